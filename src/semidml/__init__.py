@@ -1,0 +1,30 @@
+"""Average treatment effects from few labeled rows and many unlabeled ones."""
+
+from importlib.metadata import version
+
+from semidml.data.semi_data import DoubleMLSemiData
+from semidml.dml.model import DoubleMLSemiIRM
+from semidml.exceptions import BalanceError, ConvergenceWarning, OverlapWarning, PluginWarning, SemiDMLWarning
+from semidml.hooks import hookimpl
+from semidml.registry import list_plugins, register, unregister
+from semidml.scores import OneSampleATE, OneSampleATT, TwoSampleATE, TwoSampleATT
+
+__version__ = version("semidml")
+
+__all__ = [
+    "BalanceError",
+    "ConvergenceWarning",
+    "DoubleMLSemiData",
+    "DoubleMLSemiIRM",
+    "OneSampleATE",
+    "OneSampleATT",
+    "OverlapWarning",
+    "PluginWarning",
+    "SemiDMLWarning",
+    "TwoSampleATE",
+    "TwoSampleATT",
+    "hookimpl",
+    "list_plugins",
+    "register",
+    "unregister",
+]

@@ -1,0 +1,1 @@
+"""Folds, nuisance fits, and their values on any block of rows."""

@@ -1,0 +1,1 @@
+"""The data class, the encoding of its columns, and sources of unlabeled rows."""

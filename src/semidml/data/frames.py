@@ -1,0 +1,105 @@
+"""Reading tables and single columns in the forms that people hold them."""
+
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from semidml._typing import Vector
+
+_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+
+
+def as_frame(table: Any, argument: str) -> pd.DataFrame:
+    """Return a pandas view of a pandas, Polars or Arrow table."""
+    library = type(table).__module__.split(".")[0]
+    if library == "polars" and type(table).__name__ == "DataFrame":
+        table = pd.DataFrame({column.name: _from_polars(column) for column in table})
+    elif library == "pyarrow" and hasattr(table, "column_names"):
+        table = table.to_pandas()
+    if not isinstance(table, pd.DataFrame):
+        raise TypeError(
+            f"{argument} must be a pandas or Polars DataFrame, got {type(table).__name__}. "
+            "Collect a lazy frame first; for arrays use DoubleMLSemiData.from_arrays."
+        )
+    if not table.columns.is_unique:
+        repeated = table.columns[table.columns.duplicated()].tolist()
+        raise ValueError(f"{argument} has more than one column named {repeated}. Rename or drop the copies.")
+    return table
+
+
+def _from_polars(column: Any) -> pd.Series:
+    # to_pandas() would need pyarrow.
+    values = pd.Series(column.to_numpy())
+    return values.astype("category") if str(column.dtype).startswith(("Categorical", "Enum")) else values
+
+
+def require_columns(frame: pd.DataFrame, names: Iterable[Hashable], where: str, remedy: str) -> None:
+    """Raise an error that names the absent columns."""
+    if absent := [name for name in names if name not in frame.columns]:
+        raise ValueError(f"{where} lacks the columns {absent}; it has {list(frame.columns)[:30]}. {remedy}")
+
+
+def holds_numbers(column: pd.Series) -> bool:
+    """Tell whether the values are numbers or booleans, whatever the dtype."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return holds_numbers(pd.Series(column.cat.categories))
+    if types.is_complex_dtype(column.dtype):
+        return False
+    return types.is_numeric_dtype(column.dtype) or types.infer_dtype(column, skipna=True) in _NUMBERS
+
+
+def as_numbers(column: pd.Series, role: str) -> Vector:
+    """Return double precision values, with NaN for the missing ones."""
+    if not holds_numbers(column) and column.notna().any():
+        values = pd.Series(column.dropna().unique(), dtype=object)
+        unreadable = values[pd.to_numeric(values.astype(str), errors="coerce").isna()]
+        raise ValueError(
+            f"{role} {column.name!r} should hold numbers, but has values such as "
+            f"{(unreadable if len(unreadable) else values).head(3).tolist()}. "
+            "Convert it with pandas.to_numeric, and write missing values as NaN."
+        )
+    if not types.is_numeric_dtype(column.dtype):
+        column = column.astype(object).where(column.notna(), np.nan)
+    numbers = column.to_numpy(dtype=np.float64, na_value=np.nan)
+    if infinite := np.count_nonzero(np.isinf(numbers)):
+        raise ValueError(
+            f"{role} {column.name!r} has {infinite} infinite values. Correct or remove those rows."
+        )
+    return numbers
+
+
+def as_treatment(column: pd.Series, treated: Any) -> Vector:
+    """Return 1, 0 or NaN for each row."""
+    codes, uniques = pd.factorize(column)
+    levels = list(uniques.tolist())
+    if len(levels) > 2:
+        raise ValueError(
+            f"Treatment {column.name!r} must be binary, but has {len(levels)} values, such as {levels[:5]}. "
+            "Code it with two levels, and write a missing treatment as NaN."
+        )
+    if treated is not None:
+        if treated not in levels:
+            raise ValueError(f"treated={treated!r} is not a level of {column.name!r}. Choose from {levels}.")
+        is_treated = [level == treated for level in levels]
+    elif all(level in (0, 1, "0", "1") for level in levels):
+        is_treated = [level in (1, "1") for level in levels]
+    else:
+        raise ValueError(
+            f"Treatment {column.name!r} is not binary 0/1: its levels are {levels}. "
+            f"Say which one is treated, as in treated={levels[-1]!r}."
+        )
+    return np.array([*is_treated, np.nan], dtype=float)[codes]
+
+
+def as_survey_weights(column: pd.Series) -> Vector:
+    """Return non-negative weights."""
+    weights = as_numbers(column, "Survey weight")
+    if bad := np.count_nonzero(~(weights >= 0)):
+        raise ValueError(
+            f"unlabeled_weights {column.name!r} is missing or negative on {bad} unlabeled rows. "
+            "Give each a weight of 0 or more."
+        )
+    return weights

@@ -1,0 +1,101 @@
+"""Unlabeled rows that stay on disk or on a cluster, and are visited batch by batch."""
+
+import importlib.util
+import os
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from semidml._progress import progress
+from semidml.data.frames import require_columns
+from semidml.data.parquet import ParquetPiece, open_parquet
+
+#: Called with a batch and the number of streamed rows before it.
+Job = Callable[[pd.DataFrame, int], Any]
+
+_BATCH_VALUES = 2_500_000
+
+
+def is_streamed(source: Any) -> bool:
+    """Tell a path or a Dask DataFrame from a frame in memory."""
+    return isinstance(source, str | os.PathLike) or hasattr(source, "to_delayed")
+
+
+class Stream:
+    """The partitions of a Parquet file, a folder or a Dask DataFrame, in a fixed order."""
+
+    def __init__(self, source: Any, columns: list[Hashable], text_columns: set[Hashable]) -> None:
+        if not all(importlib.util.find_spec(name) for name in ("dask", "pyarrow")):
+            raise ImportError("unlabeled= as Parquet needs dask and pyarrow. Install semidml's 'dask' extra.")
+        import dask
+
+        self.columns = columns
+        if hasattr(source, "to_delayed"):
+            require_columns(source, columns, "unlabeled", "Both samples need every covariate.")
+            self.parts = source[columns].to_delayed()
+            self.names = [f"partition {number} of unlabeled" for number in range(len(self.parts))]
+            self.sizes = _compute([dask.delayed(len)(part) for part in self.parts], "Counting rows")
+        else:
+            self.parts = open_parquet(source, columns, text_columns)
+            self.names = [str(piece.path) for piece in self.parts]
+            self.sizes = [piece.n_rows for piece in self.parts]
+        self.n_rows = int(sum(self.sizes))
+
+    def map(self, job: Job, description: str) -> list[tuple[str, list[Any]]]:
+        """Run ``job`` where each partition lies. Return each one's name and results, in order."""
+        import dask
+
+        # One node of the graph, not scattered data, so the scheduler can resend it to a new worker.
+        shared = dask.delayed(_Visit(job, self.columns), traverse=False)
+        starts = np.cumsum([0, *self.sizes])
+        tasks = [
+            dask.delayed(_Visit.run)(shared, part, name, int(start), size)
+            for part, name, start, size in zip(self.parts, self.names, starts, self.sizes, strict=False)
+        ]
+        return list(zip(self.names, _compute(tasks, description), strict=True))
+
+
+class _Visit:
+    def __init__(self, job: Job, columns: list[Hashable]) -> None:
+        self.job, self.columns = job, columns
+
+    def _batches(self, part: ParquetPiece | pd.DataFrame) -> Iterator[pd.DataFrame]:
+        size = max(_BATCH_VALUES // len(self.columns), 1000)
+        if isinstance(part, ParquetPiece):
+            return part.read(self.columns, size)
+        return (part.iloc[start : start + size] for start in range(0, len(part), size))
+
+    def run(self, part: ParquetPiece | pd.DataFrame, name: str, start: int, size: int) -> list[Any]:
+        results, done = [], 0
+        try:
+            for batch in self._batches(part):
+                results.append(self.job(batch, start + done))
+                done += len(batch)
+        except (OSError, ValueError, KeyError) as error:
+            raise ValueError(f"In {name}: {error}") from error
+        if done != size:
+            raise ValueError(f"{name} had {size} rows and now has {done}. Keep the data fixed during a fit.")
+        return results
+
+
+def _compute(tasks: list[Any], description: str) -> list[Any]:
+    """Use the user's ``distributed.Client`` if there is one, else Dask's local scheduler."""
+    import dask
+    from dask.callbacks import Callback
+
+    client = getattr(dask.base.get_scheduler(), "__self__", None)
+    with progress(len(tasks), description) as bar:
+        if hasattr(client, "gather") and client is not None:
+            from distributed import as_completed
+
+            futures = client.compute(tasks)
+            for _ in as_completed(futures):
+                bar.update()
+            return list(client.gather(futures))
+        keys = {task.key for task in tasks}
+        counter = Callback(posttask=lambda key, *_: bar.update(key in keys))
+        with counter, threadpool_limits(1):  # partitions are the unit of parallel work
+            return list(dask.compute(*tasks))

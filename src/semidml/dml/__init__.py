@@ -1,0 +1,1 @@
+"""The DoubleML subclass: the only place that touches DoubleML's private names."""

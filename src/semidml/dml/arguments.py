@@ -1,0 +1,181 @@
+"""Checks that turn the model's arguments into objects, before any learner is fitted."""
+
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from doubleml.double_ml import DoubleML
+from doubleml.utils._checks import _check_weights
+
+from semidml._typing import Vector
+from semidml.crossfit.setup import RIESZ
+from semidml.data.semi_data import DoubleMLSemiData
+from semidml.registry import describe, lookup
+from semidml.scores import Score
+from semidml.scores.design import Design
+
+
+def resolve_score(score: Any, data: DoubleMLSemiData) -> Score:
+    """Return the score of a name or an instance. A callable uses the ATE's nuisances."""
+    if isinstance(score, type):
+        raise TypeError(f"score must be an instance, not a class: write {score.__name__}().")
+    if callable(score) and not isinstance(score, Score):
+        if not data._stack.is_plain:
+            raise ValueError(
+                "A callable score gets only y, d and DoubleMLIRM's predictions, so it cannot use unlabeled rows "
+                "or lost outcomes. Subclass semidml.scores.Score."
+            )
+        score = "ATE"
+    if isinstance(score, str):
+        by_design = lookup("score", score)
+        if data.design not in by_design:
+            raise ValueError(f"score={score!r} has no {data.design} form. It offers {list(by_design)}.")
+        score = by_design[data.design]()
+    if not isinstance(score, Score):
+        raise TypeError(f"score must be a name, a semidml.scores.Score or a callable, got {score!r}.")
+    if score.design != data.design:
+        raise ValueError(
+            f"{score!r} is for the {score.design} design, and the data is {data.design}. Pass its name."
+        )
+    return score
+
+
+def resolve_design(beta: Any, data: DoubleMLSemiData) -> Design:
+    """Return the design, with beta at its default of m / N if it is not given."""
+    m, l, two_sample = data.n_labeled, data.n_unlabeled, data.design == "two-sample"
+    if beta is None:
+        return Design(two_sample, m, l, m / (m + l))
+    if not two_sample:
+        raise ValueError(
+            "beta is for the two-sample design; a one-sample design targets the population of all rows. "
+            "Drop beta, or pass design='two-sample' to the data."
+        )
+    if not isinstance(beta, Real) or not 0 <= float(beta) <= 1:
+        raise ValueError(
+            f"beta must be in [0, 1], got {beta!r}. It is the labeled population's share of the target."
+        )
+    if not l and beta != 1:
+        raise ValueError(
+            f"beta={beta} puts weight on the unlabeled population, but there are no unlabeled rows."
+        )
+    return Design(two_sample, m, l, float(beta))
+
+
+def resolve_weight_learner(learner: Any, argument: str) -> Any:
+    """Return a Riesz learner, or a classifier to be used as one."""
+    learner = lookup("riesz", learner)() if isinstance(learner, str) else learner
+    methods = ("fit", "predict", "get_params")
+    if isinstance(learner, type) or not all(hasattr(learner, method) for method in methods):
+        raise TypeError(
+            f"{argument} must be a name, or an instance of a classifier or Riesz learner; got {learner!r}."
+        )
+    kind = getattr(learner, "__sklearn_tags__", None) and learner.__sklearn_tags__().estimator_type
+    if (
+        kind
+        and not hasattr(learner, "predict_proba")
+        and type(learner).__module__.startswith(("sklearn", "lightgbm"))
+    ):
+        raise TypeError(
+            f"{argument}={learner!r} has no predict_proba. Pass a probabilistic classifier or a Riesz learner."
+        )
+    return learner
+
+
+def resolve_learners(
+    data: DoubleMLSemiData, score: Score, same_population: Any, *, ml_g: Any, ml_m: Any, ml_s: Any, riesz: Any
+) -> dict[str, Any]:
+    """Return the learners by DoubleML's names."""
+    if DoubleML._check_learner(ml_g, "ml_g", regressor=True, classifier=True) and not data.binary_outcome:
+        raise ValueError(
+            f"ml_g={ml_g!r} is a classifier, but {data.y_col!r} is not binary 0/1. Use a regressor."
+        )
+    learners = {"ml_g": ml_g}
+    if ml_m is not None:
+        DoubleML._check_learner(ml_m, "ml_m", regressor=False, classifier=True)
+        learners["ml_m"] = ml_m
+    elif riesz is None or not score.tilt.constant:
+        why = (
+            "the residual weights come from it unless riesz is set"
+            if riesz is None
+            else f"{score!r} weights by it"
+        )
+        raise ValueError(f"ml_m is None, but the propensity is needed: {why}. Pass a classifier.")
+    if not isinstance(same_population, bool | np.bool_):
+        raise TypeError(f"same_population must be True or False, got {same_population!r}.")
+    if same_population and ml_s is not None:
+        raise ValueError(
+            "same_population=True says that labels fell at random, so ml_s has nothing to fit. Drop one."
+        )
+    label_learner = resolve_weight_learner("auto" if ml_s is None else ml_s, "ml_s")
+    if data.n_unlabeled and not same_population:
+        learners["ml_s"] = label_learner
+    if riesz is not None:
+        learners["riesz"] = resolve_weight_learner(riesz, "riesz")
+    return learners
+
+
+def resolve_effect_model(ml_tau: Any) -> Any:
+    """Check an EconML estimator."""
+    if ml_tau is not None and (isinstance(ml_tau, type) or not hasattr(ml_tau, "effect")):
+        raise TypeError(
+            f"ml_tau must be an EconML estimator, with fit(Y, T, X=) and effect(X); got {ml_tau!r}."
+        )
+    return ml_tau
+
+
+def resolve_steps(refine: Any) -> list[Any]:
+    """Return the refinement steps, in order."""
+    given = [] if refine is None else refine if isinstance(refine, list | tuple) else [refine]
+    steps = [lookup("refine", step)() if isinstance(step, str) else step for step in given]
+    for step in steps:
+        if isinstance(step, type) or not (hasattr(step, "fit") and hasattr(step, "transform")):
+            raise TypeError(f"refine takes names, or instances with fit and transform; got {describe(step)}.")
+    return steps
+
+
+def resolve_seed(random_state: Any) -> int | None:
+    """Return an integer seed, or None."""
+    if isinstance(random_state, np.random.RandomState | np.random.Generator):
+        return int.from_bytes(random_state.bytes(4), "little") // 2
+    if random_state is not None and not (isinstance(random_state, Integral) and int(random_state) >= 0):
+        raise ValueError(
+            f"random_state must be None, an integer of 0 or more, or a NumPy generator; got {random_state!r}."
+        )
+    return None if random_state is None else int(random_state)
+
+
+def resolve_weights(
+    weights: Any, score: Score, data: DoubleMLSemiData, n_rep: int
+) -> dict[str, Vector] | None:
+    """Check DoubleMLIRM's ``weights``, which run over all N rows."""
+    if weights is None:
+        return None
+    data._require_memory("weights")
+    if isinstance(weights, np.ndarray) and weights.shape != (data.n_obs,):
+        raise ValueError(
+            f"weights has shape {weights.shape}. Give one for each of the {data.n_obs} rows: "
+            "those of data, then those of unlabeled."
+        )
+    _check_weights(weights, "ATE" if score.tilt.constant else "ATTE", data.n_obs, n_rep)
+    given = weights if isinstance(weights, dict) else {"weights": weights}
+    if not all(np.isfinite(values).all() for values in given.values()):
+        raise ValueError("weights has infinite values. Give finite ones.")
+    return {key: values.astype(float) for key, values in given.items()}
+
+
+def check_external(name: str, values: Vector) -> Vector:
+    """Return given predictions. NaN is refused later, on the rows that need a value."""
+    if infinite := np.count_nonzero(np.isinf(values)):
+        raise ValueError(
+            f"external_predictions for {name!r} have {infinite} infinite values. Give finite ones."
+        )
+    if name in ("ml_m", "ml_s") and (outside := np.count_nonzero((values < 0) | (values > 1))):
+        raise ValueError(
+            f"external_predictions for {name!r} have {outside} values outside [0, 1]. Give probabilities."
+        )
+    return values
+
+
+def nuisance_names(learner_name: str) -> list[str]:
+    """Return the nuisances that one learner fits."""
+    return {"ml_g": ["ml_g0", "ml_g1"], "riesz": list(RIESZ)}.get(learner_name, [learner_name])

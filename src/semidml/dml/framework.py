@@ -1,0 +1,123 @@
+"""DoubleML's framework, with bounded memory and with sensitivity terms computed on demand."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from doubleml.double_ml_framework import DoubleMLCore, DoubleMLFramework
+from doubleml.utils._checks import _check_bootstrap
+from doubleml.utils._estimation import _draw_weights
+
+from semidml._typing import Matrix
+from semidml.scores.sampling import Clustering
+
+_DRAWS_AT_ONCE = 5_000_000
+
+
+class Framework(DoubleMLFramework):
+    """The influence function of one effect. ``clusterings`` has an entry per repetition."""
+
+    def __init__(
+        self,
+        core: DoubleMLCore,
+        names: list[str] | None,
+        clusterings: list[Clustering | None],
+        sensitivity: Callable[[], dict[str, Matrix]] | None = None,
+    ) -> None:
+        super().__init__(core, names)
+        self._clusterings, self._sensitivity = clusterings, sensitivity
+        if sensitivity is not None:
+            self._sensitivity_implemented = self._benchmark_available = True
+
+    @property
+    def sensitivity_elements(self) -> dict[str, Matrix] | None:
+        """The largest bias and its influence function."""
+        if self._dml_core.sensitivity_elements is None and self._sensitivity is not None:
+            self._dml_core.sensitivity_elements = self._sensitivity()
+        return self._dml_core.sensitivity_elements
+
+    def _covariance(self, influence: Matrix, rep: int) -> Matrix:
+        clustering = self._clusterings[rep]
+        return (
+            influence.T @ influence / len(influence) ** 2
+            if clustering is None
+            else clustering.covariance(influence)
+        )
+
+    def _adopt(self, result: DoubleMLFramework) -> "Framework":
+        """Recompute the errors: DoubleML's arithmetic ignores clusters, and keeps a factor's sign."""
+        core = result.dml_core
+        variances = [self._covariance(core.scaled_psi[:, :, rep], rep)[0] for rep in range(self.n_rep)]
+        return Framework(replace(core, all_ses=np.sqrt(variances).T), None, self._clusterings)
+
+    def __add__(self, other: Any) -> "Framework":
+        return self._adopt(super().__add__(other))
+
+    def __sub__(self, other: Any) -> "Framework":
+        return self._adopt(super().__sub__(other))
+
+    def __mul__(self, other: Any) -> "Framework":
+        return self._adopt(super().__mul__(other))
+
+    def bootstrap(self, method: str = "normal", n_rep_boot: int = 500) -> "Framework":
+        """Run DoubleML's multiplier bootstrap, a few replicates at a time."""
+        _check_bootstrap(method, n_rep_boot)
+        if self.is_cluster_data:
+            raise NotImplementedError(
+                "bootstrap draws a multiplier per row, which ignores clusters. Use confint()."
+            )
+        self._n_rep_boot, self._boot_method = n_rep_boot, method
+        self._boot_t_stat = np.stack(
+            [self._replicates(method, n_rep_boot, rep) for rep in range(self.n_rep)], axis=2
+        )
+        return self
+
+    def _standardised(self, rep: int) -> Matrix:
+        return self._dml_core.scaled_psi[:, :, rep] / (self.var_scaling_factors * self.all_ses[:, rep])
+
+    def _replicates(self, method: str, count: int, rep: int) -> Matrix:
+        psi = self._standardised(rep)
+        step = max(_DRAWS_AT_ONCE // len(psi), 1)
+        return np.vstack(
+            [_draw_weights(method, min(step, count - done), len(psi)) @ psi for done in range(0, count, step)]
+        )
+
+    @cached_property
+    def _two_rows(self) -> DoubleMLFramework:
+        """A framework of two rows with the same covariances, on which a sensitivity grid costs nothing."""
+        elements, roots = self.sensitivity_elements, []
+        assert elements is not None
+        for rep in range(self.n_rep):
+            pair = np.column_stack([self.scaled_psi[:, 0, rep], elements["psi_max_bias"][:, 0, rep]])
+            values, vectors = np.linalg.eigh(self._covariance(pair, rep))
+            roots.append(2 * (vectors * np.sqrt(np.maximum(values, 0))).T)
+        rows = np.stack(roots, axis=2)
+        small = {"max_bias": elements["max_bias"], "psi_max_bias": rows[:, 1:]}
+        core = DoubleMLCore(
+            self.all_thetas, self.all_ses, np.array([2.0]), rows[:, :1], sensitivity_elements=small
+        )
+        return DoubleMLFramework(core)
+
+    def _calc_sensitivity_analysis(self, cf_y: float, cf_d: float, rho: float, level: float) -> Any:
+        if not self._sensitivity_implemented:
+            return super()._calc_sensitivity_analysis(cf_y, cf_d, rho, level)
+        return self._two_rows._calc_sensitivity_analysis(cf_y, cf_d, rho, level)
+
+
+class StreamedFramework(Framework):
+    """Holds the influence of the seen rows alone; the unlabeled rows are known by their variance."""
+
+    @property
+    def scaled_psi(self) -> Matrix:
+        """Refused: arithmetic and ``concat`` would miss the streamed rows' covariance."""
+        raise NotImplementedError(
+            "Framework arithmetic and concat need every row in memory, and the unlabeled rows are streamed. "
+            "Pass unlabeled, or a sample of it, as a pandas DataFrame."
+        )
+
+    def _replicates(self, method: str, count: int, rep: int) -> Matrix:
+        # The unlabeled rows' multiplier sum is normal: exactly for "normal", else by their number.
+        rest = max(1 - np.sum(self._standardised(rep) ** 2), 0)
+        return super()._replicates(method, count, rep) + np.random.normal(0, np.sqrt(rest), (count, 1))

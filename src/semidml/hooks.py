@@ -1,0 +1,22 @@
+"""The three hooks. A plugin is a module or object that implements some of them."""
+
+import pluggy
+
+_hookspec = pluggy.HookspecMarker("semidml")
+hookimpl = pluggy.HookimplMarker("semidml")
+"""Marks a function as an implementation of the hook of the same name."""
+
+
+@_hookspec
+def semidml_scores() -> dict[str, dict[str, type]]:  # type: ignore[empty-body]
+    """Return ``{name: {design: Score subclass}}``, for ``score=name``."""
+
+
+@_hookspec
+def semidml_riesz_learners() -> dict[str, type]:  # type: ignore[empty-body]
+    """Return ``{name: learner class}``, for ``riesz=name`` and ``ml_s=name``."""
+
+
+@_hookspec
+def semidml_refiners() -> dict[str, type]:  # type: ignore[empty-body]
+    """Return ``{name: step class}``, for ``refine=name``."""

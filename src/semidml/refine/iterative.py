@@ -1,0 +1,123 @@
+"""The paper's iterative procedure, with residual variances as weights."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, clone
+from sklearn.impute import SimpleImputer
+from sklearn.linear_model import GammaRegressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import SplineTransformer
+
+from semidml._typing import Matrix, Vector
+from semidml.exceptions import ConvergenceWarning, warn
+from semidml.refine.context import Context
+from semidml.refine.tmle import TMLE
+from semidml.scores import Rows
+
+_VARIANCE_RANGE = (0.1, 10.0)  # times the mean; any positive weighting has the same solution
+
+
+class Iterative(BaseEstimator):
+    """Alternate variance-weighted Riesz regression and a TMLE update.
+
+    Each fold iterates on its own training rows, so no row's outcome trains the weight that it is
+    scored with. One pooled TMLE update with the final weights ends the step.
+
+    Parameters
+    ----------
+    max_rounds : int, default=5
+    tol : float, default=0.01
+        Stop once an update moves the predictions by less than this share of the residuals' size.
+    riesz : str or Riesz learner, optional
+        The default is the model's ``riesz``, or else ``"auto"``.
+    variance : regressor, optional
+        Learns the squared residuals. The default is a penalised additive gamma model.
+    bounds : (float, float), "auto" or None, default="auto"
+        As in ``TMLE``.
+
+    Attributes
+    ----------
+    trace_ : DataFrame
+        For each fold and round, the update's ``epsilon`` and the ``change`` that ``tol`` judges.
+    converged_ : bool
+    """
+
+    def __init__(
+        self,
+        max_rounds: int = 5,
+        tol: float = 0.01,
+        *,
+        riesz: Any = None,
+        variance: Any = None,
+        bounds: tuple[float, float] | str | None = "auto",
+    ) -> None:
+        self.max_rounds = max_rounds
+        self.tol = tol
+        self.riesz = riesz
+        self.variance = variance
+        self.bounds = bounds
+
+    def fit(self, context: Context) -> "Iterative":
+        """Iterate within every fold, then update the pooled predictions."""
+        if self.max_rounds < 1 or self.tol < 0:
+            raise ValueError(
+                f"max_rounds must be 1 or more and tol 0 or more, got {self.max_rounds} and {self.tol}."
+            )
+        trace: list[tuple[int, int, float, float]] = []
+        self._weights = [self._iterate(context, fold, trace) for fold in range(context.n_folds)]
+        self.trace_ = pd.DataFrame(trace, columns=["fold", "round", "epsilon", "change"])
+        last = self.trace_.groupby("fold")["change"].last()
+        self.converged_ = bool((last <= self.tol).all())
+        if not self.converged_:
+            warn(
+                f"The iterative step did not converge in max_rounds={self.max_rounds}: the last change was "
+                f"{last.max():.3g}, above tol={self.tol}. Raise either one; trace_ has each round.",
+                ConvergenceWarning,
+            )
+        self._update = TMLE(self.bounds).fit_rows(self._reweight(context.rows))
+        return self
+
+    def _iterate(self, context: Context, fold: int, trace: list[Any]) -> list[Callable[[Rows], Vector]]:
+        rows = context.training_rows(fold)
+        for number in range(1, self.max_rounds + 1):
+            weights = [
+                context.fit_riesz(fold, arm, self._variance(rows.take(rows.d == arm)), self.riesz)
+                for arm in (0, 1)
+            ]
+            rows = rows.replace(a0=weights[0](rows), a1=weights[1](rows))
+            update = TMLE(self.bounds).fit_rows(rows)
+            before, rows = rows.residual, update.transform(rows)
+            change = np.linalg.norm(rows.residual - before) / (np.linalg.norm(before) or 1.0)
+            trace.append((fold, number, update.epsilon_, change))
+            if change <= self.tol:
+                break
+        return weights
+
+    def _variance(self, rows: Rows) -> Callable[[Matrix], Vector] | None:
+        squares = rows.residual**2
+        if not squares.any():
+            return None
+        model = clone(self.variance) if self.variance is not None else _additive_gamma()
+        model.fit(rows.x, np.maximum(squares / squares.mean(), 1e-6))
+        return lambda x: np.clip(model.predict(x), *_VARIANCE_RANGE)
+
+    def _reweight(self, rows: Rows) -> Rows:
+        weights = np.empty((2, len(rows)))
+        for fold, arms in enumerate(self._weights):
+            if (own := rows.fold == fold).any():
+                weights[:, own] = [weight(rows.take(own)) for weight in arms]
+        return rows.replace(a0=weights[0], a1=weights[1])
+
+    def transform(self, rows: Rows) -> Rows:
+        """Replace the residual weights, and update both regressions."""
+        return self._update.transform(self._reweight(rows))
+
+
+def _additive_gamma() -> Any:
+    splines = SplineTransformer(n_knots=3, degree=2, extrapolation="constant")
+    return make_pipeline(
+        SimpleImputer(keep_empty_features=True), splines, GammaRegressor(alpha=0.03, max_iter=500)
+    )

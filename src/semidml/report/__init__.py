@@ -1,0 +1,16 @@
+"""What ``efficiency``, ``plan`` and ``diagnostics`` return, and plots of them."""
+
+from semidml.report.diagnostics import Diagnostics
+from semidml.report.efficiency import Efficiency
+from semidml.report.planning import Plan
+from semidml.report.plots import plot_balance, plot_comparison, plot_overlap, plot_plan
+
+__all__ = [
+    "Diagnostics",
+    "Efficiency",
+    "Plan",
+    "plot_balance",
+    "plot_comparison",
+    "plot_overlap",
+    "plot_plan",
+]

@@ -1,0 +1,133 @@
+"""Tables of weights, balance and support."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from semidml._typing import Matrix, Vector
+from semidml.crossfit.engine import CrossFit
+from semidml.report.overlap import ARMS, Arm, arms, clipped_rows, unsupported
+
+_LARGEST = 5
+_BINS = 30
+
+
+@dataclass(frozen=True, repr=False)
+class Diagnostics:
+    """How well the labeled rows stand for the target population.
+
+    With more than 50,000 unlabeled rows, a random sample stands for them.
+
+    Attributes
+    ----------
+    arms : DataFrame
+        For each arm: its labeled rows, their effective number after weighting, the largest row's share
+        of the weight, and the share of the target that lies beyond all of them.
+    largest_weights : DataFrame
+        The heaviest rows, by their number among the N.
+    clipped : DataFrame
+        The rows that each nuisance's clip touched.
+    balance : DataFrame
+        Each covariate's gap between an arm and the target, in the target's standard deviations,
+        before and after weighting.
+    support : DataFrame
+        Covariate values of unlabeled rows that no labeled row has. ``serious`` marks those that chance
+        does not explain.
+    outside_support : float
+        The share of unlabeled rows with a serious one.
+    overlap : DataFrame
+        For each arm, the shares of its rows and of the target in bins of relative weight.
+    """
+
+    arms: pd.DataFrame
+    largest_weights: pd.DataFrame
+    clipped: pd.DataFrame
+    balance: pd.DataFrame
+    support: pd.DataFrame
+    outside_support: float
+    overlap: pd.DataFrame
+
+    def __repr__(self) -> str:
+        worst = self.balance.abs().max(axis=1).sort_values(ascending=False).index[:10]
+        tables = {
+            "Arms": self.arms,
+            "Largest weights": self.largest_weights,
+            "Rows clipped": self.clipped,
+            f"Balance, in standard deviations ({len(worst)} worst of {len(self.balance)})": self.balance.loc[
+                worst
+            ],
+            f"Outside the labeled support: {self.outside_support:.1%} of unlabeled rows": self.support[
+                self.support["serious"]
+            ],
+        }
+        texts = {
+            title: table.round(3).to_string() if len(table) else "none" for title, table in tables.items()
+        }
+        return "\n\n".join(f"{title}\n{text}" for title, text in texts.items())
+
+
+def diagnose(fit: CrossFit) -> Diagnostics:
+    """Describe one repetition."""
+    found = dict(zip(ARMS, arms(fit), strict=True))
+    summary = {
+        word: (len(arm.weights), arm.effective_rows, arm.weights.max() / arm.weights.sum(), arm.beyond)
+        for word, arm in found.items()
+    }
+    heavy = pd.concat(
+        pd.DataFrame(
+            {"arm": word, "weight": arm.weights, "share": arm.weights / arm.weights.sum()},
+            fit.seen.position[arm.own],
+        )
+        for word, arm in found.items()
+    )
+    support, outside = unsupported(fit)
+    return Diagnostics(
+        arms=pd.DataFrame.from_dict(
+            summary, orient="index", columns=["rows", "effective rows", "largest share", "target beyond"]
+        ),
+        largest_weights=heavy.nlargest(_LARGEST, "share").rename_axis("row"),
+        clipped=clipped_rows(fit),
+        balance=_balance(fit, found),
+        support=pd.DataFrame(support, columns=["covariate", "values", "share", "serious"]).astype(
+            {"serious": bool}
+        ),
+        outside_support=outside,
+        overlap=pd.concat({word: _histogram(arm) for word, arm in found.items()}, names=["arm", "weight"]),
+    )
+
+
+def _mean(x: Matrix, weights: Vector) -> Vector:
+    known = weights @ ~np.isnan(x)
+    return weights @ np.nan_to_num(x) / np.where(known != 0, known, np.nan)
+
+
+def _balance(fit: CrossFit, found: dict[str, Arm]) -> pd.DataFrame:
+    x, mass = fit.trainer.pool(lambda block: block.x), found["control"].mass
+    centre = _mean(x, mass)
+    spread = np.sqrt(_mean((x - centre) ** 2, mass))
+    # A covariate that is constant on the target is measured by its spread over all rows.
+    spread = np.where(spread > 1e-9 * np.abs(centre), spread, np.nanstd(x, axis=0))
+    spread[~(spread > 1e-9 * np.abs(centre))] = np.inf
+    columns = {
+        f"{word} {when}": (_mean(fit.seen.x[arm.own], weights) - centre) / spread
+        for word, arm in found.items()
+        for when, weights in (("before", np.ones(len(arm.weights))), ("after", arm.weights))
+    }
+    return pd.DataFrame(columns, index=fit.stack.encoder.names)
+
+
+def _histogram(arm: Arm) -> pd.DataFrame:
+    """Bin weights relative to the one that all of the arm's rows would have if it matched the target."""
+    even = arm.mass.sum() / len(arm.weights)
+    sides = {"labeled rows": (arm.weights, np.ones(len(arm.weights)))}
+    if arm.on_target is not None:
+        sides["target"] = (arm.on_target, arm.mass)
+    logs = {name: np.log10(np.maximum(weights / even, 1e-3)) for name, (weights, _) in sides.items()}
+    everything = np.concatenate(list(logs.values()))
+    edges = np.linspace(min(everything.min(), -0.3), max(everything.max(), 0.3), _BINS + 1)
+    shares = {
+        name: np.histogram(logs[name], edges, weights=mass / mass.sum())[0]
+        for name, (_, mass) in sides.items()
+    }
+    return pd.DataFrame(shares, index=10 ** ((edges[1:] + edges[:-1]) / 2))

@@ -1,0 +1,132 @@
+"""The default learner: a stack of log ratios chosen by held-out loss."""
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import ndtri
+
+from semidml._typing import Index, Matrix, Vector
+from semidml.riesz.base import RieszLearner, Standardiser, effective_size, inner_folds, restrict
+from semidml.riesz.boost import Booster, Trees
+from semidml.riesz.losses import LOGISTIC
+from semidml.riesz.quadratic import QuadraticMembers, evaluate
+
+_MEMBERS = ("sparse linear", "sparse quadratic", "ridge linear", "ridge quadratic", "trees")
+_FOLDS = 3
+_FEWEST_ROWS = 12
+_TREES = {"max_rounds": 200, "patience": 5, "min_source": 10, "learning_rate": 0.25, "num_leaves": 6}
+_LEVELS = np.linspace(0.005, 0.995, 41)
+
+
+class AutoRiesz(RieszLearner):
+    """A stack of constant, sparse linear, smooth nonlinear and tree members.
+
+    Each member's log ratio is fitted on two thirds of the rows. Their non-negative combination
+    minimises the logistic loss on the rows held out. If it does not beat a constant by more than
+    chance would, the weights are constant.
+
+    Parameters
+    ----------
+    random_state : int, optional
+
+    Attributes
+    ----------
+    members_ : dict
+        Each member's coefficient. All are 0 when the constant won.
+    """
+
+    def __init__(self, random_state: int | None = None) -> None:
+        self.random_state = random_state
+
+    def _fit(self, X: Matrix, source: Vector, target: Vector, groups: Vector | None) -> Vector:
+        rng = self._rng()
+        self.members_ = dict.fromkeys(_MEMBERS, 0.0)
+        self._calibration = 1.0
+        rows, thin_source, thin_target = _thin(source, target, rng)
+        fold = inner_folds(thin_source, thin_target, _FOLDS, rng, None if groups is None else groups[rows])
+        if fold is not None and min(map(effective_size, (thin_source, thin_target))) >= _FEWEST_ROWS:
+            self._stack(X[rows], thin_source, thin_target, fold)
+        fitted = self._predict(X[source > 0])
+        self._calibration = 1 / (source[source > 0] @ fitted)
+        return fitted * self._calibration
+
+    def _stack(self, X: Matrix, source: Vector, target: Vector, fold: Index) -> None:
+        self._columns = _TameColumns(X)
+        z = self._columns(X)
+        booster = Booster(z[:, 1:], source, target, LOGISTIC)
+        held_out, forms, trees = np.empty((len(z), len(_MEMBERS))), [], []
+        for k in range(_FOLDS):
+            test = fold == k
+            fit = QuadraticMembers(z[~test], restrict(source, ~test)[~test], restrict(target, ~test)[~test])
+            forms.append([*fit.sparse(), fit.dense(squares=False), fit.dense(squares=True)])
+            # Trees start from the sparse quadratic fit, so they stop at once where it is enough.
+            start = evaluate(forms[k][1], z)
+            trees.append(booster.fit(test, start, **_TREES))  # type: ignore[arg-type]
+            smooth = [evaluate(form, z[test]) for form in forms[k]]
+            held_out[test] = np.column_stack([*smooth, start[test] + trees[k](z[test, 1:])])
+        shares = _combine(held_out, source, target)
+        self.members_ = dict(zip(_MEMBERS, shares.tolist(), strict=True))
+        mean_forms = np.mean(forms, axis=0)
+        self._form = np.tensordot(shares[:-1], mean_forms, 1) + shares[-1] * mean_forms[1]
+        self._trees: list[Trees] = trees if shares[-1] else []
+        # A quadratic grows without limit: never go beyond what the training rows showed.
+        eta = self._log_ratio(z)
+        self._range = eta.min(), eta.max()
+
+    def _log_ratio(self, z: Matrix) -> Vector:
+        added = sum(trees(z[:, 1:]) for trees in self._trees)
+        return evaluate(self._form, z) + self.members_["trees"] * added / _FOLDS
+
+    def _predict(self, X: Matrix) -> Vector:
+        if not any(self.members_.values()):
+            return np.ones(len(X))
+        return self._calibration * LOGISTIC.weight(np.clip(self._log_ratio(self._columns(X)), *self._range))
+
+
+def _combine(held_out: Matrix, source: Vector, target: Vector) -> Vector:
+    """Return the members' coefficients, or zeros if they gain too little over a constant."""
+    size = 2 / (source @ source + target @ target)
+    columns = np.column_stack([np.ones(len(held_out)), held_out])
+
+    def objective(shares: Vector) -> tuple[float, Vector]:
+        eta = columns @ shares
+        value, gradient = LOGISTIC.value(eta, source, target), LOGISTIC.gradient(eta, source, target)
+        return size * value.sum(), size * gradient @ columns
+
+    zero = np.zeros(columns.shape[1])
+    bounds = [(None, None)] + [(0, 1.5)] * held_out.shape[1]
+    best = minimize(objective, zero, jac=True, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-7})
+    # Two units of log likelihood: about what the best of five useless members reaches by luck.
+    return best.x[1:] if objective(zero)[0] - best.fun > 2 else zero[1:]
+
+
+def _thin(source: Vector, target: Vector, rng: np.random.RandomState) -> tuple[Index, Vector, Vector]:
+    """Sample the more numerous side, whose further rows cost time and teach little."""
+    limit = int(np.clip(1.5 * min(np.count_nonzero(source), np.count_nonzero(target)), 4000, 100_000))
+    sides = []
+    for weights in (source, target):
+        kept = np.zeros(len(weights), dtype=bool)
+        # Heavy rows are kept more often and count less, so the sample loses little.
+        chance = np.minimum(limit * weights, 1) if np.count_nonzero(weights) > limit else 1.0 * (weights > 0)
+        kept[rng.uniform(size=len(weights)) < chance] = True
+        thinned = np.divide(weights, chance, out=np.zeros(len(weights)), where=kept)
+        sides.append(thinned / thinned.sum())
+    rows = np.flatnonzero(sides[0] + sides[1])
+    return rows, sides[0][rows], sides[1][rows]
+
+
+class _TameColumns:
+    """An intercept, bounded standard scores, and normal scores of the columns with a long tail."""
+
+    def __init__(self, X: Matrix) -> None:
+        self.standardise = Standardiser(X)
+        z = self.standardise(X)
+        self.knots = {}
+        for j in np.flatnonzero(np.mean((z * z) ** 2, axis=0) > 6):
+            knots, first = np.unique(np.quantile(z[:, j], _LEVELS), return_index=True)
+            if len(knots) > 5:
+                self.knots[j] = knots, ndtri(_LEVELS[first])
+
+    def __call__(self, X: Matrix) -> Matrix:
+        z = self.standardise(X)
+        scores = [np.interp(z[:, j], *knots) for j, knots in self.knots.items()]
+        return np.column_stack([np.ones(len(z)), np.clip(z, -5, 5), *scores])

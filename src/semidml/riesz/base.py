@@ -1,0 +1,200 @@
+"""What the built-in Riesz learners share: input checks, scaling, and an audit of the fit."""
+
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+from sklearn.utils import check_array, check_random_state
+from sklearn.utils.validation import check_is_fitted
+
+from semidml._typing import Index, Matrix, Vector
+from semidml.exceptions import OverlapWarning, warn
+from semidml.riesz.losses import get_loss, held_out_loss
+
+Learner = TypeVar("Learner", bound="RieszLearner")
+
+REMEDY = "Use fewer features or a stronger penalty, or restrict the target to where source rows exist."
+
+
+def effective_size(weights: Vector) -> float:
+    """Return Kish's effective sample size."""
+    return float(weights.sum() ** 2 / (weights @ weights)) if weights.any() else 0.0
+
+
+def take(X: Any, rows: Any) -> Any:
+    """Select rows of an array or a DataFrame by position."""
+    return X.iloc[rows] if isinstance(X, pd.DataFrame) else X[rows]
+
+
+def inner_folds(
+    source: Vector, target: Vector, n_folds: int, rng: np.random.RandomState, groups: Vector | None
+) -> Index | None:
+    """Deal rows, or whole groups, into folds that each hold source and target; None if too few."""
+    unit = np.arange(len(source)) if groups is None else np.unique(groups, return_inverse=True)[1]
+    in_source, in_target = np.bincount(unit, source) > 0, np.bincount(unit, target) > 0
+    # Units of both kinds sit between the pure ones, so each kind is one unbroken run of the deal.
+    kind = in_source * (2 + ~in_target) + (in_target & ~in_source)
+    if min(in_source.sum(), in_target.sum()) < n_folds:
+        return None
+    shuffled = rng.permutation(len(kind))
+    fold = np.empty(len(kind), dtype=int)
+    fold[shuffled[np.argsort(kind[shuffled].astype(np.int8), kind="stable")]] = np.arange(len(kind)) % n_folds
+    return fold[unit]
+
+
+def restrict(weights: Vector, rows: Vector) -> Vector:
+    """Keep the weights of some rows, rescaled to the total of all."""
+    kept = weights * rows
+    return kept * (weights.sum() / kept.sum())
+
+
+class RieszLearner(BaseEstimator):
+    """Base of the built-in learners. Subclasses see a source that sums to 1."""
+
+    def _fit(self, X: Any, source: Vector, target: Vector, groups: Vector | None) -> Vector | None:
+        """Fit, and return the weights of the source rows if they are at hand."""
+        raise NotImplementedError
+
+    def _predict(self, X: Any) -> Vector:
+        raise NotImplementedError
+
+    def _takes_frames(self) -> bool:
+        return False
+
+    def _rng(self) -> np.random.RandomState:
+        return check_random_state(getattr(self, "random_state", None))
+
+    def _covariates(self, X: Any) -> Any:
+        if isinstance(X, pd.DataFrame) and self._takes_frames():
+            numbers = X.select_dtypes(["number", "bool"]).columns
+            return X.astype(dict.fromkeys(numbers, np.float64))
+        return check_array(X, dtype=np.float64, ensure_all_finite="allow-nan", input_name="X")
+
+    def fit(
+        self: Learner, X: Any, source: ArrayLike, target: ArrayLike, groups: ArrayLike | None = None
+    ) -> Learner:
+        """Find ``a`` with ``sum(source * a(X) * f(X)) = sum(target * f(X))`` for all ``f``.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_covariates)
+        source, target : array-like of shape (n_rows,)
+            Non-negative row weights. A row may count in both.
+        groups : array-like of shape (n_rows,), optional
+            Clusters, kept whole when rows are held out.
+
+        Returns
+        -------
+        self
+        """
+        X = self._covariates(X)
+        source, target = _row_weights(source, "source", len(X)), _row_weights(target, "target", len(X))
+        self.n_features_in_ = X.shape[1]
+        scale_free = get_loss(getattr(self, "loss", "logistic")).scale_free
+        ratio = target.sum() / source.sum()
+        self._scale = ratio if scale_free else 1.0
+        self._huge = 10 * max(np.count_nonzero(source), 100) * ratio
+        source, target = source / source.sum(), target / (source.sum() * self._scale)
+        fitted = self._fit(X, source, target, None if groups is None else np.asarray(groups))
+        if fitted is None:
+            fitted = self._predict(take(X, source > 0))
+        self._audit(X, source, target, fitted)
+        return self
+
+    def predict(self, X: Any) -> Vector:
+        """Return the weight of each row.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_covariates)
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+        """
+        check_is_fitted(self)
+        X = self._covariates(X)
+        if X.shape[1] != self.n_features_in_:
+            raise ValueError(f"X has {X.shape[1]} columns; pass the {self.n_features_in_} used in fit.")
+        weights = self._scale * self._predict(X)
+        if huge := np.count_nonzero(np.abs(weights) > self._huge):
+            warn(
+                f"{type(self).__name__} gives {huge} of {len(X)} rows a weight above that of the whole "
+                f"target (largest {np.abs(weights).max():.3g}): they lie far from the source rows. {REMEDY}",
+                OverlapWarning,
+            )
+        return weights
+
+    def score(self, X: Any, source: ArrayLike, target: ArrayLike) -> float:
+        """Return minus the logistic Bregman loss, one yardstick for learners of any loss.
+
+        Parameters
+        ----------
+        X, source, target
+            Held-out rows, as in ``fit``.
+
+        Returns
+        -------
+        float
+        """
+        return -held_out_loss(self.predict(X), np.asarray(source, float), np.asarray(target, float))
+
+    def _audit(self, X: Any, source: Vector, target: Vector, fitted: Vector) -> None:
+        """Warn if a few rows carry the weight, or a covariate stays far from its target mean."""
+        name, n_source = type(self).__name__, len(fitted)
+        weighted = np.zeros(len(source))
+        weighted[source > 0] = source[source > 0] * fitted
+        size, start = effective_size(weighted), effective_size(source)
+        if size < max(start / 50, min(5, start / 4)):
+            warn(
+                f"{name} puts its weight on an effective {size:.1f} of {n_source} source rows: "
+                f"source and target barely overlap. {REMEDY}",
+                OverlapWarning,
+            )
+            return
+        numbers: Matrix = X.select_dtypes("number").to_numpy(float) if isinstance(X, pd.DataFrame) else X
+        rows = np.flatnonzero(source)[:: 1 + n_source // 5000]
+        spread = numbers[rows].std(axis=0)
+        gap = np.abs((weighted / weighted.sum() - target / target.sum()) @ numbers)
+        allowed = 1 + 4 * np.sqrt(1 / effective_size(target) + 1 / size)
+        far = np.flatnonzero((gap > allowed * spread) & (spread > 1e-12 * np.abs(numbers[0])))
+        if len(far):
+            warn(
+                f"{name} cannot balance covariate {far[0]}: after weighting its mean is "
+                f"{gap[far[0]] / spread[far[0]]:.1f} standard deviations from the target's. "
+                "Restrict the target to where source rows exist.",
+                OverlapWarning,
+            )
+
+
+def _row_weights(values: ArrayLike, name: str, n_rows: int) -> Vector:
+    weights = np.asarray(values, dtype=float)
+    if weights.shape != (n_rows,):
+        raise ValueError(f"{name} has shape {weights.shape}; give one weight for each of the {n_rows} rows.")
+    if not np.isfinite(weights).all() or (weights < 0).any() or not weights.any():
+        raise ValueError(f"{name} must be finite and non-negative, with at least one positive weight.")
+    return weights
+
+
+class Standardiser:
+    """Centre and scale columns, and stand in for missing values with the mean and an indicator."""
+
+    def __init__(self, X: Matrix, *, scale: bool = True) -> None:
+        missing = np.isnan(X)
+        self.flagged = np.flatnonzero(missing.any(axis=0))
+        count = np.maximum(len(X) - missing.sum(axis=0), 1)
+        self.mean = np.where(missing, 0, X).sum(axis=0) / count
+        self.spread = None
+        if scale:
+            spread = np.sqrt((np.where(missing, 0, X - self.mean) ** 2).sum(axis=0) / count)
+            self.spread = np.where(spread > 1e-12 * np.abs(self.mean), spread, np.inf)
+
+    def __call__(self, X: Matrix) -> Matrix:
+        """Return the complete matrix, with the indicators last."""
+        missing = np.isnan(X)
+        filled = np.where(missing, self.mean, X) if missing.any() else X
+        if self.spread is not None:
+            filled = (filled - self.mean) / self.spread
+        return np.hstack([filled, missing[:, self.flagged]]) if len(self.flagged) else filled

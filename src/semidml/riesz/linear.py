@@ -1,0 +1,164 @@
+"""Riesz learners that are linear in features."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from sklearn.base import clone
+
+from semidml._typing import Matrix, Vector
+from semidml.exceptions import BalanceError, ConvergenceWarning, OverlapWarning, warn
+from semidml.riesz.base import REMEDY, RieszLearner, Standardiser, effective_size, inner_folds, take
+from semidml.riesz.losses import Loss, get_loss
+from semidml.riesz.path import FeatureProblem
+from semidml.riesz.solver import Solution, solve
+
+_FOLDS = 5
+_BLOCK = 8192
+
+
+class FeatureRiesz(RieszLearner):
+    """The fit and the prediction of any learner with a feature map."""
+
+    loss: str | Loss
+    strength: float | str
+    max_iter: int
+
+    def _features(self, X: Any) -> Matrix:
+        raise NotImplementedError
+
+    def _check_strength(self) -> None:
+        strength: Any = self.strength
+        if strength != "auto" and not (isinstance(strength, Real) and 0 <= float(strength) < np.inf):
+            raise ValueError(f"strength must be 'auto' or a number of 0 or more, got {strength!r}.")
+
+    def _solve(self, task: FeatureProblem, penalty: str, strength: float, start: Solution | None) -> Vector:
+        """Fit at one penalty, keep the coefficients, and return the source rows' weights."""
+        name = type(self).__name__
+        if len(task.stuck):
+            message = (
+                f"{name} cannot balance features {task.stuck.tolist()[:10]}: they are constant on the source "
+                "rows and differ on the target. Drop or merge them, or restrict the target."
+            )
+            if strength == 0:
+                raise BalanceError(message)
+            warn(message, OverlapWarning)
+        l1, l2 = (strength, 0.0) if penalty == "l1" else (0.0, strength)
+        tol = 1e-7 if l1 else 1e-8 if l2 else 1e-11
+        fit = solve(task.problem(), l1=l1, l2=l2, start=start, tol=tol, max_iter=self.max_iter)
+        weights = task.loss.weight(fit.eta)
+        runaway = np.abs(fit.theta).max() > 1e3 or effective_size(task.source * weights) < 2
+        if not fit.converged and runaway:
+            raise BalanceError(
+                f"{name} cannot balance the target: no weights on the {np.count_nonzero(task.source)} source "
+                f"rows match its means of {len(fit.theta) - 1} features, at strength={strength:.3g}. "
+                f"{REMEDY} strength='auto' chooses a penalty."
+            )
+        # Rounding can hold ill-conditioned features a little short of the tolerance.
+        if not fit.converged and (l1 or np.abs(fit.gradient + l2 * np.append(0, fit.theta[1:])).max() > 1e-7):
+            warn(
+                f"{name} did not converge in max_iter={self.max_iter} steps. Raise max_iter or strength.",
+                ConvergenceWarning,
+            )
+        self.strength_, self.converged_ = strength, fit.converged
+        self.coef_ = fit.theta[1:] * task.factor
+        self._centre, self._level = task.centre, fit.theta[0]
+        return weights[task.source > 0]
+
+    def _predict(self, X: Any) -> Vector:
+        blocks = (take(X, slice(start, start + _BLOCK)) for start in range(0, len(X), _BLOCK))
+        eta = np.concatenate([(self._features(block) - self._centre) @ self.coef_ for block in blocks])
+        return get_loss(self.loss).weight(self._level + eta)
+
+
+class LinearRiesz(FeatureRiesz):
+    """Riesz regression that is linear in features on the scale of the loss's link.
+
+    With ``strength=0.0`` the squared loss gives stable balancing weights and KL entropy balancing.
+
+    Parameters
+    ----------
+    loss : {"kl", "squared", "logistic", "power"} or Loss, default="kl"
+    features : scikit-learn transformer, optional
+        Maps the covariates, in their own units, to features. The default is the covariates themselves.
+    penalty : {"l2", "l1"}, default="l2"
+        Applied to the coefficients of standardised features, never to the intercept.
+    strength : float or "auto", default="auto"
+        ``"auto"`` picks it by held-out loss. ``0.0`` balances every feature exactly, under all losses
+        but the logistic.
+    max_iter : int, default=100
+        The most Newton steps.
+    random_state : int or None, default=0
+        Seeds the held-out folds.
+
+    Attributes
+    ----------
+    coef_ : ndarray
+        Coefficients of the features, in their own units, for weights rescaled to mean 1.
+    strength_ : float
+    converged_ : bool
+    """
+
+    def __init__(
+        self,
+        loss: str | Loss = "kl",
+        features: Any = None,
+        penalty: str = "l2",
+        strength: float | str = "auto",
+        *,
+        max_iter: int = 100,
+        random_state: int | None = 0,
+    ) -> None:
+        self.loss = loss
+        self.features = features
+        self.penalty = penalty
+        self.strength = strength
+        self.max_iter = max_iter
+        self.random_state = random_state
+
+    def _takes_frames(self) -> bool:
+        return self.features is not None
+
+    def _complete(self, X: Any) -> Any:
+        return X if isinstance(X, pd.DataFrame) else self._imputer(X)
+
+    def _features(self, X: Any) -> Matrix:
+        X = self._complete(X)
+        phi = X if self.features_ is None else self.features_.transform(X)
+        return np.asarray(phi.toarray() if sparse.issparse(phi) else phi, dtype=float)
+
+    def _fit(self, X: Any, source: Vector, target: Vector, groups: Vector | None) -> Vector:
+        self._check_strength()
+        if self.penalty not in ("l2", "l1"):
+            raise ValueError(f"penalty must be 'l2' or 'l1', got {self.penalty!r}. strength=0.0 gives none.")
+        if not isinstance(X, pd.DataFrame):
+            self._imputer = Standardiser(X if np.isnan(X).any() else X[:: 1 + len(X) // 5000], scale=False)
+        self.features_ = None if self.features is None else clone(self.features).fit(self._complete(X))
+        auto = self.strength == "auto"
+        fold = inner_folds(source, target, _FOLDS, self._rng(), groups) if auto else None
+        task = FeatureProblem(
+            lambda rows: self._features(take(X, rows)), get_loss(self.loss), source, target, fold
+        )
+        if fold is None:
+            strength = task.default_strength(self.penalty) if auto else float(self.strength)
+            return self._solve(task, self.penalty, strength, None)
+        strength, _, start = task.search(self.penalty)
+        return self._solve(task, self.penalty, strength, start)
+
+
+class LeastSquaresRiesz(LinearRiesz):
+    """``LinearRiesz`` with the squared loss as its default: the learner named ``"ls"``."""
+
+    def __init__(
+        self,
+        loss: str | Loss = "squared",
+        features: Any = None,
+        penalty: str = "l2",
+        strength: float | str = "auto",
+        *,
+        max_iter: int = 100,
+        random_state: int | None = 0,
+    ) -> None:
+        super().__init__(loss, features, penalty, strength, max_iter=max_iter, random_state=random_state)

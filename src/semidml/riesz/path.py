@@ -1,0 +1,128 @@
+"""A Riesz problem on standardised features, and its penalty chosen by held-out loss."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from semidml._typing import Index, Mask, Matrix, Vector
+from semidml.riesz.base import effective_size, restrict
+from semidml.riesz.losses import Loss
+from semidml.riesz.solver import Problem, Solution, solve
+
+_BLOCK = 4096
+_ENOUGH_HELD_OUT = 10_000  # source rows; further folds would not change the choice
+_PATIENCE = 3
+
+
+class FeatureProblem:
+    """The features of the rows that the loss needs singly, and per-fold sums of the rest.
+
+    ``features`` maps a slice of rows to their features. It is called once per block, so the features
+    of all target rows never exist together. ``keep_scale`` rescales all columns by one factor, which
+    keeps the meaning of a kernel norm.
+    """
+
+    def __init__(
+        self,
+        features: Callable[[slice], Matrix],
+        loss: Loss,
+        source: Vector,
+        target: Vector,
+        fold: Index | None,
+        *,
+        keep_scale: bool = False,
+    ) -> None:
+        kept = source > 0 if loss.balances else (source > 0) | (target > 0)
+        fold = np.zeros(len(source), dtype=int) if fold is None else fold
+        self.loss, self.source, self.fold = loss, source[kept], fold[kept]
+        self.target = np.zeros(len(self.source)) if loss.balances else target[kept]
+        self.n_folds = int(fold.max()) + 1
+        self._gather(features, kept, target, fold)
+        self._standardise(keep_scale)
+
+    def _gather(self, features: Callable[[slice], Matrix], kept: Mask, target: Vector, fold: Index) -> None:
+        # Sums are taken around one source row, so a column's offset costs no precision.
+        first = int(np.flatnonzero(kept)[np.argmax(self.source)])
+        self.centre = features(slice(first, first + 1))[0]
+        self.phi = np.empty((len(self.source), 1 + len(self.centre)))
+        self.phi[:, 0] = 1
+        self.sums = np.zeros((self.n_folds, self.phi.shape[1]))
+        self.sums[:, 0] = np.bincount(fold, target)
+        folds, filled = np.arange(self.n_folds)[:, None], 0
+        for start in range(0, len(kept), _BLOCK):
+            rows = slice(start, start + _BLOCK)
+            block = features(rows) - self.centre
+            self.sums[:, 1:] += (target[rows] * (fold[rows] == folds)) @ block
+            block = block[kept[rows]]
+            self.phi[filled : filled + len(block), 1:] = block
+            filled += len(block)
+        if not np.isfinite(self.sums).all():
+            raise ValueError(
+                "features returned NaN or infinite values. Use a transformer defined on all rows."
+            )
+
+    def _standardise(self, keep_scale: bool) -> None:
+        mean = self.source @ self.phi
+        variance = np.maximum(np.einsum("i,ij,ij->j", self.source, self.phi, self.phi) - mean**2, 0)
+        gap = self.sums.sum(axis=0) / self.sums[:, 0].sum() - mean
+        tiny = 1e-12 * np.abs(np.append(1, self.centre))
+        flat = np.sqrt(variance) <= tiny
+        #: Features that no weights can balance: constant on the source, something else on the target.
+        self.stuck = np.flatnonzero((flat & (np.abs(gap) > tiny))[1:])
+        spread = np.sqrt(variance + gap**2)
+        if keep_scale:
+            spread[:] = np.sqrt(np.mean(spread[1:] ** 2))
+        factor = np.divide(1, spread, out=np.zeros_like(spread), where=~flat)
+        mean[0], factor[0] = 0, 1
+        self.phi -= mean
+        self.phi *= factor
+        self.sums = (self.sums - np.outer(self.sums[:, 0], mean)) * factor
+        self.centre, self.factor = self.centre + mean[1:], factor[1:]
+
+    def problem(self, folds: Mask | None = None) -> Problem:
+        """Return the problem on some folds, rescaled to the mass of all."""
+        folds = np.ones(self.n_folds, dtype=bool) if folds is None else folds
+        rows = folds[self.fold]
+        source = restrict(self.source, rows)
+        if not self.loss.balances:
+            return Problem(self.loss, self.phi, source, restrict(self.target, rows), 0 * self.sums[0])
+        moments = self.sums[folds].sum(axis=0)
+        return Problem(self.loss, self.phi, source, self.target, moments * self.sums[:, 0].sum() / moments[0])
+
+    def default_strength(self, penalty: str) -> float:
+        """Return a firm penalty for data too small to hold rows out."""
+        size = effective_size(self.source)
+        return 100 / size if penalty == "l2" else 2 / np.sqrt(size)
+
+    def search(self, penalty: str) -> tuple[float, float, Solution | None]:
+        """Walk from strong to weak penalties. Return the best, its held-out loss and a warm start."""
+        size = effective_size(self.source)
+        if penalty == "l2":
+            strengths = np.logspace(5, -1, 13) / size
+        else:
+            largest = max(np.abs(self.problem().constant().gradient).max(), 1e-12)
+            strengths = np.geomspace(largest, min(largest, 1 / np.sqrt(size)) / 20, 15)
+        n_used = min(self.n_folds, int(np.ceil(self.n_folds * _ENOUGH_HELD_OUT / size)))
+        held = [np.arange(self.n_folds) == k for k in range(n_used)]
+        splits = [(self.problem(~folds), self.problem(folds)) for folds in held]
+        fits = [train.constant() for train, _ in splits]
+        best, since = (float(strengths[0]), np.inf, fits[0]), 0
+        for strength in strengths:
+            fits = [
+                solve(train, start=fit, tol=0.01 / np.sqrt(size), max_iter=30, **{penalty: strength})
+                for (train, _), fit in zip(splits, fits, strict=True)
+            ]
+            # Held-out loss keeps falling when the target is out of reach, as the weights collapse.
+            carried = effective_size(splits[0][0].source * self.loss.weight(fits[0].eta))
+            if not all(fit.converged for fit in fits) or carried < min(3, size / 2):
+                break
+            loss = np.mean([test.value(f.theta, f.eta) for (_, test), f in zip(splits, fits, strict=True)])
+            since = since + 1 if loss > best[1] else 0
+            if loss < best[1]:
+                best = (float(strength), float(loss), fits[0])
+            if since == _PATIENCE:
+                break
+        warm = best[2]
+        return *best[:2], Solution(
+            warm.theta, warm.eta, self.problem().gradient(warm.eta), warm.hessian, False
+        )

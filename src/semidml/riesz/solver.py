@@ -1,0 +1,154 @@
+"""Damped Newton steps for a Bregman loss that is linear in its features."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import cholesky, solve_triangular
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import lasso_path
+
+from semidml._typing import Matrix, Vector
+from semidml.riesz.losses import Loss
+
+_BLOCK = 4096  # rows that fit in cache
+_CHEAP_HESSIAN = 5e6  # multiplications
+_RUNAWAY = 1e8  # coefficients of standardised features
+
+
+@dataclass
+class Problem:
+    """Minimise ``sum(loss(phi @ theta)) - moments @ theta``. Column 0 of ``phi`` is the intercept.
+
+    A balancing loss needs target rows only through ``moments = sum(target * phi)``.
+    """
+
+    loss: Loss
+    phi: Matrix
+    source: Vector
+    target: Vector
+    moments: Vector
+
+    def value(self, theta: Vector, eta: Vector) -> float:
+        """Return the unpenalised loss."""
+        with np.errstate(all="ignore"):  # a trial step may leave the generator's domain
+            return float(self.loss.value(eta, self.source, self.target).sum() - self.moments @ theta)
+
+    def gradient(self, eta: Vector) -> Vector:
+        """Return the gradient, which for a balancing loss is each feature's imbalance."""
+        return self.loss.gradient(eta, self.source, self.target) @ self.phi - self.moments
+
+    def hessian(self, eta: Vector) -> Matrix:
+        """Return the Hessian."""
+        root = np.sqrt(np.maximum(self.loss.hessian(eta, self.source, self.target), 0))
+        total = np.zeros((self.phi.shape[1],) * 2)
+        for start in range(0, len(root), _BLOCK):
+            block = self.phi[start : start + _BLOCK] * root[start : start + _BLOCK, None]
+            total += block.T @ block
+        return total
+
+    def constant(self) -> "Solution":
+        """Return the best model with an intercept alone."""
+        mass = (self.target.sum() + self.moments[0]) / self.source.sum()
+        theta = np.zeros(self.phi.shape[1])
+        theta[0] = self.loss.link(np.array([mass]))[0]
+        eta = np.full(len(self.phi), theta[0])
+        return Solution(theta, eta, self.gradient(eta), None, converged=True)
+
+
+@dataclass
+class Solution:
+    """Where the solver stopped, with what a warm start can reuse."""
+
+    theta: Vector
+    eta: Vector
+    gradient: Vector
+    hessian: Matrix | None
+    converged: bool
+
+
+def solve(
+    problem: Problem,
+    *,
+    l1: float = 0.0,
+    l2: float | Vector = 0.0,
+    start: Solution | None = None,
+    tol: float = 1e-10,
+    max_iter: int = 100,
+) -> Solution:
+    """Minimise the loss plus ``l1 * |theta| + l2 * theta**2 / 2``, leaving the intercept free.
+
+    The squared loss with no l1 penalty is solved by the first step.
+    """
+    start = start or problem.constant()
+    theta, eta, gradient, hessian = start.theta, start.eta, start.gradient, start.hessian
+    penalised = np.arange(len(theta)) > 0
+    ridge, lasso = l2 * penalised, l1 * penalised
+    always_refresh = problem.phi.size * len(theta) < _CHEAP_HESSIAN
+    tol = tol * max(1.0, problem.target.sum() + problem.moments[0])
+
+    def objective(theta: Vector, eta: Vector) -> float:
+        return problem.value(theta, eta) + ridge @ theta**2 / 2 + lasso @ np.abs(theta)
+
+    value, last_error = objective(theta, eta), np.inf
+    for iteration in range(max_iter + 1):
+        slope = gradient + ridge * theta
+        error = _stationarity(theta, slope, lasso)
+        if error <= tol or iteration == max_iter or np.abs(theta).max() > _RUNAWAY:
+            break
+        # On many rows a Hessian costs several steps, so keep it while it makes fast progress.
+        if hessian is None or always_refresh or error > last_error / 3:
+            hessian = problem.hessian(eta)
+        step = _direction(hessian + np.diag(ridge), slope, theta, l1)
+        shift = problem.phi @ step
+        promised = slope @ step + lasso @ (np.abs(theta + step) - np.abs(theta))
+        rounding = 1e-14 * (1 + abs(value))
+        for size in 0.5 ** np.arange(60):
+            trial = objective(theta + size * step, eta + size * shift)
+            if trial <= value + 1e-4 * size * promised + rounding:
+                break
+        else:
+            break
+        theta, eta, value, last_error = theta + size * step, eta + size * shift, trial, error
+        previous, gradient = gradient, problem.gradient(eta)
+        if not always_refresh:
+            hessian = _secant_update(hessian, size * step, gradient - previous)
+    return Solution(theta, eta, gradient, hessian, converged=bool(error <= tol))
+
+
+def _stationarity(theta: Vector, slope: Vector, lasso: Vector) -> float:
+    """Return the largest entry of the smallest subgradient."""
+    at_zero = np.maximum(np.abs(slope) - lasso, 0)
+    return float(np.where(theta == 0, at_zero, np.abs(slope + lasso * np.sign(theta))).max())
+
+
+def _direction(hessian: Matrix, slope: Vector, theta: Vector, l1: float) -> Vector:
+    """Return the step that minimises the quadratic model plus the l1 penalty."""
+    # The jitter lets collinear features through. Later steps remove its effect.
+    jitter = (1e-9 if l1 else 1e-13) * max(np.trace(hessian), 1e-3)
+    hessian = hessian + jitter * np.eye(len(theta))
+    if not l1 or len(theta) == 1:
+        return -np.linalg.solve(hessian, slope)
+    # As least squares, the first row of the factor alone holds the intercept: the rest is a plain lasso.
+    root = cholesky(hessian)
+    response = root @ theta - solve_triangular(root, slope, trans="T")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # solve() judges convergence itself
+        rest = lasso_path(
+            root[1:, 1:],
+            response[1:],
+            alphas=[l1 / (len(theta) - 1)],
+            coef_init=theta[1:].copy(),
+            precompute=False,
+            tol=1e-16,
+            max_iter=2000,
+        )[1][:, 0]
+    return np.append((response[0] - root[0, 1:] @ rest) / root[0, 0], rest) - theta
+
+
+def _secant_update(hessian: Matrix, step: Vector, change: Vector) -> Matrix:
+    """Apply the BFGS correction, unless the step is too short to measure curvature."""
+    pushed = hessian @ step
+    if min(step @ change, step @ pushed) < 1e-18:
+        return hessian
+    return hessian + np.outer(change, change) / (step @ change) - np.outer(pushed, pushed) / (step @ pushed)

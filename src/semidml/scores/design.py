@@ -1,0 +1,48 @@
+"""A sampling design: the target weight t and the label weight w."""
+
+from dataclasses import dataclass
+
+from semidml._typing import Vector
+
+
+@dataclass(frozen=True)
+class Design:
+    """m seen and l unlabeled rows, and the labeled population's share ``beta`` of the target.
+
+    The one-sample design is ``beta = m / N``, with sample sizes that are random.
+    """
+
+    two_sample: bool
+    m: int
+    l: int
+    beta: float
+
+    @property
+    def n(self) -> int:
+        """N, the number of rows."""
+        return self.m + self.l
+
+    @property
+    def labeled_share(self) -> float:
+        """The share m / N."""
+        return self.m / self.n
+
+    def target(self, *, seen: bool) -> float:
+        """Return t for a row of either kind."""
+        if self.beta == self.labeled_share:
+            return 1.0
+        return self.beta * self.n / self.m if seen else (1 - self.beta) * self.n / self.l
+
+    def label_weight(self, seen_chance: Vector) -> Vector:
+        """Return w from s(x): a seen row stands for itself and for (1 - s) / s unlabeled ones."""
+        return self.target(seen=True) + self.target(seen=False) * (1 - seen_chance) / seen_chance
+
+    def population(self) -> str:
+        """Name the target population in words."""
+        if self.beta == 1:
+            return "the labeled rows' population"
+        if not self.two_sample:
+            return "the population of all rows"
+        if self.beta == 0:
+            return "the unlabeled rows' population"
+        return f"a mixture of {100 * self.beta:.3g}% the labeled and {100 - 100 * self.beta:.3g}% the unlabeled rows' population"

@@ -1,0 +1,127 @@
+"""Means over the N rows, and their sampling covariance under each design."""
+
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from semidml._typing import Index, Mask, Matrix, Vector
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The means of some columns over all N rows.
+
+    Attributes
+    ----------
+    mean : ndarray of shape (k,)
+    covariance : ndarray of shape (k, k)
+        The sampling covariance of those means, under the design, clusters and survey weights.
+    """
+
+    mean: Vector
+    covariance: Matrix
+
+    def ratio(self, numerator: ArrayLike, denominator: ArrayLike) -> tuple[float, float]:
+        """Return a ratio of two linear combinations of the means, and its standard error."""
+        top, bottom = np.asarray(numerator, dtype=float), np.asarray(denominator, dtype=float)
+        mass = bottom @ self.mean
+        estimate = top @ self.mean / mass
+        slope = (top - estimate * bottom) / mass
+        return float(estimate), float(np.sqrt(max(slope @ self.covariance @ slope, 0.0)))
+
+
+@dataclass(frozen=True)
+class Sums:
+    """Count, means and centred cross-products of a block. The last column is the survey weight."""
+
+    count: int
+    mean: Vector
+    cross: Matrix
+
+    @classmethod
+    def of(cls, values: Matrix, survey: Vector) -> "Sums":
+        """Summarise a block."""
+        columns = np.vstack([values.T, survey])
+        mean = columns.sum(axis=1) / max(len(survey), 1)
+        columns -= mean[:, None]
+        return cls(len(survey), mean, columns @ columns.T)
+
+    def __add__(self, other: "Sums") -> "Sums":
+        # Chan, Golub and LeVeque's update: no sum of raw squares is ever formed.
+        count, gap = self.count + other.count, other.mean - self.mean
+        share = other.count / max(count, 1)
+        cross = self.cross + other.cross + np.outer(gap, gap) * self.count * share
+        return Sums(count, self.mean + gap * share, cross)
+
+
+def moments_of(seen: Sums, unlabeled: list[Sums], *, two_sample: bool) -> Moments:
+    """Combine blocks of independent rows. Two samples are centred each on its own mean."""
+    rest = reduce(Sums.__add__, unlabeled)
+    total = seen + rest
+    covariance = np.zeros((len(total.mean) - 1,) * 2)
+    for sample in (seen, rest) if two_sample else (total,):
+        # A weighted mean is a ratio, so a row's influence is its value less its weight times the mean.
+        centring = np.column_stack([np.eye(len(covariance)), -sample.mean[:-1]])
+        covariance += centring @ sample.cross @ centring.T / total.count**2
+    return Moments(total.mean[:-1], covariance)
+
+
+@dataclass(frozen=True)
+class Clustering:
+    """DoubleML's cluster-robust means, which count each fold by its number of clusters.
+
+    ``codes`` has a column per cluster variable; ``counts[k]`` holds their numbers of clusters in fold k.
+    """
+
+    codes: Index
+    fold: Index
+    counts: Matrix
+
+    def moments(self, values: Matrix) -> Moments:
+        """Return the moments of N rows that are already centred within samples."""
+        mean = self._weights @ values
+        return Moments(mean, self.covariance(values - mean))
+
+    @property
+    def _weights(self) -> Vector:
+        weights = 1 / self.counts.prod(axis=1)[self.fold]
+        return weights / weights.sum()
+
+    def covariance(self, influence: Matrix) -> Matrix:
+        """Return the covariance of the means of columns that have mean zero."""
+        n_folds = len(self.counts)
+        scaled = influence.T * self._weights * np.sqrt(self.counts.min(axis=1))[self.fold]
+        covariance = np.zeros((len(scaled),) * 2)
+        for codes in self.codes.T:
+            cell = np.unique(codes * n_folds + self.fold, return_inverse=True)[1]
+            sums = np.array([np.bincount(cell, column) for column in scaled])
+            covariance += sums @ sums.T
+        return covariance * n_folds / (self.codes.max(axis=0) + 1).min()
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How N rows in memory were drawn. ``survey`` holds the unlabeled rows' weights, with mean 1."""
+
+    two_sample: bool
+    seen: Mask
+    survey: Vector
+    clustering: Clustering | None
+
+    def centre(self, values: Vector) -> Vector:
+        """Move each sample's mean to the overall mean, so that a plain mean square is the variance."""
+        if not self.two_sample or self.seen.all():
+            return values
+        centred = values + values.mean(axis=0)
+        centred[self.seen] -= values[self.seen].mean(axis=0)
+        centred[~self.seen] -= np.multiply.outer(self.survey, values[~self.seen].mean(axis=0))
+        return centred
+
+    def moments(self, values: Matrix) -> Moments:
+        """Return the moments of N rows."""
+        if self.clustering is not None:
+            return self.clustering.moments(self.centre(values))
+        seen = Sums.of(values[self.seen], np.ones(np.count_nonzero(self.seen)))
+        return moments_of(seen, [Sums.of(values[~self.seen], self.survey)], two_sample=self.two_sample)

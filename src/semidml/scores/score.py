@@ -1,0 +1,73 @@
+"""The one score behind all estimands and both designs."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from semidml._typing import Vector
+from semidml.scores.rows import Rows
+from semidml.scores.tilts import Everyone, Tilt, Treated
+
+
+class Score:
+    """The efficient score of a tilted average effect. A subclass sets ``design`` and ``tilt``.
+
+    Attributes
+    ----------
+    design : {"one-sample", "two-sample"}
+    tilt : Tilt
+    """
+
+    design: ClassVar[str]
+    tilt: Tilt
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+    def h(self, rows: Rows) -> Vector:
+        """Return the tilt of each row."""
+        return np.ones(len(rows)) if self.tilt.constant else self.tilt.weight(rows.propensity)
+
+    def mass(self, rows: Rows) -> Vector:
+        """Return the debiased target mass, u = t h + S w h'(e) (D - e)."""
+        h = self.h(rows)
+        mass = rows.power * rows.target * h
+        if not (seen := rows.seen).any():
+            return mass
+        from_labels = (1 - rows.power) * h
+        if not self.tilt.constant:
+            from_labels += self.tilt.slope(rows.propensity) * (rows.d - rows.propensity)
+        return mass + np.where(seen, rows.w * from_labels, 0.0)
+
+    def elements(self, rows: Rows) -> tuple[Vector, Vector]:
+        """Return ``(psi_b, u)``. The estimate is the ratio of their means over all N rows."""
+        mass = self.mass(rows)
+        return rows.alpha * rows.residual + mass * rows.tau, mass
+
+
+class OneSampleATE(Score):
+    """The average effect in the population from which all rows were drawn."""
+
+    design = "one-sample"
+    tilt = Everyone()
+
+
+class OneSampleATT(Score):
+    """The effect on the treated in the population from which all rows were drawn."""
+
+    design = "one-sample"
+    tilt = Treated()
+
+
+class TwoSampleATE(Score):
+    """The average effect in a mixture of the labeled and the unlabeled population."""
+
+    design = "two-sample"
+    tilt = Everyone()
+
+
+class TwoSampleATT(Score):
+    """The effect on the treated in a mixture of the labeled and the unlabeled population."""
+
+    design = "two-sample"
+    tilt = Treated()

@@ -1,0 +1,57 @@
+"""Estimands, each a tilt h(e) of the target population by the propensity."""
+
+import numpy as np
+
+from semidml._typing import Vector
+
+
+class Tilt:
+    """How much a row counts in the estimand. Subclass it to define a new one.
+
+    Attributes
+    ----------
+    constant : bool
+        The weight is 1 for everyone, so no propensity is needed.
+    whom : str
+        The group, in words that complete "the effect on ...".
+    """
+
+    constant = False
+    whom = "a propensity-weighted group"
+
+    def weight(self, propensity: Vector) -> Vector:
+        """Return h(e)."""
+        raise NotImplementedError
+
+    def slope(self, propensity: Vector) -> Vector:
+        """Return the derivative h'(e)."""
+        raise NotImplementedError
+
+
+class Everyone(Tilt):
+    """The average effect: each row counts the same."""
+
+    constant = True
+    whom = "everyone"
+
+    def weight(self, propensity: Vector) -> Vector:
+        """Return 1."""
+        return np.ones_like(propensity)
+
+    def slope(self, propensity: Vector) -> Vector:
+        """Return 0."""
+        return np.zeros_like(propensity)
+
+
+class Treated(Tilt):
+    """The effect on the treated: each row counts by its chance of treatment."""
+
+    whom = "the treated"
+
+    def weight(self, propensity: Vector) -> Vector:
+        """Return e."""
+        return propensity
+
+    def slope(self, propensity: Vector) -> Vector:
+        """Return 1."""
+        return np.ones_like(propensity)
