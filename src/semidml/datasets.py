@@ -113,9 +113,7 @@ def _named(x: Matrix) -> pd.DataFrame:
 def _quadrature() -> tuple[Matrix, Vector]:
     """Return Gauss-Hermite nodes and weights for three standard normals."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(30)
-    return np.array(list(product(nodes, repeat=3))), np.prod(
-        list(product(weights / weights.sum(), repeat=3)), axis=1
-    )
+    return np.array(list(product(nodes, repeat=3))), np.prod(list(product(weights / weights.sum(), repeat=3)), axis=1)
 
 
 def make_one_sample(
@@ -186,9 +184,7 @@ def make_two_sample(
     Simulation
     """
     if not (0 <= beta <= 1 and scale > 0 and abs(correlation) < 1):
-        raise ValueError(
-            f"Need beta in [0, 1], scale > 0 and |correlation| < 1; got {beta}, {scale}, {correlation}."
-        )
+        raise ValueError(f"Need beta in [0, 1], scale > 0 and |correlation| < 1; got {beta}, {scale}, {correlation}.")
     world, rng, (nodes, weights) = _Law(**law), np.random.default_rng(random_state), _quadrature()
     root = np.array([[1, 0], [scale * correlation, scale * np.sqrt(1 - correlation**2)]])
 
@@ -202,9 +198,5 @@ def make_two_sample(
     log_ratio = multivariate_normal([mean_shift, 0], root @ root.T).logpdf(x[:, :2])
     log_ratio -= multivariate_normal([0, 0]).logpdf(x[:, :2])
     truth = world.nuisances(x) | {"ml_s": n_labeled / (n_labeled + n_unlabeled * np.exp(log_ratio))}
-    effects = world.effects(
-        np.vstack([nodes, shifted(nodes)]), np.append(beta * weights, (1 - beta) * weights)
-    )
-    return Simulation(
-        DoubleMLSemiData(frame, "y", "d", unlabeled=unlabeled), frame, unlabeled, *effects, truth
-    )
+    effects = world.effects(np.vstack([nodes, shifted(nodes)]), np.append(beta * weights, (1 - beta) * weights))
+    return Simulation(DoubleMLSemiData(frame, "y", "d", unlabeled=unlabeled), frame, unlabeled, *effects, truth)

@@ -57,9 +57,7 @@ class CrossFit:
             return
         for name in set(OUTCOMES) & set(self.predictor.models):
             if set(np.unique(self.seen.raw(name)[0])) == {0, 1}:
-                raise ValueError(
-                    f"{name} predicts only 0 and 1 for a binary outcome. Use a learner of probabilities."
-                )
+                raise ValueError(f"{name} predicts only 0 and 1 for a binary outcome. Use a learner of probabilities.")
 
     def _calibrate(self) -> None:
         if self.setup.calibration is None or not self.predictor.has("ml_m"):
@@ -67,9 +65,7 @@ class CrossFit:
         raw, split = self.seen.raw("ml_m")[0], self.predictor.split
         for fold in range(split.n_folds):
             rows = split.trains(fold, self.seen.rows) | (self.setup.calibration == "pooled")
-            model = IsotonicRegression(y_min=0.0, y_max=1.0, out_of_bounds="clip").fit(
-                raw[rows], self.seen.d[rows]
-            )
+            model = IsotonicRegression(y_min=0.0, y_max=1.0, out_of_bounds="clip").fit(raw[rows], self.seen.d[rows])
             self.predictor.calibrators.append(model.predict)
 
     def _normalise_ratios(self) -> None:
@@ -100,10 +96,7 @@ class CrossFit:
         if self.score.tilt.constant:
             return 1.0
         if self.stack.stream is None:
-            return (
-                sum(block.t @ self.score.h(Rows(block)) for block in (self.seen, self.rest))
-                / self.setup.design.n
-            )
+            return sum(block.t @ self.score.h(Rows(block)) for block in (self.seen, self.rest)) / self.setup.design.n
         return float(self.moments(partial(_tilted_target, self.score)).mean[0])
 
     def rows(self, block: Block, *, refined: bool = True) -> Rows:
@@ -115,12 +108,8 @@ class CrossFit:
         """How the rows in memory were drawn."""
         clustering, counts = None, self.predictor.split.counts
         if self.stack.clusters is not None and counts is not None:
-            clustering = Clustering(
-                self.stack.clusters, self.stack.scatter(self.seen.fold, self.rest.fold), counts
-            )
-        return Sampling(
-            self.setup.design.two_sample, self.stack.scatter(True, False), self.rest.survey, clustering
-        )
+            clustering = Clustering(self.stack.clusters, self.stack.scatter(self.seen.fold, self.rest.fold), counts)
+        return Sampling(self.setup.design.two_sample, self.stack.scatter(True, False), self.rest.survey, clustering)
 
     def _evaluate(self, columns: Columns, refined: bool) -> tuple[Matrix, Matrix]:
         on_seen = np.column_stack(columns(self.rows(self.seen, refined=refined)))

@@ -94,16 +94,12 @@ def draw_cluster_folds(
         if n_clusters < n_folds:
             raise ValueError(f"{n_clusters} clusters are too few for {n_folds} folds. Lower n_folds.")
         # No seen rows, controls only, both arms, or treated only: each arm stays one run of the deal.
-        controls, treated = (
-            np.bincount(seen[stack.seen.d == arm], minlength=n_clusters) > 0 for arm in (0, 1)
-        )
+        controls, treated = (np.bincount(seen[stack.seen.d == arm], minlength=n_clusters) > 0 for arm in (0, 1))
         row_folds.append(deal(np.where(treated, 3 - controls, controls), n_folds, rng)[codes])
     pairs, cluster_pairs = [], []
     for cell in product(range(n_folds), repeat=len(row_folds)):
         inside = cell == np.array(row_folds).T
         pairs.append((np.flatnonzero(~inside.any(axis=1)), np.flatnonzero(inside.all(axis=1))))
-        train, test = (
-            [np.unique(ids[mask[:, j], j]) for j in range(len(cell))] for mask in (~inside, inside)
-        )
+        train, test = ([np.unique(ids[mask[:, j], j]) for j in range(len(cell))] for mask in (~inside, inside))
         cluster_pairs.append((train, test))
     return pairs, cluster_pairs

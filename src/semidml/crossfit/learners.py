@@ -134,9 +134,7 @@ class Model:
             raise
         values = np.asarray(values, dtype=float)
         if values.shape != (len(x),):
-            raise ValueError(
-                f"{self.label} returned shape {values.shape} for {len(x)} rows. Return one value per row."
-            )
+            raise ValueError(f"{self.label} returned shape {values.shape} for {len(x)} rows. Return one value per row.")
         if bad := np.count_nonzero(~np.isfinite(values)):
             error = ValueError(
                 f"{self.label} returned NaN or infinite values on {bad} of {len(x)} rows. Check the learner."

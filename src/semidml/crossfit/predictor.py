@@ -188,7 +188,7 @@ class Block:
         """s(x), clipped relative to the labeled share."""
         share = self.setup.design.labeled_share
         if not self.predictor.has("ml_s"):
-            return np.full(len(self.rows), share)
+            return np.full(len(self.rows), share if self.setup.same_population else np.nan)
         if "ml_s" in self.predictor.external:
             chance = self.raw("ml_s")[0]
         else:  # the model gives the odds against being seen
@@ -198,7 +198,9 @@ class Block:
     @property
     def label_weight(self) -> Vector:
         """The design's w(x)."""
-        return self.setup.design.label_weight(self.seen_chance) * self.predictor.scale.get("w", 1.0)
+        design = self.setup.design
+        chance = self.seen_chance if design.beta < 1 else np.ones(len(self.rows))  # the labeled rows are the target
+        return design.label_weight(chance) * self.predictor.scale.get("w", 1.0)
 
     @property
     def w(self) -> Vector:

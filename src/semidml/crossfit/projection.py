@@ -18,9 +18,7 @@ def project(fit: CrossFit, basis: Matrix) -> tuple[Vector, Matrix]:
     basis = basis / np.where(scale > 0, scale, 1)
     bread = (basis.T * mass) @ basis / len(mass)
     if np.linalg.matrix_rank(bread, tol=1e-12, hermitian=True) < len(bread):
-        raise ValueError(
-            "The basis is collinear in the target population, or a group is empty there. Drop a column."
-        )
+        raise ValueError("The basis is collinear in the target population, or a group is empty there. Drop a column.")
     inverse = np.linalg.inv(bread)
     gamma = inverse @ (signal @ basis) / len(mass)
     meat = fit.sampling.moments(basis * (signal - mass * (basis @ gamma))[:, None]).covariance

@@ -101,11 +101,7 @@ class Trainer:
     def task(self, model: Model, problem: Problem, x: Any, rows: Index) -> Task:
         """Return the fit of a model on some pool rows."""
         options = {}
-        if (
-            problem.kind == "riesz"
-            and self.stack.clusters is not None
-            and has_fit_parameter(model.learner, "groups")
-        ):
+        if problem.kind == "riesz" and self.stack.clusters is not None and has_fit_parameter(model.learner, "groups"):
             position = self.pool(lambda block: block.position, len(problem.usable))
             options["groups"] = self.stack.clusters[position[rows], 0]
         return Task(model, x, rows, tuple(label[rows] for label in problem.labels), options)

@@ -102,9 +102,7 @@ def _is_categorical(column: pd.Series) -> bool:
     if holds_numbers(column):
         return False
     if (kind := types.infer_dtype(column, skipna=True)) not in ("string", "mixed", "mixed-integer"):
-        raise ValueError(
-            f"Covariate {name!r} holds {kind} values. Convert it to numbers, text or a category."
-        )
+        raise ValueError(f"Covariate {name!r} holds {kind} values. Convert it to numbers, text or a category.")
     text = pd.Series(column.dropna().unique(), dtype=object).astype(str).str.strip()
     if text[~text.str.lower().isin(_NO_VALUE)].str.fullmatch(_NUMBER_LIKE).mean() > 0.6:
         odd = text[pd.to_numeric(text, errors="coerce").isna()]

@@ -65,9 +65,7 @@ def as_numbers(column: pd.Series, role: str) -> Vector:
         column = column.astype(object).where(column.notna(), np.nan)
     numbers = column.to_numpy(dtype=np.float64, na_value=np.nan)
     if infinite := np.count_nonzero(np.isinf(numbers)):
-        raise ValueError(
-            f"{role} {column.name!r} has {infinite} infinite values. Correct or remove those rows."
-        )
+        raise ValueError(f"{role} {column.name!r} has {infinite} infinite values. Correct or remove those rows.")
     return numbers
 
 

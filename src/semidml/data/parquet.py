@@ -45,9 +45,7 @@ def open_parquet(
                 names = file.schema_arrow.names
                 sizes = [file.metadata.row_group(i).num_rows for i in range(file.num_row_groups)]
         except (OSError, ValueError) as error:
-            raise ValueError(
-                f"{path} is not a readable Parquet file ({error}). Repair or remove it."
-            ) from error
+            raise ValueError(f"{path} is not a readable Parquet file ({error}). Repair or remove it.") from error
         folders = dict(part.split("=", 1) for part in path.relative_to(root).parts[:-1] if "=" in part)
         constants: dict[Hashable, Any] = {
             key: _folder_value(text, key in text_columns)
@@ -55,9 +53,7 @@ def open_parquet(
             if key in columns and key not in names
         }
         if sum(sizes) and (absent := [name for name in columns if name not in [*names, *constants]]):
-            raise ValueError(
-                f"{path} lacks the columns {absent}; it has {names[:30]}. Add them or remove it."
-            )
+            raise ValueError(f"{path} lacks the columns {absent}; it has {names[:30]}. Add them or remove it.")
         groups: list[int] = []
         n_rows = 0
         for group, size in enumerate(sizes):

@@ -109,9 +109,7 @@ class DoubleMLSemiData(DoubleMLBaseData):
         for name, values in (("y", y), ("d", d)):
             column = pd.Series(values) if np.ndim(values) == 1 else pd.Series(np.ravel(values))
             if len(column) != len(frame):
-                raise ValueError(
-                    f"{name} has {len(column)} values and x has {len(frame)} rows. Give one per row."
-                )
+                raise ValueError(f"{name} has {len(column)} values and x has {len(frame)} rows. Give one per row.")
             labels.append(name + "_" * (name in x_cols))
             frame[labels[-1]] = column.array
         if x_unlabeled is not None and not is_streamed(x_unlabeled):
@@ -119,9 +117,7 @@ class DoubleMLSemiData(DoubleMLBaseData):
         return cls(frame, labels[0], labels[1], x_cols, unlabeled=x_unlabeled, design=design)
 
     @classmethod
-    def from_doubleml(
-        cls, dml_data: DoubleMLData, unlabeled: Any = None, **options: Any
-    ) -> "DoubleMLSemiData":
+    def from_doubleml(cls, dml_data: DoubleMLData, unlabeled: Any = None, **options: Any) -> "DoubleMLSemiData":
         """Add unlabeled rows to a ``DoubleMLData``.
 
         Parameters
@@ -137,9 +133,7 @@ class DoubleMLSemiData(DoubleMLBaseData):
         DoubleMLSemiData
         """
         if not isinstance(dml_data, DoubleMLData):
-            raise TypeError(
-                f"The data must be DoubleMLSemiData or DoubleMLData, got {type(dml_data).__name__}."
-            )
+            raise TypeError(f"The data must be DoubleMLSemiData or DoubleMLData, got {type(dml_data).__name__}.")
         if dml_data.z_cols is not None:
             raise ValueError(
                 f"{dml_data.z_cols} are set as instruments, which this model has no use for. Unset z_cols."
@@ -155,26 +149,16 @@ class DoubleMLSemiData(DoubleMLBaseData):
         self._y = as_numbers(self._data[self._y_col], "Outcome").copy()
         labeled = ~np.isnan(self._d + self._y)
         if not labeled.any():
-            raise ValueError(
-                f"data has no labeled rows: none has both {treatment!r} and {self._y_col!r}. Add some."
-            )
+            raise ValueError(f"data has no labeled rows: none has both {treatment!r} and {self._y_col!r}. Add some.")
         for arm, word in ((1, "treated"), (0, "control")):
             if not (self._d[labeled] == arm).any():
-                raise ValueError(
-                    f"The {word} arm is empty: no labeled row has {treatment!r} = {arm}. Both are needed."
-                )
+                raise ValueError(f"The {word} arm is empty: no labeled row has {treatment!r} = {arm}. Both are needed.")
         if orphans := np.count_nonzero(~labeled & ~np.isnan(self._y)):
-            warn(
-                f"{orphans} rows have an outcome but no treatment. They count as unlabeled; the outcomes are unused."
-            )
+            warn(f"{orphans} rows have an outcome but no treatment. They count as unlabeled; the outcomes are unused.")
             self._y[~labeled] = np.nan
         for frame in self._frames[1:]:
-            if filled := [
-                name for name in (self._y_col, treatment) if name in frame and frame[name].notna().any()
-            ]:
-                warn(
-                    f"unlabeled has values in {filled}, which are unused. Drop them, or put those rows in data."
-                )
+            if filled := [name for name in (self._y_col, treatment) if name in frame and frame[name].notna().any()]:
+                warn(f"unlabeled has values in {filled}, which are unused. Drop them, or put those rows in data.")
         self.binary_outcome = set(np.unique(self._y[labeled])) == {0, 1}
 
     @property
@@ -185,22 +169,14 @@ class DoubleMLSemiData(DoubleMLBaseData):
     @x_cols.setter
     def x_cols(self, value: str | list[str] | None) -> None:
         taken = [self._y_col, *self._d_cols, *self._cluster_cols]
-        names = (
-            _names(value)
-            if value is not None
-            else [c for c in self._data if c not in [*taken, self._survey_col]]
-        )
+        names = _names(value) if value is not None else [c for c in self._data if c not in [*taken, self._survey_col]]
         if not names:
             raise ValueError("There are no covariates. Name at least one in x_cols.")
         everything = pd.Index([*taken, *names])
         if twice := everything[everything.duplicated()].tolist():
-            raise ValueError(
-                f"{twice} appear twice among y_col, d_cols, x_cols and cluster_cols. Give each one role."
-            )
+            raise ValueError(f"{twice} appear twice among y_col, d_cols, x_cols and cluster_cols. Give each one role.")
         for frame, where in zip(self._frames, ("data", "unlabeled"), strict=False):
-            require_columns(
-                frame, names, where, "Both samples need every covariate; x_cols can name the shared ones."
-            )
+            require_columns(frame, names, where, "Both samples need every covariate; x_cols can name the shared ones.")
         self._stack = self._build_stack(names)
         self.__dict__.pop("data", None)
 
@@ -215,9 +191,7 @@ class DoubleMLSemiData(DoubleMLBaseData):
         stream, self._cluster_vars, codes = None, None, None
         if self._source is not None:
             if self._cluster_cols:
-                raise ValueError(
-                    "cluster_cols needs every row in memory. Pass unlabeled as a pandas DataFrame."
-                )
+                raise ValueError("cluster_cols needs every row in memory. Pass unlabeled as a pandas DataFrame.")
             text = {name for name, levels in encoder.levels.items() if isinstance(levels[0], str)}
             survey = [] if self._survey_col in [None, *names] else [self._survey_col]
             stream = Stream(self._source, [*names, *survey], text)
@@ -251,9 +225,7 @@ class DoubleMLSemiData(DoubleMLBaseData):
         if self._survey is None:
             return None
         if self.design != "two-sample":
-            raise ValueError(
-                "unlabeled_weights describe a separate unlabeled sample. Use design='two-sample'."
-            )
+            raise ValueError("unlabeled_weights describe a separate unlabeled sample. Use design='two-sample'.")
         if self._survey_col is None:
             if self._source is not None or np.shape(self._survey) != (n_unlabeled,):
                 raise ValueError(
@@ -283,9 +255,7 @@ class DoubleMLSemiData(DoubleMLBaseData):
         self._require_memory("data")
         if len(self._frames) == 1:
             return self._data
-        shared = (
-            self._frames[1].columns.intersection(self._data.columns).difference([self._y_col, *self._d_cols])
-        )
+        shared = self._frames[1].columns.intersection(self._data.columns).difference([self._y_col, *self._d_cols])
         return pd.concat([self._data, self._frames[1][shared]], ignore_index=True)
 
     @property

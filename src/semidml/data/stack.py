@@ -34,14 +34,10 @@ class RowSet:
         return len(self.position)
 
     @classmethod
-    def unlabeled(
-        cls, covariates: Covariates, position: Index, rank: Index, survey: Vector | None
-    ) -> "RowSet":
+    def unlabeled(cls, covariates: Covariates, position: Index, rank: Index, survey: Vector | None) -> "RowSet":
         """Build a set with no labels, spending no memory on its constant columns."""
         nothing, ones = (np.broadcast_to(value, len(position)) for value in (np.nan, 1.0))
-        return cls(
-            covariates, position, rank, nothing, nothing, ones if survey is None else survey, seen=False
-        )
+        return cls(covariates, position, rank, nothing, nothing, ones if survey is None else survey, seen=False)
 
 
 @dataclass
@@ -161,9 +157,7 @@ def _refuse_empty_columns(unseen: Unseen, n_rows: int, where: str) -> None:
     """Dask fills a column that one file lacks with missing values."""
     for (name, level), count in unseen.items():
         if level == MISSING and count == n_rows > 10:
-            raise ValueError(
-                f"Covariate {name!r} is missing on every row of {where}. Check that file's columns."
-            )
+            raise ValueError(f"Covariate {name!r} is missing on every row of {where}. Check that file's columns.")
 
 
 def _refuse_foreign_columns(unseen: Unseen, n_unlabeled: int) -> None:

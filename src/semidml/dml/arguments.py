@@ -34,9 +34,7 @@ def resolve_score(score: Any, data: DoubleMLSemiData) -> Score:
     if not isinstance(score, Score):
         raise TypeError(f"score must be a name, a semidml.scores.Score or a callable, got {score!r}.")
     if score.design != data.design:
-        raise ValueError(
-            f"{score!r} is for the {score.design} design, and the data is {data.design}. Pass its name."
-        )
+        raise ValueError(f"{score!r} is for the {score.design} design, and the data is {data.design}. Pass its name.")
     return score
 
 
@@ -51,13 +49,9 @@ def resolve_design(beta: Any, data: DoubleMLSemiData) -> Design:
             "Drop beta, or pass design='two-sample' to the data."
         )
     if not isinstance(beta, Real) or not 0 <= float(beta) <= 1:
-        raise ValueError(
-            f"beta must be in [0, 1], got {beta!r}. It is the labeled population's share of the target."
-        )
+        raise ValueError(f"beta must be in [0, 1], got {beta!r}. It is the labeled population's share of the target.")
     if not l and beta != 1:
-        raise ValueError(
-            f"beta={beta} puts weight on the unlabeled population, but there are no unlabeled rows."
-        )
+        raise ValueError(f"beta={beta} puts weight on the unlabeled population, but there are no unlabeled rows.")
     return Design(two_sample, m, l, float(beta))
 
 
@@ -66,15 +60,9 @@ def resolve_weight_learner(learner: Any, argument: str) -> Any:
     learner = lookup("riesz", learner)() if isinstance(learner, str) else learner
     methods = ("fit", "predict", "get_params")
     if isinstance(learner, type) or not all(hasattr(learner, method) for method in methods):
-        raise TypeError(
-            f"{argument} must be a name, or an instance of a classifier or Riesz learner; got {learner!r}."
-        )
+        raise TypeError(f"{argument} must be a name, or an instance of a classifier or Riesz learner; got {learner!r}.")
     kind = getattr(learner, "__sklearn_tags__", None) and learner.__sklearn_tags__().estimator_type
-    if (
-        kind
-        and not hasattr(learner, "predict_proba")
-        and type(learner).__module__.startswith(("sklearn", "lightgbm"))
-    ):
+    if kind and not hasattr(learner, "predict_proba") and type(learner).__module__.startswith(("sklearn", "lightgbm")):
         raise TypeError(
             f"{argument}={learner!r} has no predict_proba. Pass a probabilistic classifier or a Riesz learner."
         )
@@ -82,32 +70,24 @@ def resolve_weight_learner(learner: Any, argument: str) -> Any:
 
 
 def resolve_learners(
-    data: DoubleMLSemiData, score: Score, same_population: Any, *, ml_g: Any, ml_m: Any, ml_s: Any, riesz: Any
+    data: DoubleMLSemiData, score: Score, design: Design, same_population: Any, *, ml_g: Any, ml_m: Any, ml_s: Any, riesz: Any
 ) -> dict[str, Any]:
     """Return the learners by DoubleML's names."""
     if DoubleML._check_learner(ml_g, "ml_g", regressor=True, classifier=True) and not data.binary_outcome:
-        raise ValueError(
-            f"ml_g={ml_g!r} is a classifier, but {data.y_col!r} is not binary 0/1. Use a regressor."
-        )
+        raise ValueError(f"ml_g={ml_g!r} is a classifier, but {data.y_col!r} is not binary 0/1. Use a regressor.")
     learners = {"ml_g": ml_g}
     if ml_m is not None:
         DoubleML._check_learner(ml_m, "ml_m", regressor=False, classifier=True)
         learners["ml_m"] = ml_m
     elif riesz is None or not score.tilt.constant:
-        why = (
-            "the residual weights come from it unless riesz is set"
-            if riesz is None
-            else f"{score!r} weights by it"
-        )
+        why = "the residual weights come from it unless riesz is set" if riesz is None else f"{score!r} weights by it"
         raise ValueError(f"ml_m is None, but the propensity is needed: {why}. Pass a classifier.")
     if not isinstance(same_population, bool | np.bool_):
         raise TypeError(f"same_population must be True or False, got {same_population!r}.")
     if same_population and ml_s is not None:
-        raise ValueError(
-            "same_population=True says that labels fell at random, so ml_s has nothing to fit. Drop one."
-        )
+        raise ValueError("same_population=True says that labels fell at random, so ml_s has nothing to fit. Drop one.")
     label_learner = resolve_weight_learner("auto" if ml_s is None else ml_s, "ml_s")
-    if data.n_unlabeled and not same_population:
+    if design.beta < 1 and not same_population:
         learners["ml_s"] = label_learner
     if riesz is not None:
         learners["riesz"] = resolve_weight_learner(riesz, "riesz")
@@ -117,9 +97,7 @@ def resolve_learners(
 def resolve_effect_model(ml_tau: Any) -> Any:
     """Check an EconML estimator."""
     if ml_tau is not None and (isinstance(ml_tau, type) or not hasattr(ml_tau, "effect")):
-        raise TypeError(
-            f"ml_tau must be an EconML estimator, with fit(Y, T, X=) and effect(X); got {ml_tau!r}."
-        )
+        raise TypeError(f"ml_tau must be an EconML estimator, with fit(Y, T, X=) and effect(X); got {ml_tau!r}.")
     return ml_tau
 
 
@@ -144,9 +122,7 @@ def resolve_seed(random_state: Any) -> int | None:
     return None if random_state is None else int(random_state)
 
 
-def resolve_weights(
-    weights: Any, score: Score, data: DoubleMLSemiData, n_rep: int
-) -> dict[str, Vector] | None:
+def resolve_weights(weights: Any, score: Score, data: DoubleMLSemiData, n_rep: int) -> dict[str, Vector] | None:
     """Check DoubleMLIRM's ``weights``, which run over all N rows."""
     if weights is None:
         return None
@@ -166,13 +142,9 @@ def resolve_weights(
 def check_external(name: str, values: Vector) -> Vector:
     """Return given predictions. NaN is refused later, on the rows that need a value."""
     if infinite := np.count_nonzero(np.isinf(values)):
-        raise ValueError(
-            f"external_predictions for {name!r} have {infinite} infinite values. Give finite ones."
-        )
+        raise ValueError(f"external_predictions for {name!r} have {infinite} infinite values. Give finite ones.")
     if name in ("ml_m", "ml_s") and (outside := np.count_nonzero((values < 0) | (values > 1))):
-        raise ValueError(
-            f"external_predictions for {name!r} have {outside} values outside [0, 1]. Give probabilities."
-        )
+        raise ValueError(f"external_predictions for {name!r} have {outside} values outside [0, 1]. Give probabilities.")
     return values
 
 

@@ -69,9 +69,7 @@ class ModelBase(LinearScoreMixin, DoubleML):
         """Return one repetition, ready to be fitted."""
         stack, processor, weights = self._dml_data._stack, self._ps_processor, self._weights or {}
         if not self._splits:
-            raise ValueError(
-                "There is no sample splitting. Call draw_sample_splitting() or set_sample_splitting()."
-            )
+            raise ValueError("There is no sample splitting. Call draw_sample_splitting() or set_sample_splitting().")
         by_name = {name: learner for key, learner in self._learner.items() for name in nuisance_names(key)}
         lost = np.isnan(stack.seen.y)
         by_name |= {name: AutoRiesz() for arm, name in enumerate(DROPOUT) if lost[stack.seen.d == arm].any()}
@@ -165,8 +163,6 @@ class ModelBase(LinearScoreMixin, DoubleML):
         try:
             super().set_sample_splitting(all_smpls, all_smpls_cluster)
         except ValueError as error:
-            raise ValueError(
-                f"{error} The folds must cover all {self.n_obs} rows, labeled or not."
-            ) from error
+            raise ValueError(f"{error} The folds must cover all {self.n_obs} rows, labeled or not.") from error
         self._adopt_pairs()
         return self

@@ -40,11 +40,7 @@ class Framework(DoubleMLFramework):
 
     def _covariance(self, influence: Matrix, rep: int) -> Matrix:
         clustering = self._clusterings[rep]
-        return (
-            influence.T @ influence / len(influence) ** 2
-            if clustering is None
-            else clustering.covariance(influence)
-        )
+        return influence.T @ influence / len(influence) ** 2 if clustering is None else clustering.covariance(influence)
 
     def _adopt(self, result: DoubleMLFramework) -> "Framework":
         """Recompute the errors: DoubleML's arithmetic ignores clusters, and keeps a factor's sign."""
@@ -65,13 +61,9 @@ class Framework(DoubleMLFramework):
         """Run DoubleML's multiplier bootstrap, a few replicates at a time."""
         _check_bootstrap(method, n_rep_boot)
         if self.is_cluster_data:
-            raise NotImplementedError(
-                "bootstrap draws a multiplier per row, which ignores clusters. Use confint()."
-            )
+            raise NotImplementedError("bootstrap draws a multiplier per row, which ignores clusters. Use confint().")
         self._n_rep_boot, self._boot_method = n_rep_boot, method
-        self._boot_t_stat = np.stack(
-            [self._replicates(method, n_rep_boot, rep) for rep in range(self.n_rep)], axis=2
-        )
+        self._boot_t_stat = np.stack([self._replicates(method, n_rep_boot, rep) for rep in range(self.n_rep)], axis=2)
         return self
 
     def _standardised(self, rep: int) -> Matrix:
@@ -95,9 +87,7 @@ class Framework(DoubleMLFramework):
             roots.append(2 * (vectors * np.sqrt(np.maximum(values, 0))).T)
         rows = np.stack(roots, axis=2)
         small = {"max_bias": elements["max_bias"], "psi_max_bias": rows[:, 1:]}
-        core = DoubleMLCore(
-            self.all_thetas, self.all_ses, np.array([2.0]), rows[:, :1], sensitivity_elements=small
-        )
+        core = DoubleMLCore(self.all_thetas, self.all_ses, np.array([2.0]), rows[:, :1], sensitivity_elements=small)
         return DoubleMLFramework(core)
 
     def _calc_sensitivity_analysis(self, cf_y: float, cf_d: float, rho: float, level: float) -> Any:

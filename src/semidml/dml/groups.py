@@ -104,9 +104,7 @@ class GroupsMixin(ModelBase):
         if as_doubleml and (kwargs or not self._is_cluster_data):
             return DoubleMLBLP(self.psi_elements["psi_b"][:, :, 0], basis, is_gate).fit(**kwargs)
         if self._weights is not None:
-            raise ValueError(
-                "weights already pick a group, so a projection is ambiguous. Put that group in the basis."
-            )
+            raise ValueError("weights already pick a group, so a projection is ambiguous. Put that group in the basis.")
         return TargetBLP(fits, basis, is_gate).fit(**kwargs)
 
     def gate(self, groups: Any, **kwargs: Any) -> DoubleMLBLP:
@@ -126,14 +124,10 @@ class GroupsMixin(ModelBase):
         fit = self._fitted("gate()", in_memory=True)[0]
         groups = self._all_rows(groups, "groups")
         if missing := int(groups.isna().any(axis=1).sum()):
-            raise ValueError(
-                f"groups is missing on {missing} rows. Define it from covariates that every row has."
-            )
+            raise ValueError(f"groups is missing on {missing} rows. Define it from covariates that every row has.")
         if not groups.isin([0, 1]).all(axis=None) or not all(t.kind in "biu" for t in groups.dtypes):
             if groups.shape[1] != 1:
-                raise TypeError(
-                    "groups must be indicator columns of bool or int type, or one column of labels."
-                )
+                raise TypeError("groups must be indicator columns of bool or int type, or one column of labels.")
             groups = pd.get_dummies(groups.iloc[:, 0], prefix="Group")
         groups = groups.astype(bool)
         members = groups.to_numpy()[fit.seen.position]
@@ -164,12 +158,8 @@ class GroupsMixin(ModelBase):
         if not self._score_rule.tilt.constant:
             raise ValueError(f"A policy applies to everyone, so it needs score='ATE', not {self.score!r}.")
         if self.n_rep != 1:
-            raise NotImplementedError(
-                f"policy_tree() takes one repetition, as in DoubleML; n_rep is {self.n_rep}."
-            )
+            raise NotImplementedError(f"policy_tree() takes one repetition, as in DoubleML; n_rep is {self.n_rep}.")
         features, signal = self._all_rows(features, "features"), _signal(fits[0])
         # A row with no signal has no weight, but a sign of 0 would make a third class of it.
         signal[signal == 0] = np.finfo(float).tiny
-        return DoubleMLPolicyTree(
-            signal, features, depth, **{"random_state": self._seed, **tree_params}
-        ).fit()
+        return DoubleMLPolicyTree(signal, features, depth, **{"random_state": self._seed, **tree_params}).fit()

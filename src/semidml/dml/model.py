@@ -114,13 +114,11 @@ class DoubleMLSemiIRM(StoredMixin, TuningMixin, GroupsMixin, SensitivityMixin, R
         self._score_rule = arguments.resolve_score(score, data)
         self._beta, self._design = beta, arguments.resolve_design(beta, data)
         self._learner = arguments.resolve_learners(
-            data, self._score_rule, same_population, ml_g=ml_g, ml_m=ml_m, ml_s=ml_s, riesz=riesz
+            data, self._score_rule, self._design, same_population, ml_g=ml_g, ml_m=ml_m, ml_s=ml_s, riesz=riesz
         )
         self._ml_tau, self._steps = arguments.resolve_effect_model(ml_tau), arguments.resolve_steps(refine)
         if callable(score) and (riesz is not None or self._steps or weights is not None):
-            raise ValueError(
-                "A callable score never sees riesz, refine or weights. Drop them, or use a named score."
-            )
+            raise ValueError("A callable score never sees riesz, refine or weights. Drop them, or use a named score.")
         self._weights = arguments.resolve_weights(weights, self._score_rule, data, n_rep)
         self._same_population, self._normalize_ipw, self._trimming_rule = (
             bool(same_population),
@@ -227,25 +225,16 @@ class DoubleMLSemiIRM(StoredMixin, TuningMixin, GroupsMixin, SensitivityMixin, R
             names = list(dict.fromkeys([*self.params_names, "ml_m", "ml_s"]))
             _check_external_predictions(given, [treatment], names, self.n_obs, self.n_rep)
         arrays = (given or {}).get(treatment, {})
-        if (
-            self._same_population
-            and "ml_s" in arrays
-            and not np.allclose(arrays["ml_s"], self._design.labeled_share)
-        ):
+        if self._same_population and "ml_s" in arrays and not np.allclose(arrays["ml_s"], self._design.labeled_share):
             raise ValueError(
                 "same_population=True fixes ml_s at m / N, and external_predictions give others. Drop one."
             )
         return [
-            {
-                name: arguments.check_external(name, values[:, rep].astype(float))
-                for name, values in arrays.items()
-            }
+            {name: arguments.check_external(name, values[:, rep].astype(float)) for name, values in arrays.items()}
             for rep in range(self.n_rep)
         ]
 
-    def _nuisance_est(
-        self, scan: Scan, rep: int, external: dict[str, Vector], n_jobs: int | None
-    ) -> CrossFit:
+    def _nuisance_est(self, scan: Scan, rep: int, external: dict[str, Vector], n_jobs: int | None) -> CrossFit:
         fit = self._cross_fit(scan, rep, external, n_jobs).fit()
         self._refiners.append(fit_steps(fit, self._steps))
         return fit
@@ -257,6 +246,9 @@ class DoubleMLSemiIRM(StoredMixin, TuningMixin, GroupsMixin, SensitivityMixin, R
             effect, se = fit.sampling.moments(elements).ratio([1, 0], [0, 1])
         else:
             effect, se, mass = fit.estimate()
+            if fit.stack.stream is None:
+                elements = fit.sampling.centre(fit.columns(fit.score.elements))
+                mass = elements[:, 1].mean()  # with clusters, the estimate's own mean counts folds unevenly
             # DoubleMLIRM does not rescale the weights of an ATE: the estimand is the mean of weights * tau.
             factor = mass if self._weights is not None and self._score_rule.tilt.constant else 1.0
             if abs(factor - 1) > 0.01 and self._design.l:
@@ -271,7 +263,6 @@ class DoubleMLSemiIRM(StoredMixin, TuningMixin, GroupsMixin, SensitivityMixin, R
         if fit.stack.stream is not None:
             return
         if not callable(self.score):
-            elements = fit.sampling.centre(fit.columns(fit.score.elements))
             elements *= [factor / mass, 1 / mass]
         self._psi_elements["psi_b"][:, rep, 0] = elements[:, 0]
         self._psi_elements["psi_a"][:, rep, 0] = self._psi_deriv[:, rep, 0] = -elements[:, 1]
@@ -300,9 +291,7 @@ class DoubleMLSemiIRM(StoredMixin, TuningMixin, GroupsMixin, SensitivityMixin, R
         )
         if self._dml_data._stack.stream is not None:
             influence = np.column_stack([self._seen_influence(rep) for rep in range(self.n_rep)])
-            return StreamedFramework(
-                DoubleMLCore(*results, influence[:, None, :]), names, [None] * self.n_rep
-            )
+            return StreamedFramework(DoubleMLCore(*results, influence[:, None, :]), names, [None] * self.n_rep)
         clusters = None
         if self._is_cluster_data:
             clusters = {"smpls": self._smpls, "smpls_cluster": self._smpls_cluster}
@@ -341,9 +330,7 @@ class DoubleMLSemiIRM(StoredMixin, TuningMixin, GroupsMixin, SensitivityMixin, R
         for number, step in enumerate(self._steps):
             fitted = [vars(steps[number]) for steps in self._refiners]
             scalars = [
-                key
-                for key, value in (fitted or [{}])[0].items()
-                if key.endswith("_") and isinstance(value, float)
+                key for key, value in (fitted or [{}])[0].items() if key.endswith("_") and isinstance(value, float)
             ]
             details = [f"{key[:-1]} = {', '.join(f'{rep[key]:.3g}' for rep in fitted)}" for key in scalars]
             lines.append("; ".join([f"Refinement: {step!r}", *details]))

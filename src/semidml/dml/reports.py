@@ -90,9 +90,7 @@ class ReportsMixin(ModelBase):
         semidml.report.Plan
         """
         model = self._variance_model(self._variance_parts("plan()"))
-        return make_plan(
-            model, self._design, m, l, width, (cost_labeled, cost_unlabeled), _check_level(level)
-        )
+        return make_plan(model, self._design, m, l, width, (cost_labeled, cost_unlabeled), _check_level(level))
 
     def diagnostics(self, rep: int = 0) -> Diagnostics:
         """Report effective sample sizes, large weights, clipping, balance and support.

@@ -26,14 +26,15 @@ class Sensitivity:
     @cached_property
     def elements(self) -> dict[str, Matrix]:
         """DoubleML's five arrays."""
-        reps = [element_estimates(fit, scale) for fit, scale in zip(self.fits, self.scales, strict=True)]
+        reps = list(map(partial(_elements, debias=True), self.fits, self.scales))
+        if any(rep["nu2"] <= 0 for rep in reps):
+            warn("The debiased nu2 is not positive, so the representer's mean square is used. Check the weights.")
+            reps = list(map(partial(_elements, debias=False), self.fits, self.scales))
         return {key: np.column_stack([rep[key] for rep in reps])[:, :, None] for key in reps[0]}
 
     def __call__(self) -> dict[str, Matrix]:
         """Return the arrays that a framework holds."""
-        parts = {
-            key: values.transpose(0, 2, 1) for key, values in self.elements.items() if key != "riesz_rep"
-        }
+        parts = {key: values.transpose(0, 2, 1) for key, values in self.elements.items() if key != "riesz_rep"}
         max_bias, psi_max_bias = _compute_sensitivity_bias(**parts)
         return {
             "max_bias": max_bias,
@@ -47,7 +48,7 @@ def _columns(score: Score, rows: Rows) -> list[Vector]:
     return [rows.labeled, rows.residual**2, rows.alpha, score.mass(rows) * (rows.a0 + rows.a1)]
 
 
-def element_estimates(fit: CrossFit, scale: float) -> dict[str, Vector]:
+def _elements(fit: CrossFit, scale: float, *, debias: bool) -> dict[str, Vector]:
     """Return one repetition's terms.
 
     Their product is mean(labeled * residual^2) * mean(alpha^2) over the stack. The labeled share is moved
@@ -55,12 +56,7 @@ def element_estimates(fit: CrossFit, scale: float) -> dict[str, Vector]:
     """
     labeled, squares, alpha, functional = fit.columns(partial(_columns, fit.score)).T
     share, alpha = labeled.mean(), scale * alpha
-    sigma2, debiased = squares.mean() / share, 2 * scale**2 * functional - alpha**2
-    if debiased.mean() <= 0:
-        warn(
-            "The debiased nu2 is not positive, so the mean square of the representer is used. Check the weights."
-        )
-        debiased = alpha**2
+    sigma2, debiased = squares.mean() / share, 2 * scale**2 * functional - alpha**2 if debias else alpha**2
     centre, moment = fit.sampling.centre, debiased.mean()
     return {
         "sigma2": np.array([sigma2]),
@@ -79,9 +75,7 @@ class SensitivityMixin(ModelBase):
     def _require_sensitivity(self, what: str) -> None:
         self._fitted(what, in_memory=True)
         if self._sensitivity is None:
-            raise ValueError(
-                f"{what} needs every nuisance on all N rows. Fill the NaN in external_predictions."
-            )
+            raise ValueError(f"{what} needs every nuisance on all N rows. Fill the NaN in external_predictions.")
 
     def _sensitivity_element_est(self, preds: Any = None) -> dict[str, Matrix] | None:
         return None if self._sensitivity is None else self._sensitivity.elements
@@ -140,9 +134,7 @@ class SensitivityMixin(ModelBase):
         if not isinstance(benchmarking_set, list):
             raise TypeError(f"benchmarking_set must be a list of covariates, got {benchmarking_set!r}.")
         if not benchmarking_set or not set(benchmarking_set) < set(x_cols):
-            raise ValueError(
-                f"benchmarking_set must name some, but not all, of {x_cols}; got {benchmarking_set}."
-            )
+            raise ValueError(f"benchmarking_set must name some, but not all, of {x_cols}; got {benchmarking_set}.")
         short = copy.copy(self)
         short._dml_data = copy.copy(self._dml_data)
         short._dml_data.x_cols = [name for name in x_cols if name not in benchmarking_set]

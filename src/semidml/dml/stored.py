@@ -26,18 +26,13 @@ class StoredMixin(ModelBase):
         extra = [*self._fits[0].predictor.external, *["ml_s"] * bool(self._design.l)]
         return list(dict.fromkeys([*self.params_names, *extra]))
 
-    def _by_name(
-        self, what: str, column: Callable[[CrossFit, Block, str], Vector]
-    ) -> dict[str, Matrix] | None:
+    def _by_name(self, what: str, column: Callable[[CrossFit, Block, str], Vector]) -> dict[str, Matrix] | None:
         if not self._fits or not self._store_predictions:
             return None
         self._dml_data._require_memory(what)
         return {
             name: np.column_stack(
-                [
-                    fit.stack.scatter(column(fit, fit.seen, name), column(fit, fit.rest, name))
-                    for fit in self._fits
-                ]
+                [fit.stack.scatter(column(fit, fit.seen, name), column(fit, fit.rest, name)) for fit in self._fits]
             )[:, :, None]
             for name in self._stored_names()
         }
@@ -116,9 +111,7 @@ def _loss(fit: CrossFit, name: str, is_classifier: bool) -> float:
     if name in RIESZ:
         problem = fit.trainer.problem(name)
         weights = pool(lambda block: block.direct_weight(RIESZ.index(name)))
-        return held_out_loss(
-            weights, problem.labels[0], problem.labels[1] + problem.floor * problem.labels[0]
-        )
+        return held_out_loss(weights, problem.labels[0], problem.labels[1] + problem.floor * problem.labels[0])
     predicted, target = (pool(lambda block, f=f: f(fit, block, name), size) for f in (_prediction, _target))  # type: ignore[misc]
     counts = pool(lambda block: block.survey * block.stands_for, size) * ~np.isnan(target)
     target = np.nan_to_num(target)

@@ -78,9 +78,7 @@ class TuningMixin(ModelBase):
             # The pool has its source rows first, which a splitter that does not shuffle would separate.
             rows, y = np.random.default_rng(0).permutation(rows), np.column_stack(problem.labels)
             learner, scoring = _Searchable(learner), _BregmanScorer(_bregman_loss(name, scoring))
-        return _Search(
-            learner, take(x, rows), y[rows], trainer.pool(lambda block: block.position, size)[rows], scoring
-        )
+        return _Search(learner, take(x, rows), y[rows], trainer.pool(lambda block: block.position, size)[rows], scoring)
 
     def tune(self, param_grids: dict[str, Any], *args: Any, **kwargs: Any) -> Any:
         """Tune by grid or random search, as ``DoubleMLIRM.tune`` does.
@@ -143,15 +141,15 @@ class TuningMixin(ModelBase):
                 if key in _WEIGHT_LEARNERS and optuna_params[name] is None:
                     continue
                 task, settings = self._search(fit, name, (scoring_methods or {}).get(name)), optuna_settings
-                if self._random_state is not None and not {"sampler", "study", "study_kwargs"} & set(
-                    settings or {}
-                ):
+                if self._random_state is not None and not {"sampler", "study", "study_kwargs"} & set(settings or {}):
                     from optuna.samplers import TPESampler
 
                     settings = {**(settings or {}), "sampler": TPESampler(seed=self._random_state)}
                 result = results[name] = _dml_tune_optuna(
                     task.y, task.x, task.learner, optuna_params[name], task.scoring, cv, settings, key, name
                 )
+                if not result.tuned:  # DoubleML stores all parameters then, and our seed is not one of them
+                    result.best_params = self._learner[key].get_params()
                 if key in _WEIGHT_LEARNERS:
                     result.best_estimator = result.best_estimator.learner
         return results

@@ -127,9 +127,7 @@ class Context:
             if factor.shape != (size,) or not (np.isfinite(factor) & (factor > 0)).all():
                 raise ValueError("scale must give one finite, positive factor per row.")
             problem.labels = tuple(factor * label for label in problem.labels)
-        model = trainer.model(
-            name, problem, fold, lookup("riesz", learner)() if isinstance(learner, str) else learner
-        )
+        model = trainer.model(name, problem, fold, lookup("riesz", learner)() if isinstance(learner, str) else learner)
         x = trainer.covariates(size, as_frame=model.as_frame)
         model = run([trainer.task(model, problem, x, trainer.training_rows(problem, fold))], None)[0]
         return partial(_refitted_weights, model, self._fit.setup.weights_bar)

@@ -63,9 +63,7 @@ class Iterative(BaseEstimator):
     def fit(self, context: Context) -> "Iterative":
         """Iterate within every fold, then update the pooled predictions."""
         if self.max_rounds < 1 or self.tol < 0:
-            raise ValueError(
-                f"max_rounds must be 1 or more and tol 0 or more, got {self.max_rounds} and {self.tol}."
-            )
+            raise ValueError(f"max_rounds must be 1 or more and tol 0 or more, got {self.max_rounds} and {self.tol}.")
         trace: list[tuple[int, int, float, float]] = []
         self._weights = [self._iterate(context, fold, trace) for fold in range(context.n_folds)]
         self.trace_ = pd.DataFrame(trace, columns=["fold", "round", "epsilon", "change"])
@@ -84,8 +82,7 @@ class Iterative(BaseEstimator):
         rows = context.training_rows(fold)
         for number in range(1, self.max_rounds + 1):
             weights = [
-                context.fit_riesz(fold, arm, self._variance(rows.take(rows.d == arm)), self.riesz)
-                for arm in (0, 1)
+                context.fit_riesz(fold, arm, self._variance(rows.take(rows.d == arm)), self.riesz) for arm in (0, 1)
             ]
             rows = rows.replace(a0=weights[0](rows), a1=weights[1](rows))
             update = TMLE(self.bounds).fit_rows(rows)
@@ -118,6 +115,4 @@ class Iterative(BaseEstimator):
 
 def _additive_gamma() -> Any:
     splines = SplineTransformer(n_knots=3, degree=2, extrapolation="constant")
-    return make_pipeline(
-        SimpleImputer(keep_empty_features=True), splines, GammaRegressor(alpha=0.03, max_iter=500)
-    )
+    return make_pipeline(SimpleImputer(keep_empty_features=True), splines, GammaRegressor(alpha=0.03, max_iter=500))

@@ -37,9 +37,7 @@ class TMLE(BaseEstimator):
         self.fit_rows(context.rows)
         if self.bounds_ is not None:
             means = np.array([context.rows.mu0, context.rows.mu1])
-            if outside := np.count_nonzero(
-                ((means < self.bounds_[0]) | (means > self.bounds_[1])).any(axis=0)
-            ):
+            if outside := np.count_nonzero(((means < self.bounds_[0]) | (means > self.bounds_[1])).any(axis=0)):
                 warn(
                     f"TMLE clipped the outcome predictions of {outside} labeled rows into {self.bounds_}. "
                     "Use an ml_g that stays in range, such as a classifier."
@@ -74,10 +72,7 @@ class TMLE(BaseEstimator):
     def _resolve_bounds(self, y: Vector) -> tuple[float, float] | None:
         if self.bounds is None or (isinstance(self.bounds, str) and self.bounds == "auto"):
             return (0.0, 1.0) if self.bounds and np.isin(y, (0, 1)).all() else None
-        if (
-            np.shape(self.bounds) != (2,)
-            or not -np.inf < float(self.bounds[0]) < float(self.bounds[1]) < np.inf
-        ):
+        if np.shape(self.bounds) != (2,) or not -np.inf < float(self.bounds[0]) < float(self.bounds[1]) < np.inf:
             raise ValueError(f"bounds must be 'auto', None or finite (low, high), got {self.bounds!r}.")
         low, high = map(float, self.bounds)
         if outside := np.count_nonzero((y < low) | (y > high)):

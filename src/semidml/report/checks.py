@@ -79,9 +79,7 @@ def _check_clipping(fits: list[CrossFit]) -> None:
 def _check_support(fit: CrossFit) -> None:
     found = [(name, values, share) for name, values, share, serious in unsupported(fit)[0] if serious]
     if found:
-        listed = "; ".join(
-            f"{name!r} {values} on {share * fit.stack.l:.0f} rows" for name, values, share in found[:5]
-        )
+        listed = "; ".join(f"{name!r} {values} on {share * fit.stack.l:.0f} rows" for name, values, share in found[:5])
         warn(
             f"Lack of support: among the {fit.stack.l} unlabeled rows are values that no labeled row has ({listed}). "
             "Their effect is extrapolated by ml_g. Merge the levels, or leave those rows out of the target.",

@@ -23,9 +23,7 @@ def labeled_only(fit: CrossFit) -> Rows:
             weights.append(direct * factor)
             continue
         inverse = (block.dropout_weight(arm) / block.arm_chance(arm))[fit.trainer.in_arm(arm)]
-        weights.append(
-            block.inverse_weight(arm, own, inverse.sum() / len(rows) if fit.setup.normalize else 1.0)
-        )
+        weights.append(block.inverse_weight(arm, own, inverse.sum() / len(rows) if fit.setup.normalize else 1.0))
     return rows.replace(power=0.0, w=rows.w * factor, a0=weights[0], a1=weights[1])
 
 
@@ -44,9 +42,7 @@ def _baselines(fit: CrossFit, guess: float) -> list[float]:
     return [guess + shift, se, means[1] - means[0], guess + moments.mean[0] / moments.mean[1]]
 
 
-def compare(
-    fits: list[CrossFit], effects: Vector, errors: Vector, factors: list[float], level: float
-) -> pd.DataFrame:
+def compare(fits: list[CrossFit], effects: Vector, errors: Vector, factors: list[float], level: float) -> pd.DataFrame:
     """Tabulate the four estimators, taking medians over repetitions as DoubleML does."""
     reps = np.array([_baselines(fit, effect) for fit, effect in zip(fits, effects, strict=True)])
     aipw, aipw_errors, ipw, regression = reps.T * factors

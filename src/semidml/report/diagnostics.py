@@ -54,16 +54,12 @@ class Diagnostics:
             "Arms": self.arms,
             "Largest weights": self.largest_weights,
             "Rows clipped": self.clipped,
-            f"Balance, in standard deviations ({len(worst)} worst of {len(self.balance)})": self.balance.loc[
-                worst
-            ],
+            f"Balance, in standard deviations ({len(worst)} worst of {len(self.balance)})": self.balance.loc[worst],
             f"Outside the labeled support: {self.outside_support:.1%} of unlabeled rows": self.support[
                 self.support["serious"]
             ],
         }
-        texts = {
-            title: table.round(3).to_string() if len(table) else "none" for title, table in tables.items()
-        }
+        texts = {title: table.round(3).to_string() if len(table) else "none" for title, table in tables.items()}
         return "\n\n".join(f"{title}\n{text}" for title, text in texts.items())
 
 
@@ -89,9 +85,7 @@ def diagnose(fit: CrossFit) -> Diagnostics:
         largest_weights=heavy.nlargest(_LARGEST, "share").rename_axis("row"),
         clipped=clipped_rows(fit),
         balance=_balance(fit, found),
-        support=pd.DataFrame(support, columns=["covariate", "values", "share", "serious"]).astype(
-            {"serious": bool}
-        ),
+        support=pd.DataFrame(support, columns=["covariate", "values", "share", "serious"]).astype({"serious": bool}),
         outside_support=outside,
         overlap=pd.concat({word: _histogram(arm) for word, arm in found.items()}, names=["arm", "weight"]),
     )
@@ -126,8 +120,5 @@ def _histogram(arm: Arm) -> pd.DataFrame:
     logs = {name: np.log10(np.maximum(weights / even, 1e-3)) for name, (weights, _) in sides.items()}
     everything = np.concatenate(list(logs.values()))
     edges = np.linspace(min(everything.min(), -0.3), max(everything.max(), 0.3), _BINS + 1)
-    shares = {
-        name: np.histogram(logs[name], edges, weights=mass / mass.sum())[0]
-        for name, (_, mass) in sides.items()
-    }
+    shares = {name: np.histogram(logs[name], edges, weights=mass / mass.sum())[0] for name, (_, mass) in sides.items()}
     return pd.DataFrame(shares, index=10 ** ((edges[1:] + edges[:-1]) / 2))

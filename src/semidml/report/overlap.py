@@ -74,9 +74,7 @@ def unsupported(fit: CrossFit) -> tuple[list[tuple[object, str, float, bool]], f
     for j in np.flatnonzero(outside.any(axis=0)):
         share = float(weights @ outside[:, j])
         # By chance alone about 2 / m of a same population falls outside the range of m rows.
-        serious = share > max(0.05, 10 / stack.m) or (
-            low[j] == high[j] and encoder.origins[j] not in encoder.levels
-        )
+        serious = share > max(0.05, 10 / stack.m) or (low[j] == high[j] and encoder.origins[j] not in encoder.levels)
         flagged |= outside[:, j] & serious
         found.append((encoder.origins[j], f"outside [{low[j]:.4g}, {high[j]:.4g}]", share, bool(serious)))
     return found, float(weights @ flagged)

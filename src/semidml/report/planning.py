@@ -50,9 +50,7 @@ class Plan:
     cheapest: pd.Series | None
 
     def __repr__(self) -> str:
-        grid = self.table.pivot_table(index="m", columns="l", values="se").to_string(
-            float_format="{:.4g}".format
-        )
+        grid = self.table.pivot_table(index="m", columns="l", values="se").to_string(float_format="{:.4g}".format)
         text = f"Standard error by labeled rows (m) and unlabeled rows (l)\n{grid}"
         if (best := self.cheapest) is not None:
             text += f"\nCheapest for width {best['width']:.4g}: m = {best['m']:,.0f}, l = {best['l']:,.0f}, cost {best['cost']:,.6g}"
@@ -73,24 +71,18 @@ def make_plan(
         m, l = design.m * np.array([1, 2, 4]), np.union1d(design.m * np.array([1, 3, 10, 30, 100]), design.l)
     m, l = np.atleast_1d(design.m if m is None else m), np.atleast_1d(design.l if l is None else l)
     if not ((m >= 1).all() and (l >= 0).all() and min(costs) >= 0):
-        raise ValueError(
-            f"m must be 1 or more, and l and the costs 0 or more; got m={m}, l={l}, costs={costs}."
-        )
+        raise ValueError(f"m must be 1 or more, and l and the costs 0 or more; got m={m}, l={l}, costs={costs}.")
     full = 2 * norm.ppf((1 + level) / 2)
 
     def tabulate(m: Vector, l: Vector) -> pd.DataFrame:
         se = np.sqrt(model(m, l))
-        return pd.DataFrame(
-            {"m": m, "l": l, "se": se, "width": full * se, "cost": costs[0] * m + costs[1] * l}
-        )
+        return pd.DataFrame({"m": m, "l": l, "se": se, "width": full * se, "cost": costs[0] * m + costs[1] * l})
 
     table = tabulate(np.repeat(m, len(l)), np.tile(l, len(m)))
     if width is None:
         return Plan(table, None)
     if not (width > 0 and min(costs) > 0):
-        raise ValueError(
-            "width, cost_labeled and cost_unlabeled must all be positive: free rows have no best number."
-        )
+        raise ValueError("width, cost_labeled and cost_unlabeled must all be positive: free rows have no best number.")
     # At a fixed ratio l / m the variance is proportional to 1 / m.
     ratios = np.append(0, np.logspace(-4, 8, 6001))
     needed = model(1.0, ratios) / (width / full) ** 2

@@ -41,9 +41,7 @@ def plot_comparison(comparison: pd.DataFrame, ax: Any = None) -> Any:
         ax.plot(row[ends].to_numpy(float), [height] * 2, color=colour, linewidth=2)
         first = population not in comparison["population"].iloc[:height].tolist()
         face = colour if np.isfinite(row["std err"]) else "white"
-        ax.plot(
-            row["coef"], height, "o", color=colour, markerfacecolor=face, label=population if first else None
-        )
+        ax.plot(row["coef"], height, "o", color=colour, markerfacecolor=face, label=population if first else None)
     ax.set_yticks(range(len(comparison)), comparison.index)
     ax.set(
         ylim=(len(comparison) - 0.5, -0.5),
@@ -67,9 +65,7 @@ def plot_balance(diagnostics: Diagnostics, ax: Any = None, *, most: int = 20) ->
     -------
     matplotlib Axes
     """
-    gaps = pd.DataFrame(
-        {when: diagnostics.balance.filter(like=when).abs().max(axis=1) for when in ("before", "after")}
-    )
+    gaps = pd.DataFrame({when: diagnostics.balance.filter(like=when).abs().max(axis=1) for when in ("before", "after")})
     gaps = gaps.loc[gaps.max(axis=1).nlargest(most).index[::-1]]
     ax, heights = _axes(ax, (6, 1.4 + 0.28 * len(gaps))), range(len(gaps))
     ax.hlines(heights, gaps["before"], gaps["after"], color="#cccccc", zorder=1)
@@ -100,9 +96,7 @@ def plot_overlap(diagnostics: Diagnostics, axes: Any = None) -> Any:
     for ax, arm in zip(axes, diagnostics.arms.index, strict=True):
         shares = diagnostics.overlap.loc[arm]
         for name, colour in zip(shares, (_BLUE, _ORANGE), strict=False):
-            ax.fill_between(
-                shares.index, shares[name], step="mid", color=colour, alpha=0.45, linewidth=0, label=name
-            )
+            ax.fill_between(shares.index, shares[name], step="mid", color=colour, alpha=0.45, linewidth=0, label=name)
         ax.set(xscale="log", title=f"{arm.capitalize()} arm", xlabel="Weight, relative to even weights")
         ax.xaxis.set_major_formatter("{x:g}")
         ax.xaxis.set_minor_formatter("")
@@ -128,9 +122,7 @@ def plot_plan(plan: Plan, ax: Any = None) -> Any:
         ax.plot(curve["l"], curve["width"], marker=".", label=f"{m:,.0f} labeled rows")
     sizes = plan.table["l"].tolist()
     if (best := plan.cheapest) is not None:
-        ax.plot(
-            best["l"], best["width"], "k*", markersize=10, label=f"cheapest: {best['m']:,.0f} labeled rows"
-        )
+        ax.plot(best["l"], best["width"], "k*", markersize=10, label=f"cheapest: {best['m']:,.0f} labeled rows")
         sizes.append(best["l"])
     ax.set_xscale("log") if min(sizes) > 0 else ax.set_xscale("symlog", linthresh=plan.table["m"].min())
     ax.set(xlabel="Unlabeled rows", ylabel="Width of the interval", ylim=(0, None))

@@ -1,5 +1,7 @@
 """The default learner: a stack of log ratios chosen by held-out loss."""
 
+from typing import Any
+
 import numpy as np
 from scipy.optimize import minimize
 from scipy.special import ndtri
@@ -9,10 +11,13 @@ from semidml.riesz.base import RieszLearner, Standardiser, effective_size, inner
 from semidml.riesz.boost import Booster, Trees
 from semidml.riesz.losses import LOGISTIC
 from semidml.riesz.quadratic import QuadraticMembers, evaluate
+from semidml.riesz.solver import Problem, solve
 
 _MEMBERS = ("sparse linear", "sparse quadratic", "ridge linear", "ridge quadratic", "trees")
 _FOLDS = 3
 _FEWEST_ROWS = 12
+_TAIL_ROWS, _TAILS = 2, (0.04, 0.1, 0.25)
+_LUCK = 2  # units of log likelihood: about what the best of five useless choices gains
 _TREES = {"max_rounds": 200, "patience": 5, "min_source": 10, "learning_rate": 0.25, "num_leaves": 6}
 _LEVELS = np.linspace(0.005, 0.995, 41)
 
@@ -22,7 +27,8 @@ class AutoRiesz(RieszLearner):
 
     Each member's log ratio is fitted on two thirds of the rows. Their non-negative combination
     minimises the logistic loss on the rows held out. If it does not beat a constant by more than
-    chance would, the weights are constant.
+    chance would, the weights are constant. With n source rows, the weights level off over the
+    top 2 / n of the target, or over more of it if the held-out loss prefers that.
 
     Parameters
     ----------
@@ -68,9 +74,9 @@ class AutoRiesz(RieszLearner):
         mean_forms = np.mean(forms, axis=0)
         self._form = np.tensordot(shares[:-1], mean_forms, 1) + shares[-1] * mean_forms[1]
         self._trees: list[Trees] = trees if shares[-1] else []
-        # A quadratic grows without limit: never go beyond what the training rows showed.
-        eta = self._log_ratio(z)
-        self._range = eta.min(), eta.max()
+        if shares.any():
+            eta, (tail, self._slope) = self._log_ratio(z), _choose_tail(held_out @ shares, source, target)
+            self._range = eta.min(), _top(eta, target, tail)
 
     def _log_ratio(self, z: Matrix) -> Vector:
         added = sum(trees(z[:, 1:]) for trees in self._trees)
@@ -79,7 +85,8 @@ class AutoRiesz(RieszLearner):
     def _predict(self, X: Matrix) -> Vector:
         if not any(self.members_.values()):
             return np.ones(len(X))
-        return self._calibration * LOGISTIC.weight(np.clip(self._log_ratio(self._columns(X)), *self._range))
+        eta = np.clip(self._log_ratio(self._columns(X)), *self._range)
+        return self._calibration * LOGISTIC.weight(self._slope * eta)
 
 
 def _combine(held_out: Matrix, source: Vector, target: Vector) -> Vector:
@@ -95,8 +102,28 @@ def _combine(held_out: Matrix, source: Vector, target: Vector) -> Vector:
     zero = np.zeros(columns.shape[1])
     bounds = [(None, None)] + [(0, 1.5)] * held_out.shape[1]
     best = minimize(objective, zero, jac=True, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-7})
-    # Two units of log likelihood: about what the best of five useless members reaches by luck.
-    return best.x[1:] if objective(zero)[0] - best.fun > 2 else zero[1:]
+    return best.x[1:] if objective(zero)[0] - best.fun > _LUCK else zero[1:]
+
+
+def _top(eta: Vector, target: Vector, tail: Any) -> Any:
+    return np.quantile(eta, 1 - tail, weights=target, method="inverted_cdf")
+
+
+def _choose_tail(eta: Vector, source: Vector, target: Vector) -> tuple[float, float]:
+    """Return the share of the target over which to level the weights off, and the slope that suits it.
+
+    A quadratic overshoots in the far tail, which n source rows cannot resolve. A ratio that is bounded
+    levels off sooner, and the held-out loss shows it.
+    """
+    size, least = 2 / (source @ source + target @ target), _TAIL_ROWS / effective_size(source)
+    tails, choices = np.array([least, *(tail for tail in _TAILS if tail > least)]), []
+    for tail, top in zip(tails, _top(eta, target, tails), strict=True):
+        phi = np.array([np.ones(len(eta)), np.minimum(eta, top)]).T
+        problem = Problem(LOGISTIC, phi, source, target, np.zeros(2))
+        fit = solve(problem, tol=0.01 / np.sqrt(size), max_iter=10)
+        slope = 1.0 if tail == least else float(np.clip(fit.theta[1], 0, 2))
+        choices.append((size * problem.value(fit.theta, fit.eta) + _LUCK * (tail > least), tail, slope))
+    return min(choices)[1:]
 
 
 def _thin(source: Vector, target: Vector, rng: np.random.RandomState) -> tuple[Index, Vector, Vector]:

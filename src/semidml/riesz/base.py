@@ -72,9 +72,7 @@ class RieszLearner(BaseEstimator):
             return X.astype(dict.fromkeys(numbers, np.float64))
         return check_array(X, dtype=np.float64, ensure_all_finite="allow-nan", input_name="X")
 
-    def fit(
-        self: Learner, X: Any, source: ArrayLike, target: ArrayLike, groups: ArrayLike | None = None
-    ) -> Learner:
+    def fit(self: Learner, X: Any, source: ArrayLike, target: ArrayLike, groups: ArrayLike | None = None) -> Learner:
         """Find ``a`` with ``sum(source * a(X) * f(X)) = sum(target * f(X))`` for all ``f``.
 
         Parameters

@@ -77,9 +77,7 @@ class KernelRiesz(FeatureRiesz):
                 fold,
                 keep_scale=True,
             )
-            strength, loss, start = (
-                (task.default_strength("l2"), 0, None) if fold is None else task.search("l2")
-            )
+            strength, loss, start = (task.default_strength("l2"), 0, None) if fold is None else task.search("l2")
             if best is None or loss < best[0]:
                 best = (loss, bandwidth, self._map, task, strength, start)
         assert best is not None

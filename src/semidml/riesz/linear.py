@@ -138,9 +138,7 @@ class LinearRiesz(FeatureRiesz):
         self.features_ = None if self.features is None else clone(self.features).fit(self._complete(X))
         auto = self.strength == "auto"
         fold = inner_folds(source, target, _FOLDS, self._rng(), groups) if auto else None
-        task = FeatureProblem(
-            lambda rows: self._features(take(X, rows)), get_loss(self.loss), source, target, fold
-        )
+        task = FeatureProblem(lambda rows: self._features(take(X, rows)), get_loss(self.loss), source, target, fold)
         if fold is None:
             strength = task.default_strength(self.penalty) if auto else float(self.strength)
             return self._solve(task, self.penalty, strength, None)

@@ -57,9 +57,7 @@ class FeatureProblem:
             self.phi[filled : filled + len(block), 1:] = block
             filled += len(block)
         if not np.isfinite(self.sums).all():
-            raise ValueError(
-                "features returned NaN or infinite values. Use a transformer defined on all rows."
-            )
+            raise ValueError("features returned NaN or infinite values. Use a transformer defined on all rows.")
 
     def _standardise(self, keep_scale: bool) -> None:
         mean = self.source @ self.phi
@@ -123,6 +121,4 @@ class FeatureProblem:
             if since == _PATIENCE:
                 break
         warm = best[2]
-        return *best[:2], Solution(
-            warm.theta, warm.eta, self.problem().gradient(warm.eta), warm.hessian, False
-        )
+        return *best[:2], Solution(warm.theta, warm.eta, self.problem().gradient(warm.eta), warm.hessian, False)

@@ -1,0 +1,123 @@
+"""Seeded, resumable simulation runs, and their summaries.
+
+A study is a function ``draw(world, seed)`` that returns one record per estimator. Finished draws are
+kept under ``benchmarks/.runs``; delete that folder after changing the estimator.
+"""
+
+import argparse
+import json
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from lightgbm import LGBMClassifier, LGBMRegressor
+from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
+from sklearn.linear_model import LinearRegression, LogisticRegression
+
+HERE = Path(__file__).parent
+QUICK_RUNS = 2
+
+
+def learners(kind, binary=False):
+    """Return (ml_g, ml_m). The settings are ordinary ones for a few hundred rows, the same in every study."""
+    boost = {"n_estimators": 100, "learning_rate": 0.1, "num_leaves": 4, "min_child_samples": 5}
+    boost |= {"n_jobs": 1, "verbose": -1}
+    slow = boost | {"n_estimators": 50, "learning_rate": 0.05, "min_child_samples": 20}
+    return {
+        "linear": (LogisticRegression() if binary else LinearRegression(), LogisticRegression()),
+        "forest": (
+            RandomForestRegressor(30, min_samples_leaf=3, max_features=0.6),
+            RandomForestClassifier(30, min_samples_leaf=20),
+        ),
+        "boosted": (LGBMClassifier(**slow) if binary else LGBMRegressor(**boost), LGBMClassifier(**slow)),
+    }[kind]
+
+
+def given(model, *names):
+    """Return a fitted model's predictions as external ones, so that estimators share fits."""
+    return {name: model.predictions[name][:, :, 0] for name in names}
+
+
+def record(truth, estimate, se, **labels):
+    return {**labels, "error": float(np.squeeze(estimate) - truth), "se": float(np.squeeze(se))}
+
+
+def _quietly(draw, world, seed):
+    # Every draw counts, whether or not a fit warned about it.
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return [{"world": world, "seed": seed, **row} for row in draw(world, seed)]
+
+
+def options(description, runs):
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--quick", action="store_true", help=f"{QUICK_RUNS} runs, and write nothing")
+    parser.add_argument("--runs", type=int, default=runs)
+    parser.add_argument("--jobs", type=int, default=-1)
+    return parser.parse_args()
+
+
+def simulate(name, draw, worlds, args, runs=None):
+    """Run the draws that are not done yet, and return all records."""
+    runs = QUICK_RUNS if args.quick else runs or args.runs
+    path = HERE / ".runs" / f"{name}.jsonl"
+    lines = path.read_text().split("\n")[:-1] if path.exists() and not args.quick else []
+    draws = [json.loads(line) for line in lines if line.endswith("]")]  # a killed run may leave half a line
+    done = {(rows[0]["world"], rows[0]["seed"]) for rows in draws}
+    todo = [(world, seed) for seed in range(runs) for world in worlds if (world, seed) not in done]
+    for rows in Parallel(args.jobs, return_as="generator")(delayed(_quietly)(draw, *task) for task in todo):
+        draws.append(rows)
+        if not args.quick:
+            path.parent.mkdir(exist_ok=True)
+            with path.open("a") as file:
+                file.write("\n" + json.dumps(rows) + "\n")
+    records = pd.DataFrame([row for rows in draws for row in rows])
+    return records[(records["seed"] < runs) & records["world"].isin(list(worlds))]
+
+
+def summarise(records, by):
+    """Return bias, SD, RMSE, the mean standard error, and coverage with its Monte Carlo error."""
+
+    def cell(rows):
+        error, se = rows["error"], rows["se"]
+        coverage = (error.abs() <= 1.959964 * se).mean() if se.notna().any() else np.nan
+        return pd.Series(
+            {
+                "runs": len(rows),
+                "bias": error.mean(),
+                "SD": error.std(),
+                "RMSE": np.sqrt((error**2).mean()),
+                "mean SE": se.mean(),
+                "coverage": coverage,
+                "MC error": np.sqrt(coverage * (1 - coverage) / len(rows)),
+            }
+        )
+
+    table = records.groupby(by, sort=False)[["error", "se"]].apply(cell).reset_index()
+    return table.astype({"runs": int})
+
+
+def rmse_ratio(records, world, estimator, baseline):
+    """Return the ratio of two RMSEs on the same draws, and its Monte Carlo error."""
+    squares = records[records["world"] == world].pivot_table("error", "seed", "estimator") ** 2
+    top, bottom = squares[estimator], squares[baseline]
+    ratio = np.sqrt(top.mean() / bottom.mean())
+    return ratio, ratio * (top / top.mean() - bottom / bottom.mean()).sem() / 2
+
+
+def publish(name, table, args):
+    """Print a table, and write it where the docs include it."""
+
+    def text(value):
+        if isinstance(value, float):
+            return "" if np.isnan(value) else f"{value:.3f}".replace("-0.000", "0.000")
+        return str(value)
+
+    rows = [list(table.columns), ["---"] * table.shape[1], *table.astype(object).map(text).to_numpy().tolist()]
+    markdown = "".join(f"| {' | '.join(row)} |\n" for row in rows)
+    print(f"\n{name}\n{markdown}", flush=True)
+    if not args.quick:
+        (HERE.parent / "docs" / "tables").mkdir(exist_ok=True)
+        (HERE.parent / "docs" / "tables" / f"{name}.md").write_text(markdown)

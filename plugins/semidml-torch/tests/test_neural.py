@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+import torch
+from sklearn.linear_model import LinearRegression
+
+import semidml
+from semidml.datasets import make_two_sample
+from semidml.riesz import BregmanLoss
+from semidml.testing import check_riesz_learner
+from semidml_torch import NeuralRiesz
+
+OWN = BregmanLoss(lambda a: a * np.log(a), lambda a: np.log(a) + 1, lambda eta: np.exp(eta - 1))
+
+
+def narrower(n, seed=0, shift=0.0):
+    x = np.random.default_rng(seed).normal(size=(2 * n, 2))
+    x[n:, 0] = 0.6 * x[n:, 0] + shift
+    return x, 1.0 * (np.arange(2 * n) < n), 1.0 * (np.arange(2 * n) >= n)
+
+
+@pytest.mark.parametrize("loss", ["squared", "kl", "logistic", "power", OWN])
+def test_conforms_under_every_loss(loss):
+    check_riesz_learner(NeuralRiesz(loss))
+
+
+def test_error_falls_with_n():
+    new = np.random.default_rng(9).normal(size=(5000, 2))
+    truth = np.exp(-(new[:, 0] ** 2) / 2 * (1 / 0.36 - 1)) / 0.6
+    errors = [np.mean((NeuralRiesz(random_state=0).fit(*narrower(n)).predict(new) - truth) ** 2) for n in (200, 8000)]
+    assert errors[1] < errors[0] / 2
+
+
+def test_stops_early_and_leaves_the_global_seed_alone():
+    before = torch.get_rng_state()
+    assert 0 < NeuralRiesz(random_state=0).fit(*narrower(1000)).n_epochs_ < 400
+    assert torch.equal(before, torch.get_rng_state())
+
+
+def test_says_when_it_runs_out_of_epochs():
+    with pytest.warns(semidml.ConvergenceWarning, match="max_epochs=2"):
+        NeuralRiesz(max_epochs=2, random_state=0).fit(*narrower(500))
+
+
+@pytest.mark.filterwarnings("ignore::semidml.ConvergenceWarning")
+def test_says_when_the_target_is_out_of_reach():
+    with pytest.warns(semidml.OverlapWarning, match="cannot balance"):
+        NeuralRiesz(random_state=0).fit(*narrower(500, shift=8))
+
+
+def test_is_found_by_entry_point_and_finds_the_effect():
+    sim = make_two_sample(2000, 4000, mean_shift=0.5, random_state=0)
+    model = semidml.DoubleMLSemiIRM(sim.data, LinearRegression(), None, beta=0.0, riesz="neural", random_state=0)
+    assert abs(model.fit(n_jobs_cv=2).coef[0] - sim.ate) < 3 * model.se[0]

@@ -1,0 +1,93 @@
+import doubleml as dml
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import assert_same, semi
+
+from semidml import DoubleMLSemiData, SemiDMLWarning
+from semidml.datasets import make_two_sample
+
+SIM = make_two_sample(200, 400, mean_shift=0.3, random_state=0)
+DF, Z = SIM.frame, SIM.unlabeled
+STACKED = pd.concat([DF, Z], ignore_index=True)
+
+
+def test_design_follows_the_slot_unless_it_is_given():
+    assert DoubleMLSemiData(STACKED, "y", "d").design == "one-sample"
+    assert SIM.data.design == "two-sample"
+    with pytest.raises(ValueError, match=r"both in data \(100\) and in unlabeled, so set design"):
+        DoubleMLSemiData(STACKED[:300], "y", "d", unlabeled=Z[100:])
+
+
+@pytest.mark.parametrize("design", ["one-sample", "two-sample"])
+def test_a_given_design_holds_wherever_the_rows_came_from(design):
+    models = [
+        semi(DoubleMLSemiData(STACKED[:cut], "y", "d", unlabeled=Z[cut - 200 :], design=design)).fit()
+        for cut in (200, 300, 600)
+    ]
+    assert_same(models[0], models[1])
+    assert_same(models[0], models[2])
+
+
+def test_other_constructors():
+    expected = semi(SIM.data).fit()
+    x = DF.drop(columns=["y", "d"])
+    for data in (
+        DoubleMLSemiData.from_arrays(x.to_numpy(), DF["y"].tolist(), DF[["d"]].to_numpy(), x_unlabeled=Z.to_numpy()),
+        DoubleMLSemiData.from_arrays(x, DF["y"].set_axis(DF.index[::-1]), DF["d"], x_unlabeled=Z[Z.columns[::-1]]),
+        DoubleMLSemiData.from_doubleml(dml.DoubleMLData(DF, "y", "d"), unlabeled=Z),
+        DoubleMLSemiData.from_doubleml(dml.DoubleMLData(DF, "y", "d"), unlabeled=Z.to_numpy()),
+    ):
+        assert_same(semi(data).fit(), expected)
+
+
+def test_rows_are_those_of_data_then_those_of_unlabeled():
+    pd.testing.assert_frame_equal(SIM.data.data, STACKED)
+    np.testing.assert_array_equal(np.column_stack([SIM.data.x, SIM.data.d, SIM.data.y]), STACKED)
+    assert (SIM.data.n_obs, SIM.data.n_labeled, SIM.data.n_unlabeled) == (600, 200, 400)
+
+
+def test_an_outcome_with_no_treatment_counts_as_unlabeled():
+    with pytest.warns(SemiDMLWarning, match="30 rows have an outcome but no treatment"):
+        data = DoubleMLSemiData(DF.assign(d=DF["d"].mask(DF.index < 30)), "y", "d")
+    assert data.n_unlabeled == 30 and np.isnan(data.y[:30]).all()
+
+
+def test_labels_in_the_slot_are_not_ignored_silently():
+    with pytest.warns(SemiDMLWarning, match=r"values in \['y'\], which are unused"):
+        DoubleMLSemiData(DF, "y", "d", unlabeled=Z.assign(y=1.0))
+
+
+@pytest.mark.parametrize(
+    ("frame", "settings", "message"),
+    [
+        (DF.assign(y=np.nan), {}, "no labeled rows"),
+        (DF.assign(d=1), {}, "control arm is empty"),
+        (DF.assign(y=DF["y"].where(DF["d"] == 0)), {}, "treated arm is empty"),
+        (DF.assign(d=np.arange(200) % 3), {}, "'d' must be binary, but has 3 values"),
+        (DF.assign(d=DF["d"] + 1), {}, "'d' is not binary 0/1.*treated="),
+        (DF, {"treated": "yes"}, "treated='yes' is not a level"),
+        (DF, {"unlabeled": Z.drop(columns="x2")}, r"unlabeled lacks the columns \['x2'\]"),
+        (DF, {"unlabeled": Z.assign(x2="a")}, "'x2' should hold numbers"),
+        (DF.assign(y=np.inf), {}, "'y' has 200 infinite values"),
+        (DF, {"unlabeled": Z.assign(x3=-np.inf)}, "'x3' has 400 infinite values"),
+        (DF.assign(y="high"), {}, "Outcome 'y' should hold numbers"),
+        (DF.assign(when=pd.Timestamp("2020-01-01")), {}, "'when' holds datetime"),
+        (DF.assign(name=[f"p{i}" for i in range(200)]), {}, "'name' .* like an identifier"),
+        (DF.rename(columns={"x2": "x1"}), {}, r"more than one column named \['x1'\]"),
+        (DF, {"x_cols": ["x1", "y"]}, r"\['y'\] appear twice"),
+        (DF, {"design": "both"}, "Unknown design"),
+        (DF.assign(id=np.nan), {"cluster_cols": "id"}, "'id' is missing on 200 rows"),
+        (STACKED, {"unlabeled_weights": np.ones(400)}, "design='two-sample'"),
+        (DF, {"unlabeled": Z.assign(w=-1), "unlabeled_weights": "w"}, "'w' is missing or negative on 400"),
+        (DF.to_numpy(), {}, "from_arrays"),
+    ],
+)
+def test_bad_input_is_named(frame, settings, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        DoubleMLSemiData(frame, "y", "d", **settings)
+
+
+def test_arrays_of_other_widths():
+    with pytest.raises(ValueError, match="x_unlabeled has 4 columns and the labeled rows have 5"):
+        DoubleMLSemiData.from_arrays(DF.to_numpy()[:, :5], DF["y"], DF["d"], x_unlabeled=Z.to_numpy()[:, :4])

@@ -1,0 +1,176 @@
+"""Streamed unlabeled rows give what the same rows give in memory."""
+
+import os
+import pickle
+
+import dask.dataframe as dd
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+from helpers import assert_covers, assert_same, external, paper_two_sample, result, semi
+from sklearn.frozen import FrozenEstimator
+from sklearn.linear_model import LinearRegression, LogisticRegression
+
+from semidml import DoubleMLSemiData, OverlapWarning
+from semidml.data import stack, stream
+from semidml.datasets import make_two_sample
+from semidml.refine import Iterative
+
+SIM = make_two_sample(300, 4000, mean_shift=0.4, random_state=0)
+Z = SIM.unlabeled.sort_values("x1", ignore_index=True)  # files are often sorted
+Z["wt"] = np.random.default_rng(0).uniform(0.5, 2, 4000)
+CUTS = [0, 300, 300, 2700, 4000]
+
+
+@pytest.fixture(autouse=True)
+def small_bounds(monkeypatch):
+    monkeypatch.setattr(stack, "SAMPLE_ROWS", 1500)
+    monkeypatch.setattr(stream, "_BATCH_VALUES", 0)
+
+
+@pytest.fixture
+def folder(tmp_path):
+    for number in range(4):
+        Z[CUTS[number] : CUTS[number + 1]].to_parquet(tmp_path / f"part{number}.parquet", row_group_size=700)
+    (tmp_path / "_SUCCESS").touch()
+    return tmp_path
+
+
+def data(unlabeled, **settings):
+    return DoubleMLSemiData(SIM.frame, "y", "d", unlabeled=unlabeled, **settings)
+
+
+@pytest.mark.parametrize("design", ["one-sample", "two-sample"])
+@pytest.mark.parametrize("score", ["ATE", "ATT"])
+@pytest.mark.parametrize(
+    "settings",
+    [{"n_rep": 2}, {"riesz": "kl", "normalize_ipw": True}, {"refine": ["tmle", "power"], "ml_s": None}],
+    ids=["plain", "riesz", "refined"],
+)
+def test_equals_the_fit_in_memory(folder, design, score, settings):
+    streamed, loaded = (semi(data(z, design=design), score=score, n_folds=2, **settings).fit() for z in (folder, Z))
+    assert_same(streamed, loaded)
+    pd.testing.assert_frame_equal(streamed.compare(0.9), loaded.compare(0.9), rtol=1e-9)
+
+
+def test_iterative_step_reports_and_survey_weights(folder):
+    settings = {"refine": Iterative(riesz="ls", tol=0.05), "n_folds": 2, "beta": 0.2}
+    streamed, loaded = (semi(data(z, unlabeled_weights="wt"), **settings).fit() for z in (folder, Z))
+    assert_same(streamed, loaded)
+    assert str(streamed.efficiency()) == str(loaded.efficiency())
+    assert str(streamed.diagnostics()) == str(loaded.diagnostics())
+
+
+def test_pretrained_models_give_the_papers_formula(folder):
+    x, y, d = data(Z).x, data(Z).y, data(Z).d
+    g, m = LinearRegression().fit(x[:300], y[:300]), LogisticRegression().fit(x[:300], d[:300])
+    model = semi(data(folder), FrozenEstimator(g), FrozenEstimator(m), score="ATT", beta=1.0).fit()
+    values = {"ml_g0": g.predict(x), "ml_g1": g.predict(x), "ml_m": m.predict_proba(x)[:, 1], "ml_s": np.ones(4300)}
+    np.testing.assert_allclose(result(model), paper_two_sample("ATT", 1.0, y, d, **values), rtol=1e-9)
+
+
+def test_every_source_and_partitioning_agrees(folder, tmp_path_factory):
+    single = tmp_path_factory.mktemp("one") / "all.parquet"
+    Z.to_parquet(single)
+    expected = semi(data(Z)).fit()
+    for source in (str(single), dd.from_pandas(Z, npartitions=7), dd.read_parquet(folder)):
+        assert_same(semi(data(source)).fit(), expected)
+    model = semi(data(folder)).fit()
+    assert result(model) == result(semi(data(folder)).fit()) == result(pickle.loads(pickle.dumps(model)).fit())
+    assert_covers(model, SIM.ate)
+
+
+def test_the_sample_spans_sorted_partitions(folder):
+    sample = data(folder)._stack.scan(0).sample.covariates.matrix[:, 0]
+    assert len(sample) == 1500
+    np.testing.assert_allclose(np.quantile(sample, [0.1, 0.5, 0.9]), Z["x1"].quantile([0.1, 0.5, 0.9]), atol=0.15)
+
+
+def test_columns_in_folder_names(tmp_path):
+    frame = SIM.frame.assign(site=np.where(SIM.frame["x5"] > 0, "a", "b"))
+    unlabeled = Z.assign(site=np.repeat(["a", "b", "c"], [2000, 1900, 100]))
+    unlabeled.to_parquet(tmp_path, partition_cols=["site"])
+    with pytest.warns(OverlapWarning, match="'site' level 'c' on 100 rows"):
+        models = [semi(DoubleMLSemiData(frame, "y", "d", unlabeled=z)).fit() for z in (tmp_path, unlabeled)]
+    assert_same(*models)
+
+
+@pytest.mark.parametrize("method", ["normal", "wild"])
+def test_bootstrap(folder, method):
+    # With the true outcome model and little noise, much of the variance is the unlabeled rows'.
+    model = semi(
+        DoubleMLSemiData(SIM.frame.assign(y=SIM.frame.eval("d * x1 + x3")), "y", "d", unlabeled=folder), beta=0.07
+    )
+    np.random.seed(0)
+    model.fit().bootstrap(method, 5000)
+    assert model.boot_t_stat.std() == pytest.approx(1, abs=0.04)
+    np.testing.assert_allclose(model.confint(joint=True), model.confint(), rtol=0.02)
+
+
+def test_what_needs_memory_says_so(folder):
+    model = semi(data(folder)).fit()
+    for action in (
+        lambda: model.predictions,
+        lambda: model.psi,
+        lambda: model.smpls,
+        lambda: model.gate(Z),
+        lambda: model.framework - model.framework,
+        lambda: model.fit(external_predictions=external(ml_m=np.ones(4300))),
+        model.sensitivity_analysis,
+        model.evaluate_learners,
+    ):
+        with pytest.raises(NotImplementedError, match="every row in memory"):
+            action()
+    assert "Unlabeled rows: 4000, streamed" in str(model)
+
+
+def damage_a_page(path):
+    raw = bytearray(path.read_bytes())
+    raw[4:200] = b"\xff" * 196
+    path.write_bytes(raw)
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda path: path.write_bytes(b"not parquet"),
+        damage_a_page,
+        lambda path: Z.rename(columns={"x2": "X2"}).to_parquet(path),
+        lambda path: Z.assign(x2="text").to_parquet(path),
+        lambda path: Z.assign(x2=np.inf).to_parquet(path),
+    ],
+)
+def test_a_bad_file_is_named(folder, spoil):
+    spoil(folder / "part2.parquet")
+    with pytest.raises(ValueError, match=r"part2\.parquet"):
+        semi(data(folder)).fit()
+
+
+class DiesOnce(LinearRegression):
+    """Ends the first worker process that scores with it."""
+
+    def __init__(self, marker=None, parent=None):
+        super().__init__()
+        self.marker, self.parent = marker, parent
+
+    def predict(self, X):
+        if os.getpid() != self.parent:
+            try:
+                open(self.marker, "x").close()
+            except FileExistsError:
+                return super().predict(X)
+            os._exit(1)
+        return super().predict(X)
+
+
+def test_cluster_and_a_lost_worker(folder, tmp_path_factory):
+    expected, marker = semi(data(folder), score="ATT").fit(), tmp_path_factory.mktemp("marker") / "died"
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(**options, worker_dashboard_address="127.0.0.1:0") as cluster, Client(cluster):
+        with joblib.parallel_config(backend="dask"):
+            assert_same(semi(data(dd.read_parquet(folder)), score="ATT").fit(n_jobs_cv=-1), expected)
+        survivor = semi(data(folder), DiesOnce(str(marker), os.getpid()), score="ATT").fit()
+    assert marker.exists()
+    assert_same(survivor, expected, 1e-12)

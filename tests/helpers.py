@@ -1,0 +1,88 @@
+"""Shared by the tests: quick models, and the paper's formulas written out apart from the package."""
+
+import numpy as np
+import pytest
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.linear_model import LinearRegression, LogisticRegression
+
+from semidml import DoubleMLSemiIRM
+
+allow_overlap = pytest.mark.filterwarnings("ignore::semidml.OverlapWarning")
+
+
+def semi(data, ml_g=None, ml_m=None, **settings):
+    """A seeded model with linear learners throughout, aimed at the unlabeled population."""
+    defaults = {"random_state": 0}
+    if getattr(data, "design", None) == "two-sample":
+        defaults["beta"] = 0.0
+    if not settings.get("same_population"):
+        defaults["ml_s"] = LogisticRegression()
+    ml_g, ml_m = LinearRegression() if ml_g is None else ml_g, LogisticRegression() if ml_m is None else ml_m
+    return DoubleMLSemiIRM(data, ml_g, ml_m, **defaults | settings)
+
+
+def external(**columns):
+    return {"d": {name: np.asarray(values, dtype=float)[:, None] for name, values in columns.items()}}
+
+
+def result(model):
+    return model.coef[0], model.se[0]
+
+
+def assert_same(one, other, tolerance=1e-9):
+    np.testing.assert_allclose(result(one), result(other), rtol=tolerance)
+
+
+def assert_covers(model, truth, errors=3):
+    assert abs(model.coef[0] - truth) < errors * model.se[0]
+
+
+def column(model, name):
+    return model.predictions[name][:, 0, 0]
+
+
+class NeverFit(ClassifierMixin, BaseEstimator):
+    def fit(self, X, y):
+        raise AssertionError("a learner was fitted")
+
+    def predict(self, X):
+        raise AssertionError("a learner was used")
+
+    predict_proba = predict
+
+
+class NeverFitRegressor(RegressorMixin, BaseEstimator):
+    fit, predict = NeverFit.fit, NeverFit.predict
+
+
+def paper_one_sample(score, y, d, ml_g0, ml_g1, ml_m, ml_s):
+    o = ~np.isnan(d)
+    y, d, mu0, mu1, e, s = np.nan_to_num(y), np.nan_to_num(d), ml_g0, ml_g1, ml_m, ml_s
+    if score == "ATE":
+        signal = o * d * (y - mu1) / (s * e) - o * (1 - d) * (y - mu0) / (s * (1 - e)) + mu1 - mu0
+        return signal.mean(), signal.std() / np.sqrt(len(y))
+    residual = d * (y - mu1) - e * (1 - d) / (1 - e) * (y - mu0)
+    a = np.mean(o / s * (residual + (d - e) * (mu1 - mu0)) + e * (mu1 - mu0))
+    b = np.mean(o / s * (d - e) + e)
+    delta = mu1 - mu0 - a / b
+    return a / b, np.std((o / s * (residual + (d - e) * delta) + e * delta) / b) / np.sqrt(len(y))
+
+
+def paper_two_sample(score, beta, y, d, ml_g0, ml_g1, ml_m, ml_s):
+    o = ~np.isnan(d)
+    m, l = o.sum(), (~o).sum()
+    y, d, mu0, mu1, e = y[o], d[o], ml_g0[o], ml_g1[o], ml_m[o]
+    tau, tau_z, e_z = mu1 - mu0, (ml_g1 - ml_g0)[~o], ml_m[~o]
+    omega = beta + (1 - beta) * (m / l) * (1 - ml_s[o]) / ml_s[o]
+    if score == "ATE":
+        residual = omega * (d * (y - mu1) / e - (1 - d) * (y - mu0) / (1 - e))
+        estimate = residual.mean() + beta * tau.mean() + (1 - beta) * tau_z.mean()
+        labeled, unlabeled = residual + beta * tau, (1 - beta) * tau_z
+    else:
+        residual = d * (y - mu1) - e * (1 - d) / (1 - e) * (y - mu0)
+        a = np.mean(omega * (residual + (d - e) * tau)) + beta * np.mean(e * tau) + (1 - beta) * np.mean(e_z * tau_z)
+        b = np.mean(omega * (d - e)) + beta * e.mean() + (1 - beta) * e_z.mean()
+        estimate = a / b
+        labeled = (omega * (residual + (d - e) * (tau - estimate)) + beta * e * (tau - estimate)) / b
+        unlabeled = (1 - beta) * e_z * (tau_z - estimate) / b
+    return estimate, np.sqrt(labeled.var() / m + unlabeled.var() / l)
