@@ -108,7 +108,7 @@ def rmse_ratio(records, world, estimator, baseline):
 
 
 def publish(name, table, args):
-    """Print a table, and write it where the docs include it."""
+    """Print a table, and write it between its markers in the docs."""
 
     def text(value):
         if isinstance(value, float):
@@ -119,5 +119,7 @@ def publish(name, table, args):
     markdown = "".join(f"| {' | '.join(row)} |\n" for row in rows)
     print(f"\n{name}\n{markdown}", flush=True)
     if not args.quick:
-        (HERE.parent / "docs" / "tables").mkdir(exist_ok=True)
-        (HERE.parent / "docs" / "tables" / f"{name}.md").write_text(markdown)
+        start = f"<!-- table: {name} -->\n"
+        (page,) = (page for page in (HERE.parent / "docs").glob("*.md") if start in page.read_text())
+        before, rest = page.read_text().split(start)
+        page.write_text(f"{before}{start}\n{markdown}\n{rest[rest.index('<!-- end -->') :]}")

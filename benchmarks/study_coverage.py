@@ -42,7 +42,9 @@ def grid(world, seed):
                 for weights, riesz in (("default", None), ("direct KL", "kl")):
                     # The ATE's representer involves neither learner, so one fit serves all three.
                     reuse = riesz and score == "ATE"
-                    model = DoubleMLSemiIRM(data, *learners(kind), score=score, beta=beta, riesz=riesz, random_state=seed)
+                    model = DoubleMLSemiIRM(
+                        data, *learners(kind), score=score, beta=beta, riesz=riesz, random_state=seed
+                    )
                     model.fit(external_predictions={"d": shared | (representers.get(design, {}) if reuse else {})})
                     if reuse:
                         representers[design] = given(model, "riesz0", "riesz1")

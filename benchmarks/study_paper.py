@@ -46,7 +46,9 @@ def identity_rows(world, seed):
         sim = make_two_sample(M, L, random_state=seed)
         fits = {f"beta = {beta:g}": (sim, "ATE", beta) for beta in BETAS}
     else:
-        fits = {f"l/m = {k}": (make_two_sample(M, k * M, mean_shift=SHIFT, random_state=seed), "ATE", 0.0) for k in RATIOS}
+        fits = {
+            f"l/m = {k}": (make_two_sample(M, k * M, mean_shift=SHIFT, random_state=seed), "ATE", 0.0) for k in RATIOS
+        }
     rows = []
     for name, (sim, score, beta) in fits.items():
         model = estimate(sim, seed, sim.external_predictions()["d"], score, beta)

@@ -42,7 +42,7 @@ class _Basis:
             self.kept = np.ptp(self.transform(x)[:, 1:], axis=0) > 0
 
     def transform(self, x: Any) -> Matrix:
-        features = np.asarray(x, dtype=float).reshape(len(x), -1)
+        features: Any = np.asarray(x, dtype=float).reshape(len(x), -1)
         if self.featurizer is not None:
             features = self.featurizer.transform(features)
         features = np.asarray(features.toarray() if sparse.issparse(features) else features, dtype=float)
@@ -332,9 +332,9 @@ def _tables(X: Any, W: Any, X_unlabeled: Any, W_unlabeled: Any) -> tuple[Any, pd
             frame = table_of(other if named else np.asarray(other), f"{name}_unlabeled", names)
             require_columns(frame, names, f"{name}_unlabeled", "Both samples need the same covariates.")
             unlabeled.append(frame[names].reset_index(drop=True))
-    for frames, names in ((labeled, "X and W"), (unlabeled, "X_unlabeled and W_unlabeled")):
+    for frames, both in ((labeled, "X and W"), (unlabeled, "X_unlabeled and W_unlabeled")):
         if len(set(map(len, frames))) > 1:
-            raise ValueError(f"{names} have {len(frames[0])} and {len(frames[1])} rows. Give them the same rows.")
+            raise ValueError(f"{both} have {len(frames[0])} and {len(frames[1])} rows. Give them the same rows.")
     x = None
     if X is not None:
         x = pd.concat([labeled[0], *unlabeled[:1]], ignore_index=True)

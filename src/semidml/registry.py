@@ -153,6 +153,6 @@ def lookup(kind: str, name: str) -> Any:
 def describe(instance: Any) -> str:
     """Name an object for a message, with the plugin that it came from."""
     for (_, name), (plugin, offer) in _registry().entries.items():
-        if type(instance) in (offer.values() if isinstance(offer, Mapping) else [offer]):
+        if plugin != "semidml" and type(instance) in (offer.values() if isinstance(offer, Mapping) else [offer]):
             return f"{type(instance).__name__} ({name!r} of plugin {plugin!r})"
     return type(instance).__name__

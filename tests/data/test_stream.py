@@ -1,5 +1,6 @@
 """Streamed unlabeled rows give what the same rows give in memory."""
 
+import contextlib
 import os
 import pickle
 
@@ -148,29 +149,24 @@ def test_a_bad_file_is_named(folder, spoil):
         semi(data(folder)).fit()
 
 
-class DiesOnce(LinearRegression):
-    """Ends the first worker process that scores with it."""
-
-    def __init__(self, marker=None, parent=None):
-        super().__init__()
-        self.marker, self.parent = marker, parent
-
-    def predict(self, X):
-        if os.getpid() != self.parent:
-            try:
-                open(self.marker, "x").close()
-            except FileExistsError:
-                return super().predict(X)
-            os._exit(1)
-        return super().predict(X)
-
-
 def test_cluster_and_a_lost_worker(folder, tmp_path_factory):
-    expected, marker = semi(data(folder), score="ATT").fit(), tmp_path_factory.mktemp("marker") / "died"
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with LocalCluster(**options, worker_dashboard_address="127.0.0.1:0") as cluster, Client(cluster):
+    marker, parent = tmp_path_factory.mktemp("marker") / "died", os.getpid()
+
+    class DiesOnce(LinearRegression):
+        """Ends the first worker process that scores with it."""
+
+        def predict(self, X):
+            if os.getpid() != parent:
+                with contextlib.suppress(FileExistsError):
+                    marker.touch(exist_ok=False)
+                    os._exit(1)
+            return super().predict(X)
+
+    expected = semi(data(folder), score="ATT").fit()
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(**options) as cluster, Client(cluster):
         with joblib.parallel_config(backend="dask"):
             assert_same(semi(data(dd.read_parquet(folder)), score="ATT").fit(n_jobs_cv=-1), expected)
-        survivor = semi(data(folder), DiesOnce(str(marker), os.getpid()), score="ATT").fit()
+        survivor = semi(data(folder), DiesOnce(), score="ATT").fit()
     assert marker.exists()
     assert_same(survivor, expected, 1e-12)

@@ -1,10 +1,10 @@
 import numpy as np
+from semidml_matching import MatchingRiesz
 from sklearn.linear_model import LinearRegression
 
 import semidml
 from semidml.datasets import make_two_sample
 from semidml.testing import check_riesz_learner
-from semidml_matching import MatchingRiesz
 
 
 def test_conforms():

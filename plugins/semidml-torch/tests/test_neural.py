@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
 import torch
+from semidml_torch import NeuralRiesz
 from sklearn.linear_model import LinearRegression
 
 import semidml
 from semidml.datasets import make_two_sample
 from semidml.riesz import BregmanLoss
 from semidml.testing import check_riesz_learner
-from semidml_torch import NeuralRiesz
 
 OWN = BregmanLoss(lambda a: a * np.log(a), lambda a: np.log(a) + 1, lambda eta: np.exp(eta - 1))
 

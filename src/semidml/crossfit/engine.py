@@ -75,7 +75,7 @@ class CrossFit:
                 source, target = self.trainer.problem(name).labels
                 total = source[: self.stack.m] @ self.seen.raw(name)[0]
                 wanted = self.stack.l if name == "ml_s" else target.sum()
-                self.predictor.scale[name] = wanted / total if total > 0 else 1.0
+                self.predictor.scale[name] = float(wanted / total) if total > 0 else 1.0
 
     def _normalise_weights(self) -> None:
         """Apply ``normalize_ipw``."""
@@ -96,7 +96,10 @@ class CrossFit:
         if self.score.tilt.constant:
             return 1.0
         if self.stack.stream is None:
-            return sum(block.t @ self.score.h(Rows(block)) for block in (self.seen, self.rest)) / self.setup.design.n
+            return (
+                sum(float(block.t @ self.score.h(Rows(block))) for block in (self.seen, self.rest))
+                / self.setup.design.n
+            )
         return float(self.moments(partial(_tilted_target, self.score)).mean[0])
 
     def rows(self, block: Block, *, refined: bool = True) -> Rows:

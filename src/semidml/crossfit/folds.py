@@ -96,7 +96,8 @@ def draw_cluster_folds(
         # No seen rows, controls only, both arms, or treated only: each arm stays one run of the deal.
         controls, treated = (np.bincount(seen[stack.seen.d == arm], minlength=n_clusters) > 0 for arm in (0, 1))
         row_folds.append(deal(np.where(treated, 3 - controls, controls), n_folds, rng)[codes])
-    pairs, cluster_pairs = [], []
+    pairs: Pairs = []
+    cluster_pairs = []
     for cell in product(range(n_folds), repeat=len(row_folds)):
         inside = cell == np.array(row_folds).T
         pairs.append((np.flatnonzero(~inside.any(axis=1)), np.flatnonzero(inside.all(axis=1))))

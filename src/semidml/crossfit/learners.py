@@ -15,6 +15,7 @@ from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, OrdinalEnc
 
 from semidml._typing import Vector
 from semidml.data.encoding import Covariates, Encoder
+from semidml.riesz.base import RieszLearner
 
 _ENCODERS = (OneHotEncoder, OrdinalEncoder, TargetEncoder)
 
@@ -73,7 +74,7 @@ def wants_frame(learner: Any, covariates: Covariates) -> bool:
 
 
 def _needs_names(transformer: Any, covariates: Covariates) -> bool:
-    """Try a hand-written step on a few rows: does it fail on numbers and work on a frame?"""
+    """Tell whether a hand-written step fails on a few rows of numbers, and works on them as a frame."""
 
     def works(as_frame: bool) -> bool:
         rows = copy.copy(covariates.read(slice(0, 200), as_frame=as_frame))
@@ -127,6 +128,8 @@ class Model:
                 values = np.ravel(self.learner.effect(x))
             elif self.kind == "supervised" and self._classifies():
                 values = np.asarray(self.learner.predict_proba(x))[:, 1]
+            elif isinstance(self.learner, RieszLearner):
+                values = self.learner._weights(x)
             else:
                 values = self.learner.predict(x)
         except ValueError as error:
@@ -136,11 +139,11 @@ class Model:
         if values.shape != (len(x),):
             raise ValueError(f"{self.label} returned shape {values.shape} for {len(x)} rows. Return one value per row.")
         if bad := np.count_nonzero(~np.isfinite(values)):
-            error = ValueError(
+            failure = ValueError(
                 f"{self.label} returned NaN or infinite values on {bad} of {len(x)} rows. Check the learner."
             )
-            self._explain(x, error)
-            raise error
+            self._explain(x, failure)
+            raise failure
         return values + self.floor
 
     def _classifies(self) -> bool:

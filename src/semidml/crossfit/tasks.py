@@ -58,5 +58,5 @@ def run(tasks: list[Task], n_jobs: int | None) -> list[Model]:
             bar.update()
     for (label, category, _), texts in messages.items():
         ours = issubclass(category, SemiDMLWarning)
-        warn(f"{texts[0]} (In {len(texts)} fits of {label}.)" if ours else texts[0], category)
+        warn(f"{texts[0]} ({label}, in {len(texts)} of its fits.)" if ours else texts[0], category)
     return models

@@ -130,7 +130,8 @@ class Covariates:
 
     def read(self, part: slice, *, as_frame: bool) -> Any:
         """Encode a slice of the rows, and keep no copy."""
-        rows, pieces, start = self.rows[part], [], 0
+        pieces: list[pd.DataFrame] = []
+        rows, start = self.rows[part], 0
         for frame in self.frames:
             own = rows[slice(*np.searchsorted(rows, [start, start + len(frame)]))] - start
             if len(own) or (not len(rows) and not pieces):

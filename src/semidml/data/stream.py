@@ -2,9 +2,11 @@
 
 import importlib.util
 import os
+import pickle
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
@@ -49,13 +51,18 @@ class Stream:
         import dask
 
         # One node of the graph, not scattered data, so the scheduler can resend it to a new worker.
-        shared = dask.delayed(_Visit(job, self.columns), traverse=False)
+        # It travels as bytes: a worker that cannot import a learner then fails the task, and does not hang.
+        shared = dask.delayed(cloudpickle.dumps(_Visit(job, self.columns)), traverse=False)
         starts = np.cumsum([0, *self.sizes])
         tasks = [
-            dask.delayed(_Visit.run)(shared, part, name, int(start), size)
+            dask.delayed(_visit)(shared, part, name, int(start), size)
             for part, name, start, size in zip(self.parts, self.names, starts, self.sizes, strict=False)
         ]
         return list(zip(self.names, _compute(tasks, description), strict=True))
+
+
+def _visit(pickled: bytes, *partition: Any) -> list[Any]:
+    return pickle.loads(pickled).run(*partition)
 
 
 class _Visit:

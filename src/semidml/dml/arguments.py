@@ -70,7 +70,15 @@ def resolve_weight_learner(learner: Any, argument: str) -> Any:
 
 
 def resolve_learners(
-    data: DoubleMLSemiData, score: Score, design: Design, same_population: Any, *, ml_g: Any, ml_m: Any, ml_s: Any, riesz: Any
+    data: DoubleMLSemiData,
+    score: Score,
+    design: Design,
+    same_population: Any,
+    *,
+    ml_g: Any,
+    ml_m: Any,
+    ml_s: Any,
+    riesz: Any,
 ) -> dict[str, Any]:
     """Return the learners by DoubleML's names."""
     if DoubleML._check_learner(ml_g, "ml_g", regressor=True, classifier=True) and not data.binary_outcome:

@@ -37,6 +37,8 @@ class ModelBase(LinearScoreMixin, DoubleML):
     _seed: int | None
     _rng: np.random.Generator | None
     _splits: list[Split]
+    _smpls_cluster: Any
+    _framework: Any
     _fits: list[CrossFit]
     _score_dim: tuple[int, int, int]
 

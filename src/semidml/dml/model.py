@@ -292,7 +292,7 @@ class DoubleMLSemiIRM(StoredMixin, TuningMixin, GroupsMixin, SensitivityMixin, R
         if self._dml_data._stack.stream is not None:
             influence = np.column_stack([self._seen_influence(rep) for rep in range(self.n_rep)])
             return StreamedFramework(DoubleMLCore(*results, influence[:, None, :]), names, [None] * self.n_rep)
-        clusters = None
+        clusters: dict[str, Any] | None = None
         if self._is_cluster_data:
             clusters = {"smpls": self._smpls, "smpls_cluster": self._smpls_cluster}
             clusters |= {

@@ -10,8 +10,9 @@ from semidml._typing import Matrix, Vector
 from semidml.crossfit.engine import CrossFit
 from semidml.crossfit.folds import deal
 from semidml.crossfit.learners import Model, prepare
-from semidml.crossfit.setup import OUTCOMES, RIESZ
+from semidml.crossfit.setup import OUTCOMES, RIESZ, Setup
 from semidml.crossfit.tasks import run
+from semidml.exceptions import OverlapWarning, warn
 from semidml.registry import describe, lookup
 from semidml.riesz import AutoRiesz
 from semidml.scores.rows import Rows
@@ -130,12 +131,18 @@ class Context:
         model = trainer.model(name, problem, fold, lookup("riesz", learner)() if isinstance(learner, str) else learner)
         x = trainer.covariates(size, as_frame=model.as_frame)
         model = run([trainer.task(model, problem, x, trainer.training_rows(problem, fold))], None)[0]
-        return partial(_refitted_weights, model, self._fit.setup.weights_bar)
+        return partial(_refitted_weights, model, self._fit.setup)
 
 
-def _refitted_weights(model: Model, weights_bar: Vector | None, rows: Rows) -> Vector:
-    weights = model(rows.frame if model.as_frame else rows.x)
-    return weights if weights_bar is None else weights * weights_bar[rows.position]
+def _refitted_weights(model: Model, setup: Setup, rows: Rows) -> Vector:
+    weights, n = model(rows.frame if model.as_frame else rows.x), setup.design.n
+    if count := np.count_nonzero(np.abs(weights) > n):
+        warn(
+            f"Refitted Riesz weights were clipped at the weight of the whole target on {count} of {len(rows)} rows. "
+            "Overlap is weak: use a stronger penalty, or drop this step.",
+            OverlapWarning,
+        )
+    return np.clip(weights, -n, n) * (1.0 if setup.weights_bar is None else setup.weights_bar[rows.position])
 
 
 def fit_steps(fit: CrossFit, steps: list[Any]) -> list[Any]:

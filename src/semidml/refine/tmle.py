@@ -52,7 +52,7 @@ class TMLE(BaseEstimator):
         def imbalance(epsilon: float) -> float:
             return float(alpha @ self._moved(rows, epsilon).residual)
 
-        self.epsilon_ = imbalance(0.0) / (alpha @ alpha)
+        self.epsilon_ = imbalance(0.0) / float(alpha @ alpha)
         if self.bounds_ is None or self.epsilon_ == 0:
             return self
         # The imbalance falls as epsilon grows, so widen the bracket until its sign turns.

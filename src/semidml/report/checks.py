@@ -48,7 +48,7 @@ def _check_separation(fit: CrossFit) -> None:
 
 def _check_arms(fit: CrossFit) -> None:
     for word, arm in zip(ARMS, arms(fit), strict=True):
-        size, rows = arm.effective_rows, np.count_nonzero(arm.weights)
+        size, rows = arm.effective_rows, int(np.count_nonzero(arm.weights))
         if size < max(_FEW_EFFECTIVE, _SMALL_SHARE * rows):
             warn(
                 f"Weak overlap: the {rows} labeled rows of the {word} arm count as {size:.1f} after weighting, "
@@ -65,10 +65,12 @@ def _check_arms(fit: CrossFit) -> None:
 
 def _check_clipping(fits: list[CrossFit]) -> None:
     low = fits[0].setup.clipping
+    moves_outcomes = fits[0].rows(fits[0].seen).mu1 is not fits[0].seen.mu1
     for name, text in _CLIPPED.items():
         # Among unlabeled rows only the propensity enters a score, and only a tilted one.
+        # A step such as TMLE carries every weight to them.
         counts = [("labeled", max(fit.seen.clipped.get(name, 0) for fit in fits), fits[0].stack.m)]
-        if name == "ml_m" and not fits[0].score.tilt.constant and fits[0].stack.l:
+        if fits[0].stack.l and (moves_outcomes or (name == "ml_m" and not fits[0].score.tilt.constant)):
             sampled = "unlabeled" if fits[0].sample is fits[0].rest else "sampled unlabeled"
             counts.append((sampled, fits[0].sample.clipped.get(name, 0), len(fits[0].sample.rows)))
         if any(count for _, count, _ in counts):

@@ -22,6 +22,7 @@ class Arm:
     weights: Vector
     on_target: Vector | None
     mass: Vector
+    at_clip: Mask | bool
 
     @property
     def effective_rows(self) -> float:
@@ -30,21 +31,25 @@ class Arm:
 
     @property
     def beyond(self) -> float:
-        """The share of the target that would need more weight than any of the arm's rows has."""
+        """The share of the target that needs more weight than any of the arm's rows has, or than the clip allows."""
         if self.on_target is None:
             return np.nan
-        return float(self.mass @ (self.on_target > 1.05 * self.weights.max()) / self.mass.sum())
+        return float(self.mass @ (self.at_clip | (self.on_target > 1.05 * self.weights.max())) / self.mass.sum())
 
 
 def arms(fit: CrossFit) -> list[Arm]:
     """Return the control and the treated arm."""
     pool, seen, found = fit.trainer.pool, fit.rows(fit.seen), []
     mass = pool(lambda block: block.target * fit.score.h(fit.rows(block)))
+    at_clip: Mask | bool = False
+    with contextlib.suppress(Unavailable):
+        if fit.setup.design.beta < 1:
+            at_clip = pool(lambda block: block.seen_chance) <= fit.setup.clipping * fit.setup.design.labeled_share
     for arm, column in enumerate(("a0", "a1")):
         on_target, own = None, fit.trainer.in_arm(arm)
         with contextlib.suppress(Unavailable):  # given predictions may stop at the labeled rows
             on_target = pool(lambda block: getattr(fit.rows(block), column))  # noqa: B023
-        found.append(Arm(own, getattr(seen, column)[own], on_target, mass))
+        found.append(Arm(own, getattr(seen, column)[own], on_target, mass, at_clip))
     return found
 
 

@@ -53,7 +53,7 @@ class Plan:
         grid = self.table.pivot_table(index="m", columns="l", values="se").to_string(float_format="{:.4g}".format)
         text = f"Standard error by labeled rows (m) and unlabeled rows (l)\n{grid}"
         if (best := self.cheapest) is not None:
-            text += f"\nCheapest for width {best['width']:.4g}: m = {best['m']:,.0f}, l = {best['l']:,.0f}, cost {best['cost']:,.6g}"
+            text += "\nCheapest for width {width:.4g}: m = {m:,.0f}, l = {l:,.0f}, cost {cost:,.2f}".format(**best)
         return text
 
 

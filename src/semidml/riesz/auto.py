@@ -10,7 +10,7 @@ from semidml._typing import Index, Matrix, Vector
 from semidml.riesz.base import RieszLearner, Standardiser, effective_size, inner_folds, restrict
 from semidml.riesz.boost import Booster, Trees
 from semidml.riesz.losses import LOGISTIC
-from semidml.riesz.quadratic import QuadraticMembers, evaluate
+from semidml.riesz.quadratic import QuadraticMembers, evaluate, likelihood_scale
 from semidml.riesz.solver import Problem, solve
 
 _MEMBERS = ("sparse linear", "sparse quadratic", "ridge linear", "ridge quadratic", "trees")
@@ -40,20 +40,18 @@ class AutoRiesz(RieszLearner):
         Each member's coefficient. All are 0 when the constant won.
     """
 
+    _rescales = True
+
     def __init__(self, random_state: int | None = None) -> None:
         self.random_state = random_state
 
-    def _fit(self, X: Matrix, source: Vector, target: Vector, groups: Vector | None) -> Vector:
+    def _fit(self, X: Matrix, source: Vector, target: Vector, groups: Vector | None) -> None:
         rng = self._rng()
         self.members_ = dict.fromkeys(_MEMBERS, 0.0)
-        self._calibration = 1.0
         rows, thin_source, thin_target = _thin(source, target, rng)
         fold = inner_folds(thin_source, thin_target, _FOLDS, rng, None if groups is None else groups[rows])
         if fold is not None and min(map(effective_size, (thin_source, thin_target))) >= _FEWEST_ROWS:
             self._stack(X[rows], thin_source, thin_target, fold)
-        fitted = self._predict(X[source > 0])
-        self._calibration = 1 / (source[source > 0] @ fitted)
-        return fitted * self._calibration
 
     def _stack(self, X: Matrix, source: Vector, target: Vector, fold: Index) -> None:
         self._columns = _TameColumns(X)
@@ -86,12 +84,12 @@ class AutoRiesz(RieszLearner):
         if not any(self.members_.values()):
             return np.ones(len(X))
         eta = np.clip(self._log_ratio(self._columns(X)), *self._range)
-        return self._calibration * LOGISTIC.weight(self._slope * eta)
+        return LOGISTIC.weight(self._slope * eta)
 
 
 def _combine(held_out: Matrix, source: Vector, target: Vector) -> Vector:
     """Return the members' coefficients, or zeros if they gain too little over a constant."""
-    size = 2 / (source @ source + target @ target)
+    size = likelihood_scale(source, target)
     columns = np.column_stack([np.ones(len(held_out)), held_out])
 
     def objective(shares: Vector) -> tuple[float, Vector]:
@@ -115,7 +113,7 @@ def _choose_tail(eta: Vector, source: Vector, target: Vector) -> tuple[float, fl
     A quadratic overshoots in the far tail, which n source rows cannot resolve. A ratio that is bounded
     levels off sooner, and the held-out loss shows it.
     """
-    size, least = 2 / (source @ source + target @ target), _TAIL_ROWS / effective_size(source)
+    size, least = likelihood_scale(source, target), _TAIL_ROWS / effective_size(source)
     tails, choices = np.array([least, *(tail for tail in _TAILS if tail > least)]), []
     for tail, top in zip(tails, _top(eta, target, tails), strict=True):
         phi = np.array([np.ones(len(eta)), np.minimum(eta, top)]).T

@@ -53,6 +53,9 @@ def restrict(weights: Vector, rows: Vector) -> Vector:
 class RieszLearner(BaseEstimator):
     """Base of the built-in learners. Subclasses see a source that sums to 1."""
 
+    #: Whether to rescale the weights so that the source's mass matches the target's.
+    _rescales = False
+
     def _fit(self, X: Any, source: Vector, target: Vector, groups: Vector | None) -> Vector | None:
         """Fit, and return the weights of the source rows if they are at hand."""
         raise NotImplementedError
@@ -72,7 +75,7 @@ class RieszLearner(BaseEstimator):
             return X.astype(dict.fromkeys(numbers, np.float64))
         return check_array(X, dtype=np.float64, ensure_all_finite="allow-nan", input_name="X")
 
-    def fit(self: Learner, X: Any, source: ArrayLike, target: ArrayLike, groups: ArrayLike | None = None) -> Learner:
+    def fit(self: Learner, X: Any, source: Any, target: Any, groups: ArrayLike | None = None) -> Learner:
         """Find ``a`` with ``sum(source * a(X) * f(X)) = sum(target * f(X))`` for all ``f``.
 
         Parameters
@@ -93,11 +96,14 @@ class RieszLearner(BaseEstimator):
         scale_free = get_loss(getattr(self, "loss", "logistic")).scale_free
         ratio = target.sum() / source.sum()
         self._scale = ratio if scale_free else 1.0
-        self._huge = 10 * max(np.count_nonzero(source), 100) * ratio
+        self._huge = 10 * max(int(np.count_nonzero(source)), 100) * ratio
         source, target = source / source.sum(), target / (source.sum() * self._scale)
         fitted = self._fit(X, source, target, None if groups is None else np.asarray(groups))
         if fitted is None:
             fitted = self._predict(take(X, source > 0))
+        if self._rescales:
+            calibration = target.sum() / (source[source > 0] @ fitted)
+            self._scale, fitted = self._scale * calibration, fitted * calibration
         self._audit(X, source, target, fitted)
         return self
 
@@ -112,11 +118,7 @@ class RieszLearner(BaseEstimator):
         -------
         ndarray of shape (n_rows,)
         """
-        check_is_fitted(self)
-        X = self._covariates(X)
-        if X.shape[1] != self.n_features_in_:
-            raise ValueError(f"X has {X.shape[1]} columns; pass the {self.n_features_in_} used in fit.")
-        weights = self._scale * self._predict(X)
+        weights = self._weights(X)
         if huge := np.count_nonzero(np.abs(weights) > self._huge):
             warn(
                 f"{type(self).__name__} gives {huge} of {len(X)} rows a weight above that of the whole "
@@ -124,6 +126,14 @@ class RieszLearner(BaseEstimator):
                 OverlapWarning,
             )
         return weights
+
+    def _weights(self, X: Any) -> Vector:
+        """Predict with no warning, for a caller that clips and counts for itself."""
+        check_is_fitted(self)
+        X = self._covariates(X)
+        if X.shape[1] != self.n_features_in_:
+            raise ValueError(f"X has {X.shape[1]} columns; pass the {self.n_features_in_} used in fit.")
+        return self._scale * self._predict(X)
 
     def score(self, X: Any, source: ArrayLike, target: ArrayLike) -> float:
         """Return minus the logistic Bregman loss, one yardstick for learners of any loss.

@@ -104,6 +104,8 @@ class BoostRiesz(RieszLearner):
     n_rounds_ : list of int
     """
 
+    _rescales = True
+
     def __init__(
         self,
         loss: str | Loss = "logistic",
@@ -123,9 +125,9 @@ class BoostRiesz(RieszLearner):
         self.patience = patience
         self.random_state = random_state
 
-    def _fit(self, X: Matrix, source: Vector, target: Vector, groups: Vector | None) -> Vector:
+    def _fit(self, X: Matrix, source: Vector, target: Vector, groups: Vector | None) -> None:
         loss = get_loss(self.loss)
-        self._start, self._calibration = loss.link(np.array([target.sum()]))[0], 1.0
+        self._start = loss.link(np.array([target.sum()]))[0]
         self._trees = [Trees(None, 0)]
         if (fold := inner_folds(source, target, _FOLDS, self._rng(), groups)) is not None:
             booster, start = Booster(X, source, target, loss), np.full(len(X), self._start)
@@ -138,10 +140,7 @@ class BoostRiesz(RieszLearner):
                 "Raise max_rounds or learning_rate.",
                 ConvergenceWarning,
             )
-        fitted = self._predict(X[source > 0])
-        self._calibration = target.sum() / (source[source > 0] @ fitted)
-        return fitted * self._calibration
 
     def _predict(self, X: Matrix) -> Vector:
         eta = self._start + np.mean([trees(X) for trees in self._trees], axis=0)
-        return self._calibration * get_loss(self.loss).weight(eta)
+        return get_loss(self.loss).weight(eta)

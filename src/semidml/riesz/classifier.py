@@ -8,7 +8,6 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
 from semidml._typing import Index, Vector
-from semidml.exceptions import OverlapWarning, warn
 from semidml.riesz.base import RieszLearner, take
 
 
@@ -50,7 +49,6 @@ class ClassifierRiesz(RieszLearner):
         labels = np.repeat([1, 0], [len(rows) for rows in sides])
         self.classifier_.fit(take(X, np.concatenate(sides)), labels, **fit_params)
         self._prior = len(sides[0]) / len(sides[1])
-        self._largest = max(len(sides[0]), 1000)
 
     def _resample(self, weights: Vector) -> Index:
         """Draw systematically, which adds the least noise."""
@@ -59,14 +57,7 @@ class ClassifierRiesz(RieszLearner):
 
     def _predict(self, X: Any) -> Vector:
         chance = self.classifier_.predict_proba(X)[:, 1]
-        ratio = self._prior * (1 - chance) / np.maximum(chance, 1e-100)
-        if count := np.count_nonzero(ratio > self._largest):
-            warn(
-                f"The classifier gives {count} of {len(X)} rows almost no chance of being source rows; their "
-                f"weights were clipped at {self._largest} times the mean. Use a smoother classifier.",
-                OverlapWarning,
-            )
-        return np.minimum(ratio, self._largest)
+        return self._prior * (1 - chance) / np.maximum(chance, 1e-12)  # predict() warns about such rows
 
 
 def _weight_keyword(learner: Any) -> str | None:

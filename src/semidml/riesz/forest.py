@@ -23,6 +23,8 @@ class ForestRiesz(RieszLearner):
     random_state : int, optional
     """
 
+    _rescales = True
+
     def __init__(
         self,
         n_estimators: int = 100,
@@ -36,7 +38,7 @@ class ForestRiesz(RieszLearner):
         self.max_features = max_features
         self.random_state = random_state
 
-    def _fit(self, X: Matrix, source: Vector, target: Vector, groups: Vector | None) -> Vector:
+    def _fit(self, X: Matrix, source: Vector, target: Vector, groups: Vector | None) -> None:
         rng, size = self._rng(), effective_size(source)
         least = np.sqrt(size) if self.min_source == "auto" else float(self.min_source)
         self._standardise = Standardiser(X)  # trees work in single precision
@@ -60,14 +62,10 @@ class ForestRiesz(RieszLearner):
                 for weights in (source, target)
             )
             self._trees.append((tree, in_target / (in_source + in_target)))
-        self._calibration = 1.0
-        fitted = self._predict(X[source > 0])
-        self._calibration = 1 / (source[source > 0] @ fitted)
-        return fitted * self._calibration
 
     def _predict(self, X: Matrix) -> Vector:
         if not self._trees:
             return np.ones(len(X))
         z = self._standardise(X).astype(np.float32)
         share = sum(shares[tree.apply(z)] for tree, shares in self._trees) / len(self._trees)
-        return np.asarray(self._calibration * share / (1 - share))
+        return np.asarray(share / (1 - share))

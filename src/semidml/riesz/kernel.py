@@ -59,7 +59,7 @@ class KernelRiesz(FeatureRiesz):
         rng = self._rng()
         self._standardise = Standardiser(X)
         chance = source + target / target.sum()
-        size = min(self.n_components, np.count_nonzero(chance))
+        size = min(self.n_components, int(np.count_nonzero(chance)))
         landmarks = self._standardise(X[rng.choice(len(X), size, replace=False, p=chance / chance.sum())])
         distances = pdist(landmarks)
         median = np.median(distances[distances > 0]) if distances.any() else 1.0

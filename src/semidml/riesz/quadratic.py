@@ -19,14 +19,18 @@ def evaluate(form: Matrix, z: Matrix) -> Vector:
     return np.einsum("ij,ij->i", z[:, used], z @ form[used].T)
 
 
+def likelihood_scale(source: Vector, target: Vector) -> float:
+    """Return the factor that turns the logistic loss of weights that sum to 1 into a log likelihood."""
+    return float(2 / (source @ source + target @ target))
+
+
 class QuadraticMembers:
     """Fits the members by logistic loss on one training split."""
 
     def __init__(self, z: Matrix, source: Vector, target: Vector) -> None:
         self.z, self.source, self.target = np.asfortranarray(z), source, target
         self.units = source @ source, target @ target
-        #: The factor that turns the loss into a log likelihood.
-        self.size = 2 / sum(self.units)
+        self.size = likelihood_scale(source, target)
         self.n_columns = z.shape[1]
         self.squares = self.z**2
         varied = (z != z.min(axis=0)) & (z != z.max(axis=0))

@@ -45,4 +45,5 @@ class Design:
             return "the population of all rows"
         if self.beta == 0:
             return "the unlabeled rows' population"
-        return f"a mixture of {100 * self.beta:.3g}% the labeled and {100 - 100 * self.beta:.3g}% the unlabeled rows' population"
+        percent = 100 * self.beta
+        return f"a mixture of {percent:.4g}% the labeled and {100 - percent:.4g}% the unlabeled rows' population"

@@ -63,7 +63,7 @@ class NeuralRiesz(BaseEstimator):
         self.patience = patience
         self.random_state = random_state
 
-    def fit(self, X: ArrayLike, source: ArrayLike, target: ArrayLike) -> "NeuralRiesz":
+    def fit(self, X: ArrayLike, source: Array, target: Array) -> "NeuralRiesz":
         """Train on three quarters of the rows, and keep the epoch that is best on the rest."""
         import torch
 

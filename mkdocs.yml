@@ -1,0 +1,54 @@
+site_name: semidml
+theme:
+  name: readthedocs
+  highlightjs: false
+exclude_docs: |
+  *.py
+  __pycache__/
+hooks:
+  - docs/mathml.py
+validation:
+  links:
+    anchors: warn
+    absolute_links: warn
+    unrecognized_links: warn
+  nav:
+    omitted_files: warn
+markdown_extensions:
+  - tables
+  - pymdownx.superfences
+  - pymdownx.arithmatex:
+      generic: true
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src]
+          options:
+            docstring_style: numpy
+            docstring_options: {warn_missing_types: false, warn_unknown_params: false}
+            docstring_section_style: list
+            filters: ["!^_"]
+            heading_level: 3
+            inherited_members: true
+            merge_init_into_class: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false
+nav:
+  - index.md
+  - designs.md
+  - assumptions.md
+  - data.md
+  - method.md
+  - weights.md
+  - refinement.md
+  - reports.md
+  - plugins.md
+  - compatibility.md
+  - examples.md
+  - evidence.md
+  - performance.md
+  - architecture.md
+  - api.md
