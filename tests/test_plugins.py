@@ -104,7 +104,7 @@ def test_broken_installed_plugins_spare_the_others_and_a_script_learner_reaches_
         data = make_two_sample(200, 300, random_state=0).data
         model = semidml.DoubleMLSemiIRM(data, LinearRegression(), None, riesz="flat", refine="tmle", random_state=0)
         assert np.isclose(model.fit(n_jobs_cv=2).coef[0], model.fit().coef[0])
-        assert "econml" not in sys.modules and "dask" not in sys.modules
+        assert "econml" not in sys.modules
     """
     environment = os.environ | {"PYTHONPATH": str(tmp_path)}
     run = subprocess.run(

@@ -113,7 +113,7 @@ def test_a_shift_is_reported_when_the_settings_ignore_it():
 def test_printing_names_the_population(beta, words):
     model = semi(SIM.data, beta=beta)
     assert words in str(model)
-    assert "Learner ml_s Log Loss" in str(model.fit())
+    assert ("Learner ml_s Log Loss" in str(model.fit())) == (beta < 1)
 
 
 def test_folds_are_stratified_by_kind_of_row_and_arm():

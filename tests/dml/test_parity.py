@@ -66,6 +66,8 @@ def test_estimates_and_stored_arrays(score, settings):
         assert_dicts(getattr(ours, name), getattr(theirs, name))
     assert_dicts(ours.evaluate_learners(), theirs.evaluate_learners())
     if not settings.get("normalize_ipw"):  # see docs/compatibility.md
+        # When nu2 falls back to a plain mean square, DoubleML leaves its influence function uncentred.
+        theirs.sensitivity_elements["psi_nu2"] -= theirs.sensitivity_elements["psi_nu2"].mean(axis=0)
         assert_dicts(ours.sensitivity_elements, theirs.sensitivity_elements)
 
 

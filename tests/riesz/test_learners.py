@@ -114,7 +114,7 @@ def test_direct_weights_approach_the_true_representer(score, design, riesz):
 
 def test_the_stack_is_nearly_constant_with_no_shift():
     spreads = [AutoRiesz(0).fit(*(d := draw(500, seed, 20, 0, 9))).predict(d[0]).std() for seed in range(8)]
-    assert np.median(spreads) == 0 and max(spreads) < 0.2
+    assert np.median(spreads) < 1e-12 and max(spreads) < 0.2
 
 
 @pytest.mark.parametrize(

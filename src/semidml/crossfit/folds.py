@@ -99,7 +99,7 @@ def draw_cluster_folds(
     pairs: Pairs = []
     cluster_pairs = []
     for cell in product(range(n_folds), repeat=len(row_folds)):
-        inside = cell == np.array(row_folds).T
+        inside = np.equal(np.transpose(row_folds), cell)
         pairs.append((np.flatnonzero(~inside.any(axis=1)), np.flatnonzero(inside.all(axis=1))))
         train, test = ([np.unique(ids[mask[:, j], j]) for j in range(len(cell))] for mask in (~inside, inside))
         cluster_pairs.append((train, test))

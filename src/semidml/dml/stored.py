@@ -105,7 +105,7 @@ def _target(fit: CrossFit, block: Block, name: str) -> Vector:
 
 def _loss(fit: CrossFit, name: str, is_classifier: bool) -> float:
     """Return RMSE, log loss or Bregman loss. The sample stands for the unlabeled rows."""
-    if name in fit.predictor.external:
+    if name in fit.predictor.external or (name == "ml_s" and fit.setup.design.beta == 1):
         return np.nan
     pool, size = fit.trainer.pool, None if name in ("ml_s", *RIESZ) else fit.stack.m
     if name in RIESZ:

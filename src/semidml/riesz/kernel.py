@@ -16,7 +16,8 @@ class KernelRiesz(FeatureRiesz):
 
     Parameters
     ----------
-    loss : str or Loss, default="kl"
+    loss : str or Loss, default="logistic"
+        Under the other losses one outlying target row can sway the held-out choice of a penalty.
     n_components : int, default=100
         Number of landmark rows.
     bandwidth : float or "auto", default="auto"
@@ -34,7 +35,7 @@ class KernelRiesz(FeatureRiesz):
 
     def __init__(
         self,
-        loss: str | Loss = "kl",
+        loss: str | Loss = "logistic",
         *,
         n_components: int = 100,
         bandwidth: float | str = "auto",
