@@ -1,6 +1,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from econml.cate_interpreter import SingleTreeCateInterpreter
 from econml.dml import CausalForestDML, LinearDML
@@ -87,3 +88,11 @@ def test_an_econml_estimator_is_cross_fitted_as_tau():
     assert result(semi(SIM.data, ml_tau=LinearDML(**models)).fit()) == result(
         semi(SIM.data, ml_tau=LinearDML(**models)).fit()
     )
+
+
+def test_text_treatment_and_numbered_columns(fitted):
+    text = DF["d"].map({0: "no", 1: "yes"})
+    tables = {name: pd.DataFrame(table[sorted(table)].to_numpy()) for name, table in TABLES.items()}
+    assert learner(categories=["no", "yes"]).fit(DF["y"], text, **tables).ate_ == pytest.approx(fitted.ate_)
+    with pytest.raises(ValueError, match="categories="):
+        learner().fit(DF["y"], text, **tables)

@@ -42,7 +42,7 @@ def test_weights_train_on_a_bounded_sample_and_all_rows_enter_the_average(monkey
     sim = make_two_sample(1000, 100_000, mean_shift=0.5, random_state=0)
     model = semi(sim.data, CountingRegressor(), CountingClassifier(), ml_s=CountingClassifier()).fit()
     assert ROWS["outcome"] == 2 * 101_000
-    assert ROWS["largest fit"] < 4200 and ROWS["classified"] < 20_000
+    assert ROWS["largest fit"] < 4200 and ROWS["classified"] < 40_000
     assert_covers(model, sim.ate)
     assert np.median(column(model, "ml_s") / sim.nuisances["ml_s"]) == pytest.approx(1, abs=0.05)
 

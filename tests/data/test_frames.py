@@ -179,3 +179,7 @@ def test_frames_are_left_alone_and_later_edits_do_not_leak_in(expected):
     pd.testing.assert_frame_equal(unlabeled, Z)
     frame.loc[:, ["y", "x1"]], unlabeled.loc[:, "x1"] = 0.0, 0.0
     assert_same(semi(data, None, make_pipeline(StandardScaler(), LogisticRegression()), ml_s="kl").fit(), expected)
+
+
+def test_a_learner_that_names_its_categorical_features():
+    assert_covers(fit(ml_g=HistGradientBoostingRegressor(max_iter=20, categorical_features=["region"])), SIM.ate)

@@ -222,3 +222,13 @@ def test_takes_the_same_arguments_in_the_same_order():
     ours, theirs = (list(inspect.signature(kind).parameters.values()) for kind in (DoubleMLSemiIRM, dml.DoubleMLIRM))
     assert [(p.name, p.default) for p in ours[: len(theirs)]] == [(p.name, p.default) for p in theirs]
     assert all(p.kind is p.KEYWORD_ONLY for p in ours[len(theirs) :])
+
+
+def test_group_effects_keep_the_clusters():
+    frame = FRAME.assign(a=np.arange(N) // 10)
+    ours, theirs = fitted(frame, cluster_cols=["a"], n_folds=4)
+    groups = FRAME["x1"] > 0
+    robust = theirs.gate(
+        groups.to_frame(), cov_type="cluster", cov_kwds={"groups": frame["a"], "use_correction": False}
+    )
+    assert_allclose([ours.gate(groups).se, ours.gate(groups, cov_type="HC0").se], [robust.se] * 2)

@@ -114,7 +114,8 @@ def test_survey_weights_recover_the_population_behind_a_biased_sample():
 def test_survey_error_is_that_of_a_weighted_mean(beta):
     v = np.random.default_rng(0).uniform(0.2, 5, 1200)
     data = DoubleMLSemiData(SMALL.frame, "y", "d", unlabeled=SMALL.unlabeled, unlabeled_weights=v)
-    fitted = semi(data, beta=beta).fit(external_predictions=SMALL.external_predictions())
+    with pytest.warns(SemiDMLWarning, match="survey-weighted"):
+        fitted = semi(data, beta=beta).fit(external_predictions=SMALL.external_predictions())
     g0, g1, e, s = (values[:400] for values in SMALL.nuisances.values())
     y, d, tau = data.y[:400], data.d[:400], (SMALL.nuisances["ml_g1"] - SMALL.nuisances["ml_g0"])[400:]
     omega = beta + (1 - beta) * (1 - s) / s / 3

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone, is_classifier
 from sklearn.compose import ColumnTransformer
+from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, OrdinalEncoder, TargetEncoder
 
@@ -18,6 +19,11 @@ from semidml.data.encoding import Covariates, Encoder
 from semidml.riesz.base import RieszLearner
 
 _ENCODERS = (OneHotEncoder, OrdinalEncoder, TargetEncoder)
+
+
+def is_frozen(learner: Any) -> bool:
+    """Tell whether a learner is pretrained."""
+    return isinstance(learner, FrozenEstimator)
 
 
 def _parts(learner: Any, visited: set[int] | None = None) -> Iterator[Any]:
@@ -29,7 +35,7 @@ def _parts(learner: Any, visited: set[int] | None = None) -> Iterator[Any]:
     if isinstance(learner, list | tuple | dict):
         children = list(learner.values() if isinstance(learner, dict) else learner)
     elif hasattr(learner, "__dict__") and (hasattr(learner, "fit") or hasattr(learner, "get_n_splits")):
-        if type(learner).__name__ == "FrozenEstimator":
+        if is_frozen(learner):
             return  # its clone is the user's own object
         yield learner
         children = list(vars(learner).values())
@@ -58,11 +64,15 @@ def prepare(learner: Any, params: dict[str, Any] | None, seed: int | None, threa
 
 def wants_frame(learner: Any, covariates: Covariates) -> bool:
     """Tell whether a learner picks or encodes columns itself. All others get numbers, as in DoubleML."""
-    inner = learner.estimator if type(learner).__name__ == "FrozenEstimator" else learner
-    if inner is not learner and hasattr(inner, "feature_names_in_"):
-        return list(inner.feature_names_in_) == covariates.encoder.columns
-    for part in _parts(inner):
-        if isinstance(part, ColumnTransformer):
+    if is_frozen(learner):
+        names = list(getattr(learner, "feature_names_in_", []))
+        if absent := [name for name in names if name not in covariates.encoder.columns]:
+            raise ValueError(f"The pretrained {learner.estimator!r} needs the columns {absent}. Add them to x_cols.")
+        return bool(names)
+    for part in _parts(learner):
+        categorical = getattr(part, "categorical_features", None)
+        by_name = isinstance(categorical, list | tuple) and any(isinstance(name, str) for name in categorical)
+        if by_name or isinstance(part, ColumnTransformer):
             return True
         first = part.steps[0][1] if isinstance(part, Pipeline) else part
         if isinstance(first, _ENCODERS):
@@ -93,8 +103,8 @@ def _needs_names(transformer: Any, covariates: Covariates) -> bool:
 class Model:
     """One fold's copy of a learner.
 
-    ``kind`` is "supervised", "riesz" or "effect". ``label`` names it in messages. ``floor`` is added
-    to its predictions.
+    ``kind`` is "supervised", "riesz", "effect", or "odds" for a pretrained ``ml_s``. ``label`` names it
+    in messages. ``floor`` is added to its predictions.
     """
 
     learner: Any
@@ -114,7 +124,7 @@ class Model:
         try:
             if self.kind == "effect":
                 self.learner.fit(*labels, X=x)
-            else:
+            elif not is_frozen(self.learner):
                 self.learner.fit(x, *labels, **options)
         except ValueError as error:
             self._explain(x, error)
@@ -123,8 +133,12 @@ class Model:
 
     def __call__(self, x: Any) -> Vector:
         """Predict, and refuse anything but one finite number per row."""
+        if self.as_frame and is_frozen(self.learner):
+            x = x[list(self.learner.feature_names_in_)]
         try:
-            if self.kind == "effect":
+            if self.kind == "odds":
+                values = 1 / np.maximum(self.learner.predict_proba(x)[:, 1], 1e-300) - 1
+            elif self.kind == "effect":
                 values = np.ravel(self.learner.effect(x))
             elif self.kind == "supervised" and self._classifies():
                 values = np.asarray(self.learner.predict_proba(x))[:, 1]

@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.utils.validation import has_fit_parameter
 
 from semidml._typing import Index, Mask, Vector
-from semidml.crossfit.learners import Model, prepare, wants_frame
+from semidml.crossfit.learners import Model, is_frozen, prepare, wants_frame
 from semidml.crossfit.predictor import Block
 from semidml.crossfit.setup import DROPOUT, NUISANCES, OUTCOMES, RIESZ, Learners
 from semidml.crossfit.tasks import Task, run, thread_share
@@ -29,6 +29,8 @@ class Problem:
     usable: Mask
     labels: tuple[Vector, ...]
     floor: float = 0.0
+    #: The target is a population, not an arm's few drop-outs, so every fold must hold some of it.
+    whole_target: bool = True
 
 
 class Trainer:
@@ -77,7 +79,7 @@ class Trainer:
             # A labeled row stands at least for itself. Taking that out gives the paper's KL-Riesz.
             floor = self.setup.design.target(seen=True) if score.tilt.constant else 0.0
             target = self.pool(lambda block: block.t * score.h(Rows(block))) - floor * source
-        return Problem("riesz", (source > 0) | (target > 0), (source, target), floor)
+        return Problem("riesz", (source > 0) | (target > 0), (source, target), floor, name not in DROPOUT)
 
     def training_rows(self, problem: Problem, fold: int) -> Index:
         """Return the pool rows that train a fold."""
@@ -94,6 +96,8 @@ class Trainer:
             seed = int(np.random.SeedSequence(entropy).generate_state(1)[0])
         learner = prepare(learner, params and params[fold], seed, self.threads)
         as_frame = problem.kind != "effect" and wants_frame(learner, self.seen.rows.covariates)
+        if name == "ml_s" and is_frozen(learner) and hasattr(learner, "predict_proba"):
+            return Model(learner, "odds", label, as_frame, self.stack.encoder)  # it knows the whole stack already
         if problem.kind == "riesz" and hasattr(learner, "predict_proba"):
             learner = ClassifierRiesz(learner, random_state=seed)
         return Model(learner, problem.kind, label, as_frame, self.stack.encoder, problem.floor)
@@ -104,7 +108,10 @@ class Trainer:
         if problem.kind == "riesz" and self.stack.clusters is not None and has_fit_parameter(model.learner, "groups"):
             position = self.pool(lambda block: block.position, len(problem.usable))
             options["groups"] = self.stack.clusters[position[rows], 0]
-        return Task(model, x, rows, tuple(label[rows] for label in problem.labels), options)
+        labels = tuple(label[rows] for label in problem.labels)
+        if problem.kind == "riesz" and problem.whole_target:
+            labels = _in_proportion(labels, problem.labels, model.label)
+        return Task(model, x, rows, labels, options)
 
     def check_arms(self) -> None:
         """Refuse folds that leave an arm next to nothing to train on."""
@@ -125,7 +132,7 @@ class Trainer:
             problem = self.problem(name)
             for fold in range(n_folds):
                 model, rows = self.model(name, problem, fold), self.training_rows(problem, fold)
-                if problem.kind == "riesz" and not problem.labels[1][rows].any():
+                if not problem.whole_target and not problem.labels[1][rows].any():
                     model = Model(_NoTarget(), "riesz", name, model.as_frame, model.encoder)
                 key = len(problem.usable), model.as_frame
                 if key not in pools:
@@ -133,6 +140,17 @@ class Trainer:
                 tasks.append(self.task(model, problem, pools[key], rows))
         models = run(tasks, self.learners.n_jobs) if tasks else []
         return {name: models[i * n_folds : (i + 1) * n_folds] for i, name in enumerate(names)}
+
+
+def _in_proportion(fold: tuple[Vector, ...], whole: tuple[Vector, ...], label: str) -> tuple[Vector, ...]:
+    """Give a lopsided fold, as clusters or given folds can make, the whole pool's ratio of target to source."""
+    if not fold[1].any():
+        raise ValueError(
+            f"{label} cannot be fitted: one fold holds all of the unlabeled rows. Spread them over the folds, "
+            "and check that they are not all one cluster."
+        )
+    factor = (whole[1].sum() / whole[0].sum()) / (fold[1].sum() / fold[0].sum())
+    return fold if abs(factor - 1) < 0.02 else (fold[0], factor * fold[1])
 
 
 class _NoTarget:

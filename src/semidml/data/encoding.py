@@ -16,7 +16,7 @@ from semidml.data.frames import as_numbers, holds_numbers
 Unseen = Counter[tuple[Hashable, Any]]
 MISSING = "<missing>"
 
-_NUMBER_LIKE = r"[<>~]?\s*[-+(]?[$€£]?\s*[-+]?[.,]?\d[\d.,'\s]*(?:[eE][-+]?\d+)?\s*[%$€£)]?"
+_NUMBER_LIKE = r"[<>~]?\s*[-+\u2212(]?[$€£]?\s*[-+]?[.,]?\d[\d.,'\s]*(?:[eE][-+]?\d+)?\s*[-%$€£)]?"
 _NO_VALUE = {"", "-", "--", ".", "?", "na", "n/a", "#n/a", "nan", "none", "null", "missing", "unknown"}
 _UNSEEN_CODE, _MISSING_CODE = -1, -2
 
@@ -27,10 +27,11 @@ class Encoder:
     Text and category columns become indicators of every level but the first, in sorted order.
     """
 
-    def __init__(self, seen: pd.DataFrame) -> None:
+    def __init__(self, frame: pd.DataFrame, rows: Index) -> None:
+        seen = frame.take(rows)
         self.columns = list(seen.columns)
         self.dtypes = dict(seen.dtypes)
-        self.levels = {name: _levels(seen[name]) for name in self.columns if _is_categorical(seen[name])}
+        self.levels = {name: _levels(seen[name]) for name in self.columns if _is_categorical(seen[name], frame[name])}
         self.complete = set(seen.columns[seen.notna().all()])
         #: For each matrix column, its name and the column it came from.
         self.names, self.origins = [], []
@@ -93,7 +94,7 @@ class Encoder:
         return unseen
 
 
-def _is_categorical(column: pd.Series) -> bool:
+def _is_categorical(column: pd.Series, whole: pd.Series) -> bool:
     name = column.name
     if column.isna().all():
         raise ValueError(f"Covariate {name!r} is missing on every labeled row. Leave it out of x_cols.")
@@ -105,6 +106,7 @@ def _is_categorical(column: pd.Series) -> bool:
         raise ValueError(f"Covariate {name!r} holds {kind} values. Convert it to numbers, text or a category.")
     text = pd.Series(column.dropna().unique(), dtype=object).astype(str).str.strip()
     if text[~text.str.lower().isin(_NO_VALUE)].str.fullmatch(_NUMBER_LIKE).mean() > 0.6:
+        text = pd.Series(whole.dropna().unique(), dtype=object).astype(str)  # the odd cell may be in any row
         odd = text[pd.to_numeric(text, errors="coerce").isna()]
         raise ValueError(
             f"Covariate {name!r} holds numbers as text, such as {(odd if len(odd) else text).head(3).tolist()}. "

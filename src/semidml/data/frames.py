@@ -36,6 +36,22 @@ def _from_polars(column: Any) -> pd.Series:
     return values.astype("category") if str(column.dtype).startswith(("Categorical", "Enum")) else values
 
 
+def table_of(x: Any, argument: str, names: list[Any] | None = None) -> pd.DataFrame:
+    """Return covariates as a frame. An array's columns take ``names``, or DoubleML's X1, X2, ..."""
+    if hasattr(x, "columns"):
+        return as_frame(x, argument)
+    array = np.asarray(x)
+    array = array[:, None] if array.ndim == 1 else array
+    if array.ndim != 2:
+        raise ValueError(f"{argument} has shape {array.shape}. Give a table of rows and covariates.")
+    if names is not None and len(names) != array.shape[1]:
+        raise ValueError(
+            f"{argument} has {array.shape[1]} columns and the labeled rows have {len(names)}. "
+            "Both samples need the same covariates."
+        )
+    return pd.DataFrame(array, columns=names or [f"X{j + 1}" for j in range(array.shape[1])], copy=False)
+
+
 def require_columns(frame: pd.DataFrame, names: Iterable[Hashable], where: str, remedy: str) -> None:
     """Raise an error that names the absent columns."""
     if absent := [name for name in names if name not in frame.columns]:
@@ -87,7 +103,7 @@ def as_treatment(column: pd.Series, treated: Any) -> Vector:
     else:
         raise ValueError(
             f"Treatment {column.name!r} is not binary 0/1: its levels are {levels}. "
-            f"Say which one is treated, as in treated={levels[-1]!r}."
+            "Say which one is treated: pass it as treated= to DoubleMLSemiData, or code it as 1 and the other as 0."
         )
     return np.array([*is_treated, np.nan], dtype=float)[codes]
 

@@ -11,7 +11,7 @@ from doubleml.data.base_data import DoubleMLBaseData, DoubleMLData
 from semidml._typing import Matrix, Vector
 from semidml.data.clusters import read_clusters
 from semidml.data.encoding import Covariates, Encoder, join
-from semidml.data.frames import as_frame, as_numbers, as_survey_weights, as_treatment, require_columns
+from semidml.data.frames import as_frame, as_numbers, as_survey_weights, as_treatment, require_columns, table_of
 from semidml.data.stack import RowSet, Stack
 from semidml.data.stream import Stream, is_streamed
 from semidml.exceptions import warn
@@ -184,7 +184,7 @@ class DoubleMLSemiData(DoubleMLBaseData):
         frames = [frame[names] for frame in self._frames]
         is_seen = self._pad(~np.isnan(self._d), False)
         seen, rest = np.flatnonzero(is_seen), np.flatnonzero(~is_seen)
-        encoder = Encoder(frames[0].take(seen))
+        encoder = Encoder(frames[0], seen)
         unseen = encoder.inspect(frames[0])
         for frame in frames[1:]:
             unseen += encoder.inspect(frame)
@@ -353,22 +353,6 @@ def _names(value: Any) -> list[Any]:
     if value is None:
         return []
     return list(value) if pd.api.types.is_list_like(value) else [value]
-
-
-def table_of(x: Any, argument: str, names: list[Any] | None = None) -> pd.DataFrame:
-    """Return covariates as a frame. An array's columns take ``names``, or DoubleML's X1, X2, ..."""
-    if hasattr(x, "columns"):
-        return as_frame(x, argument)
-    array = np.asarray(x)
-    array = array[:, None] if array.ndim == 1 else array
-    if array.ndim != 2:
-        raise ValueError(f"{argument} has shape {array.shape}. Give a table of rows and covariates.")
-    if names is not None and len(names) != array.shape[1]:
-        raise ValueError(
-            f"{argument} has {array.shape[1]} columns and the labeled rows have {len(names)}. "
-            "Both samples need the same covariates."
-        )
-    return pd.DataFrame(array, columns=names or [f"X{j + 1}" for j in range(array.shape[1])], copy=False)
 
 
 def _choose_design(design: str | None, unlabeled_in_data: int, has_slot: bool) -> str:

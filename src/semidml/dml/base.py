@@ -39,6 +39,12 @@ class ModelBase(LinearScoreMixin, DoubleML):
     _splits: list[Split]
     _smpls_cluster: Any
     _framework: Any
+    _beta: float | None
+    _steps: list[Any]
+    _refiners: list[list[Any]]
+    #: For each repetition: the mean of u, and what turns the mean of psi_b into the effect.
+    _masses: list[float]
+    _scales: list[float]
     _fits: list[CrossFit]
     _score_dim: tuple[int, int, int]
 

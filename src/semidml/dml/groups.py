@@ -73,7 +73,7 @@ class GroupsMixin(ModelBase):
     """DoubleMLIRM's methods for heterogeneous effects."""
 
     def _all_rows(self, table: Any, argument: str) -> pd.DataFrame:
-        frame = as_frame(table, argument)
+        frame = as_frame(table.to_frame() if isinstance(table, pd.Series) else table, argument)
         if len(frame) != self.n_obs:
             raise ValueError(
                 f"{argument} has {len(frame)} rows. Give all {self.n_obs}: those of data, then those of unlabeled. "
@@ -101,7 +101,7 @@ class GroupsMixin(ModelBase):
         else:
             basis = self._all_rows(basis, "basis")
         as_doubleml = not self._design.l and self._score_rule.tilt.constant
-        if as_doubleml and (kwargs or not self._is_cluster_data):
+        if as_doubleml and (not self._is_cluster_data or kwargs.get("cov_type") == "cluster"):
             return DoubleMLBLP(self.psi_elements["psi_b"][:, :, 0], basis, is_gate).fit(**kwargs)
         if self._weights is not None:
             raise ValueError("weights already pick a group, so a projection is ambiguous. Put that group in the basis.")

@@ -3,31 +3,30 @@
 from typing import Any
 
 import numpy as np
-from doubleml.double_ml_framework import DoubleMLCore
 from doubleml.irm.irm import DoubleMLIRM
 from doubleml.utils._checks import _check_external_predictions
 from doubleml.utils._estimation import _aggregate_coefs_and_ses
-from doubleml.utils._propensity_score import _propensity_score_adjustment
 from doubleml.utils.propensity_score_processing import PSProcessor, PSProcessorConfig, init_ps_processor
 
 from semidml._typing import Matrix, Vector
-from semidml.crossfit.engine import CrossFit, score_around
-from semidml.crossfit.setup import RIESZ
+from semidml.crossfit.engine import CrossFit
 from semidml.data.semi_data import DoubleMLSemiData
 from semidml.data.stack import Scan
 from semidml.dml import arguments
-from semidml.dml.framework import Framework, StreamedFramework
 from semidml.dml.groups import GroupsMixin
+from semidml.dml.printing import PrintingMixin
 from semidml.dml.reports import ReportsMixin
 from semidml.dml.sensitivity import Sensitivity, SensitivityMixin
+from semidml.dml.solving import SolvingMixin
 from semidml.dml.stored import StoredMixin
 from semidml.dml.tuning import TuningMixin
-from semidml.exceptions import warn
 from semidml.refine.context import fit_steps
 from semidml.report.checks import warn_about
 
 
-class DoubleMLSemiIRM(StoredMixin, TuningMixin, GroupsMixin, SensitivityMixin, ReportsMixin):
+class DoubleMLSemiIRM(
+    SolvingMixin, PrintingMixin, StoredMixin, TuningMixin, GroupsMixin, SensitivityMixin, ReportsMixin
+):
     """The average effect of a binary treatment, from labeled and unlabeled rows.
 
     A subclass of ``doubleml.double_ml.DoubleML`` that takes the place of ``DoubleMLIRM``.
@@ -128,7 +127,7 @@ class DoubleMLSemiIRM(StoredMixin, TuningMixin, GroupsMixin, SensitivityMixin, R
         self._ps_processor_config, self._ps_processor = init_ps_processor(
             ps_processor_config, trimming_rule, trimming_threshold
         )
-        self._refiners: list[list[Any]] = []
+        self._refiners = []
         self._initialize_ml_nuisance_params()
 
         self._seed = self._random_state = arguments.resolve_seed(random_state)
@@ -238,100 +237,3 @@ class DoubleMLSemiIRM(StoredMixin, TuningMixin, GroupsMixin, SensitivityMixin, R
         fit = self._cross_fit(scan, rep, external, n_jobs).fit()
         self._refiners.append(fit_steps(fit, self._steps))
         return fit
-
-    def _solve(self, rep: int, fit: CrossFit) -> None:
-        """Fill in one repetition's estimate, error and score."""
-        if callable(self.score):
-            elements = self._callable_elements(rep, fit)
-            effect, se = fit.sampling.moments(elements).ratio([1, 0], [0, 1])
-        else:
-            effect, se, mass = fit.estimate()
-            if fit.stack.stream is None:
-                elements = fit.sampling.centre(fit.columns(fit.score.elements))
-                mass = elements[:, 1].mean()  # with clusters, the estimate's own mean counts folds unevenly
-            # DoubleMLIRM does not rescale the weights of an ATE: the estimand is the mean of weights * tau.
-            factor = mass if self._weights is not None and self._score_rule.tilt.constant else 1.0
-            if abs(factor - 1) > 0.01 and self._design.l:
-                warn(
-                    f"weights average {factor:.3g} over the target population, so the estimate is that multiple "
-                    "of the weighted effect. Divide them by it."
-                )
-            effect, se = effect * factor, se * factor
-            self._scales.append(factor / mass)
-            self._masses.append(mass)
-        self._all_coef[0, rep], self._all_se[0, rep] = effect, se
-        if fit.stack.stream is not None:
-            return
-        if not callable(self.score):
-            elements *= [factor / mass, 1 / mass]
-        self._psi_elements["psi_b"][:, rep, 0] = elements[:, 0]
-        self._psi_elements["psi_a"][:, rep, 0] = self._psi_deriv[:, rep, 0] = -elements[:, 1]
-        self._psi[:, rep, 0] = elements[:, 0] - effect * elements[:, 1]
-
-    def _callable_elements(self, rep: int, fit: CrossFit) -> Matrix:
-        rows = fit.rows(fit.seen)
-        m_hat = _propensity_score_adjustment(rows.propensity, rows.d, self._normalize_ipw)
-        psi_a, psi_b = self.score(
-            y=rows.y, d=rows.d, g_hat0=rows.mu0, g_hat1=rows.mu1, m_hat=m_hat, smpls=self.smpls[rep]
-        )
-        return np.column_stack(np.broadcast_arrays(psi_b, -np.asarray(psi_a)))
-
-    def construct_framework(self) -> Framework:
-        """Return the influence function as a ``DoubleMLFramework``.
-
-        Returns
-        -------
-        doubleml.DoubleMLFramework
-        """
-        if not self._fits:
-            raise ValueError("Apply fit() before construct_framework().")
-        results, names = (
-            (self.all_coef, self.all_se, self._var_scaling_factors),
-            [str(self._dml_data.d_cols[0])],
-        )
-        if self._dml_data._stack.stream is not None:
-            influence = np.column_stack([self._seen_influence(rep) for rep in range(self.n_rep)])
-            return StreamedFramework(DoubleMLCore(*results, influence[:, None, :]), names, [None] * self.n_rep)
-        clusters: dict[str, Any] | None = None
-        if self._is_cluster_data:
-            clusters = {"smpls": self._smpls, "smpls_cluster": self._smpls_cluster}
-            clusters |= {
-                "cluster_vars": self._dml_data.cluster_vars,
-                "n_folds_per_cluster": self._n_folds_per_cluster,
-            }
-        influence = (self._psi / self._psi_deriv.mean(axis=0)).transpose(0, 2, 1)
-        core = DoubleMLCore(*results, influence, self._is_cluster_data, clusters)
-        return Framework(core, names, [fit.sampling.clustering for fit in self._fits], self._sensitivity)
-
-    def _seen_influence(self, rep: int) -> Vector:
-        fit = self._fits[rep]
-        psi = score_around(fit.score, self.all_coef[0, rep], fit.rows(fit.seen))[0]
-        return (psi.mean() * self._design.two_sample - psi) * self._scales[rep]
-
-    def _format_score_info_str(self) -> str:
-        if callable(self.score):
-            return super()._format_score_info_str()
-        rule, design = self._score_rule, self._design
-        lines = [
-            f"Score function: {self.score}" + f" ({type(rule).__name__})" * isinstance(self.score, str),
-            f"Estimand: the effect on {rule.tilt.whom} in {design.population()}",
-        ]
-        if design.two_sample:
-            lines.append(f"beta: {design.beta:.4g}" + " (the default, m / N)" * (self._beta is None))
-        if self._same_population:
-            lines.append("Labels are taken to have fallen at random (same_population=True)")
-        return "\n".join(lines)
-
-    def _format_additional_info_str(self) -> str:
-        lines = [] if self._ml_tau is None else [f"Effect model: {type(self._ml_tau).__name__}"]
-        for name in RIESZ:
-            if name in (self.nuisance_loss or {}):
-                lines.append(f"Learner {name} Bregman loss: {self.nuisance_loss[name]}")
-        for number, step in enumerate(self._steps):
-            fitted = [vars(steps[number]) for steps in self._refiners]
-            scalars = [
-                key for key, value in (fitted or [{}])[0].items() if key.endswith("_") and isinstance(value, float)
-            ]
-            details = [f"{key[:-1]} = {', '.join(f'{rep[key]:.3g}' for rep in fitted)}" for key in scalars]
-            lines.append("; ".join([f"Refinement: {step!r}", *details]))
-        return "\n".join(lines)

@@ -13,10 +13,6 @@ from semidml.report.planning import Plan, VarianceModel, make_plan
 class ReportsMixin(ModelBase):
     """``compare``, ``efficiency``, ``plan`` and ``diagnostics``."""
 
-    _scales: list[float]
-    _masses: list[float]
-    _beta: float | None
-
     def _factors(self) -> list[float]:
         """Return what turns each repetition's ratio into the reported effect: 1 unless ``weights`` rescale it."""
         return [scale * mass for scale, mass in zip(self._scales, self._masses, strict=True)]

@@ -90,7 +90,12 @@ def _prediction(fit: CrossFit, block: Block, name: str) -> Vector:
     if not len(block.rows):
         return np.empty(0)
     try:
-        return block.seen_chance if name == "ml_s" else getattr(fit.rows(block), _COLUMNS[name])
+        values = block.seen_chance if name == "ml_s" else getattr(fit.rows(block), _COLUMNS[name])
+        if name not in RIESZ or fit.setup.weights_bar is None:
+            return values
+        # Without the user's weights, which a fit on external predictions applies again.
+        emphasis = fit.setup.weights_bar[block.position]
+        return np.divide(values, emphasis, out=block.direct_weight(RIESZ.index(name)), where=emphasis > 0)
     except Unavailable:
         return fit.predictor.external[name][block.position]
 

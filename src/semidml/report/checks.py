@@ -5,9 +5,10 @@ from scipy.stats import norm
 
 from semidml._typing import Matrix, Vector
 from semidml.crossfit.engine import CrossFit
+from semidml.crossfit.learners import is_frozen
 from semidml.exceptions import OverlapWarning, warn
 from semidml.report.overlap import ARMS, arms, unsupported
-from semidml.riesz.base import Standardiser
+from semidml.riesz.base import Standardiser, effective_size
 
 _CLIPPED = {
     "ml_m": "The propensity ml_m was clipped to [{low:g}, {high:g}]",
@@ -31,6 +32,7 @@ def warn_about(fits: list[CrossFit], *, default_beta: bool) -> None:
         _check_shift(fit)
     if fit.stack.l and fit.setup.design.beta < 1:
         _check_support(fit)
+        _check_unlabeled(fit)
 
 
 def _check_separation(fit: CrossFit) -> None:
@@ -53,6 +55,13 @@ def _check_arms(fit: CrossFit) -> None:
             warn(
                 f"Weak overlap: the {rows} labeled rows of the {word} arm count as {size:.1f} after weighting, "
                 f"so the interval may be too short. {_REMEDY}",
+                OverlapWarning,
+            )
+        if abs(np.log(max(arm.total, 1e-9))) > max(0.2, 3 / np.sqrt(max(size, 1))):
+            warn(
+                f"The weights of the {word} arm add up to {arm.total:.2g} times the target's mass, so the estimate "
+                "and its interval may be off. Check that ml_m and ml_s give calibrated probabilities, "
+                "or set normalize_ipw=True.",
                 OverlapWarning,
             )
         if arm.beyond > max(_MUCH_BEYOND, 8 / max(rows, 1)):
@@ -85,6 +94,21 @@ def _check_support(fit: CrossFit) -> None:
         warn(
             f"Lack of support: among the {fit.stack.l} unlabeled rows are values that no labeled row has ({listed}). "
             "Their effect is extrapolated by ml_g. Merge the levels, or leave those rows out of the target.",
+            OverlapWarning,
+        )
+
+
+def _check_unlabeled(fit: CrossFit) -> None:
+    survey, design = fit.sample.survey, fit.setup.design
+    given = "ml_s" in fit.predictor.external or is_frozen(fit.trainer.learners.by_name.get("ml_s"))
+    if given and np.ptp(survey) > 0:
+        warn("The given ml_s is used as it is. It must be the chance of a label in the survey-weighted stack.")
+    if fit.stack.clusters is not None:
+        survey = np.bincount(fit.stack.clusters[fit.sample.position, 0], survey)
+    if design.two_sample and design.beta < 0.9 and (size := effective_size(survey)) < _FEW_EFFECTIVE:
+        warn(
+            f"The {design.l} unlabeled rows count as {size:.1f} independent ones, too few to estimate their "
+            "sampling error, so the interval may be too short. Check their survey weights and clusters.",
             OverlapWarning,
         )
 

@@ -22,8 +22,8 @@ class Diagnostics:
     Attributes
     ----------
     arms : DataFrame
-        For each arm: its labeled rows, their effective number after weighting, the largest row's share
-        of the weight, and the share of the target that lies beyond all of them.
+        For each arm: its labeled rows, their effective number after weighting, their total weight
+        over the target's mass, the largest row's share of it, and the share of the target that lies beyond all of them.
     largest_weights : DataFrame
         The heaviest rows, by their number among the N.
     clipped : DataFrame
@@ -67,7 +67,7 @@ def diagnose(fit: CrossFit) -> Diagnostics:
     """Describe one repetition."""
     found = dict(zip(ARMS, arms(fit), strict=True))
     summary = {
-        word: (len(arm.weights), arm.effective_rows, arm.weights.max() / arm.weights.sum(), arm.beyond)
+        word: (len(arm.weights), arm.effective_rows, arm.total, arm.weights.max() / arm.weights.sum(), arm.beyond)
         for word, arm in found.items()
     }
     heavy = pd.concat(
@@ -80,7 +80,9 @@ def diagnose(fit: CrossFit) -> Diagnostics:
     support, outside = unsupported(fit)
     return Diagnostics(
         arms=pd.DataFrame.from_dict(
-            summary, orient="index", columns=["rows", "effective rows", "largest share", "target beyond"]
+            summary,
+            orient="index",
+            columns=["rows", "effective rows", "total weight", "largest share", "target beyond"],
         ),
         largest_weights=heavy.nlargest(_LARGEST, "share").rename_axis("row"),
         clipped=clipped_rows(fit),

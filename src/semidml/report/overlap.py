@@ -30,6 +30,11 @@ class Arm:
         return effective_size(self.weights)
 
     @property
+    def total(self) -> float:
+        """The arm's total weight over the target's mass. It should be near 1."""
+        return float(self.weights.sum() / self.mass.sum())
+
+    @property
     def beyond(self) -> float:
         """The share of the target that needs more weight than any of the arm's rows has, or than the clip allows."""
         if self.on_target is None:

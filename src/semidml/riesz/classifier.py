@@ -3,6 +3,8 @@
 from typing import Any
 
 import numpy as np
+from scipy.optimize import brentq
+from scipy.special import expit, logit
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
@@ -13,6 +15,8 @@ from semidml.riesz.base import RieszLearner, take
 
 class ClassifierRiesz(RieszLearner):
     """Weights from the odds of a classifier that tells source rows (class 1) from target rows (class 0).
+
+    Odds that are off by a constant factor, as with ``class_weight="balanced"``, are corrected.
 
     Parameters
     ----------
@@ -47,8 +51,17 @@ class ClassifierRiesz(RieszLearner):
             else:
                 sides = [rows[self._resample(w)] for rows, w in zip(sides, weights, strict=True)]
         labels = np.repeat([1, 0], [len(rows) for rows in sides])
-        self.classifier_.fit(take(X, np.concatenate(sides)), labels, **fit_params)
-        self._prior = len(sides[0]) / len(sides[1])
+        rows = take(X, np.concatenate(sides))
+        self.classifier_.fit(rows, labels, **fit_params)
+        counts = fit_params.get(keyword or "", np.ones(len(labels)))
+        self._prior = len(sides[0]) / len(sides[1]) * np.exp(self._odds_error(rows, labels, counts))
+
+    def _odds_error(self, rows: Any, labels: Vector, counts: Vector) -> float:
+        """Return by how much the log odds are too high overall, as class weights or resampling make them."""
+        logits = logit(np.clip(self.classifier_.predict_proba(rows)[:, 1], 1e-12, 1 - 1e-12))
+        error = brentq(lambda shift: counts @ (expit(logits - shift) - labels), -60, 60)
+        # A calibrated classifier keeps its probabilities exactly.
+        return error if abs(error) > max(0.05, 2 / np.sqrt(np.bincount(labels).min())) else 0.0
 
     def _resample(self, weights: Vector) -> Index:
         """Draw systematically, which adds the least noise."""

@@ -1,4 +1,4 @@
-"""The estimator with EconML's interface."""
+"""The linear doubly robust learner."""
 
 from typing import Any
 
@@ -10,90 +10,16 @@ from econml._cate_estimator import (
     LinearModelFinalCateEstimatorMixin,
     TreatmentExpansionMixin,
 )
-from econml.inference import LinearModelFinalInference, NormalInferenceResults
-from econml.utilities import get_feature_names_or_default
-from scipy import sparse
-from scipy.stats import norm
-from sklearn.base import clone
-from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
-from sklearn.linear_model import LogisticRegression, RidgeCV
-from sklearn.model_selection import GridSearchCV, KFold, StratifiedKFold
-from sklearn.pipeline import Pipeline, make_pipeline
-from sklearn.preprocessing import StandardScaler
+from econml.inference import NormalInferenceResults
 
-from semidml._typing import Matrix, Vector
+from semidml._typing import Vector
 from semidml.crossfit.projection import project
-from semidml.data.frames import as_numbers, require_columns
-from semidml.data.semi_data import DoubleMLSemiData, table_of
+from semidml.data.frames import as_treatment, holds_numbers, require_columns, table_of
+from semidml.data.semi_data import DoubleMLSemiData
 from semidml.dml.model import DoubleMLSemiIRM
+from semidml.econml._arguments import has_names, read_tables, resolve_model
+from semidml.econml._final import Basis, FinalModel, Inference
 from semidml.exceptions import warn
-
-__all__ = ["SemiSupervisedDRLearner"]
-
-
-class _Basis:
-    """An intercept and the features of X. As in EconML, the featurizer gets arrays."""
-
-    def __init__(self, featurizer: Any, x: pd.DataFrame) -> None:
-        self.columns = list(x.columns)
-        self.featurizer = None if featurizer is None else clone(featurizer).fit(x.to_numpy())
-        self.kept: Any = slice(None)
-        if self.featurizer is not None:  # a constant feature would repeat the intercept
-            self.kept = np.ptp(self.transform(x)[:, 1:], axis=0) > 0
-
-    def transform(self, x: Any) -> Matrix:
-        features: Any = np.asarray(x, dtype=float).reshape(len(x), -1)
-        if self.featurizer is not None:
-            features = self.featurizer.transform(features)
-        features = np.asarray(features.toarray() if sparse.issparse(features) else features, dtype=float)
-        return np.column_stack([np.ones(len(x)), features[:, self.kept]])
-
-    def names(self, given: list[str] | None) -> list[str]:
-        names = given or [str(name) for name in self.columns]
-        if self.featurizer is not None:
-            names = get_feature_names_or_default(self.featurizer, names)
-        return [str(name) for name in np.asarray(names)[self.kept]]
-
-
-class _FinalModel:
-    """A linear model and its covariance, with the attributes that EconML's inference reads."""
-
-    intercept_ = intercept_stderr_ = 0.0
-
-    def __init__(self, coef: Vector, covariance: Matrix) -> None:
-        self.coef_, self.covariance, self.coef_stderr_ = coef, covariance, np.sqrt(np.diag(covariance))
-
-    def predict(self, basis: Matrix) -> Vector:
-        return basis @ self.coef_
-
-    def prediction_stderr(self, basis: Matrix) -> Vector:
-        return np.sqrt(np.einsum("ij,ij->i", basis @ self.covariance, basis))
-
-    def coef__interval(self, alpha: float = 0.05) -> tuple[Vector, Vector]:
-        return norm.interval(1 - alpha, self.coef_, self.coef_stderr_)
-
-    def intercept__interval(self, alpha: float = 0.05) -> tuple[float, float]:
-        return 0.0, 0.0
-
-
-class _Inference(LinearModelFinalInference):
-    """EconML's linear inference. With no X, the mean effect is the target population's."""
-
-    def prefit(self, estimator: Any, *args: Any, **kwargs: Any) -> None:
-        """Wait for ``fit``: the final model does not exist yet."""
-
-    def fit(self, estimator: Any, *args: Any, **kwargs: Any) -> None:
-        super().prefit(estimator)
-        super().fit(estimator, *args, **kwargs)
-
-    def ate_inference(self, X: Any = None, *, T0: Any = 0, T1: Any = 1) -> Any:
-        if X is None:
-            return self._est._target_inference(T1 - T0, "effect").population_summary()
-        self._est._warn_if_elsewhere(X)
-        return super().ate_inference(X=X, T0=T0, T1=T1)
-
-    def ate_interval(self, X: Any = None, *, T0: Any = 0, T1: Any = 1, alpha: float = 0.05) -> Any:
-        return self.ate_inference(X, T0=T0, T1=T1).conf_int_mean(alpha=alpha)
 
 
 class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstimatorMixin, LinearCateEstimator):
@@ -116,6 +42,8 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
         Its ``ml_s``.
     design : {"one-sample", "two-sample"}, optional
         As in ``DoubleMLSemiData``.
+    categories : pair, optional
+        The control and the treated level of T, if they are not 0 and 1.
     cv : int, default=5
         Number of folds.
     n_jobs : int, optional
@@ -143,6 +71,7 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
         riesz: Any = None,
         refine: Any = None,
         design: str | None = None,
+        categories: Any = None,
         cv: int = 5,
         n_jobs: int | None = None,
         random_state: Any = None,
@@ -156,12 +85,13 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
         self.riesz = riesz
         self.refine = refine
         self.design = design
+        self.categories = categories
         self.cv = cv
         self.n_jobs = n_jobs
         self.random_state = random_state
 
     def _get_inference_options(self) -> dict[str, Any]:
-        return {"auto": _Inference}
+        return {"auto": Inference}
 
     def _gen_allowed_missing_vars(self) -> list[str]:
         return []
@@ -197,15 +127,22 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
             if np.shape(values)[1:] not in ((), (1,)):
                 raise ValueError(f"{name} has shape {np.shape(values)}. Give one column.")
         Y, T = (values if isinstance(values, pd.Series) else np.ravel(values) for values in (Y, T))
+        if self.categories is not None:
+            T = pd.Series(T)
+            if len(self.categories) != 2 or not T.dropna().isin(self.categories).all():
+                raise ValueError(f"categories must list the two levels of T, control first; got {self.categories}.")
+            T = pd.Series(as_treatment(T, self.categories[1]), name=T.name)
+        elif not holds_numbers(pd.Series(T)):
+            raise ValueError("T is not 0/1. Name its levels as categories=[control, treated].")
         return self._fit(Y, T, X=X, W=W, unlabeled=(X_unlabeled, W_unlabeled), inference=inference)
 
     @BaseCateEstimator._wrap_fit
     def _fit(self, Y: Any, T: Any, *, X: Any, W: Any, unlabeled: tuple[Any, Any]) -> None:
-        x, covariates, others = _tables(X, W, *unlabeled)
+        x, covariates, others = read_tables(X, W, *unlabeled)
         self.model_ = DoubleMLSemiIRM(
             DoubleMLSemiData.from_arrays(covariates, Y, T, x_unlabeled=others, design=self.design),
-            _resolve(self.model_regression, classifier=False),
-            _resolve(self.model_propensity, classifier=True),
+            resolve_model(self.model_regression, classifier=False),
+            resolve_model(self.model_propensity, classifier=True),
             n_folds=self.cv,
             beta=self.beta,
             same_population=self.same_population,
@@ -216,10 +153,10 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
         ).fit(n_jobs_cv=self.n_jobs)
         self.ate_, self.ate_stderr_ = float(self.model_.coef[0]), float(self.model_.se[0])
         fit = self.model_._fits[0]
-        self.featurizer_ = None if x is None else _Basis(self.featurizer, x)
-        self._named_columns = hasattr(X, "columns")
+        self.featurizer_ = None if x is None else Basis(self.featurizer, x)
+        self._named_columns = has_names(X)
         basis = np.ones((self.model_.n_obs, 1)) if self.featurizer_ is None else self.featurizer_.transform(x)
-        self.model_final_ = _FinalModel(*project(fit, basis))
+        self.model_final_ = FinalModel(*project(fit, basis))
         if x is not None:
             target = fit.stack.scatter(fit.seen.t, fit.rest.t)
             self._target_mean = np.average(x, axis=0, weights=target)
@@ -310,48 +247,3 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
         list of str or None
         """
         return None if self.featurizer_ is None else self.featurizer_.names(feature_names)
-
-
-def _tables(X: Any, W: Any, X_unlabeled: Any, W_unlabeled: Any) -> tuple[Any, pd.DataFrame, pd.DataFrame | None]:
-    """Return X over all N rows, and the covariates of the labeled and the unlabeled frame."""
-    if X is None and W is None:
-        raise ValueError("X and W are both None. Give covariates in at least one.")
-    has_unlabeled, labeled, unlabeled = X_unlabeled is not None or W_unlabeled is not None, [], []
-    for name, own, other in (("X", X, X_unlabeled), ("W", W, W_unlabeled)):
-        if has_unlabeled and (own is None) != (other is None):
-            raise ValueError(
-                f"Give both {name} and {name}_unlabeled, or neither: the samples need the same covariates."
-            )
-        if own is None:
-            continue
-        frame = table_of(own, name).reset_index(drop=True)
-        named = hasattr(own, "columns")
-        labeled.append(frame if named else frame.set_axis([f"{name}{j}" for j in range(frame.shape[1])], axis=1))
-        if has_unlabeled:
-            names = list(labeled[-1].columns)
-            frame = table_of(other if named else np.asarray(other), f"{name}_unlabeled", names)
-            require_columns(frame, names, f"{name}_unlabeled", "Both samples need the same covariates.")
-            unlabeled.append(frame[names].reset_index(drop=True))
-    for frames, both in ((labeled, "X and W"), (unlabeled, "X_unlabeled and W_unlabeled")):
-        if len(set(map(len, frames))) > 1:
-            raise ValueError(f"{both} have {len(frames[0])} and {len(frames[1])} rows. Give them the same rows.")
-    x = None
-    if X is not None:
-        x = pd.concat([labeled[0], *unlabeled[:1]], ignore_index=True)
-        x = pd.DataFrame({name: as_numbers(x[name], "Column of X") for name in x})
-    return x, pd.concat(labeled, axis=1), pd.concat(unlabeled, axis=1) if unlabeled else None
-
-
-def _resolve(model: Any, *, classifier: bool) -> Any:
-    if not isinstance(model, str):
-        return model
-    if model != "auto":
-        raise ValueError(f"Unknown model {model!r}. Pass a scikit-learn estimator or 'auto'.")
-    if classifier:
-        options = [LogisticRegression(max_iter=1000), RandomForestClassifier(min_samples_leaf=20)]
-        scoring, cv = "neg_log_loss", StratifiedKFold(2, shuffle=True)
-    else:
-        options = [RidgeCV(np.logspace(-2, 3, 11)), RandomForestRegressor(min_samples_leaf=5)]
-        scoring, cv = "neg_mean_squared_error", KFold(2, shuffle=True)
-    choices = [make_pipeline(StandardScaler(), options[0]), options[1]]
-    return GridSearchCV(Pipeline([("model", choices[0])]), {"model": choices}, scoring=scoring, cv=cv)
