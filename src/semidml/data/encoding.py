@@ -18,6 +18,7 @@ MISSING = "<missing>"
 
 _NUMBER_LIKE = r"[<>~]?\s*[-+\u2212(]?[$€£]?\s*[-+]?[.,]?\d[\d.,'\s]*(?:[eE][-+]?\d+)?\s*[-%$€£)]?"
 _NO_VALUE = {"", "-", "--", ".", "?", "na", "n/a", "#n/a", "nan", "none", "null", "missing", "unknown"}
+_BLOCK = 50_000
 _UNSEEN_CODE, _MISSING_CODE = -1, -2
 
 
@@ -48,9 +49,12 @@ class Encoder:
         known = {level: code for code, level in enumerate(self.levels[column.name])}
         return np.array([*(known.get(value, _UNSEEN_CODE) for value in uniques), _MISSING_CODE])[codes]
 
+    def _is_numeric(self, frame: pd.DataFrame) -> bool:
+        return not self.levels and all(isinstance(t, np.dtype) and t.kind in "fiub" for t in frame.dtypes)
+
     def matrix(self, frame: pd.DataFrame) -> Matrix:
         """Encode rows. A level that was not seen counts as the first."""
-        if not self.levels and all(isinstance(t, np.dtype) and t.kind in "fiub" for t in frame.dtypes):
+        if self._is_numeric(frame):
             return frame.to_numpy(dtype=np.float64)
         parts = []
         for name in self.columns:
@@ -80,6 +84,9 @@ class Encoder:
     def inspect(self, frame: pd.DataFrame) -> Unseen:
         """Check that rows can be encoded, and count the values that the seen rows lack."""
         unseen: Unseen = Counter()
+        blocks = (frame.iloc[start : start + _BLOCK] for start in range(0, len(frame), _BLOCK))
+        if self._is_numeric(frame) and all(np.isfinite(self.matrix(block)).all() for block in blocks):
+            return unseen
         for name in self.columns:
             column = frame[name]
             if name in self.levels:

@@ -13,7 +13,7 @@ from semidml.riesz.losses import Loss, get_loss
 _FOLDS = 3
 # One thread: folds are the unit of parallel work, and results must not depend on the machine.
 _FIXED = {"objective": "none", "verbosity": -1, "num_threads": 1, "force_col_wise": True, "seed": 0}
-_BINNING = {"max_bin": 63, "feature_pre_filter": False, "min_data_in_leaf": 1}
+_BINNING = {"max_bin": 63, "feature_pre_filter": False, "min_data_in_leaf": 1, "bin_construct_sample_cnt": 6000}
 
 
 @dataclass

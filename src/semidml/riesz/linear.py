@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 from sklearn.base import clone
+from sklearn.preprocessing import PolynomialFeatures
 
 from semidml._typing import Matrix, Vector
 from semidml.exceptions import BalanceError, ConvergenceWarning, OverlapWarning, warn
@@ -126,7 +127,9 @@ class LinearRiesz(FeatureRiesz):
 
     def _features(self, X: Any) -> Matrix:
         X = self._complete(X)
-        phi = X if self.features_ is None else self.features_.transform(X)
+        if self.features_ is None:
+            return X
+        phi = self.features_.transform(X if isinstance(X, pd.DataFrame) else np.asfortranarray(X))
         return np.asarray(phi.toarray() if sparse.issparse(phi) else phi, dtype=float)
 
     def _fit(self, X: Any, source: Vector, target: Vector, groups: Vector | None) -> Vector:
@@ -136,6 +139,8 @@ class LinearRiesz(FeatureRiesz):
         if not isinstance(X, pd.DataFrame):
             self._imputer = Standardiser(X if np.isnan(X).any() else X[:: 1 + len(X) // 5000], scale=False)
         self.features_ = None if self.features is None else clone(self.features).fit(self._complete(X))
+        if isinstance(self.features_, PolynomialFeatures):
+            self.features_.set_params(order="F")  # the same numbers, several times faster
         auto = self.strength == "auto"
         fold = inner_folds(source, target, _FOLDS, self._rng(), groups) if auto else None
         task = FeatureProblem(lambda rows: self._features(take(X, rows)), get_loss(self.loss), source, target, fold)

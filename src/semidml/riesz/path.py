@@ -9,7 +9,7 @@ from semidml.riesz.base import effective_size, restrict
 from semidml.riesz.losses import Loss
 from semidml.riesz.solver import Problem, Solution, solve
 
-_BLOCK = 4096
+_BLOCK = 2048
 _ENOUGH_HELD_OUT = 10_000  # source rows; further folds would not change the choice
 _PATIENCE = 3
 
@@ -17,14 +17,14 @@ _PATIENCE = 3
 class FeatureProblem:
     """The features of the rows that the loss needs singly, and per-fold sums of the rest.
 
-    ``features`` maps a slice of rows to their features. It is called once per block, so the features
+    ``features`` maps row numbers to their features. It is called once per block, so the features
     of all target rows never exist together. ``keep_scale`` rescales all columns by one factor, which
     keeps the meaning of a kernel norm.
     """
 
     def __init__(
         self,
-        features: Callable[[slice], Matrix],
+        features: Callable[[Index], Matrix],
         loss: Loss,
         source: Vector,
         target: Vector,
@@ -40,22 +40,21 @@ class FeatureProblem:
         self._gather(features, kept, target, fold)
         self._standardise(keep_scale)
 
-    def _gather(self, features: Callable[[slice], Matrix], kept: Mask, target: Vector, fold: Index) -> None:
+    def _gather(self, features: Callable[[Index], Matrix], kept: Mask, target: Vector, fold: Index) -> None:
+        stored, summed = np.flatnonzero(kept), np.flatnonzero(~kept & (target > 0))
         # Sums are taken around one source row, so a column's offset costs no precision.
-        first = int(np.flatnonzero(kept)[np.argmax(self.source)])
-        self.centre = features(slice(first, first + 1))[0]
-        self.phi = np.empty((len(self.source), 1 + len(self.centre)))
+        self.centre = features(stored[[np.argmax(self.source)]])[0]
+        self.phi = np.empty((len(stored), 1 + len(self.centre)), order="F")
         self.phi[:, 0] = 1
         self.sums = np.zeros((self.n_folds, self.phi.shape[1]))
         self.sums[:, 0] = np.bincount(fold, target)
-        folds, filled = np.arange(self.n_folds)[:, None], 0
-        for start in range(0, len(kept), _BLOCK):
-            rows = slice(start, start + _BLOCK)
-            block = features(rows) - self.centre
-            self.sums[:, 1:] += (target[rows] * (fold[rows] == folds)) @ block
-            block = block[kept[rows]]
-            self.phi[filled : filled + len(block), 1:] = block
-            filled += len(block)
+        folds, scratch = np.arange(self.n_folds)[:, None], np.empty((_BLOCK, len(self.centre)), order="F")
+        for group in (stored, summed):
+            for start in range(0, len(group), _BLOCK):
+                rows = group[start : start + _BLOCK]
+                block = self.phi[start : start + _BLOCK, 1:] if group is stored else scratch[: len(rows)]
+                np.subtract(features(rows), self.centre, out=block)
+                self.sums[:, 1:] += (target[rows] * (fold[rows] == folds)) @ block
         if not np.isfinite(self.sums).all():
             raise ValueError("features returned NaN or infinite values. Use a transformer defined on all rows.")
 

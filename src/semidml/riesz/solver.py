@@ -11,7 +11,7 @@ from sklearn.linear_model import lasso_path
 from semidml._typing import Matrix, Vector
 from semidml.riesz.losses import Loss
 
-_BLOCK = 4096  # rows that fit in cache
+_BLOCK = 2048  # rows that fit in cache
 _CHEAP_HESSIAN = 5e6  # multiplications
 _RUNAWAY = 1e8  # coefficients of standardised features
 
