@@ -188,3 +188,19 @@ def test_grid_search_takes_weight_learners_or_leaves_them():
     assert fitted.params["ml_g0"]["d"][0][0] == {"alpha": 1.0} and fitted.params["riesz0"]["d"] == [None]
     fitted.tune(grids | {"riesz": {"strength": [1e4, 0.05]}}, scoring_methods={"riesz": "squared"}, n_folds_tune=2)
     assert fitted.params["riesz0"]["d"][0][0] == {"strength": 0.05}
+
+
+def test_rows_in_another_order_are_noticed():
+    whole = SMALL.data.data.sample(frac=1, random_state=0, ignore_index=True)
+    labeled, rest = whole.dropna(), whole[whole["d"].isna()]
+    fitted = semi(data := DoubleMLSemiData(labeled, "y", "d", unlabeled=rest)).fit()
+    with pytest.warns(SemiDMLWarning, match="index of groups lists the data's rows in another order"):
+        fitted.gate(whole["x1"] > 0)
+    assert_allclose(fitted.gate(data.data["x1"] > 0).coef, fitted.gate(whole.loc[data.data.index, "x1"] > 0).coef)
+    with pytest.warns(SemiDMLWarning, match="index of unlabeled_weights"):
+        DoubleMLSemiData(labeled, "y", "d", unlabeled=rest, unlabeled_weights=rest["x1"].abs().sort_values())
+
+
+def test_a_group_that_only_labeled_rows_can_be_in():
+    with pytest.warns(SemiDMLWarning, match=r"\['y'\] hold no unlabeled rows"):
+        semi(SMALL.data, beta=0.5).fit().gate(SMALL.data.data["y"] > 0)

@@ -8,6 +8,7 @@ import pandas as pd
 from pandas.api import types
 
 from semidml._typing import Vector
+from semidml.exceptions import warn
 
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 
@@ -56,6 +57,15 @@ def require_columns(frame: pd.DataFrame, names: Iterable[Hashable], where: str, 
     """Raise an error that names the absent columns."""
     if absent := [name for name in names if name not in frame.columns]:
         raise ValueError(f"{where} lacks the columns {absent}; it has {list(frame.columns)[:30]}. {remedy}")
+
+
+def warn_if_reordered(given: pd.Index, expected: pd.Index, argument: str) -> None:
+    """Rows match by position, so say when an index shows the same rows in another order."""
+    if expected.is_unique and given.is_unique and not given.equals(expected) and given.isin(expected).all():
+        warn(
+            f"The index of {argument} lists the data's rows in another order. Rows match by position: those of "
+            f"data, then those of unlabeled. If it came from the original frame, reorder it with .loc."
+        )
 
 
 def holds_numbers(column: pd.Series) -> bool:

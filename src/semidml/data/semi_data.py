@@ -11,7 +11,15 @@ from doubleml.data.base_data import DoubleMLBaseData, DoubleMLData
 from semidml._typing import Matrix, Vector
 from semidml.data.clusters import read_clusters
 from semidml.data.encoding import Covariates, Encoder, join
-from semidml.data.frames import as_frame, as_numbers, as_survey_weights, as_treatment, require_columns, table_of
+from semidml.data.frames import (
+    as_frame,
+    as_numbers,
+    as_survey_weights,
+    as_treatment,
+    require_columns,
+    table_of,
+    warn_if_reordered,
+)
 from semidml.data.stack import RowSet, Stack
 from semidml.data.stream import Stream, is_streamed
 from semidml.exceptions import warn
@@ -231,6 +239,10 @@ class DoubleMLSemiData(DoubleMLBaseData):
                 raise ValueError(
                     "unlabeled_weights must be a column's name, or one weight per unlabeled row in memory."
                 )
+            if isinstance(self._survey, pd.Series):
+                warn_if_reordered(
+                    self._survey.index, self._index[~self._pad(~np.isnan(self._d), False)], "unlabeled_weights"
+                )
             return as_survey_weights(pd.Series(self._survey, name="array")).copy()
         parts = [np.empty(0)]
         for frame in (self._data[np.isnan(self._d)], *self._frames[1:]):
@@ -251,12 +263,16 @@ class DoubleMLSemiData(DoubleMLBaseData):
 
     @cached_property
     def data(self) -> pd.DataFrame:
-        """All N rows in one frame, with the columns of ``data``."""
+        """All N rows in one frame, with the columns of ``data``. It keeps the frames' indexes unless they overlap."""
         self._require_memory("data")
         if len(self._frames) == 1:
             return self._data
         shared = self._frames[1].columns.intersection(self._data.columns).difference([self._y_col, *self._d_cols])
-        return pd.concat([self._data, self._frames[1][shared]], ignore_index=True)
+        return pd.concat([self._data, self._frames[1][shared]], ignore_index=not self._index.is_unique)
+
+    @property
+    def _index(self) -> pd.Index:
+        return self._data.index.append([frame.index for frame in self._frames[1:]])
 
     @property
     def x(self) -> Matrix:
@@ -340,7 +356,7 @@ class DoubleMLSemiData(DoubleMLBaseData):
             *([f"Cluster variable(s): {self.cluster_cols}"] if self.is_cluster_data else []),
             f"Design: {self.design}" + ", with survey weights" * (self._survey is not None),
             f"No. Observations: {self.n_obs}",
-            f"Labeled rows: {self.n_labeled}" + f", of which {lost} lost their outcome" * bool(lost),
+            f"Rows with a treatment: {self.n_labeled}" + f", of which {lost} lost their outcome" * bool(lost),
             f"Unlabeled rows: {self.n_unlabeled}" + ", streamed" * (self._source is not None),
         ]
         return "\n".join(lines)

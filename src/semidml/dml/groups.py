@@ -12,7 +12,7 @@ from scipy.stats import norm
 from semidml._typing import Matrix, Vector
 from semidml.crossfit.engine import CrossFit
 from semidml.crossfit.projection import project
-from semidml.data.frames import as_frame
+from semidml.data.frames import as_frame, warn_if_reordered
 from semidml.dml.base import ModelBase
 from semidml.exceptions import OverlapWarning, warn
 
@@ -79,7 +79,9 @@ class GroupsMixin(ModelBase):
                 f"{argument} has {len(frame)} rows. Give all {self.n_obs}: those of data, then those of unlabeled. "
                 "The data object's .data holds them in that order."
             )
-        return frame.reset_index(drop=True)
+        if len(self._dml_data._frames) > 1:
+            warn_if_reordered(frame.index, self._dml_data._index, argument)
+        return frame
 
     def cate(self, basis: Any, is_gate: bool = False, **kwargs: Any) -> DoubleMLBLP:
         """Project the conditional effect on a basis, in the target population.
@@ -95,11 +97,14 @@ class GroupsMixin(ModelBase):
         -------
         doubleml.DoubleMLBLP
         """
-        fits = self._fitted("cate() or gate()", in_memory=True)
+        fits = self._fitted("cate()", in_memory=True)
         if isinstance(basis, list):
             basis = [self._all_rows(frame, "basis") for frame in basis]
         else:
             basis = self._all_rows(basis, "basis")
+        return self._project(fits, basis, is_gate, kwargs)
+
+    def _project(self, fits: list[CrossFit], basis: Any, is_gate: bool, kwargs: dict[str, Any]) -> DoubleMLBLP:
         as_doubleml = not self._design.l and self._score_rule.tilt.constant
         if as_doubleml and (not self._is_cluster_data or kwargs.get("cov_type") == "cluster"):
             return DoubleMLBLP(self.psi_elements["psi_b"][:, :, 0], basis, is_gate).fit(**kwargs)
@@ -121,8 +126,8 @@ class GroupsMixin(ModelBase):
         -------
         doubleml.DoubleMLBLP
         """
-        fit = self._fitted("gate()", in_memory=True)[0]
-        groups = self._all_rows(groups, "groups")
+        fits = self._fitted("gate()", in_memory=True)
+        fit, groups = fits[0], self._all_rows(groups, "groups")
         if missing := int(groups.isna().any(axis=1).sum()):
             raise ValueError(f"groups is missing on {missing} rows. Define it from covariates that every row has.")
         if not groups.isin([0, 1]).all(axis=None) or not all(t.kind in "biu" for t in groups.dtypes):
@@ -138,7 +143,14 @@ class GroupsMixin(ModelBase):
                 "ml_g, whose error the intervals leave out. Merge them with others.",
                 OverlapWarning,
             )
-        return self.cate(groups, is_gate=True, **kwargs)
+        expected = members.sum(axis=0) * self._design.l / self._design.m
+        absent = ~groups.to_numpy()[fit.rest.position].any(axis=0) & (expected > 20) & (self._design.beta < 1)
+        if absent.any():
+            warn(
+                f"The groups {groups.columns[absent].tolist()} hold no unlabeled rows. Define groups from covariates "
+                "that every row has; for the effect on the treated use score='ATT'."
+            )
+        return self._project(fits, groups, True, kwargs)
 
     def policy_tree(self, features: Any, depth: int = 2, **tree_params: Any) -> DoubleMLPolicyTree:
         """Learn whom to treat in the target population.

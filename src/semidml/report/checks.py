@@ -93,7 +93,8 @@ def _check_support(fit: CrossFit) -> None:
         listed = "; ".join(f"{name!r} {values} on {share * fit.stack.l:.0f} rows" for name, values, share in found[:5])
         warn(
             f"Lack of support: among the {fit.stack.l} unlabeled rows are values that no labeled row has ({listed}). "
-            "Their effect is extrapolated by ml_g. Merge the levels, or leave those rows out of the target.",
+            "Their effect is extrapolated by ml_g. Merge new levels, impute missing values, "
+            "or leave those rows out of the target.",
             OverlapWarning,
         )
 

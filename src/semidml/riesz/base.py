@@ -170,7 +170,7 @@ class RieszLearner(BaseEstimator):
         far = np.flatnonzero((gap > allowed * spread) & (spread > 1e-12 * np.abs(numbers[0])))
         if len(far):
             warn(
-                f"{name} cannot balance covariate {far[0]}: after weighting its mean is "
+                f"{name} cannot balance covariate {far[0]} (counting from 0): after weighting its mean is "
                 f"{gap[far[0]] / spread[far[0]]:.1f} standard deviations from the target's. "
                 "Restrict the target to where source rows exist.",
                 OverlapWarning,
