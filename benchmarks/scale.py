@@ -122,7 +122,7 @@ def memory_table(n):
 def stream_table(rows_per_file):
     rows = []
     with tempfile.TemporaryDirectory() as folder:
-        for n_files, kinds in ((3, ["linear", "LightGBM"]), (10, ["LightGBM"]), (100, ["linear"])):
+        for n_files, kinds in ((3, ["linear", "LightGBM"]), (100, ["linear"])):
             for number in range(len(os.listdir(folder)), n_files):
                 unlabeled_rows(rows_per_file, 10, number + 1).to_parquet(
                     f"{folder}/{number:03}.parquet", use_dictionary=False

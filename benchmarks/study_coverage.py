@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import peers
-from scipy.special import expit
+from scipy import special
 from simulation import given, learners, options, publish, record, simulate, summarise
 
 from semidml import DoubleMLSemiData, DoubleMLSemiIRM
@@ -19,9 +19,12 @@ def unlabeled_truth(sim):
     x1, x2 = np.meshgrid(nodes, nodes)
     s = sim.nuisances["ml_s"][0]
     offset = np.log(s / (1 - s)) - SELECTION * sim.frame["x1"][0]
-    mass = np.outer(weights, weights) * expit(-offset - SELECTION * x1)
+    mass = np.outer(weights, weights) * special.expit(-offset - SELECTION * x1)
     tau = 1 + 1.5 * x1 + 0.75 * (x2**2 - 1) + 0.75 * x1 * x2
-    return {"ATE": np.average(tau, weights=mass), "ATT": np.average(tau, weights=mass * expit(0.5 * x1 - 0.4 * x2))}
+    return {
+        "ATE": np.average(tau, weights=mass),
+        "ATT": np.average(tau, weights=mass * special.expit(0.5 * x1 - 0.4 * x2)),
+    }
 
 
 def grid(world, seed):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
+from scipy import special
 from simulation import given, learners, options, publish, record, rmse_ratio, simulate, summarise
 
 from semidml import DoubleMLSemiData, DoubleMLSemiIRM
@@ -26,7 +26,7 @@ def wide(seed):
         [
             driver,
             rng.normal(size=(6000, 25)),
-            rng.uniform(size=(6000, 25)) < expit(np.linspace(-3, 0, 25)),
+            rng.uniform(size=(6000, 25)) < special.expit(np.linspace(-3, 0, 25)),
             np.exp(10 + rng.normal(size=(6000, 12))),
             rng.poisson(2, size=(6000, 12)),
         ]
