@@ -3,6 +3,7 @@ import os
 # The data are small and pytest runs a process per core, so more threads only wait for each other.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("LOKY_MAX_CPU_COUNT", "1")  # LightGBM counts cores through joblib
 os.environ["MPLBACKEND"] = "Agg"
 
 import hypothesis

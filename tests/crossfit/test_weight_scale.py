@@ -67,9 +67,3 @@ def test_user_weights_are_applied_once_to_predictions_fed_back():
     first, again = (semi(SIM.data, riesz="kl", weights=high / high[1000:].mean()) for _ in range(2))
     given = {name: values[:, :, 0] for name, values in first.fit().predictions.items()}
     assert_same(again.fit(external_predictions={"d": given}), first)
-
-
-def test_weights_that_are_too_flat_are_reported():
-    sim = make_two_sample(1000, 2000, confounding=3, random_state=0)
-    with pytest.warns(OverlapWarning, match="mean of 'x1' is still"):
-        semi(sim.data, ml_m=LogisticRegression(C=1e-3)).fit()

@@ -7,7 +7,7 @@ from semidml._typing import Matrix, Vector
 from semidml.crossfit.engine import CrossFit
 from semidml.crossfit.learners import is_frozen
 from semidml.exceptions import OverlapWarning, warn
-from semidml.report.overlap import ARMS, Arm, arms, unsupported
+from semidml.report.overlap import ARMS, arms, unsupported
 from semidml.riesz.base import Standardiser, effective_size
 
 _CLIPPED = {
@@ -18,7 +18,7 @@ _CLIPPED = {
     "riesz0": "The control arm's Riesz weight was clipped at the weight of the whole target",
     "riesz1": "The treated arm's Riesz weight was clipped at the weight of the whole target",
 }
-_FEW_EFFECTIVE, _SMALL_SHARE, _MUCH_BEYOND, _UNBALANCED = 10, 0.1, 0.15, 0.2
+_FEW_EFFECTIVE, _SMALL_SHARE, _MUCH_BEYOND = 10, 0.1, 0.15
 _REMEDY = "See diagnostics(); restrict the target to where labeled rows exist, or use smoother learners."
 
 
@@ -49,9 +49,7 @@ def _check_separation(fit: CrossFit) -> None:
 
 
 def _check_arms(fit: CrossFit) -> None:
-    found = arms(fit)
-    _check_balance(fit, found)
-    for word, arm in zip(ARMS, found, strict=True):
+    for word, arm in zip(ARMS, arms(fit), strict=True):
         size, rows = arm.effective_rows, int(np.count_nonzero(arm.weights))
         if size < max(_FEW_EFFECTIVE, _SMALL_SHARE * rows):
             warn(
@@ -72,32 +70,6 @@ def _check_arms(fit: CrossFit) -> None:
                 f"labeled rows of the {word} arm, where the estimate rests on ml_g alone. {_REMEDY}",
                 OverlapWarning,
             )
-
-
-def _check_balance(fit: CrossFit, found: list[Arm]) -> None:
-    """Weights that are too flat look healthy by every other measure, and make the interval too short."""
-    x, mass = fit.trainer.pool(lambda block: block.x), found[0].mass / found[0].mass.sum()
-    centred = x - mass @ x  # a column with missing values turns to NaN, and is passed over
-    squares = centred * centred
-    spread = np.sqrt(mass @ squares)
-    for word, arm in zip(ARMS, found, strict=True):
-        share = np.zeros(fit.stack.m)
-        share[arm.own] = arm.weights / (arm.weights.sum() or 1.0)
-        gap = np.abs(share @ centred[: len(share)])
-        error = np.maximum(np.sqrt(share**2 @ squares[: len(share)]), spread * np.linalg.norm(share))
-        if fit.stack.clusters is not None:
-            codes = fit.stack.clusters[fit.seen.position, 0]
-            error = np.maximum(error, [np.linalg.norm(np.bincount(codes, share * c)) for c in centred[: len(share)].T])
-        far = (gap > norm.isf(0.001 / len(gap)) * error) & (gap > _UNBALANCED * spread) & (spread > 1e-9 * np.abs(x[0]))
-        if far.any():
-            j = np.flatnonzero(far)[0]
-            warn(
-                f"After weighting, the {word} arm's mean of {fit.stack.encoder.names[j]!r} is still "
-                f"{gap[j] / spread[j]:.2f} standard deviations from the target's, so the estimate leans on ml_g and "
-                "the interval may be too short. Use an ml_m that shrinks less, or riesz='kl'.",
-                OverlapWarning,
-            )
-            return
 
 
 def _check_clipping(fits: list[CrossFit]) -> None:
