@@ -11,6 +11,7 @@ def test_conforms():
     check_refiner("isotonic")
 
 
+@pytest.mark.filterwarnings("ignore:The weights of the .* arm add up")  # the uncalibrated fit says so
 @pytest.mark.parametrize("labeled_share", [0.3, 1.0])
 def test_repairs_an_overconfident_propensity(labeled_share):
     sim = make_one_sample(20_000, labeled_share, random_state=0)
