@@ -20,30 +20,32 @@ class SolvingMixin(ModelBase):
         """Fill in one repetition's estimate, error and score."""
         if callable(self.score):
             elements = self._callable_elements(rep, fit)
-            effect, se = fit.sampling.moments(elements).ratio([1, 0], [0, 1])
-        else:
-            effect, se, mass = fit.estimate()
-            if fit.stack.stream is None:
-                elements = fit.sampling.centre(fit.columns(fit.score.elements))
-                mass = elements[:, 1].mean()  # with clusters, the estimate's own mean counts folds unevenly
-            # DoubleMLIRM does not rescale the weights of an ATE: the estimand is the mean of weights * tau.
-            factor = mass if self._weights is not None and self._score_rule.tilt.constant else 1.0
-            if abs(factor - 1) > 0.01 and self._design.l:
-                warn(
-                    f"weights average {factor:.3g} over the target population, so the estimate is that multiple "
-                    "of the weighted effect. Divide them by it."
-                )
-            effect, se = effect * factor, se * factor
-            self._scales.append(factor / mass)
-            self._masses.append(mass)
-        self._all_coef[0, rep], self._all_se[0, rep] = effect, se
-        if fit.stack.stream is not None:
+            self._all_coef[0, rep], self._all_se[0, rep] = fit.sampling.moments(elements).ratio([1, 0], [0, 1])
+            self._store_score(rep, elements)
             return
-        if not callable(self.score):
+        effect, se, mass = fit.estimate()
+        if in_memory := fit.stack.stream is None:
+            elements = fit.sampling.centre(fit.columns(fit.score.elements))
+            mass = elements[:, 1].mean()  # with clusters, the estimate's own mean counts folds unevenly
+        # DoubleMLIRM does not rescale the weights of an ATE: the estimand is the mean of weights * tau.
+        factor = mass if self._weights is not None and self._score_rule.tilt.constant else 1.0
+        if abs(factor - 1) > 0.01 and self._design.l:
+            warn(
+                f"weights average {factor:.3g} over the target population, so the estimate is that multiple "
+                "of the weighted effect. Divide them by it."
+            )
+        self._all_coef[0, rep], self._all_se[0, rep] = effect * factor, se * factor
+        self._scales.append(factor / mass)
+        self._masses.append(mass)
+        if in_memory:
             elements *= [factor / mass, 1 / mass]
+            self._store_score(rep, elements)
+
+    def _store_score(self, rep: int, elements: Matrix) -> None:
+        """Lay the columns psi_b and u out as DoubleML's score arrays."""
         self._psi_elements["psi_b"][:, rep, 0] = elements[:, 0]
         self._psi_elements["psi_a"][:, rep, 0] = self._psi_deriv[:, rep, 0] = -elements[:, 1]
-        self._psi[:, rep, 0] = elements[:, 0] - effect * elements[:, 1]
+        self._psi[:, rep, 0] = elements[:, 0] - self._all_coef[0, rep] * elements[:, 1]
 
     def _callable_elements(self, rep: int, fit: CrossFit) -> Matrix:
         rows = fit.rows(fit.seen)
