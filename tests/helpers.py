@@ -1,11 +1,14 @@
 """Shared by the tests: quick models, and the paper's formulas written out apart from the package."""
 
+import warnings
+
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
-from semidml import DoubleMLSemiIRM
+from semidml import DoubleMLSemiIRM, SemiDMLWarning
 
 allow_overlap = pytest.mark.filterwarnings("ignore::semidml.OverlapWarning")
 
@@ -33,8 +36,31 @@ def assert_same(one, other, tolerance=1e-9):
     np.testing.assert_allclose(result(one), result(other), rtol=tolerance)
 
 
-def assert_covers(model, truth, errors=3):
-    assert abs(model.coef[0] - truth) < errors * model.se[0]
+def assert_finds(model, truth, naive):
+    """The estimate is near the truth, in a world where one that ignores the feature under test is far from it."""
+    assert abs(model.coef[0] - truth) < 3 * model.se[0]
+    assert abs(naive - model.coef[0]) > 3 * model.se[0] and abs(naive - truth) > 4 * model.se[0]
+
+
+def labeled_only(model):
+    return model.compare().loc["labeled-only AIPW", "coef"]
+
+
+def warnings_of(job):
+    """Return the texts of the package's warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        job()
+    return [str(each.message) for each in caught if issubclass(each.category, SemiDMLWarning)]
+
+
+def study_and_census(seed=0, m=800, l=1600):
+    """Linear outcomes and a logistic propensity. The effect is 2 + age."""
+    rng = np.random.default_rng(seed)
+    x = pd.DataFrame(rng.normal(size=(m + l, 3)), columns=["age", "income", "score"])
+    d = 1.0 * (rng.random(m + l) < 1 / (1 + np.exp(-0.8 * x["age"])))
+    y = 2 * x["age"] + x["income"] + d * (2 + x["age"]) + rng.normal(size=m + l)
+    return x[:m].assign(y=y[:m], d=d[:m]), x[m:]
 
 
 def column(model, name):

@@ -2,7 +2,12 @@
 
 import inspect
 import os
+import re
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
 
 from sklearn import exceptions as sklearn_exceptions
 
@@ -29,8 +34,52 @@ class BalanceError(ValueError):
     """No weights on the source rows can reproduce the target."""
 
 
+@dataclass(frozen=True)
+class Notice:
+    """A warning that has not been given yet. ``from_weights`` marks one from a weight learner."""
+
+    category: type[Warning]
+    text: str
+    from_weights: bool = False
+
+
+_held: ContextVar[list[Notice] | None] = ContextVar("held", default=None)
+
+
+@contextmanager
+def hold_warnings() -> Iterator[list[Notice]]:
+    """Collect what this thread would ``warn`` of, for the caller to sum up. An error lets the warnings out."""
+    notices: list[Notice] = []
+    token = _held.set(notices)
+    try:
+        yield notices
+    except Exception:
+        _held.reset(token)
+        give(notices)
+        raise
+    except BaseException:
+        _held.reset(token)
+        raise
+    _held.reset(token)
+
+
+def give(notices: list[Notice]) -> None:
+    """Warn once of each notice. Texts that differ only in their numbers count as one."""
+    distinct: dict[tuple[type[Warning], str], Notice] = {}
+    for notice in notices:
+        distinct.setdefault((notice.category, re.sub(r"\d[\d.e+-]*", "", notice.text)), notice)
+    if (held := _held.get()) is not None:
+        held += distinct.values()
+        return
+    for notice in distinct.values():
+        warn(notice.text, notice.category)
+
+
 def warn(message: str, category: type[Warning] = SemiDMLWarning) -> None:
     """Warn at the first line outside the package, which is the one the user can act on."""
+    if (held := _held.get()) is not None:
+        held.append(Notice(category, message))
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

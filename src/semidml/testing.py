@@ -11,9 +11,9 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from semidml._typing import Matrix, Vector
-from semidml.crossfit.learners import prepare
 from semidml.datasets import Simulation, make_one_sample, make_two_sample
 from semidml.dml.model import DoubleMLSemiIRM
+from semidml.learners.prepare import prepare
 from semidml.refine import Context
 from semidml.registry import lookup
 from semidml.scores import Rows, Score

@@ -6,16 +6,16 @@ from collections import Counter
 
 import numpy as np
 import pytest
-from helpers import assert_covers, column, semi
+from helpers import column, paper_two_sample, result, semi
 from lightgbm import LGBMRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.model_selection import GridSearchCV, KFold
 
 from semidml import _progress
-from semidml.crossfit.learners import prepare
 from semidml.data import stack
 from semidml.datasets import make_two_sample
 from semidml.dml import framework
+from semidml.learners.prepare import prepare
 
 ROWS = Counter()
 
@@ -43,7 +43,8 @@ def test_weights_train_on_a_bounded_sample_and_all_rows_enter_the_average(monkey
     model = semi(sim.data, CountingRegressor(), CountingClassifier(), ml_s=CountingClassifier()).fit()
     assert ROWS["outcome"] == 2 * 101_000
     assert ROWS["largest fit"] < 4200 and ROWS["classified"] < 40_000
-    assert_covers(model, sim.ate)
+    stored = {name: column(model, name) for name in model.predictions}
+    assert result(model) == pytest.approx(paper_two_sample("ATE", 0.0, sim.data.y, sim.data.d, **stored))
     assert np.median(column(model, "ml_s") / sim.nuisances["ml_s"]) == pytest.approx(1, abs=0.05)
 
 

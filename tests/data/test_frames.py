@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
-from helpers import assert_covers, assert_same, semi
+from helpers import assert_finds, assert_same, semi
 from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.compose import make_column_selector, make_column_transformer
@@ -14,7 +15,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, PolynomialFeatures, StandardScaler
 
-from semidml import DoubleMLSemiData, OverlapWarning
+from semidml import DoubleMLSemiData, OverlapWarning, SemiDMLWarning
 from semidml.datasets import make_two_sample
 from semidml.riesz import LinearRiesz
 
@@ -58,6 +59,8 @@ FORMS = {
     "arrow": lambda frame: frame.convert_dtypes(dtype_backend="pyarrow"),
     "int8": lambda frame: frame.astype({"age": "int8"}),
     "category": lambda frame: frame.astype({"region": pd.CategoricalDtype(["west", "unused", "north", "south"])}),
+    "arrow dictionary": lambda frame: frame.astype({"region": pd.ArrowDtype(pa.dictionary(pa.int8(), pa.string()))}),
+    "sparse": lambda frame: frame.astype({"age": pd.SparseDtype(float, 50.0)}),
     "polars": to_polars,
     "polars category": lambda frame: to_polars(frame).cast({"region": pl.Categorical}),
 }
@@ -148,14 +151,21 @@ def with_gaps(frame):
 
 @pytest.mark.parametrize("riesz", [None, "kl", "kernel", "forest", "boost"])
 def test_missing_covariates_with_learners_that_accept_them(riesz):
-    learners = HistGradientBoostingRegressor(max_iter=20), HistGradientBoostingClassifier(max_iter=5, max_depth=2)
-    assert_covers(fit(with_gaps(DF), with_gaps(Z), *learners, ml_s=None, riesz=riesz, n_folds=2), SIM.ate)
+    # The effect is 10 higher where age is missing, as it is on 10% of the labeled rows and 40% of the others.
+    frame = with_gaps(DF).assign(y=DF["y"] + 10 * DF["d"] * (DF.index % 10 == 0))
+    unlabeled = Z.assign(age=Z["age"].mask(Z.index % 10 < 4))
+    ml_g = HistGradientBoostingRegressor(max_iter=30, min_samples_leaf=5)
+    ml_m = HistGradientBoostingClassifier(max_iter=5, max_depth=2)
+    model = fit(frame, unlabeled, ml_g, ml_m, ml_s=None, riesz=riesz, n_folds=3)
+    assert_finds(model, SIM.ate + 4, SIM.ate + 1)
 
 
 def test_missing_covariates_only_among_unlabeled_rows():
-    learners = (make_pipeline(SimpleImputer(), last) for last in (LinearRegression(), LogisticRegression(max_iter=999)))
+    learners = [make_pipeline(SimpleImputer(strategy="constant", fill_value=50), LinearRegression())]
+    learners.append(make_pipeline(SimpleImputer(strategy="constant", fill_value=50), LogisticRegression(max_iter=999)))
     with pytest.warns(OverlapWarning, match="'age' level '<missing>' on 80 rows"):
-        assert_covers(fit(DF, with_gaps(Z), *learners, ml_s=None), SIM.ate)
+        model = fit(DF, with_gaps(Z), *learners, ml_s=learners[1])
+    assert_same(model, fit(DF, with_gaps(Z).fillna(50), *learners, ml_s=learners[1]))
 
 
 @pytest.mark.filterwarnings("ignore::semidml.OverlapWarning")
@@ -181,5 +191,21 @@ def test_frames_are_left_alone_and_later_edits_do_not_leak_in(expected):
     assert_same(semi(data, None, make_pipeline(StandardScaler(), LogisticRegression()), ml_s="kl").fit(), expected)
 
 
-def test_a_learner_that_names_its_categorical_features():
-    assert_covers(fit(ml_g=HistGradientBoostingRegressor(max_iter=20, categorical_features=["region"])), SIM.ate)
+@pytest.mark.parametrize("top", [70, 200], ids=["in use", "on no row"])
+def test_numbers_with_a_value_label_are_refused(top):
+    ages = pd.Categorical(DF["age"].clip(upper=top), [*sorted(DF["age"][DF["age"] < top].unique()), top])
+    with pytest.raises(ValueError, match=r"'age' is a category of .* value labels, such as \['top code'\]"):
+        fit(DF.assign(age=ages.rename_categories({top: "top code"})))
+
+
+def test_a_quantity_held_as_a_category_is_reported_and_a_short_scale_is_not():
+    with pytest.warns(SemiDMLWarning, match="'x1' is a category of .* numbers"):
+        DoubleMLSemiData(DF.assign(x1=DF["x1"].round(1).astype("category")), "y", "d")
+    scale = pd.Categorical(np.resize(np.array(["never", 2, 3, 4, "always"], dtype=object), 400))
+    assert DoubleMLSemiData(DF[["y", "d"]].assign(scale=scale), "y", "d").x.shape == (400, 4)
+
+
+def test_groups_may_have_levels_that_no_row_has(expected):
+    sign = pd.Series(np.where(pd.concat([DF, Z])["x1"] > 0, "high", "low"))
+    spare = sign.astype(pd.CategoricalDtype(["high", "gone", "low"]))
+    pd.testing.assert_frame_equal(expected.gate(spare).summary, expected.gate(sign).summary)

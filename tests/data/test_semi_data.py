@@ -1,8 +1,11 @@
+import inspect
+
 import doubleml as dml
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import assert_same, semi
+from scipy import sparse
 
 from semidml import DoubleMLSemiData, SemiDMLWarning
 from semidml.datasets import make_two_sample
@@ -34,7 +37,7 @@ def test_other_constructors():
     x = DF.drop(columns=["y", "d"])
     for data in (
         DoubleMLSemiData.from_arrays(x.to_numpy(), DF["y"].tolist(), DF[["d"]].to_numpy(), x_unlabeled=Z.to_numpy()),
-        DoubleMLSemiData.from_arrays(x, DF["y"].set_axis(DF.index[::-1]), DF["d"], x_unlabeled=Z[Z.columns[::-1]]),
+        DoubleMLSemiData.from_arrays(x, DF["y"].set_axis(DF.index + 1000), DF["d"], x_unlabeled=Z[Z.columns[::-1]]),
         DoubleMLSemiData.from_doubleml(dml.DoubleMLData(DF, "y", "d"), unlabeled=Z),
         DoubleMLSemiData.from_doubleml(dml.DoubleMLData(DF, "y", "d"), unlabeled=Z.to_numpy()),
     ):
@@ -91,3 +94,69 @@ def test_bad_input_is_named(frame, settings, message):
 def test_arrays_of_other_widths():
     with pytest.raises(ValueError, match="x_unlabeled has 4 columns and the labeled rows have 5"):
         DoubleMLSemiData.from_arrays(DF.to_numpy()[:, :5], DF["y"], DF["d"], x_unlabeled=Z.to_numpy()[:, :4])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "named"),
+    [
+        ({"y_col": DF["y"]}, "y_col takes the names of columns"),
+        ({"y_col": ["y", "x1"]}, "y_col names"),
+        ({"y_col": "Y"}, "Check y_col"),
+        ({"d_cols": DF["d"].to_numpy()}, "d_cols takes the names of columns"),
+        ({"x_cols": [DF["x1"]]}, "x_cols takes the names of columns"),
+        ({"cluster_cols": DF["x1"].round()}, "cluster_cols takes the names of columns"),
+        ({"z_cols": "x1"}, "z_cols"),
+        ({"treated": [1]}, "treated="),
+        ({"force_all_x_finite": "yes"}, "force_all_x_finite"),
+        ({"data": STACKED, "force_all_d_finite": True}, r"\['d'\] have missing values"),
+        ({"unlabeled": Z.assign(x2=Z["x2"].mask(Z.index < 2)), "force_all_x_finite": True}, r"\['x2'\] have missing"),
+    ],
+)
+def test_an_argument_of_the_wrong_sort_is_named(arguments, named):
+    with pytest.raises((ValueError, TypeError), match=named):
+        DoubleMLSemiData(**{"data": DF, "y_col": "y", "d_cols": "d"} | arguments)
+
+
+def test_has_the_arguments_and_attributes_of_doubleml_data():
+    for ours, theirs in (
+        (DoubleMLSemiData, dml.DoubleMLData),
+        (DoubleMLSemiData.from_arrays, dml.DoubleMLData.from_arrays),
+    ):
+        expected = list(inspect.signature(theirs).parameters)
+        assert list(inspect.signature(ours).parameters)[: len(expected)] == expected
+    assert {name for name in dir(dml.DoubleMLData(DF, "y", "d")) if name[0] != "_"} <= set(dir(SIM.data))
+
+
+def test_sparse_arrays_and_cluster_ids():
+    ids = np.arange(200) // 4
+    data = DoubleMLSemiData.from_arrays(sparse.csr_array(DF[list(Z)]), DF["y"], DF["d"], cluster_vars=ids)
+    assert_same(semi(data).fit(), semi(DoubleMLSemiData(DF.assign(id=ids), "y", "d", cluster_cols="id")).fit())
+    with pytest.warns(SemiDMLWarning, match="index of d lists the data's rows in another order than x"):
+        DoubleMLSemiData.from_arrays(DF[list(Z)], DF["y"], DF["d"].sort_values())
+
+
+def test_a_selection_column_marks_lost_outcomes():
+    s = np.arange(200) % 4 > 0
+    selected = dml.DoubleMLSSMData(DF.assign(y=DF["y"] * s, s=1 * s), "y", "d", s_col="s")
+    assert_same(semi(selected).fit(), semi(DoubleMLSemiData(DF.assign(y=DF["y"].where(s)), "y", "d")).fit())
+
+
+@pytest.mark.parametrize("kind", [DoubleMLSemiData, dml.DoubleMLData])
+def test_roles_are_read_at_each_fit(kind):
+    frame = DF.assign(twice=2 * DF["y"], other=1 - DF["d"], id=np.arange(200) // 2)
+    data = kind(frame, "y", "d", ["x2"])
+    model = semi(data).fit()
+    data.x_cols, data.y_col = ["x1", "x2"], "twice"
+    assert_same(model.fit(), semi(kind(frame, "twice", "d", ["x1", "x2"])).fit())
+    data.d_cols, data.cluster_cols = "other", "id"
+    assert model.summary.index.tolist() == ["d"]
+    with pytest.raises(ValueError, match=r"\['d_cols', 'cluster_cols'\] changed"):
+        model.fit()
+    assert_same(semi(data).fit(), semi(kind(frame, "twice", "other", ["x1", "x2"], cluster_cols="id")).fit())
+
+
+def test_a_refused_role_changes_nothing():
+    data = DoubleMLSemiData(DF, "y", "d")
+    with pytest.raises(ValueError, match="appear twice"):
+        data.y_col = "x1"
+    assert data.y_col == "y" and np.array_equal(data.y, DF["y"])

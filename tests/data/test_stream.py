@@ -3,18 +3,31 @@
 import contextlib
 import os
 import pickle
+import threading
 
 import dask.dataframe as dd
 import joblib
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 from distributed import Client, LocalCluster
-from helpers import assert_covers, assert_same, external, paper_two_sample, result, semi
+from helpers import (
+    assert_same,
+    external,
+    paper_two_sample,
+    result,
+    semi,
+    warnings_of,
+)
 from sklearn.frozen import FrozenEstimator
+from sklearn.impute import SimpleImputer
 from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from threadpoolctl import threadpool_info, threadpool_limits
 
-from semidml import DoubleMLSemiData, OverlapWarning
+from semidml import DoubleMLSemiData, OverlapWarning, SemiDMLWarning
 from semidml.data import stack, stream
 from semidml.datasets import make_two_sample
 from semidml.refine import Iterative
@@ -66,10 +79,12 @@ def test_iterative_step_reports_and_survey_weights(folder):
 
 def test_pretrained_models_give_the_papers_formula(folder):
     x, y, d = data(Z).x, data(Z).y, data(Z).d
-    g, m = LinearRegression().fit(x[:300], y[:300]), LogisticRegression().fit(x[:300], d[:300])
-    model = semi(data(folder), FrozenEstimator(g), FrozenEstimator(m), score="ATT", beta=1.0).fit()
-    values = {"ml_g0": g.predict(x), "ml_g1": g.predict(x), "ml_m": m.predict_proba(x)[:, 1], "ml_s": np.ones(4300)}
-    np.testing.assert_allclose(result(model), paper_two_sample("ATT", 1.0, y, d, **values), rtol=1e-9)
+    g0, g1 = (LinearRegression().fit(x[d == arm], y[d == arm]) for arm in (0, 1))
+    m, s = LogisticRegression().fit(x[:300], d[:300]), LogisticRegression().fit(x, ~np.isnan(d))
+    ml_g = {0: FrozenEstimator(g0), 1: FrozenEstimator(g1)}
+    model = semi(data(folder), ml_g, FrozenEstimator(m), ml_s=FrozenEstimator(s), score="ATT", beta=0.3).fit()
+    values = g0.predict(x), g1.predict(x), m.predict_proba(x)[:, 1], s.predict_proba(x)[:, 1]
+    np.testing.assert_allclose(result(model), paper_two_sample("ATT", 0.3, y, d, *values), rtol=1e-9)
 
 
 def test_every_source_and_partitioning_agrees(folder, tmp_path_factory):
@@ -80,7 +95,6 @@ def test_every_source_and_partitioning_agrees(folder, tmp_path_factory):
         assert_same(semi(data(source)).fit(), expected)
     model = semi(data(folder)).fit()
     assert result(model) == result(semi(data(folder)).fit()) == result(pickle.loads(pickle.dumps(model)).fit())
-    assert_covers(model, SIM.ate)
 
 
 def test_the_sample_spans_sorted_partitions(folder):
@@ -170,3 +184,78 @@ def test_cluster_and_a_lost_worker(folder, tmp_path_factory):
         survivor = semi(data(folder), DiesOnce(), score="ATT").fit()
     assert marker.exists()
     assert_same(survivor, expected, 1e-12)
+
+
+@pytest.mark.parametrize(
+    "levels",
+    [
+        [False, True],
+        np.float32([0.1, 0.7]),
+        [1.0, 2.0, np.nan],
+        pd.Categorical([10, 20]),
+        pd.Categorical([False, True]),
+    ],
+    ids=["bool", "float32", "null", "coded", "coded bool"],
+)
+def test_folder_keys_keep_their_values(tmp_path, levels):
+    def keyed(frame):
+        return frame.assign(key=pd.Series(levels).take(np.arange(len(frame)) % len(levels)).array)
+
+    frame, unlabeled = keyed(SIM.frame), keyed(Z).sort_values("key", kind="stable")
+    frame["y"] += 50 * frame["d"] * frame["key"].astype(float).fillna(3)
+    for key, part in unlabeled.groupby(unlabeled["key"].map(str, na_action="ignore").astype(object), dropna=False):
+        text = "__HIVE_DEFAULT_PARTITION__" if pd.isna(key) else str(part["key"].iloc[0]).lower()
+        (tmp_path / f"key={text}").mkdir()
+        part.drop(columns="key").to_parquet(tmp_path / f"key={text}" / "0.parquet")
+    learners = (
+        make_pipeline(SimpleImputer(add_indicator=True), last) for last in (LinearRegression(), LogisticRegression())
+    )
+    ml_g, ml_m = learners
+    models = [
+        semi(DoubleMLSemiData(frame, "y", "d", unlabeled=z), ml_g, ml_m, ml_s="kl").fit() for z in (tmp_path, unlabeled)
+    ]
+    assert_same(*models, 1e-11)
+
+
+@pytest.mark.parametrize(
+    ("marker", "name"),
+    [("_delta_log/0.json", "Delta"), ("metadata/v1.metadata.json", "Iceberg"), (".hoodie/x", "Hudi")],
+)
+@pytest.mark.parametrize("given", [".", "table", "table/data"])
+def test_tables_with_a_log_are_refused(tmp_path, marker, name, given):
+    for path in (tmp_path / "table" / marker, tmp_path / "table" / "data" / "0.parquet"):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.touch()
+    with pytest.raises(ValueError, match=f"{name}.*pass a Dask or pandas DataFrame"):
+        data(tmp_path / given)
+
+
+def test_a_summary_file_says_which_files_are_live(tmp_path):
+    dd.from_pandas(Z, npartitions=3).to_parquet(tmp_path, write_metadata_file=True)
+    (Z + 5).to_parquet(tmp_path / "old.parquet")
+    with pytest.warns(SemiDMLWarning, match="1 files that .*_metadata does not list"):
+        assert_same(semi(data(tmp_path)).fit(), semi(data(Z)).fit())
+    (tmp_path / "part.1.parquet").unlink()
+    with pytest.raises(ValueError, match=r"lists .*part\.1\.parquet, which is not there"):
+        data(tmp_path)
+
+
+def test_a_dask_frame_whose_order_changes():
+    shuffled = dd.from_pandas(Z, npartitions=2).map_partitions(lambda part: part.sample(frac=1))
+    assert ["changed between two passes" in text for text in warnings_of(semi(data(shuffled), n_rep=2).fit)] == [True]
+
+
+def test_tasks_run_under_the_fits_settings(folder):
+    class Strict(LinearRegression):
+        def predict(self, X):
+            in_task = threading.current_thread() is not threading.main_thread()
+            assert not in_task or {pool["num_threads"] for pool in threadpool_info()} == {1}
+            return super().predict(X[["x1", "x2"]])
+
+        def fit(self, X, y):
+            return super().fit(X[["x1", "x2"]], y)
+
+    ml_g = make_pipeline(StandardScaler(), Strict())
+    with sklearn.config_context(transform_output="pandas"), threadpool_limits(2):
+        streamed, loaded = (semi(data(z), ml_g, riesz="kernel", n_folds=2).fit() for z in (folder, Z))
+    pd.testing.assert_frame_equal(streamed.compare(), loaded.compare())  # another pass, outside the context

@@ -11,10 +11,12 @@ from helpers import (
     NeverFit,
     NeverFitRegressor,
     allow_overlap,
-    assert_covers,
+    assert_finds,
     assert_same,
     column,
     external,
+    labeled_only,
+    paper_one_sample,
     result,
     semi,
 )
@@ -22,7 +24,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
-from sklearn.metrics import log_loss
+from sklearn.metrics import log_loss, r2_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -76,7 +78,7 @@ def test_a_treatment_that_the_covariates_separate():
     data = DoubleMLSemiData(SIM.frame.assign(d=SIM.frame["x2"] > 0), "y", "d", unlabeled=SIM.unlabeled)
     with pytest.warns(OverlapWarning, match="separate the arms"):
         assert np.isfinite(result(semi(data).fit())).all()
-    with pytest.warns(OverlapWarning, match="beyond the support"):
+    with pytest.warns(OverlapWarning, match=r"beyond the support.*\['x2'\]"):
         DoubleMLSemiIRM(data, LinearRegression(), None, beta=0.0, riesz="kl").fit()
 
 
@@ -94,7 +96,9 @@ def test_rare_labels_are_not_clipped():
     sim = make_one_sample(200_000, 0.001, random_state=0)
     model = semi(sim.data).fit()
     assert column(model, "ml_s").mean() == pytest.approx(sim.data.n_labeled / 200_000, rel=0.05)
-    assert_covers(model, sim.ate)
+    stored = {name: column(model, name) for name in model.predictions}
+    assert stored["ml_s"].max() < 0.01  # the propensity's floor
+    assert result(model) == pytest.approx(paper_one_sample("ATE", sim.data.y, sim.data.d, **stored))
 
 
 def test_a_shift_is_reported_when_the_settings_ignore_it():
@@ -145,7 +149,7 @@ def test_each_row_is_predicted_by_its_own_folds_models():
 def test_predictions_can_be_fed_back(settings):
     first = semi(SIM.data, n_rep=2, **settings).fit()
     given = {"d": {name: values[:, :, 0] for name, values in first.predictions.items()}}
-    again = semi(SIM.data, NeverFitRegressor(), NeverFit(), n_rep=2, **settings)
+    again = semi(SIM.data, NeverFitRegressor(), NeverFit(), n_rep=2, random_state=1, **settings)  # a refit would differ
     assert_same(again.fit(external_predictions=given), first)
 
 
@@ -174,8 +178,9 @@ def test_normalised_weights_add_up_to_the_target(riesz):
 
 @pytest.mark.parametrize("score", ["ATE", "ATT"])
 def test_binary_outcome_under_shift(score):
-    sim = make_two_sample(4000, 8000, mean_shift=0.5, binary=True, random_state=0)
-    assert_covers(semi(sim.data, LogisticRegression(), score=score).fit(), getattr(sim, score.lower()))
+    sim = make_two_sample(20_000, 20_000, mean_shift=0.5, binary=True, random_state=0)
+    model = semi(sim.data, LogisticRegression(), score=score).fit()
+    assert_finds(model, getattr(sim, score.lower()), labeled_only(model))
 
 
 def test_inference_after_the_fit_respects_the_two_samples():
@@ -203,6 +208,7 @@ def test_a_seed_fixes_unseeded_learners_at_any_n_jobs():
     assert np.array_equal(state, np.random.get_state()[1])
 
 
+@allow_overlap
 def test_no_seed_follows_numpys():
     def run(seed):
         np.random.seed(seed)
@@ -225,3 +231,49 @@ def test_a_fitted_model_survives_copying(duplicate):
 def test_methods_ask_for_a_fit_first(method):
     with pytest.raises(ValueError, match=r"Apply fit\(\)"):
         getattr(semi(SIM.data), method)()
+
+
+def test_the_bootstrap_follows_random_state():
+    state = np.random.get_state()[1].copy()
+    first, again, other = (semi(SIM.data, random_state=seed).fit().bootstrap(n_rep_boot=20) for seed in (0, 0, 1))
+    assert np.array_equal(first.boot_t_stat, again.boot_t_stat)
+    assert not np.allclose(first.boot_t_stat, other.boot_t_stat, atol=0.5)
+    assert np.array_equal(*((2 * each.framework).bootstrap(n_rep_boot=20).boot_t_stat for each in (first, again)))
+    assert np.array_equal(state, np.random.get_state()[1])
+
+
+def test_metrics_see_only_known_targets():
+    data = make_one_sample(600, 0.5, dropout=True, random_state=0).data
+    model = semi(data).fit()
+    own = (data.d == 1) & ~np.isnan(data.y)
+    expected = r2_score(data.y[own], column(model, "ml_g1")[own])
+    assert model.evaluate_learners(["ml_g1"], r2_score)["ml_g1"].item() == pytest.approx(expected)
+
+
+@allow_overlap
+@pytest.mark.parametrize("seed", range(4))
+def test_normalised_att_weights_under_dropout_are_positive_and_add_up(seed):
+    data = make_one_sample(800, 0.5, confounding=3, dropout=True, random_state=seed).data
+    model = semi(data, score="ATT", normalize_ipw=True).fit()
+    alpha = model.sensitivity_elements["riesz_rep"].ravel()
+    assert alpha[data.d == 0].max() <= 0 <= alpha[data.d == 1].min()
+    assert_allclose(model.diagnostics().arms["total weight"], 1)
+
+
+@allow_overlap
+@pytest.mark.parametrize("beta", [0.0, 0.5])
+@pytest.mark.parametrize("calibration", [None, "isotonic"])
+def test_att_weights_never_train_on_their_own_folds_treatments(beta, calibration):
+    folds = semi(SIM.data, n_folds=3).smpls
+    train, test = folds[0][0]
+
+    def weights(frame):
+        data = DoubleMLSemiData(frame, "y", "d", unlabeled=SIM.unlabeled)
+        config = dml.utils.PSProcessorConfig(calibration_method=calibration)
+        model = semi(data, score="ATT", riesz="kl", beta=beta, ps_processor_config=config)
+        return column(model.set_sample_splitting(folds).fit(), "riesz0")
+
+    before = weights(SIM.frame)
+    after = weights(SIM.frame.assign(d=SIM.frame["d"].mask(SIM.frame.index.isin(test), 1.0 * (SIM.frame["x3"] > 1))))
+    assert_allclose(after[test], before[test], rtol=1e-12)
+    assert not np.allclose(after[train], before[train], rtol=0.01)

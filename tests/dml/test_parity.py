@@ -87,20 +87,38 @@ def test_binary_outcome_with_a_classifier(score):
     assert_dicts(ours.nuisance_loss, theirs.nuisance_loss)
 
 
-def test_an_unchanged_script_prints_the_same_digits():
+@allow_overlap
+@pytest.mark.parametrize("seed", range(8))
+def test_an_unchanged_script_prints_the_same_digits(seed):
     def script(kind):
-        np.random.seed(3)
+        np.random.seed(seed)
         learners = RandomForestRegressor(5), RandomForestClassifier(5, min_samples_leaf=40)
         return kind(dml.DoubleMLData(FRAME, "y", "d"), *learners).fit().bootstrap().confint(joint=True)
 
     pd.testing.assert_frame_equal(script(DoubleMLSemiIRM), script(dml.DoubleMLIRM), rtol=1e-9)
 
 
+@pytest.mark.parametrize("settings", [{}, {"n_rep": 2, "n_folds": 3}, {"draw_sample_splitting": False}])
+@pytest.mark.parametrize("cluster_cols", [None, ["a"], ["a", "b"]])
+def test_the_same_folds_after_any_seed(settings, cluster_cols):
+    frame = FRAME.assign(a=np.arange(N) % 37, b=np.arange(N) % 23)
+    data = dml.DoubleMLData(frame, "y", "d", X_COLS, cluster_cols=cluster_cols)
+
+    def draw(kind, seed):
+        np.random.seed(seed)
+        model = kind(data, LinearRegression(), LogisticRegression(), **settings)
+        if "draw_sample_splitting" in settings:
+            model.draw_sample_splitting()
+        return [test.tolist() for folds in model.smpls for _, test in folds], np.random.random()
+
+    assert all(draw(DoubleMLSemiIRM, seed) == draw(dml.DoubleMLIRM, seed) for seed in range(40))
+
+
 @pytest.mark.parametrize("method", ["normal", "wild", "Bayes"])
 def test_bootstrap_and_multiple_testing(method):
     ours, theirs = fitted(n_rep=2)
+    np.random.seed(1)  # our random_state
     for model in (ours, theirs):
-        np.random.seed(0)
         model.bootstrap(method, 200)
     assert_allclose(ours.boot_t_stat, theirs.boot_t_stat, atol=1e-9)
     assert_allclose(ours.confint(joint=True, level=0.8), theirs.confint(joint=True, level=0.8))

@@ -3,7 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import allow_overlap, assert_covers, assert_same, external, semi
+from helpers import (
+    allow_overlap,
+    assert_finds,
+    assert_same,
+    external,
+    semi,
+)
 from numpy.testing import assert_allclose
 from scipy.special import expit
 from scipy.stats import norm
@@ -69,11 +75,11 @@ def test_policy_tree_serves_the_target_population(beta, policy):
 
 def test_weights_pick_a_subgroup_of_the_target():
     high = (ROWS["x1"] > 0).to_numpy()
-    assert_covers(semi(SIM.data, weights=high / high[8000:].mean()).fit(), HIGH)
+    assert_finds(semi(SIM.data, weights=high / high[8000:].mean()).fit(), HIGH, SIM.ate)
     with pytest.warns(SemiDMLWarning, match="weights average 1.0[0-9]* over the target|weights average 1.1"):
         semi(SIM.data, weights=high / high.mean()).fit()
     e, tau = SIM.nuisances["ml_m"][8000:], (SIM.nuisances["ml_g1"] - SIM.nuisances["ml_g0"])[8000:]
-    assert_covers(semi(SIM.data, weights=high, score="ATT").fit(), np.average(tau, weights=e * high[8000:]))
+    assert_finds(semi(SIM.data, weights=high, score="ATT").fit(), np.average(tau, weights=e * high[8000:]), SIM.att)
 
 
 def test_sensitivity_bound_equals_a_known_bias():
@@ -104,10 +110,9 @@ def test_survey_weights_recover_the_population_behind_a_biased_sample():
     chance = expit(-1.5 * SIM.unlabeled["x1"]) * 0.8 + 0.2
     survey = SIM.unlabeled.assign(wt=1000 / chance)[rng.uniform(size=16_000) < chance]
     weighted = DoubleMLSemiData(SIM.frame, "y", "d", unlabeled=survey, unlabeled_weights="wt")
-    for settings in ({}, {"ml_s": None}, {"riesz": "kl"}):
-        assert_covers(semi(weighted, **settings).fit(), SIM.ate)
     ignored = semi(DoubleMLSemiData(SIM.frame, "y", "d", unlabeled=survey)).fit()
-    assert abs(ignored.coef[0] - SIM.ate) > 5 * ignored.se[0]
+    for settings in ({}, {"ml_s": None}, {"riesz": "kl"}):
+        assert_finds(semi(weighted, **settings).fit(), SIM.ate, ignored.coef[0])
 
 
 @pytest.mark.parametrize("beta", [0.0, 0.4])
@@ -151,7 +156,10 @@ def test_unlabeled_rows_with_no_cluster_stand_alone():
             SMALL.frame.assign(id=np.arange(400) // 4), "y", "d", unlabeled=SMALL.unlabeled, cluster_cols="id"
         )
     assert len(np.unique(data.cluster_vars)) == 1300
-    assert_covers(semi(data, ml_s=None).fit(), SMALL.ate)
+    frames = SMALL.frame.assign(id=np.arange(400) // 4), SMALL.unlabeled.assign(id=100 + np.arange(1200))
+    assert_same(
+        semi(data).fit(), semi(DoubleMLSemiData(frames[0], "y", "d", unlabeled=frames[1], cluster_cols="id")).fit()
+    )
 
 
 class Spy(Ridge):
@@ -178,7 +186,8 @@ def test_optuna_tunes_each_learner_on_its_own_rows(score):
     assert best == {"ml_g1": {"alpha": 1.0}, "ml_s": {"C": 1.0}, "riesz0": {"strength": 0.05}}
     assert max(Spy.sizes) < 250
     assert fitted.fit(store_models=True).models["riesz0"]["d"][0][0].strength_ == 0.05
-    assert_covers(fitted, getattr(SMALL, score.lower()))
+    by_hand = semi(SMALL.data, Ridge(), score=score, riesz=LinearRiesz(strength=0.05))
+    assert_same(fitted, by_hand.set_ml_nuisance_params("riesz1", "d", tuned[0]["riesz1"].best_params).fit())
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")

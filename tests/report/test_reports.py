@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
-from helpers import assert_same, result, semi
+from helpers import assert_same, result, semi, study_and_census
 from numpy.testing import assert_allclose
 from scipy.stats import norm
 from sklearn.linear_model import LinearRegression
 
-from semidml import DoubleMLSemiData, DoubleMLSemiIRM, OverlapWarning
+from semidml import DoubleMLSemiData, DoubleMLSemiIRM, OverlapWarning, SemiDMLWarning
 from semidml.datasets import make_one_sample, make_two_sample
 from semidml.report import plot_balance, plot_comparison, plot_overlap, plot_plan
 
@@ -77,8 +77,50 @@ def test_cheapest_plan_beats_a_grid_search():
     assert best["width"] == pytest.approx(2 * norm.ppf(0.95) * best["se"]) and best["width"] <= 0.15
     grid = model.plan(np.arange(1000, 8000, 20), np.arange(1000, 60_000, 200), **costs).table
     assert best["cost"] == pytest.approx(grid["cost"][grid["width"] <= 0.15].min(), rel=0.005)
-    with pytest.raises(ValueError, match="must all be positive"):
-        model.plan(width=0.15)
+    with pytest.raises(ValueError, match="cost_labeled must be positive"):
+        model.plan(width=0.15, cost_labeled=0, cost_unlabeled=1)
+
+
+@pytest.mark.parametrize(
+    "given", [{}, {"l": 900}, {"m": 9000, "cost_unlabeled": 1}, {"l": [900, 5000], "cost_unlabeled": 1}]
+)
+def test_plan_keeps_given_sizes_and_finds_the_fewest_of_the_other(given):
+    model = oracle(SIM)
+    best = model.plan(width=0.3, **given).cheapest
+    fixed, free = ("m", "l") if "m" in given else ("l", "m")
+    assert best[fixed] in np.atleast_1d(given.get(fixed, 6000))
+    widths = model.plan(**{fixed: best[fixed], free: [best[free] - 1, best[free]]}).table["width"]
+    assert widths[0] > 0.3 >= widths[1]
+
+
+def test_plan_says_when_the_given_sizes_cannot_reach_the_width():
+    with pytest.warns(SemiDMLWarning, match="cannot reach a width of 0.01"):
+        assert oracle(SIM).plan(m=100, width=0.01).cheapest is None
+
+
+def test_plan_never_changes_the_target():
+    selected = oracle(make_one_sample(4000, 0.25, selection=0.5, random_state=0))
+    plan = selected.plan(width=0.1, cost_unlabeled=100)
+    assert plan.cheapest["l"] / plan.cheapest["m"] == pytest.approx(4000 / selected._dml_data.n_labeled - 1, rel=0.001)
+    flat = oracle(make_two_sample(heterogeneity=0, random_state=0))
+    assert flat.plan(width=0.1, cost_unlabeled=100).cheapest["l"] > 0
+    assert flat.plan(l=0).table["se"].item() == np.inf
+
+
+@pytest.mark.parametrize("n_rep", [1, 4])
+@pytest.mark.parametrize("cluster_cols", [None, "village"])
+def test_the_reports_agree_with_each_other(n_rep, cluster_cols):
+    study, census = study_and_census(m=400, l=800)
+    study["y"] += study["d"] * np.random.default_rng(0).normal(size=40)[study.index % 40]
+    frames = study.assign(village=study.index % 40), census.assign(village=100 + census.index % 200)
+    data = DoubleMLSemiData(frames[0], "y", "d", list(census), unlabeled=frames[1], cluster_cols=cluster_cols)
+    model = semi(data, n_rep=n_rep).fit()
+    ours, aipw = model.compare()["std err"].iloc[:2]
+    report = model.efficiency()
+    assert_allclose([ours, report.variance**0.5, model.plan(400, 800).table["se"].item()], model.se[0])
+    assert_allclose(
+        [report.measured_gain, report.equivalent_labeled_rows], [aipw**2 - ours**2, 400 * (aipw / ours) ** 2]
+    )
 
 
 def test_diagnostics_equal_their_definitions():

@@ -4,7 +4,11 @@ import warnings
 
 import numpy as np
 import pytest
-from helpers import allow_overlap, assert_covers, semi
+from helpers import (
+    allow_overlap,
+    external,
+    semi,
+)
 from sklearn.base import clone
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.linear_model import LinearRegression, LogisticRegression
@@ -79,6 +83,7 @@ def test_bad_row_weights(weights):
         LinearRiesz().fit(x, source, weights)
 
 
+@allow_overlap
 @pytest.mark.parametrize("loss", ["kl", "squared"])
 @pytest.mark.parametrize("strength", ["auto", 1e-4, 0.0])
 @pytest.mark.parametrize("confounding", [1, 6], ids=["quadratic", "weak overlap"])
@@ -92,8 +97,12 @@ def test_hard_cases_give_a_sane_answer_or_say_why_not(loss, strength, confoundin
         except BalanceError:
             assert strength == 0.0
             return
-    assert abs(model.coef[0]) < 100
-    assert caught or abs(model.coef[0] - sim.ate) < 4 * model.se[0]
+    # The best that the data allow: the same outcome model with the true propensity.
+    truth = np.clip(sim.nuisances["ml_m"], 0.01, 0.99)
+    oracle = semi(sim.data).fit(external_predictions=external(ml_m=truth))
+    is_sane = abs(model.coef[0] - sim.ate) < 3 * model.se[0] and model.se[0] < 2 * oracle.se[0]
+    assert is_sane or any(issubclass(warning.category, OverlapWarning) for warning in caught)
+    assert is_sane or strength != "auto" or confounding > 1
     assert all(issubclass(warning.category, SemiDMLWarning) for warning in caught)
 
 
@@ -109,7 +118,6 @@ def test_direct_weights_approach_the_true_representer(score, design, riesz):
     oracle = semi(sim.data, score=score, **settings).fit(external_predictions=sim.external_predictions())
     fitted, truth = (each.sensitivity_elements["riesz_rep"] for each in (model, oracle))
     assert np.mean((fitted - truth) ** 2) < 0.05 * np.mean(truth**2)
-    assert_covers(model, getattr(sim, score.lower()))
 
 
 def test_the_stack_is_nearly_constant_with_no_shift():

@@ -156,9 +156,9 @@ def test_a_target_out_of_reach_is_refused_or_flagged():
 def test_a_feature_that_the_source_lacks():
     x, source, target = problem()
     x[:, 1] = np.arange(1200) > 1100
-    with pytest.raises(BalanceError, match=r"features \[1\]"):
+    with pytest.raises(BalanceError, match=r"\['column 1'\]"):
         LinearRiesz("squared", strength=0.0).fit(x, source, target)
-    with pytest.warns(OverlapWarning, match=r"features \[1\]"):
+    with pytest.warns(OverlapWarning, match=r"\['column 1'\]"):
         assert LinearRiesz().fit(x, source, target).predict(x).max() < 50
 
 

@@ -2,15 +2,24 @@
 
 import numpy as np
 import pytest
-from helpers import allow_overlap, assert_covers, external, paper_one_sample, paper_two_sample, result, semi
+from helpers import (
+    allow_overlap,
+    assert_finds,
+    external,
+    paper_one_sample,
+    paper_two_sample,
+    result,
+    semi,
+)
 from hypothesis import given
 from hypothesis import strategies as st
+from sklearn.dummy import DummyRegressor
 
 import semidml
 from semidml import DoubleMLSemiData
 from semidml.datasets import make_one_sample, make_two_sample
 
-pytestmark = allow_overlap
+pytestmark = [allow_overlap, pytest.mark.filterwarnings("ignore:.*the labeled rows are the target")]
 scores = pytest.mark.parametrize("score", ["ATE", "ATT"])
 
 
@@ -91,17 +100,18 @@ def test_double_robustness(score, design, wrong):
 def test_att_survives_a_wrong_propensity_when_the_outcome_model_and_w_are_right():
     sim = make_two_sample(20_000, 40_000, mean_shift=0.6, random_state=3)
     values = sim.nuisances | {"ml_m": np.full(60_000, 0.4)}
-    assert_covers(semi(sim.data, score="ATT").fit(external_predictions=external(**values)), sim.att)
+    assert_finds(semi(sim.data, score="ATT").fit(external_predictions=external(**values)), sim.att, sim.ate)
 
 
 @pytest.mark.parametrize("riesz", [None, "kl"])
 def test_att_is_unbiased_when_dropout_differs_by_arm(riesz):
-    sim = make_one_sample(40_000, 0.5, selection=0.5, dropout=True, random_state=4)
-    assert_covers(semi(sim.data, score="ATT", riesz=riesz).fit(), sim.att)
+    sim = make_one_sample(200_000, 0.5, selection=0.5, dropout=True, random_state=4)
+    # With no outcome model, only the weights can make up for the lost rows.
+    model = semi(sim.data, DummyRegressor(), score="ATT", riesz=riesz).fit()
     # The mistake that this guards against: calling those rows unlabeled.
     hidden = sim.frame.assign(d=sim.frame["d"].where(sim.frame["y"].notna()))
     naive = semi(DoubleMLSemiData(hidden, "y", "d"), score="ATT", riesz=riesz).fit()
-    assert abs(naive.coef[0] - sim.att) > 4 * naive.se[0]
+    assert_finds(model, sim.att, naive.coef[0])
 
 
 def test_a_single_lost_outcome():

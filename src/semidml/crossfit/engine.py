@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from semidml.crossfit.predictor import Block, Predictor, Transform
 from semidml.crossfit.setup import DROPOUT, NUISANCES, OUTCOMES, RIESZ, Learners, Setup
 from semidml.crossfit.trainer import Trainer
 from semidml.data.stack import BatchReader, Scan, Stack
+from semidml.learners.parts import has_method
 from semidml.scores.rows import Rows
 from semidml.scores.sampling import Clustering, Moments, Sampling, Sums, moments_of
 from semidml.scores.score import Score
@@ -35,6 +36,8 @@ class CrossFit:
             self.sample = Block(self.predictor, scan.sample, stack.l / max(len(scan.sample), 1))
         self.trainer = Trainer(stack, self.seen, self.sample, learners)
         self.transforms: list[Transform] = []
+        #: False if a callable score hides the parts of the score.
+        self.has_parts = True
 
     def fit(self, only: Sequence[str] = NUISANCES) -> "CrossFit":
         """Fit the nuisances that have a learner."""
@@ -71,7 +74,7 @@ class CrossFit:
     def _normalise_ratios(self) -> None:
         """Make out-of-fold odds add up to the rows that they stand for. A user's classifier is left alone."""
         for name in {"ml_s", *DROPOUT} & set(self.predictor.models):
-            if not hasattr(self.trainer.learners.by_name[name], "predict_proba"):
+            if not has_method(self.trainer.learners.by_name[name], "predict_proba"):
                 source, target = self.trainer.problem(name).labels
                 total = source[: self.stack.m] @ self.seen.raw(name)[0]
                 wanted = self.stack.l if name == "ml_s" else target.sum()
@@ -87,10 +90,12 @@ class CrossFit:
             if self.predictor.has(name):
                 mass = mass or self._target_mass()
                 scale[name] = n * mass / seen.direct_weight(arm)[own].sum()
+            elif np.isnan(seen.y).any():
+                mass = mass or self._target_mass()
+                tilted = seen.label_weight * self.score.h(Rows(seen))
+                scale[f"a{arm}"] = n * mass / (tilted * seen.dropout_weight(arm) / seen.arm_chance(arm))[own].sum()
             else:
-                scale[f"arm{arm}"] = (seen.label_weight * seen.dropout_weight(arm) / seen.arm_chance(arm))[
-                    own
-                ].sum() / n
+                scale[f"arm{arm}"] = (seen.label_weight / seen.arm_chance(arm))[own].sum() / n
 
     def _target_mass(self) -> float:
         if self.score.tilt.constant:
@@ -133,9 +138,10 @@ class CrossFit:
         if self.stack.stream is not None:
             predictor, transforms = replace(self.predictor, n_jobs=None), self.transforms if refined else []
             job = partial(_sum_batch, self.stack.reader, predictor, transforms, columns)
-            sums += [part for _, parts in self.stack.stream.map(job, "Scoring rows") for part in parts]
+            sums += [part for parts in self.stack.stream.map(job, "Scoring rows") for part in parts]
         return moments_of(Sums.of(on_seen, self.seen.survey), sums, two_sample=self.setup.design.two_sample)
 
+    @cached_property
     def estimate(self) -> tuple[float, float, float]:
         """Return the estimate, its standard error and the mean target mass."""
         # Working around a first guess keeps a large effect from swamping its variance.

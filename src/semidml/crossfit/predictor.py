@@ -13,9 +13,9 @@ from sklearn.utils.parallel import Parallel, delayed
 from semidml._progress import progress
 from semidml._typing import Index, Matrix, Vector
 from semidml.crossfit.folds import Split
-from semidml.crossfit.learners import Model
 from semidml.crossfit.setup import DROPOUT, OUTCOMES, RIESZ, Setup
 from semidml.data.stack import RowSet
+from semidml.learners.model import Model
 from semidml.riesz.base import take
 from semidml.scores.rows import Rows
 
@@ -53,7 +53,7 @@ class Predictor:
         size = max(_CHUNK_VALUES // len(rows.covariates.encoder.names), 1000)
 
         def fill(part: slice, folds: range) -> None:
-            forms = {self.models[name][0].as_frame for name in names}
+            forms = {model.as_frame for name in names for model in self.models[name]}
             x = {as_frame: rows.covariates.read(part, as_frame=as_frame) for as_frame in forms}
             for k in folds:
                 if len(own := np.flatnonzero(fold[part] == k)):
@@ -114,6 +114,10 @@ class Block:
             self._raw.update(zip(new, predictor.predict(new, self.rows, self.fold), strict=True))
         return [self._raw[name] for name in names]
 
+    def used(self) -> set[str]:
+        """Name the nuisances that have been read so far."""
+        return set(self._raw)
+
     def _scaled(self, name: str) -> Vector:
         return self.raw(name)[0] * self.predictor.scale.get(name, 1.0)
 
@@ -132,7 +136,7 @@ class Block:
     @property
     def frame(self) -> pd.DataFrame:
         """The covariates by name."""
-        return self.rows.covariates.frame
+        return self.rows.covariates.encoder.floats(self.rows.covariates.frame)
 
     @cached_property
     def fold(self) -> Index:
@@ -221,6 +225,8 @@ class Block:
         """Return w h / P(D = arm | x), normalised the way DoubleML does it, through the propensity."""
         chance = self.arm_chance(arm) * normaliser
         h = self.setup.score.tilt.weight(chance if arm else 1 - chance)
+        if self.predictor.has("ml_s"):
+            h = np.maximum(h, 0)  # a normalised chance can pass 1
         return self._emphasise(label_weight * self.dropout_weight(arm) * h / chance, self.setup.weights_bar)
 
     def direct_weight(self, arm: int) -> Vector:
@@ -231,7 +237,9 @@ class Block:
     def _residual_weight(self, arm: int) -> Vector:
         if self.predictor.has(RIESZ[arm]):
             return self._emphasise(self.direct_weight(arm), self.setup.weights_bar)
-        return self.inverse_weight(arm, self.label_weight, self.predictor.scale.get(f"arm{arm}", 1.0))
+        return self.inverse_weight(
+            arm, self.label_weight, self.predictor.scale.get(f"arm{arm}", 1.0)
+        ) * self.predictor.scale.get(f"a{arm}", 1.0)
 
     @cached_property
     def a0(self) -> Vector:

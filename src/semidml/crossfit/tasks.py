@@ -3,7 +3,8 @@
 import os
 import threading
 import warnings
-from dataclasses import dataclass, field
+from contextlib import nullcontext
+from dataclasses import dataclass
 from typing import Any
 
 from joblib import cpu_count, effective_n_jobs
@@ -11,11 +12,9 @@ from sklearn.utils.parallel import Parallel, delayed
 
 from semidml._progress import progress
 from semidml._typing import Index, Vector
-from semidml.crossfit.learners import Model
-from semidml.exceptions import SemiDMLWarning, warn
+from semidml.exceptions import Notice, SemiDMLWarning, give, hold_warnings
+from semidml.learners.model import Model, Weights
 from semidml.riesz.base import take
-
-Caught = list[tuple[type[Warning], str]]
 
 
 @dataclass
@@ -26,7 +25,7 @@ class Task:
     x: Any
     rows: Index
     labels: tuple[Vector, ...]
-    options: dict[str, Any] = field(default_factory=dict)
+    groups: Index | None
 
 
 def thread_share(n_jobs: int | None) -> int | None:
@@ -35,28 +34,31 @@ def thread_share(n_jobs: int | None) -> int | None:
     return max(cpu_count() // workers, 1) if workers > 1 else None
 
 
-def _run(task: Task, parent: int) -> tuple[Model, Caught]:
-    arguments = take(task.x, task.rows), *task.labels
-    if os.getpid() == parent and threading.current_thread() is not threading.main_thread():
-        return task.model.fit(*arguments, **task.options), []  # catch_warnings is not thread-safe
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", SemiDMLWarning)
-        task.model.fit(*arguments, **task.options)
-    return task.model, [(item.category, str(item.message)) for item in caught]
+def _run(task: Task, parent: int) -> tuple[Model, list[Notice]]:
+    in_thread = os.getpid() == parent and threading.current_thread() is not threading.main_thread()
+    # catch_warnings is not thread-safe.
+    with hold_warnings() as notices, nullcontext([]) if in_thread else warnings.catch_warnings(record=True) as caught:
+        if not in_thread:
+            warnings.simplefilter("always", SemiDMLWarning)
+        task.model.fit(take(task.x, task.rows), *task.labels, groups=task.groups)
+    return task.model, [*notices, *(Notice(item.category, str(item.message)) for item in caught)]
 
 
 def run(tasks: list[Task], n_jobs: int | None) -> list[Model]:
-    """Fit every task. A warning that several folds give is repeated once, with their count."""
+    """Fit every task. A warning that several give is passed on once."""
     models: list[Model] = []
-    messages: dict[tuple[str, type[Warning], str], list[str]] = {}
+    notices = []
     with progress(len(tasks), "Fitting learners") as bar:
         parallel = Parallel(n_jobs=n_jobs, return_as="generator")
         for model, caught in parallel(delayed(_run)(task, os.getpid()) for task in tasks):
             models.append(model)
-            for category, text in dict.fromkeys(caught):
-                messages.setdefault((model.label, category, text[:25]), []).append(text)
+            notices += [_signed(notice, model) for notice in caught]
             bar.update()
-    for (label, category, _), texts in messages.items():
-        ours = issubclass(category, SemiDMLWarning)
-        warn(f"{texts[0]} ({label}, in {len(texts)} of its fits.)" if ours else texts[0], category)
+    give(notices)
     return models
+
+
+def _signed(notice: Notice, model: Model) -> Notice:
+    if not issubclass(notice.category, SemiDMLWarning):
+        return notice
+    return Notice(notice.category, f"{notice.text} ({model.label}.)", isinstance(model, Weights))

@@ -1,11 +1,12 @@
 """Cluster ids across the two frames."""
 
 from collections.abc import Hashable
+from itertools import permutations
 
 import numpy as np
 import pandas as pd
 
-from semidml._typing import Mask, Matrix
+from semidml._typing import Mask, Matrix, Vector
 from semidml.data.frames import holds_numbers
 from semidml.exceptions import warn
 
@@ -33,4 +34,17 @@ def read_clusters(frames: list[pd.DataFrame], names: list[Hashable], seen: Mask)
         else:
             ids[absent] = [f"<unlabeled {number}>" for number in own]
             columns.append(ids.to_numpy(str))
+    if len(columns) == 2:
+        _warn_if_nested(dict(zip(names, columns, strict=True)))
     return np.column_stack(columns)
+
+
+def _warn_if_nested(columns: dict[Hashable, Vector]) -> None:
+    ids = pd.DataFrame(columns)
+    for inner, outer in permutations(columns):
+        if (ids.groupby(inner)[outer].transform("nunique") == 1).mean() > 0.9:
+            warn(
+                f"Cluster column {inner!r} is nested in {outer!r}. Two-way clustering is for crossed ids, and "
+                f"overstates the standard error here. Pass cluster_cols={outer!r} alone."
+            )
+            return

@@ -1,5 +1,6 @@
 """One encoding of the covariates, learned from the rows whose treatment is seen."""
 
+import contextlib
 from collections import Counter
 from collections.abc import Hashable
 from functools import cached_property
@@ -7,17 +8,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api import types
 
 from semidml._typing import Index, Matrix
-from semidml.data.frames import as_numbers, holds_numbers
+from semidml.data.frames import as_numbers
+from semidml.data.kinds import is_categorical
 
 #: Row counts by (column, level), for levels that no row with a seen treatment has.
 Unseen = Counter[tuple[Hashable, Any]]
 MISSING = "<missing>"
 
-_NUMBER_LIKE = r"[<>~]?\s*[-+\u2212(]?[$€£]?\s*[-+]?[.,]?\d[\d.,'\s]*(?:[eE][-+]?\d+)?\s*[-%$€£)]?"
-_NO_VALUE = {"", "-", "--", ".", "?", "na", "n/a", "#n/a", "nan", "none", "null", "missing", "unknown"}
 _BLOCK = 50_000
 _UNSEEN_CODE, _MISSING_CODE = -1, -2
 
@@ -32,7 +31,7 @@ class Encoder:
         seen = frame.take(rows)
         self.columns = list(seen.columns)
         self.dtypes = dict(seen.dtypes)
-        self.levels = {name: _levels(seen[name]) for name in self.columns if _is_categorical(seen[name], frame[name])}
+        self.levels = {name: _levels(seen[name]) for name in self.columns if is_categorical(seen[name], frame[name])}
         self.complete = set(seen.columns[seen.notna().all()])
         #: For each matrix column, its name and the column it came from.
         self.names, self.origins = [], []
@@ -67,12 +66,12 @@ class Encoder:
         return np.hstack(parts)
 
     def frame(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """Return numbers as float64, and levels in the dtype that ``data`` gave them."""
+        """Return the columns in the dtypes that ``data`` gave them, and as float64 where that would lose a value."""
         columns = {}
         for name in self.columns:
             column, dtype = frame[name].reset_index(drop=True), self.dtypes[name]
             if name not in self.levels:
-                columns[name] = pd.Series(as_numbers(column, "Covariate"))
+                columns[name] = _as_dtype(column, dtype)
             elif isinstance(dtype, pd.CategoricalDtype):
                 new = [level for level in column.dropna().unique() if level not in dtype.categories]
                 wider = pd.CategoricalDtype([*dtype.categories, *new], dtype.ordered)
@@ -80,6 +79,18 @@ class Encoder:
             else:
                 columns[name] = column.astype(dtype)
         return pd.DataFrame(columns)
+
+    def floats(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Return a clean frame with every number as float64."""
+        return frame.astype({name: np.float64 for name in self.columns if name not in self.levels})
+
+    def categories(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Return a clean frame with text as categories. A level that was not seen is missing."""
+        frame = frame.copy(deep=False)
+        for name, levels in self.levels.items():
+            if not isinstance(frame[name].dtype, pd.CategoricalDtype):
+                frame[name] = pd.Categorical.from_codes(np.maximum(self._codes(frame[name]), -1), levels)
+        return frame
 
     def inspect(self, frame: pd.DataFrame) -> Unseen:
         """Check that rows can be encoded, and count the values that the seen rows lack."""
@@ -101,30 +112,14 @@ class Encoder:
         return unseen
 
 
-def _is_categorical(column: pd.Series, whole: pd.Series) -> bool:
-    name = column.name
-    if column.isna().all():
-        raise ValueError(f"Covariate {name!r} is missing on every labeled row. Leave it out of x_cols.")
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return True
-    if holds_numbers(column):
-        return False
-    if (kind := types.infer_dtype(column, skipna=True)) not in ("string", "mixed", "mixed-integer"):
-        raise ValueError(f"Covariate {name!r} holds {kind} values. Convert it to numbers, text or a category.")
-    text = pd.Series(column.dropna().unique(), dtype=object).astype(str).str.strip()
-    if text[~text.str.lower().isin(_NO_VALUE)].str.fullmatch(_NUMBER_LIKE).mean() > 0.6:
-        text = pd.Series(whole.dropna().unique(), dtype=object).astype(str)  # the odd cell may be in any row
-        odd = text[pd.to_numeric(text, errors="coerce").isna()]
-        raise ValueError(
-            f"Covariate {name!r} holds numbers as text, such as {(odd if len(odd) else text).head(3).tolist()}. "
-            "Convert it with pandas.to_numeric, or with .astype('category') if these are codes."
-        )
-    if len(text) > max(20, len(column) / 2):
-        raise ValueError(
-            f"Covariate {name!r} has {len(text)} different texts in {len(column)} labeled rows, like an "
-            "identifier. Leave it out of x_cols, or convert it with .astype('category') to keep it."
-        )
-    return True
+def _as_dtype(column: pd.Series, dtype: Any) -> pd.Series:
+    if column.dtype == dtype and dtype.kind != "O":
+        return column
+    numbers = pd.Series(as_numbers(column, "Covariate"))
+    with contextlib.suppress(TypeError, ValueError), np.errstate(invalid="ignore", over="ignore"):
+        if dtype.kind != "O" and numbers.astype(dtype).astype(float).equals(numbers):
+            return numbers.astype(dtype)
+    return numbers
 
 
 def _levels(column: pd.Series) -> list[Any]:

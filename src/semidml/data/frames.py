@@ -1,11 +1,13 @@
 """Reading tables and single columns in the forms that people hold them."""
 
 from collections.abc import Hashable, Iterable
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
+from scipy import sparse
 
 from semidml._typing import Vector
 from semidml.exceptions import warn
@@ -28,7 +30,15 @@ def as_frame(table: Any, argument: str) -> pd.DataFrame:
     if not table.columns.is_unique:
         repeated = table.columns[table.columns.duplicated()].tolist()
         raise ValueError(f"{argument} has more than one column named {repeated}. Rename or drop the copies.")
+    if coded := [name for name, dtype in table.dtypes.items() if _is_arrow_dictionary(dtype)]:
+        table = table.copy(deep=False)
+        for name in coded:
+            table[name] = table[name].array.__arrow_array__().to_pandas().array
     return table
+
+
+def _is_arrow_dictionary(dtype: object) -> bool:
+    return isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "index_type")
 
 
 def _from_polars(column: Any) -> pd.Series:
@@ -41,7 +51,9 @@ def table_of(x: Any, argument: str, names: list[Any] | None = None) -> pd.DataFr
     """Return covariates as a frame. An array's columns take ``names``, or DoubleML's X1, X2, ..."""
     if hasattr(x, "columns"):
         return as_frame(x, argument)
-    array = np.asarray(x)
+    if isinstance(x, pd.Series) and names is None:
+        return as_frame(x.to_frame("X1"), argument).reset_index(drop=True)
+    array = x.toarray() if sparse.issparse(x) else np.asarray(x)
     array = array[:, None] if array.ndim == 1 else array
     if array.ndim != 2:
         raise ValueError(f"{argument} has shape {array.shape}. Give a table of rows and covariates.")
@@ -59,13 +71,20 @@ def require_columns(frame: pd.DataFrame, names: Iterable[Hashable], where: str, 
         raise ValueError(f"{where} lacks the columns {absent}; it has {list(frame.columns)[:30]}. {remedy}")
 
 
-def warn_if_reordered(given: pd.Index, expected: pd.Index, argument: str) -> None:
-    """Rows match by position, so say when an index shows the same rows in another order."""
-    if expected.is_unique and given.is_unique and not given.equals(expected) and given.isin(expected).all():
-        warn(
-            f"The index of {argument} lists the data's rows in another order. Rows match by position: those of "
-            f"data, then those of unlabeled. If it came from the original frame, reorder it with .loc."
-        )
+def warn_if_reordered(tables: dict[str, object]) -> None:
+    """Say when pandas objects that are joined by position show the same rows in different orders."""
+    indexes = {
+        name: table if isinstance(table, pd.Index) else table.index
+        for name, table in tables.items()
+        if isinstance(table, pd.Index | pd.Series | pd.DataFrame)
+    }
+    for (first, expected), (second, given) in combinations(indexes.items(), 2):
+        if len(given) == len(expected) and not given.equals(expected) and given.isin(expected).all():
+            warn(
+                f"The index of {second} lists the data's rows in another order than {first}, and rows match by "
+                "position. Put them in one order with .loc, or pass arrays if the order is right."
+            )
+            return
 
 
 def holds_numbers(column: pd.Series) -> bool:
@@ -93,29 +112,6 @@ def as_numbers(column: pd.Series, role: str) -> Vector:
     if infinite := np.count_nonzero(np.isinf(numbers)):
         raise ValueError(f"{role} {column.name!r} has {infinite} infinite values. Correct or remove those rows.")
     return numbers
-
-
-def as_treatment(column: pd.Series, treated: Any) -> Vector:
-    """Return 1, 0 or NaN for each row."""
-    codes, uniques = pd.factorize(column)
-    levels = list(uniques.tolist())
-    if len(levels) > 2:
-        raise ValueError(
-            f"Treatment {column.name!r} must be binary, but has {len(levels)} values, such as {levels[:5]}. "
-            "Code it with two levels, and write a missing treatment as NaN."
-        )
-    if treated is not None:
-        if treated not in levels:
-            raise ValueError(f"treated={treated!r} is not a level of {column.name!r}. Choose from {levels}.")
-        is_treated = [level == treated for level in levels]
-    elif all(level in (0, 1, "0", "1") for level in levels):
-        is_treated = [level in (1, "1") for level in levels]
-    else:
-        raise ValueError(
-            f"Treatment {column.name!r} is not binary 0/1: its levels are {levels}. "
-            "Say which one is treated: pass it as treated= to DoubleMLSemiData, or code it as 1 and the other as 0."
-        )
-    return np.array([*is_treated, np.nan], dtype=float)[codes]
 
 
 def as_survey_weights(column: pd.Series) -> Vector:

@@ -4,11 +4,11 @@ import os
 from collections.abc import Hashable, Iterator
 from pathlib import Path
 from typing import Any
-from urllib.parse import unquote
 
 import pandas as pd
 
-from semidml.exceptions import warn
+from semidml.data.encoding import Encoder
+from semidml.data.folders import folder_keys, key_value, live_files
 
 _PIECE_ROWS = 1_000_000
 
@@ -32,26 +32,21 @@ class ParquetPiece:
                 yield frame[columns]
 
 
-def open_parquet(
-    location: str | os.PathLike[str], columns: list[Hashable], text_columns: set[Hashable]
-) -> list[ParquetPiece]:
+def open_parquet(location: str | os.PathLike[str], columns: list[Hashable], encoder: Encoder) -> list[ParquetPiece]:
     """Read every file's footer, check its columns, and cut it into pieces."""
     import pyarrow.parquet as pq
 
-    root, pieces = Path(location).expanduser().resolve(), []
-    for path in _files(root):
+    root = Path(location).expanduser().resolve()
+    pieces = []
+    for path in live_files(root):
         try:
             with pq.ParquetFile(path) as file:
-                names = file.schema_arrow.names
+                schema = file.schema_arrow
                 sizes = [file.metadata.row_group(i).num_rows for i in range(file.num_row_groups)]
         except (OSError, ValueError) as error:
             raise ValueError(f"{path} is not a readable Parquet file ({error}). Repair or remove it.") from error
-        folders = dict(part.split("=", 1) for part in path.relative_to(root).parts[:-1] if "=" in part)
-        constants: dict[Hashable, Any] = {
-            key: _folder_value(text, key in text_columns)
-            for key, text in folders.items()
-            if key in columns and key not in names
-        }
+        names = schema.names
+        constants = _constants(folder_keys(root, path), columns, schema, encoder)
         if sum(sizes) and (absent := [name for name in columns if name not in [*names, *constants]]):
             raise ValueError(f"{path} lacks the columns {absent}; it has {names[:30]}. Add them or remove it.")
         groups: list[int] = []
@@ -64,29 +59,15 @@ def open_parquet(
     return pieces
 
 
-def _files(root: Path) -> list[Path]:
-    if not root.exists():
-        raise FileNotFoundError(f"unlabeled={str(root)!r} does not exist. Give a Parquet file or folder.")
-    if root.is_file():
-        return [root]
-    files = []
-    found = (Path(folder, name) for folder, _, names in os.walk(root, followlinks=True) for name in names)
-    for path in sorted(found):
-        # Writers keep markers, checksums and unfinished output under such names.
-        if not any(part.startswith((".", "_")) and "=" not in part for part in path.relative_to(root).parts):
-            files.append(path)
-        elif path.suffix == ".parquet":
-            warn(f"{path} is hidden by a leading '.' or '_' and was not read. Rename it to include it.")
-    if not files:
-        raise ValueError(f"unlabeled={str(root)!r} holds no files. Give a Parquet file or folder.")
-    return files
-
-
-def _folder_value(text: str, keep_text: bool) -> Any:
-    text = unquote(text)
-    if text == "__HIVE_DEFAULT_PARTITION__":
-        return None
-    try:
-        return text if keep_text else float({"true": "1", "false": "0"}.get(text.lower(), text))
-    except ValueError:
-        return text
+def _constants(keys: dict[str, str], wanted: list[Hashable], schema: Any, encoder: Encoder) -> dict[Hashable, object]:
+    """Return the values of the wanted columns that a file's folders give."""
+    written = {column["name"]: column["numpy_type"] for column in (schema.pandas_metadata or {}).get("columns", [])}
+    constants: dict[Hashable, object] = {}
+    for name in wanted:
+        if name in keys and name not in schema.names:
+            # A folder's name has lost its type. The writer's notes may have it; else the labeled rows do.
+            dtype = encoder.dtypes.get(name)
+            dtypes = [written.get(name, dtype), getattr(getattr(dtype, "categories", None), "dtype", None)]
+            single = any(str(each).lower() in ("float32", "float[pyarrow]") for each in dtypes)
+            constants[name] = key_value(keys[name], encoder.levels.get(name), single=single)
+    return constants

@@ -1,6 +1,6 @@
 """The data class."""
 
-from collections.abc import Hashable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -9,19 +9,13 @@ import pandas as pd
 from doubleml.data.base_data import DoubleMLBaseData, DoubleMLData
 
 from semidml._typing import Matrix, Vector
-from semidml.data.clusters import read_clusters
-from semidml.data.encoding import Covariates, Encoder, join
-from semidml.data.frames import (
-    as_frame,
-    as_numbers,
-    as_survey_weights,
-    as_treatment,
-    require_columns,
-    table_of,
-    warn_if_reordered,
-)
-from semidml.data.stack import RowSet, Stack
-from semidml.data.stream import Stream, is_streamed
+from semidml.data.build import Sources, build_stack
+from semidml.data.convert import frame_of_arrays, frame_of_doubleml
+from semidml.data.encoding import join
+from semidml.data.frames import as_frame, table_of
+from semidml.data.labels import Labels, read_labels
+from semidml.data.roles import Roles, column_name, column_names
+from semidml.data.stream import is_streamed
 from semidml.exceptions import warn
 
 DESIGNS = ("one-sample", "two-sample")
@@ -31,7 +25,7 @@ class DoubleMLSemiData(DoubleMLBaseData):
     """Data in which only some rows have a treatment and an outcome.
 
     Every per-row array has N rows: those of ``data`` in order, then those of ``unlabeled``.
-    Columns match by name and rows by position; indexes are ignored.
+    Columns match by name and rows by position. As in ``DoubleMLData``, the roles can be set again later.
 
     Parameters
     ----------
@@ -43,13 +37,19 @@ class DoubleMLSemiData(DoubleMLBaseData):
         The binary treatment.
     x_cols : list of str, optional
         The covariates. The default is every column of ``data`` with no other role.
+    z_cols : None
+        Instruments have no use here.
+    cluster_cols : str or list of str, optional
+        One or two columns of cluster ids.
+    use_other_treat_as_covariate : bool, default=True
+        As in ``DoubleMLData``. With one treatment it has no effect.
+    force_all_x_finite, force_all_d_finite : bool or "allow-nan", default="allow-nan"
+        True refuses missing covariates, or missing treatments in ``data``. Infinite values are always refused.
     unlabeled : DataFrame, path or Dask DataFrame, optional
         Rows with covariates alone. A Parquet file or folder, or a Dask DataFrame, is never loaded whole.
     design : {"one-sample", "two-sample"}, optional
         Whether all rows are one draw from the target population, or the unlabeled rows are a sample of
         their own. The default is two-sample if ``unlabeled`` is given.
-    cluster_cols : str or list of str, optional
-        One or two columns of cluster ids.
     treated : optional
         The level of the treatment that means treated, if it is not 1 or True.
     unlabeled_weights : str or array-like, optional
@@ -61,9 +61,9 @@ class DoubleMLSemiData(DoubleMLBaseData):
     binary_outcome : bool
     """
 
-    z_cols = None
     z = None
     n_instr = 0
+    n_coefs = 1
 
     def __init__(
         self,
@@ -71,58 +71,90 @@ class DoubleMLSemiData(DoubleMLBaseData):
         y_col: str,
         d_cols: str | list[str],
         x_cols: str | list[str] | None = None,
+        z_cols: None = None,
+        cluster_cols: str | list[str] | None = None,
+        use_other_treat_as_covariate: bool = True,
+        force_all_x_finite: bool | str = "allow-nan",
+        force_all_d_finite: bool | str = "allow-nan",
         *,
         unlabeled: Any = None,
         design: str | None = None,
-        cluster_cols: str | list[str] | None = None,
         treated: Any = None,
         unlabeled_weights: Any = None,
     ) -> None:
         super().__init__(as_frame(data, "data").copy(deep=False))
-        self._y_col, self._d_cols, self._cluster_cols = y_col, _names(d_cols), _names(cluster_cols)
-        if len(self._d_cols) != 1:
-            raise ValueError(f"d_cols names {self._d_cols}. Give exactly one binary treatment.")
-        self._survey_col = unlabeled_weights if isinstance(unlabeled_weights, str) else None
-        self._survey = unlabeled_weights
-        require_columns(self._data, [y_col, *self._d_cols, *self._cluster_cols], "data", "Check the names.")
-        self._source = unlabeled if is_streamed(unlabeled) else None
-        self._frames = [self._data]
-        if unlabeled is not None and self._source is None:
-            self._frames.append(as_frame(unlabeled, "unlabeled").copy(deep=False))
-        self._read_labels(treated)
-        self.design = _choose_design(design, int(np.isnan(self._d).sum()), unlabeled is not None)
-        self.x_cols = x_cols
+        streamed = unlabeled if is_streamed(unlabeled) else None
+        frames = [self._data]
+        if unlabeled is not None and streamed is None:
+            frames.append(as_frame(unlabeled, "unlabeled").copy(deep=False))
+        if not isinstance(use_other_treat_as_covariate, bool):
+            raise TypeError(
+                f"use_other_treat_as_covariate must be True or False, got {use_other_treat_as_covariate!r}."
+            )
+        self.use_other_treat_as_covariate = use_other_treat_as_covariate
+        self.z_cols = z_cols
+        self._sources = Sources(frames, streamed, unlabeled_weights)
+        self._treated = treated
+        self._given_design = design
+        self._finite = {"x": force_all_x_finite, "d": force_all_d_finite}
+        self._labels: Labels | None = None
+        roles = Roles(
+            outcome=column_name(y_col, "y_col", self._data),
+            treatment=column_name(d_cols, "d_cols", self._data),
+            covariates=None if x_cols is None else column_names(x_cols, "x_cols", self._data),
+            clusters=column_names(cluster_cols, "cluster_cols", self._data),
+            survey=unlabeled_weights if isinstance(unlabeled_weights, str) else None,
+        )
+        self._assign(roles)
 
     @classmethod
     def from_arrays(
-        cls, x: Any, y: Any, d: Any, *, x_unlabeled: Any = None, design: str | None = None
+        cls,
+        x: Any,
+        y: Any,
+        d: Any,
+        z: None = None,
+        cluster_vars: Any = None,
+        use_other_treat_as_covariate: bool = True,
+        force_all_x_finite: bool | str = "allow-nan",
+        force_all_d_finite: bool | str = "allow-nan",
+        *,
+        x_unlabeled: Any = None,
+        **options: Any,
     ) -> "DoubleMLSemiData":
-        """Build the data from arrays. Covariate arrays are not copied, so leave them unchanged.
+        """Build the data from arrays. Dense covariate arrays are not copied, so leave them unchanged.
 
         Parameters
         ----------
-        x : array-like of shape (n_rows, n_covariates)
+        x : array-like or sparse matrix of shape (n_rows, n_covariates)
             Columns are named X1, X2, ... unless it is a DataFrame.
         y, d : array-like of shape (n_rows,)
             Outcome and treatment, NaN where missing.
-        x_unlabeled : array-like of shape (n_unlabeled, n_covariates), optional
-        design : {"one-sample", "two-sample"}, optional
+        z : None
+        cluster_vars : array-like with n_rows rows, optional
+        use_other_treat_as_covariate, force_all_x_finite, force_all_d_finite
+            As in the constructor.
+        x_unlabeled : array-like or sparse matrix of shape (n_unlabeled, n_covariates), optional
+        **options
+            The constructor's other keywords, such as ``design`` and ``treated``.
 
         Returns
         -------
         DoubleMLSemiData
         """
-        frame = table_of(x, "x").copy(deep=False)
-        x_cols, labels = list(frame.columns), []
-        for name, values in (("y", y), ("d", d)):
-            column = pd.Series(values) if np.ndim(values) == 1 else pd.Series(np.ravel(values))
-            if len(column) != len(frame):
-                raise ValueError(f"{name} has {len(column)} values and x has {len(frame)} rows. Give one per row.")
-            labels.append(name + "_" * (name in x_cols))
-            frame[labels[-1]] = column.array
+        frame, names = frame_of_arrays(x, y, d, cluster_vars)
         if x_unlabeled is not None and not is_streamed(x_unlabeled):
-            x_unlabeled = table_of(x_unlabeled, "x_unlabeled", x_cols)
-        return cls(frame, labels[0], labels[1], x_cols, unlabeled=x_unlabeled, design=design)
+            x_unlabeled = table_of(x_unlabeled, "x_unlabeled", names["x_cols"])
+        return cls(
+            frame,
+            **names,
+            z_cols=z,
+            use_other_treat_as_covariate=use_other_treat_as_covariate,
+            force_all_x_finite=force_all_x_finite,
+            force_all_d_finite=force_all_d_finite,
+            unlabeled=x_unlabeled,
+            **options,
+        )
 
     @classmethod
     def from_doubleml(cls, dml_data: DoubleMLData, unlabeled: Any = None, **options: Any) -> "DoubleMLSemiData":
@@ -131,148 +163,151 @@ class DoubleMLSemiData(DoubleMLBaseData):
         Parameters
         ----------
         dml_data : doubleml.DoubleMLData
+            In a ``DoubleMLSSMData``, the rows with s = 0 have lost their outcome.
         unlabeled : DataFrame, array, path or Dask DataFrame, optional
             An array's columns follow ``dml_data.x_cols``.
         **options
-            ``design``, ``treated`` or ``unlabeled_weights``.
+            The constructor's other keywords, such as ``design`` and ``treated``.
 
         Returns
         -------
         DoubleMLSemiData
         """
-        if not isinstance(dml_data, DoubleMLData):
-            raise TypeError(f"The data must be DoubleMLSemiData or DoubleMLData, got {type(dml_data).__name__}.")
-        if dml_data.z_cols is not None:
-            raise ValueError(
-                f"{dml_data.z_cols} are set as instruments, which this model has no use for. Unset z_cols."
-            )
-        if isinstance(unlabeled, np.ndarray):
-            unlabeled = table_of(unlabeled, "unlabeled", dml_data.x_cols)
-        roles = dml_data.y_col, dml_data.d_cols, dml_data.x_cols
-        return cls(dml_data.data, *roles, unlabeled=unlabeled, cluster_cols=dml_data.cluster_cols, **options)
+        frame, names = frame_of_doubleml(dml_data)
+        if unlabeled is not None and not is_streamed(unlabeled):
+            unlabeled = table_of(unlabeled, "unlabeled", names["x_cols"])
+        return cls(frame, **names, unlabeled=unlabeled, **options)
 
-    def _read_labels(self, treated: Any) -> None:
-        treatment = self._d_cols[0]
-        self._d = as_treatment(self._data[treatment], treated)
-        self._y = as_numbers(self._data[self._y_col], "Outcome").copy()
-        labeled = ~np.isnan(self._d + self._y)
-        if not labeled.any():
-            raise ValueError(f"data has no labeled rows: none has both {treatment!r} and {self._y_col!r}. Add some.")
-        for arm, word in ((1, "treated"), (0, "control")):
-            if not (self._d[labeled] == arm).any():
-                raise ValueError(f"The {word} arm is empty: no labeled row has {treatment!r} = {arm}. Both are needed.")
-        if orphans := np.count_nonzero(~labeled & ~np.isnan(self._y)):
-            warn(f"{orphans} rows have an outcome but no treatment. They count as unlabeled; the outcomes are unused.")
-            self._y[~labeled] = np.nan
-        for frame in self._frames[1:]:
-            if filled := [name for name in (self._y_col, treatment) if name in frame and frame[name].notna().any()]:
-                warn(f"unlabeled has values in {filled}, which are unused. Drop them, or put those rows in data.")
-        self.binary_outcome = set(np.unique(self._y[labeled])) == {0, 1}
-
-    @property
-    def x_cols(self) -> Any:
-        """The covariates' names. Can be set."""
-        return list(self._stack.encoder.columns)
-
-    @x_cols.setter
-    def x_cols(self, value: str | list[str] | None) -> None:
-        taken = [self._y_col, *self._d_cols, *self._cluster_cols]
-        names = _names(value) if value is not None else [c for c in self._data if c not in [*taken, self._survey_col]]
-        if not names:
-            raise ValueError("There are no covariates. Name at least one in x_cols.")
-        everything = pd.Index([*taken, *names])
-        if twice := everything[everything.duplicated()].tolist():
-            raise ValueError(f"{twice} appear twice among y_col, d_cols, x_cols and cluster_cols. Give each one role.")
-        for frame, where in zip(self._frames, ("data", "unlabeled"), strict=False):
-            require_columns(frame, names, where, "Both samples need every covariate; x_cols can name the shared ones.")
-        self._stack = self._build_stack(names)
+    def _assign(self, roles: Roles) -> None:
+        """Read the frames in these roles. Nothing changes if they are refused."""
+        roles = roles.resolved(self._data)
+        labels = self._labels
+        if labels is None or (roles.outcome, roles.treatment) != (self.y_col, *self.d_cols):
+            labels = self._read_labels(roles)
+        has_slot = len(self._sources.frames) > 1 or self._sources.streamed is not None
+        design = _choose_design(self._given_design, int(np.isnan(labels.d).sum()), has_slot)
+        if self._sources.survey is not None and design != "two-sample":
+            raise ValueError("unlabeled_weights describe a separate unlabeled sample. Use design='two-sample'.")
+        stack = build_stack(self._sources, roles, labels)
+        for part, rule in self._finite.items():
+            self._check_finite(part, rule, roles)
+        self._stack = stack
+        self._labels = labels
+        self.design = design
+        self.binary_outcome = labels.binary
         self.__dict__.pop("data", None)
 
-    def _build_stack(self, names: list[Hashable]) -> Stack:
-        frames = [frame[names] for frame in self._frames]
-        is_seen = self._pad(~np.isnan(self._d), False)
-        seen, rest = np.flatnonzero(is_seen), np.flatnonzero(~is_seen)
-        encoder = Encoder(frames[0], seen)
-        unseen = encoder.inspect(frames[0])
-        for frame in frames[1:]:
-            unseen += encoder.inspect(frame)
-        stream, self._cluster_vars, codes = None, None, None
-        if self._source is not None:
-            if self._cluster_cols:
-                raise ValueError("cluster_cols needs every row in memory. Pass unlabeled as a pandas DataFrame.")
-            text = {name for name, levels in encoder.levels.items() if isinstance(levels[0], str)}
-            survey = [] if self._survey_col in [None, *names] else [self._survey_col]
-            stream = Stream(self._source, [*names, *survey], text)
-        if self._cluster_cols:
-            self._cluster_vars = read_clusters(self._frames, self._cluster_cols, is_seen)
-            codes = np.column_stack([np.unique(ids, return_inverse=True)[1] for ids in self._cluster_vars.T])
-        m = len(seen)
-        return Stack(
-            RowSet(
-                Covariates(frames, seen, encoder),
-                seen,
-                np.arange(m),
-                self._y[seen],
-                self._d[seen],
-                np.ones(m),
-                True,
-            ),
-            RowSet.unlabeled(
-                Covariates(frames, rest, encoder),
-                rest,
-                m + np.arange(len(rest)),
-                self._read_survey(len(rest)),
-            ),
-            stream,
-            self._survey_col,
-            unseen,
-            codes,
-        )
+    def _read_labels(self, roles: Roles) -> Labels:
+        labels = read_labels(self._data[roles.outcome], self._data[roles.treatment], self._treated)
+        for frame in self._sources.frames[1:]:
+            present = [name for name in (roles.outcome, roles.treatment) if name in frame]
+            if filled := [name for name in present if frame[name].notna().any()]:
+                warn(f"unlabeled has values in {filled}, which are unused. Drop them, or put those rows in data.")
+        return labels
 
-    def _read_survey(self, n_unlabeled: int) -> Vector | None:
-        if self._survey is None:
-            return None
-        if self.design != "two-sample":
-            raise ValueError("unlabeled_weights describe a separate unlabeled sample. Use design='two-sample'.")
-        if self._survey_col is None:
-            if self._source is not None or np.shape(self._survey) != (n_unlabeled,):
-                raise ValueError(
-                    "unlabeled_weights must be a column's name, or one weight per unlabeled row in memory."
-                )
-            if isinstance(self._survey, pd.Series):
-                warn_if_reordered(
-                    self._survey.index, self._index[~self._pad(~np.isnan(self._d), False)], "unlabeled_weights"
-                )
-            return as_survey_weights(pd.Series(self._survey, name="array")).copy()
-        parts = [np.empty(0)]
-        for frame in (self._data[np.isnan(self._d)], *self._frames[1:]):
-            if len(frame):
-                require_columns(frame, [self._survey_col], "The unlabeled sample", "Check unlabeled_weights.")
-                parts.append(as_survey_weights(frame[self._survey_col]))
-        return np.concatenate(parts)
-
-    def _pad(self, values: Vector, filler: Any) -> Vector:
-        return np.append(values, np.full(sum(map(len, self._frames[1:])), filler))
+    def _check_finite(self, part: str, rule: object, roles: Roles) -> None:
+        argument = f"force_all_{part}_finite"
+        if not isinstance(rule, bool) and not (isinstance(rule, str) and rule == "allow-nan"):
+            raise TypeError(f"{argument} must be True, False or 'allow-nan', got {rule!r}.")
+        if rule is not True:
+            return
+        names = roles.covariates if part == "x" else [roles.treatment]
+        frames = self._sources.frames if part == "x" else [self._data]
+        if gaps := [name for name in names or () if any(frame[name].isna().any() for frame in frames)]:
+            raise ValueError(f"{gaps} have missing values, and {argument} is True. Set it to 'allow-nan'.")
 
     def _require_memory(self, what: str) -> None:
-        if self._source is not None:
+        if self._stack.stream is not None:
             raise NotImplementedError(
                 f"{what} needs every row in memory, and the unlabeled rows are streamed. "
                 "Pass unlabeled, or a sample of it, as a pandas DataFrame."
             )
 
+    @property
+    def y_col(self) -> Any:
+        """The outcome's name."""
+        return self._stack.roles.outcome
+
+    @y_col.setter
+    def y_col(self, value: str) -> None:
+        self._assign(replace(self._stack.roles, outcome=column_name(value, "y_col", self._data)))
+
+    @property
+    def d_cols(self) -> Any:
+        """The treatment's name, in a list."""
+        return [self._stack.roles.treatment]
+
+    @d_cols.setter
+    def d_cols(self, value: str | list[str]) -> None:
+        self._assign(replace(self._stack.roles, treatment=column_name(value, "d_cols", self._data)))
+
+    @property
+    def x_cols(self) -> Any:
+        """The covariates' names."""
+        return list(self._stack.encoder.columns)
+
+    @x_cols.setter
+    def x_cols(self, value: str | list[str] | None) -> None:
+        names = None if value is None else column_names(value, "x_cols", self._data)
+        self._assign(replace(self._stack.roles, covariates=names))
+
+    @property
+    def cluster_cols(self) -> Any:
+        """The cluster variables' names, or None."""
+        return list(self._stack.roles.clusters) or None
+
+    @cluster_cols.setter
+    def cluster_cols(self, value: str | list[str] | None) -> None:
+        self._assign(replace(self._stack.roles, clusters=column_names(value, "cluster_cols", self._data)))
+
+    @property
+    def z_cols(self) -> None:
+        """None: there are no instruments."""
+
+    @z_cols.setter
+    def z_cols(self, value: object) -> None:
+        if value is not None:
+            raise ValueError("Instruments are set, which this model has no use for. Leave z_cols, or z, at None.")
+
+    @property
+    def force_all_x_finite(self) -> bool | str:
+        """True if missing covariates are refused."""
+        return self._finite["x"]
+
+    @force_all_x_finite.setter
+    def force_all_x_finite(self, value: bool | str) -> None:
+        self._check_finite("x", value, self._stack.roles)
+        self._finite = self._finite | {"x": value}
+
+    @property
+    def force_all_d_finite(self) -> bool | str:
+        """True if missing treatments in ``data`` are refused."""
+        return self._finite["d"]
+
+    @force_all_d_finite.setter
+    def force_all_d_finite(self, value: bool | str) -> None:
+        self._check_finite("d", value, self._stack.roles)
+        self._finite = self._finite | {"d": value}
+
+    def set_x_d(self, treatment_var: str) -> None:
+        """Make a treatment the active one, as in ``DoubleMLData``. The only one always is.
+
+        Parameters
+        ----------
+        treatment_var : str
+        """
+        if treatment_var not in self.d_cols:
+            raise ValueError(f"treatment_var={treatment_var!r} is not in d_cols. Set d_cols to it.")
+
     @cached_property
     def data(self) -> pd.DataFrame:
         """All N rows in one frame, with the columns of ``data``. It keeps the frames' indexes unless they overlap."""
         self._require_memory("data")
-        if len(self._frames) == 1:
+        if len(self._sources.frames) == 1:
             return self._data
-        shared = self._frames[1].columns.intersection(self._data.columns).difference([self._y_col, *self._d_cols])
-        return pd.concat([self._data, self._frames[1][shared]], ignore_index=not self._index.is_unique)
-
-    @property
-    def _index(self) -> pd.Index:
-        return self._data.index.append([frame.index for frame in self._frames[1:]])
+        unlabeled = self._sources.frames[1]
+        shared = [name for name in unlabeled if name in self._data and name not in (self.y_col, *self.d_cols)]
+        return pd.concat([self._data, unlabeled[shared]], ignore_index=not self._sources.index.is_unique)
 
     @property
     def x(self) -> Matrix:
@@ -284,53 +319,38 @@ class DoubleMLSemiData(DoubleMLBaseData):
     def y(self) -> Vector:
         """The outcome of all N rows, NaN where it is missing or unused."""
         self._require_memory("y")
-        return self._pad(self._y, np.nan)
+        return self._stack.scatter(self._stack.seen.y, np.nan)
 
     @property
     def d(self) -> Vector:
         """The treatment of all N rows: 1, 0 or NaN."""
         self._require_memory("d")
-        return self._pad(self._d, np.nan)
+        return self._stack.scatter(self._stack.seen.d, np.nan)
 
     @property
-    def y_col(self) -> str:
-        """The outcome's name."""
-        return self._y_col
-
-    @property
-    def d_cols(self) -> list[Any]:
-        """The treatment's name, in a list."""
-        return self._d_cols
-
-    @property
-    def cluster_cols(self) -> list[Any] | None:
-        """The cluster variables' names."""
-        return self._cluster_cols or None
+    def binary_treats(self) -> pd.Series:
+        """Whether the treatment is binary, by its name."""
+        return pd.Series(len(self._stack.levels) == 2, self.d_cols)
 
     @property
     def cluster_vars(self) -> Matrix | None:
         """The cluster ids of all N rows."""
-        return self._cluster_vars
+        return self._stack.cluster_ids
 
     @property
     def n_cluster_vars(self) -> int:
         """Number of cluster variables."""
-        return len(self._cluster_cols)
+        return len(self._stack.roles.clusters)
 
     @property
     def is_cluster_data(self) -> bool:
         """Whether rows are clustered."""
-        return bool(self._cluster_cols)
+        return self.n_cluster_vars > 0
 
     @property
     def all_variables(self) -> pd.Index:
         """The columns of ``data``."""
         return self._data.columns
-
-    @property
-    def n_coefs(self) -> int:
-        """Number of estimated effects."""
-        return self.n_treat
 
     @property
     def n_obs(self) -> int:
@@ -354,21 +374,15 @@ class DoubleMLSemiData(DoubleMLBaseData):
             f"Treatment variable(s): {self.d_cols}",
             f"Covariates: {self.x_cols}",
             *([f"Cluster variable(s): {self.cluster_cols}"] if self.is_cluster_data else []),
-            f"Design: {self.design}" + ", with survey weights" * (self._survey is not None),
+            f"Design: {self.design}" + ", with survey weights" * (self._sources.survey is not None),
             f"No. Observations: {self.n_obs}",
             f"Rows with a treatment: {self.n_labeled}" + f", of which {lost} lost their outcome" * bool(lost),
-            f"Unlabeled rows: {self.n_unlabeled}" + ", streamed" * (self._source is not None),
+            f"Unlabeled rows: {self.n_unlabeled}" + ", streamed" * (self._stack.stream is not None),
         ]
         return "\n".join(lines)
 
     def __str__(self) -> str:
         return f"================== DoubleMLSemiData Object ==================\n\n{self._data_summary_str()}"
-
-
-def _names(value: Any) -> list[Any]:
-    if value is None:
-        return []
-    return list(value) if pd.api.types.is_list_like(value) else [value]
 
 
 def _choose_design(design: str | None, unlabeled_in_data: int, has_slot: bool) -> str:
@@ -378,6 +392,6 @@ def _choose_design(design: str | None, unlabeled_in_data: int, has_slot: bool) -
             "'one-sample': all rows together are one draw from the target population. "
             "'two-sample': all unlabeled rows form a second sample, and beta sets the target."
         )
-    if design not in (None, *DESIGNS):
+    if design is not None and not (isinstance(design, str) and design in DESIGNS):
         raise ValueError(f"Unknown design {design!r}. Use one of {DESIGNS}.")
     return design or DESIGNS[has_slot]

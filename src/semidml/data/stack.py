@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semidml._typing import Index, Vector
+from semidml._typing import Index, Matrix, Vector
 from semidml.data.encoding import MISSING, Covariates, Encoder, Unseen, join
 from semidml.data.frames import as_survey_weights
+from semidml.data.roles import Roles
 from semidml.data.stream import Stream
 
 # Weight models train on at most this many unlabeled rows, or this many per seen row if that is more.
@@ -75,8 +76,10 @@ class Stack:
     seen: RowSet
     rest: RowSet
     stream: Stream | None
-    survey_col: Hashable | None
+    roles: Roles
+    levels: tuple[Hashable, ...]
     unseen: Unseen
+    cluster_ids: Matrix | None
     clusters: Index | None
 
     @property
@@ -102,7 +105,7 @@ class Stack:
     @property
     def reader(self) -> BatchReader:
         """The reader of streamed batches."""
-        return BatchReader(self.encoder, self.survey_col, self.m + len(self.rest))
+        return BatchReader(self.encoder, self.roles.survey, self.m + len(self.rest))
 
     def scatter(self, on_seen: Any, on_rest: Any) -> Any:
         """Lay values of the seen and the other rows out in the order of the N rows."""
@@ -121,9 +124,10 @@ class Stack:
         unseen, total = Counter(self.unseen), rest.survey.sum()
         if self.stream is not None:
             pieces = []
-            for name, batches in self.stream.map(partial(_scan_batch, self.reader, far), "Sampling rows"):
+            partitions = self.stream.map(partial(_scan_batch, self.reader, far), "Sampling rows")
+            for name, keys, batches in zip(self.stream.names, self.stream.keys, partitions, strict=True):
                 counts: Unseen = sum((batch[2] for batch in batches), Counter())
-                _refuse_empty_columns(counts, sum(batch[4] for batch in batches), name)
+                _refuse_empty_columns(counts, sum(batch[4] for batch in batches), name, keys)
                 pieces += [batch[0] for batch in batches if len(batch[0])]
                 surveys += [batch[1] for batch in batches]
                 unseen, total = unseen + counts, total + sum(batch[3] for batch in batches)
@@ -153,10 +157,10 @@ def _scan_batch(
     return reader.encoder.frame(batch.take(own)), survey[own], unseen, survey.sum(), len(batch)
 
 
-def _refuse_empty_columns(unseen: Unseen, n_rows: int, where: str) -> None:
+def _refuse_empty_columns(unseen: Unseen, n_rows: int, where: str, keys: set[Hashable]) -> None:
     """Dask fills a column that one file lacks with missing values."""
     for (name, level), count in unseen.items():
-        if level == MISSING and count == n_rows > 10:
+        if level == MISSING and count == n_rows > 10 and name not in keys:
             raise ValueError(f"Covariate {name!r} is missing on every row of {where}. Check that file's columns.")
 
 

@@ -3,17 +3,21 @@
 import importlib.util
 import os
 import pickle
+import zlib
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import cloudpickle
 import numpy as np
 import pandas as pd
+from sklearn import config_context, get_config
 from threadpoolctl import threadpool_limits
 
 from semidml._progress import progress
-from semidml.data.frames import require_columns
+from semidml.data.encoding import Encoder
+from semidml.data.frames import as_frame, require_columns
 from semidml.data.parquet import ParquetPiece, open_parquet
+from semidml.exceptions import warn
 
 #: Called with a batch and the number of streamed rows before it.
 Job = Callable[[pd.DataFrame, int], Any]
@@ -29,25 +33,28 @@ def is_streamed(source: Any) -> bool:
 class Stream:
     """The partitions of a Parquet file, a folder or a Dask DataFrame, in a fixed order."""
 
-    def __init__(self, source: Any, columns: list[Hashable], text_columns: set[Hashable]) -> None:
+    def __init__(self, source: Any, columns: list[Hashable], encoder: Encoder) -> None:
         if not all(importlib.util.find_spec(name) for name in ("dask", "pyarrow")):
             raise ImportError("unlabeled= as Parquet needs dask and pyarrow. Install semidml's 'dask' extra.")
         import dask
 
         self.columns = columns
+        self.fingerprints: list[int] | None = None
         if hasattr(source, "to_delayed"):
             require_columns(source, columns, "unlabeled", "Both samples need every covariate.")
             self.parts = source[columns].to_delayed()
             self.names = [f"partition {number} of unlabeled" for number in range(len(self.parts))]
             self.sizes = _compute([dask.delayed(len)(part) for part in self.parts], "Counting rows")
         else:
-            self.parts = open_parquet(source, columns, text_columns)
+            self.parts = open_parquet(source, columns, encoder)
             self.names = [str(piece.path) for piece in self.parts]
             self.sizes = [piece.n_rows for piece in self.parts]
         self.n_rows = int(sum(self.sizes))
+        #: For each partition, the columns that come from its folders' names.
+        self.keys = [set(part.constants) if isinstance(part, ParquetPiece) else set() for part in self.parts]
 
-    def map(self, job: Job, description: str) -> list[tuple[str, list[Any]]]:
-        """Run ``job`` where each partition lies. Return each one's name and results, in order."""
+    def map(self, job: Job, description: str) -> list[list[Any]]:
+        """Run ``job`` where each partition lies. Return each one's results, in order."""
         import dask
 
         # One node of the graph, not scattered data, so the scheduler can resend it to a new worker.
@@ -58,21 +65,45 @@ class Stream:
             dask.delayed(_visit)(shared, part, name, int(start), size)
             for part, name, start, size in zip(self.parts, self.names, starts, self.sizes, strict=False)
         ]
-        return list(zip(self.names, _compute(tasks, description), strict=True))
+        visits = _compute(tasks, description)
+        self._compare_with_last_pass([fingerprint for _, fingerprint in visits])
+        return [results for results, _ in visits]
+
+    def _compare_with_last_pass(self, fingerprints: list[int]) -> None:
+        if self.fingerprints not in (None, fingerprints):
+            warn(
+                "The rows of unlabeled, or their order, changed between two passes, as after a Dask shuffle or merge. "
+                "Folds follow the order, so the result cannot be repeated. Write the frame to Parquet, or persist() it."
+            )
+        self.fingerprints = fingerprints
 
 
-def _visit(pickled: bytes, *partition: Any) -> list[Any]:
-    return pickle.loads(pickled).run(*partition)
+def _visit(pickled: bytes, *partition: Any) -> tuple[list[Any], int]:
+    visit = pickle.loads(pickled)
+    # Both settings belong to a thread, so the caller's do not reach a task.
+    with config_context(**visit.config), threadpool_limits(1):
+        return visit.run(*partition), _fingerprint(partition[0])
+
+
+def _fingerprint(part: ParquetPiece | pd.DataFrame) -> int:
+    """Hash some evenly spaced rows of a Dask partition, in their order."""
+    if isinstance(part, ParquetPiece):
+        return 0
+    rows = pd.util.hash_pandas_object(part.iloc[:: 1 + len(part) // 256], index=False)
+    return zlib.crc32(rows.to_numpy().tobytes())
 
 
 class _Visit:
     def __init__(self, job: Job, columns: list[Hashable]) -> None:
-        self.job, self.columns = job, columns
+        self.job = job
+        self.columns = columns
+        self.config = get_config()
 
     def _batches(self, part: ParquetPiece | pd.DataFrame) -> Iterator[pd.DataFrame]:
         size = max(_BATCH_VALUES // len(self.columns), 1000)
         if isinstance(part, ParquetPiece):
             return part.read(self.columns, size)
+        part = as_frame(part, "unlabeled")
         return (part.iloc[start : start + size] for start in range(0, len(part), size))
 
     def run(self, part: ParquetPiece | pd.DataFrame, name: str, start: int, size: int) -> list[Any]:

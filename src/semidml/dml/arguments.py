@@ -1,15 +1,17 @@
 """Checks that turn the model's arguments into objects, before any learner is fitted."""
 
+from collections.abc import Mapping
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-from doubleml.double_ml import DoubleML
 from doubleml.utils._checks import _check_weights
 
 from semidml._typing import Vector
 from semidml.crossfit.setup import RIESZ
 from semidml.data.semi_data import DoubleMLSemiData
+from semidml.learners.classes import places
+from semidml.learners.parts import classifies, has_method, is_pretrained, library
 from semidml.registry import describe, lookup
 from semidml.scores import Score
 from semidml.scores.design import Design
@@ -59,14 +61,47 @@ def resolve_weight_learner(learner: Any, argument: str) -> Any:
     """Return a Riesz learner, or a classifier to be used as one."""
     learner = lookup("riesz", learner)() if isinstance(learner, str) else learner
     methods = ("fit", "predict", "get_params")
-    if isinstance(learner, type) or not all(hasattr(learner, method) for method in methods):
+    if isinstance(learner, type) or not all(has_method(learner, method) for method in methods):
         raise TypeError(f"{argument} must be a name, or an instance of a classifier or Riesz learner; got {learner!r}.")
     kind = getattr(learner, "__sklearn_tags__", None) and learner.__sklearn_tags__().estimator_type
-    if kind and not hasattr(learner, "predict_proba") and type(learner).__module__.startswith(("sklearn", "lightgbm")):
+    is_supervised = kind and type(learner).__module__.split(".")[0] == library(learner) != "semidml"
+    if is_supervised and not has_method(learner, "predict_proba"):
         raise TypeError(
             f"{argument}={learner!r} has no predict_proba. Pass a probabilistic classifier or a Riesz learner."
         )
+    if argument == "riesz" and is_pretrained(learner):
+        raise ValueError("riesz cannot be pretrained, since each arm has weights of its own. Use external_predictions.")
     return learner
+
+
+def _check_learner(learner: Any, argument: str, method: str) -> None:
+    if isinstance(learner, type):
+        raise TypeError(f"{argument} must be an instance, not a class: write {learner.__name__}().")
+    for name in ("fit", "get_params", "set_params", method):
+        if not has_method(learner, name):
+            kind = "classifier that gives probabilities" if method == "predict_proba" else "estimator"
+            raise TypeError(f"{argument}={learner!r} has no method {name}. Pass a scikit-learn {kind}.")
+
+
+def resolve_outcome_learners(ml_g: Any, data: DoubleMLSemiData) -> list[Any]:
+    """Return each arm's learner. A dict is keyed by the treatment's levels, or else by 0 and 1."""
+    levels = data._stack.levels
+    learners = [ml_g] * len(levels)
+    if isinstance(ml_g, Mapping):
+        order = places(list(ml_g), levels)
+        order = places(list(ml_g), range(len(levels))) if order is None else order
+        if order is None:
+            raise ValueError(
+                f"ml_g has the keys {list(ml_g)}. Give a learner for each of {list(levels)}, or for 0 and 1."
+            )
+        learners = [list(ml_g.values())[place] for place in order]
+    for learner in learners:
+        _check_learner(learner, "ml_g", "predict_proba" if classifies(learner) else "predict")
+        if classifies(learner) and not data.binary_outcome:
+            raise ValueError(
+                f"ml_g={learner!r} is a classifier, but {data.y_col!r} is not binary 0/1. Use a regressor."
+            )
+    return learners
 
 
 def resolve_learners(
@@ -81,11 +116,10 @@ def resolve_learners(
     riesz: Any,
 ) -> dict[str, Any]:
     """Return the learners by DoubleML's names."""
-    if DoubleML._check_learner(ml_g, "ml_g", regressor=True, classifier=True) and not data.binary_outcome:
-        raise ValueError(f"ml_g={ml_g!r} is a classifier, but {data.y_col!r} is not binary 0/1. Use a regressor.")
+    resolve_outcome_learners(ml_g, data)
     learners = {"ml_g": ml_g}
     if ml_m is not None:
-        DoubleML._check_learner(ml_m, "ml_m", regressor=False, classifier=True)
+        _check_learner(ml_m, "ml_m", "predict_proba")
         learners["ml_m"] = ml_m
     elif riesz is None or not score.tilt.constant:
         why = "the residual weights come from it unless riesz is set" if riesz is None else f"{score!r} weights by it"

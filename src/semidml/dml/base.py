@@ -1,8 +1,10 @@
 """The state that the parts of the model share, and its sample splitting."""
 
+import copy
 from typing import Any, TypeVar
 
 import numpy as np
+from doubleml import DoubleMLData
 from doubleml.double_ml import DoubleML
 from doubleml.double_ml_score_mixins import LinearScoreMixin
 from doubleml.utils.propensity_score_processing import PSProcessor
@@ -10,10 +12,11 @@ from doubleml.utils.propensity_score_processing import PSProcessor
 from semidml._typing import Vector
 from semidml.crossfit.engine import CrossFit
 from semidml.crossfit.folds import DrawnSplit, GivenSplit, Pairs, Split, draw_cluster_folds
-from semidml.crossfit.setup import DROPOUT, Learners, Setup
+from semidml.crossfit.setup import DROPOUT, OUTCOMES, Learners, Setup
+from semidml.data.convert import role_arguments
 from semidml.data.semi_data import DoubleMLSemiData
 from semidml.data.stack import Scan
-from semidml.dml.arguments import nuisance_names
+from semidml.dml.arguments import nuisance_names, resolve_outcome_learners
 from semidml.riesz import AutoRiesz
 from semidml.scores import Score
 from semidml.scores.design import Design
@@ -21,10 +24,16 @@ from semidml.scores.design import Design
 Model = TypeVar("Model", bound="ModelBase")
 
 
+def snapshot(data: DoubleMLSemiData | DoubleMLData) -> DoubleMLSemiData:
+    """Return the data in its present roles. It shares the rows."""
+    return copy.copy(data) if isinstance(data, DoubleMLSemiData) else DoubleMLSemiData.from_doubleml(data)
+
+
 class ModelBase(LinearScoreMixin, DoubleML):
     """Turns the model's settings into cross-fits."""
 
     _dml_data: DoubleMLSemiData
+    _given_data: DoubleMLSemiData | DoubleMLData
     _learner: dict[str, Any]
     _score_rule: Score
     _design: Design
@@ -40,6 +49,7 @@ class ModelBase(LinearScoreMixin, DoubleML):
     _smpls_cluster: Any
     _framework: Any
     _beta: float | None
+    _findings: list[str]
     _steps: list[Any]
     _refiners: list[list[Any]]
     #: For each repetition: the mean of u, and what turns the mean of psi_b into the effect.
@@ -70,6 +80,17 @@ class ModelBase(LinearScoreMixin, DoubleML):
         names = [name for learner in self._learner for name in nuisance_names(learner)]
         self._params = {name: {self._dml_data.d_cols[0]: [None] * self.n_rep} for name in names}
 
+    def _follow_roles(self) -> None:
+        """Take up roles that were set on the user's data since the last fit, as DoubleMLIRM does."""
+        old, new = role_arguments(self._dml_data), role_arguments(self._given_data)
+        changed = [name for name in old if old[name] != new[name]]
+        if fixed := [name for name in changed if name in ("d_cols", "cluster_cols")]:
+            raise ValueError(
+                f"{fixed} changed after the model was built, and its folds rest on them. Build a new model."
+            )
+        if changed or getattr(self._given_data, "s_col", None) is not None:
+            self._dml_data = snapshot(self._given_data)
+
     def _scan(self) -> Scan:
         return self._dml_data._stack.scan(self._seed or 0)
 
@@ -79,6 +100,7 @@ class ModelBase(LinearScoreMixin, DoubleML):
         if not self._splits:
             raise ValueError("There is no sample splitting. Call draw_sample_splitting() or set_sample_splitting().")
         by_name = {name: learner for key, learner in self._learner.items() for name in nuisance_names(key)}
+        by_name |= zip(OUTCOMES, resolve_outcome_learners(self._learner["ml_g"], self._dml_data), strict=True)
         lost = np.isnan(stack.seen.y)
         by_name |= {name: AutoRiesz() for arm, name in enumerate(DROPOUT) if lost[stack.seen.d == arm].any()}
         by_name |= {} if self._ml_tau is None else {"ml_tau": self._ml_tau}
@@ -141,7 +163,6 @@ class ModelBase(LinearScoreMixin, DoubleML):
                 )
         rng = self._rng or np.random.default_rng(None if self._seed is None else np.random.randint(2**31))
         if self._seed is None:
-            self._strata = stack.seen.d
             super().draw_sample_splitting()
         elif ids is not None:
             draws = [draw_cluster_folds(stack, ids, n_folds, rng) for _ in range(self.n_rep)]

@@ -11,6 +11,7 @@ from doubleml.utils._checks import _check_bootstrap
 from doubleml.utils._estimation import _draw_weights
 
 from semidml._typing import Matrix
+from semidml.learners.prepare import global_seed
 from semidml.scores.sampling import Clustering
 
 _DRAWS_AT_ONCE = 5_000_000
@@ -24,10 +25,12 @@ class Framework(DoubleMLFramework):
         core: DoubleMLCore,
         names: list[str] | None,
         clusterings: list[Clustering | None],
+        seed: int | None,
         sensitivity: Callable[[], dict[str, Matrix]] | None = None,
     ) -> None:
         super().__init__(core, names)
         self._clusterings, self._sensitivity = clusterings, sensitivity
+        self._seed = seed
         if sensitivity is not None:
             self._sensitivity_implemented = self._benchmark_available = True
 
@@ -46,7 +49,7 @@ class Framework(DoubleMLFramework):
         """Recompute the errors: DoubleML's arithmetic ignores clusters, and keeps a factor's sign."""
         core = result.dml_core
         variances = [self._covariance(core.scaled_psi[:, :, rep], rep)[0] for rep in range(self.n_rep)]
-        return Framework(replace(core, all_ses=np.sqrt(variances).T), None, self._clusterings)
+        return Framework(replace(core, all_ses=np.sqrt(variances).T), None, self._clusterings, self._seed)
 
     def __add__(self, other: Any) -> "Framework":
         return self._adopt(super().__add__(other))
@@ -63,7 +66,9 @@ class Framework(DoubleMLFramework):
         if self.is_cluster_data:
             raise NotImplementedError("bootstrap draws a multiplier per row, which ignores clusters. Use confint().")
         self._n_rep_boot, self._boot_method = n_rep_boot, method
-        self._boot_t_stat = np.stack([self._replicates(method, n_rep_boot, rep) for rep in range(self.n_rep)], axis=2)
+        with global_seed(self._seed):  # DoubleML draws from the global generator
+            replicates = [self._replicates(method, n_rep_boot, rep) for rep in range(self.n_rep)]
+        self._boot_t_stat = np.stack(replicates, axis=2)
         return self
 
     def _standardised(self, rep: int) -> Matrix:

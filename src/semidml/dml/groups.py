@@ -79,8 +79,10 @@ class GroupsMixin(ModelBase):
                 f"{argument} has {len(frame)} rows. Give all {self.n_obs}: those of data, then those of unlabeled. "
                 "The data object's .data holds them in that order."
             )
-        if len(self._dml_data._frames) > 1:
-            warn_if_reordered(frame.index, self._dml_data._index, argument)
+        index = self._dml_data._sources.index
+        renumbered = len(self._dml_data._sources.frames) > 1 and not index.is_unique  # as in its .data
+        own = pd.RangeIndex(len(index)) if renumbered and frame.index.is_unique else index
+        warn_if_reordered({"data.data": own, argument: frame})
         return frame
 
     def cate(self, basis: Any, is_gate: bool = False, **kwargs: Any) -> DoubleMLBLP:
@@ -134,6 +136,7 @@ class GroupsMixin(ModelBase):
             if groups.shape[1] != 1:
                 raise TypeError("groups must be indicator columns of bool or int type, or one column of labels.")
             groups = pd.get_dummies(groups.iloc[:, 0], prefix="Group")
+            groups = groups.loc[:, groups.any()]  # a category may have levels that no row has
         groups = groups.astype(bool)
         members = groups.to_numpy()[fit.seen.position]
         fewest = np.minimum(*(members[fit.trainer.in_arm(arm)].sum(axis=0) for arm in (0, 1)))

@@ -10,9 +10,9 @@ from doubleml.utils.propensity_score_processing import PSProcessor, PSProcessorC
 
 from semidml._typing import Matrix, Vector
 from semidml.crossfit.engine import CrossFit
-from semidml.data.semi_data import DoubleMLSemiData
 from semidml.data.stack import Scan
 from semidml.dml import arguments
+from semidml.dml.base import snapshot
 from semidml.dml.groups import GroupsMixin
 from semidml.dml.printing import PrintingMixin
 from semidml.dml.reports import ReportsMixin
@@ -20,8 +20,9 @@ from semidml.dml.sensitivity import Sensitivity, SensitivityMixin
 from semidml.dml.solving import SolvingMixin
 from semidml.dml.stored import StoredMixin
 from semidml.dml.tuning import TuningMixin
+from semidml.exceptions import give, hold_warnings
 from semidml.refine.context import fit_steps
-from semidml.report.checks import warn_about
+from semidml.report.verdict import verdict
 
 
 class DoubleMLSemiIRM(
@@ -34,8 +35,9 @@ class DoubleMLSemiIRM(
     Parameters
     ----------
     obj_dml_data : DoubleMLSemiData or doubleml.DoubleMLData
-    ml_g : regressor, or classifier for a binary outcome
-        The outcome regression, fitted in each arm.
+    ml_g : regressor, classifier for a binary outcome, or dict of them
+        The outcome regression, fitted in each arm. A dict gives each arm its own learner, by the
+        treatment's levels or by 0 and 1.
     ml_m : classifier or None
         The propensity. May be None for the ATE when ``riesz`` is set.
     n_folds : int, default=5
@@ -62,7 +64,7 @@ class DoubleMLSemiIRM(
     refine : step, name or list of them, optional
         ``"tmle"``, ``"iterative"``, ``"power"`` or a plugin's, run in order.
     random_state : int, optional
-        Seeds the folds and every learner left unseeded. None follows NumPy's global seed.
+        Seeds the folds, every learner left unseeded and the bootstrap. None follows NumPy's global seed.
     ml_tau : EconML estimator, optional
         A model of the conditional effect, cross-fitted, in place of the difference of the two ``ml_g``.
 
@@ -100,9 +102,8 @@ class DoubleMLSemiIRM(
         random_state: Any = None,
         ml_tau: Any = None,
     ) -> None:
-        data = obj_dml_data
-        if not isinstance(data, DoubleMLSemiData):
-            data = DoubleMLSemiData.from_doubleml(data)
+        self._given_data = obj_dml_data
+        data = snapshot(obj_dml_data)
         super().__init__(data, n_folds, n_rep, score, draw_sample_splitting=False)
         for name, flag in (
             ("normalize_ipw", normalize_ipw),
@@ -124,6 +125,10 @@ class DoubleMLSemiIRM(
             normalize_ipw,
             trimming_rule,
         )
+        if not isinstance(ps_processor_config, PSProcessorConfig | None):
+            raise TypeError(
+                f"ps_processor_config must be a doubleml.utils.PSProcessorConfig, got {ps_processor_config!r}."
+            )
         self._ps_processor_config, self._ps_processor = init_ps_processor(
             ps_processor_config, trimming_rule, trimming_threshold
         )
@@ -135,9 +140,11 @@ class DoubleMLSemiIRM(
         # With no seed and nothing missing, draw exactly the numbers that DoubleMLIRM draws.
         if self._seed is None and not (data._stack.is_plain and riesz is None and not self._steps):
             self._seed = int(np.random.randint(2**31))
+        if draw_sample_splitting and self._seed is None:
+            self.draw_sample_splitting()  # it splits once with no strata, and discards that
+        self._strata = data._stack.seen.d
         if draw_sample_splitting:
-            for _ in range(2 if self._seed is None else 1):  # it splits twice, and keeps the second
-                self.draw_sample_splitting()
+            self.draw_sample_splitting()
 
     @property
     def beta(self) -> float | None:
@@ -197,14 +204,20 @@ class DoubleMLSemiIRM(
         self
         """
         self._check_fit(n_jobs_cv, store_predictions, None, store_models)
-        external, scan = self._read_external(external_predictions), self._scan()
+        self._follow_roles()
+        external = self._read_external(external_predictions)
         self._initialize_arrays()
         self._fits, self._framework, self._sensitivity = [], None, None
         self._refiners, self._scales, self._masses = [], [], []
-        fits = [self._nuisance_est(scan, rep, external[rep], n_jobs_cv) for rep in range(self.n_rep)]
-        warn_about(fits, default_beta=self._design.two_sample and self._beta is None)
-        for rep, fit in enumerate(fits):
-            self._solve(rep, fit)
+        with hold_warnings() as notices:
+            scan = self._scan()
+            fits = [self._nuisance_est(scan, rep, external[rep], n_jobs_cv) for rep in range(self.n_rep)]
+            for rep, fit in enumerate(fits):
+                self._solve(rep, fit)
+            warnings, self._findings = verdict(
+                fits, notices, default_beta=self._design.two_sample and self._beta is None
+            )
+        give(warnings)
         self._fits = fits
         self.coef, self.se = _aggregate_coefs_and_ses(self._all_coef, self._all_se)
         self._var_scaling_factors[0] = self.n_obs

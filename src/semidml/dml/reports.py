@@ -7,7 +7,8 @@ from semidml.dml.base import ModelBase
 from semidml.report.comparison import compare
 from semidml.report.diagnostics import Diagnostics, diagnose
 from semidml.report.efficiency import Efficiency, variance_parts
-from semidml.report.planning import Plan, VarianceModel, make_plan
+from semidml.report.gaps import shifted_covariates
+from semidml.report.planning import Plan, Planner, VarianceModel
 
 
 class ReportsMixin(ModelBase):
@@ -34,17 +35,21 @@ class ReportsMixin(ModelBase):
         return compare(fits, self.all_coef[0], self.all_se[0], self._factors(), _check_level(level))
 
     def _variance_parts(self, what: str) -> pd.Series:
+        """Return the mean parts over the repetitions, rescaled to the variance that ``summary`` reports."""
         fits, factors = self._fitted(what), self._factors()
         reps = [
             variance_parts(fit, effect / factor) * factor**2
             for fit, effect, factor in zip(fits, self.all_coef[0], factors, strict=True)
         ]
-        return pd.DataFrame(reps).mean()
+        parts = pd.DataFrame(reps).mean()
+        return parts * (self.se[0] ** 2 / parts["total"]) if parts["total"] else parts
 
     def _variance_model(self, parts: pd.Series) -> VarianceModel:
-        # Where pooling cannot change the target, the default beta follows m / N as the sizes change.
-        pooled = not self._design.two_sample or (self._same_population and self._beta is None)
-        return VarianceModel.of(parts, self._design, pooled=pooled)
+        pooling = not self._design.two_sample or self._beta is None
+        differ = pooling and not self._same_population and bool(shifted_covariates(self._fits[0]))
+        return VarianceModel.of(
+            parts, self._design, same_population=self._same_population, pooling=pooling, differ=differ
+        )
 
     def efficiency(self) -> Efficiency:
         """Split the variance into its sources, and say what the unlabeled rows bought.
@@ -54,7 +59,8 @@ class ReportsMixin(ModelBase):
         semidml.report.Efficiency
         """
         parts = self._variance_parts("efficiency()")
-        return Efficiency.of(parts, self._variance_model(parts), self._design)
+        baseline = self.compare().loc["labeled-only AIPW", "std err"] ** 2
+        return Efficiency.of(parts, baseline, self._variance_model(parts), self._design)
 
     def plan(
         self,
@@ -68,7 +74,7 @@ class ReportsMixin(ModelBase):
     ) -> Plan:
         """Predict the standard error at other sample sizes, and find the cheapest that reach a width.
 
-        The populations, and the learners' accuracy, are taken to stay as they are.
+        The target population, and the learners' accuracy, are taken to stay as they are.
 
         Parameters
         ----------
@@ -76,9 +82,9 @@ class ReportsMixin(ModelBase):
             Numbers of labeled and unlabeled rows. All pairs are tabulated. The default is a range
             around the present sizes, or the present size if the other is given.
         width : float, optional
-            The wanted full width of the interval.
+            The wanted full width of the interval. The search keeps to any ``m`` or ``l`` that is given.
         cost_labeled, cost_unlabeled : float, default=1.0 and 0.0
-            The cost of one row of each kind. ``width`` needs both to be positive.
+            The cost of one row of each kind. If unlabeled rows are free, their number stays as it is.
         level : float, default=0.95
 
         Returns
@@ -86,10 +92,10 @@ class ReportsMixin(ModelBase):
         semidml.report.Plan
         """
         model = self._variance_model(self._variance_parts("plan()"))
-        return make_plan(model, self._design, m, l, width, (cost_labeled, cost_unlabeled), _check_level(level))
+        return Planner(model, self._design, cost_labeled, cost_unlabeled, _check_level(level)).plan(m, l, width)
 
     def diagnostics(self, rep: int = 0) -> Diagnostics:
-        """Report effective sample sizes, large weights, clipping, balance and support.
+        """Report effective sample sizes, large weights, influential rows, clipping, balance and support.
 
         Parameters
         ----------
@@ -103,7 +109,7 @@ class ReportsMixin(ModelBase):
         fits = self._fitted("diagnostics()")
         if rep not in range(len(fits)):
             raise ValueError(f"rep must be from 0 to {len(fits) - 1}, got {rep!r}.")
-        return diagnose(fits[rep])
+        return diagnose(fits[rep], self._findings)
 
 
 def _check_level(level: float) -> float:

@@ -136,7 +136,7 @@ class SensitivityMixin(ModelBase):
         if not benchmarking_set or not set(benchmarking_set) < set(x_cols):
             raise ValueError(f"benchmarking_set must name some, but not all, of {x_cols}; got {benchmarking_set}.")
         short = copy.copy(self)
-        short._dml_data = copy.copy(self._dml_data)
+        short._given_data = short._dml_data = copy.copy(self._dml_data)
         short._dml_data.x_cols = [name for name in x_cols if name not in benchmarking_set]
         short.fit(**(fit_args or {}))
         y = self._dml_data.y

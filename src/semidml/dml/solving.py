@@ -19,11 +19,12 @@ class SolvingMixin(ModelBase):
     def _solve(self, rep: int, fit: CrossFit) -> None:
         """Fill in one repetition's estimate, error and score."""
         if callable(self.score):
+            fit.has_parts = False
             elements = self._callable_elements(rep, fit)
             self._all_coef[0, rep], self._all_se[0, rep] = fit.sampling.moments(elements).ratio([1, 0], [0, 1])
             self._store_score(rep, elements)
             return
-        effect, se, mass = fit.estimate()
+        effect, se, mass = fit.estimate
         if in_memory := fit.stack.stream is None:
             elements = fit.sampling.centre(fit.columns(fit.score.elements))
             mass = elements[:, 1].mean()  # with clusters, the estimate's own mean counts folds unevenly
@@ -70,7 +71,9 @@ class SolvingMixin(ModelBase):
         )
         if self._dml_data._stack.stream is not None:
             influence = np.column_stack([self._seen_influence(rep) for rep in range(self.n_rep)])
-            return StreamedFramework(DoubleMLCore(*results, influence[:, None, :]), names, [None] * self.n_rep)
+            return StreamedFramework(
+                DoubleMLCore(*results, influence[:, None, :]), names, [None] * self.n_rep, self._random_state
+            )
         clusters: dict[str, Any] | None = None
         if self._is_cluster_data:
             clusters = {"smpls": self._smpls, "smpls_cluster": self._smpls_cluster}
@@ -80,7 +83,9 @@ class SolvingMixin(ModelBase):
             }
         influence = (self._psi / self._psi_deriv.mean(axis=0)).transpose(0, 2, 1)
         core = DoubleMLCore(*results, influence, self._is_cluster_data, clusters)
-        return Framework(core, names, [fit.sampling.clustering for fit in self._fits], self._sensitivity)
+        return Framework(
+            core, names, [fit.sampling.clustering for fit in self._fits], self._random_state, self._sensitivity
+        )
 
     def _seen_influence(self, rep: int) -> Vector:
         fit = self._fits[rep]

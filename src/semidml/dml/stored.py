@@ -1,14 +1,18 @@
 """Predictions, targets, losses and models in DoubleML's layout."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
+from sklearn.metrics import root_mean_squared_error
 
 from semidml._typing import Matrix, Vector
 from semidml.crossfit.engine import CrossFit
 from semidml.crossfit.predictor import Block, Unavailable
 from semidml.crossfit.setup import OUTCOMES, RIESZ
+from semidml.dml.arguments import resolve_outcome_learners
 from semidml.dml.base import ModelBase
+from semidml.learners.parts import classifies, has_method
 from semidml.riesz import ClassifierRiesz
 from semidml.riesz.losses import held_out_loss
 
@@ -67,10 +71,32 @@ class StoredMixin(ModelBase):
         self._dml_data._require_memory("psi_elements")
         return self._psi_elements
 
+    def evaluate_learners(
+        self, learners: list[str] | None = None, metric: Callable[..., float] = root_mean_squared_error
+    ) -> dict[str, Matrix]:
+        """Score the out-of-fold predictions, on the rows where their target is known.
+
+        Parameters
+        ----------
+        learners : list of str, optional
+            The default is all of ``params_names``.
+        metric : callable, default=root_mean_squared_error
+            Takes ``y_true`` and ``y_pred``.
+
+        Returns
+        -------
+        dict of arrays of shape (n_rep, 1)
+        """
+        if not callable(metric):
+            raise TypeError(f"metric must be a function of y_true and y_pred, got {metric!r}.")
+        return super().evaluate_learners(learners, partial(_where_known, metric))
+
     def _store(self, store_predictions: bool, store_models: bool) -> None:
         self._store_predictions, self._predictions, self._nuisance_targets = store_predictions, None, None
-        names, binary = self._stored_names(), hasattr(self._learner["ml_g"], "predict_proba")
-        self._is_classifier = {name: binary or name not in OUTCOMES for name in names if name not in RIESZ}
+        names = self._stored_names()
+        outcome_learners = resolve_outcome_learners(self._learner["ml_g"], self._dml_data)
+        self._is_classifier = {name: True for name in names if name not in RIESZ}
+        self._is_classifier |= zip(OUTCOMES, map(classifies, outcome_learners), strict=True)
         self._nuisance_loss = {
             name: np.array([[_loss(fit, name, self._is_classifier.get(name, False))] for fit in self._fits])
             for name in names
@@ -84,6 +110,11 @@ class StoredMixin(ModelBase):
         elif not self._design.l:
             for fit in self._fits:  # every prediction has been made
                 fit.predictor.models = {name: [] for name in fit.predictor.models}
+
+
+def _where_known(metric: Callable[..., float], y_true: Matrix, y_pred: Matrix) -> float:
+    known = ~np.isnan(y_true)
+    return metric(y_true=y_true[known], y_pred=y_pred[known])
 
 
 def _prediction(fit: CrossFit, block: Block, name: str) -> Vector:
@@ -129,6 +160,6 @@ def _loss(fit: CrossFit, name: str, is_classifier: bool) -> float:
 def _models(fit: CrossFit, name: str) -> list[object] | None:
     if name not in fit.predictor.models:
         return None
-    wrapped = hasattr(fit.trainer.learners.by_name[name], "predict_proba")
+    wrapped = has_method(fit.trainer.learners.by_name[name], "predict_proba")
     learners = [model.learner for model in fit.predictor.models[name]]
     return [each.classifier_ if wrapped and isinstance(each, ClassifierRiesz) else each for each in learners]

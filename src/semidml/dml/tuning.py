@@ -10,10 +10,14 @@ from sklearn.model_selection import GridSearchCV, KFold, RandomizedSearchCV
 
 from semidml._typing import Index, Matrix, Vector
 from semidml.crossfit.engine import CrossFit
-from semidml.crossfit.learners import prepare, wants_frame
 from semidml.crossfit.setup import RIESZ
 from semidml.dml.arguments import nuisance_names
 from semidml.dml.base import ModelBase
+from semidml.learners.forms import Form
+from semidml.learners.metadata import needs_groups
+from semidml.learners.parts import has_method
+from semidml.learners.prepare import copy_of, prepare
+from semidml.learners.pretrained import adopt_pretrained
 from semidml.riesz import ClassifierRiesz, get_loss
 from semidml.riesz.base import take
 from semidml.riesz.losses import held_out_loss
@@ -32,7 +36,7 @@ class _Searchable(BaseEstimator):
         return self
 
     def fit(self, X: Any, y: Matrix) -> "_Searchable":
-        is_classifier = hasattr(self.learner, "predict_proba")
+        is_classifier = has_method(self.learner, "predict_proba")
         self.fitted_ = ClassifierRiesz(self.learner, random_state=0) if is_classifier else self.learner
         self.fitted_.fit(X, y[:, 0], y[:, 1])
         return self
@@ -55,12 +59,23 @@ class _Search:
     y: Vector
     position: Index
     scoring: Any
+    groups: Index | None
+
+    def splits(self, cv: Any) -> Any:
+        """Spell a splitter out where it needs what a search cannot give it: clusters, or strata of a two-column y."""
+        if not hasattr(cv, "split") or not (needs_groups(cv) or self.y.ndim == 2):
+            return cv
+        if needs_groups(cv) and self.groups is None:
+            raise ValueError(f"cv={cv!r} needs groups. Name them as cluster_cols of the data.")
+        strata = self.y if self.y.ndim == 1 else self.y[:, 0] > 0
+        return list(cv.split(self.x, strata, *[self.groups] * needs_groups(cv)))
 
 
 class TuningMixin(ModelBase):
     """``tune`` and ``tune_ml_models``. Weight learners are scored by held-out Bregman loss."""
 
     def _unfitted(self) -> CrossFit:
+        self._follow_roles()
         if self._splits:
             return self._cross_fit(self._scan(), 0, {}, None)
         self.draw_sample_splitting()
@@ -73,12 +88,19 @@ class TuningMixin(ModelBase):
         trainer, problem = fit.trainer, fit.trainer.problem(name)
         learner = prepare(trainer.learners.by_name[name], None, self._seed, None)
         size, rows, y = len(problem.usable), np.flatnonzero(problem.usable), problem.labels[0]
-        x = trainer.covariates(size, as_frame=wants_frame(learner, fit.seen.rows.covariates))
+        model = trainer.model(name, problem, 0)
+        x = trainer.covariates(size, as_frame=model.as_frame)
+        if model.forms != [Form.MATRIX]:  # only a fit shows which form it takes
+            task = trainer.task(model, problem, x, rows)
+            x = model.fit(take(x, rows), *task.labels, groups=task.groups).forms[0].of(x, model.encoder)
+        learner = adopt_pretrained(learner, model.levels)
         if problem.kind == "riesz":
             # The pool has its source rows first, which a splitter that does not shuffle would separate.
             rows, y = np.random.default_rng(0).permutation(rows), np.column_stack(problem.labels)
             learner, scoring = _Searchable(learner), _BregmanScorer(_bregman_loss(name, scoring))
-        return _Search(learner, take(x, rows), y[rows], trainer.pool(lambda block: block.position, size)[rows], scoring)
+        position = trainer.pool(lambda block: block.position, size)[rows]
+        groups = None if fit.stack.clusters is None else fit.stack.clusters[position, 0]
+        return _Search(learner, take(x, rows), y[rows], position, scoring, groups)
 
     def tune(self, param_grids: dict[str, Any], *args: Any, **kwargs: Any) -> Any:
         """Tune by grid or random search, as ``DoubleMLIRM.tune`` does.
@@ -146,10 +168,18 @@ class TuningMixin(ModelBase):
 
                     settings = {**(settings or {}), "sampler": TPESampler(seed=self._random_state)}
                 result = results[name] = _dml_tune_optuna(
-                    task.y, task.x, task.learner, optuna_params[name], task.scoring, cv, settings, key, name
+                    task.y,
+                    task.x,
+                    task.learner,
+                    optuna_params[name],
+                    task.scoring,
+                    task.splits(cv),
+                    settings,
+                    key,
+                    name,
                 )
                 if not result.tuned:  # DoubleML stores all parameters then, and our seed is not one of them
-                    result.best_params = self._learner[key].get_params()
+                    result.best_params = copy_of(fit.trainer.learners.by_name[name]).get_params()
                 if key in _WEIGHT_LEARNERS:
                     result.best_estimator = result.best_estimator.learner
         return results

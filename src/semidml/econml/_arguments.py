@@ -13,9 +13,24 @@ from sklearn.preprocessing import StandardScaler
 from semidml.data.frames import as_numbers, require_columns, table_of
 
 
-def has_names(table: Any) -> bool:
-    """Tell a frame with names of its own from an array, or a frame with numbered columns."""
-    return any(isinstance(name, str) for name in getattr(table, "columns", []))
+def _is_numbered(labels: list[Any]) -> bool:
+    return labels == list(range(len(labels)))
+
+
+def aligned(table: Any, labels: list[Any], argument: str) -> pd.DataFrame:
+    """Return a table's columns in the order of ``labels``. They match by label wherever both sides have labels."""
+    frame = table_of(table, argument, labels)
+    is_absent = not set(labels) <= set(frame.columns)
+    has_text = any(isinstance(label, str) for label in labels)
+    if is_absent and not has_text and (_is_numbered(labels) or _is_numbered(list(frame.columns))):
+        frame = table_of(frame.to_numpy(), argument, labels)
+    require_columns(frame, labels, argument, "Give the columns that fit was given.")
+    return frame[labels].reset_index(drop=True)
+
+
+def labels_of(table: Any, argument: str) -> list[Any]:
+    """Return a frame's column labels, or the numbers of an array's columns."""
+    return list(table.columns) if hasattr(table, "columns") else list(range(table_of(table, argument).shape[1]))
 
 
 def read_tables(X: Any, W: Any, X_unlabeled: Any, W_unlabeled: Any) -> tuple[Any, pd.DataFrame, pd.DataFrame | None]:
@@ -30,14 +45,11 @@ def read_tables(X: Any, W: Any, X_unlabeled: Any, W_unlabeled: Any) -> tuple[Any
             )
         if own is None:
             continue
-        frame = table_of(own, name).reset_index(drop=True)
-        named = has_names(own)
-        labeled.append(frame if named else frame.set_axis([f"{name}{j}" for j in range(frame.shape[1])], axis=1))
+        labels = labels_of(own, name)
+        names = [label if isinstance(label, str) else f"{name}{label}" for label in labels]
+        labeled.append(aligned(own, labels, name).set_axis(names, axis=1))
         if has_unlabeled:
-            names = list(labeled[-1].columns)
-            frame = table_of(other if named else np.asarray(other), f"{name}_unlabeled", names)
-            require_columns(frame, names, f"{name}_unlabeled", "Both samples need the same covariates.")
-            unlabeled.append(frame[names].reset_index(drop=True))
+            unlabeled.append(aligned(other, labels, f"{name}_unlabeled").set_axis(names, axis=1))
     for frames, both in ((labeled, "X and W"), (unlabeled, "X_unlabeled and W_unlabeled")):
         if len(set(map(len, frames))) > 1:
             raise ValueError(f"{both} have {len(frames[0])} and {len(frames[1])} rows. Give them the same rows.")
@@ -45,7 +57,18 @@ def read_tables(X: Any, W: Any, X_unlabeled: Any, W_unlabeled: Any) -> tuple[Any
     if X is not None:
         x = pd.concat([labeled[0], *unlabeled[:1]], ignore_index=True)
         x = pd.DataFrame({name: as_numbers(x[name], "Column of X") for name in x})
-    return x, pd.concat(labeled, axis=1), pd.concat(unlabeled, axis=1) if unlabeled else None
+    return x, _side_by_side(labeled), _side_by_side(unlabeled) if unlabeled else None
+
+
+def _side_by_side(frames: list[pd.DataFrame]) -> pd.DataFrame:
+    """Join X and W, and keep one copy of a column that both hold."""
+    x, *others = frames
+    for w in others:
+        shared = [name for name in w if name in x]
+        if different := [name for name in shared if not x[name].equals(w[name])]:
+            raise ValueError(f"X and W both have columns named {different}, with different values. Rename them.")
+        x = pd.concat([x, w.drop(columns=shared)], axis=1)
+    return x
 
 
 def resolve_model(model: Any, *, classifier: bool) -> Any:

@@ -68,11 +68,11 @@ class Inference(LinearModelFinalInference):
         super().prefit(estimator)
         super().fit(estimator, *args, **kwargs)
 
-    def ate_inference(self, X: Any = None, *, T0: Any = 0, T1: Any = 1) -> Any:
+    def ate_inference(self, X: Any = None, *, T0: Any = None, T1: Any = None) -> Any:
         if X is None:
-            return self._est._target_inference(T1 - T0, "effect").population_summary()
+            return self._est._target_inference(self._est._change(T0, T1), "effect").population_summary()
         self._est._warn_if_elsewhere(X)
         return super().ate_inference(X=X, T0=T0, T1=T1)
 
-    def ate_interval(self, X: Any = None, *, T0: Any = 0, T1: Any = 1, alpha: float = 0.05) -> Any:
+    def ate_interval(self, X: Any = None, *, T0: Any = None, T1: Any = None, alpha: float = 0.05) -> Any:
         return self.ate_inference(X, T0=T0, T1=T1).conf_int_mean(alpha=alpha)

@@ -1,5 +1,6 @@
 """The linear doubly robust learner."""
 
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,19 @@ from econml._cate_estimator import (
     TreatmentExpansionMixin,
 )
 from econml.inference import NormalInferenceResults
+from scipy import sparse
 
 from semidml._typing import Vector
 from semidml.crossfit.projection import project
-from semidml.data.frames import as_treatment, holds_numbers, require_columns, table_of
+from semidml.data.convert import frame_of_arrays
+from semidml.data.frames import warn_if_reordered
 from semidml.data.semi_data import DoubleMLSemiData
+from semidml.dml.arguments import resolve_seed
 from semidml.dml.model import DoubleMLSemiIRM
-from semidml.econml._arguments import has_names, read_tables, resolve_model
+from semidml.econml._arguments import aligned, labels_of, read_tables, resolve_model
 from semidml.econml._final import Basis, FinalModel, Inference
+from semidml.econml._folds import sample_splitting
+from semidml.econml._levels import arm_numbers, read_levels, read_treatments
 from semidml.exceptions import warn
 
 
@@ -42,10 +48,11 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
         Its ``ml_s``.
     design : {"one-sample", "two-sample"}, optional
         As in ``DoubleMLSemiData``.
-    categories : pair, optional
-        The control and the treated level of T, if they are not 0 and 1.
-    cv : int, default=5
-        Number of folds.
+    categories : pair or "auto", optional
+        The control and the treated level of T, if they are not 0 and 1. ``"auto"`` sorts them.
+        ``T0`` and ``T1`` are levels; left out, they are the control and the treated one.
+    cv : int, splitter or list of (train, test), default=5
+        The folds. A splitter deals the rows of X, and those of ``X_unlabeled`` are spread evenly.
     n_jobs : int, optional
 
     Attributes
@@ -72,7 +79,7 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
         refine: Any = None,
         design: str | None = None,
         categories: Any = None,
-        cv: int = 5,
+        cv: Any = 5,
         n_jobs: int | None = None,
         random_state: Any = None,
     ) -> None:
@@ -105,6 +112,8 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
         W: Any = None,
         X_unlabeled: Any = None,
         W_unlabeled: Any = None,
+        groups: Any = None,
+        groups_unlabeled: Any = None,
         inference: str | None = "auto",
     ) -> "SemiSupervisedDRLearner":
         """Fit the nuisances, the target population's effect and the linear model.
@@ -117,6 +126,8 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
             Numeric effect modifiers, and other covariates. At least one is needed.
         X_unlabeled, W_unlabeled : array-like, optional
             The same for the unlabeled rows.
+        groups, groups_unlabeled : array-like, optional
+            Cluster ids. A cluster stays in one fold, and errors are cluster-robust.
         inference : "auto" or None, default="auto"
 
         Returns
@@ -126,35 +137,57 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
         for name, values in (("Y", Y), ("T", T)):
             if np.shape(values)[1:] not in ((), (1,)):
                 raise ValueError(f"{name} has shape {np.shape(values)}. Give one column.")
-        Y, T = (values if isinstance(values, pd.Series) else np.ravel(values) for values in (Y, T))
-        if self.categories is not None:
-            T = pd.Series(T)
-            if len(self.categories) != 2 or not T.dropna().isin(self.categories).all():
-                raise ValueError(f"categories must list the two levels of T, control first; got {self.categories}.")
-            T = pd.Series(as_treatment(T, self.categories[1]), name=T.name)
-        elif not holds_numbers(pd.Series(T)):
-            raise ValueError("T is not 0/1. Name its levels as categories=[control, treated].")
-        return self._fit(Y, T, X=X, W=W, unlabeled=(X_unlabeled, W_unlabeled), inference=inference)
+        warn_if_reordered({"X": X, "W": W, "Y": Y, "T": T, "groups": groups})
+        warn_if_reordered(
+            {"X_unlabeled": X_unlabeled, "W_unlabeled": W_unlabeled, "groups_unlabeled": groups_unlabeled}
+        )
+        X = X.toarray() if sparse.issparse(X) else X
+        Y, T = _column(Y), _column(T)
+        self._levels = read_levels(pd.Series(T), self.categories)
+        arms = arm_numbers(T, self._levels)
+        T = pd.Series(arms, name=T.name) if isinstance(T, pd.Series) else arms
+        unlabeled = X_unlabeled, W_unlabeled
+        return self._fit(Y, T, X=X, W=W, unlabeled=unlabeled, groups=(groups, groups_unlabeled), inference=inference)
+
+    def _data(
+        self, Y: Any, T: Vector, covariates: pd.DataFrame, others: pd.DataFrame | None, groups: tuple[Any, Any]
+    ) -> DoubleMLSemiData:
+        # The user's own levels go in, so that pretrained models and a dict of learners can use them.
+        levels = pd.Categorical.from_codes(np.nan_to_num(T, nan=-1).astype(int), self._levels)
+        own, other = (None if each is None else np.ravel(each) for each in groups)
+        frame, names = frame_of_arrays(covariates, pd.Series(Y).array, levels, own)
+        if other is not None:
+            if own is None or others is None or len(other) != len(others):
+                raise ValueError("groups_unlabeled needs groups, and one id for each unlabeled row.")
+            others = others.assign(**{names["cluster_cols"][0]: other})
+        return DoubleMLSemiData(frame, **names, unlabeled=others, design=self.design, treated=self._levels[1])
 
     @BaseCateEstimator._wrap_fit
-    def _fit(self, Y: Any, T: Any, *, X: Any, W: Any, unlabeled: tuple[Any, Any]) -> None:
+    def _fit(self, Y: Any, T: Any, *, X: Any, W: Any, unlabeled: tuple[Any, Any], groups: tuple[Any, Any]) -> None:
         x, covariates, others = read_tables(X, W, *unlabeled)
+        data = self._data(Y, T, covariates, others, groups)
+        seed = resolve_seed(self.random_state)
+        folds = None if isinstance(self.cv, Integral) else sample_splitting(self.cv, data, len(covariates), seed)
         self.model_ = DoubleMLSemiIRM(
-            DoubleMLSemiData.from_arrays(covariates, Y, T, x_unlabeled=others, design=self.design),
+            data,
             resolve_model(self.model_regression, classifier=False),
             resolve_model(self.model_propensity, classifier=True),
-            n_folds=self.cv,
+            n_folds=int(self.cv) if folds is None else len(folds[0][0]),
+            draw_sample_splitting=folds is None,
             beta=self.beta,
             same_population=self.same_population,
             ml_s=self.model_labeling,
             riesz=self.riesz,
             refine=self.refine,
-            random_state=self.random_state,
-        ).fit(n_jobs_cv=self.n_jobs)
+            random_state=seed,
+        )
+        if folds is not None:
+            self.model_.set_sample_splitting(*folds)
+        self.model_.fit(n_jobs_cv=self.n_jobs)
         self.ate_, self.ate_stderr_ = float(self.model_.coef[0]), float(self.model_.se[0])
         fit = self.model_._fits[0]
         self.featurizer_ = None if x is None else Basis(self.featurizer, x)
-        self._named_columns = has_names(X)
+        self._labels = None if X is None else labels_of(X, "X")
         basis = np.ones((self.model_.n_obs, 1)) if self.featurizer_ is None else self.featurizer_.transform(x)
         self.model_final_ = FinalModel(*project(fit, basis))
         if x is not None:
@@ -166,15 +199,19 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
         """Return X as an array whose columns are in the order of the fit."""
         if (X is None) != (self.featurizer_ is None):
             raise ValueError("X must be given here if it was given to fit, and only then. For the mean use ate().")
-        if X is None or self.featurizer_ is None:
-            return None
-        names = self.featurizer_.columns
-        frame = table_of(X if self._named_columns else np.asarray(X), "X", names)
-        require_columns(frame, names, "X", "Give the columns used in fit.")
-        return frame[names].to_numpy(dtype=float)
+        return None if self._labels is None else aligned(X, self._labels, "X").to_numpy(dtype=float)
 
     def _expand_treatments(self, X: Any = None, *Ts: Any, transform: bool = True) -> Any:
-        return super()._expand_treatments(self._as_fitted(X), *Ts, transform=transform)
+        given = dict(zip(["T0", "T1"] if len(Ts) == 2 else ["T"], Ts, strict=False))
+        warn_if_reordered({"X": X, **given})
+        return super()._expand_treatments(
+            self._as_fitted(X), *read_treatments(given, self._levels), transform=transform
+        )
+
+    def _change(self, T0: Any, T1: Any) -> float:
+        """Return 1 for a move from control to treated, -1 for the reverse, and the mean of several moves."""
+        before, after = read_treatments({"T0": T0, "T1": T1}, self._levels)
+        return float(np.mean(after - before))
 
     def _use_inference_method(self, name: str, *args: Any, **kwargs: Any) -> Any:
         if name.startswith("const_marginal"):
@@ -195,20 +232,44 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
         X = self._as_fitted(X)
         return self.model_final_.predict(np.ones((1, 1)) if self.featurizer_ is None else self.featurizer_.transform(X))
 
-    def ate(self, X: Any = None, *, T0: Any = 0, T1: Any = 1) -> float:
+    def effect(self, X: Any = None, *, T0: Any = None, T1: Any = None) -> Vector:
+        """Return the linear model's effect of a move from level T0 to level T1, at each row of X."""
+        return super().effect(X, T0=T0, T1=T1)
+
+    def effect_interval(self, X: Any = None, *, T0: Any = None, T1: Any = None, alpha: float = 0.05) -> Any:
+        """Return the lower and upper ends of the intervals of ``effect``."""
+        return super().effect_interval(X, T0=T0, T1=T1, alpha=alpha)
+
+    def effect_inference(self, X: Any = None, *, T0: Any = None, T1: Any = None) -> NormalInferenceResults:
+        """Return EconML's inference object for ``effect``."""
+        return super().effect_inference(X, T0=T0, T1=T1)
+
+    def ate_interval(self, X: Any = None, *, T0: Any = None, T1: Any = None, alpha: float = 0.05) -> Any:
+        """Return the ends of the interval of ``ate``."""
+        return super().ate_interval(X, T0=T0, T1=T1, alpha=alpha)
+
+    def ate_inference(self, X: Any = None, *, T0: Any = None, T1: Any = None) -> Any:
+        """Return EconML's inference object for ``ate``."""
+        return super().ate_inference(X, T0=T0, T1=T1)
+
+    def shap_values(self, X: Any, **options: Any) -> dict[str, Any]:
+        """Return EconML's Shapley values, with the columns in the order of ``fit``."""
+        return super().shap_values(self._as_fitted(X), **options)
+
+    def ate(self, X: Any = None, *, T0: Any = None, T1: Any = None) -> float:
         """Return the effect on the target population or, given X, the linear model's mean over X.
 
         Parameters
         ----------
         X : array-like, optional
-        T0, T1 : {0, 1}, default=0 and 1
+        T0, T1 : levels of T, optional
 
         Returns
         -------
         float
         """
         if X is None:
-            return self.ate_ * (T1 - T0)
+            return self.ate_ * self._change(T0, T1)
         self._warn_if_elsewhere(X)
         return float(super().ate(X, T0=T0, T1=T1))
 
@@ -247,3 +308,14 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
         list of str or None
         """
         return None if self.featurizer_ is None else self.featurizer_.names(feature_names)
+
+
+def _column(values: Any) -> Any:
+    """Return one column as a Series if it has a name, or else as an array."""
+    if isinstance(values, pd.DataFrame):
+        return values.iloc[:, 0]
+    return (
+        values
+        if isinstance(values, pd.Series)
+        else np.ravel(np.asarray(values, dtype=object if isinstance(values, list) else None))
+    )

@@ -8,17 +8,16 @@ import numpy as np
 
 from semidml._typing import Matrix, Vector
 from semidml.crossfit.engine import CrossFit
-from semidml.crossfit.folds import deal
-from semidml.crossfit.learners import Model, prepare
 from semidml.crossfit.setup import OUTCOMES, RIESZ, Setup
 from semidml.crossfit.tasks import run
 from semidml.exceptions import OverlapWarning, warn
+from semidml.learners.model import Model
+from semidml.learners.prepare import prepare, seeded
 from semidml.registry import describe, lookup
 from semidml.riesz import AutoRiesz
 from semidml.scores.rows import Rows
 from semidml.scores.sampling import Moments
 
-_INNER_FOLDS = 3
 _CHANGEABLE = ("mu0", "mu1", "a0", "a1", "w", "propensity", "power")
 
 
@@ -83,20 +82,11 @@ class Context:
         fit, trainer = self._fit, self._fit.trainer
         rows = fit.rows(fit.seen, refined=False)
         inside = trainer.split.trains(fold, fit.seen.rows) & rows.labeled
-        unit = rows.position if fit.stack.clusters is None else fit.stack.clusters[rows.position, 0]
-        columns = {}
-        for arm, name in enumerate(OUTCOMES):
-            if name not in trainer.learners.by_name:
-                continue  # external predictions are used as they came
-            problem, own = trainer.problem(name), np.flatnonzero(inside & (rows.d == arm))
-            codes = np.unique(unit[own], return_inverse=True)[1]
-            inner = deal(np.zeros(codes.max() + 1), _INNER_FOLDS, np.random.default_rng(fold))[codes]
-            models = [trainer.model(name, problem, fold) for _ in np.unique(inner)]
-            x = trainer.covariates(len(rows), as_frame=models[0].as_frame)
-            tasks = [trainer.task(model, problem, x, own[inner != k]) for k, model in enumerate(models)]
-            predictions = np.array([model(x) for model in run(tasks, trainer.learners.n_jobs)])
-            columns[f"mu{arm}"] = predictions.mean(axis=0)
-            columns[f"mu{arm}"][own] = predictions[inner, own]
+        columns = {
+            f"mu{arm}": trainer.inner_predictions(name, fold, np.zeros(len(rows)))
+            for arm, name in enumerate(OUTCOMES)
+            if name in trainer.learners.by_name  # external predictions are used as they came
+        }
         return rows.replace(**columns).take(inside)
 
     def fit_riesz(
@@ -121,7 +111,7 @@ class Context:
         trainer, name = self._fit.trainer, RIESZ[arm]
         if learner is None and name not in trainer.learners.by_name:
             learner = AutoRiesz()
-        problem = trainer.problem(name)
+        problem = trainer.problem(name, fold)
         size = len(problem.usable)
         if scale is not None:
             factor = np.asarray(scale(trainer.covariates(size, as_frame=False)), dtype=float)
@@ -135,7 +125,7 @@ class Context:
 
 
 def _refitted_weights(model: Model, setup: Setup, rows: Rows) -> Vector:
-    weights, n = model(rows.frame if model.as_frame else rows.x), setup.design.n
+    weights, n = model(model.encoder.frame(rows.frame) if model.as_frame else rows.x), setup.design.n
     if count := np.count_nonzero(np.abs(weights) > n):
         warn(
             f"Refitted Riesz weights were clipped at the weight of the whole target on {count} of {len(rows)} rows. "
@@ -150,7 +140,8 @@ def fit_steps(fit: CrossFit, steps: list[Any]) -> list[Any]:
     fitted, seed = [], fit.trainer.learners.seed
     for step in steps:
         step = prepare(step, None, seed and seed[0], fit.trainer.threads)
-        step.fit(Context(fit))
+        with seeded(step, seed and seed[0]):
+            step.fit(Context(fit))
         fit.transforms.append(partial(_checked_transform, step, describe(step)))
         fitted.append(step)
     return fitted

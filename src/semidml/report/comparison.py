@@ -23,7 +23,11 @@ def labeled_only(fit: CrossFit) -> Rows:
             weights.append(direct * factor)
             continue
         inverse = (block.dropout_weight(arm) / block.arm_chance(arm))[fit.trainer.in_arm(arm)]
-        weights.append(block.inverse_weight(arm, own, inverse.sum() / len(rows) if fit.setup.normalize else 1.0))
+        if not fit.setup.normalize or not np.isnan(rows.y).any():
+            weights.append(block.inverse_weight(arm, own, inverse.sum() / len(rows) if fit.setup.normalize else 1.0))
+            continue
+        h = fit.score.h(rows)
+        weights.append(block.inverse_weight(arm, own) * h.sum() / (inverse @ h[fit.trainer.in_arm(arm)]))
     return rows.replace(power=0.0, w=rows.w * factor, a0=weights[0], a1=weights[1])
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from semidml._typing import Matrix, Vector
 from semidml.crossfit.engine import CrossFit
+from semidml.report.influence import influential_rows
 from semidml.report.overlap import ARMS, Arm, arms, clipped_rows, unsupported
 
 _LARGEST = 5
@@ -38,6 +39,10 @@ class Diagnostics:
         The share of unlabeled rows with a serious one.
     overlap : DataFrame
         For each arm, the shares of its rows and of the target in bins of relative weight.
+    influential_rows : DataFrame
+        The rows that carry the most of the variance, by their number among the N.
+    findings : list of str
+        Everything that the fit's checks and learners found. Its warnings name only the causes.
     """
 
     arms: pd.DataFrame
@@ -47,12 +52,15 @@ class Diagnostics:
     support: pd.DataFrame
     outside_support: float
     overlap: pd.DataFrame
+    influential_rows: pd.DataFrame
+    findings: list[str]
 
     def __repr__(self) -> str:
         worst = self.balance.abs().max(axis=1).sort_values(ascending=False).index[:10]
         tables = {
             "Arms": self.arms,
             "Largest weights": self.largest_weights,
+            "Most influential rows": self.influential_rows,
             "Rows clipped": self.clipped,
             f"Balance, in standard deviations ({len(worst)} worst of {len(self.balance)})": self.balance.loc[worst],
             f"Outside the labeled support: {self.outside_support:.1%} of unlabeled rows": self.support[
@@ -60,10 +68,11 @@ class Diagnostics:
             ],
         }
         texts = {title: table.round(3).to_string() if len(table) else "none" for title, table in tables.items()}
+        texts["Findings"] = "\n".join(f"- {text}" for text in self.findings) or "none"
         return "\n\n".join(f"{title}\n{text}" for title, text in texts.items())
 
 
-def diagnose(fit: CrossFit) -> Diagnostics:
+def diagnose(fit: CrossFit, findings: list[str]) -> Diagnostics:
     """Describe one repetition."""
     found = dict(zip(ARMS, arms(fit), strict=True))
     summary = {
@@ -90,6 +99,8 @@ def diagnose(fit: CrossFit) -> Diagnostics:
         support=pd.DataFrame(support, columns=["covariate", "values", "share", "serious"]).astype({"serious": bool}),
         outside_support=outside,
         overlap=pd.concat({word: _histogram(arm) for word, arm in found.items()}, names=["arm", "weight"]),
+        influential_rows=influential_rows(fit),
+        findings=list(findings),
     )
 
 

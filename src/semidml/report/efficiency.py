@@ -23,19 +23,15 @@ def _columns(score: Score, effect: float, rows: Rows) -> list[Vector]:
 def variance_parts(fit: CrossFit, effect: float) -> pd.Series:
     """Return one repetition's variance terms, all on the scale of the squared standard error."""
     moments = fit.moments(partial(_columns, fit.score, effect))
-    mass, design = moments.mean[3], fit.setup.design
+    mass = moments.mean[3]
     covariance = moments.covariance[:3, :3] / mass**2
-    rows = fit.rows(fit.seen).replace(power=0.0)
-    signal = score_around(fit.score, effect, rows)[0]
-    per_row = np.divide(signal**2, rows.w, out=np.zeros(len(rows)), where=rows.w > 0)
     parts = {
         "noise": covariance[0, 0],
         "averaging": covariance[1:, 1:].sum(),
         "unlabeled": covariance[2, 2],
         "total": covariance.sum(),
-        # These two are variances of one row of the target population.
+        # The variance of one row of the target population.
         "heterogeneity": moments.mean[4] / mass**2,
-        "labeled row": per_row.sum() / design.n / mass**2,
     }
     return pd.Series(parts)
 
@@ -59,12 +55,13 @@ class Efficiency:
         The paper's identity: by how much the variance is below that of m labeled rows alone, if all
         rows come from the target population and the outcome model is right.
     measured_gain : float
-        That difference as measured. It is negative where a noisy outcome model or a shift costs more
+        The variance of ``compare()``'s labeled-only AIPW, less this one.
+        It is negative where a noisy outcome model or a shift costs more
         than the unlabeled rows give.
     se_limit : float
         The standard error with endless unlabeled rows.
     equivalent_labeled_rows : float
-        How many independent labeled rows from the target population AIPW would need for this variance.
+        How many labeled rows like the present ones AIPW would need for this variance.
     """
 
     variance: float
@@ -77,17 +74,17 @@ class Efficiency:
     equivalent_labeled_rows: float
 
     @classmethod
-    def of(cls, parts: pd.Series, model: VarianceModel, design: Design) -> "Efficiency":
-        """Build the report from the variance terms."""
+    def of(cls, parts: pd.Series, baseline: float, model: VarianceModel, design: Design) -> "Efficiency":
+        """Build the report from the variance terms, and labeled-only AIPW's variance."""
         return cls(
             variance=parts["total"],
             outcome_noise=parts["noise"],
             covariate_averaging=parts["averaging"],
             bound=parts["noise"] + parts["averaging"],
             gain=(1 / design.m - 1 / design.n) * parts["heterogeneity"],
-            measured_gain=parts["labeled row"] / design.m - parts["total"],
+            measured_gain=baseline - parts["total"],
             se_limit=float(np.sqrt(model.labeled / design.m)),
-            equivalent_labeled_rows=parts["labeled row"] / parts["total"],
+            equivalent_labeled_rows=design.m * baseline / parts["total"],
         )
 
     def __repr__(self) -> str:

@@ -1,91 +1,163 @@
 """The standard error at other sample sizes."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.stats import norm
 
 from semidml._typing import Vector
+from semidml.exceptions import warn
 from semidml.scores.design import Design
+
+_MOST_ROWS = 2**40
 
 
 @dataclass(frozen=True)
 class VarianceModel:
-    """variance = labeled / m + unlabeled / l + pooled / (m + l)."""
+    """variance = labeled / m + unlabeled / l + pooled / (m + l).
+
+    With ``needs_unlabeled``, l = 0 would mean another target. With ``follows_sizes``, so would another l / m.
+    """
 
     labeled: float
     unlabeled: float
     pooled: float
+    needs_unlabeled: bool
+    follows_sizes: bool
 
     @classmethod
-    def of(cls, parts: pd.Series, design: Design, *, pooled: bool) -> "VarianceModel":
-        """Split the measured variance by the sample size that each part shrinks with."""
-        if pooled:
-            return cls(design.m * parts["noise"], 0.0, design.n * (parts["total"] - parts["noise"]))
-        return cls(design.m * (parts["total"] - parts["unlabeled"]), design.l * parts["unlabeled"], 0.0)
+    def of(
+        cls, parts: pd.Series, design: Design, *, same_population: bool, pooling: bool, differ: bool
+    ) -> "VarianceModel":
+        """Split the measured variance by the sample size that each part shrinks with.
 
-    def __call__(self, m: Vector | float, l: Vector) -> Vector:
+        With ``pooling`` the target is the population of all rows. With ``differ`` the two kinds clearly differ.
+        """
+        needs_unlabeled = design.beta < 1 and not (same_population and pooling)
+        if pooling and (same_population or not (differ or design.two_sample)):
+            averaging = design.n * (parts["total"] - parts["noise"])
+            return cls(design.m * parts["noise"], 0.0, averaging, needs_unlabeled, follows_sizes=False)
+        labeled = design.m * (parts["total"] - parts["unlabeled"])
+        return cls(labeled, design.l * parts["unlabeled"], 0.0, needs_unlabeled, follows_sizes=differ)
+
+    def __call__(self, m: Vector, l: Vector) -> Vector:
         """Return the variance. It is infinite if the target needs unlabeled rows and has none."""
-        from_unlabeled = np.divide(
-            self.unlabeled, l, out=np.full(len(l), np.inf if self.unlabeled else 0.0), where=l > 0
-        )
-        return self.labeled / m + from_unlabeled + self.pooled / (m + l)
+        variance = self.labeled / m + self.unlabeled / np.where(l > 0, l, 1) + self.pooled / (m + l)
+        return np.where((l == 0) & self.needs_unlabeled, np.inf, variance)
 
 
 @dataclass(frozen=True, repr=False)
 class Plan:
-    """Predicted precision at other numbers of rows.
+    """Predicted precision at other numbers of rows, for the same target population.
 
     Attributes
     ----------
     table : DataFrame
         ``m``, ``l``, the standard error ``se``, the interval's ``width`` and the ``cost``.
     cheapest : Series or None
-        The same for the cheapest sizes that reach the wanted width.
+        The same for the cheapest sizes that reach the wanted width, if any do.
+    note : str
+        What else it takes to keep the target.
     """
 
     table: pd.DataFrame
     cheapest: pd.Series | None
+    note: str = ""
 
     def __repr__(self) -> str:
         grid = self.table.pivot_table(index="m", columns="l", values="se").to_string(float_format="{:.4g}".format)
-        text = f"Standard error by labeled rows (m) and unlabeled rows (l)\n{grid}"
+        lines = ["Standard error by labeled rows (m) and unlabeled rows (l)", grid]
         if (best := self.cheapest) is not None:
-            text += "\nCheapest for width {width:.4g}: m = {m:,.0f}, l = {l:,.0f}, cost {cost:,.2f}".format(**best)
-        return text
+            lines.append("Cheapest for width {width:.4g}: m = {m:,.0f}, l = {l:,.0f}, cost {cost:,.2f}".format(**best))
+        return "\n".join(filter(None, [*lines, self.note]))
 
 
-def make_plan(
-    model: VarianceModel,
-    design: Design,
-    m: Any,
-    l: Any,
-    width: float | None,
-    costs: tuple[float, float],
-    level: float,
-) -> Plan:
-    """Tabulate all pairs of sizes, and search for the cheapest."""
-    if m is None and l is None:
-        m, l = design.m * np.array([1, 2, 4]), np.union1d(design.m * np.array([1, 3, 10, 30, 100]), design.l)
-    m, l = np.atleast_1d(design.m if m is None else m), np.atleast_1d(design.l if l is None else l)
-    if not ((m >= 1).all() and (l >= 0).all() and min(costs) >= 0):
-        raise ValueError(f"m must be 1 or more, and l and the costs 0 or more; got m={m}, l={l}, costs={costs}.")
-    full = 2 * norm.ppf((1 + level) / 2)
+@dataclass(frozen=True)
+class Planner:
+    """Prices and predicts studies of other sizes."""
 
-    def tabulate(m: Vector, l: Vector) -> pd.DataFrame:
-        se = np.sqrt(model(m, l))
-        return pd.DataFrame({"m": m, "l": l, "se": se, "width": full * se, "cost": costs[0] * m + costs[1] * l})
+    variance: VarianceModel
+    design: Design
+    cost_labeled: float
+    cost_unlabeled: float
+    level: float
 
-    table = tabulate(np.repeat(m, len(l)), np.tile(l, len(m)))
-    if width is None:
-        return Plan(table, None)
-    if not (width > 0 and min(costs) > 0):
-        raise ValueError("width, cost_labeled and cost_unlabeled must all be positive: free rows have no best number.")
-    # At a fixed ratio l / m the variance is proportional to 1 / m.
-    ratios = np.append(0, np.logspace(-4, 8, 6001))
-    needed = model(1.0, ratios) / (width / full) ** 2
-    best = np.argmin(needed * (costs[0] + costs[1] * ratios))
-    sizes = np.ceil([[needed[best]], [needed[best] * ratios[best]]])
-    return Plan(table, tabulate(*sizes).iloc[0].rename(None))
+    def plan(self, m: ArrayLike | None, l: ArrayLike | None, width: float | None) -> Plan:
+        """Tabulate all pairs of sizes, and search for the cheapest. A size that is given is kept."""
+        for name in ("cost_labeled", "cost_unlabeled"):
+            _sizes(getattr(self, name), name, least=0)
+        design = self.design
+        given_m = None if m is None else _sizes(m, "m", least=1)
+        given_l = None if l is None else _sizes(l, "l", least=0)
+        shown_m = np.array([design.m]) if given_m is None else given_m
+        shown_l = np.array([design.l]) if given_l is None else given_l
+        if m is None and l is None:
+            shown_m = design.m * np.array([1, 2, 4])
+            shown_l = np.union1d(design.m * np.array([1, 3, 10, 30, 100]), design.l)
+        table = self._tabulate(np.repeat(shown_m, len(shown_l)), np.tile(shown_l, len(shown_m)))
+        note = ""
+        if self.variance.follows_sizes:
+            note = f"At another l / m, keep this target with design='two-sample' and beta={design.beta:.4g}."
+        return Plan(table, None if width is None else self._cheapest(given_m, given_l, width, table), note)
+
+    def _tabulate(self, m: Vector, l: Vector) -> pd.DataFrame:
+        se = np.sqrt(self.variance(m, l))
+        width = 2 * norm.ppf((1 + self.level) / 2) * se
+        return pd.DataFrame(
+            {"m": m, "l": l, "se": se, "width": width, "cost": self.cost_labeled * m + self.cost_unlabeled * l}
+        )
+
+    def _cheapest(self, m: Vector | None, l: Vector | None, width: float, table: pd.DataFrame) -> pd.Series | None:
+        if not (_sizes(width, "width", least=0) > 0).all():
+            raise ValueError(f"width must be positive, got {width!r}.")
+        if m is None and l is None and self.cost_unlabeled == 0:
+            l = np.array([self.design.l])  # free rows have no best number, so keep those at hand
+        if m is not None and l is not None:
+            options = table
+        elif l is not None:
+            options = self._tabulate(self._fewest(width, l=l), l)
+        elif m is not None:
+            options = self._tabulate(m, self._fewest(width, m=m))
+        else:
+            options = self._best_mix(width)
+        enough = options[options["width"] <= width]
+        if enough.empty:
+            warn(
+                f"The sizes given cannot reach a width of {width:g}: the least is {options['width'].min():.4g}. "
+                "Allow more rows."
+            )
+            return None
+        return enough.sort_values(["cost", "m", "l"]).iloc[0].rename(None)
+
+    def _fewest(self, width: float, **fixed: Vector) -> Vector:
+        """Return the least number of the other kind of row that reaches a width, by bisection."""
+        ((name, sizes),) = fixed.items()
+        free = "l" if name == "m" else "m"
+        too_few = np.full(len(sizes), -1 if free == "l" else 0)
+        enough = np.full(len(sizes), _MOST_ROWS)
+        while (open_ := enough - too_few > 1).any():
+            middle = np.where(open_, (too_few + enough) // 2, enough)
+            reached = self._tabulate(**fixed, **{free: middle})["width"] <= width
+            enough = np.where(reached, middle, enough)
+            too_few = np.where(reached, too_few, middle)
+        return enough
+
+    def _best_mix(self, width: float) -> pd.DataFrame:
+        if self.cost_labeled == 0:
+            raise ValueError("cost_labeled must be positive unless m is given: free rows have no best number.")
+        ratios = np.append(0, np.logspace(-4, 8, 6001))
+        if self.variance.follows_sizes:
+            ratios = np.array([self.design.l / self.design.m])
+        # At a fixed l / m the variance is proportional to 1 / m.
+        m = (self._tabulate(np.ones(len(ratios)), ratios)["width"].to_numpy() / width) ** 2
+        possible = np.isfinite(m)
+        return self._tabulate(np.ceil(m[possible]), np.ceil(m[possible] * ratios[possible]))
+
+
+def _sizes(values: ArrayLike, argument: str, *, least: int) -> Vector:
+    sizes = np.atleast_1d(values)
+    if sizes.dtype.kind not in "iuf" or sizes.ndim != 1 or not len(sizes) or not (sizes >= least).all():
+        raise ValueError(f"{argument} must be {least} or more, got {values!r}.")
+    return sizes

@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from semidml._typing import Index, Matrix, Vector
 from semidml.exceptions import OverlapWarning, warn
+from semidml.learners.parts import dtype_selectors
 from semidml.riesz.losses import get_loss, held_out_loss
 
 Learner = TypeVar("Learner", bound="RieszLearner")
@@ -55,6 +56,8 @@ class RieszLearner(BaseEstimator):
 
     #: Whether to rescale the weights so that the source's mass matches the target's.
     _rescales = False
+    #: The names of an array's columns, if the caller knows them.
+    _names: list[str] | None = None
 
     def _fit(self, X: Any, source: Vector, target: Vector, groups: Vector | None) -> Vector | None:
         """Fit, and return the weights of the source rows if they are at hand."""
@@ -71,7 +74,7 @@ class RieszLearner(BaseEstimator):
 
     def _covariates(self, X: Any) -> Any:
         if isinstance(X, pd.DataFrame) and self._takes_frames():
-            numbers = X.select_dtypes(["number", "bool"]).columns
+            numbers = [] if dtype_selectors(self) else X.select_dtypes(["number", "bool"]).columns
             return X.astype(dict.fromkeys(numbers, np.float64))
         return check_array(X, dtype=np.float64, ensure_all_finite="allow-nan", input_name="X")
 
@@ -90,7 +93,9 @@ class RieszLearner(BaseEstimator):
         -------
         self
         """
+        names = getattr(X, "columns", self._names)
         X = self._covariates(X)
+        self._columns_in = [f"column {j}" for j in range(X.shape[1])] if names is None else list(map(str, names))
         source, target = _row_weights(source, "source", len(X)), _row_weights(target, "target", len(X))
         self.n_features_in_ = X.shape[1]
         scale_free = get_loss(getattr(self, "loss", "logistic")).scale_free
@@ -162,7 +167,10 @@ class RieszLearner(BaseEstimator):
                 OverlapWarning,
             )
             return
-        numbers: Matrix = X.select_dtypes("number").to_numpy(float) if isinstance(X, pd.DataFrame) else X
+        names, numbers = self._columns_in, X
+        if isinstance(X, pd.DataFrame):
+            numeric = X.select_dtypes(["number", "bool"])
+            names, numbers = list(numeric), numeric.to_numpy(float, na_value=np.nan)
         rows = np.flatnonzero(source)[:: 1 + n_source // 5000]
         spread = numbers[rows].std(axis=0)
         gap = np.abs((weighted / weighted.sum() - target / target.sum()) @ numbers)
@@ -170,7 +178,7 @@ class RieszLearner(BaseEstimator):
         far = np.flatnonzero((gap > allowed * spread) & (spread > 1e-12 * np.abs(numbers[0])))
         if len(far):
             warn(
-                f"{name} cannot balance covariate {far[0]} (counting from 0): after weighting its mean is "
+                f"{name} cannot balance {names[far[0]]!r}: after weighting its mean is "
                 f"{gap[far[0]] / spread[far[0]]:.1f} standard deviations from the target's. "
                 "Restrict the target to where source rows exist.",
                 OverlapWarning,

@@ -51,7 +51,7 @@ class KernelRiesz(FeatureRiesz):
         self.random_state = random_state
 
     def _features(self, X: Matrix) -> Matrix:
-        return self._map.transform(self._standardise(X))
+        return np.asarray(self._map.transform(self._standardise(X)))
 
     def _fit(self, X: Matrix, source: Vector, target: Vector, groups: Vector | None) -> Vector:
         self._check_strength()

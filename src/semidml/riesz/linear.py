@@ -9,7 +9,7 @@ from scipy import sparse
 from sklearn.base import clone
 from sklearn.preprocessing import PolynomialFeatures
 
-from semidml._typing import Matrix, Vector
+from semidml._typing import Index, Matrix, Vector
 from semidml.exceptions import BalanceError, ConvergenceWarning, OverlapWarning, warn
 from semidml.riesz.base import REMEDY, RieszLearner, Standardiser, effective_size, inner_folds, take
 from semidml.riesz.losses import Loss, get_loss
@@ -30,6 +30,9 @@ class FeatureRiesz(RieszLearner):
     def _features(self, X: Any) -> Matrix:
         raise NotImplementedError
 
+    def _feature_names(self, columns: Index) -> list[str]:
+        return [f"feature {j}" for j in columns]
+
     def _check_strength(self) -> None:
         strength: Any = self.strength
         if strength != "auto" and not (isinstance(strength, Real) and 0 <= float(strength) < np.inf):
@@ -40,7 +43,7 @@ class FeatureRiesz(RieszLearner):
         name = type(self).__name__
         if len(task.stuck):
             message = (
-                f"{name} cannot balance features {task.stuck.tolist()[:10]}: they are constant on the source "
+                f"{name} cannot balance {self._feature_names(task.stuck[:10])}: they are constant on the source "
                 "rows and differ on the target. Drop or merge them, or restrict the target."
             )
             if strength == 0:
@@ -123,7 +126,7 @@ class LinearRiesz(FeatureRiesz):
         return self.features is not None
 
     def _complete(self, X: Any) -> Any:
-        return X if isinstance(X, pd.DataFrame) else self._imputer(X)
+        return X if self._imputer is None or isinstance(X, pd.DataFrame) else self._imputer(X)
 
     def _features(self, X: Any) -> Matrix:
         X = self._complete(X)
@@ -132,10 +135,21 @@ class LinearRiesz(FeatureRiesz):
         phi = self.features_.transform(X if isinstance(X, pd.DataFrame) else np.asfortranarray(X))
         return np.asarray(phi.toarray() if sparse.issparse(phi) else phi, dtype=float)
 
+    def _feature_names(self, columns: Index) -> list[str]:
+        names = list(self._columns_in)
+        if self._imputer is not None:
+            names += [f"{names[j]} is missing" for j in self._imputer.flagged]
+        try:
+            names = names if self.features_ is None else self.features_.get_feature_names_out(names)
+            return [str(names[j]) for j in columns]
+        except (AttributeError, IndexError, ValueError):  # the transformer gives no names
+            return super()._feature_names(columns)
+
     def _fit(self, X: Any, source: Vector, target: Vector, groups: Vector | None) -> Vector:
         self._check_strength()
         if self.penalty not in ("l2", "l1"):
             raise ValueError(f"penalty must be 'l2' or 'l1', got {self.penalty!r}. strength=0.0 gives none.")
+        self._imputer: Standardiser | None = None
         if not isinstance(X, pd.DataFrame):
             self._imputer = Standardiser(X if np.isnan(X).any() else X[:: 1 + len(X) // 5000], scale=False)
         self.features_ = None if self.features is None else clone(self.features).fit(self._complete(X))

@@ -32,7 +32,7 @@ class Score:
         """Return the debiased target mass, u = t h + S w h'(e) (D - e)."""
         h = self.h(rows)
         mass = rows.power * rows.target * h
-        if not (seen := rows.seen).any():
+        if not (seen := rows.seen).any() or (rows.power == 1 and self.tilt.constant):
             return mass
         from_labels = (1 - rows.power) * h
         if not self.tilt.constant:

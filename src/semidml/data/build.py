@@ -1,0 +1,99 @@
+"""From the user's frames to the stacked rows."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from semidml._typing import Index, Mask, Vector
+from semidml.data.clusters import read_clusters
+from semidml.data.encoding import Covariates, Encoder
+from semidml.data.frames import as_survey_weights, require_columns, warn_if_reordered
+from semidml.data.labels import Labels
+from semidml.data.roles import Roles
+from semidml.data.stack import RowSet, Stack
+from semidml.data.stream import Stream
+
+
+@dataclass(frozen=True)
+class Sources:
+    """What the user gave: ``data`` and any ``unlabeled`` in memory, or else a streamed one, and survey weights."""
+
+    frames: list[pd.DataFrame]
+    streamed: Any
+    survey: Any
+
+    @property
+    def index(self) -> pd.Index:
+        """The frames' indexes, end to end."""
+        return self.frames[0].index.append([frame.index for frame in self.frames[1:]])
+
+    def pad(self, values: Vector, filler: float) -> Vector:
+        """Extend a column of ``data`` over the rows of ``unlabeled``."""
+        return np.append(values, np.full(sum(map(len, self.frames[1:])), filler))
+
+
+def build_stack(sources: Sources, roles: Roles, labels: Labels) -> Stack:
+    """Encode and check the covariates, and part the rows by whether their treatment is seen."""
+    names = list(roles.covariates or ())
+    for frame in sources.frames[1:]:
+        require_columns(
+            frame, names, "unlabeled", "Both samples need every covariate; x_cols can name the shared ones."
+        )
+    frames = [frame[names] for frame in sources.frames]
+    is_seen = sources.pad(~np.isnan(labels.d), False)
+    seen = np.flatnonzero(is_seen)
+    rest = np.flatnonzero(~is_seen)
+    encoder = Encoder(frames[0], seen)
+    unseen = encoder.inspect(frames[0])
+    for frame in frames[1:]:
+        unseen += encoder.inspect(frame)
+    stream = _open_stream(sources, roles, encoder)
+    ids = read_clusters(sources.frames, list(roles.clusters), is_seen) if roles.clusters else None
+    m = len(seen)
+    survey = _read_survey(sources, roles.survey, is_seen)
+    return Stack(
+        seen=RowSet(
+            Covariates(frames, seen, encoder), seen, np.arange(m), labels.y[seen], labels.d[seen], np.ones(m), True
+        ),
+        rest=RowSet.unlabeled(Covariates(frames, rest, encoder), rest, m + np.arange(len(rest)), survey),
+        stream=stream,
+        roles=roles,
+        levels=labels.levels,
+        unseen=unseen,
+        cluster_ids=ids,
+        clusters=None if ids is None else _cluster_codes(ids),
+    )
+
+
+def _cluster_codes(ids: Vector) -> Index:
+    return np.column_stack([np.unique(column, return_inverse=True)[1] for column in ids.T])
+
+
+def _open_stream(sources: Sources, roles: Roles, encoder: Encoder) -> Stream | None:
+    if sources.streamed is None:
+        return None
+    if roles.clusters:
+        raise ValueError("cluster_cols needs every row in memory. Pass unlabeled as a pandas DataFrame.")
+    survey = [] if roles.survey in [None, *encoder.columns] else [roles.survey]
+    return Stream(sources.streamed, [*encoder.columns, *survey], encoder)
+
+
+def _read_survey(sources: Sources, column: Hashable | None, is_seen: Mask) -> Vector | None:
+    """Return the survey weights of the unlabeled rows in memory."""
+    if sources.survey is None:
+        return None
+    if column is None:
+        if sources.streamed is not None or np.shape(sources.survey) != (np.count_nonzero(~is_seen),):
+            raise ValueError("unlabeled_weights must be a column's name, or one weight per unlabeled row in memory.")
+        warn_if_reordered({"unlabeled": sources.index[~is_seen], "unlabeled_weights": sources.survey})
+        return as_survey_weights(pd.Series(sources.survey, name="array")).copy()
+    data, *others = sources.frames
+    parts = [np.empty(0)]
+    for frame in (data[~is_seen[: len(data)]], *others):
+        if len(frame):
+            require_columns(frame, [column], "The unlabeled sample", "Check unlabeled_weights.")
+            parts.append(as_survey_weights(frame[column]))
+    return np.concatenate(parts)

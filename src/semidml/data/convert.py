@@ -1,0 +1,57 @@
+"""Arrays and DoubleML's data classes, as one frame with named columns."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from doubleml.data.base_data import DoubleMLData
+
+from semidml.data.frames import table_of, warn_if_reordered
+
+
+def frame_of_arrays(x: Any, y: Any, d: Any, cluster_vars: Any) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """Join arrays by position. Return the frame, and the data class's arguments that name its columns."""
+    frame = table_of(x, "x").copy(deep=False)
+    warn_if_reordered({"x": x, "y": y, "d": d, "cluster_vars": cluster_vars})
+    x_cols = list(frame.columns)
+
+    def attach(values: Any, name: str, argument: str) -> Hashable:
+        column = pd.Series(values) if np.ndim(values) == 1 else pd.Series(np.ravel(values))
+        if len(column) != len(frame):
+            raise ValueError(f"{argument} has {len(column)} values and x has {len(frame)} rows. Give one per row.")
+        while name in frame.columns:
+            name += "_"
+        frame[name] = column.array
+        return name
+
+    names: dict[str, Any] = {"y_col": attach(y, "y", "y"), "d_cols": attach(d, "d", "d"), "x_cols": x_cols}
+    if cluster_vars is not None:
+        ids = table_of(cluster_vars, "cluster_vars")
+        suffixes = [""] if ids.shape[1] == 1 else range(1, ids.shape[1] + 1)
+        names["cluster_cols"] = [
+            attach(ids[column], f"cluster_var{suffix}", "cluster_vars")
+            for column, suffix in zip(ids, suffixes, strict=True)
+        ]
+    return frame, names
+
+
+def frame_of_doubleml(data: DoubleMLData) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """Return the frame and the roles of DoubleML's data. A selection column of 0 marks a lost outcome."""
+    if not isinstance(data, DoubleMLData):
+        raise TypeError(
+            f"The data must be DoubleMLSemiData or DoubleMLData, got {type(data).__name__}. "
+            "Wrap a frame as DoubleMLSemiData(frame, y_col, d_cols)."
+        )
+    frame = data.data
+    if (s_col := getattr(data, "s_col", None)) is not None:
+        if not frame[s_col].isin([0, 1]).all():
+            raise ValueError(f"s_col {s_col!r} must be 1 where the outcome is seen and 0 where it is lost. Recode it.")
+        frame = frame.copy(deep=False)
+        frame[data.y_col] = frame[data.y_col].astype(float).where(frame[s_col].to_numpy() == 1)
+    return frame, role_arguments(data)
+
+
+def role_arguments(data: Any) -> dict[str, Any]:
+    """Return the roles that either library's data has now."""
+    return {name: getattr(data, name) for name in ("y_col", "d_cols", "x_cols", "z_cols", "cluster_cols")}

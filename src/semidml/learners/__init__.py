@@ -1,0 +1,1 @@
+"""How any estimator is prepared, fed and read."""

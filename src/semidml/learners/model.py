@@ -1,0 +1,181 @@
+"""One fold's copy of a learner: fitted in a form that it takes, and read as one finite number per row."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
+from inspect import signature
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn import config_context, get_config
+from sklearn.frozen import FrozenEstimator
+
+from semidml._typing import Index, Vector
+from semidml.data.encoding import Encoder
+from semidml.exceptions import BalanceError
+from semidml.learners.classes import ZERO_ONE, chances
+from semidml.learners.forms import Form
+from semidml.learners.metadata import fit_with
+from semidml.learners.parts import classifies, library, parts
+from semidml.learners.prepare import copy_of, seeded
+from semidml.learners.pretrained import adopt_pretrained, class_is_in_doubt
+
+_TRIAL_ROWS = 20
+_CLEAR = 3  # standard errors
+
+
+@dataclass
+class Model:
+    """A prepared learner. Subclasses say how it is trained and read.
+
+    ``label`` names it in messages. ``forms`` are those to offer it; the first is the one that it took.
+    """
+
+    learner: Any
+    label: str
+    forms: list[Form]
+    encoder: Encoder = field(repr=False)
+    seed: int | None = None
+    #: The user's names for the classes 0, 1, ...
+    levels: Sequence[Hashable] = ZERO_ONE
+    #: Rows are predicted later and elsewhere, under the settings of the fit.
+    config: dict[str, Any] = field(default_factory=get_config, repr=False)
+
+    @property
+    def as_frame(self) -> bool:
+        """Whether it needs the covariates as a frame."""
+        return self.forms != [Form.MATRIX]
+
+    def _train(self, x: Any, labels: Sequence[Vector], groups: Index | None) -> None:
+        fit_with(self.learner, x, *labels, groups=groups)
+
+    def _read(self, x: Any) -> Vector:
+        return self.learner.predict(x)
+
+    def fit(self, x: Any, *labels: Vector, groups: Index | None = None) -> "Model":
+        """Fit in the first form that the learner takes. If it takes none, raise its first complaint."""
+        unfitted = self.learner
+        complaints = []
+        for form in self.forms:
+            self.learner = adopt_pretrained(copy_of(unfitted) if len(self.forms) > 1 else unfitted, self.levels)
+            try:
+                self._try(form, x, labels, groups)
+            except BalanceError:
+                raise
+            except Exception as error:
+                complaints.append(error)
+            else:
+                self.forms = [form]
+                return self
+        self._explain(x, complaints[0])
+        raise complaints[0]
+
+    def _try(self, form: Form, x: Any, labels: Sequence[Vector], groups: Index | None) -> None:
+        with config_context(**self.config), seeded(self.learner, self.seed):
+            self._train(form.of(x, self.encoder), labels, groups)
+            # The fit of a pretrained or hand-written part may never look at the covariates.
+            untested = any(isinstance(part, FrozenEstimator) or not library(part) for part in parts(self.learner))
+            if untested and len(self.forms) > 1:
+                self._read(form.of(x.iloc[:_TRIAL_ROWS], self.encoder))
+
+    def __call__(self, x: Any) -> Vector:
+        """Predict, and refuse anything but one finite number per row."""
+        try:
+            with config_context(**self.config):
+                values = np.asarray(self._read(self.forms[0].of(x, self.encoder)), dtype=float)
+            if values.shape != (len(x),):
+                raise ValueError(
+                    f"{self.label} returned shape {values.shape} for {len(x)} rows. Return one value per row."
+                )
+            if bad := np.count_nonzero(~np.isfinite(values)):
+                raise ValueError(
+                    f"{self.label} returned NaN or infinite values on {bad} of {len(x)} rows. Check the learner."
+                )
+        except ValueError as error:
+            self._explain(x, error)
+            raise
+        return values
+
+    def _explain(self, x: Any, error: Exception) -> None:
+        """Name the columns if their missing values or their levels are why a learner failed."""
+        is_frame = isinstance(x, pd.DataFrame)
+        missing = np.asarray(pd.isna(x)).sum(axis=0)
+        if "nan" in str(error).lower() and missing.any():
+            names = self.encoder.columns if is_frame else self.encoder.origins
+            columns = list(dict.fromkeys(name for name, gaps in zip(names, missing, strict=True) if gaps))
+            raise ValueError(
+                f"{self.label} does not accept missing values (NaN), which the covariates {columns} have. "
+                "Use a learner that does, such as LightGBM, or put an imputer in a pipeline."
+            ) from error
+        if len(self.forms) > 1 and Form.MATRIX not in self.forms and self.encoder.levels:
+            raise ValueError(
+                f"{self.label} picks its own columns, so it got {list(self.encoder.levels)} as text or categories, "
+                f"and it failed: {error}"
+            ) from error
+
+
+class Classifier(Model):
+    """Gives the chance of class 1."""
+
+    def _train(self, x: Any, labels: Sequence[Vector], groups: Index | None) -> None:
+        if isinstance(self.learner, FrozenEstimator):
+            self._check_class(x, labels[0])
+            return
+        if classifies(self.learner) and np.ptp(labels[0]) == 0:
+            raise ValueError(
+                f"{self.label} cannot be fitted: a training fold holds only the value {labels[0][0]:g}. "
+                "Use fewer folds, or a regressor for ml_g."
+            )
+        super()._train(x, labels, groups)
+
+    def _read(self, x: Any) -> Vector:
+        return chances(self.learner, x)[:, 1]
+
+    def _check_class(self, x: Any, y: Vector) -> None:
+        """Where a pretrained model's labels leave a doubt, only a clear fit to the rows settles it."""
+        if not class_is_in_doubt(self.learner, self.levels):
+            return
+        chance = self._read(x)
+        if not (np.ptp(chance) and np.corrcoef(chance, y)[0, 1] * np.sqrt(len(y)) > _CLEAR):
+            raise ValueError(
+                f"{self.label} has the classes 0 and 1, and it is not certain which one is the treated level "
+                f"{self.levels[1]!r}. Code the treatment as 1 for treated, in the data and in that model's training."
+            )
+
+
+class Odds(Model):
+    """A pretrained classifier's odds against class 1."""
+
+    def _train(self, x: Any, labels: Sequence[Vector], groups: Index | None) -> None:
+        """Leave it as it is."""
+
+    def _read(self, x: Any) -> Vector:
+        return 1 / np.maximum(chances(self.learner, x)[:, 1], 1e-300) - 1
+
+
+@dataclass
+class Weights(Model):
+    """A Riesz learner. ``floor`` is added to its weights."""
+
+    floor: float = 0.0
+
+    def _train(self, x: Any, labels: Sequence[Vector], groups: Index | None) -> None:
+        if library(self.learner) == "semidml":
+            self.learner._names = self.encoder.names  # for its messages
+        super()._train(x, labels, groups)
+
+    def _read(self, x: Any) -> Vector:
+        # The fit clips and counts huge weights itself, so the built-in learners need not warn of them.
+        predict = getattr(self.learner, "_weights", None) if library(self.learner) == "semidml" else None
+        return np.asarray((predict or self.learner.predict)(x)) + self.floor
+
+
+class Effect(Model):
+    """An EconML estimator of the conditional effect."""
+
+    def _train(self, x: Any, labels: Sequence[Vector], groups: Index | None) -> None:
+        takes_groups = groups is not None and "groups" in signature(self.learner.fit).parameters
+        self.learner.fit(*labels, X=x, **({"groups": groups} if takes_groups else {}))
+
+    def _read(self, x: Any) -> Vector:
+        return np.ravel(self.learner.effect(x))

@@ -1,0 +1,62 @@
+"""Which covariates set some rows apart from others, in location or in spread."""
+
+from collections.abc import Hashable
+
+import numpy as np
+from scipy.stats import norm
+
+from semidml._typing import Matrix, Vector
+from semidml.crossfit.engine import CrossFit
+from semidml.report.overlap import Arm
+from semidml.riesz.base import Standardiser
+
+_RIVAL = 0.7
+
+
+def _scores(x: Matrix) -> Matrix:
+    """Return each covariate's standard score and then its size, bounded so that a long tail cannot mislead."""
+    z = np.clip(Standardiser(x)(x)[:, : x.shape[1]], -3, 3)
+    scores = np.hstack([z, np.abs(z)])
+    return (scores - scores.mean(axis=0)) / (scores.std(axis=0) + 1e-12)
+
+
+def _names(fit: CrossFit, columns: Vector) -> tuple[Hashable, ...]:
+    origins = fit.stack.encoder.origins
+    return tuple(dict.fromkeys(origins[j % len(origins)] for j in columns))
+
+
+def _widest(fit: CrossFit, gaps: Vector, share: float) -> tuple[Hashable, ...]:
+    order = np.argsort(-gaps)
+    return _names(fit, order[gaps[order] > max(0, share * gaps.max())])
+
+
+def shifted_covariates(fit: CrossFit) -> tuple[Hashable, ...]:
+    """Name the covariates in which the labeled and the unlabeled rows clearly differ."""
+    if not fit.stack.l:
+        return ()
+    m = fit.stack.m
+    scores = _scores(fit.trainer.pool(lambda block: block.x))
+    survey = fit.sample.survey
+    contrast = np.append(np.full(m, 1 / m), -survey / survey.sum())
+    gaps = np.abs(contrast @ scores)
+    error = np.full(len(gaps), np.linalg.norm(contrast))
+    if fit.stack.clusters is not None:
+        codes = fit.stack.clusters[fit.trainer.pool(lambda block: block.position), 0]
+        centred = np.vstack([part - part.mean(axis=0) for part in (scores[:m], scores[m:])])
+        error = np.maximum(error, [np.linalg.norm(np.bincount(codes, contrast * column)) for column in centred.T])
+    return _names(fit, np.flatnonzero((gaps > norm.isf(0.0005 / len(gaps)) * error) & (gaps > 0.1)))
+
+
+def blamed_covariates(fit: CrossFit, arms: list[Arm], share: float = _RIVAL) -> tuple[Hashable, ...]:
+    """Name the covariates in which an arm clearly differs from the target, by ``share`` of the widest gap or more."""
+    scores = _scores(fit.trainer.pool(lambda block: block.x))
+    target = arms[0].mass @ scores / arms[0].mass.sum()
+    gaps = [np.abs(scores[: fit.stack.m][arm.own].mean(axis=0) - target) - 3 / np.sqrt(arm.own.sum()) for arm in arms]
+    return _widest(fit, np.max(gaps, axis=0), share)
+
+
+def separating_covariates(fit: CrossFit) -> tuple[Hashable, ...]:
+    """Name the covariates in which the arms differ most."""
+    scores = _scores(fit.seen.x)
+    means = [scores[fit.seen.d == arm].mean(axis=0) for arm in np.unique(fit.seen.d)]
+    return _widest(fit, np.ptp(means, axis=0), _RIVAL)[:3]

@@ -1,0 +1,121 @@
+"""One cause gets one warning, which names it."""
+
+import numpy as np
+import pytest
+from causaldata import nhefs, nsw_mixtape
+from helpers import external, semi, study_and_census, warnings_of
+from hypothesis import given
+from hypothesis import strategies as st
+
+from semidml import DoubleMLSemiData
+from semidml.data.codes import missing_codes
+
+STUDY, CENSUS = study_and_census()
+SETTINGS = [{}, {"ml_s": None, "n_rep": 2}, {"riesz": "kl"}, {"score": "ATT", "refine": "tmle"}, {"beta": None}]
+each_setting = pytest.mark.parametrize("settings", SETTINGS, ids=str)
+
+
+def model(study=STUDY, census=CENSUS, cluster_cols=None, **settings):
+    return semi(DoubleMLSemiData(study, "y", "d", unlabeled=census, cluster_cols=cluster_cols), **settings)
+
+
+def the_warning(*args, **settings):
+    (text,) = warnings_of(lambda: model(*args, **settings).fit())
+    return text
+
+
+@each_setting
+@pytest.mark.parametrize("census", [CENSUS + np.array([0, 3, 0]), CENSUS * [1, 4, 1]], ids=["mean", "spread"])
+def test_a_shifted_covariate(census, settings):
+    text = the_warning(census=census, **settings)
+    assert "'income'" in text and "'score'" not in text
+
+
+def test_the_symptoms_are_in_the_diagnostics():
+    fitted = model(census=CENSUS + np.array([3, 0, 0]))
+    assert len(warnings_of(fitted.fit)) == 1
+    assert len(fitted.diagnostics().findings) > 3
+
+
+@pytest.mark.parametrize("settings", SETTINGS[:3], ids=str)
+def test_a_value_that_one_arm_lacks(settings):
+    study = STUDY.assign(veteran=(STUDY["d"] == 0) & (STUDY.index % 5 == 0))
+    text = the_warning(study, CENSUS.assign(veteran=CENSUS.index % 10 == 0), **settings)
+    assert "'veteran' is 0 on every labeled treated row" in text
+
+
+@each_setting
+@pytest.mark.parametrize(("sample", "name", "code"), [(1, "score", -999), (0, "age", 9999), (0, "y", -99)])
+def test_a_code_for_missing(sample, name, code, settings):
+    frames = [STUDY.copy(), CENSUS.copy()]
+    frames[sample].loc[frames[sample].index[::50], name] = code
+    assert f"{name!r} holds {code}" in the_warning(*frames, **settings)
+
+
+RNG = np.random.default_rng(0)
+
+
+@pytest.mark.parametrize(
+    ("values", "codes"),
+    [
+        (RNG.integers(2, size=500), [9]),
+        (RNG.integers(1, 4, size=500), [8, 9]),
+        (RNG.integers(21, size=500), [97, 98, 99]),
+        (RNG.integers(18, 90, size=500), [-1]),
+        (RNG.lognormal(10, 1, 500), [-9]),
+        (RNG.lognormal(10, 1, 500).round(), [9999]),
+        (RNG.normal(25, 4, 500).astype("float32"), [np.float32(99.9)]),
+    ],
+)
+def test_codes_of_many_kinds(values, codes):
+    assert missing_codes(values.astype(float)) == []
+    assert missing_codes(np.append(values, np.repeat(codes, 20)).astype(float)) == codes
+
+
+@given(st.sampled_from([0.5, 2, 5, 40, 90, 1000, 9990]), st.integers(0, 999))
+def test_counts_hold_no_codes(mean, seed):
+    assert missing_codes(1.0 * np.random.default_rng(seed).poisson(mean, 300)) == []
+
+
+def test_real_columns_hold_no_codes():
+    for dataset in (nhefs, nsw_mixtape):
+        numbers = dataset.load_pandas().data.select_dtypes("number")
+        assert not [name for name in numbers if missing_codes(numbers[name].to_numpy(float))]
+
+
+def test_one_row_that_carries_the_variance():
+    fitted = model(STUDY.assign(y=STUDY["y"].mask(STUDY.index == 7, 400.0)))
+    (text,) = warnings_of(fitted.fit)
+    assert "number 7" in text and "'y' is 400" in text
+    shares, expected = fitted.diagnostics().influential_rows["share of variance"], fitted.psi.ravel() ** 2
+    assert shares.index.tolist() == np.argsort(-expected)[:5].tolist()
+    np.testing.assert_allclose(shares, expected[shares.index] / expected.sum())
+    assert "number 805" in the_warning(census=CENSUS.assign(age=CENSUS["age"].mask(CENSUS.index == 805, 5000.0)))
+
+
+@pytest.mark.parametrize(
+    ("villages", "words"),
+    [
+        (STUDY.index % 6, "lie in 6 clusters"),
+        (np.where(STUDY["d"], STUDY.index % 4, 4 + STUDY.index % 50), "treated arm lie in 4 clusters"),
+        (np.where(STUDY.index < 400, 0, STUDY.index % 60), "60 clusters of 'village', worth 3.8"),
+    ],
+)
+def test_few_labeled_clusters(villages, words):
+    frames = STUDY.assign(village=villages), CENSUS.assign(village=100 + CENSUS.index % 200)
+    assert words in the_warning(*frames, cluster_cols="village", n_folds=3)
+
+
+@pytest.mark.parametrize("columns", [["house", "village"], ["village", "house"]])
+def test_nested_clusters(columns):
+    frames = (frame.assign(house=frame.index // 4, village=frame.index // 20) for frame in (STUDY, CENSUS))
+    assert "'house' is nested in 'village'" in the_warning(*frames, cluster_cols=columns, n_folds=2)
+
+
+@pytest.mark.parametrize(
+    ("name", "settings"), [("ml_s", {"beta": 1.0}), ("ml_m", {"riesz": "kl"}), ("ml_s", {"riesz": "kl"})]
+)
+def test_given_predictions_that_go_unused(name, settings):
+    values = np.full(2400, {"ml_m": 0.5, "ml_s": 1 / 3}[name])
+    (text,) = warnings_of(lambda: model(**settings).fit(external_predictions=external(**{name: values})))
+    assert f"['{name}'] are not used" in text
