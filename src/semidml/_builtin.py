@@ -1,6 +1,8 @@
 """The built-in scores, learners and steps, registered as any outside package registers its own."""
 
-from semidml import refine, riesz, scores
+import semidml.refine as refine
+import semidml.riesz as riesz
+import semidml.scores as scores
 from semidml.hooks import hookimpl
 from semidml.riesz.linear import LeastSquaresRiesz
 

@@ -88,7 +88,8 @@ class _Law:
         mu0 = x1 + 0.5 * x2**2 + np.sin(x3)
         mu1 = mu0 + 1 + self.heterogeneity * (1.5 * x1 + 0.75 * (x2**2 - 1) + 0.75 * x1 * x2)
         if self.binary:
-            mu0, mu1 = expit(mu0 / 2 - 0.5), expit(mu1 / 2 - 0.5)
+            mu0 = expit(mu0 / 2 - 0.5)
+            mu1 = expit(mu1 / 2 - 0.5)
         return {"ml_g0": mu0, "ml_g1": mu1, "ml_m": expit(self.confounding * (0.5 * x1 - 0.4 * x2))}
 
     def effects(self, nodes: Matrix, weights: Vector) -> tuple[float, float]:
@@ -98,7 +99,8 @@ class _Law:
     def frame(self, x: Matrix, seen: Mask, rng: np.random.Generator) -> pd.DataFrame:
         mu0, mu1, e = self.nuisances(x).values()
         d = rng.uniform(size=len(x)) < e
-        mean, spread = np.where(d, mu1, mu0), np.exp(self.noise_spread * x[:, 2] - self.noise_spread**2)
+        mean = np.where(d, mu1, mu0)
+        spread = np.exp(self.noise_spread * x[:, 2] - self.noise_spread**2)
         y = rng.uniform(size=len(x)) < mean if self.binary else rng.normal(mean, spread)
         stays = rng.uniform(size=len(x)) < expit(np.where(d, 0.3 + 0.5 * x[:, 0], 2 - 0.5 * x[:, 1]))
         labeled = seen & stays if self.dropout else seen
@@ -144,7 +146,9 @@ def make_one_sample(
     """
     if not 0 < labeled_share <= 1:
         raise ValueError(f"labeled_share must be in (0, 1], got {labeled_share}.")
-    world, rng, (nodes, weights) = _Law(**law), np.random.default_rng(random_state), _quadrature()
+    world = _Law(**law)
+    rng = np.random.default_rng(random_state)
+    (nodes, weights) = _quadrature()
     offset = np.inf
     if labeled_share < 1:
         offset = brentq(lambda c: weights @ expit(c + selection * nodes[:, 0]) - labeled_share, -100, 100)
@@ -185,7 +189,9 @@ def make_two_sample(
     """
     if not (0 <= beta <= 1 and scale > 0 and abs(correlation) < 1):
         raise ValueError(f"Need beta in [0, 1], scale > 0 and |correlation| < 1; got {beta}, {scale}, {correlation}.")
-    world, rng, (nodes, weights) = _Law(**law), np.random.default_rng(random_state), _quadrature()
+    world = _Law(**law)
+    rng = np.random.default_rng(random_state)
+    (nodes, weights) = _quadrature()
     root = np.array([[1, 0], [scale * correlation, scale * np.sqrt(1 - correlation**2)]])
 
     def shifted(normals: Matrix) -> Matrix:

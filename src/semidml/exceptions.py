@@ -80,7 +80,9 @@ def warn(message: str, category: type[Warning] = SemiDMLWarning) -> None:
     if (held := _held.get()) is not None:
         held.append(Notice(category, message))
         return
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -1,6 +1,5 @@
 """Finding plugins, and looking up the names that they offer."""
 
-import importlib
 from collections.abc import Mapping
 from functools import cache
 from importlib.metadata import entry_points
@@ -9,7 +8,8 @@ from typing import Any
 import pandas as pd
 import pluggy
 
-from semidml import hooks
+from semidml import _builtin, hooks
+from semidml._typing import Learner
 from semidml.exceptions import PluginWarning, warn
 
 _HOOKS = {"score": "semidml_scores", "riesz": "semidml_riesz_learners", "refine": "semidml_refiners"}
@@ -23,7 +23,7 @@ class _Registry:
         self.manager.add_hookspecs(hooks)
         self.entries: dict[tuple[str, str], tuple[str, Any]] = {}
         self.failures: dict[str, str] = {}
-        self.add(importlib.import_module("semidml._builtin"), "semidml")
+        self.add(_builtin, "semidml")
         for point in sorted(entry_points(group="semidml"), key=lambda point: point.name):
             try:
                 for clash in self.add(point.load(), point.name):
@@ -36,7 +36,7 @@ class _Registry:
                     PluginWarning,
                 )
 
-    def add(self, plugin: Any, name: str) -> list[str]:
+    def add(self, plugin: object, name: str) -> list[str]:
         """Register a plugin's free names, and describe those that were taken."""
         if self.manager.has_plugin(name):
             raise ValueError(f"a plugin named {name!r} is already registered")
@@ -55,7 +55,7 @@ class _Registry:
         self.entries.update({key: (name, offer) for key, offer in offers.items() if key not in self.entries})
         return clashes
 
-    def _offers(self, plugin: Any) -> dict[tuple[str, str], Any]:
+    def _offers(self, plugin: object) -> dict[tuple[str, str], Any]:
         others = [other for other in self.manager.get_plugins() if other is not plugin]
         offers = {}
         for kind, hook in _HOOKS.items():
@@ -81,7 +81,7 @@ class _Registry:
 _registry = cache(_Registry)
 
 
-def register(plugin: Any, name: str | None = None) -> str:
+def register(plugin: object, name: str | None = None) -> str:
     """Register a plugin from a script or a notebook. Installed ones are found by entry point.
 
     Parameters
@@ -150,7 +150,12 @@ def lookup(kind: str, name: str) -> Any:
     return registry.entries[kind, name][1]
 
 
-def describe(instance: Any) -> str:
+def riesz_learner(name: str) -> Learner:
+    """Return a new Riesz learner by its name."""
+    return lookup("riesz", name)()
+
+
+def describe(instance: object) -> str:
     """Name an object for a message, with the plugin that it came from."""
     for (_, name), (plugin, offer) in _registry().entries.items():
         if plugin != "semidml" and type(instance) in (offer.values() if isinstance(offer, Mapping) else [offer]):

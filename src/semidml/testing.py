@@ -51,7 +51,8 @@ def check_riesz_learner(learner: Any) -> None:
     """
     learner = _instance(learner, "riesz")
     rng = np.random.default_rng(0)
-    x, new = rng.normal(size=(4000, 2)), rng.normal(size=(1000, 2))
+    x = rng.normal(size=(4000, 2))
+    new = rng.normal(size=(1000, 2))
     new = new[np.abs(new).max(axis=1) < 2.5]  # no learner is judged where it had no rows
     first = np.arange(4000) < 2000
 
@@ -59,7 +60,8 @@ def check_riesz_learner(learner: Any) -> None:
         return np.exp(0.6 * x[:, 0] - 0.18)
 
     def fit(x: Matrix, source: Vector, target: Vector) -> Any:
-        inputs, copy = (x.copy(), source.copy(), target.copy()), prepare(learner, None, 0, None)
+        inputs = (x.copy(), source.copy(), target.copy())
+        copy = prepare(learner, None, 0, None)
         _require(copy.fit(*inputs) is copy, learner, "return self from fit")
         _require(all(map(np.array_equal, inputs, (x, source, target))), learner, "leave its inputs unchanged")
         return copy
@@ -106,17 +108,16 @@ class _Watched(BaseEstimator):
         self.step = step
 
     def fit(self, context: Context) -> "_Watched":
-        step, blocks = self.step, (context.rows, context.sample)
+        step = self.step
+        blocks = (context.rows, context.sample)
         before = [[getattr(rows, name).copy() for name in _COLUMNS] for rows in blocks]
         _require(step.fit(context) is step, step, "return self from fit")
         _require(not any(isinstance(v, Context) for v in vars(step).values()), step, "not keep the context")
         for rows, saved in zip(blocks, before, strict=True):
             some = np.arange(0, len(rows), 7)
-            whole, part, again = (
-                step.transform(rows),
-                step.transform(rows.take(some)),
-                _round_trip(step).transform(rows),
-            )
+            whole = step.transform(rows)
+            part = step.transform(rows.take(some))
+            again = _round_trip(step).transform(rows)
             _require(isinstance(whole, Rows), step, "return rows.replace(...) from transform")
             for name, values in zip(_COLUMNS, saved, strict=True):
                 result = getattr(whole, name)
@@ -142,7 +143,8 @@ def check_refiner(step: Any) -> None:
     """
     step = _instance(step, "refine")
     for simulation, score in product(_simulations(), ("ATE", "ATT")):
-        truth, external = getattr(simulation, score.lower()), simulation.external_predictions()
+        truth = getattr(simulation, score.lower())
+        external = simulation.external_predictions()
         plain = _model(simulation, score=score).fit(external_predictions=external)
         try:
             refined = _model(simulation, score=score, refine=_Watched(step)).fit(external_predictions=external)
@@ -176,10 +178,14 @@ def check_score(score: Any) -> None:
 
     # A population of three covariate values, listed in full, so that expectations are exact.
     cell, kind = np.array(list(product(range(3), range(3)))).T
-    e, s = np.array([0.2, 0.5, 0.7])[cell], np.array([0.3, 0.6, 0.4])[cell]
-    mu0, mu1, h = 1.0 * cell, cell**2 + 1.0, score.tilt.weight(e)
+    e = np.array([0.2, 0.5, 0.7])[cell]
+    s = np.array([0.3, 0.6, 0.4])[cell]
+    mu0 = 1.0 * cell
+    mu1 = cell**2 + 1.0
+    h = score.tilt.weight(e)
     chance = np.choose(kind, [s * (1 - e), s * e, 1 - s])
-    d, y = np.choose(kind, [0, 1, np.nan]), np.choose(kind, [mu0, mu1, np.nan])
+    d = np.choose(kind, [0, 1, np.nan])
+    y = np.choose(kind, [mu0, mu1, np.nan])
     _require(np.shape(h) == e.shape and (h >= 0).all() and h.any(), score, "have a non-negative tilt for each row")
     truth = {"mu0": mu0, "mu1": mu1, "propensity": e, "w": 1 / s}
 

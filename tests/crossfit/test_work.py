@@ -11,8 +11,8 @@ from lightgbm import LGBMRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.model_selection import GridSearchCV, KFold
 
-from semidml import _progress
-from semidml.data import stack
+from semidml import TwoSampleATE, _progress
+from semidml.data import table
 from semidml.datasets import make_two_sample
 from semidml.dml import framework
 from semidml.learners.prepare import prepare
@@ -37,7 +37,7 @@ class CountingClassifier(LogisticRegression):
 
 
 def test_weights_train_on_a_bounded_sample_and_all_rows_enter_the_average(monkeypatch):
-    monkeypatch.setattr(stack, "SAMPLE_ROWS", 4000)
+    monkeypatch.setattr(table, "SAMPLE_ROWS", 4000)
     ROWS.clear()
     sim = make_two_sample(1000, 100_000, mean_shift=0.5, random_state=0)
     model = semi(sim.data, CountingRegressor(), CountingClassifier(), ml_s=CountingClassifier()).fit()
@@ -72,3 +72,23 @@ def test_progress_shows_on_a_terminal_only(monkeypatch, terminal):
     monkeypatch.setattr(_progress, "_DELAY", 0)
     semi(make_two_sample(200, 300, random_state=0).data).fit()
     assert ("Fitting learners" in stderr.getvalue()) if terminal else not stderr.getvalue()
+
+
+def test_direct_weights_leave_ml_s_unfitted_until_it_is_read():
+    ROWS.clear()
+    data = make_two_sample(200, 300, random_state=0).data
+    model = semi(data, riesz="kl", ml_s=CountingClassifier()).fit()
+    model.compare(), model.diagnostics()
+    assert not ROWS
+    np.testing.assert_allclose(column(model, "ml_s"), column(semi(data).fit(), "ml_s"))
+
+
+def test_the_score_is_evaluated_once_on_each_row():
+    class Counting(TwoSampleATE):
+        def mass(self, rows):
+            ROWS["scored"] += len(rows)
+            return super().mass(rows)
+
+    ROWS.clear()
+    model = semi(make_two_sample(200, 300, random_state=0).data, score=Counting()).fit()
+    assert model.psi.shape == (500, 1, 1) and ROWS["scored"] == 500

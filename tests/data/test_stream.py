@@ -28,7 +28,7 @@ from sklearn.preprocessing import StandardScaler
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from semidml import DoubleMLSemiData, OverlapWarning, SemiDMLWarning
-from semidml.data import stack, stream
+from semidml.data import stream, table
 from semidml.datasets import make_two_sample
 from semidml.refine import Iterative
 
@@ -40,7 +40,7 @@ CUTS = [0, 300, 300, 2700, 4000]
 
 @pytest.fixture(autouse=True)
 def small_bounds(monkeypatch):
-    monkeypatch.setattr(stack, "SAMPLE_ROWS", 1500)
+    monkeypatch.setattr(table, "SAMPLE_ROWS", 1500)
     monkeypatch.setattr(stream, "_BATCH_VALUES", 0)
 
 
@@ -98,7 +98,7 @@ def test_every_source_and_partitioning_agrees(folder, tmp_path_factory):
 
 
 def test_the_sample_spans_sorted_partitions(folder):
-    sample = data(folder)._stack.scan(0).sample.covariates.matrix[:, 0]
+    sample = data(folder).table.scan(0).sample.covariates.matrix[:, 0]
     assert len(sample) == 1500
     np.testing.assert_allclose(np.quantile(sample, [0.1, 0.5, 0.9]), Z["x1"].quantile([0.1, 0.5, 0.9]), atol=0.15)
 

@@ -79,7 +79,7 @@ def test_a_treatment_that_the_covariates_separate():
     with pytest.warns(OverlapWarning, match="separate the arms"):
         assert np.isfinite(result(semi(data).fit())).all()
     with pytest.warns(OverlapWarning, match=r"beyond the support.*\['x2'\]"):
-        DoubleMLSemiIRM(data, LinearRegression(), None, beta=0.0, riesz="kl").fit()
+        DoubleMLSemiIRM(data, LinearRegression(), None, beta=0.0, riesz="kl", random_state=0).fit()
 
 
 @allow_overlap

@@ -66,7 +66,7 @@ def test_plan_predicts_a_study_of_other_sizes(score, design):
         return oracle(make_two_sample(m, l, mean_shift=0.3, random_state=0), score=score, beta=0.2)
 
     pilot = study(20_000, 10_000)
-    assert pilot.plan(m=pilot._design.m).table["se"].item() == pytest.approx(pilot.se[0])
+    assert pilot.plan(m=pilot._dml_data.n_labeled).table["se"].item() == pytest.approx(pilot.se[0])
     assert pilot.plan(10_000, 80_000).table["se"].item() == pytest.approx(study(10_000, 80_000).se[0], rel=0.05)
 
 

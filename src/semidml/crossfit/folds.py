@@ -5,20 +5,14 @@ from itertools import product
 import numpy as np
 
 from semidml._typing import Index, Mask, Matrix, Vector
-from semidml.data.stack import RowSet, Stack
+from semidml.data.table import Block, Table
+from semidml.learners.folds import deal
 
 Pairs = list[tuple[Index, Index]]
+ClusterPairs = list[tuple[list[Vector], list[Vector]]]
 
 
-def deal(strata: Vector, n_folds: int, rng: np.random.Generator) -> Index:
-    """Deal units into folds at random, evenly within each stratum."""
-    shuffled = rng.permutation(len(strata))
-    fold = np.empty(len(strata), dtype=np.int32)
-    fold[shuffled[np.argsort(strata[shuffled], kind="stable")]] = np.arange(len(strata)) % n_folds
-    return fold
-
-
-def _kind(seen: RowSet) -> Vector:
+def _kind(seen: Block) -> Vector:
     return 2 * seen.d + np.isnan(seen.y)
 
 
@@ -29,73 +23,90 @@ class DrawnSplit:
     and a worker can find it alone.
     """
 
-    counts = None
+    counts: Matrix | None = None
 
-    def __init__(self, seen: RowSet, n_folds: int, rng: np.random.Generator) -> None:
+    def __init__(self, seen: Block, n_folds: int, rng: np.random.Generator) -> None:
         self.n_folds = n_folds
         self.seen_fold = deal(_kind(seen), n_folds, rng)
         self.key = rng.integers(2**63, dtype=np.uint64)
 
-    def fold(self, rows: RowSet) -> Index:
+    def fold(self, block: Block) -> Index:
         """Return the fold that scores each row."""
-        if rows.seen:
+        if block.seen:
             return self.seen_fold
         # Each run of n_folds rows covers every fold, from a start that SplitMix64 picks.
-        run, place = np.divmod(rows.rank - len(self.seen_fold), self.n_folds)
+        run, place = np.divmod(block.rank - len(self.seen_fold), self.n_folds)
         noise = run.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + self.key
         for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
             noise = (noise ^ (noise >> np.uint64(shift))) * np.uint64(factor)
         return (((noise >> np.uint64(33)).astype(np.int64) + place) % self.n_folds).astype(np.int32)
 
-    def trains(self, fold: int, rows: RowSet) -> Mask:
+    def trains(self, fold: int, block: Block) -> Mask:
         """Tell which rows may train a fold's models."""
-        return self.fold(rows) != fold
+        return self.fold(block) != fold
 
-    def pairs(self, stack: Stack) -> Pairs:
+    def pairs(self, table: Table) -> Pairs:
         """Return the split in DoubleML's form."""
-        fold = stack.scatter(self.fold(stack.seen), self.fold(stack.rest))
+        fold = table.scatter(self.fold(table.seen), self.fold(table.rest))
         return [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in range(self.n_folds)]
 
 
 class GivenSplit:
-    """Folds listed row by row. With clusters, ``counts[k]`` is fold k's number of each kind."""
+    """Folds listed row by row. With clusters, ``ids`` holds those on each side of each fold."""
 
-    def __init__(self, pairs: Pairs, counts: Matrix | None = None) -> None:
-        self._pairs, self.n_folds, self.counts = pairs, len(pairs), counts
+    def __init__(self, pairs: Pairs, ids: ClusterPairs | None = None) -> None:
+        self._pairs = pairs
+        self.n_folds = len(pairs)
+        self.counts = None if ids is None else np.array([list(map(len, test)) for _, test in ids])
         self._fold = np.empty(sum(len(test) for _, test in pairs), dtype=np.int32)
         self._trains = np.zeros((self.n_folds, len(self._fold)), dtype=bool)
         for k, (train, test) in enumerate(pairs):
-            self._fold[test], self._trains[k, train] = k, True
+            self._fold[test] = k
+            self._trains[k, train] = True
 
-    def fold(self, rows: RowSet) -> Index:
+    def fold(self, block: Block) -> Index:
         """Return the fold that scores each row."""
-        return self._fold[rows.position]
+        return self._fold[block.position]
 
-    def trains(self, fold: int, rows: RowSet) -> Mask:
+    def trains(self, fold: int, block: Block) -> Mask:
         """Tell which rows may train a fold's models."""
-        return self._trains[fold, rows.position]
+        return self._trains[fold, block.position]
 
-    def pairs(self, stack: Stack) -> Pairs:
+    def pairs(self, table: Table) -> Pairs:
         """Return the split in DoubleML's form."""
         return self._pairs
 
 
-Split = DrawnSplit | GivenSplit
+Folds = DrawnSplit | GivenSplit
 
 
-def draw_cluster_folds(
-    stack: Stack, ids: Matrix, n_folds: int, rng: np.random.Generator
-) -> tuple[Pairs, list[tuple[list[Vector], list[Vector]]]]:
+def check_fold_sizes(table: Table, n_folds: int) -> None:
+    """Refuse a number of folds that some arm cannot fill."""
+    if n_folds < 2:
+        raise ValueError("n_folds must be 2 or more. For no cross-fitting, use set_sample_splitting with one tuple.")
+    for arm, name in enumerate(table.arm_names):
+        if (count := np.count_nonzero(table.seen.in_arm(arm))) < n_folds:
+            raise ValueError(
+                f"The {name} arm has {count} labeled rows, too few for n_folds={n_folds}. "
+                "Label more rows, or lower n_folds."
+            )
+
+
+def draw_cluster_folds(table: Table, n_folds: int, rng: np.random.Generator) -> tuple[Pairs, ClusterPairs]:
     """Deal whole clusters into folds. Return the rows and the ids on each side, in DoubleML's form."""
-    assert stack.clusters is not None
+    ids = table.cluster_ids
+    assert table.clusters is not None and ids is not None
     row_folds = []
-    for codes in stack.clusters.T:
-        n_clusters, seen = codes.max() + 1, codes[stack.seen.position]
+    for codes in table.clusters.T:
+        n_clusters = codes.max() + 1
+        seen = codes[table.seen.position]
         if n_clusters < n_folds:
             raise ValueError(f"{n_clusters} clusters are too few for {n_folds} folds. Lower n_folds.")
-        # No seen rows, controls only, both arms, or treated only: each arm stays one run of the deal.
-        controls, treated = (np.bincount(seen[stack.seen.d == arm], minlength=n_clusters) > 0 for arm in (0, 1))
-        row_folds.append(deal(np.where(treated, 3 - controls, controls), n_folds, rng)[codes])
+        # A cluster's stratum is the set of arms that it holds. In Gray's order, an arm's clusters stay together.
+        held = sum(
+            2**arm * (np.bincount(seen[table.seen.d == arm], minlength=n_clusters) > 0) for arm in range(table.n_arms)
+        )
+        row_folds.append(deal(_gray_rank(np.asarray(held)), n_folds, rng)[codes])
     pairs: Pairs = []
     cluster_pairs = []
     for cell in product(range(n_folds), repeat=len(row_folds)):
@@ -104,3 +115,10 @@ def draw_cluster_folds(
         train, test = ([np.unique(ids[mask[:, j], j]) for j in range(len(cell))] for mask in (~inside, inside))
         cluster_pairs.append((train, test))
     return pairs, cluster_pairs
+
+
+def _gray_rank(code: Index) -> Index:
+    rank = code
+    while (code := code >> 1).any():
+        rank = rank ^ code
+    return rank

@@ -5,16 +5,14 @@ import threading
 import warnings
 from contextlib import nullcontext
 from dataclasses import dataclass
-from typing import Any
 
 from joblib import cpu_count, effective_n_jobs
 from sklearn.utils.parallel import Parallel, delayed
 
 from semidml._progress import progress
-from semidml._typing import Index, Vector
+from semidml._typing import Index, Inputs, Vector, take
 from semidml.exceptions import Notice, SemiDMLWarning, give, hold_warnings
 from semidml.learners.model import Model, Weights
-from semidml.riesz.base import take
 
 
 @dataclass
@@ -22,7 +20,7 @@ class Task:
     """Fit ``model`` on some rows of ``x``. Tasks share ``x``, so joblib sends it once."""
 
     model: Model
-    x: Any
+    x: Inputs
     rows: Index
     labels: tuple[Vector, ...]
     groups: Index | None

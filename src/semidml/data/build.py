@@ -1,4 +1,4 @@
-"""From the user's frames to the stacked rows."""
+"""From the user's frames to the table of all N rows."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -13,8 +13,8 @@ from semidml.data.encoding import Covariates, Encoder
 from semidml.data.frames import as_survey_weights, require_columns, warn_if_reordered
 from semidml.data.labels import Labels
 from semidml.data.roles import Roles
-from semidml.data.stack import RowSet, Stack
 from semidml.data.stream import Stream
+from semidml.data.table import Block, Table
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Sources:
         return np.append(values, np.full(sum(map(len, self.frames[1:])), filler))
 
 
-def build_stack(sources: Sources, roles: Roles, labels: Labels) -> Stack:
+def build_table(sources: Sources, roles: Roles, labels: Labels) -> Table:
     """Encode and check the covariates, and part the rows by whether their treatment is seen."""
     names = list(roles.covariates or ())
     for frame in sources.frames[1:]:
@@ -47,24 +47,25 @@ def build_stack(sources: Sources, roles: Roles, labels: Labels) -> Stack:
     seen = np.flatnonzero(is_seen)
     rest = np.flatnonzero(~is_seen)
     encoder = Encoder(frames[0], seen)
-    unseen = encoder.inspect(frames[0])
+    new_levels = encoder.inspect(frames[0])
     for frame in frames[1:]:
-        unseen += encoder.inspect(frame)
+        new_levels += encoder.inspect(frame)
     stream = _open_stream(sources, roles, encoder)
     ids = read_clusters(sources.frames, list(roles.clusters), is_seen) if roles.clusters else None
     m = len(seen)
     survey = _read_survey(sources, roles.survey, is_seen)
-    return Stack(
-        seen=RowSet(
+    return Table(
+        seen=Block(
             Covariates(frames, seen, encoder), seen, np.arange(m), labels.y[seen], labels.d[seen], np.ones(m), True
         ),
-        rest=RowSet.unlabeled(Covariates(frames, rest, encoder), rest, m + np.arange(len(rest)), survey),
+        rest=Block.unlabeled(Covariates(frames, rest, encoder), rest, m + np.arange(len(rest)), survey),
         stream=stream,
         roles=roles,
         levels=labels.levels,
-        unseen=unseen,
+        new_levels=new_levels,
         cluster_ids=ids,
         clusters=None if ids is None else _cluster_codes(ids),
+        index=sources.index,
     )
 
 

@@ -16,7 +16,8 @@ def _is_code(values: Vector) -> Vector:
 
 def missing_codes(column: Vector) -> list[float]:
     """Return the usual codes that a column holds and that its other values do not explain."""
-    low, high = np.nanmin(column), np.nanmax(column)
+    low = np.nanmin(column)
+    high = np.nanmax(column)
     if not _is_code(np.array([low, high])).any() and max(-low, high) < 9999:
         return []
     values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
@@ -28,7 +29,8 @@ def _beyond_the_rest(values: Vector, counts: Vector) -> list[float]:
     """Return the codes at the start of the sorted values, if a wide gap or a change of sign sets them apart."""
     run = int(np.argmin(np.append(_is_code(values[:6]), False)))
     for size in range(min(run, len(values) - 2), 0, -1):
-        codes, rest = values[:size], values[size:]
+        codes = values[:size]
+        rest = values[size:]
         smallest = np.abs(codes).min()
         if smallest < 10 and (counts[:size].sum() < 3 or codes[0] in (7, 8)):
             continue  # short codes are ordinary values too

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from doubleml.data.base_data import DoubleMLData
 
-from semidml.data.frames import table_of, warn_if_reordered
+from semidml.data.frames import frame_of, warn_if_reordered
 
 
 def frame_of_arrays(x: Any, y: Any, d: Any, cluster_vars: Any) -> tuple[pd.DataFrame, dict[str, Any]]:
     """Join arrays by position. Return the frame, and the data class's arguments that name its columns."""
-    frame = table_of(x, "x").copy(deep=False)
+    frame = frame_of(x, "x").copy(deep=False)
     warn_if_reordered({"x": x, "y": y, "d": d, "cluster_vars": cluster_vars})
     x_cols = list(frame.columns)
 
@@ -27,7 +27,7 @@ def frame_of_arrays(x: Any, y: Any, d: Any, cluster_vars: Any) -> tuple[pd.DataF
 
     names: dict[str, Any] = {"y_col": attach(y, "y", "y"), "d_cols": attach(d, "d", "d"), "x_cols": x_cols}
     if cluster_vars is not None:
-        ids = table_of(cluster_vars, "cluster_vars")
+        ids = frame_of(cluster_vars, "cluster_vars")
         suffixes = [""] if ids.shape[1] == 1 else range(1, ids.shape[1] + 1)
         names["cluster_cols"] = [
             attach(ids[column], f"cluster_var{suffix}", "cluster_vars")

@@ -14,11 +14,12 @@ from semidml.data.frames import as_numbers
 from semidml.data.kinds import is_categorical
 
 #: Row counts by (column, level), for levels that no row with a seen treatment has.
-Unseen = Counter[tuple[Hashable, Any]]
+NewLevels = Counter[tuple[Hashable, Any]]
 MISSING = "<missing>"
 
 _BLOCK = 50_000
-_UNSEEN_CODE, _MISSING_CODE = -1, -2
+_NEW_CODE = -1
+_MISSING_CODE = -2
 
 
 class Encoder:
@@ -34,7 +35,8 @@ class Encoder:
         self.levels = {name: _levels(seen[name]) for name in self.columns if is_categorical(seen[name], frame[name])}
         self.complete = set(seen.columns[seen.notna().all()])
         #: For each matrix column, its name and the column it came from.
-        self.names, self.origins = [], []
+        self.names = []
+        self.origins = []
         for name in self.columns:
             parts = [f"{name}={level}" for level in self._coded(name)] if name in self.levels else [str(name)]
             self.names += parts
@@ -46,7 +48,7 @@ class Encoder:
     def _codes(self, column: pd.Series) -> Index:
         codes, uniques = pd.factorize(column)
         known = {level: code for code, level in enumerate(self.levels[column.name])}
-        return np.array([*(known.get(value, _UNSEEN_CODE) for value in uniques), _MISSING_CODE])[codes]
+        return np.array([*(known.get(value, _NEW_CODE) for value in uniques), _MISSING_CODE])[codes]
 
     def _is_numeric(self, frame: pd.DataFrame) -> bool:
         return not self.levels and all(isinstance(t, np.dtype) and t.kind in "fiub" for t in frame.dtypes)
@@ -69,7 +71,8 @@ class Encoder:
         """Return the columns in the dtypes that ``data`` gave them, and as float64 where that would lose a value."""
         columns = {}
         for name in self.columns:
-            column, dtype = frame[name].reset_index(drop=True), self.dtypes[name]
+            column = frame[name].reset_index(drop=True)
+            dtype = self.dtypes[name]
             if name not in self.levels:
                 columns[name] = _as_dtype(column, dtype)
             elif isinstance(dtype, pd.CategoricalDtype):
@@ -92,24 +95,24 @@ class Encoder:
                 frame[name] = pd.Categorical.from_codes(np.maximum(self._codes(frame[name]), -1), levels)
         return frame
 
-    def inspect(self, frame: pd.DataFrame) -> Unseen:
+    def inspect(self, frame: pd.DataFrame) -> NewLevels:
         """Check that rows can be encoded, and count the values that the seen rows lack."""
-        unseen: Unseen = Counter()
+        new_levels: NewLevels = Counter()
         blocks = (frame.iloc[start : start + _BLOCK] for start in range(0, len(frame), _BLOCK))
         if self._is_numeric(frame) and all(np.isfinite(self.matrix(block)).all() for block in blocks):
-            return unseen
+            return new_levels
         for name in self.columns:
             column = frame[name]
             if name in self.levels:
                 codes = self._codes(column)
                 missing = codes == _MISSING_CODE
-                counts = column[codes == _UNSEEN_CODE].astype(object).value_counts()
-                unseen.update({(name, level): int(count) for level, count in counts.items()})
+                counts = column[codes == _NEW_CODE].astype(object).value_counts()
+                new_levels.update({(name, level): int(count) for level, count in counts.items()})
             else:
                 missing = np.isnan(as_numbers(column, "Covariate"))
             if name in self.complete and missing.any():
-                unseen[name, MISSING] += int(missing.sum())
-        return unseen
+                new_levels[name, MISSING] += int(missing.sum())
+        return new_levels
 
 
 def _as_dtype(column: pd.Series, dtype: Any) -> pd.Series:
@@ -130,12 +133,15 @@ class Covariates:
     """Some rows of frames laid end to end, encoded only when they are read."""
 
     def __init__(self, frames: list[pd.DataFrame], rows: Index, encoder: Encoder) -> None:
-        self.frames, self.rows, self.encoder = frames, rows, encoder  # rows ascend
+        self.frames = frames
+        self.rows = rows
+        self.encoder = encoder  # rows ascend
 
     def read(self, part: slice, *, as_frame: bool) -> Any:
         """Encode a slice of the rows, and keep no copy."""
         pieces: list[pd.DataFrame] = []
-        rows, start = self.rows[part], 0
+        rows = self.rows[part]
+        start = 0
         for frame in self.frames:
             own = rows[slice(*np.searchsorted(rows, [start, start + len(frame)]))] - start
             if len(own) or (not len(rows) and not pieces):
@@ -158,7 +164,7 @@ class Covariates:
 
 
 def join(pieces: list[Any]) -> Any:
-    """Stack encoded matrices or frames."""
+    """Table encoded matrices or frames."""
     if len(pieces) == 1:
         return pieces[0]
     if not isinstance(pieces[0], pd.DataFrame):

@@ -47,7 +47,7 @@ def _from_polars(column: Any) -> pd.Series:
     return values.astype("category") if str(column.dtype).startswith(("Categorical", "Enum")) else values
 
 
-def table_of(x: Any, argument: str, names: list[Any] | None = None) -> pd.DataFrame:
+def frame_of(x: Any, argument: str, names: list[Any] | None = None) -> pd.DataFrame:
     """Return covariates as a frame. An array's columns take ``names``, or DoubleML's X1, X2, ..."""
     if hasattr(x, "columns"):
         return as_frame(x, argument)

@@ -19,11 +19,6 @@ class Labels:
     d: Vector
     levels: tuple[Hashable, ...]
 
-    @property
-    def binary(self) -> bool:
-        """The outcomes are 0 and 1."""
-        return set(np.unique(self.y[~np.isnan(self.y)])) == {0, 1}
-
 
 def read_labels(outcome: pd.Series, treatment: pd.Series, treated: Hashable | None) -> Labels:
     """Read both columns, and check that each arm has labeled rows."""

@@ -17,7 +17,10 @@ class ParquetPiece:
     """Some row groups of one file, with the values that its ``key=value`` folders give."""
 
     def __init__(self, path: Path, groups: list[int], n_rows: int, constants: dict[Hashable, Any]) -> None:
-        self.path, self.groups, self.n_rows, self.constants = path, groups, n_rows, constants
+        self.path = path
+        self.groups = groups
+        self.n_rows = n_rows
+        self.constants = constants
 
     def read(self, columns: list[Hashable], batch_rows: int) -> Iterator[pd.DataFrame]:
         """Yield the rows in batches, so that a huge row group is never in memory whole."""
@@ -52,10 +55,12 @@ def open_parquet(location: str | os.PathLike[str], columns: list[Hashable], enco
         groups: list[int] = []
         n_rows = 0
         for group, size in enumerate(sizes):
-            groups, n_rows = [*groups, group], n_rows + size
+            groups = [*groups, group]
+            n_rows = n_rows + size
             if n_rows >= _PIECE_ROWS or (n_rows and group == len(sizes) - 1):
                 pieces.append(ParquetPiece(path, groups, n_rows, constants))
-                groups, n_rows = [], 0
+                groups = []
+                n_rows = 0
     return pieces
 
 

@@ -9,10 +9,10 @@ import pandas as pd
 from doubleml.data.base_data import DoubleMLBaseData, DoubleMLData
 
 from semidml._typing import Matrix, Vector
-from semidml.data.build import Sources, build_stack
+from semidml.data.build import Sources, build_table
 from semidml.data.convert import frame_of_arrays, frame_of_doubleml
 from semidml.data.encoding import join
-from semidml.data.frames import as_frame, table_of
+from semidml.data.frames import as_frame, frame_of
 from semidml.data.labels import Labels, read_labels
 from semidml.data.roles import Roles, column_name, column_names
 from semidml.data.stream import is_streamed
@@ -144,7 +144,7 @@ class DoubleMLSemiData(DoubleMLBaseData):
         """
         frame, names = frame_of_arrays(x, y, d, cluster_vars)
         if x_unlabeled is not None and not is_streamed(x_unlabeled):
-            x_unlabeled = table_of(x_unlabeled, "x_unlabeled", names["x_cols"])
+            x_unlabeled = frame_of(x_unlabeled, "x_unlabeled", names["x_cols"])
         return cls(
             frame,
             **names,
@@ -175,7 +175,7 @@ class DoubleMLSemiData(DoubleMLBaseData):
         """
         frame, names = frame_of_doubleml(dml_data)
         if unlabeled is not None and not is_streamed(unlabeled):
-            unlabeled = table_of(unlabeled, "unlabeled", names["x_cols"])
+            unlabeled = frame_of(unlabeled, "unlabeled", names["x_cols"])
         return cls(frame, **names, unlabeled=unlabeled, **options)
 
     def _assign(self, roles: Roles) -> None:
@@ -188,13 +188,13 @@ class DoubleMLSemiData(DoubleMLBaseData):
         design = _choose_design(self._given_design, int(np.isnan(labels.d).sum()), has_slot)
         if self._sources.survey is not None and design != "two-sample":
             raise ValueError("unlabeled_weights describe a separate unlabeled sample. Use design='two-sample'.")
-        stack = build_stack(self._sources, roles, labels)
+        table = build_table(self._sources, roles, labels)
         for part, rule in self._finite.items():
             self._check_finite(part, rule, roles)
-        self._stack = stack
+        self.table = table
         self._labels = labels
         self.design = design
-        self.binary_outcome = labels.binary
+        self.binary_outcome = table.seen.is_binary
         self.__dict__.pop("data", None)
 
     def _read_labels(self, roles: Roles) -> Labels:
@@ -216,49 +216,42 @@ class DoubleMLSemiData(DoubleMLBaseData):
         if gaps := [name for name in names or () if any(frame[name].isna().any() for frame in frames)]:
             raise ValueError(f"{gaps} have missing values, and {argument} is True. Set it to 'allow-nan'.")
 
-    def _require_memory(self, what: str) -> None:
-        if self._stack.stream is not None:
-            raise NotImplementedError(
-                f"{what} needs every row in memory, and the unlabeled rows are streamed. "
-                "Pass unlabeled, or a sample of it, as a pandas DataFrame."
-            )
-
     @property
     def y_col(self) -> Any:
         """The outcome's name."""
-        return self._stack.roles.outcome
+        return self.table.roles.outcome
 
     @y_col.setter
     def y_col(self, value: str) -> None:
-        self._assign(replace(self._stack.roles, outcome=column_name(value, "y_col", self._data)))
+        self._assign(replace(self.table.roles, outcome=column_name(value, "y_col", self._data)))
 
     @property
     def d_cols(self) -> Any:
         """The treatment's name, in a list."""
-        return [self._stack.roles.treatment]
+        return [self.table.roles.treatment]
 
     @d_cols.setter
     def d_cols(self, value: str | list[str]) -> None:
-        self._assign(replace(self._stack.roles, treatment=column_name(value, "d_cols", self._data)))
+        self._assign(replace(self.table.roles, treatment=column_name(value, "d_cols", self._data)))
 
     @property
     def x_cols(self) -> Any:
         """The covariates' names."""
-        return list(self._stack.encoder.columns)
+        return list(self.table.encoder.columns)
 
     @x_cols.setter
     def x_cols(self, value: str | list[str] | None) -> None:
         names = None if value is None else column_names(value, "x_cols", self._data)
-        self._assign(replace(self._stack.roles, covariates=names))
+        self._assign(replace(self.table.roles, covariates=names))
 
     @property
     def cluster_cols(self) -> Any:
         """The cluster variables' names, or None."""
-        return list(self._stack.roles.clusters) or None
+        return list(self.table.roles.clusters) or None
 
     @cluster_cols.setter
     def cluster_cols(self, value: str | list[str] | None) -> None:
-        self._assign(replace(self._stack.roles, clusters=column_names(value, "cluster_cols", self._data)))
+        self._assign(replace(self.table.roles, clusters=column_names(value, "cluster_cols", self._data)))
 
     @property
     def z_cols(self) -> None:
@@ -276,7 +269,7 @@ class DoubleMLSemiData(DoubleMLBaseData):
 
     @force_all_x_finite.setter
     def force_all_x_finite(self, value: bool | str) -> None:
-        self._check_finite("x", value, self._stack.roles)
+        self._check_finite("x", value, self.table.roles)
         self._finite = self._finite | {"x": value}
 
     @property
@@ -286,7 +279,7 @@ class DoubleMLSemiData(DoubleMLBaseData):
 
     @force_all_d_finite.setter
     def force_all_d_finite(self, value: bool | str) -> None:
-        self._check_finite("d", value, self._stack.roles)
+        self._check_finite("d", value, self.table.roles)
         self._finite = self._finite | {"d": value}
 
     def set_x_d(self, treatment_var: str) -> None:
@@ -302,45 +295,45 @@ class DoubleMLSemiData(DoubleMLBaseData):
     @cached_property
     def data(self) -> pd.DataFrame:
         """All N rows in one frame, with the columns of ``data``. It keeps the frames' indexes unless they overlap."""
-        self._require_memory("data")
+        self.table.require_memory("data")
         if len(self._sources.frames) == 1:
             return self._data
         unlabeled = self._sources.frames[1]
         shared = [name for name in unlabeled if name in self._data and name not in (self.y_col, *self.d_cols)]
-        return pd.concat([self._data, unlabeled[shared]], ignore_index=not self._sources.index.is_unique)
+        return pd.concat([self._data, unlabeled[shared]], ignore_index=not self.table.index.is_unique)
 
     @property
     def x(self) -> Matrix:
         """The covariates of all N rows, as numbers."""
-        self._require_memory("x")
-        return join([self._stack.encoder.matrix(frame) for frame in self._stack.seen.covariates.frames])
+        self.table.require_memory("x")
+        return join([self.table.encoder.matrix(frame) for frame in self.table.seen.covariates.frames])
 
     @property
     def y(self) -> Vector:
         """The outcome of all N rows, NaN where it is missing or unused."""
-        self._require_memory("y")
-        return self._stack.scatter(self._stack.seen.y, np.nan)
+        self.table.require_memory("y")
+        return self.table.scatter(self.table.seen.y, np.nan)
 
     @property
     def d(self) -> Vector:
         """The treatment of all N rows: 1, 0 or NaN."""
-        self._require_memory("d")
-        return self._stack.scatter(self._stack.seen.d, np.nan)
+        self.table.require_memory("d")
+        return self.table.scatter(self.table.seen.d, np.nan)
 
     @property
     def binary_treats(self) -> pd.Series:
         """Whether the treatment is binary, by its name."""
-        return pd.Series(len(self._stack.levels) == 2, self.d_cols)
+        return pd.Series(len(self.table.levels) == 2, self.d_cols)
 
     @property
     def cluster_vars(self) -> Matrix | None:
         """The cluster ids of all N rows."""
-        return self._stack.cluster_ids
+        return self.table.cluster_ids
 
     @property
     def n_cluster_vars(self) -> int:
         """Number of cluster variables."""
-        return len(self._stack.roles.clusters)
+        return len(self.table.roles.clusters)
 
     @property
     def is_cluster_data(self) -> bool:
@@ -355,20 +348,20 @@ class DoubleMLSemiData(DoubleMLBaseData):
     @property
     def n_obs(self) -> int:
         """N, the number of rows of all kinds."""
-        return self._stack.m + self._stack.l
+        return self.table.m + self.table.l
 
     @property
     def n_labeled(self) -> int:
         """The number m of rows whose treatment is seen, drop-outs included."""
-        return self._stack.m
+        return self.table.m
 
     @property
     def n_unlabeled(self) -> int:
         """The number l of rows with covariates alone."""
-        return self._stack.l
+        return self.table.l
 
     def _data_summary_str(self) -> str:
-        lost = int(np.isnan(self._stack.seen.y).sum())
+        lost = int(np.isnan(self.table.seen.y).sum())
         lines = [
             f"Outcome variable: {self.y_col}",
             f"Treatment variable(s): {self.d_cols}",
@@ -377,7 +370,7 @@ class DoubleMLSemiData(DoubleMLBaseData):
             f"Design: {self.design}" + ", with survey weights" * (self._sources.survey is not None),
             f"No. Observations: {self.n_obs}",
             f"Rows with a treatment: {self.n_labeled}" + f", of which {lost} lost their outcome" * bool(lost),
-            f"Unlabeled rows: {self.n_unlabeled}" + ", streamed" * (self._stack.stream is not None),
+            f"Unlabeled rows: {self.n_unlabeled}" + ", streamed" * (self.table.stream is not None),
         ]
         return "\n".join(lines)
 

@@ -107,7 +107,8 @@ class _Visit:
         return (part.iloc[start : start + size] for start in range(0, len(part), size))
 
     def run(self, part: ParquetPiece | pd.DataFrame, name: str, start: int, size: int) -> list[Any]:
-        results, done = [], 0
+        results = []
+        done = 0
         try:
             for batch in self._batches(part):
                 results.append(self.job(batch, start + done))

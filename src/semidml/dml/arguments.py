@@ -7,22 +7,24 @@ from typing import Any
 import numpy as np
 from doubleml.utils._checks import _check_weights
 
-from semidml._typing import Vector
-from semidml.crossfit.setup import RIESZ
+from semidml._typing import Learner, Matrix, Vector
 from semidml.data.semi_data import DoubleMLSemiData
+from semidml.dml.settings import Settings
 from semidml.learners.classes import places
 from semidml.learners.parts import classifies, has_method, is_pretrained, library
+from semidml.nuisances.recipe import Learners
+from semidml.refine.context import Step
 from semidml.registry import describe, lookup
 from semidml.scores import Score
 from semidml.scores.design import Design
 
 
-def resolve_score(score: Any, data: DoubleMLSemiData) -> Score:
+def resolve_score(score: object, data: DoubleMLSemiData) -> Score:
     """Return the score of a name or an instance. A callable uses the ATE's nuisances."""
     if isinstance(score, type):
         raise TypeError(f"score must be an instance, not a class: write {score.__name__}().")
     if callable(score) and not isinstance(score, Score):
-        if not data._stack.is_plain:
+        if not data.table.is_plain:
             raise ValueError(
                 "A callable score gets only y, d and DoubleMLIRM's predictions, so it cannot use unlabeled rows "
                 "or lost outcomes. Subclass semidml.scores.Score."
@@ -40,9 +42,11 @@ def resolve_score(score: Any, data: DoubleMLSemiData) -> Score:
     return score
 
 
-def resolve_design(beta: Any, data: DoubleMLSemiData) -> Design:
+def resolve_design(beta: object, data: DoubleMLSemiData) -> Design:
     """Return the design, with beta at its default of m / N if it is not given."""
-    m, l, two_sample = data.n_labeled, data.n_unlabeled, data.design == "two-sample"
+    m = data.n_labeled
+    l = data.n_unlabeled
+    two_sample = data.design == "two-sample"
     if beta is None:
         return Design(two_sample, m, l, m / (m + l))
     if not two_sample:
@@ -57,7 +61,7 @@ def resolve_design(beta: Any, data: DoubleMLSemiData) -> Design:
     return Design(two_sample, m, l, float(beta))
 
 
-def resolve_weight_learner(learner: Any, argument: str) -> Any:
+def resolve_weight_learner(learner: Any, argument: str) -> Learner:
     """Return a Riesz learner, or a classifier to be used as one."""
     learner = lookup("riesz", learner)() if isinstance(learner, str) else learner
     methods = ("fit", "predict", "get_params")
@@ -83,9 +87,9 @@ def _check_learner(learner: Any, argument: str, method: str) -> None:
             raise TypeError(f"{argument}={learner!r} has no method {name}. Pass a scikit-learn {kind}.")
 
 
-def resolve_outcome_learners(ml_g: Any, data: DoubleMLSemiData) -> list[Any]:
+def resolve_outcome_learners(ml_g: Any, data: DoubleMLSemiData) -> list[Learner]:
     """Return each arm's learner. A dict is keyed by the treatment's levels, or else by 0 and 1."""
-    levels = data._stack.levels
+    levels = data.table.levels
     learners = [ml_g] * len(levels)
     if isinstance(ml_g, Mapping):
         order = places(list(ml_g), levels)
@@ -108,52 +112,60 @@ def resolve_learners(
     data: DoubleMLSemiData,
     score: Score,
     design: Design,
-    same_population: Any,
+    same_population: bool,
     *,
-    ml_g: Any,
-    ml_m: Any,
-    ml_s: Any,
-    riesz: Any,
-) -> dict[str, Any]:
-    """Return the learners by DoubleML's names."""
-    resolve_outcome_learners(ml_g, data)
-    learners = {"ml_g": ml_g}
+    ml_g: object,
+    ml_m: Learner | None,
+    ml_s: Learner | str | None,
+    riesz: Learner | str | None,
+    ml_tau: Learner | None = None,
+) -> Learners:
+    """Check the learners, and drop one that would have nothing to fit."""
+    outcome_learners = resolve_outcome_learners(ml_g, data)
     if ml_m is not None:
         _check_learner(ml_m, "ml_m", "predict_proba")
-        learners["ml_m"] = ml_m
     elif riesz is None or not score.tilt.constant:
         why = "the residual weights come from it unless riesz is set" if riesz is None else f"{score!r} weights by it"
         raise ValueError(f"ml_m is None, but the propensity is needed: {why}. Pass a classifier.")
-    if not isinstance(same_population, bool | np.bool_):
-        raise TypeError(f"same_population must be True or False, got {same_population!r}.")
     if same_population and ml_s is not None:
         raise ValueError("same_population=True says that labels fell at random, so ml_s has nothing to fit. Drop one.")
     label_learner = resolve_weight_learner("auto" if ml_s is None else ml_s, "ml_s")
-    if design.beta < 1 and not same_population:
-        learners["ml_s"] = label_learner
-    if riesz is not None:
-        learners["riesz"] = resolve_weight_learner(riesz, "riesz")
-    return learners
-
-
-def resolve_effect_model(ml_tau: Any) -> Any:
-    """Check an EconML estimator."""
     if ml_tau is not None and (isinstance(ml_tau, type) or not hasattr(ml_tau, "effect")):
         raise TypeError(f"ml_tau must be an EconML estimator, with fit(Y, T, X=) and effect(X); got {ml_tau!r}.")
-    return ml_tau
+    return Learners(
+        ml_g=outcome_learners,
+        ml_m=ml_m,
+        ml_s=label_learner if design.beta < 1 and not same_population else None,
+        riesz=None if riesz is None else resolve_weight_learner(riesz, "riesz"),
+        ml_tau=ml_tau,
+    )
 
 
-def resolve_steps(refine: Any) -> list[Any]:
+def check_flags(**flags: object) -> None:
+    """Refuse anything but True or False."""
+    for name, flag in flags.items():
+        if not isinstance(flag, bool | np.bool_):
+            raise TypeError(f"{name} must be True or False, got {flag!r}.")
+
+
+def check_level(level: float) -> float:
+    """Return a confidence level."""
+    if not isinstance(level, float | np.floating) or not 0 < level < 1:
+        raise ValueError(f"level must be a number in (0, 1), such as 0.95; got {level!r}.")
+    return level
+
+
+def resolve_steps(refine: object) -> list[Step]:
     """Return the refinement steps, in order."""
     given = [] if refine is None else refine if isinstance(refine, list | tuple) else [refine]
-    steps = [lookup("refine", step)() if isinstance(step, str) else step for step in given]
+    steps: list[Any] = [lookup("refine", step)() if isinstance(step, str) else step for step in given]
     for step in steps:
         if isinstance(step, type) or not (hasattr(step, "fit") and hasattr(step, "transform")):
             raise TypeError(f"refine takes names, or instances with fit and transform; got {describe(step)}.")
     return steps
 
 
-def resolve_seed(random_state: Any) -> int | None:
+def resolve_seed(random_state: object) -> int | None:
     """Return an integer seed, or None."""
     if isinstance(random_state, np.random.RandomState | np.random.Generator):
         return int.from_bytes(random_state.bytes(4), "little") // 2
@@ -164,11 +176,11 @@ def resolve_seed(random_state: Any) -> int | None:
     return None if random_state is None else int(random_state)
 
 
-def resolve_weights(weights: Any, score: Score, data: DoubleMLSemiData, n_rep: int) -> dict[str, Vector] | None:
+def resolve_weights(weights: Any, score: Score, data: DoubleMLSemiData, n_rep: int) -> dict[str, Vector]:
     """Check DoubleMLIRM's ``weights``, which run over all N rows."""
     if weights is None:
-        return None
-    data._require_memory("weights")
+        return {}
+    data.table.require_memory("weights")
     if isinstance(weights, np.ndarray) and weights.shape != (data.n_obs,):
         raise ValueError(
             f"weights has shape {weights.shape}. Give one for each of the {data.n_obs} rows: "
@@ -181,7 +193,18 @@ def resolve_weights(weights: Any, score: Score, data: DoubleMLSemiData, n_rep: i
     return {key: values.astype(float) for key, values in given.items()}
 
 
-def check_external(name: str, values: Vector) -> Vector:
+def resolve_external(arrays: Mapping[str, Matrix], settings: Settings, n_rep: int) -> list[dict[str, Vector]]:
+    """Return each repetition's given predictions, by nuisance."""
+    share = settings.design.labeled_share
+    if settings.same_population and "ml_s" in arrays and not np.allclose(arrays["ml_s"], share):
+        raise ValueError("same_population=True fixes ml_s at m / N, and external_predictions give others. Drop one.")
+    return [
+        {name: _check_external(name, values[:, rep].astype(float)) for name, values in arrays.items()}
+        for rep in range(n_rep)
+    ]
+
+
+def _check_external(name: str, values: Vector) -> Vector:
     """Return given predictions. NaN is refused later, on the rows that need a value."""
     if infinite := np.count_nonzero(np.isinf(values)):
         raise ValueError(f"external_predictions for {name!r} have {infinite} infinite values. Give finite ones.")
@@ -190,6 +213,6 @@ def check_external(name: str, values: Vector) -> Vector:
     return values
 
 
-def nuisance_names(learner_name: str) -> list[str]:
-    """Return the nuisances that one learner fits."""
-    return {"ml_g": ["ml_g0", "ml_g1"], "riesz": list(RIESZ)}.get(learner_name, [learner_name])
+def nuisance_names(argument: str, n_arms: int) -> list[str]:
+    """Return the nuisances that one argument's learner fits."""
+    return [f"{argument}{arm}" for arm in range(n_arms)] if argument in ("ml_g", "riesz") else [argument]

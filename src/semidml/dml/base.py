@@ -1,180 +1,268 @@
-"""The state that the parts of the model share, and its sample splitting."""
+"""What the DoubleML adapters share: folds, the result, and the reports."""
 
 import copy
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 from doubleml import DoubleMLData
 from doubleml.double_ml import DoubleML
 from doubleml.double_ml_score_mixins import LinearScoreMixin
-from doubleml.utils.propensity_score_processing import PSProcessor
+from doubleml.irm.irm import DoubleMLIRM
+from doubleml.utils.propensity_score_processing import PSProcessor, PSProcessorConfig, init_ps_processor
 
 from semidml._typing import Vector
-from semidml.crossfit.engine import CrossFit
-from semidml.crossfit.folds import DrawnSplit, GivenSplit, Pairs, Split, draw_cluster_folds
-from semidml.crossfit.setup import DROPOUT, OUTCOMES, Learners, Setup
+from semidml.crossfit.folds import DrawnSplit, Folds, GivenSplit, Pairs, check_fold_sizes, draw_cluster_folds
 from semidml.data.convert import role_arguments
 from semidml.data.semi_data import DoubleMLSemiData
-from semidml.data.stack import Scan
-from semidml.dml.arguments import nuisance_names, resolve_outcome_learners
-from semidml.riesz import AutoRiesz
+from semidml.data.table import Table
+from semidml.dml import arguments, printing
+from semidml.dml.settings import Repetition, Settings
+from semidml.dml.tuning import Tuner
+from semidml.inference.result import Result
+from semidml.report.comparison import compare
+from semidml.report.diagnostics import Diagnostics, diagnose
+from semidml.report.efficiency import Efficiency, variance_model, variance_parts
+from semidml.report.planning import Plan, Planner
 from semidml.scores import Score
-from semidml.scores.design import Design
 
-Model = TypeVar("Model", bound="ModelBase")
-
-
-def snapshot(data: DoubleMLSemiData | DoubleMLData) -> DoubleMLSemiData:
-    """Return the data in its present roles. It shares the rows."""
-    return copy.copy(data) if isinstance(data, DoubleMLSemiData) else DoubleMLSemiData.from_doubleml(data)
+Self = TypeVar("Self", bound="SemiModel")
 
 
-class ModelBase(LinearScoreMixin, DoubleML):
-    """Turns the model's settings into cross-fits."""
+class SemiModel(LinearScoreMixin, DoubleML):
+    """Holds the settings and, after ``fit``, a result. Its methods only delegate."""
 
     _dml_data: DoubleMLSemiData
-    _given_data: DoubleMLSemiData | DoubleMLData
-    _learner: dict[str, Any]
-    _score_rule: Score
-    _design: Design
-    _ps_processor: PSProcessor
-    _normalize_ipw: bool
-    _same_population: bool
-    _ml_tau: Any
-    _weights: dict[str, Vector] | None
-    _random_state: int | None
-    _seed: int | None
-    _rng: np.random.Generator | None
-    _splits: list[Split]
     _smpls_cluster: Any
     _framework: Any
-    _beta: float | None
-    _findings: list[str]
-    _steps: list[Any]
-    _refiners: list[list[Any]]
-    #: For each repetition: the mean of u, and what turns the mean of psi_b into the effect.
-    _masses: list[float]
-    _scales: list[float]
-    _fits: list[CrossFit]
     _score_dim: tuple[int, int, int]
 
-    def _fitted(self, what: str, *, in_memory: bool = False) -> list[CrossFit]:
-        """Return each repetition's fit, for a method that builds on the score."""
-        if not self._fits:
+    def __init__(
+        self,
+        obj_dml_data: DoubleMLSemiData | DoubleMLData,
+        n_folds: int,
+        n_rep: int,
+        score: object,
+        *,
+        learners: dict[str, Any],
+        weights: object,
+        normalize_ipw: bool,
+        trimming: tuple[PSProcessorConfig | None, str, float],
+        draw_sample_splitting: bool,
+        beta: float | None,
+        same_population: bool,
+        refine: object,
+        random_state: object,
+    ) -> None:
+        self._given_data = obj_dml_data
+        data = _snapshot(obj_dml_data)
+        super().__init__(data, n_folds, n_rep, score, draw_sample_splitting=False)
+        arguments.check_flags(
+            normalize_ipw=normalize_ipw, draw_sample_splitting=draw_sample_splitting, same_population=same_population
+        )
+        if not isinstance(trimming[0], PSProcessorConfig | None):
+            raise TypeError(f"ps_processor_config must be a doubleml.utils.PSProcessorConfig, got {trimming[0]!r}.")
+        self._ps_processor_config, self._ps_processor = init_ps_processor(*trimming)
+        self._trimming_rule = trimming[1]
+        rule = self._resolve_score(score)
+        design = arguments.resolve_design(beta, data)
+        resolved = arguments.resolve_learners(data, rule, design, bool(same_population), **learners)
+        steps = arguments.resolve_steps(refine)
+        if callable(score) and (resolved.riesz is not None or steps or weights is not None):
+            raise ValueError("A callable score never sees riesz, refine or weights. Drop them, or use a named score.")
+        seed = self._random_state = arguments.resolve_seed(random_state)
+        self._rng = None if seed is None else np.random.default_rng(seed)
+        # With no seed and nothing missing, draw exactly the numbers that DoubleML draws.
+        if seed is None and not (data.table.is_plain and resolved.riesz is None and not steps):
+            seed = int(np.random.randint(2**31))
+        self._settings = Settings(
+            design=design,
+            default_beta=design.two_sample and beta is None,
+            score=rule,
+            learners=resolved,
+            steps=steps,
+            same_population=bool(same_population),
+            normalize=bool(normalize_ipw),
+            processor=self._ps_processor,
+            weights=arguments.resolve_weights(weights, rule, data, n_rep),
+            seed=seed,
+        )
+        named = {"ml_g": learners["ml_g"], "ml_m": resolved.ml_m, "ml_s": resolved.ml_s, "riesz": resolved.riesz}
+        self._learner = {name: learner for name, learner in named.items() if learner is not None}
+        self._initialize_ml_nuisance_params()
+
+    @property
+    def _table(self) -> Table:
+        return self._dml_data.table
+
+    def _resolve_score(self, score: object) -> Score:
+        return arguments.resolve_score(score, self._dml_data)
+
+    def _initialize_dml_model(self: Self) -> Self:
+        self._score_dim = (0, *self._score_dim[1:])  # per-row arrays are made on request
+        self.result: Result | None = None
+        self._framework = None
+        return super()._initialize_dml_model()
+
+    def _initialize_ml_nuisance_params(self) -> None:
+        names = [name for learner in self._learner for name in arguments.nuisance_names(learner, self._table.n_arms)]
+        self._params = {name: {self._dml_data.d_cols[0]: [None] * self.n_rep} for name in names}
+
+    def _follow_roles(self) -> None:
+        """Take up roles that were set on the user's data since the last fit, as DoubleML does."""
+        old = role_arguments(self._dml_data)
+        changed = [name for name, value in role_arguments(self._given_data).items() if value != old[name]]
+        if fixed := [name for name in changed if name in ("d_cols", "cluster_cols")]:
+            raise ValueError(
+                f"{fixed} changed after the model was built, and its folds rest on them. Build a new model."
+            )
+        if changed or getattr(self._given_data, "s_col", None) is not None:
+            self._dml_data = _snapshot(self._given_data)
+            ml_g = arguments.resolve_outcome_learners(self._learner["ml_g"], self._dml_data)
+            self._settings = replace(self._settings, learners=replace(self._settings.learners, ml_g=ml_g))
+
+    def _repetition(self, rep: int, external: Mapping[str, Vector]) -> Repetition:
+        if not self._splits:
+            raise ValueError("There is no sample splitting. Call draw_sample_splitting() or set_sample_splitting().")
+        params = {name: by_treatment[self._dml_data.d_cols[0]][rep] for name, by_treatment in self._params.items()}
+        return Repetition(rep, self._splits[rep], self._settings.score, params, external)
+
+    def _cluster_dict(self) -> dict[str, Any] | None:
+        if not self._is_cluster_data:
+            return None
+        folds = {"smpls": self._smpls, "smpls_cluster": self._smpls_cluster}
+        return folds | {"cluster_vars": self._dml_data.cluster_vars, "n_folds_per_cluster": self._n_folds_per_cluster}
+
+    def _tuner(self) -> Tuner:
+        self._follow_roles()
+        model = self if self._splits else copy.copy(self).draw_sample_splitting()
+        settings = self._settings
+        scan = self._table.scan(settings.seed or 0)
+        fit = settings.cross_fit(self._table, scan, model._repetition(0, {}), None, lazy=True)
+        return Tuner(fit, self.learner_names, settings.seed, self._random_state)
+
+    def _nuisance_tuning(
+        self,
+        smpls: Pairs,
+        param_grids: dict[str, Any],
+        scoring_methods: dict[str, Any] | None,
+        n_folds_tune: int,
+        n_jobs_cv: int | None,
+        search_mode: str,
+        n_iter_randomized_search: int,
+    ) -> dict[str, Any]:
+        n_iter = None if search_mode == "grid_search" else n_iter_randomized_search
+        return self._tuner().search(smpls, param_grids, scoring_methods or {}, n_folds_tune, n_jobs_cv, n_iter)
+
+    def _nuisance_tuning_optuna(
+        self,
+        optuna_params: dict[str, Any],
+        scoring_methods: dict[str, Any] | None,
+        cv: object,
+        optuna_settings: dict[str, Any] | None,
+    ) -> dict[str, Any]:
+        return self._tuner().optuna(optuna_params, scoring_methods or {}, cv, optuna_settings)
+
+    def _fitted(self, what: str, *, in_memory: bool = False) -> Result:
+        """Return the result, for a method that builds on the parts of the score."""
+        if self.result is None:
             raise ValueError(f"Apply fit() before {what}.")
         if callable(self.score):
             raise NotImplementedError(
                 f"{what} needs the parts of the score, which a callable hides. Use a named score."
             )
         if in_memory:
-            self._dml_data._require_memory(what)
-        return self._fits
+            self._table.require_memory(what)
+        return self.result
 
-    def _initialize_dml_model(self: Model) -> Model:
-        if self._dml_data._stack.stream is not None:
-            self._score_dim = (0, *self._score_dim[1:])
-        self._fits, self._framework = [], None
-        return super()._initialize_dml_model()
-
-    def _initialize_ml_nuisance_params(self) -> None:
-        names = [name for learner in self._learner for name in nuisance_names(learner)]
-        self._params = {name: {self._dml_data.d_cols[0]: [None] * self.n_rep} for name in names}
-
-    def _follow_roles(self) -> None:
-        """Take up roles that were set on the user's data since the last fit, as DoubleMLIRM does."""
-        old, new = role_arguments(self._dml_data), role_arguments(self._given_data)
-        changed = [name for name in old if old[name] != new[name]]
-        if fixed := [name for name in changed if name in ("d_cols", "cluster_cols")]:
-            raise ValueError(
-                f"{fixed} changed after the model was built, and its folds rest on them. Build a new model."
-            )
-        if changed or getattr(self._given_data, "s_col", None) is not None:
-            self._dml_data = snapshot(self._given_data)
-
-    def _scan(self) -> Scan:
-        return self._dml_data._stack.scan(self._seed or 0)
-
-    def _cross_fit(self, scan: Scan, rep: int, external: dict[str, Vector], n_jobs: int | None) -> CrossFit:
-        """Return one repetition, ready to be fitted."""
-        stack, processor, weights = self._dml_data._stack, self._ps_processor, self._weights or {}
-        if not self._splits:
-            raise ValueError("There is no sample splitting. Call draw_sample_splitting() or set_sample_splitting().")
-        by_name = {name: learner for key, learner in self._learner.items() for name in nuisance_names(key)}
-        by_name |= zip(OUTCOMES, resolve_outcome_learners(self._learner["ml_g"], self._dml_data), strict=True)
-        lost = np.isnan(stack.seen.y)
-        by_name |= {name: AutoRiesz() for arm, name in enumerate(DROPOUT) if lost[stack.seen.d == arm].any()}
-        by_name |= {} if self._ml_tau is None else {"ml_tau": self._ml_tau}
-        learners = Learners(
-            {name: learner for name, learner in by_name.items() if name not in external},
-            {name: values[self._dml_data.d_cols[0]][rep] for name, values in self._params.items()},
-            external,
-            None if self._seed is None else (self._seed, rep),
-            n_jobs,
+    def _format_score_info_str(self) -> str:
+        return (
+            super()._format_score_info_str() if callable(self.score) else printing.estimand(self.score, self._settings)
         )
-        setup = Setup(
-            self._design,
-            self._score_rule,
-            self._same_population,
-            processor.clipping_threshold,
-            processor.calibration_method and ("cross-fitted" if processor.cv_calibration else "pooled"),
-            self._normalize_ipw,
-            weights.get("weights"),
-            weights["weights_bar"][:, rep] if "weights_bar" in weights else weights.get("weights"),
-        )
-        return CrossFit(stack, scan, setup, self._splits[rep], learners)
+
+    def _format_additional_info_str(self) -> str:
+        return printing.additions(self._settings, self.result, self.nuisance_loss or {})
+
+    @property
+    def beta(self) -> float | None:
+        """The labeled population's share of the target; None in the one-sample design."""
+        design = self._settings.design
+        return design.beta if design.two_sample else None
+
+    @property
+    def refiners(self) -> list[list[Any]]:
+        """The fitted refinement steps: a list per repetition, in the order of ``refine``."""
+        return [] if self.result is None else [list(fit.steps) for fit in self.result.fits]
+
+    @property
+    def normalize_ipw(self) -> bool:
+        """Whether the weights are normalised."""
+        return self._settings.normalize
+
+    @property
+    def ps_processor_config(self) -> PSProcessorConfig:
+        """The settings of propensity calibration and clipping."""
+        return self._ps_processor_config
+
+    @property
+    def ps_processor(self) -> PSProcessor:
+        """DoubleML's processor of those settings."""
+        return self._ps_processor
+
+    @property
+    def weights(self) -> Mapping[str, Vector]:
+        """The weights of a weighted average effect."""
+        return self._settings.weights or {"weights": np.broadcast_to(1.0, self.n_obs)}
+
+    trimming_rule = DoubleMLIRM.trimming_rule
+    trimming_threshold = DoubleMLIRM.trimming_threshold
 
     @property
     def _smpls(self) -> list[Pairs] | None:
         # Row lists cost n_folds numbers a row, so drawn folds are spelled out only on request.
         if self._pairs is None and self._splits:
-            self._dml_data._require_memory("smpls")
-            self._pairs: list[Pairs] | None = [split.pairs(self._dml_data._stack) for split in self._splits]
+            self._table.require_memory("smpls")
+            self._pairs: list[Pairs] | None = [split.pairs(self._table) for split in self._splits]
         return self._pairs
 
     @_smpls.setter
     def _smpls(self, pairs: list[Pairs] | None) -> None:
-        self._pairs, self._splits = pairs, []
+        self._pairs = pairs
+        self._splits: list[Folds] = []
 
     def _adopt_pairs(self) -> None:
-        assert self._pairs is not None
-        counts: list[Any] = [None] * self.n_rep
-        if self._is_cluster_data:
-            counts = [np.array([list(map(len, test)) for _, test in folds]) for folds in self._smpls_cluster]
-        self._splits = [GivenSplit(pairs, count) for pairs, count in zip(self._pairs, counts, strict=True)]
+        """Turn folds in DoubleML's form into splits."""
+        clusters = self._smpls_cluster if self._is_cluster_data else [None] * self.n_rep
+        self._splits = [GivenSplit(pairs, ids) for pairs, ids in zip(self._pairs or [], clusters, strict=True)]
 
-    def draw_sample_splitting(self: Model) -> Model:
+    def draw_sample_splitting(self: Self) -> Self:
         """Draw new folds, stratified by kind of row and arm. A cluster stays in one fold.
 
         Returns
         -------
         self
         """
-        stack, ids = self._dml_data._stack, self._dml_data.cluster_vars
-        n_folds = self.n_folds if ids is None else self._n_folds_per_cluster
-        if n_folds < 2:
-            raise ValueError(
-                "n_folds must be 2 or more. For no cross-fitting, use set_sample_splitting with one tuple."
-            )
-        for arm, word in enumerate(("control", "treated")):
-            if (count := np.count_nonzero(~np.isnan(stack.seen.y[stack.seen.d == arm]))) < n_folds:
-                raise ValueError(
-                    f"The {word} arm has {count} labeled rows, too few for n_folds={n_folds}. "
-                    "Label more rows, or lower n_folds."
-                )
-        rng = self._rng or np.random.default_rng(None if self._seed is None else np.random.randint(2**31))
-        if self._seed is None:
+        table = self._table
+        n_folds = self._n_folds_per_cluster if self._is_cluster_data else self.n_folds
+        check_fold_sizes(table, n_folds)
+        if self._settings.seed is None:
             super().draw_sample_splitting()
-        elif ids is not None:
-            draws = [draw_cluster_folds(stack, ids, n_folds, rng) for _ in range(self.n_rep)]
-            self._smpls, self._smpls_cluster = [draw[0] for draw in draws], [draw[1] for draw in draws]
+            self._adopt_pairs()
+            return self
+        rng = self._rng or np.random.default_rng(np.random.randint(2**31))
+        if self._is_cluster_data:
+            draws = [draw_cluster_folds(table, n_folds, rng) for _ in range(self.n_rep)]
+            self._smpls = [rows for rows, _ in draws]
+            self._smpls_cluster = [ids for _, ids in draws]
+            self._adopt_pairs()
         else:
             self._smpls = None
-            self._splits = [DrawnSplit(stack.seen, n_folds, rng) for _ in range(self.n_rep)]
-            return self
-        self._adopt_pairs()
+            self._splits = [DrawnSplit(table.seen, n_folds, rng) for _ in range(self.n_rep)]
         return self
 
-    def set_sample_splitting(self: Model, all_smpls: Any, all_smpls_cluster: Any = None) -> Model:
+    def set_sample_splitting(self: Self, all_smpls: Any, all_smpls_cluster: Any = None) -> Self:
         """Set the folds, as in DoubleML. Row numbers run over all N rows.
 
         Parameters
@@ -188,10 +276,87 @@ class ModelBase(LinearScoreMixin, DoubleML):
         -------
         self
         """
-        self._dml_data._require_memory("set_sample_splitting")
+        self._table.require_memory("set_sample_splitting")
         try:
             super().set_sample_splitting(all_smpls, all_smpls_cluster)
         except ValueError as error:
             raise ValueError(f"{error} The folds must cover all {self.n_obs} rows, labeled or not.") from error
         self._adopt_pairs()
         return self
+
+    def compare(self, level: float = 0.95) -> pd.DataFrame:
+        """Set the estimate beside labeled-only AIPW, IPW and regression adjustment from the same fits.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+
+        Returns
+        -------
+        DataFrame
+            A row per estimator, with the population that it targets. IPW and regression adjustment get
+            no interval: with learned nuisances they have no valid one.
+        """
+        return compare(self._fitted("compare()"), arguments.check_level(level))
+
+    def efficiency(self) -> Efficiency:
+        """Split the variance into its sources, and say what the unlabeled rows bought.
+
+        Returns
+        -------
+        semidml.report.Efficiency
+        """
+        return Efficiency.of(self._fitted("efficiency()"))
+
+    def plan(
+        self,
+        m: int | list[int] | None = None,
+        l: int | list[int] | None = None,
+        *,
+        width: float | None = None,
+        cost_labeled: float = 1.0,
+        cost_unlabeled: float = 0.0,
+        level: float = 0.95,
+    ) -> Plan:
+        """Predict the standard error at other sample sizes, and find the cheapest that reach a width.
+
+        The target population, and the learners' accuracy, are taken to stay as they are.
+
+        Parameters
+        ----------
+        m, l : int or list of int, optional
+            Numbers of labeled and unlabeled rows. All pairs are tabulated. The default is a range
+            around the present sizes, or the present size if the other is given.
+        width : float, optional
+            The wanted full width of the interval. The search keeps to any ``m`` or ``l`` that is given.
+        cost_labeled, cost_unlabeled : float, default=1.0 and 0.0
+            The cost of one row of each kind. If unlabeled rows are free, their number stays as it is.
+        level : float, default=0.95
+
+        Returns
+        -------
+        semidml.report.Plan
+        """
+        result = self._fitted("plan()")
+        model = variance_model(result, variance_parts(result))
+        planner = Planner(model, self._settings.design, cost_labeled, cost_unlabeled, arguments.check_level(level))
+        return planner.plan(m, l, width)
+
+    def diagnostics(self, rep: int = 0) -> Diagnostics:
+        """Report effective sample sizes, large weights, influential rows, clipping, balance and support.
+
+        Parameters
+        ----------
+        rep : int, default=0
+            The repetition to describe.
+
+        Returns
+        -------
+        semidml.report.Diagnostics
+        """
+        return diagnose(self._fitted("diagnostics()"), rep)
+
+
+def _snapshot(data: DoubleMLSemiData | DoubleMLData) -> DoubleMLSemiData:
+    """Return the data in its present roles. It shares the rows."""
+    return copy.copy(data) if isinstance(data, DoubleMLSemiData) else DoubleMLSemiData.from_doubleml(data)

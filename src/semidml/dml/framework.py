@@ -1,6 +1,5 @@
 """DoubleML's framework, with bounded memory and with sensitivity terms computed on demand."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -11,6 +10,8 @@ from doubleml.utils._checks import _check_bootstrap
 from doubleml.utils._estimation import _draw_weights
 
 from semidml._typing import Matrix
+from semidml.dml.sensitivity import Sensitivity
+from semidml.inference.result import Result
 from semidml.learners.prepare import global_seed
 from semidml.scores.sampling import Clustering
 
@@ -18,7 +19,7 @@ _DRAWS_AT_ONCE = 5_000_000
 
 
 class Framework(DoubleMLFramework):
-    """The influence function of one effect. ``clusterings`` has an entry per repetition."""
+    """The influence functions of some effects. ``clusterings`` has an entry per repetition."""
 
     def __init__(
         self,
@@ -26,10 +27,11 @@ class Framework(DoubleMLFramework):
         names: list[str] | None,
         clusterings: list[Clustering | None],
         seed: int | None,
-        sensitivity: Callable[[], dict[str, Matrix]] | None = None,
+        sensitivity: Sensitivity | None = None,
     ) -> None:
         super().__init__(core, names)
-        self._clusterings, self._sensitivity = clusterings, sensitivity
+        self._clusterings = clusterings
+        self._sensitivity = sensitivity
         self._seed = seed
         if sensitivity is not None:
             self._sensitivity_implemented = self._benchmark_available = True
@@ -48,16 +50,16 @@ class Framework(DoubleMLFramework):
     def _adopt(self, result: DoubleMLFramework) -> "Framework":
         """Recompute the errors: DoubleML's arithmetic ignores clusters, and keeps a factor's sign."""
         core = result.dml_core
-        variances = [self._covariance(core.scaled_psi[:, :, rep], rep)[0] for rep in range(self.n_rep)]
+        variances = [np.diag(self._covariance(core.scaled_psi[:, :, rep], rep)) for rep in range(self.n_rep)]
         return Framework(replace(core, all_ses=np.sqrt(variances).T), None, self._clusterings, self._seed)
 
-    def __add__(self, other: Any) -> "Framework":
+    def __add__(self, other: object) -> "Framework":
         return self._adopt(super().__add__(other))
 
-    def __sub__(self, other: Any) -> "Framework":
+    def __sub__(self, other: object) -> "Framework":
         return self._adopt(super().__sub__(other))
 
-    def __mul__(self, other: Any) -> "Framework":
+    def __mul__(self, other: object) -> "Framework":
         return self._adopt(super().__mul__(other))
 
     def bootstrap(self, method: str = "normal", n_rep_boot: int = 500) -> "Framework":
@@ -65,7 +67,8 @@ class Framework(DoubleMLFramework):
         _check_bootstrap(method, n_rep_boot)
         if self.is_cluster_data:
             raise NotImplementedError("bootstrap draws a multiplier per row, which ignores clusters. Use confint().")
-        self._n_rep_boot, self._boot_method = n_rep_boot, method
+        self._n_rep_boot = n_rep_boot
+        self._boot_method = method
         with global_seed(self._seed):  # DoubleML draws from the global generator
             replicates = [self._replicates(method, n_rep_boot, rep) for rep in range(self.n_rep)]
         self._boot_t_stat = np.stack(replicates, axis=2)
@@ -84,7 +87,8 @@ class Framework(DoubleMLFramework):
     @cached_property
     def _two_rows(self) -> DoubleMLFramework:
         """A framework of two rows with the same covariances, on which a sensitivity grid costs nothing."""
-        elements, roots = self.sensitivity_elements, []
+        elements = self.sensitivity_elements
+        roots = []
         assert elements is not None
         for rep in range(self.n_rep):
             pair = np.column_stack([self.scaled_psi[:, 0, rep], elements["psi_max_bias"][:, 0, rep]])
@@ -116,3 +120,30 @@ class StreamedFramework(Framework):
         # The unlabeled rows' multiplier sum is normal: exactly for "normal", else by their number.
         rest = max(1 - np.sum(self._standardised(rep) ** 2), 0)
         return super()._replicates(method, count, rep) + np.random.normal(0, np.sqrt(rest), (count, 1))
+
+
+def framework_of(
+    results: list[Result],
+    names: list[str],
+    clusters: dict[str, Any] | None,
+    seed: int | None,
+    sensitivity: Sensitivity | None,
+) -> Framework:
+    """Return the framework of some contrasts of one fit. ``clusters`` is DoubleML's description of them."""
+    table = results[0].first.table
+    fits = results[0].fits
+    streamed = table.stream is not None
+    influence = [
+        [each.seen_influence() if streamed else each.influence() for each in result.estimates] for result in results
+    ]
+    n_units = table.m + table.l if table.clusters is None else table.clusters.max(axis=0).min() + 1
+    core = DoubleMLCore(
+        all_thetas=np.array([result.effects for result in results]),
+        all_ses=np.array([result.errors for result in results]),
+        var_scaling_factors=np.full(len(results), float(n_units)),
+        scaled_psi=-np.transpose(influence, (2, 0, 1)),
+        is_cluster_data=clusters is not None,
+        cluster_dict=clusters,
+    )
+    clusterings = [None if clusters is None else fit.sampling.clustering for fit in fits]
+    return (StreamedFramework if streamed else Framework)(core, names, clusterings, seed, sensitivity)

@@ -1,33 +1,35 @@
 """The estimator."""
 
+import copy
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-from doubleml.irm.irm import DoubleMLIRM
+import pandas as pd
+from doubleml import DoubleMLData
 from doubleml.utils._checks import _check_external_predictions
-from doubleml.utils._estimation import _aggregate_coefs_and_ses
-from doubleml.utils.propensity_score_processing import PSProcessor, PSProcessorConfig, init_ps_processor
+from doubleml.utils.blp import DoubleMLBLP
+from doubleml.utils.policytree import DoubleMLPolicyTree
+from doubleml.utils.propensity_score_processing import PSProcessorConfig
+from sklearn.metrics import root_mean_squared_error
 
-from semidml._typing import Matrix, Vector
-from semidml.crossfit.engine import CrossFit
-from semidml.data.stack import Scan
-from semidml.dml import arguments
-from semidml.dml.base import snapshot
-from semidml.dml.groups import GroupsMixin
-from semidml.dml.printing import PrintingMixin
-from semidml.dml.reports import ReportsMixin
-from semidml.dml.sensitivity import Sensitivity, SensitivityMixin
-from semidml.dml.solving import SolvingMixin
-from semidml.dml.stored import StoredMixin
-from semidml.dml.tuning import TuningMixin
-from semidml.exceptions import give, hold_warnings
-from semidml.refine.context import fit_steps
-from semidml.report.verdict import verdict
+from semidml._typing import Learner, Matrix, Vector
+from semidml.data.semi_data import DoubleMLSemiData
+from semidml.dml import arguments, sensitivity
+from semidml.dml.base import SemiModel
+from semidml.dml.callable_score import CallableScore
+from semidml.dml.framework import Framework, framework_of
+from semidml.dml.groups import Basis, all_rows, indicators, policy_tree, projection
+from semidml.dml.settings import Repetition
+from semidml.dml.stored import Stored, where_known
+from semidml.dml.tuning import WEIGHT_LEARNERS
+from semidml.scores import Score
+from semidml.scores.score import DIFFERENCE
 
 
-class DoubleMLSemiIRM(
-    SolvingMixin, PrintingMixin, StoredMixin, TuningMixin, GroupsMixin, SensitivityMixin, ReportsMixin
-):
+class DoubleMLSemiIRM(SemiModel):
     """The average effect of a binary treatment, from labeled and unlabeled rows.
 
     A subclass of ``doubleml.double_ml.DoubleML`` that takes the place of ``DoubleMLIRM``.
@@ -81,13 +83,13 @@ class DoubleMLSemiIRM(
 
     def __init__(
         self,
-        obj_dml_data: Any,
-        ml_g: Any,
-        ml_m: Any,
+        obj_dml_data: DoubleMLSemiData | DoubleMLData,
+        ml_g: Learner | Mapping[Any, Learner],
+        ml_m: Learner | None,
         n_folds: int = 5,
         n_rep: int = 1,
-        score: Any = "ATE",
-        weights: Any = None,
+        score: str | Score | Callable[..., tuple[Vector, Vector]] = "ATE",
+        weights: Vector | dict[str, Vector] | None = None,
         normalize_ipw: bool = False,
         trimming_rule: str = "truncate",
         trimming_threshold: float = 1e-2,
@@ -96,88 +98,34 @@ class DoubleMLSemiIRM(
         *,
         beta: float | None = None,
         same_population: bool = False,
-        ml_s: Any = None,
-        riesz: Any = None,
-        refine: Any = None,
-        random_state: Any = None,
-        ml_tau: Any = None,
+        ml_s: Learner | str | None = None,
+        riesz: Learner | str | None = None,
+        refine: object = None,
+        random_state: object = None,
+        ml_tau: Learner | None = None,
     ) -> None:
-        self._given_data = obj_dml_data
-        data = snapshot(obj_dml_data)
-        super().__init__(data, n_folds, n_rep, score, draw_sample_splitting=False)
-        for name, flag in (
-            ("normalize_ipw", normalize_ipw),
-            ("draw_sample_splitting", draw_sample_splitting),
-        ):
-            if not isinstance(flag, bool):
-                raise TypeError(f"{name} must be True or False, got {flag!r}.")
-        self._score_rule = arguments.resolve_score(score, data)
-        self._beta, self._design = beta, arguments.resolve_design(beta, data)
-        self._learner = arguments.resolve_learners(
-            data, self._score_rule, self._design, same_population, ml_g=ml_g, ml_m=ml_m, ml_s=ml_s, riesz=riesz
+        super().__init__(
+            obj_dml_data,
+            n_folds,
+            n_rep,
+            score,
+            learners={"ml_g": ml_g, "ml_m": ml_m, "ml_s": ml_s, "riesz": riesz, "ml_tau": ml_tau},
+            weights=weights,
+            normalize_ipw=normalize_ipw,
+            trimming=(ps_processor_config, trimming_rule, trimming_threshold),
+            draw_sample_splitting=draw_sample_splitting,
+            beta=beta,
+            same_population=same_population,
+            refine=refine,
+            random_state=random_state,
         )
-        self._ml_tau, self._steps = arguments.resolve_effect_model(ml_tau), arguments.resolve_steps(refine)
-        if callable(score) and (riesz is not None or self._steps or weights is not None):
-            raise ValueError("A callable score never sees riesz, refine or weights. Drop them, or use a named score.")
-        self._weights = arguments.resolve_weights(weights, self._score_rule, data, n_rep)
-        self._same_population, self._normalize_ipw, self._trimming_rule = (
-            bool(same_population),
-            normalize_ipw,
-            trimming_rule,
-        )
-        if not isinstance(ps_processor_config, PSProcessorConfig | None):
-            raise TypeError(
-                f"ps_processor_config must be a doubleml.utils.PSProcessorConfig, got {ps_processor_config!r}."
-            )
-        self._ps_processor_config, self._ps_processor = init_ps_processor(
-            ps_processor_config, trimming_rule, trimming_threshold
-        )
-        self._refiners = []
-        self._initialize_ml_nuisance_params()
-
-        self._seed = self._random_state = arguments.resolve_seed(random_state)
-        self._rng = None if self._seed is None else np.random.default_rng(self._seed)
-        # With no seed and nothing missing, draw exactly the numbers that DoubleMLIRM draws.
-        if self._seed is None and not (data._stack.is_plain and riesz is None and not self._steps):
-            self._seed = int(np.random.randint(2**31))
-        if draw_sample_splitting and self._seed is None:
-            self.draw_sample_splitting()  # it splits once with no strata, and discards that
-        self._strata = data._stack.seen.d
+        self._stored: Stored | None = None
+        self._sensitivity: sensitivity.Sensitivity | None = None
+        if draw_sample_splitting and self._settings.seed is None:
+            self.draw_sample_splitting()  # DoubleMLIRM splits once with no strata, and discards that
+        self._strata = self._table.seen.d
         if draw_sample_splitting:
             self.draw_sample_splitting()
-
-    @property
-    def beta(self) -> float | None:
-        """The labeled population's share of the target; None in the one-sample design."""
-        return self._design.beta if self._design.two_sample else None
-
-    @property
-    def refiners(self) -> list[list[Any]]:
-        """The fitted refinement steps: a list per repetition, in the order of ``refine``."""
-        return self._refiners
-
-    @property
-    def normalize_ipw(self) -> bool:
-        """Whether the weights are normalised."""
-        return self._normalize_ipw
-
-    @property
-    def ps_processor_config(self) -> PSProcessorConfig:
-        """The settings of propensity calibration and clipping."""
-        return self._ps_processor_config
-
-    @property
-    def ps_processor(self) -> PSProcessor:
-        """DoubleML's processor of those settings."""
-        return self._ps_processor
-
-    @property
-    def weights(self) -> dict[str, Vector]:
-        """The weights of a weighted average effect."""
-        return self._weights or {"weights": np.broadcast_to(1.0, self.n_obs)}
-
-    trimming_rule = DoubleMLIRM.trimming_rule
-    trimming_threshold = DoubleMLIRM.trimming_threshold
 
     def fit(
         self,
@@ -207,46 +155,254 @@ class DoubleMLSemiIRM(
         self._follow_roles()
         external = self._read_external(external_predictions)
         self._initialize_arrays()
-        self._fits, self._framework, self._sensitivity = [], None, None
-        self._refiners, self._scales, self._masses = [], [], []
-        with hold_warnings() as notices:
-            scan = self._scan()
-            fits = [self._nuisance_est(scan, rep, external[rep], n_jobs_cv) for rep in range(self.n_rep)]
-            for rep, fit in enumerate(fits):
-                self._solve(rep, fit)
-            warnings, self._findings = verdict(
-                fits, notices, default_beta=self._design.two_sample and self._beta is None
-            )
-        give(warnings)
-        self._fits = fits
-        self.coef, self.se = _aggregate_coefs_and_ses(self._all_coef, self._all_se)
-        self._var_scaling_factors[0] = self.n_obs
-        if (clusters := self._dml_data._stack.clusters) is not None:
-            self._var_scaling_factors[0] = clusters.max(axis=0).min() + 1
+        self.result = self._framework = self._stored = self._sensitivity = None
+        reps = [self._nuisance_est(rep, external[rep]) for rep in range(self.n_rep)]
+        result = self.result = self._settings.fit(self._table, reps, DIFFERENCE, n_jobs_cv)
+        self._all_coef[0] = result.effects
+        self._all_se[0] = result.errors
+        self.coef = np.array([result.effect])
+        self.se = np.array([result.se])
         complete = all(np.isfinite(values).all() for given in external for values in given.values())
-        if complete and not callable(self.score) and self._dml_data._stack.stream is None:
-            self._sensitivity = Sensitivity(fits, self._scales)
+        if complete and not callable(self.score) and self._table.stream is None:
+            self._sensitivity = sensitivity.Sensitivity([result])
         self._framework = self.construct_framework()
-        self._store(store_predictions, store_models)
+        self._var_scaling_factors = self._framework.var_scaling_factors
+        self._store(Stored(result, self.params_names), store_predictions, store_models)
         return self
 
     def _read_external(self, given: dict[str, dict[str, Matrix]] | None) -> list[dict[str, Vector]]:
         treatment = self._dml_data.d_cols[0]
         if given is not None:
-            self._dml_data._require_memory("external_predictions, unlike a pretrained learner,")
+            self._table.require_memory("external_predictions, unlike a pretrained learner,")
             names = list(dict.fromkeys([*self.params_names, "ml_m", "ml_s"]))
             _check_external_predictions(given, [treatment], names, self.n_obs, self.n_rep)
-        arrays = (given or {}).get(treatment, {})
-        if self._same_population and "ml_s" in arrays and not np.allclose(arrays["ml_s"], self._design.labeled_share):
-            raise ValueError(
-                "same_population=True fixes ml_s at m / N, and external_predictions give others. Drop one."
-            )
-        return [
-            {name: arguments.check_external(name, values[:, rep].astype(float)) for name, values in arrays.items()}
-            for rep in range(self.n_rep)
-        ]
+        return arguments.resolve_external((given or {}).get(treatment, {}), self._settings, self.n_rep)
 
-    def _nuisance_est(self, scan: Scan, rep: int, external: dict[str, Vector], n_jobs: int | None) -> CrossFit:
-        fit = self._cross_fit(scan, rep, external, n_jobs).fit()
-        self._refiners.append(fit_steps(fit, self._steps))
-        return fit
+    def _nuisance_est(self, rep: int, external: dict[str, Vector]) -> Repetition:
+        repetition = self._repetition(rep, external)
+        if not callable(self.score):
+            return repetition
+        return replace(repetition, score=CallableScore(self.score, self.smpls[rep], self.normalize_ipw))
+
+    def _store(self, stored: Stored, store_predictions: bool, store_models: bool) -> None:
+        self._stored = stored
+        self._store_predictions = store_predictions
+        nuisances = stored.result.first.nuisances
+        judged = [name for name in stored.names if nuisances[name] not in nuisances.representers]
+        self._is_classifier = {name: nuisances[name].is_probability for name in judged}
+        self._models = None
+        if store_models:
+            names = [*self.params_names, *[nuisances.effect.name] * nuisances.effect.exists]
+            self._models = {name: {self._dml_data.d_cols[0]: stored.models(name)} for name in names}
+        else:
+            for fit in stored.result.fits:
+                fit.forget_models()
+
+    def construct_framework(self) -> Framework:
+        """Return the influence function as a ``DoubleMLFramework``.
+
+        Returns
+        -------
+        doubleml.DoubleMLFramework
+        """
+        if self.result is None:
+            raise ValueError("Apply fit() before construct_framework().")
+        names = [str(self._dml_data.d_cols[0])]
+        return framework_of([self.result], names, self._cluster_dict(), self._random_state, self._sensitivity)
+
+    def _per_row(self, what: str) -> Stored | None:
+        """Return the stored arrays, if there is a fit and its rows are in memory."""
+        if self.result is None:
+            return None
+        self._table.require_memory(what)
+        return self._stored
+
+    @property
+    def predictions(self) -> dict[str, Matrix] | None:
+        """Out-of-fold predictions after refinement, each of shape ``(N, n_rep, 1)``."""
+        stored = self._per_row("predictions")
+        return stored.predictions if stored and self._store_predictions else None
+
+    @property
+    def nuisance_targets(self) -> dict[str, Matrix] | None:
+        """What each learner predicts, and NaN on the rows where that is unknown."""
+        stored = self._per_row("nuisance_targets")
+        return stored.targets if stored and self._store_predictions else None
+
+    @property
+    def nuisance_loss(self) -> dict[str, Matrix] | None:
+        """Each learner's held-out RMSE, log loss or Bregman loss."""
+        return None if self._stored is None else self._stored.losses
+
+    @property
+    def psi(self) -> Matrix:
+        """The score of each row at the estimate. In a two-sample design it is centred within samples."""
+        stored = self._per_row("psi")
+        return stored.psi if stored else np.broadcast_to(np.nan, (self.n_obs, self.n_rep, 1))
+
+    @property
+    def psi_deriv(self) -> Matrix:
+        """The score's derivative in the effect."""
+        return self.psi_elements["psi_a"]
+
+    @property
+    def psi_elements(self) -> dict[str, Matrix]:
+        """``psi_a`` and ``psi_b``. In a two-sample design they are centred within samples."""
+        stored = self._per_row("psi_elements")
+        return stored.elements if stored else {"psi_a": self.psi, "psi_b": self.psi}
+
+    def evaluate_learners(
+        self, learners: list[str] | None = None, metric: Callable[..., float] = root_mean_squared_error
+    ) -> dict[str, Matrix]:
+        """Score the out-of-fold predictions, on the rows where their target is known.
+
+        Parameters
+        ----------
+        learners : list of str, optional
+            The default is all of ``params_names``.
+        metric : callable, default=root_mean_squared_error
+            Takes ``y_true`` and ``y_pred``.
+
+        Returns
+        -------
+        dict of arrays of shape (n_rep, 1)
+        """
+        if not callable(metric):
+            raise TypeError(f"metric must be a function of y_true and y_pred, got {metric!r}.")
+        return super().evaluate_learners(learners, partial(where_known, metric))
+
+    def cate(self, basis: Basis, is_gate: bool = False, **kwargs: Any) -> DoubleMLBLP:
+        """Project the conditional effect on a basis, in the target population.
+
+        Parameters
+        ----------
+        basis : DataFrame with N rows, or a list of one per repetition
+        is_gate : bool, default=False
+        **kwargs
+            Passed to statsmodels, on plain data.
+
+        Returns
+        -------
+        doubleml.DoubleMLBLP
+        """
+        result = self._fitted("cate()", in_memory=True)
+        read = partial(all_rows, argument="basis", table=self._table)
+        return projection(result, list(map(read, basis)) if isinstance(basis, list) else read(basis), is_gate, kwargs)
+
+    def gate(self, groups: pd.DataFrame, **kwargs: Any) -> DoubleMLBLP:
+        """Estimate the effect in groups of the target population.
+
+        Parameters
+        ----------
+        groups : DataFrame with N rows
+            Exclusive indicator columns, or one column of labels.
+        **kwargs
+            As in ``cate``.
+
+        Returns
+        -------
+        doubleml.DoubleMLBLP
+        """
+        result = self._fitted("gate()", in_memory=True)
+        return projection(result, indicators(all_rows(groups, "groups", self._table), result), True, kwargs)
+
+    def policy_tree(self, features: pd.DataFrame, depth: int = 2, **tree_params: Any) -> DoubleMLPolicyTree:
+        """Learn whom to treat in the target population.
+
+        Parameters
+        ----------
+        features : DataFrame with N rows
+        depth : int, default=2
+        **tree_params
+            Passed to scikit-learn's ``DecisionTreeClassifier``.
+
+        Returns
+        -------
+        doubleml.DoubleMLPolicyTree
+        """
+        result = self._fitted("policy_tree()", in_memory=True)
+        options = {"random_state": self._settings.seed, **tree_params}
+        return policy_tree(result, all_rows(features, "features", self._table), depth, options)
+
+    def _require_sensitivity(self, what: str) -> None:
+        self._fitted(what, in_memory=True)
+        if self._sensitivity is None:
+            raise ValueError(f"{what} needs every nuisance on all N rows. Fill the NaN in external_predictions.")
+
+    def _sensitivity_element_est(self, preds: object = None) -> dict[str, Matrix] | None:
+        return None if self._sensitivity is None else self._sensitivity.elements
+
+    @property
+    def sensitivity_elements(self) -> dict[str, Matrix] | None:
+        """``sigma2``, ``nu2``, their influence functions and the Riesz representer."""
+        self._table.require_memory("sensitivity_elements")
+        return self._sensitivity_element_est()
+
+    def sensitivity_analysis(
+        self,
+        cf_y: float = 0.03,
+        cf_d: float = 0.03,
+        rho: float = 1.0,
+        level: float = 0.95,
+        null_hypothesis: float = 0.0,
+    ) -> "DoubleMLSemiIRM":
+        """Bound the bias from an omitted covariate that drives the outcome, and treatment or labeling.
+
+        Parameters
+        ----------
+        cf_y, cf_d : float, default=0.03
+            The shares of residual variance that it explains in the outcome and in the representer.
+        rho : float, default=1.0
+            The correlation of the two errors.
+        level : float, default=0.95
+        null_hypothesis : float, default=0.0
+
+        Returns
+        -------
+        self
+        """
+        self._require_sensitivity("sensitivity_analysis()")
+        self._framework.sensitivity_analysis(cf_y, cf_d, rho, level, null_hypothesis)
+        return self
+
+    def sensitivity_benchmark(
+        self, benchmarking_set: list[str], fit_args: dict[str, Any] | None = None
+    ) -> pd.DataFrame:
+        """Refit without some covariates, to measure how strong a confounder they are.
+
+        Parameters
+        ----------
+        benchmarking_set : list of str
+        fit_args : dict, optional
+            Passed to ``fit``.
+
+        Returns
+        -------
+        DataFrame
+            ``cf_y``, ``cf_d``, ``rho`` and ``delta_theta``.
+        """
+        self._require_sensitivity("sensitivity_benchmark()")
+        short = copy.copy(self)
+        short._given_data = copy.copy(self._dml_data)
+        short._given_data.x_cols = sensitivity.without(self._dml_data.x_cols, benchmarking_set)
+        short.fit(**(fit_args or {}))
+        return pd.DataFrame(sensitivity.gains(self, short, self._dml_data.y), index=self._dml_data.d_cols)
+
+    def tune(self, param_grids: dict[str, Any], *args: Any, **kwargs: Any) -> Any:
+        """Tune by grid or random search, as ``DoubleMLIRM.tune`` does.
+
+        Parameters
+        ----------
+        param_grids : dict
+            Grids for ``ml_g`` and ``ml_m``, and optionally for ``ml_s`` and ``riesz``.
+        *args, **kwargs
+            As in DoubleML. The scoring method of ``ml_s`` or ``riesz`` is the name of a Bregman loss.
+
+        Returns
+        -------
+        self, or the search results
+        """
+        self._table.require_memory("tune(), unlike tune_ml_models(),")
+        if isinstance(param_grids, dict):
+            param_grids = dict.fromkeys(WEIGHT_LEARNERS) | param_grids
+        return super().tune(param_grids, *args, **kwargs)

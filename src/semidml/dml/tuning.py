@@ -1,6 +1,7 @@
 """Tuning each learner on the rows that train it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,34 +9,31 @@ from doubleml.utils._tune_optuna import _dml_tune_optuna
 from sklearn.base import BaseEstimator
 from sklearn.model_selection import GridSearchCV, KFold, RandomizedSearchCV
 
-from semidml._typing import Index, Matrix, Vector
-from semidml.crossfit.engine import CrossFit
-from semidml.crossfit.setup import RIESZ
+from semidml._typing import Index, Inputs, Learner, Matrix, take
+from semidml.crossfit.folds import Pairs
+from semidml.crossfit.refit import TrainingSet, training_set
+from semidml.crossfit.result import FitResult
 from semidml.dml.arguments import nuisance_names
-from semidml.dml.base import ModelBase
-from semidml.learners.forms import Form
 from semidml.learners.metadata import needs_groups
 from semidml.learners.parts import has_method
-from semidml.learners.prepare import copy_of, prepare
-from semidml.learners.pretrained import adopt_pretrained
-from semidml.riesz import ClassifierRiesz, get_loss
-from semidml.riesz.base import take
+from semidml.learners.prepare import copy_of
+from semidml.riesz import ClassifierRiesz, Loss, get_loss
 from semidml.riesz.losses import held_out_loss
 
-_WEIGHT_LEARNERS = ("ml_s", "riesz")
+WEIGHT_LEARNERS = ("ml_s", "riesz")
 
 
 class _Searchable(BaseEstimator):
     """A weight learner as scikit-learn's searches need it: source and target are the columns of y."""
 
-    def __init__(self, learner: Any) -> None:
+    def __init__(self, learner: Learner) -> None:
         self.learner = learner
 
     def set_params(self, **params: Any) -> "_Searchable":
         self.learner.set_params(**params)
         return self
 
-    def fit(self, X: Any, y: Matrix) -> "_Searchable":
+    def fit(self, X: Inputs, y: Matrix) -> "_Searchable":
         is_classifier = has_method(self.learner, "predict_proba")
         self.fitted_ = ClassifierRiesz(self.learner, random_state=0) if is_classifier else self.learner
         self.fitted_.fit(X, y[:, 0], y[:, 1])
@@ -44,149 +42,105 @@ class _Searchable(BaseEstimator):
 
 @dataclass
 class _BregmanScorer:
-    loss: Any
+    loss: Loss
 
-    def __call__(self, estimator: _Searchable, X: Any, y: Matrix) -> float:
+    def __call__(self, estimator: _Searchable, X: Inputs, y: Matrix) -> float:
         return -held_out_loss(np.asarray(estimator.fitted_.predict(X)), y[:, 0], y[:, 1], self.loss)
 
 
-@dataclass
-class _Search:
-    """One learner with its data. ``position`` gives each row's number among the N."""
+@dataclass(frozen=True)
+class Tuner:
+    """Searches on an unfitted repetition. ``arguments`` name the learners, and ``random_state`` is the user's."""
 
-    learner: Any
-    x: Any
-    y: Vector
-    position: Index
-    scoring: Any
-    groups: Index | None
+    fit: FitResult
+    arguments: list[str]
+    seed: int | None
+    random_state: int | None
 
-    def splits(self, cv: Any) -> Any:
-        """Spell a splitter out where it needs what a search cannot give it: clusters, or strata of a two-column y."""
-        if not hasattr(cv, "split") or not (needs_groups(cv) or self.y.ndim == 2):
-            return cv
-        if needs_groups(cv) and self.groups is None:
-            raise ValueError(f"cv={cv!r} needs groups. Name them as cluster_cols of the data.")
-        strata = self.y if self.y.ndim == 1 else self.y[:, 0] > 0
-        return list(cv.split(self.x, strata, *[self.groups] * needs_groups(cv)))
+    def _targets(self) -> list[tuple[str, str]]:
+        n_arms = self.fit.table.n_arms
+        return [(argument, name) for argument in self.arguments for name in nuisance_names(argument, n_arms)]
 
+    def _task(self, name: str, scoring: Any) -> tuple[TrainingSet, Any]:
+        task = training_set(self.fit, self.fit.nuisances[name], self.seed)
+        if task.y.ndim == 1:
+            return task, scoring
+        try:
+            loss = get_loss("logistic" if scoring in (None, "neg_log_loss") else scoring)
+        except ValueError as error:
+            raise ValueError(f"{name} is scored by a held-out Bregman loss. {error}") from error
+        return replace(task, learner=_Searchable(task.learner)), _BregmanScorer(loss)
 
-class TuningMixin(ModelBase):
-    """``tune`` and ``tune_ml_models``. Weight learners are scored by held-out Bregman loss."""
-
-    def _unfitted(self) -> CrossFit:
-        self._follow_roles()
-        if self._splits:
-            return self._cross_fit(self._scan(), 0, {}, None)
-        self.draw_sample_splitting()
-        fit, self._smpls, self._smpls_cluster = self._unfitted(), None, None
-        return fit
-
-    def _search(self, fit: CrossFit, name: str, scoring: Any) -> _Search:
-        if name in RIESZ and not self._score_rule.tilt.constant and not fit.predictor.has("ml_m"):
-            fit.fit(["ml_m"])  # the target is tilted by it
-        trainer, problem = fit.trainer, fit.trainer.problem(name)
-        learner = prepare(trainer.learners.by_name[name], None, self._seed, None)
-        size, rows, y = len(problem.usable), np.flatnonzero(problem.usable), problem.labels[0]
-        model = trainer.model(name, problem, 0)
-        x = trainer.covariates(size, as_frame=model.as_frame)
-        if model.forms != [Form.MATRIX]:  # only a fit shows which form it takes
-            task = trainer.task(model, problem, x, rows)
-            x = model.fit(take(x, rows), *task.labels, groups=task.groups).forms[0].of(x, model.encoder)
-        learner = adopt_pretrained(learner, model.levels)
-        if problem.kind == "riesz":
-            # The pool has its source rows first, which a splitter that does not shuffle would separate.
-            rows, y = np.random.default_rng(0).permutation(rows), np.column_stack(problem.labels)
-            learner, scoring = _Searchable(learner), _BregmanScorer(_bregman_loss(name, scoring))
-        position = trainer.pool(lambda block: block.position, size)[rows]
-        groups = None if fit.stack.clusters is None else fit.stack.clusters[position, 0]
-        return _Search(learner, take(x, rows), y[rows], position, scoring, groups)
-
-    def tune(self, param_grids: dict[str, Any], *args: Any, **kwargs: Any) -> Any:
-        """Tune by grid or random search, as ``DoubleMLIRM.tune`` does.
-
-        Parameters
-        ----------
-        param_grids : dict
-            Grids for ``ml_g`` and ``ml_m``, and optionally for ``ml_s`` and ``riesz``.
-        *args, **kwargs
-            As in DoubleML. The scoring method of ``ml_s`` or ``riesz`` is the name of a Bregman loss.
-
-        Returns
-        -------
-        self, or the search results
-        """
-        self._dml_data._require_memory("tune(), unlike tune_ml_models(),")
-        if isinstance(param_grids, dict):
-            param_grids = dict.fromkeys(_WEIGHT_LEARNERS) | param_grids
-        return super().tune(param_grids, *args, **kwargs)
-
-    def _nuisance_tuning(
+    def search(
         self,
-        smpls: Any,
-        param_grids: dict[str, Any],
-        scoring_methods: dict[str, Any] | None,
-        n_folds_tune: int,
-        n_jobs_cv: int | None,
-        search_mode: str,
-        n_iter_randomized_search: int,
+        smpls: Pairs,
+        grids: dict[str, Any],
+        scorings: dict[str, Any],
+        n_folds: int,
+        n_jobs: int | None,
+        n_iter: int | None,
     ) -> dict[str, Any]:
-        fit, searches = self._unfitted(), {}
-        cv = KFold(n_folds_tune, shuffle=True, random_state=self._random_state)
-        for key in (key for key in self._learner if param_grids[key] is not None):
-            for name in nuisance_names(key):
-                task = self._search(fit, name, (scoring_methods or {}).get(key))
-                options = {"scoring": task.scoring, "cv": cv, "n_jobs": n_jobs_cv}
-                if search_mode != "grid_search":
-                    options |= {"n_iter": n_iter_randomized_search, "random_state": self._random_state}
-                search = GridSearchCV if search_mode == "grid_search" else RandomizedSearchCV
-                folds = (np.isin(task.position, train) for train, _ in smpls)
-                searches[name] = [
-                    search(task.learner, param_grids[key], **options).fit(take(task.x, own), task.y[own])
-                    for own in folds
-                ]
+        """Search each grid on the training rows of each fold: in full, or at ``n_iter`` random points."""
+        kind = (
+            GridSearchCV
+            if n_iter is None
+            else partial(RandomizedSearchCV, n_iter=n_iter, random_state=self.random_state)
+        )
+        cv = KFold(n_folds, shuffle=True, random_state=self.random_state)
+        searches: dict[str, list[Any]] = {}
+        for argument, name in self._targets():
+            if grids[argument] is None:
+                continue
+            task, scoring = self._task(name, scorings.get(argument))
+            for train, _ in smpls:
+                own = np.isin(task.position, train)
+                search = kind(task.learner, grids[argument], scoring=scoring, cv=cv, n_jobs=n_jobs)
+                searches.setdefault(name, []).append(search.fit(take(task.x, own), task.y[own]))
         return {
             "params": {name: [search.best_params_ for search in folds] for name, folds in searches.items()},
             "tune_res": {f"{name.removeprefix('ml_')}_tune": folds for name, folds in searches.items()},
         }
 
-    def _nuisance_tuning_optuna(
-        self,
-        optuna_params: dict[str, Any],
-        scoring_methods: dict[str, Any] | None,
-        cv: Any,
-        optuna_settings: Any,
+    def optuna(
+        self, spaces: dict[str, Any], scorings: dict[str, Any], cv: Any, settings: dict[str, Any] | None
     ) -> dict[str, Any]:
-        fit, results = self._unfitted(), {}
-        for key in self._learner:
-            for name in nuisance_names(key):
-                if key in _WEIGHT_LEARNERS and optuna_params[name] is None:
-                    continue
-                task, settings = self._search(fit, name, (scoring_methods or {}).get(name)), optuna_settings
-                if self._random_state is not None and not {"sampler", "study", "study_kwargs"} & set(settings or {}):
-                    from optuna.samplers import TPESampler
-
-                    settings = {**(settings or {}), "sampler": TPESampler(seed=self._random_state)}
-                result = results[name] = _dml_tune_optuna(
-                    task.y,
-                    task.x,
-                    task.learner,
-                    optuna_params[name],
-                    task.scoring,
-                    task.splits(cv),
-                    settings,
-                    key,
-                    name,
-                )
-                if not result.tuned:  # DoubleML stores all parameters then, and our seed is not one of them
-                    result.best_params = copy_of(fit.trainer.learners.by_name[name]).get_params()
-                if key in _WEIGHT_LEARNERS:
-                    result.best_estimator = result.best_estimator.learner
+        """Run DoubleML's Optuna search for each learner."""
+        results = {}
+        for argument, name in self._targets():
+            if argument in WEIGHT_LEARNERS and spaces[name] is None:
+                continue
+            task, scoring = self._task(name, scorings.get(name))
+            result = _dml_tune_optuna(
+                task.y,
+                task.x,
+                task.learner,
+                spaces[name],
+                scoring,
+                _splits(cv, task),
+                self._seeded(settings),
+                argument,
+                name,
+            )
+            if not result.tuned:  # DoubleML stores all parameters then, and our seed is not one of them
+                result.best_params = copy_of(self.fit.nuisances[name].learner).get_params()
+            if argument in WEIGHT_LEARNERS:
+                result.best_estimator = result.best_estimator.learner
+            results[name] = result
         return results
 
+    def _seeded(self, settings: dict[str, Any] | None) -> dict[str, Any] | None:
+        if self.random_state is None or {"sampler", "study", "study_kwargs"} & set(settings or {}):
+            return settings
+        from optuna.samplers import TPESampler
 
-def _bregman_loss(name: str, scoring: Any) -> Any:
-    try:
-        return get_loss("logistic" if scoring in (None, "neg_log_loss") else scoring)
-    except ValueError as error:
-        raise ValueError(f"{name} is scored by a held-out Bregman loss. {error}") from error
+        return {**(settings or {}), "sampler": TPESampler(seed=self.random_state)}
+
+
+def _splits(cv: Any, task: TrainingSet) -> list[tuple[Index, Index]]:
+    """Spell a splitter out where it needs what a search cannot give it: clusters, or strata of a two-column y."""
+    if not hasattr(cv, "split") or not (needs_groups(cv) or task.y.ndim == 2):
+        return cv
+    if needs_groups(cv) and task.groups is None:
+        raise ValueError(f"cv={cv!r} needs groups. Name them as cluster_cols of the data.")
+    strata = task.y if task.y.ndim == 1 else task.y[:, 0] > 0
+    return list(cv.split(task.x, strata, *[task.groups] * needs_groups(cv)))

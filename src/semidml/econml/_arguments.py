@@ -10,7 +10,7 @@ from sklearn.model_selection import GridSearchCV, KFold, StratifiedKFold
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from semidml.data.frames import as_numbers, require_columns, table_of
+from semidml.data.frames import as_numbers, frame_of, require_columns
 
 
 def _is_numbered(labels: list[Any]) -> bool:
@@ -19,25 +19,27 @@ def _is_numbered(labels: list[Any]) -> bool:
 
 def aligned(table: Any, labels: list[Any], argument: str) -> pd.DataFrame:
     """Return a table's columns in the order of ``labels``. They match by label wherever both sides have labels."""
-    frame = table_of(table, argument, labels)
+    frame = frame_of(table, argument, labels)
     is_absent = not set(labels) <= set(frame.columns)
     has_text = any(isinstance(label, str) for label in labels)
     if is_absent and not has_text and (_is_numbered(labels) or _is_numbered(list(frame.columns))):
-        frame = table_of(frame.to_numpy(), argument, labels)
+        frame = frame_of(frame.to_numpy(), argument, labels)
     require_columns(frame, labels, argument, "Give the columns that fit was given.")
     return frame[labels].reset_index(drop=True)
 
 
 def labels_of(table: Any, argument: str) -> list[Any]:
     """Return a frame's column labels, or the numbers of an array's columns."""
-    return list(table.columns) if hasattr(table, "columns") else list(range(table_of(table, argument).shape[1]))
+    return list(table.columns) if hasattr(table, "columns") else list(range(frame_of(table, argument).shape[1]))
 
 
 def read_tables(X: Any, W: Any, X_unlabeled: Any, W_unlabeled: Any) -> tuple[Any, pd.DataFrame, pd.DataFrame | None]:
     """Return X over all N rows, and the covariates of the labeled and the unlabeled frame."""
     if X is None and W is None:
         raise ValueError("X and W are both None. Give covariates in at least one.")
-    has_unlabeled, labeled, unlabeled = X_unlabeled is not None or W_unlabeled is not None, [], []
+    has_unlabeled = X_unlabeled is not None or W_unlabeled is not None
+    labeled = []
+    unlabeled = []
     for name, own, other in (("X", X, X_unlabeled), ("W", W, W_unlabeled)):
         if has_unlabeled and (own is None) != (other is None):
             raise ValueError(
@@ -79,9 +81,11 @@ def resolve_model(model: Any, *, classifier: bool) -> Any:
         raise ValueError(f"Unknown model {model!r}. Pass a scikit-learn estimator or 'auto'.")
     if classifier:
         options = [LogisticRegression(max_iter=1000), RandomForestClassifier(min_samples_leaf=20)]
-        scoring, cv = "neg_log_loss", StratifiedKFold(2, shuffle=True)
+        scoring = "neg_log_loss"
+        cv = StratifiedKFold(2, shuffle=True)
     else:
         options = [RidgeCV(np.logspace(-2, 3, 11)), RandomForestRegressor(min_samples_leaf=5)]
-        scoring, cv = "neg_mean_squared_error", KFold(2, shuffle=True)
+        scoring = "neg_mean_squared_error"
+        cv = KFold(2, shuffle=True)
     choices = [make_pipeline(StandardScaler(), options[0]), options[1]]
     return GridSearchCV(Pipeline([("model", choices[0])]), {"model": choices}, scoring=scoring, cv=cv)

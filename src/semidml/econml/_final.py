@@ -43,7 +43,9 @@ class FinalModel:
     intercept_ = intercept_stderr_ = 0.0
 
     def __init__(self, coef: Vector, covariance: Matrix) -> None:
-        self.coef_, self.covariance, self.coef_stderr_ = coef, covariance, np.sqrt(np.diag(covariance))
+        self.coef_ = coef
+        self.covariance = covariance
+        self.coef_stderr_ = np.sqrt(np.diag(covariance))
 
     def predict(self, basis: Matrix) -> Vector:
         return basis @ self.coef_

@@ -14,8 +14,7 @@ from econml._cate_estimator import (
 from econml.inference import NormalInferenceResults
 from scipy import sparse
 
-from semidml._typing import Vector
-from semidml.crossfit.projection import project
+from semidml._typing import Inputs, Learner, Vector
 from semidml.data.convert import frame_of_arrays
 from semidml.data.frames import warn_if_reordered
 from semidml.data.semi_data import DoubleMLSemiData
@@ -26,6 +25,7 @@ from semidml.econml._final import Basis, FinalModel, Inference
 from semidml.econml._folds import sample_splitting
 from semidml.econml._levels import arm_numbers, read_levels, read_treatments
 from semidml.exceptions import warn
+from semidml.inference.projection import project
 
 
 class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstimatorMixin, LinearCateEstimator):
@@ -69,19 +69,19 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
     def __init__(
         self,
         *,
-        model_regression: Any = "auto",
-        model_propensity: Any = "auto",
-        featurizer: Any = None,
+        model_regression: Learner | str | None = "auto",
+        model_propensity: Learner | str | None = "auto",
+        featurizer: Learner | None = None,
         beta: float | None = None,
         same_population: bool = False,
-        model_labeling: Any = None,
-        riesz: Any = None,
-        refine: Any = None,
+        model_labeling: Learner | str | None = None,
+        riesz: Learner | str | None = None,
+        refine: object = None,
         design: str | None = None,
-        categories: Any = None,
+        categories: object = None,
         cv: Any = 5,
         n_jobs: int | None = None,
-        random_state: Any = None,
+        random_state: object = None,
     ) -> None:
         self.model_regression = model_regression
         self.model_propensity = model_propensity
@@ -108,12 +108,12 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
         Y: Any,
         T: Any,
         *,
-        X: Any = None,
-        W: Any = None,
-        X_unlabeled: Any = None,
-        W_unlabeled: Any = None,
-        groups: Any = None,
-        groups_unlabeled: Any = None,
+        X: Inputs | None = None,
+        W: Inputs | None = None,
+        X_unlabeled: Inputs | None = None,
+        W_unlabeled: Inputs | None = None,
+        groups: Inputs | None = None,
+        groups_unlabeled: Inputs | None = None,
         inference: str | None = "auto",
     ) -> "SemiSupervisedDRLearner":
         """Fit the nuisances, the target population's effect and the linear model.
@@ -141,8 +141,9 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
         warn_if_reordered(
             {"X_unlabeled": X_unlabeled, "W_unlabeled": W_unlabeled, "groups_unlabeled": groups_unlabeled}
         )
-        X = X.toarray() if sparse.issparse(X) else X
-        Y, T = _column(Y), _column(T)
+        X = sparse.csr_array(X).toarray() if sparse.issparse(X) else X
+        Y = _column(Y)
+        T = _column(T)
         self._levels = read_levels(pd.Series(T), self.categories)
         arms = arm_numbers(T, self._levels)
         T = pd.Series(arms, name=T.name) if isinstance(T, pd.Series) else arms
@@ -184,14 +185,17 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
         if folds is not None:
             self.model_.set_sample_splitting(*folds)
         self.model_.fit(n_jobs_cv=self.n_jobs)
-        self.ate_, self.ate_stderr_ = float(self.model_.coef[0]), float(self.model_.se[0])
-        fit = self.model_._fits[0]
+        self.ate_ = float(self.model_.coef[0])
+        self.ate_stderr_ = float(self.model_.se[0])
+        assert self.model_.result is not None
+        (estimate,) = self.model_.result.estimates
+        fit = estimate.fit
         self.featurizer_ = None if x is None else Basis(self.featurizer, x)
         self._labels = None if X is None else labels_of(X, "X")
         basis = np.ones((self.model_.n_obs, 1)) if self.featurizer_ is None else self.featurizer_.transform(x)
-        self.model_final_ = FinalModel(*project(fit, basis))
+        self.model_final_ = FinalModel(*project(estimate, basis))
         if x is not None:
-            target = fit.stack.scatter(fit.seen.t, fit.rest.t)
+            target = fit.table.scatter(fit.seen.t, fit.rest.t)
             self._target_mean = np.average(x, axis=0, weights=target)
             self._target_spread = np.sqrt(np.average((x - self._target_mean) ** 2, axis=0, weights=target))
 
@@ -201,14 +205,14 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
             raise ValueError("X must be given here if it was given to fit, and only then. For the mean use ate().")
         return None if self._labels is None else aligned(X, self._labels, "X").to_numpy(dtype=float)
 
-    def _expand_treatments(self, X: Any = None, *Ts: Any, transform: bool = True) -> Any:
+    def _expand_treatments(self, X: Inputs | None = None, *Ts: Any, transform: bool = True) -> Any:
         given = dict(zip(["T0", "T1"] if len(Ts) == 2 else ["T"], Ts, strict=False))
         warn_if_reordered({"X": X, **given})
         return super()._expand_treatments(
             self._as_fitted(X), *read_treatments(given, self._levels), transform=transform
         )
 
-    def _change(self, T0: Any, T1: Any) -> float:
+    def _change(self, T0: object, T1: object) -> float:
         """Return 1 for a move from control to treated, -1 for the reverse, and the mean of several moves."""
         before, after = read_treatments({"T0": T0, "T1": T1}, self._levels)
         return float(np.mean(after - before))
@@ -218,7 +222,7 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
             args = (self._as_fitted(args[0]), *args[1:])
         return super()._use_inference_method(name, *args, **kwargs)
 
-    def const_marginal_effect(self, X: Any = None) -> Vector:
+    def const_marginal_effect(self, X: Inputs | None = None) -> Vector:
         """Return the linear model's effect at each row of X.
 
         Parameters
@@ -232,23 +236,29 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
         X = self._as_fitted(X)
         return self.model_final_.predict(np.ones((1, 1)) if self.featurizer_ is None else self.featurizer_.transform(X))
 
-    def effect(self, X: Any = None, *, T0: Any = None, T1: Any = None) -> Vector:
+    def effect(self, X: Inputs | None = None, *, T0: object = None, T1: object = None) -> Vector:
         """Return the linear model's effect of a move from level T0 to level T1, at each row of X."""
         return super().effect(X, T0=T0, T1=T1)
 
-    def effect_interval(self, X: Any = None, *, T0: Any = None, T1: Any = None, alpha: float = 0.05) -> Any:
+    def effect_interval(
+        self, X: Inputs | None = None, *, T0: object = None, T1: object = None, alpha: float = 0.05
+    ) -> Any:
         """Return the lower and upper ends of the intervals of ``effect``."""
         return super().effect_interval(X, T0=T0, T1=T1, alpha=alpha)
 
-    def effect_inference(self, X: Any = None, *, T0: Any = None, T1: Any = None) -> NormalInferenceResults:
+    def effect_inference(
+        self, X: Inputs | None = None, *, T0: object = None, T1: object = None
+    ) -> NormalInferenceResults:
         """Return EconML's inference object for ``effect``."""
         return super().effect_inference(X, T0=T0, T1=T1)
 
-    def ate_interval(self, X: Any = None, *, T0: Any = None, T1: Any = None, alpha: float = 0.05) -> Any:
+    def ate_interval(
+        self, X: Inputs | None = None, *, T0: object = None, T1: object = None, alpha: float = 0.05
+    ) -> Any:
         """Return the ends of the interval of ``ate``."""
         return super().ate_interval(X, T0=T0, T1=T1, alpha=alpha)
 
-    def ate_inference(self, X: Any = None, *, T0: Any = None, T1: Any = None) -> Any:
+    def ate_inference(self, X: Inputs | None = None, *, T0: object = None, T1: object = None) -> Any:
         """Return EconML's inference object for ``ate``."""
         return super().ate_inference(X, T0=T0, T1=T1)
 
@@ -256,7 +266,7 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
         """Return EconML's Shapley values, with the columns in the order of ``fit``."""
         return super().shap_values(self._as_fitted(X), **options)
 
-    def ate(self, X: Any = None, *, T0: Any = None, T1: Any = None) -> float:
+    def ate(self, X: Inputs | None = None, *, T0: object = None, T1: object = None) -> float:
         """Return the effect on the target population or, given X, the linear model's mean over X.
 
         Parameters

@@ -1,11 +1,10 @@
 """Reading ``predict_proba`` by the classes' labels, never by their places."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any
 
 import numpy as np
 
-from semidml._typing import Index, Matrix
+from semidml._typing import Index, Inputs, Learner, Matrix
 
 ZERO_ONE = (0, 1)
 
@@ -21,7 +20,7 @@ def places(classes: Sequence[Hashable], levels: Sequence[Hashable]) -> Index | N
     return np.array(found) if len(found) == len(levels) == len(classes) else None
 
 
-def chances(learner: Any, x: Any, n_classes: int = 2) -> Matrix:
+def chances(learner: Learner, x: Inputs, n_classes: int = 2) -> Matrix:
     """Return the probabilities of the classes 0, 1, ..., in that order."""
     name = type(getattr(learner, "estimator", learner)).__name__
     if not hasattr(learner, "predict_proba"):

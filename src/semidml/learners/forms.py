@@ -16,6 +16,7 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import OneHotEncoder, OrdinalEncoder, TargetEncoder
 
+from semidml._typing import Inputs
 from semidml.data.encoding import Covariates, Encoder
 from semidml.learners.parts import dtype_selectors, is_handwritten, is_part, library, parts
 from semidml.learners.pretrained import trained_names
@@ -37,7 +38,7 @@ class Form(Enum):
     INDICATORS = "the matrix, with names"
     MATRIX = "numbers, with an indicator for each level but the first"
 
-    def of(self, x: Any, encoder: Encoder) -> Any:
+    def of(self, x: Inputs, encoder: Encoder) -> Any:
         """Convert a clean frame, or pass a matrix through."""
         if not isinstance(x, pd.DataFrame) or self is Form.EXACT:
             return x

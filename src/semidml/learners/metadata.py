@@ -10,7 +10,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import has_fit_parameter
 
-from semidml._typing import Index, Vector
+from semidml._typing import Index, Inputs, Learner, Vector
 from semidml.learners.parts import parts, substitute
 
 
@@ -28,7 +28,9 @@ def needs_groups(part: Any) -> bool:
     return hasattr(part, "get_n_splits") and bool(get_routing_for_object(part).consumes("split", ["groups"]))
 
 
-def fit_with(learner: Any, x: Any, *labels: Vector, groups: Index | None = None, weights: Vector | None = None) -> None:
+def fit_with(
+    learner: Learner, x: Inputs, *labels: Vector, groups: Index | None = None, weights: Vector | None = None
+) -> None:
     """Fit a copy of a learner. Only the parts that take ``groups`` or ``sample_weight`` get them."""
     given = {name: values for name, values in (("groups", groups), ("sample_weight", weights)) if values is not None}
     direct = {name: key for name in given if (key := keyword(learner, name))}
@@ -55,7 +57,7 @@ class GroupedSplitter:
         self.get_metadata_routing = splitter.get_metadata_routing
         self.groups = groups
 
-    def _groups(self, X: Any, groups: Index | None) -> Index:
+    def _groups(self, X: Inputs, groups: Index | None) -> Index:
         if groups is None and X is not None and np.shape(X)[0] != len(self.groups):
             raise ValueError(
                 "A splitter that needs groups sits inside another split. "
@@ -63,11 +65,11 @@ class GroupedSplitter:
             )
         return self.groups if groups is None else groups
 
-    def split(self, X: Any, y: Any = None, groups: Index | None = None) -> Iterator[tuple[Index, Index]]:
+    def split(self, X: Inputs, y: Any = None, groups: Index | None = None) -> Iterator[tuple[Index, Index]]:
         """Yield training and test rows."""
         return self.split_rows(X, y, self._groups(X, groups))
 
-    def get_n_splits(self, X: Any = None, y: Any = None, groups: Index | None = None) -> int:
+    def get_n_splits(self, X: Inputs = None, y: Any = None, groups: Index | None = None) -> int:
         """Return the number of splits."""
         return self.count(X, y, self._groups(X, groups))
 

@@ -10,7 +10,7 @@ import pandas as pd
 from sklearn import config_context, get_config
 from sklearn.frozen import FrozenEstimator
 
-from semidml._typing import Index, Vector
+from semidml._typing import Index, Inputs, Learner, Vector, take
 from semidml.data.encoding import Encoder
 from semidml.exceptions import BalanceError
 from semidml.learners.classes import ZERO_ONE, chances
@@ -31,7 +31,7 @@ class Model:
     ``label`` names it in messages. ``forms`` are those to offer it; the first is the one that it took.
     """
 
-    learner: Any
+    learner: Learner
     label: str
     forms: list[Form]
     encoder: Encoder = field(repr=False)
@@ -46,13 +46,22 @@ class Model:
         """Whether it needs the covariates as a frame."""
         return self.forms != [Form.MATRIX]
 
-    def _train(self, x: Any, labels: Sequence[Vector], groups: Index | None) -> None:
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one row's prediction."""
+        return ()
+
+    def as_kind(self, kind: type["Model"], **settings: object) -> "Model":
+        """Return the same learner, to be trained and read in another way."""
+        return kind(**{**vars(self), **settings})
+
+    def _train(self, x: Inputs, labels: Sequence[Vector], groups: Index | None) -> None:
         fit_with(self.learner, x, *labels, groups=groups)
 
-    def _read(self, x: Any) -> Vector:
+    def _read(self, x: Inputs) -> Vector:
         return self.learner.predict(x)
 
-    def fit(self, x: Any, *labels: Vector, groups: Index | None = None) -> "Model":
+    def fit(self, x: Inputs, *labels: Vector, groups: Index | None = None) -> "Model":
         """Fit in the first form that the learner takes. If it takes none, raise its first complaint."""
         unfitted = self.learner
         complaints = []
@@ -70,20 +79,20 @@ class Model:
         self._explain(x, complaints[0])
         raise complaints[0]
 
-    def _try(self, form: Form, x: Any, labels: Sequence[Vector], groups: Index | None) -> None:
+    def _try(self, form: Form, x: Inputs, labels: Sequence[Vector], groups: Index | None) -> None:
         with config_context(**self.config), seeded(self.learner, self.seed):
             self._train(form.of(x, self.encoder), labels, groups)
             # The fit of a pretrained or hand-written part may never look at the covariates.
             untested = any(isinstance(part, FrozenEstimator) or not library(part) for part in parts(self.learner))
             if untested and len(self.forms) > 1:
-                self._read(form.of(x.iloc[:_TRIAL_ROWS], self.encoder))
+                self._read(form.of(take(x, slice(_TRIAL_ROWS)), self.encoder))
 
-    def __call__(self, x: Any) -> Vector:
+    def __call__(self, x: Inputs) -> Vector:
         """Predict, and refuse anything but one finite number per row."""
         try:
             with config_context(**self.config):
                 values = np.asarray(self._read(self.forms[0].of(x, self.encoder)), dtype=float)
-            if values.shape != (len(x),):
+            if values.shape != (len(x), *self.shape):
                 raise ValueError(
                     f"{self.label} returned shape {values.shape} for {len(x)} rows. Return one value per row."
                 )
@@ -96,7 +105,7 @@ class Model:
             raise
         return values
 
-    def _explain(self, x: Any, error: Exception) -> None:
+    def _explain(self, x: Inputs, error: Exception) -> None:
         """Name the columns if their missing values or their levels are why a learner failed."""
         is_frame = isinstance(x, pd.DataFrame)
         missing = np.asarray(pd.isna(x)).sum(axis=0)
@@ -117,7 +126,7 @@ class Model:
 class Classifier(Model):
     """Gives the chance of class 1."""
 
-    def _train(self, x: Any, labels: Sequence[Vector], groups: Index | None) -> None:
+    def _train(self, x: Inputs, labels: Sequence[Vector], groups: Index | None) -> None:
         if isinstance(self.learner, FrozenEstimator):
             self._check_class(x, labels[0])
             return
@@ -128,10 +137,10 @@ class Classifier(Model):
             )
         super()._train(x, labels, groups)
 
-    def _read(self, x: Any) -> Vector:
+    def _read(self, x: Inputs) -> Vector:
         return chances(self.learner, x)[:, 1]
 
-    def _check_class(self, x: Any, y: Vector) -> None:
+    def _check_class(self, x: Inputs, y: Vector) -> None:
         """Where a pretrained model's labels leave a doubt, only a clear fit to the rows settles it."""
         if not class_is_in_doubt(self.learner, self.levels):
             return
@@ -146,10 +155,10 @@ class Classifier(Model):
 class Odds(Model):
     """A pretrained classifier's odds against class 1."""
 
-    def _train(self, x: Any, labels: Sequence[Vector], groups: Index | None) -> None:
+    def _train(self, x: Inputs, labels: Sequence[Vector], groups: Index | None) -> None:
         """Leave it as it is."""
 
-    def _read(self, x: Any) -> Vector:
+    def _read(self, x: Inputs) -> Vector:
         return 1 / np.maximum(chances(self.learner, x)[:, 1], 1e-300) - 1
 
 
@@ -159,23 +168,33 @@ class Weights(Model):
 
     floor: float = 0.0
 
-    def _train(self, x: Any, labels: Sequence[Vector], groups: Index | None) -> None:
+    def _train(self, x: Inputs, labels: Sequence[Vector], groups: Index | None) -> None:
         if library(self.learner) == "semidml":
-            self.learner._names = self.encoder.names  # for its messages
+            vars(self.learner)["_names"] = self.encoder.names  # for its messages
         super()._train(x, labels, groups)
 
-    def _read(self, x: Any) -> Vector:
+    def _read(self, x: Inputs) -> Vector:
         # The fit clips and counts huge weights itself, so the built-in learners need not warn of them.
-        predict = getattr(self.learner, "_weights", None) if library(self.learner) == "semidml" else None
-        return np.asarray((predict or self.learner.predict)(x)) + self.floor
+        predict = self.learner._weights if library(self.learner) == "semidml" else self.learner.predict
+        return np.asarray(predict(x)) + self.floor
+
+
+class NoWeights(Model):
+    """The solution where there are no target rows."""
+
+    def _train(self, x: Inputs, labels: Sequence[Vector], groups: Index | None) -> None:
+        """Learn nothing."""
+
+    def _read(self, x: Inputs) -> Vector:
+        return np.zeros(len(x))
 
 
 class Effect(Model):
     """An EconML estimator of the conditional effect."""
 
-    def _train(self, x: Any, labels: Sequence[Vector], groups: Index | None) -> None:
+    def _train(self, x: Inputs, labels: Sequence[Vector], groups: Index | None) -> None:
         takes_groups = groups is not None and "groups" in signature(self.learner.fit).parameters
         self.learner.fit(*labels, X=x, **({"groups": groups} if takes_groups else {}))
 
-    def _read(self, x: Any) -> Vector:
+    def _read(self, x: Inputs) -> Vector:
         return np.ravel(self.learner.effect(x))

@@ -9,7 +9,7 @@ import pandas as pd
 from sklearn.frozen import FrozenEstimator
 from sklearn.utils.metaestimators import available_if
 
-from semidml._typing import Index, Vector
+from semidml._typing import Index, Inputs, Learner, Vector
 from semidml.learners.classes import ZERO_ONE, places
 from semidml.learners.parts import substitute
 
@@ -27,7 +27,7 @@ def trained_names(estimator: object) -> list[str] | None:
 
 
 def _delegated(name: str) -> Callable[..., Any]:
-    def method(self: "Pretrained", X: Any, *args: Any, **kwargs: Any) -> Any:
+    def method(self: "Pretrained", X: Inputs, *args: Any, **kwargs: Any) -> Any:
         return self._relabel(name, getattr(self.estimator, name)(self._select(X), *args, **kwargs))
 
     method.__name__ = name
@@ -37,7 +37,7 @@ def _delegated(name: str) -> Callable[..., Any]:
 class Pretrained(FrozenEstimator):
     """A ``FrozenEstimator`` that picks its own columns. ``order`` gives each arm's place among its classes."""
 
-    def __init__(self, estimator: Any, order: Index | None = None) -> None:
+    def __init__(self, estimator: Learner, order: Index | None = None) -> None:
         super().__init__(estimator)
         self.order = order
 
@@ -57,7 +57,7 @@ class Pretrained(FrozenEstimator):
         """Return the names that the model gives for its own columns."""
         return self.estimator.get_feature_names_out(None if trained_names(self.estimator) else input_features)
 
-    def _select(self, X: Any) -> Any:
+    def _select(self, X: Inputs) -> Any:
         names = trained_names(self.estimator)
         if names is None or not isinstance(X, pd.DataFrame):
             return X
@@ -79,7 +79,7 @@ class Pretrained(FrozenEstimator):
         return values[:, self.order]
 
 
-def adopt_pretrained(learner: Any, levels: Sequence[Hashable] = ZERO_ONE) -> Any:
+def adopt_pretrained(learner: Learner, levels: Sequence[Hashable] = ZERO_ONE) -> Any:
     """Wrap every pretrained part of a copy. ``levels`` are the user's names for the classes 0, 1, ..."""
     return substitute(learner, partial(_adopt, levels))
 
@@ -91,7 +91,7 @@ def _adopt(levels: Sequence[Hashable], part: Any) -> Any:
     return Pretrained(part.estimator, None if classes is None else places(np.ravel(classes).tolist(), levels))
 
 
-def class_is_in_doubt(learner: Any, levels: Sequence[Hashable]) -> bool:
+def class_is_in_doubt(learner: Learner, levels: Sequence[Hashable]) -> bool:
     """Tell whether a model's class 1 could as well be the last level in sorted order as the treated one."""
     classes = np.ravel(getattr(learner.estimator, "classes_", ZERO_ONE)).tolist()
     return places(classes, ZERO_ONE) is not None and list(levels) != sorted(levels, key=_sort_key)

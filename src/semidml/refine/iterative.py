@@ -1,7 +1,6 @@
 """The paper's iterative procedure, with residual variances as weights."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,7 @@ from sklearn.linear_model import GammaRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import SplineTransformer
 
-from semidml._typing import Matrix, Vector
+from semidml._typing import Learner, Matrix, Vector
 from semidml.exceptions import ConvergenceWarning, warn
 from semidml.refine.context import Context
 from semidml.refine.tmle import TMLE
@@ -50,8 +49,8 @@ class Iterative(BaseEstimator):
         max_rounds: int = 5,
         tol: float = 0.01,
         *,
-        riesz: Any = None,
-        variance: Any = None,
+        riesz: Learner | str | None = None,
+        variance: Learner | None = None,
         bounds: tuple[float, float] | str | None = "auto",
     ) -> None:
         self.max_rounds = max_rounds
@@ -78,17 +77,21 @@ class Iterative(BaseEstimator):
         self._update = TMLE(self.bounds).fit_rows(self._reweight(context.rows))
         return self
 
-    def _iterate(self, context: Context, fold: int, trace: list[Any]) -> list[Callable[[Rows], Vector]]:
+    def _iterate(
+        self, context: Context, fold: int, trace: list[tuple[int, int, float, float]]
+    ) -> list[Callable[[Rows], Vector]]:
         rows = context.training_rows(fold)
         for number in range(1, self.max_rounds + 1):
             weights = [
-                context.fit_riesz(fold, arm, self._variance(rows.take(rows.d == arm)), self.riesz) for arm in (0, 1)
+                context.fit_riesz(fold, arm, self._variance(rows.take(rows.d == arm)), self.riesz)
+                for arm in range(len(rows.mu))
             ]
-            rows = rows.replace(a0=weights[0](rows), a1=weights[1](rows))
+            rows = rows.replace(a=[weight(rows) for weight in weights])
             update = TMLE(self.bounds).fit_rows(rows)
-            before, rows = rows.residual, update.transform(rows)
+            before = rows.residual
+            rows = update.transform(rows)
             change = np.linalg.norm(rows.residual - before) / (np.linalg.norm(before) or 1.0)
-            trace.append((fold, number, update.epsilon_, change))
+            trace.append((fold, number, update.epsilon_, float(change)))
             if change <= self.tol:
                 break
         return weights
@@ -102,17 +105,17 @@ class Iterative(BaseEstimator):
         return lambda x: np.clip(model.predict(x), *_VARIANCE_RANGE)
 
     def _reweight(self, rows: Rows) -> Rows:
-        weights = np.empty((2, len(rows)))
+        weights = np.empty((len(self._weights[0]), len(rows)))
         for fold, arms in enumerate(self._weights):
             if (own := rows.fold == fold).any():
                 weights[:, own] = [weight(rows.take(own)) for weight in arms]
-        return rows.replace(a0=weights[0], a1=weights[1])
+        return rows.replace(a=weights)
 
     def transform(self, rows: Rows) -> Rows:
         """Replace the residual weights, and update both regressions."""
         return self._update.transform(self._reweight(rows))
 
 
-def _additive_gamma() -> Any:
+def _additive_gamma() -> Learner:
     splines = SplineTransformer(n_knots=3, degree=2, extrapolation="constant")
     return make_pipeline(SimpleImputer(keep_empty_features=True), splines, GammaRegressor(alpha=0.03, max_iter=500))

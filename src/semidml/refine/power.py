@@ -8,6 +8,7 @@ from sklearn.base import BaseEstimator
 from semidml._typing import Vector
 from semidml.refine.context import Context
 from semidml.scores import Rows, Score
+from semidml.scores.score import DIFFERENCE
 
 # Above 1 undoes a learner's shrinkage. The grid holds 0 exactly, which the guarantee rests on.
 _GRID = np.arange(2001) / 1000
@@ -28,7 +29,8 @@ class PowerTuning(BaseEstimator):
 
     def fit(self, context: Context) -> "PowerTuning":
         """Choose lambda."""
-        rows, score = context.rows, context.score
+        rows = context.rows
+        score = context.score
         guess = float(rows.tau.mean())
         moments = context.moments(partial(_both_ends, score, guess))
         if context.same_population:
@@ -50,5 +52,4 @@ class PowerTuning(BaseEstimator):
 
 def _both_ends(score: Score, effect: float, rows: Rows) -> list[Vector]:
     """Return the score at ``effect`` and the mass, for lambda 0 and 1. Both are linear in lambda."""
-    ends = [score.elements(rows.replace(power=power)) for power in (0.0, 1.0)]
-    return [column for signal, mass in ends for column in (signal - effect * mass, mass)]
+    return [column for power in (0.0, 1.0) for column in score.around(rows.replace(power=power), DIFFERENCE, effect)]

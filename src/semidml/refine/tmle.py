@@ -36,7 +36,7 @@ class TMLE(BaseEstimator):
         """Find the update from the out-of-fold predictions of all labeled rows."""
         self.fit_rows(context.rows)
         if self.bounds_ is not None:
-            means = np.array([context.rows.mu0, context.rows.mu1])
+            means = np.array(context.rows.mu)
             if outside := np.count_nonzero(((means < self.bounds_[0]) | (means > self.bounds_[1])).any(axis=0)):
                 warn(
                     f"TMLE clipped the outcome predictions of {outside} labeled rows into {self.bounds_}. "
@@ -83,7 +83,8 @@ class TMLE(BaseEstimator):
         def move(mean: Vector, shift: Vector) -> Vector:
             if self.bounds_ is None:
                 return mean + shift
-            low, width = self.bounds_[0], self.bounds_[1] - self.bounds_[0]
+            low = self.bounds_[0]
+            width = self.bounds_[1] - self.bounds_[0]
             return low + width * expit(logit(np.clip((mean - low) / width, _MARGIN, 1 - _MARGIN)) + shift)
 
         return rows.replace(mu0=move(rows.mu0, -epsilon * rows.a0), mu1=move(rows.mu1, epsilon * rows.a1))

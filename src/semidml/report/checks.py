@@ -5,22 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from semidml.crossfit.engine import CrossFit
+from semidml.crossfit.result import FitResult
 from semidml.data.codes import missing_codes
+from semidml.inference.estimate import Estimate
+from semidml.inference.result import Result
 from semidml.learners.parts import is_pretrained
+from semidml.nuisances.base import External, Nuisance
 from semidml.report.gaps import separating_covariates, shifted_covariates
 from semidml.report.influence import influential_rows
-from semidml.report.overlap import ARMS, Arm, unsupported
+from semidml.report.overlap import Arm, unsupported
 from semidml.riesz.base import effective_size
 
-_CLIPPED = {
-    "ml_m": "The propensity ml_m was clipped to [{low:g}, {high:g}]",
-    "ml_s": "The chance of a label, ml_s, was clipped to [{low:g} m/N, 1]",
-    "dropout0": "The chance that a control's outcome is seen was clipped at {low:g}",
-    "dropout1": "The chance that a treated row's outcome is seen was clipped at {low:g}",
-    "riesz0": "The control arm's Riesz weight was clipped at the weight of the whole target",
-    "riesz1": "The treated arm's Riesz weight was clipped at the weight of the whole target",
-}
 _FEW_EFFECTIVE = 10
 _SMALL_SHARE = 0.1
 _MUCH_BEYOND = 0.15
@@ -39,12 +34,12 @@ class Finding:
     columns: tuple[Hashable, ...] = ()
 
 
-def codes(fit: CrossFit) -> Iterator[Finding]:
+def codes(fit: FitResult) -> Iterator[Finding]:
     """Find missing-value codes in the outcome, and in the covariates of either sample."""
-    encoder = fit.stack.encoder
-    x = fit.trainer.pool(lambda block: block.x, None if fit.setup.design.beta < 1 else fit.stack.m)
+    encoder = fit.table.encoder
+    x = fit.pool.x if fit.design.beta < 1 else fit.seen.x
     columns = {name: x[:, j] for j, name in enumerate(encoder.origins) if name not in encoder.levels}
-    columns[fit.stack.roles.outcome] = fit.seen.y
+    columns[fit.table.roles.outcome] = fit.seen.block.y
     found = {name: values for name, column in columns.items() if (values := missing_codes(column))}
     if found:
         listed = "; ".join(f"{name!r} holds {', '.join(f'{v:.10g}' for v in values)}" for name, values in found.items())
@@ -55,9 +50,9 @@ def codes(fit: CrossFit) -> Iterator[Finding]:
         )
 
 
-def separation(fit: CrossFit) -> Iterator[Finding]:
+def separation(fit: FitResult) -> Iterator[Finding]:
     """Find covariates that tell the arms apart."""
-    if not fit.predictor.has("ml_m"):
+    if not fit.nuisances.propensity.exists:
         return
     d = fit.seen.d
     guess = fit.seen.propensity > d.mean()
@@ -71,21 +66,22 @@ def separation(fit: CrossFit) -> Iterator[Finding]:
         )
 
 
-def support(fit: CrossFit, arms: list[Arm], known: set[Hashable]) -> Iterator[Finding]:
+def support(fit: FitResult, arms: list[Arm], known: set[Hashable]) -> Iterator[Finding]:
     """Find values that the target has and the labeled rows, or one arm's, lack. ``known`` columns are skipped."""
     found: dict[Hashable, str] = {}
-    if fit.setup.design.beta < 1:
-        for name, values, share, serious in unsupported(fit)[0]:
-            if serious:
-                found.setdefault(name, f"{name!r} {values} on {share * fit.stack.l:.0f} rows, which no labeled row has")
-    x = fit.trainer.pool(lambda block: block.x)
-    encoder = fit.stack.encoder
-    for word, arm in zip(ARMS, arms, strict=True):
+    if fit.design.beta < 1:
+        for each in unsupported(fit)[0]:
+            if each.serious:
+                text = f"{each.covariate!r} {each.values} on {each.share * fit.design.l:.0f} rows"
+                found.setdefault(each.covariate, f"{text}, which no labeled row has")
+    x = fit.pool.x
+    encoder = fit.table.encoder
+    for arm in arms:
         own = fit.seen.x[arm.own]
         for j in np.flatnonzero((own == own[0]).all(axis=0)):
             share = arm.mass @ (np.abs(x[:, j] - own[0, j]) > 0) / arm.mass.sum()
             if share * len(own) > _MISSED_ROWS:
-                text = f"{encoder.names[j]!r} is {own[0, j]:g} on every labeled {word} row"
+                text = f"{encoder.names[j]!r} is {own[0, j]:g} on every labeled {arm.name} row"
                 text += f", but not on {share:.0%} of the target"
                 found.setdefault(encoder.origins[j], text)
     if names := tuple(name for name in found if name not in known):
@@ -98,51 +94,63 @@ def support(fit: CrossFit, arms: list[Arm], known: set[Hashable]) -> Iterator[Fi
 
 
 def weights(arms: list[Arm]) -> Iterator[Finding]:
-    """Find arms that few rows carry, that do not reach the target, or whose weights have the wrong size."""
-    for word, arm in zip(ARMS, arms, strict=True):
-        rows = int(np.count_nonzero(arm.weights))
-        size = arm.effective_rows
-        subject = f"the {rows} labeled rows of the {word} arm"
-        if arm.beyond > max(_MUCH_BEYOND, 8 / max(rows, 1)):
-            text = f"Weak overlap: {arm.beyond:.0%} of the target lies beyond the support of {subject}."
-            yield Finding(text, RESTRICT)
-        if size < max(_FEW_EFFECTIVE, _SMALL_SHARE * rows):
-            text = f"Weak overlap: {subject} count as {size:.1f} after weighting, so the interval may be too short."
-            yield Finding(text, RESTRICT if rows >= _FEW_EFFECTIVE else "Label more rows.")
-        if abs(np.log(max(arm.total, 1e-9))) > max(0.2, 3 / np.sqrt(max(size, 1))):
+    """Find arms that do not reach the target, that few rows carry, or whose weights have the wrong size."""
+    for arm in arms:
+        if arm.beyond > max(_MUCH_BEYOND, 8 / max(arm.n_rows, 1)):
             yield Finding(
-                f"The weights of the {word} arm add up to {arm.total:.2g} times the target's mass.",
+                f"Weak overlap: {arm.beyond:.0%} of the target lies beyond the support of {_rows_of(arm)}.", RESTRICT
+            )
+    for arm in arms:
+        if arm.effective_rows < max(_FEW_EFFECTIVE, _SMALL_SHARE * arm.n_rows):
+            yield Finding(
+                f"Weak overlap: {_rows_of(arm)} count as {arm.effective_rows:.1f} after weighting, "
+                "so the interval may be too short.",
+                RESTRICT if arm.n_rows >= _FEW_EFFECTIVE else "Label more rows.",
+            )
+    for arm in arms:
+        if abs(np.log(max(arm.total, 1e-9))) > max(0.2, 3 / np.sqrt(max(arm.effective_rows, 1))):
+            yield Finding(
+                f"The weights of the {arm.name} arm add up to {arm.total:.2g} times the target's mass.",
                 "Check that ml_m and ml_s give calibrated probabilities, or set normalize_ipw=True.",
             )
 
 
-def clipping(fits: list[CrossFit]) -> Iterator[Finding]:
-    """Count the clipped values that a score uses, in the worst repetition."""
-    first = fits[0]
-    low = first.setup.clipping
-    moves_outcomes = first.rows(first.seen).mu1 is not first.seen.mu1
-    for name, text in _CLIPPED.items():
-        # Among unlabeled rows only the propensity enters a score, and only a tilted one.
-        # A step such as TMLE carries every weight to them.
-        counts = [("labeled", max(fit.seen.clipped.get(name, 0) for fit in fits), first.stack.m)]
-        if first.stack.l and (moves_outcomes or (name == "ml_m" and not first.score.tilt.constant)):
-            sampled = "unlabeled" if first.sample is first.rest else "sampled unlabeled"
-            counts.append((sampled, first.sample.clipped.get(name, 0), len(first.sample.rows)))
-        if any(count for _, count, _ in counts):
-            where = " and ".join(f"{count} of {total} {kind} rows" for kind, count, total in counts)
-            yield Finding(f"{text.format(low=low, high=1 - low)} on {where}.", RESTRICT)
+def _rows_of(arm: Arm) -> str:
+    return f"the {arm.n_rows} labeled rows of the {arm.name} arm"
 
 
-def one_row(fit: CrossFit) -> Iterator[Finding]:
+def clipping(result: Result) -> Iterator[Finding]:
+    """Count the clipped values that a score uses: on the seen rows of the worst repetition, and on the sample."""
+    fit = result.first
+    low = fit.setup.clipping
+    sampled = "unlabeled" if fit.sample is fit.rest else "sampled unlabeled"
+    for nuisance in fit.nuisances:
+        on_seen = max(each.seen.clipped.get(nuisance.name, 0) for each in result.fits)
+        on_sample = fit.sample.clipped.get(nuisance.name, 0) if _scores_unlabeled_rows(fit, nuisance) else 0
+        if not on_seen and not on_sample:
+            continue
+        what = nuisance.clip_text.format(low=low, high=1 - low, arm=fit.table.arm_names[nuisance.arm])
+        also = f" and {on_sample} of {len(fit.sample)} {sampled} rows" if on_sample else ""
+        yield Finding(f"{what} on {on_seen} of {fit.design.m} labeled rows{also}.", RESTRICT)
+
+
+def _scores_unlabeled_rows(fit: FitResult, nuisance: Nuisance) -> bool:
+    """Tell whether a weight enters their score: a tilt's propensity does, and all do once TMLE moves the outcomes."""
+    tilts = nuisance is fit.nuisances.propensity and not fit.score.tilt.constant
+    return tilts or fit.rows().mu is not fit.seen.mu
+
+
+def one_row(estimate: Estimate) -> Iterator[Finding]:
     """Find a row that carries most of the variance. It points to the outcome if that is what sets it apart."""
-    row = influential_rows(fit).iloc[0]
+    fit = estimate.fit
+    row = influential_rows(estimate).iloc[0]
     if not row["share of variance"] > _MOST:
         return
     text = f"One row, number {row.name} counting from 0, carries {row['share of variance']:.0%} of the variance"
-    seen = fit.rows(fit.seen).take(fit.rows(fit.seen).labeled)
+    seen = fit.rows().take(fit.rows().labeled)
     residual_size = abs(row["residual"]) / (np.median(np.abs(seen.residual)) or np.abs(seen.residual).mean() or 1)
     if residual_size > abs(row["weight"]) / np.abs(seen.alpha).mean():
-        outcome = fit.stack.roles.outcome
+        outcome = fit.table.roles.outcome
         yield Finding(
             f"{text}, so the interval cannot be trusted. Its {outcome!r} is {row['outcome']:.6g}.",
             "Check that value; for a long tail, analyse a capped or transformed outcome.",
@@ -152,7 +160,7 @@ def one_row(fit: CrossFit) -> Iterator[Finding]:
         yield Finding(f"{text}, so the interval cannot be trusted.", "Check that row's covariates.")
 
 
-def shift(fit: CrossFit, *, default_beta: bool) -> Iterator[Finding]:
+def shift(fit: FitResult, *, default_beta: bool) -> Iterator[Finding]:
     """Find a difference between the samples that the settings ignore."""
     if not (default_beta or fit.setup.same_population) or not (names := shifted_covariates(fit)):
         return
@@ -161,23 +169,20 @@ def shift(fit: CrossFit, *, default_beta: bool) -> Iterator[Finding]:
         text += ", but same_population=True says that they do not, so the estimate may be biased."
         yield Finding(text, "Drop that statement.", names)
     else:
-        text += f", and beta was left at its default, so the target is {fit.setup.design.population()}."
+        text += f", and beta was left at its default, so the target is {fit.design.population()}."
         yield Finding(
             text, "Set beta=0.0 for the unlabeled rows' population, or beta=1.0 for the labeled rows'.", names
         )
 
 
-def few_clusters(fit: CrossFit, arms: list[Arm]) -> Iterator[Finding]:
+def few_clusters(fit: FitResult, arms: list[Arm]) -> Iterator[Finding]:
     """Find too few labeled clusters for a cluster-robust variance, in all or in one arm."""
-    if fit.stack.clusters is None:
+    if fit.table.clusters is None:
         return
     labeled = np.any([arm.own for arm in arms], axis=0)
     groups = [("The labeled rows", labeled, _FEW_CLUSTERS)]
-    groups += [
-        (f"The labeled rows of the {word} arm", arm.own, _FEW_CLUSTERS // 2)
-        for word, arm in zip(ARMS, arms, strict=True)
-    ]
-    for name, ids in zip(fit.stack.roles.clusters, fit.stack.clusters[fit.seen.position].T, strict=True):
+    groups += [(f"The labeled rows of the {arm.name} arm", arm.own, _FEW_CLUSTERS // 2) for arm in arms]
+    for name, ids in zip(fit.table.roles.clusters, fit.table.clusters[fit.seen.position].T, strict=True):
         for subject, rows, least in groups:
             sizes = np.bincount(ids[rows]).astype(float)
             count = np.count_nonzero(sizes)
@@ -190,12 +195,12 @@ def few_clusters(fit: CrossFit, arms: list[Arm]) -> Iterator[Finding]:
                 return
 
 
-def few_unlabeled(fit: CrossFit) -> Iterator[Finding]:
+def few_unlabeled(fit: FitResult) -> Iterator[Finding]:
     """Find an unlabeled sample too small for its own sampling error to be estimated."""
-    design = fit.setup.design
+    design = fit.design
     sizes = fit.sample.survey
-    if fit.stack.clusters is not None:
-        sizes = np.bincount(fit.stack.clusters[fit.sample.position, 0], sizes)
+    if fit.table.clusters is not None:
+        sizes = np.bincount(fit.table.clusters[fit.sample.position, 0], sizes)
     if design.two_sample and design.beta < 0.9 and (size := effective_size(sizes)) < _FEW_EFFECTIVE:
         yield Finding(
             f"The {design.l} unlabeled rows count as {size:.1f} independent ones, too few to estimate their "
@@ -204,27 +209,33 @@ def few_unlabeled(fit: CrossFit) -> Iterator[Finding]:
         )
 
 
-def given_values(fit: CrossFit, used: set[str]) -> Iterator[Finding]:
+def given_values(fit: FitResult, used: set[str]) -> Iterator[Finding]:
     """Find pretrained models and predictions that do not do what the user will expect."""
-    learners = fit.trainer.learners.by_name
-    given = fit.predictor.external
-    control, treated = learners.get("ml_g0"), learners.get("ml_g1")
-    if is_pretrained(control) and getattr(control, "estimator", control) is getattr(treated, "estimator", treated):
+    nuisances = fit.nuisances
+    pretrained = [
+        getattr(each.learner, "estimator", each.learner) for each in nuisances.outcomes if is_pretrained(each.learner)
+    ]
+    if len(set(map(id, pretrained))) < len(pretrained):
         yield Finding(
             "ml_g is one pretrained model for both arms, so the fitted effect is 0 on every row.",
             "Give each arm its own, as ml_g={0: control_model, 1: treated_model}.",
         )
-    if "ml_s" in used and ("ml_s" in given or is_pretrained(learners.get("ml_s"))) and np.ptp(fit.sample.survey) > 0:
+    labeling = nuisances.labeling
+    if labeling.name in used and (labeling.given or is_pretrained(labeling.learner)) and np.ptp(fit.sample.survey) > 0:
         yield Finding(
             "The given ml_s is used as it is.", "It must be the chance of a label in the survey-weighted stack."
         )
-    # Predictions fed back from a fit with riesz hold all that it stored.
-    spare = {"ml_m", "ml_s"} if "riesz0" in given else set()
-    spare |= {"ml_s"} if np.all(given.get("ml_s") == 1) else set()  # true of data with no unlabeled rows
-    if unused := [name for name, values in given.items() if name not in used | spare and not np.isnan(values).all()]:
-        why = (
-            "the labeled rows are the target"
-            if fit.setup.design.beta == 1 and unused == ["ml_s"]
-            else "riesz or refine replaces them"
-        )
+    if nuisances.representers[0].given:
+        return  # predictions fed back from a fit with riesz hold all that it stored
+    # NaN says nothing, and nor does a chance of 1 where every row is labeled.
+    unused = [
+        each.name
+        for each in nuisances
+        if isinstance(each.given, External)
+        and (np.nan_to_num(each.given.values, nan=1) != 1).any()
+        and each.name not in used
+    ]
+    if unused:
+        is_target = fit.design.beta == 1 and unused == [labeling.name]
+        why = "the labeled rows are the target" if is_target else "riesz or refine replaces them"
         yield Finding(f"The external_predictions for {unused} are not used in the estimate: {why}.", "Leave them out.")

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from semidml._typing import Matrix, Vector
-from semidml.crossfit.engine import CrossFit
+from semidml.crossfit.result import FitResult
+from semidml.inference.result import Result
 from semidml.report.influence import influential_rows
-from semidml.report.overlap import ARMS, Arm, arms, clipped_rows, unsupported
+from semidml.report.overlap import Arm, arms, clipped_rows, unsupported
 
 _LARGEST = 5
 _BINS = 30
@@ -72,9 +73,12 @@ class Diagnostics:
         return "\n\n".join(f"{title}\n{text}" for title, text in texts.items())
 
 
-def diagnose(fit: CrossFit, findings: list[str]) -> Diagnostics:
+def diagnose(result: Result, rep: int) -> Diagnostics:
     """Describe one repetition."""
-    found = dict(zip(ARMS, arms(fit), strict=True))
+    if rep not in range(len(result.estimates)):
+        raise ValueError(f"rep must be from 0 to {len(result.estimates) - 1}, got {rep!r}.")
+    fit = result.fits[rep]
+    found = {arm.name: arm for arm in arms(fit)}
     summary = {
         word: (len(arm.weights), arm.effective_rows, arm.total, arm.weights.max() / arm.weights.sum(), arm.beyond)
         for word, arm in found.items()
@@ -99,8 +103,8 @@ def diagnose(fit: CrossFit, findings: list[str]) -> Diagnostics:
         support=pd.DataFrame(support, columns=["covariate", "values", "share", "serious"]).astype({"serious": bool}),
         outside_support=outside,
         overlap=pd.concat({word: _histogram(arm) for word, arm in found.items()}, names=["arm", "weight"]),
-        influential_rows=influential_rows(fit),
-        findings=list(findings),
+        influential_rows=influential_rows(result.estimates[rep]),
+        findings=list(result.findings),
     )
 
 
@@ -109,8 +113,9 @@ def _mean(x: Matrix, weights: Vector) -> Vector:
     return weights @ np.nan_to_num(x) / np.where(known != 0, known, np.nan)
 
 
-def _balance(fit: CrossFit, found: dict[str, Arm]) -> pd.DataFrame:
-    x, mass = fit.trainer.pool(lambda block: block.x), found["control"].mass
+def _balance(fit: FitResult, found: dict[str, Arm]) -> pd.DataFrame:
+    x = fit.pool.x
+    mass = next(iter(found.values())).mass
     centre = _mean(x, mass)
     spread = np.sqrt(_mean((x - centre) ** 2, mass))
     # A covariate that is constant on the target is measured by its spread over all rows.
@@ -121,7 +126,7 @@ def _balance(fit: CrossFit, found: dict[str, Arm]) -> pd.DataFrame:
         for word, arm in found.items()
         for when, weights in (("before", np.ones(len(arm.weights))), ("after", arm.weights))
     }
-    return pd.DataFrame(columns, index=fit.stack.encoder.names)
+    return pd.DataFrame(columns, index=fit.table.encoder.names)
 
 
 def _histogram(arm: Arm) -> pd.DataFrame:

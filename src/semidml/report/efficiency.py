@@ -7,33 +7,50 @@ import numpy as np
 import pandas as pd
 
 from semidml._typing import Vector
-from semidml.crossfit.engine import CrossFit, score_around
+from semidml.inference.estimate import Estimate
+from semidml.inference.result import Result
+from semidml.report.comparison import compare
+from semidml.report.gaps import shifted_covariates
 from semidml.report.planning import VarianceModel
 from semidml.scores import Rows, Score
-from semidml.scores.design import Design
+from semidml.scores.score import Contrast
 
 
-def _columns(score: Score, effect: float, rows: Rows) -> list[Vector]:
-    psi, mass = score_around(score, effect, rows)
-    deviation = score.h(rows) * (rows.tau - effect)
+def _columns(score: Score, contrast: Contrast, effect: float, rows: Rows) -> list[Vector]:
+    psi, mass = score.around(rows, contrast, effect)
+    deviation = score.h(rows) * (np.dot(contrast, rows.mu) - effect)
     averaging = rows.power * rows.target * deviation
     return [psi - averaging, averaging * rows.seen, averaging * ~rows.seen, mass, rows.target * deviation**2]
 
 
-def variance_parts(fit: CrossFit, effect: float) -> pd.Series:
-    """Return one repetition's variance terms, all on the scale of the squared standard error."""
-    moments = fit.moments(partial(_columns, fit.score, effect))
-    mass = moments.mean[3]
-    covariance = moments.covariance[:3, :3] / mass**2
-    parts = {
+def _parts_of(estimate: Estimate) -> dict[str, float]:
+    fit = estimate.fit
+    moments = fit.moments(partial(_columns, fit.score, estimate.contrast, estimate.ratio))
+    scale = (estimate.factor / moments.mean[3]) ** 2
+    covariance = scale * moments.covariance[:3, :3]
+    return {
         "noise": covariance[0, 0],
         "averaging": covariance[1:, 1:].sum(),
         "unlabeled": covariance[2, 2],
         "total": covariance.sum(),
         # The variance of one row of the target population.
-        "heterogeneity": moments.mean[4] / mass**2,
+        "heterogeneity": scale * moments.mean[4],
     }
-    return pd.Series(parts)
+
+
+def variance_parts(result: Result) -> pd.Series:
+    """Return the mean terms over the repetitions, rescaled to the variance that ``summary`` reports."""
+    parts = pd.DataFrame(map(_parts_of, result.estimates)).mean()
+    return parts * (result.se**2 / parts["total"]) if parts["total"] else parts
+
+
+def variance_model(result: Result, parts: pd.Series) -> VarianceModel:
+    """Say how the variance changes with the numbers of rows."""
+    fit = result.first
+    same_population = fit.setup.same_population
+    pooling = result.default_beta or not fit.design.two_sample
+    differ = pooling and not same_population and bool(shifted_covariates(fit))
+    return VarianceModel.of(parts, fit.design, same_population=same_population, pooling=pooling, differ=differ)
 
 
 @dataclass(frozen=True, repr=False)
@@ -74,8 +91,12 @@ class Efficiency:
     equivalent_labeled_rows: float
 
     @classmethod
-    def of(cls, parts: pd.Series, baseline: float, model: VarianceModel, design: Design) -> "Efficiency":
-        """Build the report from the variance terms, and labeled-only AIPW's variance."""
+    def of(cls, result: Result) -> "Efficiency":
+        """Build the report."""
+        design = result.first.design
+        parts = variance_parts(result)
+        model = variance_model(result, parts)
+        baseline = compare(result, 0.95).loc["labeled-only AIPW", "std err"] ** 2
         return cls(
             variance=parts["total"],
             outcome_noise=parts["noise"],

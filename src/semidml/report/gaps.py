@@ -6,7 +6,7 @@ import numpy as np
 from scipy.stats import norm
 
 from semidml._typing import Matrix, Vector
-from semidml.crossfit.engine import CrossFit
+from semidml.crossfit.result import FitResult
 from semidml.report.overlap import Arm
 from semidml.riesz.base import Standardiser
 
@@ -20,42 +20,41 @@ def _scores(x: Matrix) -> Matrix:
     return (scores - scores.mean(axis=0)) / (scores.std(axis=0) + 1e-12)
 
 
-def _names(fit: CrossFit, columns: Vector) -> tuple[Hashable, ...]:
-    origins = fit.stack.encoder.origins
+def _names(fit: FitResult, columns: Vector) -> tuple[Hashable, ...]:
+    origins = fit.table.encoder.origins
     return tuple(dict.fromkeys(origins[j % len(origins)] for j in columns))
 
 
-def _widest(fit: CrossFit, gaps: Vector, share: float) -> tuple[Hashable, ...]:
+def _widest(fit: FitResult, gaps: Vector, share: float) -> tuple[Hashable, ...]:
     order = np.argsort(-gaps)
     return _names(fit, order[gaps[order] > max(0, share * gaps.max())])
 
 
-def shifted_covariates(fit: CrossFit) -> tuple[Hashable, ...]:
+def shifted_covariates(fit: FitResult) -> tuple[Hashable, ...]:
     """Name the covariates in which the labeled and the unlabeled rows clearly differ."""
-    if not fit.stack.l:
+    if not fit.table.l:
         return ()
-    m = fit.stack.m
-    scores = _scores(fit.trainer.pool(lambda block: block.x))
+    m = fit.table.m
+    scores = _scores(fit.pool.x)
     survey = fit.sample.survey
     contrast = np.append(np.full(m, 1 / m), -survey / survey.sum())
     gaps = np.abs(contrast @ scores)
     error = np.full(len(gaps), np.linalg.norm(contrast))
-    if fit.stack.clusters is not None:
-        codes = fit.stack.clusters[fit.trainer.pool(lambda block: block.position), 0]
+    if (codes := fit.pool.groups) is not None:
         centred = np.vstack([part - part.mean(axis=0) for part in (scores[:m], scores[m:])])
         error = np.maximum(error, [np.linalg.norm(np.bincount(codes, contrast * column)) for column in centred.T])
     return _names(fit, np.flatnonzero((gaps > norm.isf(0.0005 / len(gaps)) * error) & (gaps > 0.1)))
 
 
-def blamed_covariates(fit: CrossFit, arms: list[Arm], share: float = _RIVAL) -> tuple[Hashable, ...]:
+def blamed_covariates(fit: FitResult, arms: list[Arm], share: float = _RIVAL) -> tuple[Hashable, ...]:
     """Name the covariates in which an arm clearly differs from the target, by ``share`` of the widest gap or more."""
-    scores = _scores(fit.trainer.pool(lambda block: block.x))
+    scores = _scores(fit.pool.x)
     target = arms[0].mass @ scores / arms[0].mass.sum()
-    gaps = [np.abs(scores[: fit.stack.m][arm.own].mean(axis=0) - target) - 3 / np.sqrt(arm.own.sum()) for arm in arms]
+    gaps = [np.abs(scores[: fit.table.m][arm.own].mean(axis=0) - target) - 3 / np.sqrt(arm.own.sum()) for arm in arms]
     return _widest(fit, np.max(gaps, axis=0), share)
 
 
-def separating_covariates(fit: CrossFit) -> tuple[Hashable, ...]:
+def separating_covariates(fit: FitResult) -> tuple[Hashable, ...]:
     """Name the covariates in which the arms differ most."""
     scores = _scores(fit.seen.x)
     means = [scores[fit.seen.d == arm].mean(axis=0) for arm in np.unique(fit.seen.d)]

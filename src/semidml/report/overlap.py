@@ -1,28 +1,33 @@
 """Measures of how well the labeled rows cover the target. The bounded sample stands for the unlabeled rows."""
 
 import contextlib
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from semidml._typing import Mask, Vector
-from semidml.crossfit.engine import CrossFit
-from semidml.crossfit.predictor import Unavailable
+from semidml.crossfit.result import FitResult
+from semidml.nuisances.predicted import Unavailable
 from semidml.riesz.base import effective_size
-
-ARMS = ("control", "treated")
 
 
 @dataclass
 class Arm:
     """An arm's weights on its own labeled rows, and on the target's rows with their ``mass``."""
 
+    name: str
     own: Mask
     weights: Vector
     on_target: Vector | None
     mass: Vector
     at_clip: Mask | bool
+
+    @property
+    def n_rows(self) -> int:
+        """Number of labeled rows that have any weight."""
+        return int(np.count_nonzero(self.weights))
 
     @property
     def effective_rows(self) -> float:
@@ -42,49 +47,65 @@ class Arm:
         return float(self.mass @ (self.at_clip | (self.on_target > 1.05 * self.weights.max())) / self.mass.sum())
 
 
-def arms(fit: CrossFit) -> list[Arm]:
-    """Return the control and the treated arm."""
-    pool, seen, found = fit.trainer.pool, fit.rows(fit.seen), []
-    mass = pool(lambda block: block.target * fit.score.h(fit.rows(block)))
+def arms(fit: FitResult) -> list[Arm]:
+    """Describe each arm."""
+    pool = fit.pool
+    seen = fit.rows()
+    mass = pool.join(lambda block: block.target * fit.score.h(fit.rows(block)))
+    labeling = fit.nuisances.labeling
     at_clip: Mask | bool = False
-    with contextlib.suppress(Unavailable):
-        if fit.setup.design.beta < 1:
-            at_clip = pool(lambda block: block.seen_chance) <= fit.setup.clipping * fit.setup.design.labeled_share
-    for arm, column in enumerate(("a0", "a1")):
-        on_target, own = None, fit.trainer.in_arm(arm)
-        with contextlib.suppress(Unavailable):  # given predictions may stop at the labeled rows
-            on_target = pool(lambda block: getattr(fit.rows(block), column))  # noqa: B023
-        found.append(Arm(own, getattr(seen, column)[own], on_target, mass, at_clip))
-    return found
+    on_target = [None] * len(seen.a)
+    with contextlib.suppress(Unavailable):  # given predictions may stop at the labeled rows
+        if fit.design.beta < 1 and labeling.stage is not None:
+            at_clip = pool.join(labeling.chance) <= fit.setup.clipping * fit.design.labeled_share
+        on_target = pool.join(lambda block: np.column_stack(fit.rows(block).a)).T
+    return [
+        Arm(name, seen.in_arm(arm), seen.a[arm][seen.in_arm(arm)], on_target[arm], mass, at_clip)
+        for arm, name in enumerate(fit.table.arm_names)
+    ]
 
 
-def clipped_rows(fit: CrossFit) -> pd.DataFrame:
+def clipped_rows(fit: FitResult) -> pd.DataFrame:
     """Count, for each nuisance, the rows that a clip touched among those it was predicted on."""
     unlabeled = fit.sample.clipped | fit.rest.clipped
     table = {name: (count, unlabeled.get(name, 0)) for name, count in fit.seen.clipped.items()}
     return pd.DataFrame.from_dict(table, orient="index", columns=["labeled", "unlabeled"])
 
 
-def unsupported(fit: CrossFit) -> tuple[list[tuple[object, str, float, bool]], float]:
-    """List (covariate, values, share of unlabeled rows, serious) for values that no seen row has.
+@dataclass(frozen=True)
+class Unsupported:
+    """Values of a covariate that no seen row has, and the share of unlabeled rows that hold them."""
 
-    Also return the share of unlabeled rows with any serious one.
-    """
-    stack, encoder = fit.stack, fit.stack.encoder
-    found = [(name, f"level {level!r}", count / stack.l, True) for (name, level), count in fit.unseen.items()]
-    if not stack.l:
-        return found, 0.0
-    x, weights = fit.sample.x, fit.sample.survey / fit.sample.survey.sum()
-    low, high = np.nanmin(fit.seen.x, axis=0), np.nanmax(fit.seen.x, axis=0)
-    outside, flagged = (x < low) | (x > high), np.zeros(len(x), dtype=bool)
-    for name in {name for name, _ in fit.unseen}:
-        column = fit.sample.frame[name]
+    covariate: Hashable
+    values: str
+    share: float
+    serious: bool
+
+
+def unsupported(fit: FitResult) -> tuple[list[Unsupported], float]:
+    """List new levels and ranges, and return the share of unlabeled rows with any serious one."""
+    design = fit.design
+    if not design.l:
+        return [], 0.0
+    encoder = fit.table.encoder
+    found = [
+        Unsupported(name, f"level {level!r}", count / design.l, True) for (name, level), count in fit.new_levels.items()
+    ]
+    sample = fit.sample
+    flagged = np.zeros(len(sample), dtype=bool)
+    for name in {name for name, _ in fit.new_levels}:
+        column = sample.frame[name]
         known = column.isin(encoder.levels[name]) if name in encoder.levels else column.notna()
         flagged |= ~(known | (column.isna() & (name not in encoder.complete))).to_numpy()
+    weights = sample.survey / sample.survey.sum()
+    low = np.nanmin(fit.seen.x, axis=0)
+    high = np.nanmax(fit.seen.x, axis=0)
+    outside = (sample.x < low) | (sample.x > high)
     for j in np.flatnonzero(outside.any(axis=0)):
+        name = encoder.origins[j]
         share = float(weights @ outside[:, j])
         # By chance alone about 2 / m of a same population falls outside the range of m rows.
-        serious = share > max(0.05, 10 / stack.m) or (low[j] == high[j] and encoder.origins[j] not in encoder.levels)
+        serious = share > max(0.05, 10 / design.m) or (low[j] == high[j] and name not in encoder.levels)
         flagged |= outside[:, j] & serious
-        found.append((encoder.origins[j], f"outside [{low[j]:.4g}, {high[j]:.4g}]", share, bool(serious)))
+        found.append(Unsupported(name, f"outside [{low[j]:.4g}, {high[j]:.4g}]", share, bool(serious)))
     return found, float(weights @ flagged)

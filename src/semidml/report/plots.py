@@ -9,7 +9,9 @@ from semidml.report.diagnostics import Diagnostics
 from semidml.report.planning import Plan
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
-_BLUE, _ORANGE, _GREY = "#0072B2", "#D55E00", "#777777"
+_BLUE = "#0072B2"
+_ORANGE = "#D55E00"
+_GREY = "#777777"
 
 
 def _axes(ax: Any, size: tuple[float, float], columns: int = 1) -> Any:
@@ -34,10 +36,12 @@ def plot_comparison(comparison: pd.DataFrame, ax: Any = None) -> Any:
     -------
     matplotlib Axes
     """
-    ax, target = _axes(ax, (7, 3)), comparison["population"].iloc[0]
+    ax = _axes(ax, (7, 3))
+    target = comparison["population"].iloc[0]
     ends = comparison.columns[2:4]
     for height, (_, row) in enumerate(comparison.iterrows()):
-        colour, population = _BLUE if row["population"] == target else _ORANGE, row["population"]
+        colour = _BLUE if row["population"] == target else _ORANGE
+        population = row["population"]
         ax.plot(row[ends].to_numpy(float), [height] * 2, color=colour, linewidth=2)
         first = population not in comparison["population"].iloc[:height].tolist()
         face = colour if np.isfinite(row["std err"]) else "white"
@@ -67,7 +71,8 @@ def plot_balance(diagnostics: Diagnostics, ax: Any = None, *, most: int = 20) ->
     """
     gaps = pd.DataFrame({when: diagnostics.balance.filter(like=when).abs().max(axis=1) for when in ("before", "after")})
     gaps = gaps.loc[gaps.max(axis=1).nlargest(most).index[::-1]]
-    ax, heights = _axes(ax, (6, 1.4 + 0.28 * len(gaps))), range(len(gaps))
+    ax = _axes(ax, (6, 1.4 + 0.28 * len(gaps)))
+    heights = range(len(gaps))
     ax.hlines(heights, gaps["before"], gaps["after"], color="#cccccc", zorder=1)
     ax.scatter(gaps["before"], heights, facecolor="white", edgecolor=_GREY, label="before weighting")
     ax.scatter(gaps["after"], heights, color=_BLUE, label="after weighting")

@@ -1,65 +1,77 @@
 """One warning for each cause. A cause's symptoms are left to ``diagnostics()``."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 
-from semidml.crossfit.engine import CrossFit
+from semidml.crossfit.result import FitResult
 from semidml.exceptions import Notice, OverlapWarning, SemiDMLWarning
+from semidml.inference.result import Result
 from semidml.report import checks
 from semidml.report.checks import Finding
 from semidml.report.gaps import blamed_covariates
 from semidml.report.overlap import Arm, arms
 
 
-def verdict(fits: list[CrossFit], notices: list[Notice], *, default_beta: bool) -> tuple[list[Notice], list[str]]:
+def verdict(result: Result, notices: list[Notice]) -> tuple[list[Notice], list[str]]:
     """Return the warnings to give, and everything that was found. ``notices`` are the learners' and the steps' own.
 
     All checks but that of clipping look at the first repetition.
     """
-    fit = fits[0]
-    used = fit.seen.used()
+    fit = result.first
+    used = set(fit.seen.read)  # before the checks read more
     by_arm = arms(fit)
+
+    # Causes, which name columns or rows.
     codes = list(checks.codes(fit))
-    coded = {name for finding in codes for name in finding.columns}
+    coded = _columns(codes)
     roots = list(checks.separation(fit)) or list(checks.support(fit, by_arm, coded))
-    one_row = list(checks.one_row(fit)) if fit.has_parts else []
-    outliers = [finding for finding in one_row if finding.columns]
-    clips = list(checks.clipping(fits))
-    grave = list(checks.weights(by_arm))
-    symptoms = [*grave, *clips, *(finding for finding in one_row if not finding.columns)]
-    symptoms += [Finding(notice.text, "") for notice in notices if issubclass(notice.category, OverlapWarning)]
-    shifts = [finding for finding in checks.shift(fit, default_beta=default_beta) if set(finding.columns) - coded]
     few_unlabeled = list(checks.few_unlabeled(fit))
+    one_row = list(checks.one_row(result.estimates[0]))
+    outliers = [finding for finding in one_row if _columns([finding]) - coded]
+    shifts = [finding for finding in checks.shift(fit, default_beta=result.default_beta) if _columns([finding]) - coded]
     others = [*checks.few_clusters(fit, by_arm), *checks.given_values(fit, used)]
 
-    overlap = list(roots)
-    if (grave if roots else symptoms) and not few_unlabeled and not coded - {fit.stack.roles.outcome}:
-        overlap += _unexplained(fit, by_arm, symptoms[0], roots)
-    lead = next(iter(overlap or few_unlabeled or codes), None)
-    said = [(OverlapWarning, finding) for finding in (*overlap, *few_unlabeled)]
-    plain = [*codes, *(finding for finding in outliers if set(finding.columns) - coded), *others]
-    plain += [finding for finding in shifts if lead is None or not set(finding.columns) & set(lead.columns)]
-    said += [(SemiDMLWarning, finding) for finding in plain]  # type: ignore[misc]
+    # Symptoms, which any of several causes can bring.
+    grave = list(checks.weights(by_arm))
+    clips = list(checks.clipping(result))
+    from_learners = [Finding(each.text, "") for each in notices if issubclass(each.category, OverlapWarning)]
+    symptoms = [*grave, *clips, *(finding for finding in one_row if not finding.columns), *from_learners]
+    explained = few_unlabeled or coded - {fit.table.roles.outcome} or (roots and not grave)
+    overlap = [*roots, *(_unexplained(fit, by_arm, symptoms[0], roots) if symptoms and not explained else [])]
+    overlap += few_unlabeled
 
-    warnings = []
-    for category, finding in said:
-        sentences = [finding.text]
-        if finding is lead:
-            # Nothing is clipped in silence, and a wrong target matters whatever else is wrong.
-            sentences += [
-                each.text for each in [*clips[:1], *shifts] if each.text not in finding.text and each not in plain
-            ]
-        sentences += [finding.remedy, "See diagnostics()." if finding is lead or finding in outliers else ""]
-        warnings.append(Notice(category, " ".join(filter(None, sentences))))
+    # The first warning also says how bad it is, that values were clipped, and if the target is in doubt.
+    same_cause = [finding for finding in shifts if _columns([finding]) & _columns(overlap[:1])]
+    if overlap:
+        overlap[0] = _with_details(overlap[0], [*grave[: len(overlap) == 1], *clips[:1], *same_cause])
+    elif codes:
+        codes[0] = _with_details(codes[0], clips[:1])
+    plain = [*codes, *outliers, *others, *(finding for finding in shifts if finding not in same_cause)]
+    warnings = [_notice(OverlapWarning, finding) for finding in overlap]
+    warnings += [_notice(SemiDMLWarning, finding) for finding in plain]
     # With weak overlap, a weight learner's failure to converge is one more symptom.
     warnings += [n for n in notices if not issubclass(n.category, OverlapWarning) and not (overlap and n.from_weights)]
     found = [*codes, *roots, *symptoms, *outliers, *shifts, *few_unlabeled, *others]
-    return warnings, list(dict.fromkeys([*(finding.text for finding in found), *(n.text for n in notices)]))
+    return warnings, list(dict.fromkeys([*(each.text for each in found), *(each.text for each in notices)]))
 
 
-def _unexplained(fit: CrossFit, by_arm: list[Arm], symptom: Finding, roots: list[Finding]) -> list[Finding]:
-    """Return the first symptom under the covariates behind it, unless a root already names them."""
+def _columns(findings: list[Finding]) -> set[Hashable]:
+    return {name for finding in findings for name in finding.columns}
+
+
+def _notice(category: type[Warning], finding: Finding) -> Notice:
+    return Notice(category, f"{finding.text} {finding.remedy}".strip())
+
+
+def _with_details(finding: Finding, details: list[Finding]) -> Finding:
+    sentences = [finding.text, *(each.text for each in details if each.text not in finding.text)]
+    return replace(finding, text=" ".join(sentences), remedy=f"{finding.remedy} See diagnostics().".strip())
+
+
+def _unexplained(fit: FitResult, by_arm: list[Arm], symptom: Finding, roots: list[Finding]) -> list[Finding]:
+    """Return a symptom under the covariates behind it, unless a root already names them."""
     differing = set(blamed_covariates(fit, by_arm, share=0.0))
-    if any(not differing or differing & set(root.columns) for root in roots):
+    if roots and (not differing or differing & _columns(roots)):
         return []
     names = blamed_covariates(fit, by_arm)[:3]
     cause = f" The labeled rows differ from the target most in {list(names)}." if names else ""

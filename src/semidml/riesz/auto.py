@@ -16,7 +16,8 @@ from semidml.riesz.solver import Problem, solve
 _MEMBERS = ("sparse linear", "sparse quadratic", "ridge linear", "ridge quadratic", "trees")
 _FOLDS = 3
 _FEWEST_ROWS = 12
-_TAIL_ROWS, _TAILS = 2, (0.04, 0.1, 0.25)
+_TAIL_ROWS = 2
+_TAILS = (0.04, 0.1, 0.25)
 _LUCK = 2  # units of log likelihood: about what the best of five useless choices gains
 _TREES = {"max_rounds": 200, "patience": 5, "min_source": 10, "learning_rate": 0.25, "num_leaves": 6}
 _LEVELS = np.linspace(0.005, 0.995, 41)
@@ -57,7 +58,9 @@ class AutoRiesz(RieszLearner):
         self._columns = _TameColumns(X)
         z = self._columns(X)
         booster = Booster(z[:, 1:], source, target, LOGISTIC)
-        held_out, forms, trees = np.empty((len(z), len(_MEMBERS))), [], []
+        held_out = np.empty((len(z), len(_MEMBERS)))
+        forms = []
+        trees = []
         for k in range(_FOLDS):
             test = fold == k
             fit = QuadraticMembers(z[~test], restrict(source, ~test)[~test], restrict(target, ~test)[~test])
@@ -73,7 +76,8 @@ class AutoRiesz(RieszLearner):
         self._form = np.tensordot(shares[:-1], mean_forms, 1) + shares[-1] * mean_forms[1]
         self._trees: list[Trees] = trees if shares[-1] else []
         if shares.any():
-            eta, (tail, self._slope) = self._log_ratio(z), _choose_tail(held_out @ shares, source, target)
+            eta = self._log_ratio(z)
+            (tail, self._slope) = _choose_tail(held_out @ shares, source, target)
             self._range = eta.min(), _top(eta, target, tail)
 
     def _log_ratio(self, z: Matrix) -> Vector:
@@ -94,7 +98,8 @@ def _combine(held_out: Matrix, source: Vector, target: Vector) -> Vector:
 
     def objective(shares: Vector) -> tuple[float, Vector]:
         eta = columns @ shares
-        value, gradient = LOGISTIC.value(eta, source, target), LOGISTIC.gradient(eta, source, target)
+        value = LOGISTIC.value(eta, source, target)
+        gradient = LOGISTIC.gradient(eta, source, target)
         return size * value.sum(), size * gradient @ columns
 
     zero = np.zeros(columns.shape[1])
@@ -113,8 +118,10 @@ def _choose_tail(eta: Vector, source: Vector, target: Vector) -> tuple[float, fl
     A quadratic overshoots in the far tail, which n source rows cannot resolve. A ratio that is bounded
     levels off sooner, and the held-out loss shows it.
     """
-    size, least = likelihood_scale(source, target), _TAIL_ROWS / effective_size(source)
-    tails, choices = np.array([least, *(tail for tail in _TAILS if tail > least)]), []
+    size = likelihood_scale(source, target)
+    least = _TAIL_ROWS / effective_size(source)
+    tails = np.array([least, *(tail for tail in _TAILS if tail > least)])
+    choices = []
     for tail, top in zip(tails, _top(eta, target, tails), strict=True):
         phi = np.array([np.ones(len(eta)), np.minimum(eta, top)]).T
         problem = Problem(LOGISTIC, phi, source, target, np.zeros(2))

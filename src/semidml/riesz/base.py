@@ -1,6 +1,6 @@
 """What the built-in Riesz learners share: input checks, scaling, and an audit of the fit."""
 
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -9,12 +9,13 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from semidml._typing import Index, Matrix, Vector
+from semidml._typing import Index, Inputs, Matrix, Vector, take
 from semidml.exceptions import OverlapWarning, warn
+from semidml.learners.folds import deal
 from semidml.learners.parts import dtype_selectors
 from semidml.riesz.losses import get_loss, held_out_loss
 
-Learner = TypeVar("Learner", bound="RieszLearner")
+Self = TypeVar("Self", bound="RieszLearner")
 
 REMEDY = "Use fewer features or a stronger penalty, or restrict the target to where source rows exist."
 
@@ -24,25 +25,18 @@ def effective_size(weights: Vector) -> float:
     return float(weights.sum() ** 2 / (weights @ weights)) if weights.any() else 0.0
 
 
-def take(X: Any, rows: Any) -> Any:
-    """Select rows of an array or a DataFrame by position."""
-    return X.iloc[rows] if isinstance(X, pd.DataFrame) else X[rows]
-
-
 def inner_folds(
     source: Vector, target: Vector, n_folds: int, rng: np.random.RandomState, groups: Vector | None
 ) -> Index | None:
     """Deal rows, or whole groups, into folds that each hold source and target; None if too few."""
     unit = np.arange(len(source)) if groups is None else np.unique(groups, return_inverse=True)[1]
-    in_source, in_target = np.bincount(unit, source) > 0, np.bincount(unit, target) > 0
+    in_source = np.bincount(unit, source) > 0
+    in_target = np.bincount(unit, target) > 0
     # Units of both kinds sit between the pure ones, so each kind is one unbroken run of the deal.
     kind = in_source * (2 + ~in_target) + (in_target & ~in_source)
     if min(in_source.sum(), in_target.sum()) < n_folds:
         return None
-    shuffled = rng.permutation(len(kind))
-    fold = np.empty(len(kind), dtype=int)
-    fold[shuffled[np.argsort(kind[shuffled].astype(np.int8), kind="stable")]] = np.arange(len(kind)) % n_folds
-    return fold[unit]
+    return deal(kind.astype(np.int8), n_folds, rng)[unit]
 
 
 def restrict(weights: Vector, rows: Vector) -> Vector:
@@ -59,11 +53,11 @@ class RieszLearner(BaseEstimator):
     #: The names of an array's columns, if the caller knows them.
     _names: list[str] | None = None
 
-    def _fit(self, X: Any, source: Vector, target: Vector, groups: Vector | None) -> Vector | None:
+    def _fit(self, X: Inputs, source: Vector, target: Vector, groups: Vector | None) -> Vector | None:
         """Fit, and return the weights of the source rows if they are at hand."""
         raise NotImplementedError
 
-    def _predict(self, X: Any) -> Vector:
+    def _predict(self, X: Inputs) -> Vector:
         raise NotImplementedError
 
     def _takes_frames(self) -> bool:
@@ -72,13 +66,13 @@ class RieszLearner(BaseEstimator):
     def _rng(self) -> np.random.RandomState:
         return check_random_state(getattr(self, "random_state", None))
 
-    def _covariates(self, X: Any) -> Any:
+    def _covariates(self, X: Inputs) -> Inputs:
         if isinstance(X, pd.DataFrame) and self._takes_frames():
             numbers = [] if dtype_selectors(self) else X.select_dtypes(["number", "bool"]).columns
             return X.astype(dict.fromkeys(numbers, np.float64))
         return check_array(X, dtype=np.float64, ensure_all_finite="allow-nan", input_name="X")
 
-    def fit(self: Learner, X: Any, source: Any, target: Any, groups: ArrayLike | None = None) -> Learner:
+    def fit(self: Self, X: Inputs, source: ArrayLike, target: ArrayLike, groups: ArrayLike | None = None) -> Self:
         """Find ``a`` with ``sum(source * a(X) * f(X)) = sum(target * f(X))`` for all ``f``.
 
         Parameters
@@ -96,7 +90,8 @@ class RieszLearner(BaseEstimator):
         names = getattr(X, "columns", self._names)
         X = self._covariates(X)
         self._columns_in = [f"column {j}" for j in range(X.shape[1])] if names is None else list(map(str, names))
-        source, target = _row_weights(source, "source", len(X)), _row_weights(target, "target", len(X))
+        source = _row_weights(source, "source", len(X))
+        target = _row_weights(target, "target", len(X))
         self.n_features_in_ = X.shape[1]
         scale_free = get_loss(getattr(self, "loss", "logistic")).scale_free
         ratio = target.sum() / source.sum()
@@ -108,11 +103,12 @@ class RieszLearner(BaseEstimator):
             fitted = self._predict(take(X, source > 0))
         if self._rescales:
             calibration = target.sum() / (source[source > 0] @ fitted)
-            self._scale, fitted = self._scale * calibration, fitted * calibration
+            self._scale = self._scale * calibration
+            fitted = fitted * calibration
         self._audit(X, source, target, fitted)
         return self
 
-    def predict(self, X: Any) -> Vector:
+    def predict(self, X: Inputs) -> Vector:
         """Return the weight of each row.
 
         Parameters
@@ -132,7 +128,7 @@ class RieszLearner(BaseEstimator):
             )
         return weights
 
-    def _weights(self, X: Any) -> Vector:
+    def _weights(self, X: Inputs) -> Vector:
         """Predict with no warning, for a caller that clips and counts for itself."""
         check_is_fitted(self)
         X = self._covariates(X)
@@ -140,7 +136,7 @@ class RieszLearner(BaseEstimator):
             raise ValueError(f"X has {X.shape[1]} columns; pass the {self.n_features_in_} used in fit.")
         return self._scale * self._predict(X)
 
-    def score(self, X: Any, source: ArrayLike, target: ArrayLike) -> float:
+    def score(self, X: Inputs, source: ArrayLike, target: ArrayLike) -> float:
         """Return minus the logistic Bregman loss, one yardstick for learners of any loss.
 
         Parameters
@@ -154,12 +150,14 @@ class RieszLearner(BaseEstimator):
         """
         return -held_out_loss(self.predict(X), np.asarray(source, float), np.asarray(target, float))
 
-    def _audit(self, X: Any, source: Vector, target: Vector, fitted: Vector) -> None:
+    def _audit(self, X: Inputs, source: Vector, target: Vector, fitted: Vector) -> None:
         """Warn if a few rows carry the weight, or a covariate stays far from its target mean."""
-        name, n_source = type(self).__name__, len(fitted)
+        name = type(self).__name__
+        n_source = len(fitted)
         weighted = np.zeros(len(source))
         weighted[source > 0] = source[source > 0] * fitted
-        size, start = effective_size(weighted), effective_size(source)
+        size = effective_size(weighted)
+        start = effective_size(source)
         if size < max(start / 50, min(5, start / 4)):
             warn(
                 f"{name} puts its weight on an effective {size:.1f} of {n_source} source rows: "
@@ -167,10 +165,12 @@ class RieszLearner(BaseEstimator):
                 OverlapWarning,
             )
             return
-        names, numbers = self._columns_in, X
+        names = self._columns_in
+        numbers = X
         if isinstance(X, pd.DataFrame):
             numeric = X.select_dtypes(["number", "bool"])
-            names, numbers = list(numeric), numeric.to_numpy(float, na_value=np.nan)
+            names = list(numeric)
+            numbers = numeric.to_numpy(float, na_value=np.nan)
         rows = np.flatnonzero(source)[:: 1 + n_source // 5000]
         spread = numbers[rows].std(axis=0)
         gap = np.abs((weighted / weighted.sum() - target / target.sum()) @ numbers)

@@ -36,7 +36,9 @@ class Booster:
     def __init__(self, X: Matrix, source: Vector, target: Vector, loss: Loss) -> None:
         import lightgbm  # slow to import, and not every fit needs it
 
-        self.source, self.target, self.loss = source, target, loss
+        self.source = source
+        self.target = target
+        self.loss = loss
         self.data = lightgbm.Dataset(X, np.zeros(len(X)), params=_FIXED | _BINNING).construct()
         self.splittable = any(self.data.feature_num_bin(j) > 1 for j in range(X.shape[1]))
 
@@ -56,7 +58,8 @@ class Booster:
 
         if not self.splittable:
             return Trees(None, 0)
-        loss, size = self.loss, effective_size(self.source * ~held_out)
+        loss = self.loss
+        size = effective_size(self.source * ~held_out)
         source, target = (size * restrict(weights, ~held_out) for weights in (self.source, self.target))
         test = [restrict(weights, held_out)[held_out] for weights in (self.source, self.target)]
         # A leaf with target rows and no source rows has no finite best value, so ask for curvature,
@@ -130,7 +133,8 @@ class BoostRiesz(RieszLearner):
         self._start = loss.link(np.array([target.sum()]))[0]
         self._trees = [Trees(None, 0)]
         if (fold := inner_folds(source, target, _FOLDS, self._rng(), groups)) is not None:
-            booster, start = Booster(X, source, target, loss), np.full(len(X), self._start)
+            booster = Booster(X, source, target, loss)
+            start = np.full(len(X), self._start)
             settings = {k: v for k, v in self.get_params().items() if k not in ("loss", "random_state")}
             self._trees = [booster.fit(fold == k, start, **settings) for k in range(_FOLDS)]
         self.n_rounds_ = [trees.rounds for trees in self._trees]

@@ -7,12 +7,12 @@ import pandas as pd
 from scipy.optimize import brentq
 from scipy.special import expit, logit
 
-from semidml._typing import Index, Vector
+from semidml._typing import Index, Inputs, Learner, Vector, take
 from semidml.learners.classes import chances
 from semidml.learners.metadata import fit_with, keyword
 from semidml.learners.parts import has_method
 from semidml.learners.prepare import copy_of
-from semidml.riesz.base import RieszLearner, take
+from semidml.riesz.base import RieszLearner
 
 
 class ClassifierRiesz(RieszLearner):
@@ -33,14 +33,14 @@ class ClassifierRiesz(RieszLearner):
     classifier_ : fitted classifier
     """
 
-    def __init__(self, classifier: Any, *, random_state: int | None = None) -> None:
+    def __init__(self, classifier: Learner, *, random_state: int | None = None) -> None:
         self.classifier = classifier
         self.random_state = random_state
 
-    def _covariates(self, X: Any) -> Any:
+    def _covariates(self, X: Inputs) -> Inputs:
         return X if isinstance(X, pd.DataFrame) else super()._covariates(X)
 
-    def _fit(self, X: Any, source: Vector, target: Vector, groups: Vector | None) -> None:
+    def _fit(self, X: Inputs, source: Vector, target: Vector, groups: Vector | None) -> None:
         if not has_method(self.classifier, "predict_proba"):
             raise TypeError(f"classifier {self.classifier!r} has no predict_proba. Pass one that has.")
         self.classifier_ = copy_of(self.classifier)
@@ -71,6 +71,6 @@ class ClassifierRiesz(RieszLearner):
         points = np.arange(len(weights)) + self._rng().uniform()
         return np.minimum(np.searchsorted(np.cumsum(weights), points), len(weights) - 1)
 
-    def _predict(self, X: Any) -> Vector:
+    def _predict(self, X: Inputs) -> Vector:
         chance = chances(self.classifier_, X)[:, 1]
         return self._prior * (1 - chance) / np.maximum(chance, 1e-12)  # predict() warns about such rows

@@ -39,7 +39,8 @@ class ForestRiesz(RieszLearner):
         self.random_state = random_state
 
     def _fit(self, X: Matrix, source: Vector, target: Vector, groups: Vector | None) -> None:
-        rng, size = self._rng(), effective_size(source)
+        rng = self._rng()
+        size = effective_size(source)
         least = np.sqrt(size) if self.min_source == "auto" else float(self.min_source)
         self._standardise = Standardiser(X)  # trees work in single precision
         z = self._standardise(X).astype(np.float32)
@@ -49,7 +50,8 @@ class ForestRiesz(RieszLearner):
         for _ in range(self.n_estimators):
             if (half := inner_folds(source, target, 2, rng, groups)) is None:
                 break
-            grow, fill = half == 0, half == 1
+            grow = half == 0
+            fill = half == 1
             tree = DecisionTreeRegressor(
                 min_weight_fraction_leaf=min(least / size, 0.5),
                 max_features=self.max_features,

@@ -9,9 +9,9 @@ from scipy import sparse
 from sklearn.base import clone
 from sklearn.preprocessing import PolynomialFeatures
 
-from semidml._typing import Index, Matrix, Vector
+from semidml._typing import Index, Inputs, Learner, Matrix, Vector, take
 from semidml.exceptions import BalanceError, ConvergenceWarning, OverlapWarning, warn
-from semidml.riesz.base import REMEDY, RieszLearner, Standardiser, effective_size, inner_folds, take
+from semidml.riesz.base import REMEDY, RieszLearner, Standardiser, effective_size, inner_folds
 from semidml.riesz.losses import Loss, get_loss
 from semidml.riesz.path import FeatureProblem
 from semidml.riesz.solver import Solution, solve
@@ -27,7 +27,7 @@ class FeatureRiesz(RieszLearner):
     strength: float | str
     max_iter: int
 
-    def _features(self, X: Any) -> Matrix:
+    def _features(self, X: Inputs) -> Matrix:
         raise NotImplementedError
 
     def _feature_names(self, columns: Index) -> list[str]:
@@ -66,12 +66,14 @@ class FeatureRiesz(RieszLearner):
                 f"{name} did not converge in max_iter={self.max_iter} steps. Raise max_iter or strength.",
                 ConvergenceWarning,
             )
-        self.strength_, self.converged_ = strength, fit.converged
+        self.strength_ = strength
+        self.converged_ = fit.converged
         self.coef_ = fit.theta[1:] * task.factor
-        self._centre, self._level = task.centre, fit.theta[0]
+        self._centre = task.centre
+        self._level = fit.theta[0]
         return weights[task.source > 0]
 
-    def _predict(self, X: Any) -> Vector:
+    def _predict(self, X: Inputs) -> Vector:
         blocks = (take(X, slice(start, start + _BLOCK)) for start in range(0, len(X), _BLOCK))
         eta = np.concatenate([(self._features(block) - self._centre) @ self.coef_ for block in blocks])
         return get_loss(self.loss).weight(self._level + eta)
@@ -108,7 +110,7 @@ class LinearRiesz(FeatureRiesz):
     def __init__(
         self,
         loss: str | Loss = "kl",
-        features: Any = None,
+        features: Learner | None = None,
         penalty: str = "l2",
         strength: float | str = "auto",
         *,
@@ -125,10 +127,10 @@ class LinearRiesz(FeatureRiesz):
     def _takes_frames(self) -> bool:
         return self.features is not None
 
-    def _complete(self, X: Any) -> Any:
+    def _complete(self, X: Inputs) -> Inputs:
         return X if self._imputer is None or isinstance(X, pd.DataFrame) else self._imputer(X)
 
-    def _features(self, X: Any) -> Matrix:
+    def _features(self, X: Inputs) -> Matrix:
         X = self._complete(X)
         if self.features_ is None:
             return X
@@ -145,7 +147,7 @@ class LinearRiesz(FeatureRiesz):
         except (AttributeError, IndexError, ValueError):  # the transformer gives no names
             return super()._feature_names(columns)
 
-    def _fit(self, X: Any, source: Vector, target: Vector, groups: Vector | None) -> Vector:
+    def _fit(self, X: Inputs, source: Vector, target: Vector, groups: Vector | None) -> Vector:
         self._check_strength()
         if self.penalty not in ("l2", "l1"):
             raise ValueError(f"penalty must be 'l2' or 'l1', got {self.penalty!r}. strength=0.0 gives none.")
@@ -171,7 +173,7 @@ class LeastSquaresRiesz(LinearRiesz):
     def __init__(
         self,
         loss: str | Loss = "squared",
-        features: Any = None,
+        features: Learner | None = None,
         penalty: str = "l2",
         strength: float | str = "auto",
         *,

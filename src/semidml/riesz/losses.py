@@ -159,7 +159,8 @@ class BregmanLoss(Loss):
     scale_free = False
 
     def __post_init__(self) -> None:
-        grid, step = self._spread(np.linspace(-2, 2, 9)), 1e-5
+        grid = self._spread(np.linspace(-2, 2, 9))
+        step = 1e-5
         slopes = self.derivative(grid)
         if not np.all(np.diff(slopes) > 0):
             raise ValueError(

@@ -34,21 +34,25 @@ class FeatureProblem:
     ) -> None:
         kept = source > 0 if loss.balances else (source > 0) | (target > 0)
         fold = np.zeros(len(source), dtype=int) if fold is None else fold
-        self.loss, self.source, self.fold = loss, source[kept], fold[kept]
+        self.loss = loss
+        self.source = source[kept]
+        self.fold = fold[kept]
         self.target = np.zeros(len(self.source)) if loss.balances else target[kept]
         self.n_folds = int(fold.max()) + 1
         self._gather(features, kept, target, fold)
         self._standardise(keep_scale)
 
     def _gather(self, features: Callable[[Index], Matrix], kept: Mask, target: Vector, fold: Index) -> None:
-        stored, summed = np.flatnonzero(kept), np.flatnonzero(~kept & (target > 0))
+        stored = np.flatnonzero(kept)
+        summed = np.flatnonzero(~kept & (target > 0))
         # Sums are taken around one source row, so a column's offset costs no precision.
         self.centre = features(stored[[np.argmax(self.source)]])[0]
         self.phi = np.empty((len(stored), 1 + len(self.centre)), order="F")
         self.phi[:, 0] = 1
         self.sums = np.zeros((self.n_folds, self.phi.shape[1]))
         self.sums[:, 0] = np.bincount(fold, target)
-        folds, scratch = np.arange(self.n_folds)[:, None], np.empty((_BLOCK, len(self.centre)), order="F")
+        folds = np.arange(self.n_folds)[:, None]
+        scratch = np.empty((_BLOCK, len(self.centre)), order="F")
         for group in (stored, summed):
             for start in range(0, len(group), _BLOCK):
                 rows = group[start : start + _BLOCK]
@@ -70,11 +74,13 @@ class FeatureProblem:
         if keep_scale:
             spread[:] = np.sqrt(np.mean(spread[1:] ** 2))
         factor = np.divide(1, spread, out=np.zeros_like(spread), where=~flat)
-        mean[0], factor[0] = 0, 1
+        mean[0] = 0
+        factor[0] = 1
         self.phi -= mean
         self.phi *= factor
         self.sums = (self.sums - np.outer(self.sums[:, 0], mean)) * factor
-        self.centre, self.factor = self.centre + mean[1:], factor[1:]
+        self.centre = self.centre + mean[1:]
+        self.factor = factor[1:]
 
     def problem(self, folds: Mask | None = None) -> Problem:
         """Return the problem on some folds, rescaled to the mass of all."""
@@ -103,7 +109,8 @@ class FeatureProblem:
         held = [np.arange(self.n_folds) == k for k in range(n_used)]
         splits = [(self.problem(~folds), self.problem(folds)) for folds in held]
         fits = [train.constant() for train, _ in splits]
-        best, since = (float(strengths[0]), np.inf, fits[0]), 0
+        best = (float(strengths[0]), np.inf, fits[0])
+        since = 0
         for strength in strengths:
             fits = [
                 solve(train, start=fit, tol=0.01 / np.sqrt(size), max_iter=30, **{penalty: strength})

@@ -28,7 +28,9 @@ class QuadraticMembers:
     """Fits the members by logistic loss on one training split."""
 
     def __init__(self, z: Matrix, source: Vector, target: Vector) -> None:
-        self.z, self.source, self.target = np.asfortranarray(z), source, target
+        self.z = np.asfortranarray(z)
+        self.source = source
+        self.target = target
         self.units = source @ source, target @ target
         self.size = likelihood_scale(source, target)
         self.n_columns = z.shape[1]
@@ -54,8 +56,10 @@ class QuadraticMembers:
 
     def sparse(self) -> tuple[Matrix, Matrix]:
         """Add terms by score tests: first covariates alone, then squares and products too."""
-        terms, eta = [(0, 0)], np.zeros(len(self.z))
-        form, forms = np.zeros((self.n_columns,) * 2), []
+        terms = [(0, 0)]
+        eta = np.zeros(len(self.z))
+        form = np.zeros((self.n_columns,) * 2)
+        forms = []
         for products in (False, True):
             for _ in range(_MAX_STEPS):
                 evidence = self._evidence(eta, products)
@@ -75,7 +79,9 @@ class QuadraticMembers:
     def _evidence(self, eta: Vector, products: bool) -> Matrix:
         """Return each term's z statistic over the size that chance alone gives among its kind."""
         rows = self.n_columns if products else 1
-        z, squares, share = self.z, self.squares, expit(eta)
+        z = self.z
+        squares = self.squares
+        share = expit(eta)
         curvature = LOGISTIC.hessian(eta, self.source, self.target)
         noise = curvature * (share * self.units[0] + (1 - share) * self.units[1])
 

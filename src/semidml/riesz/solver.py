@@ -81,16 +81,21 @@ def solve(
     The squared loss with no l1 penalty is solved by the first step.
     """
     start = start or problem.constant()
-    theta, eta, gradient, hessian = start.theta, start.eta, start.gradient, start.hessian
+    theta = start.theta
+    eta = start.eta
+    gradient = start.gradient
+    hessian = start.hessian
     penalised = np.arange(len(theta)) > 0
-    ridge, lasso = l2 * penalised, l1 * penalised
+    ridge = l2 * penalised
+    lasso = l1 * penalised
     always_refresh = problem.phi.size * len(theta) < _CHEAP_HESSIAN
     tol = tol * max(1.0, problem.target.sum() + problem.moments[0])
 
     def objective(theta: Vector, eta: Vector) -> float:
         return problem.value(theta, eta) + ridge @ theta**2 / 2 + lasso @ np.abs(theta)
 
-    value, last_error = objective(theta, eta), np.inf
+    value = objective(theta, eta)
+    last_error = np.inf
     for iteration in range(max_iter + 1):
         slope = gradient + ridge * theta
         error = _stationarity(theta, slope, lasso)
@@ -109,8 +114,12 @@ def solve(
                 break
         else:
             break
-        theta, eta, value, last_error = theta + size * step, eta + size * shift, trial, error
-        previous, gradient = gradient, problem.gradient(eta)
+        theta = theta + size * step
+        eta = eta + size * shift
+        value = trial
+        last_error = error
+        previous = gradient
+        gradient = problem.gradient(eta)
         if not always_refresh:
             hessian = _secant_update(hessian, size * step, gradient - previous)
     return Solution(theta, eta, gradient, hessian, converged=bool(error <= tol))

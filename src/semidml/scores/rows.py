@@ -5,7 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semidml._typing import Index, Mask, Matrix, Vector
+from semidml._typing import Index, Mask, Matrix, Vector, take
+
+#: With two arms, these names stand for one arm's entry of a column.
+_VIEWS = {"mu0": ("mu", 0), "mu1": ("mu", 1), "a0": ("a", 0), "a1": ("a", 1)}
 
 
 class Rows:
@@ -22,7 +25,7 @@ class Rows:
     Attributes
     ----------
     y, d : ndarray
-        Outcome and treatment, NaN where missing.
+        The outcome, and the arm as 0, 1, ... Both are NaN where missing.
     x : ndarray
         The covariates as numbers.
     frame : DataFrame
@@ -33,14 +36,14 @@ class Rows:
         The fold whose models score the row.
     target : ndarray
         The target weight t, with mean 1 over the N rows.
-    mu0, mu1 : ndarray
-        The outcome regressions.
+    mu : tuple of ndarray
+        The outcome regression of each arm. ``mu0`` and ``mu1`` are the first two.
     propensity : ndarray
         e(x).
     w : ndarray
         The label weight, which makes rows with a seen treatment stand for the target population.
-    a0, a1 : ndarray
-        The residual weights of the two arms.
+    a : tuple of ndarray
+        The residual weight of each arm. ``a0`` and ``a1`` are the first two.
     power : float
         How much of the covariate average is taken from the target rows, and not from the weighted
         labeled rows. 1 is the paper's estimator.
@@ -53,27 +56,37 @@ class Rows:
     position: Index
     fold: Index
     target: Vector
-    mu0: Vector
-    mu1: Vector
+    mu: tuple[Vector, ...]
     propensity: Vector
     w: Vector
-    a0: Vector
-    a1: Vector
+    a: tuple[Vector, ...]
     power: float
 
-    def __init__(self, _source: Any = None, _index: Any = None, **columns: Any) -> None:
-        if unknown := columns.keys() - _COLUMNS:
+    def __init__(self, _source: object = None, _index: Mask | Index | None = None, **columns: Any) -> None:
+        if unknown := columns.keys() - _COLUMNS - _VIEWS.keys():
             raise TypeError(f"Rows has no columns {sorted(unknown)}. Use some of {sorted(_COLUMNS)}.")
-        self.__dict__.update({"power": 1.0} if _source is None else {}, **columns)
-        self._source, self._index, self._given = _source, _index, tuple(columns)
+        self._source = _source
+        self._index = _index
+        for view in columns.keys() & _VIEWS.keys():
+            name, arm = _VIEWS[view]
+            by_arm = list(columns[name] if name in columns else getattr(self, name, [None, None]))
+            by_arm[arm] = columns.pop(view)
+            columns[name] = by_arm
+        self._given = {name: tuple(value) if name in ("mu", "a") else value for name, value in columns.items()}
+        self.__dict__.update({"power": 1.0} if _source is None else {}, **self._given)
 
     def __getattr__(self, name: str) -> Any:
+        if name in _VIEWS:
+            column, arm = _VIEWS[name]
+            return getattr(self, column)[arm]
         if name not in _COLUMNS or self._source is None:
             raise AttributeError(f"These rows have no column {name!r}.")
         value = getattr(self._source, name)
         if self._index is None or name == "power":
             return value
-        return value.iloc[self._index] if name == "frame" else value[self._index]
+        if isinstance(value, tuple):
+            return tuple(each[self._index] for each in value)
+        return take(value, self._index)
 
     def __len__(self) -> int:
         return len(self.d)
@@ -85,6 +98,10 @@ class Rows:
     def take(self, index: Mask | Index) -> "Rows":
         """Return the rows picked by a mask or by numbers."""
         return Rows(self, index)
+
+    def in_arm(self, arm: int) -> Mask:
+        """Tell which rows are labeled and in an arm."""
+        return (self.d == arm) & ~np.isnan(self.y)
 
     @property
     def seen(self) -> Mask:
@@ -99,21 +116,41 @@ class Rows:
     @property
     def tau(self) -> Vector:
         """The conditional effect, mu1 - mu0."""
-        return self.mu1 - self.mu0
+        return self.mu[1] - self.mu[0]
 
     @property
     def residual(self) -> Vector:
         """Y - mu_D on labeled rows, 0 elsewhere."""
-        if not (labeled := self.labeled).any():
-            return np.zeros(len(self))
-        return np.where(labeled, self.y - np.where(self.d == 1, self.mu1, self.mu0), 0.0)
+        return np.where(self.labeled, self.y, 0.0) - _of_own_arm(self, "mu")
+
+    @property
+    def weight(self) -> Vector:
+        """a_D on labeled rows, 0 elsewhere."""
+        return _of_own_arm(self, "a")
 
     @property
     def alpha(self) -> Vector:
-        """The Riesz representer: a1 if treated and -a0 if not, on labeled rows; 0 elsewhere."""
-        if not (labeled := self.labeled).any():
-            return np.zeros(len(self))
-        return np.where(labeled, np.where(self.d == 1, self.a1, -self.a0), 0.0)
+        """The Riesz representer of the effect: a1 if treated and -a0 if not, on labeled rows; 0 elsewhere."""
+        return np.where(self.d == 0, -1, 1) * self.weight
 
 
 _COLUMNS = frozenset(Rows.__annotations__)
+
+
+def _of_own_arm(rows: Rows, name: str) -> Vector:
+    values = np.zeros(len(rows))
+    if rows.labeled.any():  # else nothing need be predicted
+        for arm, column in enumerate(getattr(rows, name)):
+            values = np.where(rows.in_arm(arm), column, values)
+    return values
+
+
+def changes(rows: Rows, changed: object) -> dict[str, Any] | None:
+    """Return the columns that a chain of ``replace`` calls set, or None if it did not start from ``rows``."""
+    columns: dict[str, Any] = {}
+    while changed is not rows:
+        if not isinstance(changed, Rows) or changed._index is not None:
+            return None
+        columns = changed._given | columns
+        changed = changed._source
+    return columns

@@ -25,7 +25,8 @@ class Moments:
 
     def ratio(self, numerator: ArrayLike, denominator: ArrayLike) -> tuple[float, float]:
         """Return a ratio of two linear combinations of the means, and its standard error."""
-        top, bottom = np.asarray(numerator, dtype=float), np.asarray(denominator, dtype=float)
+        top = np.asarray(numerator, dtype=float)
+        bottom = np.asarray(denominator, dtype=float)
         mass = bottom @ self.mean
         estimate = top @ self.mean / mass
         slope = (top - estimate * bottom) / mass
@@ -50,7 +51,8 @@ class Sums:
 
     def __add__(self, other: "Sums") -> "Sums":
         # Chan, Golub and LeVeque's update: no sum of raw squares is ever formed.
-        count, gap = self.count + other.count, other.mean - self.mean
+        count = self.count + other.count
+        gap = other.mean - self.mean
         share = other.count / max(count, 1)
         cross = self.cross + other.cross + np.outer(gap, gap) * self.count * share
         return Sums(count, self.mean + gap * share, cross)

@@ -8,6 +8,10 @@ from semidml._typing import Vector
 from semidml.scores.rows import Rows
 from semidml.scores.tilts import Everyone, Tilt, Treated
 
+#: A coefficient for each arm's mean.
+Contrast = tuple[float, ...]
+DIFFERENCE: Contrast = (-1.0, 1.0)
+
 
 class Score:
     """The efficient score of a tilted average effect. A subclass sets ``design`` and ``tilt``.
@@ -39,10 +43,32 @@ class Score:
             from_labels += self.tilt.slope(rows.propensity) * (rows.d - rows.propensity)
         return mass + np.where(seen, rows.w * from_labels, 0.0)
 
-    def elements(self, rows: Rows) -> tuple[Vector, Vector]:
-        """Return ``(psi_b, u)``. The estimate is the ratio of their means over all N rows."""
+    def signals(self, rows: Rows) -> tuple[list[Vector], Vector]:
+        """Return each arm's signal b_d, and u. An arm's mean is the ratio of their means over all N rows."""
         mass = self.mass(rows)
-        return rows.alpha * rows.residual + mass * rows.tau, mass
+        signals = [mass * mu for mu in rows.mu]
+        if rows.labeled.any():
+            correction = rows.weight * rows.residual
+            signals = [signal + (rows.d == arm) * correction for arm, signal in enumerate(signals)]
+        return signals, mass
+
+    def elements(self, rows: Rows) -> tuple[Vector, Vector]:
+        """Return ``(psi_b, u)`` for the effect of arm 1 against arm 0."""
+        signals, mass = self.signals(rows)
+        return signals[1] - signals[0], mass
+
+    @property
+    def has_signals(self) -> bool:
+        """False if a subclass defines ``elements`` itself, so that the effect is no contrast of arm means."""
+        return type(self).elements is Score.elements
+
+    def around(self, rows: Rows, contrast: Contrast, value: float) -> tuple[Vector, Vector]:
+        """Return the score of a contrast of the arm means at some value, and u."""
+        if self.has_signals:
+            signals, mass = self.signals(rows)
+            return np.dot(contrast, signals) - value * mass, mass
+        signal, mass = self.elements(rows)
+        return signal - value * mass, mass
 
 
 class OneSampleATE(Score):

@@ -27,6 +27,10 @@ class Tilt:
         """Return the derivative h'(e)."""
         raise NotImplementedError
 
+    def of_arm(self, arm: int, chance: Vector) -> Vector:
+        """Return h from the chance of one arm."""
+        return self.weight(chance if arm else 1 - chance)
+
 
 class Everyone(Tilt):
     """The average effect: each row counts the same."""

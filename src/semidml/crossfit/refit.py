@@ -1,0 +1,103 @@
+"""Further fits on a result's rows, for refinement steps and for tuning."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from semidml._typing import Index, Inputs, Learner, Matrix, Vector, take
+from semidml.crossfit.result import FitResult
+from semidml.crossfit.trainer import Trainer
+from semidml.exceptions import OverlapWarning, warn
+from semidml.learners.forms import Form
+from semidml.learners.model import Model
+from semidml.learners.prepare import prepare
+from semidml.learners.pretrained import adopt_pretrained
+from semidml.nuisances.base import Nuisance
+from semidml.nuisances.predicted import Setup
+from semidml.nuisances.ratio import RatioExamples
+from semidml.riesz import AutoRiesz
+from semidml.scores import Rows
+
+
+def prepare_step(fit: FitResult, step: object) -> tuple[Any, int | None]:
+    """Return a seeded copy of a refinement step, and its seed."""
+    seed = None if fit.running.seed is None else fit.running.seed[0]
+    return prepare(step, None, seed, Trainer(fit).threads), seed
+
+
+def training_rows(fit: FitResult, fold: int) -> Rows:
+    """Return a fold's labeled training rows, with outcomes predicted by an inner cross-fit."""
+    rows = fit.unrefined.rows()
+    trainer = Trainer(fit)
+    mu = [
+        rows.mu[outcome.arm] if outcome.given else trainer.inner_predictions(outcome, fold, np.zeros(len(rows)))
+        for outcome in fit.nuisances.outcomes
+    ]
+    return rows.replace(mu=mu).take(fit.pool.only_seen.trains(fold) & rows.labeled)
+
+
+def refit_weights(
+    fit: FitResult, fold: int, arm: int, scale: Callable[[Matrix], Vector] | None, learner: Learner | None
+) -> Callable[[Rows], Vector]:
+    """Fit an arm's residual weights on a fold's training rows, with source and target multiplied by ``scale``."""
+    trainer = Trainer(fit)
+    representer = fit.nuisances.representers[arm]
+    if learner is not None or representer.learner is None:
+        representer = replace(representer, learner=AutoRiesz() if learner is None else learner, params=None)
+    examples = representer.fold_examples(trainer, fold)
+    assert isinstance(examples, RatioExamples)
+    if scale is not None:
+        factor = np.asarray(scale(examples.pool.x), dtype=float)
+        if factor.shape != (len(examples.pool),) or not (np.isfinite(factor) & (factor > 0)).all():
+            raise ValueError("scale must give one finite, positive factor per row.")
+        examples = examples.scaled(factor)
+    rows = examples.rows(fold)
+    (model,) = trainer.run([(trainer.model(representer, fold, examples, rows), examples, rows)])
+    return partial(_refitted_weights, model, fit.setup)
+
+
+def _refitted_weights(model: Model, setup: Setup, rows: Rows) -> Vector:
+    weights = model(model.encoder.frame(rows.frame) if model.as_frame else rows.x)
+    n = setup.design.n
+    if count := np.count_nonzero(np.abs(weights) > n):
+        warn(
+            f"Refitted Riesz weights were clipped at the weight of the whole target on {count} of {len(rows)} rows. "
+            "Overlap is weak: use a stronger penalty, or drop this step.",
+            OverlapWarning,
+        )
+    return np.clip(weights, -n, n) * (1.0 if setup.weights_bar is None else setup.weights_bar[rows.position])
+
+
+@dataclass(frozen=True)
+class TrainingSet:
+    """A learner with all the rows that train it, in its own form. A weight learner's y is source and target."""
+
+    learner: Learner
+    x: Inputs
+    y: Vector
+    position: Index
+    groups: Index | None
+
+
+def training_set(fit: FitResult, nuisance: Nuisance, seed: int | None) -> TrainingSet:
+    """Return what a search over a nuisance's parameters needs."""
+    trainer = Trainer(fit)
+    examples = nuisance.examples(fit.pool)
+    pool = examples.pool
+    rows = np.flatnonzero(examples.usable)
+    model = trainer.model(nuisance, 0, examples, rows)
+    if model.forms != [Form.MATRIX]:  # only a fit shows which form it takes
+        (model,) = trainer.run([(model, examples, rows)])
+    x = model.forms[0].of(pool.covariates(as_frame=model.as_frame), model.encoder)
+    y = examples.labels[0]
+    if isinstance(examples, RatioExamples):
+        # The pool has its source rows first, which a splitter that does not shuffle would separate.
+        rows = np.random.default_rng(0).permutation(rows)
+        y = np.column_stack(examples.labels)
+    learner = adopt_pretrained(prepare(nuisance.learner, None, seed, None), model.levels)
+    position = pool.join(lambda block: block.position)
+    groups = pool.groups
+    return TrainingSet(learner, take(x, rows), y[rows], position[rows], None if groups is None else groups[rows])

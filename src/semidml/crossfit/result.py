@@ -1,0 +1,127 @@
+"""What cross-fitting returns. Everything after it reads this and nothing else."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from semidml._typing import Matrix, Vector
+from semidml.data.encoding import NewLevels
+from semidml.data.table import BatchReader, Table
+from semidml.nuisances.pool import Pool
+from semidml.nuisances.predicted import Predicted, Predictor, Setup, Split, Transform
+from semidml.nuisances.recipe import Nuisances
+from semidml.scores import Rows, Score
+from semidml.scores.design import Design
+from semidml.scores.sampling import Clustering, Moments, Sampling, Sums, moments_of
+
+#: Gives some columns for any block of rows.
+Columns = Callable[[Rows], Sequence[Vector]]
+
+
+@dataclass(frozen=True)
+class Running:
+    """How learners are run. With ``seed=None`` they stay unseeded. ``describe`` names one in a message."""
+
+    seed: tuple[int, int] | None
+    n_jobs: int | None
+    describe: Callable[[object], str]
+
+
+@dataclass(frozen=True)
+class FitResult:
+    """One repetition's nuisances, on the seen rows, the ``rest`` in memory, and the ``sample`` of unlabeled rows."""
+
+    table: Table
+    setup: Setup
+    split: Split
+    nuisances: Nuisances
+    running: Running
+    seen: Predicted
+    rest: Predicted
+    sample: Predicted
+    new_levels: NewLevels
+    #: The fitted refinement steps, and what each does to a block.
+    steps: tuple[object, ...] = ()
+    transforms: tuple[Transform, ...] = ()
+
+    @property
+    def score(self) -> Score:
+        """The estimand's score."""
+        return self.setup.score
+
+    @property
+    def design(self) -> Design:
+        """The sampling design."""
+        return self.setup.design
+
+    @property
+    def pool(self) -> Pool:
+        """The seen rows and the sample."""
+        clusters = self.table.clusters
+        return Pool(self.seen, self.sample if len(self.sample) else None, None if clusters is None else clusters[:, 0])
+
+    @property
+    def unrefined(self) -> "FitResult":
+        """The result before any refinement step."""
+        return replace(self, steps=(), transforms=())
+
+    def with_step(self, step: object, transform: Transform) -> "FitResult":
+        """Return the result after one more refinement step."""
+        return replace(self, steps=(*self.steps, step), transforms=(*self.transforms, transform))
+
+    def rows(self, block: Predicted | None = None) -> Rows:
+        """Return a block, or else the seen rows, as scores and steps see it."""
+        return (self.seen if block is None else block).refined(self.transforms)
+
+    @property
+    def sampling(self) -> Sampling:
+        """How the rows in memory were drawn."""
+        table = self.table
+        clustering = None
+        if table.clusters is not None and self.split.counts is not None:
+            clustering = Clustering(table.clusters, table.scatter(self.seen.fold, self.rest.fold), self.split.counts)
+        return Sampling(self.design.two_sample, table.scatter(True, False), self.rest.survey, clustering)
+
+    def _evaluate(self, columns: Columns) -> tuple[Matrix, Matrix]:
+        on_seen = np.column_stack(columns(self.rows()))
+        on_rest = np.column_stack(columns(self.rows(self.rest))) if len(self.rest) else on_seen[:0]
+        return on_seen, on_rest
+
+    def columns(self, columns: Columns) -> Matrix:
+        """Evaluate columns on all N rows, which must be in memory."""
+        return self.table.scatter(*self._evaluate(columns))
+
+    def moments(self, columns: Columns) -> Moments:
+        """Return the means of columns over all N rows, wherever those lie."""
+        stream = self.table.stream
+        if stream is None:
+            return self.sampling.moments(self.columns(columns))
+        on_seen, on_rest = self._evaluate(columns)
+        predictor = replace(self.seen.predictor, n_jobs=None, fit_late=None)
+        job = partial(_sum_batch, self.table.reader, predictor, self.transforms, columns)
+        batches = [sums for partition in stream.map(job, "Scoring rows") for sums in partition]
+        unlabeled = [Sums.of(on_rest, self.rest.survey), *batches]
+        return moments_of(Sums.of(on_seen, self.seen.survey), unlabeled, two_sample=self.design.two_sample)
+
+    def forget_models(self) -> None:
+        """Free the fold models, if there are no rows left for them to predict."""
+        fitted = [nuisance for nuisance in self.nuisances if nuisance.models]
+        if not self.design.l:
+            self.seen.raw(*fitted)
+            for nuisance in fitted:
+                nuisance.models = ()
+
+
+def _sum_batch(
+    reader: BatchReader,
+    predictor: Predictor,
+    transforms: tuple[Transform, ...],
+    columns: Columns,
+    batch: pd.DataFrame,
+    start: int,
+) -> Sums:
+    rows = Predicted(predictor, reader(batch, start))
+    return Sums.of(np.column_stack(columns(rows.refined(transforms))), rows.survey)

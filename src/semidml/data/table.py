@@ -1,0 +1,218 @@
+"""All N rows as the estimator sees them: seen rows, other rows in memory, and streamed rows."""
+
+from collections import Counter
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from semidml._typing import Index, Mask, Matrix, Vector
+from semidml.data.encoding import MISSING, Covariates, Encoder, NewLevels, join
+from semidml.data.frames import as_survey_weights
+from semidml.data.roles import Roles
+from semidml.data.stream import Stream
+
+# Weight models train on at most this many unlabeled rows, or this many per seen row if that is more.
+SAMPLE_ROWS = 50_000
+SAMPLE_RATIO = 4
+
+
+@dataclass
+class Block:
+    """Rows that all have a seen treatment, or all lack one."""
+
+    covariates: Covariates
+    position: Index  # among the N rows
+    rank: Index  # among the N rows, with the seen ones first
+    y: Vector
+    d: Vector
+    survey: Vector
+    seen: bool
+
+    def __len__(self) -> int:
+        return len(self.position)
+
+    def in_arm(self, arm: int) -> Mask:
+        """Tell which rows are labeled and in an arm."""
+        return (self.d == arm) & ~np.isnan(self.y)
+
+    @property
+    def has_lost_outcomes(self) -> bool:
+        """Whether any outcome is missing."""
+        return bool(np.isnan(self.y).any())
+
+    @cached_property
+    def is_binary(self) -> bool:
+        """Whether the outcomes are 0 and 1."""
+        return set(np.unique(self.y[~np.isnan(self.y)])) == {0, 1}
+
+    @classmethod
+    def unlabeled(cls, covariates: Covariates, position: Index, rank: Index, survey: Vector | None) -> "Block":
+        """Build a set with no labels, spending no memory on its constant columns."""
+        nothing, ones = (np.broadcast_to(value, len(position)) for value in (np.nan, 1.0))
+        return cls(covariates, position, rank, nothing, nothing, ones if survey is None else survey, seen=False)
+
+
+@dataclass
+class BatchReader:
+    """Turns a streamed batch into rows. Small enough to send to workers."""
+
+    encoder: Encoder
+    survey_col: Hashable | None
+    first: int  # streamed rows come last, so position and rank agree
+
+    def __call__(self, batch: pd.DataFrame, start: int) -> Block:
+        """Return the rows of a batch that has ``start`` streamed rows before it."""
+        rows = np.arange(len(batch))
+        survey = None if self.survey_col is None else as_survey_weights(batch[self.survey_col])
+        covariates = Covariates([batch[self.encoder.columns]], rows, self.encoder)
+        position = rows + self.first + start
+        return Block.unlabeled(covariates, position, position, survey)
+
+
+@dataclass
+class Scan:
+    """What one look at every unlabeled row gives."""
+
+    sample: Block
+    new_levels: NewLevels
+    survey_mean: float
+
+
+@dataclass
+class Table:
+    """All rows. ``clusters`` holds integer codes, a column per cluster variable."""
+
+    seen: Block
+    rest: Block
+    stream: Stream | None
+    roles: Roles
+    levels: tuple[Hashable, ...]
+    new_levels: NewLevels
+    cluster_ids: Matrix | None
+    clusters: Index | None
+    #: The frames' indexes, end to end.
+    index: pd.Index
+
+    @property
+    def encoder(self) -> Encoder:
+        """The encoding of the covariates."""
+        return self.seen.covariates.encoder
+
+    @property
+    def m(self) -> int:
+        """Number of rows whose treatment is seen."""
+        return len(self.seen)
+
+    @property
+    def l(self) -> int:  # noqa: E743
+        """Number of other rows."""
+        return len(self.rest) + (self.stream.n_rows if self.stream else 0)
+
+    @property
+    def n_arms(self) -> int:
+        """Number of treatment levels."""
+        return len(self.levels)
+
+    @property
+    def arm_names(self) -> list[str]:
+        """What messages and reports call the arms."""
+        return ["control", "treated"] if self.n_arms == 2 else [str(level) for level in self.levels]
+
+    def require_memory(self, what: str) -> None:
+        """Refuse if rows are streamed."""
+        if self.stream is not None:
+            raise NotImplementedError(
+                f"{what} needs every row in memory, and the unlabeled rows are streamed. "
+                "Pass unlabeled, or a sample of it, as a pandas DataFrame."
+            )
+
+    @property
+    def is_plain(self) -> bool:
+        """Nothing is missing, so DoubleMLIRM could take these rows."""
+        return not self.l and not self.seen.has_lost_outcomes
+
+    @property
+    def reader(self) -> BatchReader:
+        """The reader of streamed batches."""
+        return BatchReader(self.encoder, self.roles.survey, self.m + len(self.rest))
+
+    def scatter(self, on_seen: Any, on_rest: Any) -> Any:
+        """Lay values of the seen and the other rows out in the order of the N rows."""
+        values = np.empty((self.m + len(self.rest), *np.shape(on_seen)[1:]), np.result_type(on_seen, on_rest))
+        values[self.seen.position] = on_seen
+        values[self.rest.position] = on_rest
+        return values
+
+    def scan(self, seed: int) -> Scan:
+        """Check the unlabeled rows and draw the bounded sample, the same one however they are stored."""
+        limit = max(SAMPLE_ROWS, SAMPLE_RATIO * self.m)
+        chosen = np.arange(min(self.l, limit))
+        if self.l > limit:
+            chosen = np.sort(np.random.default_rng(seed).choice(self.l, limit, replace=False))
+        rest = self.rest
+        near = chosen[chosen < len(rest)]
+        far = chosen[chosen >= len(rest)] - len(rest)
+        batches = self._scan_stream(far)
+        new_levels = sum((batch.new_levels for batch in batches), Counter(self.new_levels))
+        _refuse_foreign_columns(new_levels, self.l)
+        total = rest.survey.sum() + sum(batch.survey_total for batch in batches)
+        if self.l and not total > 0:
+            raise ValueError("unlabeled_weights are all 0. Give some unlabeled rows a positive weight.")
+        survey_mean = total / self.l if self.l else 1.0
+        if len(near) == len(rest) == self.l:
+            return Scan(rest, new_levels, survey_mean)
+        pieces = [batch.sample for batch in batches if len(batch.sample)]
+        frames = [*rest.covariates.frames, *([join(pieces)] if pieces else [])]
+        first = self.reader.first
+        rows = np.concatenate([rest.covariates.rows[near], first + np.arange(len(far))])
+        position = np.concatenate([rest.position[near], first + far])
+        survey = np.concatenate([rest.survey[near], *(batch.survey for batch in batches)])
+        sample = Block.unlabeled(Covariates(frames, rows, self.encoder), position, self.m + chosen, survey)
+        return Scan(sample, new_levels, survey_mean)
+
+    def _scan_stream(self, chosen: Index) -> list["_BatchScan"]:
+        if self.stream is None:
+            return []
+        partitions = self.stream.map(partial(_scan_batch, self.reader, chosen), "Sampling rows")
+        for name, keys, batches in zip(self.stream.names, self.stream.keys, partitions, strict=True):
+            counts: NewLevels = sum((batch.new_levels for batch in batches), Counter())
+            _refuse_empty_columns(counts, sum(batch.n_rows for batch in batches), name, keys)
+        return [batch for batches in partitions for batch in batches]
+
+
+@dataclass
+class _BatchScan:
+    sample: pd.DataFrame
+    survey: Vector
+    new_levels: NewLevels
+    survey_total: float
+    n_rows: int
+
+
+def _scan_batch(reader: BatchReader, chosen: Index, batch: pd.DataFrame, start: int) -> _BatchScan:
+    own = chosen[slice(*np.searchsorted(chosen, [start, start + len(batch)]))] - start
+    new_levels = reader.encoder.inspect(batch)
+    survey = reader(batch, start).survey
+    return _BatchScan(reader.encoder.frame(batch.take(own)), survey[own], new_levels, survey.sum(), len(batch))
+
+
+def _refuse_empty_columns(new_levels: NewLevels, n_rows: int, where: str, keys: set[Hashable]) -> None:
+    """Dask fills a column that one file lacks with missing values."""
+    for (name, level), count in new_levels.items():
+        if level == MISSING and count == n_rows > 10 and name not in keys:
+            raise ValueError(f"Covariate {name!r} is missing on every row of {where}. Check that file's columns.")
+
+
+def _refuse_foreign_columns(new_levels: NewLevels, n_unlabeled: int) -> None:
+    for name in dict.fromkeys(name for name, _ in new_levels):
+        counts = {level: count for (column, level), count in new_levels.items() if column == name}
+        if sum(counts.values()) == n_unlabeled > 10:
+            raise ValueError(
+                f"Covariate {name!r} differs between the samples: the unlabeled rows hold {list(counts)[:5]}, "
+                "and no labeled row does, so they have no support. Code it alike (the text '1' is not the "
+                "number 1), or leave it out of x_cols."
+            )

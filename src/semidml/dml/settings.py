@@ -1,0 +1,86 @@
+"""A model's arguments as objects, and the fit that they define."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from doubleml.utils.propensity_score_processing import PSProcessor
+
+from semidml._typing import Vector
+from semidml.crossfit.result import FitResult, Running
+from semidml.crossfit.trainer import cross_fit
+from semidml.data.table import Scan, Table
+from semidml.exceptions import give, hold_warnings, warn
+from semidml.inference.estimate import Estimate
+from semidml.inference.result import Result
+from semidml.nuisances.predicted import Setup, Split
+from semidml.nuisances.recipe import Learners, choose_nuisances
+from semidml.refine.context import Step, refine
+from semidml.registry import describe, riesz_learner
+from semidml.report.verdict import verdict
+from semidml.scores import Score
+from semidml.scores.design import Design
+from semidml.scores.score import Contrast
+
+
+@dataclass(frozen=True)
+class Repetition:
+    """What differs between repetitions. ``params`` and ``external`` are keyed by nuisance."""
+
+    number: int
+    split: Split
+    score: Score
+    params: Mapping[str, Any]
+    external: Mapping[str, Vector]
+
+
+@dataclass(frozen=True)
+class Settings:
+    """``seed`` is the user's ``random_state`` or one drawn in its place. It is None where DoubleML's draws are kept."""
+
+    design: Design
+    default_beta: bool
+    score: Score
+    learners: Learners
+    steps: Sequence[Step]
+    same_population: bool
+    normalize: bool
+    processor: PSProcessor
+    weights: Mapping[str, Vector]
+    seed: int | None
+
+    def cross_fit(
+        self, table: Table, scan: Scan, rep: Repetition, n_jobs: int | None, *, lazy: bool = False
+    ) -> FitResult:
+        """Cross-fit one repetition."""
+        processor = self.processor
+        weights = self.weights.get("weights")
+        setup = Setup(
+            design=self.design,
+            score=rep.score,
+            same_population=self.same_population,
+            clipping=processor.clipping_threshold,
+            calibration=processor.calibration_method and ("cross-fitted" if processor.cv_calibration else "pooled"),
+            normalize=self.normalize,
+            weights=weights,
+            weights_bar=self.weights["weights_bar"][:, rep.number] if "weights_bar" in self.weights else weights,
+        )
+        nuisances = choose_nuisances(table, setup, self.learners, rep.params, rep.external)
+        running = Running(None if self.seed is None else (self.seed, rep.number), n_jobs, describe)
+        return cross_fit(table, scan, setup, rep.split, nuisances, running, lazy=lazy)
+
+    def fit(self, table: Table, reps: Sequence[Repetition], contrast: Contrast, n_jobs: int | None) -> Result:
+        """Cross-fit, refine and solve every repetition. Then warn once of each cause for doubt."""
+        with hold_warnings() as notices:
+            scan = table.scan(self.seed or 0)
+            fits = [refine(self.cross_fit(table, scan, rep, n_jobs), self.steps, riesz_learner) for rep in reps]
+            result = Result(tuple(Estimate.of(fit, contrast) for fit in fits), self.default_beta)
+            factor = result.estimates[0].factor
+            if abs(factor - 1) > 0.01 and self.design.l:
+                warn(
+                    f"weights average {factor:.3g} over the target population, so the estimate is that multiple "
+                    "of the weighted effect. Divide them by it."
+                )
+            warnings, findings = verdict(result, notices)
+        give(warnings)
+        return replace(result, findings=tuple(findings))

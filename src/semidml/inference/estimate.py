@@ -1,0 +1,126 @@
+"""The arm means of one repetition, and any contrast of them."""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from semidml._typing import Matrix, Vector
+from semidml.crossfit.result import FitResult
+from semidml.scores import Rows, Score
+from semidml.scores.sampling import Moments
+from semidml.scores.score import Contrast
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A contrast of the arm means.
+
+    The columns behind it are the first arm's signal, each other arm's less that, and the mass u. The signals are
+    taken around a ``guess``. Both keep a large mean, or a large spread that the arms share, from swamping the variance.
+    """
+
+    fit: FitResult
+    contrast: Contrast
+    guess: Vector
+    moments: Moments
+    #: The columns on all N rows, centred within samples, unless the rows are streamed.
+    columns: Matrix | None = field(repr=False)
+
+    @classmethod
+    def of(cls, fit: FitResult, contrast: Contrast) -> "Estimate":
+        """Evaluate the score, once, on all N rows."""
+        first, *others = (float(mu.mean()) for mu in fit.rows().mu)
+        guess = np.array([first, *(other - first for other in others)])
+        evaluate = partial(_columns, fit.score, guess)
+        if fit.table.stream is None:
+            columns = fit.columns(evaluate)
+            sampling = fit.sampling
+            estimate = cls(fit, contrast, guess, sampling.moments(columns), sampling.centre(columns))
+        else:
+            estimate = cls(fit, contrast, guess, fit.moments(evaluate), None)
+        estimate._check()
+        return estimate
+
+    def _check(self) -> None:
+        score = self.fit.score
+        if not np.isfinite(self.moments.covariance).all():
+            raise ValueError(f"The score {score!r} gave non-finite values. Check its tilt and the outcome's scale.")
+        if score.has_signals and not self.moments.mean[-1] > 0:
+            raise ValueError(
+                f"The estimated size of the group in {score!r} is {self.moments.mean[-1]:.3g}, so its effect is "
+                "undefined. The labeled rows cover too little of the target population."
+            )
+
+    def at(self, contrast: Contrast) -> "Estimate":
+        """Return another contrast of the same means."""
+        return replace(self, contrast=contrast)
+
+    @property
+    def _loadings(self) -> Vector:
+        """The contrast, as a combination of the columns."""
+        return np.array([sum(self.contrast), *self.contrast[1:], 0.0])
+
+    def _solve(self) -> tuple[float, float]:
+        return self.moments.ratio(self._loadings, np.eye(len(self._loadings))[-1])
+
+    @property
+    def ratio(self) -> float:
+        """The mean signal over the mean mass."""
+        return float(self._loadings[:-1] @ self.guess + self._solve()[0])
+
+    @property
+    def mass(self) -> float:
+        """The plain mean of u. With clusters, the ratio's own means count the folds unevenly."""
+        return float(self.moments.mean[-1] if self.columns is None else self.columns[:, -1].mean())
+
+    @property
+    def factor(self) -> float:
+        """What turns the ratio into the effect. DoubleMLIRM's weighted ATE is the plain mean of weights * tau."""
+        return self.mass if self.fit.setup.weights is not None and self.fit.score.tilt.constant else 1.0
+
+    @property
+    def effect(self) -> float:
+        """The estimate."""
+        return self.ratio * self.factor
+
+    @property
+    def se(self) -> float:
+        """Its standard error."""
+        return self._solve()[1] * self.factor
+
+    @property
+    def scale(self) -> float:
+        """What turns the mean signal into the effect."""
+        return self.factor / self.mass
+
+    def elements(self) -> tuple[Vector, Vector]:
+        """Return the contrast's signal and the mass on all N rows, centred within samples."""
+        assert self.columns is not None
+        mass = self.columns[:, -1]
+        return self.columns @ self._loadings + (self._loadings[:-1] @ self.guess) * mass, mass
+
+    def influence(self) -> Vector:
+        """Return each of the N rows' influence on the estimate."""
+        assert self.columns is not None
+        return self.scale * (self.columns @ self._loadings - self._solve()[0] * self.columns[:, -1])
+
+    def score_of(self, rows: Rows) -> Vector:
+        """Return the score of some rows at the estimate, with no centring."""
+        return self.scale * self.fit.score.around(rows, self.contrast, self.ratio)[0]
+
+    def seen_influence(self) -> Vector:
+        """Return the influence of the seen rows alone, which needs no others."""
+        psi = self.score_of(self.fit.rows())
+        design = self.fit.design
+        return psi - psi.mean() * (design.two_sample and design.l > 0)
+
+
+def _columns(score: Score, guess: Vector, rows: Rows) -> list[Vector]:
+    if score.has_signals:
+        (first, *others), mass = score.signals(rows)
+        columns = [first, *(other - first for other in others)]
+    else:
+        difference, mass = score.elements(rows)
+        columns = [np.zeros(len(rows)), difference]
+    return [*(column - centre * mass for column, centre in zip(columns, guess, strict=True)), mass]

@@ -1,0 +1,44 @@
+"""Predicting each row by its own fold's models, a chunk at a time."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from joblib import effective_n_jobs
+from sklearn.utils.parallel import Parallel, delayed
+
+from semidml._progress import progress
+from semidml._typing import Index, Vector, take
+from semidml.data.encoding import Covariates
+from semidml.learners.model import Model
+
+_CHUNK_VALUES = 2_000_000
+
+
+def predict_by_fold(
+    models: Sequence[Sequence[Model]], covariates: Covariates, fold: Index, n_jobs: int | None
+) -> list[Vector]:
+    """Return an array for each list of fold models. A chunk is encoded once for all of them."""
+    values = [np.empty((len(fold), *by_fold[0].shape)) for by_fold in models]
+    forms = {model.as_frame for by_fold in models for model in by_fold}
+
+    def fill(chunk: slice, folds: range) -> None:
+        x = {as_frame: covariates.read(chunk, as_frame=as_frame) for as_frame in forms}
+        for k in folds:
+            if len(own := np.flatnonzero(fold[chunk] == k)):
+                for by_fold, out in zip(models, values, strict=True):
+                    out[chunk][own] = by_fold[k](take(x[by_fold[k].as_frame], own))
+
+    size = max(_CHUNK_VALUES // len(covariates.encoder.names), 1000)
+    chunks = [slice(start, start + size) for start in range(0, len(fold), size)]
+    workers = effective_n_jobs(n_jobs) if n_jobs else 1
+    ways = workers if workers > len(chunks) else 1  # with few chunks, share out the folds
+    jobs = [(chunk, range(first, len(models[0]), ways)) for chunk in chunks for first in range(ways)]
+    if len(jobs) == 1:
+        fill(*jobs[0])
+        return values
+    with progress(len(jobs), "Predicting") as bar:
+        # Threads share the rows and the models, and learners release the GIL while they predict.
+        parallel = Parallel(workers, backend="threading", return_as="generator")
+        for _ in parallel(delayed(fill)(*job) for job in jobs):
+            bar.update()
+    return values

@@ -1,0 +1,128 @@
+"""What every nuisance can say of itself."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+
+from semidml._typing import Index, Learner, Mask, Vector
+from semidml.data.table import Block
+from semidml.learners.model import Model
+from semidml.nuisances.pool import Pool
+from semidml.nuisances.predicted import Predicted, Unavailable
+from semidml.scores import Rows
+
+
+@dataclass(frozen=True)
+class Examples:
+    """What a learner is fitted to: labels over a pool, and the rows of it that count."""
+
+    pool: Pool
+    usable: Mask
+    labels: tuple[Vector, ...]
+
+    def rows(self, fold: int) -> Index:
+        """Return the rows that train a fold."""
+        return np.flatnonzero(self.usable & self.pool.trains(fold))
+
+    def labels_of(self, rows: Index) -> tuple[Vector, ...]:
+        """Return the labels for a fit on some rows."""
+        return tuple(label[rows] for label in self.labels)
+
+
+class Trainer(Protocol):
+    """What a nuisance may ask of the cross-fit."""
+
+    pool: Pool
+
+    def inner_predictions(self, nuisance: "Nuisance", fold: int, strata: Vector) -> Vector:
+        """Predict the seen rows by a cross-fit within a fold's training rows."""
+
+    def target_mass(self) -> float:
+        """Return the mean of t h over all N rows."""
+
+
+@dataclass(frozen=True)
+class External:
+    """Predictions that the user gave for all N rows."""
+
+    name: str
+    values: Vector
+
+    def __call__(self, block: Block) -> Vector:
+        """Return a block's, and refuse if any are missing."""
+        values = self.values[block.position]
+        if missing := np.count_nonzero(np.isnan(values)):
+            raise Unavailable(
+                f"external_predictions for {self.name!r} are NaN on {missing} "
+                f"{'labeled' if block.seen else 'unlabeled'} rows, where they are needed. Fill them in."
+            )
+        return values
+
+
+@dataclass(eq=False)
+class Nuisance:
+    """A function that the score needs. It is fitted if it has a ``learner``, and else ``given`` or derived.
+
+    ``name`` is its key in ``predictions``. ``params[k]`` holds the learner's parameters in fold k.
+    """
+
+    #: Sets its random numbers apart from those of other nuisances.
+    seed: ClassVar[int]
+    #: Begins the sentence that reports its clipping at the threshold ``low``.
+    clip_text: ClassVar[str] = ""
+
+    name: str
+    learner: Learner | None = None
+    given: Callable[[Block], Vector] | None = None
+    params: Sequence[dict[str, Any]] | None = None
+    arm: int = 0
+    #: Nuisances are fitted in stages, so that one may train on another's values. None waits for first use.
+    stage: int | None = 0
+    models: Sequence[Model] = field(default=(), repr=False)
+
+    @property
+    def exists(self) -> bool:
+        """Whether it has values of its own."""
+        return self.learner is not None or self.given is not None
+
+    @property
+    def is_probability(self) -> bool:
+        """Whether log loss is the way to judge it."""
+        return True
+
+    def examples(self, pool: Pool) -> Examples:
+        """Return its training rows and labels."""
+        raise NotImplementedError
+
+    def fold_examples(self, trainer: Trainer, fold: int) -> Examples:
+        """Return them for one fold. Labels that are predictions must not have seen that fold."""
+        return self.examples(trainer.pool)
+
+    def model(self, blank: Model, examples: Examples, rows: Index) -> Model:
+        """Turn a fold's plain copy of the learner into the kind of model that this nuisance trains and reads."""
+        return blank
+
+    def settle(self, trainer: Trainer) -> None:
+        """Check, calibrate and normalise, once the folds are fitted."""
+
+    def stored(self, predicted: Predicted, rows: Rows) -> Vector:
+        """Return the values for ``predictions``. ``rows`` are the same rows after refinement."""
+        return predicted.raw(self)[0]
+
+    def truth(self, predicted: Predicted) -> Vector:
+        """Return what it predicts, and NaN where that is unknown."""
+        return np.full(len(predicted), np.nan)
+
+    def loss(self, pool: Pool, refined: Callable[[Predicted], Rows]) -> float:
+        """Return its held-out RMSE or log loss. The sample stands for the unlabeled rows."""
+        pool = self.examples(pool).pool
+        values = pool.join(lambda rows: self.stored(rows, refined(rows)))
+        truth = pool.join(self.truth)
+        counts = pool.join(lambda rows: rows.survey * rows.stands_for) * ~np.isnan(truth)
+        truth = np.nan_to_num(truth)
+        if not self.is_probability:
+            return float(np.sqrt(np.average((truth - values) ** 2, weights=counts)))
+        chance = np.clip(np.where(truth == 1, values, 1 - values), 1e-15, 1)
+        return float(np.average(-np.log(chance), weights=counts))

@@ -1,0 +1,72 @@
+"""The chance that a row's treatment is seen, and the label weight that follows from it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from sklearn.frozen import FrozenEstimator
+
+from semidml._typing import Index, Vector
+from semidml.learners.model import Model, Odds
+from semidml.nuisances.base import Examples, Trainer
+from semidml.nuisances.pool import Pool
+from semidml.nuisances.predicted import Predicted
+from semidml.nuisances.ratio import Ratio, RatioExamples
+from semidml.scores import Rows
+
+
+@dataclass(eq=False)
+class Labeling(Ratio):
+    """s(x). Its learner gives the odds against being seen: the seen rows are the source, the others the target."""
+
+    seed = 3
+    clip_text = "The chance of a label, ml_s, was clipped to [{low:g} m/N, 1]"
+
+    weight_scale: float = 1.0
+
+    def examples(self, pool: Pool) -> Examples:
+        """Return the two kinds of row."""
+        counts = pool.join(lambda rows: rows.survey * rows.stands_for)
+        return RatioExamples.of(pool, counts * pool.is_seen, counts * ~pool.is_seen)
+
+    def model(self, blank: Model, examples: Examples, rows: Index) -> Model:
+        """Take a pretrained classifier as it is, since it knows all N rows already."""
+        if isinstance(blank.learner, FrozenEstimator) and hasattr(blank.learner, "predict_proba"):
+            return blank.as_kind(Odds)
+        return super().model(blank, examples, rows)
+
+    def settle(self, trainer: Trainer) -> None:
+        """Normalise the odds and, with ``normalize_ipw``, the label weight."""
+        seen = trainer.pool.seen
+        design = seen.setup.design
+        self.add_up_to(design.l, trainer.pool)
+        if seen.setup.normalize:
+            self.weight_scale = design.n / self.weight(seen).sum()
+
+    def chance(self, rows: Predicted) -> Vector:
+        """Return s(x), clipped relative to the labeled share."""
+        setup = rows.setup
+        share = setup.design.labeled_share
+        if not self.exists:
+            return np.full(len(rows), share if setup.same_population else np.nan)
+        (raw,) = rows.raw(self)
+        chance = raw if self.given else 1 / (1 + np.maximum(self.ratio(rows), -0.5))
+        return rows.clip(self.name, chance, setup.clipping * share, 1.0)
+
+    def weight(self, rows: Predicted) -> Vector:
+        """Return the design's w(x)."""
+        design = rows.setup.design
+        chance = self.chance(rows) if design.beta < 1 else np.ones(len(rows))  # the labeled rows are the target
+        return design.label_weight(chance) * self.weight_scale
+
+    def stored(self, predicted: Predicted, rows: Rows) -> Vector:
+        """Return s(x)."""
+        return self.chance(predicted)
+
+    def truth(self, predicted: Predicted) -> Vector:
+        """Return S."""
+        return np.full(len(predicted), float(predicted.block.seen))
+
+    def loss(self, pool: Pool, refined: Callable[[Predicted], Rows]) -> float:
+        """Return the log loss, or NaN where it has no values."""
+        return np.nan if pool.seen.setup.design.beta == 1 else super().loss(pool, refined)

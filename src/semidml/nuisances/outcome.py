@@ -1,0 +1,79 @@
+"""The outcome regression of each arm, and an optional model of their difference."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from semidml._typing import Index, Vector
+from semidml.learners.forms import Form
+from semidml.learners.model import Classifier, Effect, Model
+from semidml.learners.parts import classifies
+from semidml.nuisances.base import Examples, Nuisance, Trainer
+from semidml.nuisances.pool import Pool
+from semidml.nuisances.predicted import Predicted
+from semidml.scores import Rows
+
+
+@dataclass(eq=False)
+class Outcome(Nuisance):
+    """mu_d(x), fitted on the arm's labeled rows."""
+
+    seed = 0
+
+    classifier: bool = False
+
+    @property
+    def is_probability(self) -> bool:
+        """Whether its learner is a classifier."""
+        return self.classifier
+
+    def examples(self, pool: Pool) -> Examples:
+        """Return the arm's outcomes."""
+        block = pool.seen.block
+        return Examples(pool.only_seen, block.in_arm(self.arm), (block.y,))
+
+    def model(self, blank: Model, examples: Examples, rows: Index) -> Model:
+        """Read a classifier by its probabilities."""
+        return blank.as_kind(Classifier) if classifies(blank.learner) else blank
+
+    def settle(self, trainer: Trainer) -> None:
+        """Refuse hard labels in place of probabilities."""
+        seen = trainer.pool.seen
+        if self.learner is not None and seen.block.is_binary and set(np.unique(seen.raw(self)[0])) == {0, 1}:
+            raise ValueError(f"{self.name} predicts only 0 and 1 for a binary outcome. Use a learner of probabilities.")
+
+    def stored(self, predicted: Predicted, rows: Rows) -> Vector:
+        """Return the refined regression."""
+        return rows.mu[self.arm]
+
+    def truth(self, predicted: Predicted) -> Vector:
+        """Return the outcomes of the arm."""
+        return np.where(predicted.d == self.arm, predicted.block.y, np.nan)
+
+
+@dataclass(eq=False)
+class EffectModel(Nuisance):
+    """tau(x) from an EconML estimator, in place of the difference of two outcome regressions."""
+
+    seed = 4
+
+    treated_share: float = np.nan
+
+    def examples(self, pool: Pool) -> Examples:
+        """Return the outcomes and treatments of the labeled rows."""
+        block = pool.seen.block
+        return Examples(pool.only_seen, ~np.isnan(block.y), (block.y, block.d.astype(int)))
+
+    def model(self, blank: Model, examples: Examples, rows: Index) -> Model:
+        """EconML takes numbers."""
+        return replace(blank, forms=[Form.MATRIX]).as_kind(Effect)
+
+    def settle(self, trainer: Trainer) -> None:
+        """Note which arm has more rows."""
+        self.treated_share = float(np.mean(trainer.pool.seen.d))
+
+    def reconcile(self, rows: Predicted, control: Vector, treated: Vector) -> tuple[Vector, Vector]:
+        """Move both regressions until they differ by tau, and the better-sampled arm's less."""
+        (tau,) = rows.raw(self)
+        moved = control + self.treated_share * (treated - control - tau)
+        return moved, moved + tau

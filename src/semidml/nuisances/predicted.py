@@ -1,0 +1,184 @@
+"""A block of rows with its nuisance values, each predicted on first use."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from semidml._typing import Index, Mask, Matrix, Vector
+from semidml.data.table import Block
+from semidml.learners.model import Model
+from semidml.learners.predict import predict_by_fold
+from semidml.scores import Rows, Score
+from semidml.scores.design import Design
+
+#: A fitted refinement step: gives the columns that it changes.
+Transform = Callable[[Rows], dict[str, Any]]
+
+
+class Unavailable(ValueError):
+    """A nuisance value is needed that was neither fitted nor given."""
+
+
+@dataclass(frozen=True)
+class Setup:
+    """The estimand and the settings of one repetition.
+
+    ``weights`` and ``weights_bar`` are DoubleMLIRM's, over the N rows. ``calibration`` is None,
+    "pooled" or "cross-fitted".
+    """
+
+    design: Design
+    score: Score
+    same_population: bool
+    clipping: float
+    calibration: str | None
+    normalize: bool
+    weights: Vector | None
+    weights_bar: Vector | None
+
+
+class Split(Protocol):
+    """The folds of one repetition."""
+
+    n_folds: int
+    #: With clusters, each fold's number of clusters of each variable.
+    counts: Matrix | None
+
+    def fold(self, block: Block) -> Index:
+        """Return the fold that scores each row."""
+
+    def trains(self, fold: int, block: Block) -> Mask:
+        """Tell which rows may train a fold's models."""
+
+
+class Source(Protocol):
+    """Where raw values come from: the user, or a model per fold."""
+
+    name: str
+    given: Callable[[Block], Vector] | None
+    models: Sequence[Model]
+
+
+class Recipe(Protocol):
+    """Makes the columns of ``Rows`` from the nuisances."""
+
+    def column(self, name: str, rows: "Predicted") -> Any:
+        """Return one column."""
+
+
+@dataclass
+class Predictor:
+    """All that it takes to predict a block. It holds no rows, so it can go to a worker."""
+
+    setup: Setup
+    split: Split
+    recipe: Recipe
+    survey_mean: float
+    n_jobs: int | None
+    #: Fits a nuisance that was put off until its first use.
+    fit_late: Callable[[Any], None] | None = None
+
+
+class Predicted:
+    """The columns behind ``Rows``. In a sample, each row ``stands_for`` that many."""
+
+    power = 1.0
+
+    def __init__(self, predictor: Predictor, block: Block, stands_for: float = 1.0) -> None:
+        self.predictor = predictor
+        self.block = block
+        self.stands_for = stands_for
+        self.setup = predictor.setup
+        self.d = block.d
+        self.position = block.position
+        #: Number of rows on which each nuisance was clipped.
+        self.clipped: dict[str, int] = {}
+        #: The values of each nuisance that has been read, as its learner or the user gave them.
+        self.read: dict[str, Vector] = {}
+        self._columns: dict[object, Any] = {}
+
+    def __len__(self) -> int:
+        return len(self.block)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in Rows.__annotations__:
+            raise AttributeError(name)
+        return self.once(name, lambda: self.predictor.recipe.column(name, self))
+
+    def once(self, key: object, compute: Callable[[], Any]) -> Any:
+        """Compute something of these rows, and keep it."""
+        if key not in self._columns:
+            self._columns[key] = compute()
+        return self._columns[key]
+
+    def refined(self, transforms: tuple[Transform, ...]) -> Rows:
+        """Return the rows after some refinement steps, each of which runs once on a block."""
+        if not transforms:
+            return Rows(self)
+        before = self.refined(transforms[:-1])
+        return before.replace(**self.once(transforms, lambda: transforms[-1](before)))
+
+    def raw(self, *sources: Source) -> list[Vector]:
+        """Return values as the learners or the user gave them. Those asked for together share a pass over the rows."""
+        for source in sources:
+            if source.name not in self.read and source.given is not None:
+                self.read[source.name] = source.given(self.block)
+            elif source.name not in self.read and not source.models and self.predictor.fit_late is not None:
+                self.predictor.fit_late(source)
+        if new := [source for source in sources if source.name not in self.read]:
+            models = [source.models for source in new]
+            values = predict_by_fold(models, self.block.covariates, self.fold, self.predictor.n_jobs)
+            self.read.update(zip((source.name for source in new), values, strict=True))
+        return [self.read[source.name] for source in sources]
+
+    def clip(self, name: str, values: Vector, low: float, high: float) -> Vector:
+        """Clip a nuisance's values, and count the rows."""
+        outside = (values < low) | (values > high)
+        self.clipped[name] = int(np.count_nonzero(outside if values.ndim == 1 else outside.any(axis=1)))
+        return np.clip(values, low, high)
+
+    def times(self, values: Vector, weights: Vector | None) -> Vector:
+        """Multiply by the user's weights of these rows, if there are any."""
+        return values if weights is None else values * weights[self.position]
+
+    @property
+    def x(self) -> Matrix:
+        """The covariates as numbers."""
+        return self.block.covariates.matrix
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """The covariates by name."""
+        covariates = self.block.covariates
+        return covariates.encoder.floats(covariates.frame)
+
+    @cached_property
+    def fold(self) -> Index:
+        """The fold that scores each row."""
+        return self.predictor.split.fold(self.block)
+
+    @property
+    def survey(self) -> Vector:
+        """The survey weight, with mean 1 in the row's sample."""
+        mean = 1.0 if self.block.seen else self.predictor.survey_mean
+        return self.block.survey if mean == 1 else self.block.survey / mean
+
+    @property
+    def t(self) -> Vector:
+        """The design's target weight."""
+        design = self.setup.design
+        return self.survey * (self.stands_for * design.target(seen=self.block.seen))
+
+    @property
+    def target(self) -> Vector:
+        """The target weight, with the user's ``weights``."""
+        return self.times(self.t, self.setup.weights)
+
+    @property
+    def h(self) -> Vector:
+        """The estimand's tilt."""
+        return self.setup.score.h(Rows(self))

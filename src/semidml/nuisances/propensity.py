@@ -1,0 +1,94 @@
+"""The chance of each arm, given the covariates."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+
+import numpy as np
+from sklearn.isotonic import IsotonicRegression
+
+from semidml._typing import Index, Vector
+from semidml.learners.model import Classifier, Model
+from semidml.learners.parts import is_pretrained
+from semidml.nuisances.base import Examples, Nuisance, Trainer
+from semidml.nuisances.pool import Pool
+from semidml.nuisances.predicted import Predicted, Unavailable
+from semidml.scores import Rows
+
+Calibrator = Callable[[Vector], Vector]
+
+
+@dataclass(eq=False)
+class Propensity(Nuisance):
+    """e(x), fitted on every row whose treatment is seen, then calibrated and clipped."""
+
+    seed = 2
+    clip_text = "The propensity ml_m was clipped to [{low:g}, {high:g}]"
+
+    levels: tuple[Hashable, ...] = (0, 1)
+    calibrators: list[Calibrator] = field(default_factory=list, repr=False)
+
+    def examples(self, pool: Pool) -> Examples:
+        """Return the arms."""
+        d = pool.seen.d
+        return Examples(pool.only_seen, np.ones(len(d), dtype=bool), (d.astype(int),))
+
+    def model(self, blank: Model, examples: Examples, rows: Index) -> Model:
+        """Read probabilities, by the treatment's levels."""
+        return blank.as_kind(Classifier, levels=self.levels)
+
+    def settle(self, trainer: Trainer) -> None:
+        """Fit each fold's calibrator."""
+        pool = trainer.pool.only_seen
+        seen = pool.seen
+        if seen.setup.calibration is None or not self.exists:
+            return
+        (raw,) = seen.raw(self)
+        for fold in range(seen.predictor.split.n_folds):
+            own = pool.trains(fold) | (seen.setup.calibration == "pooled")
+            self.calibrators.append(_calibrator(raw[own], seen.d[own]))
+
+    def values(self, rows: Predicted) -> Vector:
+        """Return e(x)."""
+        if not self.exists:
+            raise Unavailable("The propensity is needed here, and ml_m is None. Pass a classifier.")
+        values = rows.raw(self)[0].copy()
+        for fold, calibrate in enumerate(self.calibrators):
+            if (own := rows.fold == fold).any():
+                values[own] = calibrate(values[own])
+        return rows.clip(self.name, values, rows.setup.clipping, 1 - rows.setup.clipping)
+
+    def chance(self, rows: Predicted, arm: int) -> Vector:
+        """Return P(D = arm | x)."""
+        return rows.propensity if arm else 1 - rows.propensity
+
+    def without_fold(self, trainer: Trainer, fold: int) -> Vector:
+        """Return e(x) over the pool, from models that saw neither a fold nor the row itself."""
+        pool = trainer.pool
+        if self.learner is None or is_pretrained(self.learner):
+            return pool.join(lambda rows: rows.propensity)
+        return pool.seen.once((self.name, fold), lambda: self._refit(trainer, fold))
+
+    def _refit(self, trainer: Trainer, fold: int) -> Vector:
+        pool = trainer.pool
+        setup = pool.seen.setup
+        d = pool.seen.d
+        model = self.models[fold]
+        values = model(pool.covariates(as_frame=model.as_frame))
+        if setup.design.beta > 0 or setup.calibration:  # else the seen rows' values have no use
+            values[: len(d)] = trainer.inner_predictions(self, fold, d)
+        if setup.calibration:
+            own = pool.only_seen.trains(fold)
+            values = _calibrator(values[: len(d)][own], d[own])(values)
+        return np.clip(values, setup.clipping, 1 - setup.clipping)
+
+    def stored(self, predicted: Predicted, rows: Rows) -> Vector:
+        """Return the refined propensity."""
+        return rows.propensity
+
+    def truth(self, predicted: Predicted) -> Vector:
+        """Return the treatments."""
+        return predicted.d
+
+
+def _calibrator(values: Vector, d: Vector) -> Calibrator:
+    return IsotonicRegression(y_min=0.0, y_max=1.0, out_of_bounds="clip").fit(values, d).predict

@@ -1,0 +1,106 @@
+"""Which nuisances a fit has, and how they make the columns of ``Rows``."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from semidml._typing import Learner, Vector
+from semidml.data.table import Table
+from semidml.learners.parts import classifies
+from semidml.nuisances.base import External, Nuisance
+from semidml.nuisances.labeling import Labeling
+from semidml.nuisances.outcome import EffectModel, Outcome
+from semidml.nuisances.predicted import Predicted, Setup
+from semidml.nuisances.propensity import Propensity
+from semidml.nuisances.representer import Representer
+from semidml.nuisances.response import Response
+from semidml.riesz import AutoRiesz
+
+
+@dataclass(frozen=True)
+class Learners:
+    """The user's learners, by argument. ``ml_g`` has one for each arm."""
+
+    ml_g: Sequence[Learner]
+    ml_m: Learner | None
+    ml_s: Learner | None
+    riesz: Learner | None
+    ml_tau: Learner | None
+
+
+@dataclass(frozen=True)
+class Nuisances:
+    """The nuisances of one repetition. A list has one for each arm."""
+
+    outcomes: list[Outcome]
+    propensity: Propensity
+    labeling: Labeling
+    effect: EffectModel
+    responses: list[Response]
+    representers: list[Representer]
+
+    def __iter__(self) -> Iterator[Nuisance]:
+        # DoubleMLIRM's come first, so unseeded learners draw the numbers that they draw there.
+        for each in vars(self).values():
+            yield from each if isinstance(each, list) else [each]
+
+    def __getitem__(self, name: str) -> Nuisance:
+        return next(nuisance for nuisance in self if nuisance.name == name)
+
+    def column(self, name: str, rows: Predicted) -> Any:
+        """Return the column of ``Rows`` that a method of this class is named for."""
+        return getattr(self, f"_{name}")(rows)
+
+    def _y(self, rows: Predicted) -> Vector:
+        return rows.block.y
+
+    def _mu(self, rows: Predicted) -> tuple[Vector, ...]:
+        mu = rows.raw(*self.outcomes)
+        return self.effect.reconcile(rows, *mu) if self.effect.exists else tuple(mu)
+
+    def _propensity(self, rows: Predicted) -> Vector:
+        return self.propensity.values(rows)
+
+    def _w(self, rows: Predicted) -> Vector:
+        return rows.times(self.labeling.weight(rows), rows.setup.weights)
+
+    def _a(self, rows: Predicted) -> tuple[Vector, ...]:
+        return tuple(rows.times(each.values(rows), rows.setup.weights_bar) for each in self.representers)
+
+
+def choose_nuisances(
+    table: Table, setup: Setup, learners: Learners, params: Mapping[str, Any], external: Mapping[str, Vector]
+) -> Nuisances:
+    """Give each nuisance its learner and parameters, or else the predictions that take their place."""
+
+    def source(name: str, learner: Learner | None) -> dict[str, Any]:
+        if name in external:
+            return {"name": name, "given": External(name, external[name])}
+        return {"name": name, "learner": learner, "params": params.get(name)}
+
+    arms = range(table.n_arms)
+    untilted = setup.score.tilt.constant
+    outcomes = [
+        Outcome(**source(f"ml_g{arm}", learner), arm=arm, classifier=classifies(learner))
+        for arm, learner in enumerate(learners.ml_g)
+    ]
+    propensity = Propensity(**source("ml_m", learners.ml_m), levels=table.levels)
+    labeling = Labeling(**source("ml_s", learners.ml_s))
+    if learners.riesz is not None and untilted and labeling.learner is not None:
+        labeling.stage = None  # the score has no use for w, though a step or a report may
+    lost_in = np.unique(table.seen.d[np.isnan(table.seen.y)])
+    responses = [Response(f"ml_r{arm}", AutoRiesz() if arm in lost_in else None, arm=arm) for arm in arms]
+    representers = [
+        Representer(
+            **source(f"riesz{arm}", learners.riesz),
+            arm=arm,
+            stage=0 if untilted else 1,  # a tilted target waits for the propensity
+            propensity=propensity,
+            labeling=labeling,
+            response=responses[arm],
+        )
+        for arm in arms
+    ]
+    return Nuisances(outcomes, propensity, labeling, EffectModel("ml_tau", learners.ml_tau), responses, representers)

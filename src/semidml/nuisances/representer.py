@@ -1,0 +1,102 @@
+"""An arm's residual weight a_d: fitted directly, or put together from the other nuisances."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from semidml._typing import Vector
+from semidml.nuisances.base import Examples, Trainer
+from semidml.nuisances.labeling import Labeling
+from semidml.nuisances.pool import Pool
+from semidml.nuisances.predicted import Predicted
+from semidml.nuisances.propensity import Propensity
+from semidml.nuisances.ratio import Ratio, RatioExamples, pad
+from semidml.nuisances.response import Response
+from semidml.riesz.losses import held_out_loss
+from semidml.scores import Rows
+
+
+@dataclass(eq=False, kw_only=True)
+class Representer(Ratio):
+    """With a learner, the arm's labeled rows are the source and t h the target. Without, a_d = w h / (e_d r_d)."""
+
+    seed = 7
+    clip_text = "The {arm} arm's Riesz weight was clipped at the weight of the whole target"
+
+    propensity: Propensity = field(repr=False)
+    labeling: Labeling = field(repr=False)
+    response: Response = field(repr=False)
+    #: DoubleML normalises through the arm's chance, by this factor.
+    chance_scale: float = 1.0
+
+    def examples(self, pool: Pool) -> Examples:
+        """Return the arm's labeled rows and the target."""
+        return self._examples(pool, pool.join(lambda rows: rows.h))
+
+    def fold_examples(self, trainer: Trainer, fold: int) -> Examples:
+        """Tilt the target by propensities that never saw the fold."""
+        pool = trainer.pool
+        score = pool.seen.setup.score
+        if score.tilt.constant:
+            return self.examples(pool)
+        parts = iter(np.split(self.propensity.without_fold(trainer, fold), [len(pool.seen)]))
+        return self._examples(pool, pool.join(lambda rows: score.h(Rows(rows, propensity=next(parts)))))
+
+    def _examples(self, pool: Pool, h: Vector) -> RatioExamples:
+        seen = pool.seen
+        setup = seen.setup
+        source = pad(seen.survey * seen.block.in_arm(self.arm), pool)
+        t = pool.join(lambda rows: rows.t)
+        if setup.score.tilt.constant:
+            # A labeled row stands at least for itself. Taking that out gives the paper's KL-Riesz.
+            floor = setup.design.target(seen=True)
+            return replace(RatioExamples.of(pool, source, t - floor * source), floor=floor)
+        # These sizes owe nothing to the treatments, so no fold learns of its own through them.
+        examples = RatioExamples.of(pool, source, t * h)
+        return replace(examples, usable=examples.usable | pool.is_seen, sizes=(1.0 * pool.is_seen, t))
+
+    def settle(self, trainer: Trainer) -> None:
+        """Apply ``normalize_ipw``."""
+        seen = trainer.pool.seen
+        if not seen.setup.normalize:
+            return
+        n = seen.setup.design.n
+        if self.exists:
+            self.scale = n * trainer.target_mass() / self.values(seen)[seen.block.in_arm(self.arm)].sum()
+        else:
+            self.scale, self.chance_scale = self.normalisers(seen, self.labeling.weight(seen), trainer.target_mass)
+
+    def normalisers(self, seen: Predicted, w: Vector | float, mass: Callable[[], float]) -> tuple[float, float]:
+        """Return the factors of the inverse weight and of the arm's chance that ``normalize_ipw`` asks for."""
+        own = seen.block.in_arm(self.arm)
+        n = seen.setup.design.n
+        if seen.block.has_lost_outcomes:
+            return n * mass() / self.inverse(seen, w)[own].sum(), 1.0
+        return 1.0, (w / self.propensity.chance(seen, self.arm))[own].sum() / n
+
+    def inverse(self, rows: Predicted, w: Vector | float, chance_scale: float = 1.0) -> Vector:
+        """Return w h / (e_d r_d)."""
+        chance = self.propensity.chance(rows, self.arm) * chance_scale
+        h = rows.setup.score.tilt.of_arm(self.arm, chance)
+        if self.labeling.exists:
+            h = np.maximum(h, 0)  # a normalised chance can pass 1
+        return w * self.response.weight(rows) * h / chance
+
+    def values(self, rows: Predicted) -> Vector:
+        """Return a_d. No row may outweigh the whole target."""
+        if not self.exists:
+            return self.inverse(rows, self.labeling.weight(rows), self.chance_scale) * self.scale
+        n = rows.setup.design.n
+        return rows.clip(self.name, self.ratio(rows), -n, n)
+
+    def stored(self, predicted: Predicted, rows: Rows) -> Vector:
+        """Return the refined weights without the user's ``weights``, which a fit on these predictions applies again."""
+        factor = predicted.times(np.ones(len(rows)), predicted.setup.weights_bar)
+        return np.divide(rows.a[self.arm], factor, out=self.values(predicted), where=factor > 0)
+
+    def loss(self, pool: Pool, refined: Callable[[Predicted], Rows]) -> float:
+        """Return the held-out Bregman loss."""
+        examples = self._examples(pool, pool.join(lambda rows: rows.h))
+        source, target = examples.labels
+        return held_out_loss(pool.join(self.values), source, target + examples.floor * source)

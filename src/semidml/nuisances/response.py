@@ -1,0 +1,45 @@
+"""The chance that the outcome is seen on a row whose treatment is."""
+
+from dataclasses import dataclass, replace
+
+from sklearn.dummy import DummyRegressor
+
+from semidml._typing import Index, Vector
+from semidml.learners.forms import Form
+from semidml.learners.model import Model, NoWeights
+from semidml.nuisances.base import Examples, Trainer
+from semidml.nuisances.pool import Pool
+from semidml.nuisances.predicted import Predicted
+from semidml.nuisances.ratio import Ratio, RatioExamples
+
+
+@dataclass(eq=False)
+class Response(Ratio):
+    """r_d(x). Its learner gives the odds of a lost outcome: the arm's labeled rows stand for its drop-outs."""
+
+    seed = 5
+    clip_text = "The chance that an outcome is seen was clipped at {low:g} in the {arm} arm"
+
+    def examples(self, pool: Pool) -> Examples:
+        """Return the arm's rows, with and without an outcome."""
+        block = pool.seen.block
+        labeled = block.in_arm(self.arm)
+        lost = (block.d == self.arm) & ~labeled
+        # A few drop-outs need not spread evenly over the folds.
+        return replace(RatioExamples.of(pool.only_seen, block.survey * labeled, block.survey * lost), sizes=None)
+
+    def model(self, blank: Model, examples: Examples, rows: Index) -> Model:
+        """Fit nothing in a fold that holds all of the drop-outs out."""
+        if examples.labels[1][rows].any():
+            return super().model(blank, examples, rows)
+        return replace(blank, learner=DummyRegressor(), forms=[Form.MATRIX]).as_kind(NoWeights)
+
+    def settle(self, trainer: Trainer) -> None:
+        """Normalise the odds."""
+        self.add_up_to(self.examples(trainer.pool).labels[1].sum(), trainer.pool)
+
+    def weight(self, rows: Predicted) -> Vector | float:
+        """Return 1 / r."""
+        if not self.exists:
+            return 1.0
+        return rows.clip(self.name, 1 + self.ratio(rows), 1.0, 1 / rows.setup.clipping)
