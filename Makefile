@@ -3,7 +3,7 @@ PYTHON ?= python3
 PLUGINS = matching estimands calibration
 PROJECTS = pyproject.toml $(wildcard plugins/*/pyproject.toml)
 EDITABLE = $(foreach name,$(PLUGINS),-e plugins/semidml-$(name))
-STUDIES = paper weights refine coverage
+STUDIES = defaults paper weights refine coverage
 # For example TORCH=torch==2.13.0, to pick a build that is at hand.
 TORCH ?= torch
 BIN = .venv/bin

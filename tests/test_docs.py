@@ -40,7 +40,7 @@ def test_readme_links_exist():
 
 
 def test_docstring_example():
-    assert doctest.testmod(semidml.dml.model) == (0, 6)
+    assert doctest.testmod(semidml.dml.model) == (0, 5)
 
 
 def test_quickstart_agrees_with_the_published_estimate(capsys):

@@ -46,7 +46,7 @@ class Offer:
 
 def test_built_ins_come_through_the_hooks():
     table = semidml.list_plugins().query("plugin == 'semidml'").groupby("argument")["name"].agg(set)
-    assert table["score"] == {"ATE", "ATTE", "ATT"} and table["refine"] == {"tmle", "iterative", "power"}
+    assert table["score"] == {"ATE", "ATTE", "ATT"} and table["refine"] == {"balance", "tmle", "iterative", "power"}
     assert table["riesz"] == {"auto", "ls", "kl", "kernel", "boost", "forest"}
 
 

@@ -4,7 +4,14 @@ from importlib.metadata import version
 
 from semidml.data.semi_data import DoubleMLSemiData
 from semidml.dml.model import DoubleMLSemiIRM
-from semidml.exceptions import BalanceError, ConvergenceWarning, OverlapWarning, PluginWarning, SemiDMLWarning
+from semidml.exceptions import (
+    BalanceError,
+    BiasWarning,
+    ConvergenceWarning,
+    OverlapWarning,
+    PluginWarning,
+    SemiDMLWarning,
+)
 from semidml.hooks import hookimpl
 from semidml.registry import list_plugins, register, unregister
 from semidml.scores import OneSampleATE, OneSampleATT, TwoSampleATE, TwoSampleATT
@@ -13,6 +20,7 @@ __version__ = version("semidml")
 
 __all__ = [
     "BalanceError",
+    "BiasWarning",
     "ConvergenceWarning",
     "DoubleMLSemiData",
     "DoubleMLSemiIRM",

@@ -34,4 +34,4 @@ def semidml_riesz_learners() -> dict[str, type]:
 @hookimpl
 def semidml_refiners() -> dict[str, type]:
     """Name the refinement steps."""
-    return {"tmle": refine.TMLE, "iterative": refine.Iterative, "power": refine.PowerTuning}
+    return {"balance": refine.Balance, "tmle": refine.TMLE, "iterative": refine.Iterative, "power": refine.PowerTuning}

@@ -23,6 +23,8 @@ class Learner(Protocol):
 
     def __getattr__(self, name: str) -> Any: ...
 
+    def __setattr__(self, name: str, value: Any) -> None: ...
+
 
 def take(x: Inputs, rows: Index | Mask | slice) -> Inputs:
     """Select rows of an array or a DataFrame by position."""

@@ -22,6 +22,10 @@ class OverlapWarning(SemiDMLWarning):
     """The labeled rows cover the target population badly, or values were clipped."""
 
 
+class BiasWarning(SemiDMLWarning):
+    """The fit has evidence that the learners bias the estimate by a material part of its standard error."""
+
+
 class ConvergenceWarning(SemiDMLWarning, sklearn_exceptions.ConvergenceWarning):
     """A solver or a refinement step stopped before it converged."""
 

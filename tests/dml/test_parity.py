@@ -238,7 +238,8 @@ def test_takes_the_same_arguments_in_the_same_order():
     import inspect
 
     ours, theirs = (list(inspect.signature(kind).parameters.values()) for kind in (DoubleMLSemiIRM, dml.DoubleMLIRM))
-    assert [(p.name, p.default) for p in ours[: len(theirs)]] == [(p.name, p.default) for p in theirs]
+    assert [p.name for p in ours[: len(theirs)]] == [p.name for p in theirs]
+    assert [p.default for p in ours[3 : len(theirs)]] == [p.default for p in theirs[3:]]  # the learners have ours
     assert all(p.kind is p.KEYWORD_ONLY for p in ours[len(theirs) :])
 
 

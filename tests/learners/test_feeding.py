@@ -16,10 +16,11 @@ from sklearn.calibration import CalibratedClassifierCV
 from sklearn.compose import TransformedTargetRegressor, make_column_selector, make_column_transformer
 from sklearn.ensemble import HistGradientBoostingRegressor, StackingClassifier, StackingRegressor
 from sklearn.feature_selection import SelectKBest, mutual_info_regression
+from sklearn.impute import SimpleImputer
 from sklearn.linear_model import LassoCV, LinearRegression, LogisticRegression, Ridge
 from sklearn.model_selection import GridSearchCV, GroupKFold, StratifiedKFold
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import OneHotEncoder, StandardScaler, TargetEncoder
+from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, OrdinalEncoder, StandardScaler, TargetEncoder
 from xgboost import XGBRegressor
 
 from semidml import DoubleMLSemiData
@@ -77,6 +78,7 @@ LEARNERS = {
     "XGBoost, by place": XGBRegressor(n_estimators=8, enable_categorical=True, monotone_constraints="(0,0,-1)"),
     "CatBoost, by name": CatBoostRegressor(cat_features=["town", "rooms"], **CAT),
     "CatBoost, by place": CatBoostRegressor(cat_features=[0], **CAT),
+    "a function by place": make_pipeline(FunctionTransformer(lambda x: np.asarray(x)[:, 2:4].astype(float)), Ridge()),
     "int32 and bool": by_dtype("int32", "bool"),
     "numbers": by_dtype("number"),
     "floats": by_dtype("float64"),
@@ -213,3 +215,9 @@ def test_a_learner_for_each_arm():
             assert_allclose(column(model, name), column(semi(data(), learner).fit(), name))
     with pytest.raises(ValueError, match=r"ml_g has the keys \['drug'\]"):
         semi(named, {"drug": treated})
+
+
+def test_an_imputer_passes_levels_on_to_an_encoder():
+    learner = make_pipeline(SimpleImputer(strategy="most_frequent"), OrdinalEncoder(), Ridge())
+    model = semi(data(x_cols=["town"]), learner, n_folds=2).fit()
+    assert_allclose(column(model, "ml_g1"), own_code(model, learner, ["town"]))

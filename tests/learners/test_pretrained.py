@@ -91,3 +91,18 @@ def test_one_outcome_model_for_both_arms():
     for ml_g in (frozen, make_pipeline(frozen), {0: frozen, 1: FrozenEstimator(fitted)}):
         with pytest.warns(SemiDMLWarning, match="one pretrained model for both arms"):
             semi(DATA, ml_g).fit()
+
+
+def test_a_pipeline_that_starts_with_passthrough():
+    pipeline = make_pipeline("passthrough", LogisticRegression()).fit(STUDY[OTHER_ORDER], STUDY["d"])
+    assert_same(
+        semi(DATA, ml_m=FrozenEstimator(pipeline)).fit(), semi(DATA, ml_m=propensity(STUDY["d"], OTHER_ORDER)).fit()
+    )
+
+
+def test_a_model_trained_on_an_array_gets_its_own_codes():
+    study, census = (frame.assign(score=1 + (frame["score"] > 0)) for frame in (STUDY, CENSUS))
+    frozen = FrozenEstimator(LogisticRegression().fit(study[X].to_numpy(), study["d"]))
+    forms = [[frame.astype({"score": dtype}) for frame in (study, census)] for dtype in ("category", int)]
+    models = (semi(DoubleMLSemiData(own, "y", "d", unlabeled=other), ml_m=frozen).fit() for own, other in forms)
+    assert_allclose(*(column(model, "ml_m") for model in models))

@@ -20,7 +20,7 @@ def oracle(sim, **settings):
 
 def test_compare_equals_the_textbook_estimators():
     model = oracle(SIM)
-    table = model.compare(level=0.9)
+    table = model.compare(level=0.9)[:4]
     g0, g1, e, s = (values[:2000] for values in SIM.nuisances.values())
     y, d, odds = SIM.frame["y"], SIM.frame["d"], (1 - s) / s
     aipw = g1 - g0 + d * (y - g1) / e - (1 - d) * (y - g0) / (1 - e)

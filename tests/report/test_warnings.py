@@ -60,6 +60,10 @@ RNG = np.random.default_rng(0)
     [
         (RNG.integers(2, size=500), [9]),
         (RNG.integers(1, 4, size=500), [8, 9]),
+        (RNG.integers(1, 6, size=500), [9]),
+        (RNG.integers(1, 6, size=500), [8]),
+        (RNG.integers(1, 6, size=500), [-1]),
+        (RNG.integers(18, 77, size=500), [99]),
         (RNG.integers(21, size=500), [97, 98, 99]),
         (RNG.integers(18, 90, size=500), [-1]),
         (RNG.lognormal(10, 1, 500), [-9]),
@@ -119,3 +123,13 @@ def test_given_predictions_that_go_unused(name, settings):
     values = np.full(2400, {"ml_m": 0.5, "ml_s": 1 / 3}[name])
     (text,) = warnings_of(lambda: model(**settings).fit(external_predictions=external(**{name: values})))
     assert f"['{name}'] are not used" in text
+
+
+def test_a_mistyped_covariate_is_named():
+    text = the_warning(STUDY.assign(income=STUDY["income"].mask(STUDY.index == 7, 500.0)))
+    assert "number 7" in text and "'income' is 500" in text
+
+
+def test_one_cluster_that_carries_the_variance():
+    study = STUDY.assign(village=STUDY.index // 5, y=STUDY["y"] + 100 * (STUDY.index // 5 == 3) * (2 * STUDY["d"] - 1))
+    assert "One cluster, 'village' = 3" in the_warning(study, CENSUS.assign(village=CENSUS.index // 5), "village")

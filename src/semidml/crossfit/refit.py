@@ -32,10 +32,14 @@ def training_rows(fit: FitResult, fold: int) -> Rows:
     """Return a fold's labeled training rows, with outcomes predicted by an inner cross-fit."""
     rows = fit.unrefined.rows()
     trainer = Trainer(fit)
-    mu = [
-        rows.mu[outcome.arm] if outcome.given else trainer.inner_predictions(outcome, fold, np.zeros(len(rows)))
-        for outcome in fit.nuisances.outcomes
-    ]
+    strata = np.zeros(len(rows))
+    default = fit.nuisances.default_outcomes
+    mu = list(trainer.inner_predictions(default, fold, rows.d).T if default.exists else rows.mu)
+    for outcome in fit.nuisances.outcomes:
+        if outcome.exists:
+            mu[outcome.arm] = (
+                rows.mu[outcome.arm] if outcome.given else trainer.inner_predictions(outcome, fold, strata)
+            )
     return rows.replace(mu=mu).take(fit.pool.only_seen.trains(fold) & rows.labeled)
 
 

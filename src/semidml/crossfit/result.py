@@ -68,6 +68,11 @@ class FitResult:
         """The result before any refinement step."""
         return replace(self, steps=(), transforms=())
 
+    def before(self, is_wanted: Callable[[object], bool]) -> "FitResult":
+        """Return the result as it was before the first step of some kind."""
+        count = next((number for number, step in enumerate(self.steps) if is_wanted(step)), len(self.steps))
+        return replace(self, steps=self.steps[:count], transforms=self.transforms[:count])
+
     def with_step(self, step: object, transform: Transform) -> "FitResult":
         """Return the result after one more refinement step."""
         return replace(self, steps=(*self.steps, step), transforms=(*self.transforms, transform))

@@ -83,7 +83,7 @@ class Trainer:
         label = f"{nuisance.name} = {running.describe(learner)}"
         covariates = self.result.table.seen.covariates
         blank = Model(learner, label, forms_for(learner, covariates), covariates.encoder, seed)
-        return nuisance.model(blank, examples, rows)
+        return nuisance.model(blank, examples, rows, fold)
 
     def run(self, jobs: Iterable[tuple[Model, Examples, Index]]) -> list[Model]:
         """Fit each model on some rows of its examples."""

@@ -32,13 +32,25 @@ def _beyond_the_rest(values: Vector, counts: Vector) -> list[float]:
         codes = values[:size]
         rest = values[size:]
         smallest = np.abs(codes).min()
-        if smallest < 10 and (counts[:size].sum() < 3 or codes[0] in (7, 8)):
+        if smallest < 10 and (counts[:size].sum() < 3 or codes[0] == 7):
             continue  # short codes are ordinary values too
         is_far = abs(codes[-1] - rest[0]) > abs(rest[-1] - rest[0]) and smallest > 1
         is_amount = rest.min() >= 0 and len(rest) > 10 and (smallest > 1 or rest[0] > 1 or (rest % 1).any())
-        if is_far or (codes.max() < 0 and is_amount):
+        # Short of that, a heap past a gap will do, where a tail would thin out.
+        step = np.median(np.abs(np.diff(rest)))
+        is_heap = counts[:size].sum() >= max(5, counts[size] / 10) and abs(codes[-1] - rest[0]) >= _gap(
+            codes, rest, step
+        )
+        if is_far or is_heap or (codes.max() < 0 and is_amount):
             return codes.tolist()
     return []
+
+
+def _gap(codes: Vector, rest: Vector, step: float) -> float:
+    """Return the gap that sets a heap apart. On a scale that starts at 1, -1 is only two steps away."""
+    if codes[0] == -1:
+        return 2 if rest.min() >= 1 else np.inf
+    return max(3 * step, abs(rest[-1] - rest[0]) / 5)
 
 
 def _heaps(values: Vector, counts: Vector) -> list[float]:

@@ -210,6 +210,10 @@ def _refuse_empty_columns(new_levels: NewLevels, n_rows: int, where: str, keys: 
 def _refuse_foreign_columns(new_levels: NewLevels, n_unlabeled: int) -> None:
     for name in dict.fromkeys(name for name, _ in new_levels):
         counts = {level: count for (column, level), count in new_levels.items() if column == name}
+        if counts.get(MISSING) == n_unlabeled > 10:
+            raise ValueError(
+                f"Covariate {name!r} is missing on every unlabeled row. Fill it, or leave it out of x_cols."
+            )
         if sum(counts.values()) == n_unlabeled > 10:
             raise ValueError(
                 f"Covariate {name!r} differs between the samples: the unlabeled rows hold {list(counts)[:5]}, "

@@ -12,7 +12,7 @@ from semidml.data.semi_data import DoubleMLSemiData
 from semidml.dml.settings import Settings
 from semidml.learners.classes import places
 from semidml.learners.parts import classifies, has_method, is_pretrained, library
-from semidml.nuisances.recipe import Learners
+from semidml.nuisances.recipe import Learners, is_auto
 from semidml.refine.context import Step
 from semidml.registry import describe, lookup
 from semidml.scores import Score
@@ -79,6 +79,10 @@ def resolve_weight_learner(learner: Any, argument: str) -> Learner:
 
 
 def _check_learner(learner: Any, argument: str, method: str) -> None:
+    if isinstance(learner, str):
+        if not is_auto(learner):
+            raise ValueError(f"Unknown {argument}={learner!r}. Pass 'auto' or a scikit-learn estimator.")
+        return
     if isinstance(learner, type):
         raise TypeError(f"{argument} must be an instance, not a class: write {learner.__name__}().")
     for name in ("fit", "get_params", "set_params", method):
@@ -155,8 +159,10 @@ def check_level(level: float) -> float:
     return level
 
 
-def resolve_steps(refine: object) -> list[Step]:
-    """Return the refinement steps, in order."""
+def resolve_steps(refine: object, learners: Learners) -> list[Step]:
+    """Return the refinement steps, in order. "auto" is the balance step with the default ``ml_g``, and else none."""
+    if is_auto(refine):
+        refine = "balance" if any(map(is_auto, learners.ml_g)) else None
     given = [] if refine is None else refine if isinstance(refine, list | tuple) else [refine]
     steps: list[Any] = [lookup("refine", step)() if isinstance(step, str) else step for step in given]
     for step in steps:

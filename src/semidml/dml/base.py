@@ -22,6 +22,7 @@ from semidml.dml import arguments, printing
 from semidml.dml.settings import Repetition, Settings
 from semidml.dml.tuning import Tuner
 from semidml.inference.result import Result
+from semidml.nuisances.recipe import is_auto
 from semidml.report.comparison import compare
 from semidml.report.diagnostics import Diagnostics, diagnose
 from semidml.report.efficiency import Efficiency, variance_model, variance_parts
@@ -69,13 +70,14 @@ class SemiModel(LinearScoreMixin, DoubleML):
         rule = self._resolve_score(score)
         design = arguments.resolve_design(beta, data)
         resolved = arguments.resolve_learners(data, rule, design, bool(same_population), **learners)
-        steps = arguments.resolve_steps(refine)
+        steps = arguments.resolve_steps(None if callable(score) and is_auto(refine) else refine, resolved)
         if callable(score) and (resolved.riesz is not None or steps or weights is not None):
             raise ValueError("A callable score never sees riesz, refine or weights. Drop them, or use a named score.")
         seed = self._random_state = arguments.resolve_seed(random_state)
         self._rng = None if seed is None else np.random.default_rng(seed)
         # With no seed and nothing missing, draw exactly the numbers that DoubleML draws.
-        if seed is None and not (data.table.is_plain and resolved.riesz is None and not steps):
+        is_ours = resolved.riesz is not None or steps or any(map(is_auto, [*resolved.ml_g, resolved.ml_m]))
+        if seed is None and (is_ours or not data.table.is_plain):
             seed = int(np.random.randint(2**31))
         self._settings = Settings(
             design=design,
@@ -127,7 +129,12 @@ class SemiModel(LinearScoreMixin, DoubleML):
         if not self._splits:
             raise ValueError("There is no sample splitting. Call draw_sample_splitting() or set_sample_splitting().")
         params = {name: by_treatment[self._dml_data.d_cols[0]][rep] for name, by_treatment in self._params.items()}
+        if fixed := [name for name in params if params[name] and is_auto(self._learner[name.rstrip("0123456789")])]:
+            raise ValueError(f"Parameters are set for {fixed}, but 'auto' has none. Pass a learner of your own.")
         return Repetition(rep, self._splits[rep], self._settings.score, params, external)
+
+    def _nuisance_est(self, *args: object, **kwargs: object) -> None:
+        raise NotImplementedError("DoubleML's own fit is replaced as a whole.")
 
     def _cluster_dict(self) -> dict[str, Any] | None:
         if not self._is_cluster_data:
@@ -284,12 +291,14 @@ class SemiModel(LinearScoreMixin, DoubleML):
         self._adopt_pairs()
         return self
 
-    def compare(self, level: float = 0.95) -> pd.DataFrame:
-        """Set the estimate beside labeled-only AIPW, IPW and regression adjustment from the same fits.
+    def compare(self, level: float = 0.95, *, second_opinion: bool = False) -> pd.DataFrame:
+        """Set the estimate beside labeled-only AIPW, IPW, regression adjustment and the balanced estimate.
 
         Parameters
         ----------
         level : float, default=0.95
+        second_opinion : bool, default=False
+            Also refit on the same folds with the default learners. The other rows need no new fit.
 
         Returns
         -------
@@ -297,7 +306,11 @@ class SemiModel(LinearScoreMixin, DoubleML):
             A row per estimator, with the population that it targets. IPW and regression adjustment get
             no interval: with learned nuisances they have no valid one.
         """
-        return compare(self._fitted("compare()"), arguments.check_level(level))
+        result = self._fitted("compare()")
+        arguments.check_flags(second_opinion=second_opinion)
+        return compare(
+            result, arguments.check_level(level), self._settings.with_defaults(result) if second_opinion else None
+        )
 
     def efficiency(self) -> Efficiency:
         """Split the variance into its sources, and say what the unlabeled rows bought.

@@ -37,10 +37,10 @@ class DoubleMLSemiIRM(SemiModel):
     Parameters
     ----------
     obj_dml_data : DoubleMLSemiData or doubleml.DoubleMLData
-    ml_g : regressor, classifier for a binary outcome, or dict of them
-        The outcome regression, fitted in each arm. A dict gives each arm its own learner, by the
-        treatment's levels or by 0 and 1.
-    ml_m : classifier or None
+    ml_g : "auto", regressor, classifier for a binary outcome, or dict of them, default="auto"
+        The outcome regression. ``"auto"`` is a stack of several models. A learner of yours is fitted in each arm;
+        a dict gives each arm its own, by the treatment's levels or by 0 and 1.
+    ml_m : "auto", classifier or None, default="auto"
         The propensity. May be None for the ATE when ``riesz`` is set.
     n_folds : int, default=5
     n_rep : int, default=1
@@ -63,8 +63,9 @@ class DoubleMLSemiIRM(SemiModel):
         Learns which rows have a seen treatment. The default is ``"auto"``.
     riesz : Riesz learner, classifier or name, optional
         Fits the residual weights directly, in place of deriving them from ``ml_m`` and ``ml_s``.
-    refine : step, name or list of them, optional
-        ``"tmle"``, ``"iterative"``, ``"power"`` or a plugin's, run in order.
+    refine : step, name, list of them or None, default="auto"
+        ``"balance"``, ``"tmle"``, ``"iterative"``, ``"power"`` or a plugin's, run in order. ``"auto"`` is
+        ``"balance"`` if ``ml_g`` is ``"auto"``, and else None: the paper's one-step estimator.
     random_state : int, optional
         Seeds the folds, every learner left unseeded and the bootstrap. None follows NumPy's global seed.
     ml_tau : EconML estimator, optional
@@ -72,11 +73,10 @@ class DoubleMLSemiIRM(SemiModel):
 
     Examples
     --------
-    >>> from sklearn.linear_model import LinearRegression, LogisticRegression
     >>> from semidml import DoubleMLSemiIRM
     >>> from semidml.datasets import make_two_sample
     >>> data = make_two_sample(mean_shift=0.5, random_state=0).data
-    >>> model = DoubleMLSemiIRM(data, LinearRegression(), LogisticRegression(), beta=0.0).fit()
+    >>> model = DoubleMLSemiIRM(data, beta=0.0).fit()
     >>> model.summary.shape
     (1, 6)
     """
@@ -84,8 +84,8 @@ class DoubleMLSemiIRM(SemiModel):
     def __init__(
         self,
         obj_dml_data: DoubleMLSemiData | DoubleMLData,
-        ml_g: Learner | Mapping[Any, Learner],
-        ml_m: Learner | None,
+        ml_g: Learner | Mapping[Any, Learner] | str = "auto",
+        ml_m: Learner | str | None = "auto",
         n_folds: int = 5,
         n_rep: int = 1,
         score: str | Score | Callable[..., tuple[Vector, Vector]] = "ATE",
@@ -100,7 +100,7 @@ class DoubleMLSemiIRM(SemiModel):
         same_population: bool = False,
         ml_s: Learner | str | None = None,
         riesz: Learner | str | None = None,
-        refine: object = None,
+        refine: object = "auto",
         random_state: object = None,
         ml_tau: Learner | None = None,
     ) -> None:
@@ -156,7 +156,7 @@ class DoubleMLSemiIRM(SemiModel):
         external = self._read_external(external_predictions)
         self._initialize_arrays()
         self.result = self._framework = self._stored = self._sensitivity = None
-        reps = [self._nuisance_est(rep, external[rep]) for rep in range(self.n_rep)]
+        reps = [self._repetition(rep, external[rep]) for rep in range(self.n_rep)]
         result = self.result = self._settings.fit(self._table, reps, DIFFERENCE, n_jobs_cv)
         self._all_coef[0] = result.effects
         self._all_se[0] = result.errors
@@ -178,8 +178,8 @@ class DoubleMLSemiIRM(SemiModel):
             _check_external_predictions(given, [treatment], names, self.n_obs, self.n_rep)
         return arguments.resolve_external((given or {}).get(treatment, {}), self._settings, self.n_rep)
 
-    def _nuisance_est(self, rep: int, external: dict[str, Vector]) -> Repetition:
-        repetition = self._repetition(rep, external)
+    def _repetition(self, rep: int, external: Mapping[str, Vector]) -> Repetition:
+        repetition = super()._repetition(rep, external)
         if not callable(self.score):
             return repetition
         return replace(repetition, score=CallableScore(self.score, self.smpls[rep], self.normalize_ipw))
@@ -404,5 +404,6 @@ class DoubleMLSemiIRM(SemiModel):
         """
         self._table.require_memory("tune(), unlike tune_ml_models(),")
         if isinstance(param_grids, dict):
-            param_grids = dict.fromkeys(WEIGHT_LEARNERS) | param_grids
+            defaults = [name for name, learner in self._learner.items() if isinstance(learner, str)]
+            param_grids = dict.fromkeys([*WEIGHT_LEARNERS, *defaults]) | param_grids
         return super().tune(param_grids, *args, **kwargs)

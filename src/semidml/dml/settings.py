@@ -15,6 +15,7 @@ from semidml.inference.estimate import Estimate
 from semidml.inference.result import Result
 from semidml.nuisances.predicted import Setup, Split
 from semidml.nuisances.recipe import Learners, choose_nuisances
+from semidml.refine.balance import Balance
 from semidml.refine.context import Step, refine
 from semidml.registry import describe, riesz_learner
 from semidml.report.verdict import verdict
@@ -84,3 +85,15 @@ class Settings:
             warnings, findings = verdict(result, notices)
         give(warnings)
         return replace(result, findings=tuple(findings))
+
+    def with_defaults(self, result: Result) -> Result:
+        """Refit a result's question on its folds, with the default learners in place of the user's."""
+        first = result.first
+        ml_s = None if self.learners.ml_s is None else riesz_learner("auto")
+        learners = replace(
+            self.learners, ml_g=["auto"] * first.table.n_arms, ml_m="auto", ml_s=ml_s, riesz=None, ml_tau=None
+        )
+        settings = replace(self, learners=learners, steps=[Balance()], seed=self.seed or 0)
+        reps = [Repetition(number, fit.split, fit.score, {}, {}) for number, fit in enumerate(result.fits)]
+        with hold_warnings():  # the first fit has said what is wrong with the data
+            return settings.fit(first.table, reps, result.estimates[0].contrast, first.running.n_jobs)

@@ -89,6 +89,8 @@ def _loss(fit: FitResult, nuisance: Nuisance) -> float:
 
 
 def _learners(fit: FitResult, nuisance: Nuisance) -> list[object] | None:
+    if nuisance in fit.nuisances.outcomes and not nuisance.exists:
+        nuisance = fit.nuisances.default_outcomes  # it predicts a column per arm
     if nuisance.learner is None:
         return None
     fit.seen.raw(nuisance)  # it may have been put off

@@ -17,6 +17,7 @@ from semidml.dml.arguments import nuisance_names
 from semidml.learners.metadata import needs_groups
 from semidml.learners.parts import has_method
 from semidml.learners.prepare import copy_of
+from semidml.nuisances.defaults import DefaultPropensity
 from semidml.riesz import ClassifierRiesz, Loss, get_loss
 from semidml.riesz.losses import held_out_loss
 
@@ -57,9 +58,17 @@ class Tuner:
     seed: int | None
     random_state: int | None
 
-    def _targets(self) -> list[tuple[str, str]]:
+    def _targets(self, spaces: dict[str, Any]) -> list[tuple[str, str]]:
         n_arms = self.fit.table.n_arms
-        return [(argument, name) for argument in self.arguments for name in nuisance_names(argument, n_arms)]
+        targets = [(argument, name) for argument in self.arguments for name in nuisance_names(argument, n_arms)]
+        defaults = [(argument, name) for argument, name in targets if self._is_default(name)]
+        if asked := [argument for argument, name in defaults if spaces.get(name) or spaces.get(argument)]:
+            raise ValueError(f"{asked[0]}='auto' tunes itself. Pass a learner of your own to search its parameters.")
+        return [target for target in targets if target not in defaults]
+
+    def _is_default(self, name: str) -> bool:
+        nuisance = self.fit.nuisances[name]
+        return nuisance.learner is None or isinstance(nuisance, DefaultPropensity)
 
     def _task(self, name: str, scoring: Any) -> tuple[TrainingSet, Any]:
         task = training_set(self.fit, self.fit.nuisances[name], self.seed)
@@ -88,7 +97,7 @@ class Tuner:
         )
         cv = KFold(n_folds, shuffle=True, random_state=self.random_state)
         searches: dict[str, list[Any]] = {}
-        for argument, name in self._targets():
+        for argument, name in self._targets(grids):
             if grids[argument] is None:
                 continue
             task, scoring = self._task(name, scorings.get(argument))
@@ -106,7 +115,7 @@ class Tuner:
     ) -> dict[str, Any]:
         """Run DoubleML's Optuna search for each learner."""
         results = {}
-        for argument, name in self._targets():
+        for argument, name in self._targets(spaces):
             if argument in WEIGHT_LEARNERS and spaces[name] is None:
                 continue
             task, scoring = self._task(name, scorings.get(name))

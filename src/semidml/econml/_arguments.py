@@ -2,13 +2,7 @@
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
-from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
-from sklearn.linear_model import LogisticRegression, RidgeCV
-from sklearn.model_selection import GridSearchCV, KFold, StratifiedKFold
-from sklearn.pipeline import Pipeline, make_pipeline
-from sklearn.preprocessing import StandardScaler
 
 from semidml.data.frames import as_numbers, frame_of, require_columns
 
@@ -71,21 +65,3 @@ def _side_by_side(frames: list[pd.DataFrame]) -> pd.DataFrame:
             raise ValueError(f"X and W both have columns named {different}, with different values. Rename them.")
         x = pd.concat([x, w.drop(columns=shared)], axis=1)
     return x
-
-
-def resolve_model(model: Any, *, classifier: bool) -> Any:
-    """Return the model, or for "auto" a search over a linear model and a forest."""
-    if not isinstance(model, str):
-        return model
-    if model != "auto":
-        raise ValueError(f"Unknown model {model!r}. Pass a scikit-learn estimator or 'auto'.")
-    if classifier:
-        options = [LogisticRegression(max_iter=1000), RandomForestClassifier(min_samples_leaf=20)]
-        scoring = "neg_log_loss"
-        cv = StratifiedKFold(2, shuffle=True)
-    else:
-        options = [RidgeCV(np.logspace(-2, 3, 11)), RandomForestRegressor(min_samples_leaf=5)]
-        scoring = "neg_mean_squared_error"
-        cv = KFold(2, shuffle=True)
-    choices = [make_pipeline(StandardScaler(), options[0]), options[1]]
-    return GridSearchCV(Pipeline([("model", choices[0])]), {"model": choices}, scoring=scoring, cv=cv)

@@ -20,7 +20,7 @@ from semidml.data.frames import warn_if_reordered
 from semidml.data.semi_data import DoubleMLSemiData
 from semidml.dml.arguments import resolve_seed
 from semidml.dml.model import DoubleMLSemiIRM
-from semidml.econml._arguments import aligned, labels_of, read_tables, resolve_model
+from semidml.econml._arguments import aligned, labels_of, read_tables
 from semidml.econml._final import Basis, FinalModel, Inference
 from semidml.econml._folds import sample_splitting
 from semidml.econml._levels import arm_numbers, read_levels, read_treatments
@@ -37,9 +37,9 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
     Parameters
     ----------
     model_regression : regressor or "auto", default="auto"
-        Fitted in each arm. ``"auto"`` chooses between ridge and a forest by cross-validation.
+        The ``ml_g`` of ``DoubleMLSemiIRM``. A learner of yours is fitted in each arm.
     model_propensity : classifier, "auto" or None, default="auto"
-        ``"auto"`` chooses between logistic regression and a forest.
+        Its ``ml_m``.
     featurizer : transformer, optional
         Of X. An intercept is always added.
     beta, same_population, riesz, refine, random_state
@@ -69,14 +69,14 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
     def __init__(
         self,
         *,
-        model_regression: Learner | str | None = "auto",
+        model_regression: Learner | str = "auto",
         model_propensity: Learner | str | None = "auto",
         featurizer: Learner | None = None,
         beta: float | None = None,
         same_population: bool = False,
         model_labeling: Learner | str | None = None,
         riesz: Learner | str | None = None,
-        refine: object = None,
+        refine: object = "auto",
         design: str | None = None,
         categories: object = None,
         cv: Any = 5,
@@ -157,6 +157,9 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
         levels = pd.Categorical.from_codes(np.nan_to_num(T, nan=-1).astype(int), self._levels)
         own, other = (None if each is None else np.ravel(each) for each in groups)
         frame, names = frame_of_arrays(covariates, pd.Series(Y).array, levels, own)
+        if own is not None and "groups" not in frame:  # the name that messages use
+            frame = frame.rename(columns={names["cluster_cols"][0]: "groups"})
+            names["cluster_cols"] = ["groups"]
         if other is not None:
             if own is None or others is None or len(other) != len(others):
                 raise ValueError("groups_unlabeled needs groups, and one id for each unlabeled row.")
@@ -171,8 +174,8 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
         folds = None if isinstance(self.cv, Integral) else sample_splitting(self.cv, data, len(covariates), seed)
         self.model_ = DoubleMLSemiIRM(
             data,
-            resolve_model(self.model_regression, classifier=False),
-            resolve_model(self.model_propensity, classifier=True),
+            self.model_regression,
+            self.model_propensity,
             n_folds=int(self.cv) if folds is None else len(folds[0][0]),
             draw_sample_splitting=folds is None,
             beta=self.beta,

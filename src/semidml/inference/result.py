@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.stats import norm
 
 from semidml._typing import Vector
 from semidml.crossfit.result import FitResult
@@ -17,6 +18,17 @@ def combine(estimates: Vector | Sequence[float], errors: Vector | Sequence[float
     """Return the median over repetitions, and the standard error that gives the median upper bound."""
     centre = float(np.median(estimates))
     return centre, float(np.median(np.asarray(estimates) + _Z * np.asarray(errors)) - centre) / _Z
+
+
+def interval(estimates: Vector, errors: Vector, level: float) -> list[float]:
+    """Return the medians over repetitions of the interval's two ends."""
+    half = norm.ppf((1 + level) / 2) * errors
+    return [float(np.median(estimates - half)), float(np.median(estimates + half))]
+
+
+def interval_names(level: float) -> list[str]:
+    """Return DoubleML's names for the two ends."""
+    return [f"{100 * tail:.1f} %" for tail in ((1 - level) / 2, (1 + level) / 2)]
 
 
 @dataclass(frozen=True)

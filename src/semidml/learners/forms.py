@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from sklearn.compose import ColumnTransformer
 from sklearn.frozen import FrozenEstimator
+from sklearn.impute import SimpleImputer
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import OneHotEncoder, OrdinalEncoder, TargetEncoder
 
@@ -35,6 +36,7 @@ class Form(Enum):
     EXACT = "the user's frame"
     FLOATS = "the user's frame, with every number a float"
     CATEGORIES = "the user's frame, with text as categories"
+    CODES = "an array of the user's columns, whose levels are numbers"
     INDICATORS = "the matrix, with names"
     MATRIX = "numbers, with an indicator for each level but the first"
 
@@ -44,6 +46,8 @@ class Form(Enum):
             return x
         if self is Form.MATRIX:
             return encoder.matrix(x)
+        if self is Form.CODES:
+            return x.astype(np.float64).to_numpy()
         if self is Form.INDICATORS:
             return pd.DataFrame(encoder.matrix(x), columns=encoder.names)
         if self is Form.FLOATS:
@@ -67,6 +71,9 @@ def forms_for(learner: object, covariates: Covariates) -> list[Form]:
         return [form for form in frames if _same_picks(selectors, example, form.of(example, encoder))]
     if any(isinstance(part, FrozenEstimator) and trained_names(part.estimator) for part in found):
         return frames
+    widths = {getattr(part, "n_features_in_", None) for part in found if isinstance(part, FrozenEstimator)}
+    if encoder.levels and not _has_text(encoder) and len(encoder.columns) in widths:
+        return [Form.CODES, Form.MATRIX]  # it was trained on an array of the user's columns
     settings = [value for part in found for value in _column_settings(part, encoder)]
     if settings or _takes_levels(found, encoder):
         return [*frames, Form.INDICATORS, Form.MATRIX] if _survive_encoding(settings, encoder) else frames
@@ -74,8 +81,17 @@ def forms_for(learner: object, covariates: Covariates) -> list[Form]:
         is_handwritten(getattr(part, "estimator", part) if isinstance(part, FrozenEstimator) else part)
         for part in found
     ):
-        return [Form.MATRIX, *frames]
+        # A function may pick columns by place, so it must not get indicators if it can do without.
+        moves_columns = len(encoder.names) != len(encoder.columns) and any(
+            getattr(part, "func", None) for part in found
+        )
+        return [*frames, Form.MATRIX] if moves_columns and _has_text(encoder) else [Form.MATRIX, *frames]
     return [Form.MATRIX]
+
+
+def _has_text(encoder: Encoder) -> bool:
+    """Tell whether some levels are text, which a learner cannot mistake for amounts."""
+    return any(isinstance(levels[0], str) for levels in encoder.levels.values())
 
 
 def _same_picks(selectors: list[Callable[[pd.DataFrame], Any]], one: pd.DataFrame, other: pd.DataFrame) -> bool:
@@ -133,12 +149,19 @@ def _survive_encoding(settings: list[object], encoder: Encoder) -> bool:
 
 def _takes_levels(found: list[Any], encoder: Encoder) -> bool:
     """Tell whether the learner encodes levels itself."""
-    inner = [step for part in found if isinstance(part, Pipeline) for _, step in part.steps[1:]]
+    inner = [step for part in found if isinstance(part, Pipeline) for step in _after_first(part)]
     if any(isinstance(part, _ENCODERS) and not any(part is step for step in inner) for part in found):
         return True
     has_categories = any(isinstance(dtype, pd.CategoricalDtype) for dtype in encoder.dtypes.values())
     innermost = [part for part in found if not any(hasattr(other, "fit") for other in list(parts(part))[1:])]
     return has_categories and all(map(_splits_on_categories, innermost))
+
+
+def _after_first(pipeline: Pipeline) -> list[object]:
+    """Return the steps that do not see the user's columns. An imputer passes them on."""
+    return [
+        step for _, step in pipeline.steps if step not in (None, "passthrough") and not isinstance(step, SimpleImputer)
+    ][1:]
 
 
 def _splits_on_categories(part: Any) -> bool:

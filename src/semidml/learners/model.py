@@ -19,6 +19,7 @@ from semidml.learners.metadata import fit_with
 from semidml.learners.parts import classifies, library, parts
 from semidml.learners.prepare import copy_of, seeded
 from semidml.learners.pretrained import adopt_pretrained, class_is_in_doubt
+from semidml.learners.threads import one_thread
 
 _TRIAL_ROWS = 20
 _CLEAR = 3  # standard errors
@@ -170,13 +171,36 @@ class Weights(Model):
 
     def _train(self, x: Inputs, labels: Sequence[Vector], groups: Index | None) -> None:
         if library(self.learner) == "semidml":
-            vars(self.learner)["_names"] = self.encoder.names  # for its messages
+            self.learner._names = self.encoder.names  # for its messages
         super()._train(x, labels, groups)
 
     def _read(self, x: Inputs) -> Vector:
         # The fit clips and counts huge weights itself, so the built-in learners need not warn of them.
         predict = self.learner._weights if library(self.learner) == "semidml" else self.learner.predict
         return np.asarray(predict(x)) + self.floor
+
+
+@dataclass
+class Stacked(Model):
+    """A default learner, which may give ``width`` values for a row. ``shares`` fixes its mix."""
+
+    width: int | None = None
+    shares: Vector | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one row's prediction."""
+        return () if self.width is None else (self.width,)
+
+    def _train(self, x: Inputs, labels: Sequence[Vector], groups: Index | None) -> None:
+        with one_thread():
+            self.learner.fit(x, *labels, groups=groups)
+        if self.shares is not None:
+            self.learner.shares = self.shares
+
+    @one_thread()
+    def _read(self, x: Inputs) -> Vector:
+        return self.learner.predict(x)
 
 
 class NoWeights(Model):

@@ -87,3 +87,9 @@ def dtype_selectors(learner: object) -> list[Callable[[Any], Any]]:
     """Return the functions by which a learner picks columns of a frame."""
     transformers = [part for part in parts(learner) if isinstance(part, ColumnTransformer)]
     return [columns for part in transformers for _, _, columns in part.transformers if callable(columns)]
+
+
+def is_linear(learner: object) -> bool:
+    """Tell a linear model of scikit-learn's, which may come after scaling."""
+    last = learner[-1] if isinstance(learner, Pipeline) else learner
+    return type(last).__module__.startswith("sklearn.linear_model")

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from sklearn.frozen import FrozenEstimator
+from sklearn.pipeline import Pipeline
 from sklearn.utils.metaestimators import available_if
 
 from semidml._typing import Index, Inputs, Learner, Vector
@@ -16,6 +17,9 @@ from semidml.learners.parts import substitute
 
 def trained_names(estimator: object) -> list[str] | None:
     """Return the names of the columns that a model was trained on, or None if it was given an array."""
+    estimator = getattr(estimator, "best_estimator_", estimator)
+    if isinstance(estimator, Pipeline):
+        return trained_names(next(step for _, step in estimator.steps if step not in (None, "passthrough")))
     for attribute in ("feature_names_in_", "feature_names_"):
         names = getattr(estimator, attribute, None)
         if names is not None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
+import pandas as pd
 
 from semidml._typing import Index, Learner, Mask, Vector
 from semidml.data.table import Block
@@ -31,7 +32,7 @@ class Examples:
         return tuple(label[rows] for label in self.labels)
 
 
-class Trainer(Protocol):
+class Training(Protocol):
     """What a nuisance may ask of the cross-fit."""
 
     pool: Pool
@@ -69,9 +70,9 @@ class Nuisance:
     """
 
     #: Sets its random numbers apart from those of other nuisances.
-    seed: ClassVar[int]
+    seed: ClassVar[int] = 100
     #: Begins the sentence that reports its clipping at the threshold ``low``.
-    clip_text: ClassVar[str] = ""
+    clip_text: ClassVar[str] = "{name} was clipped"
 
     name: str
     learner: Learner | None = None
@@ -81,6 +82,8 @@ class Nuisance:
     #: Nuisances are fitted in stages, so that one may train on another's values. None waits for first use.
     stage: int | None = 0
     models: Sequence[Model] = field(default=(), repr=False)
+    #: For a default learner, each member's share and held-out loss.
+    members: pd.DataFrame | None = field(default=None, repr=False)
 
     @property
     def exists(self) -> bool:
@@ -96,15 +99,15 @@ class Nuisance:
         """Return its training rows and labels."""
         raise NotImplementedError
 
-    def fold_examples(self, trainer: Trainer, fold: int) -> Examples:
+    def fold_examples(self, trainer: Training, fold: int) -> Examples:
         """Return them for one fold. Labels that are predictions must not have seen that fold."""
         return self.examples(trainer.pool)
 
-    def model(self, blank: Model, examples: Examples, rows: Index) -> Model:
+    def model(self, blank: Model, examples: Examples, rows: Index, fold: int) -> Model:
         """Turn a fold's plain copy of the learner into the kind of model that this nuisance trains and reads."""
         return blank
 
-    def settle(self, trainer: Trainer) -> None:
+    def settle(self, trainer: Training) -> None:
         """Check, calibrate and normalise, once the folds are fitted."""
 
     def stored(self, predicted: Predicted, rows: Rows) -> Vector:

@@ -8,7 +8,7 @@ from sklearn.frozen import FrozenEstimator
 
 from semidml._typing import Index, Vector
 from semidml.learners.model import Model, Odds
-from semidml.nuisances.base import Examples, Trainer
+from semidml.nuisances.base import Examples, Training
 from semidml.nuisances.pool import Pool
 from semidml.nuisances.predicted import Predicted
 from semidml.nuisances.ratio import Ratio, RatioExamples
@@ -29,13 +29,13 @@ class Labeling(Ratio):
         counts = pool.join(lambda rows: rows.survey * rows.stands_for)
         return RatioExamples.of(pool, counts * pool.is_seen, counts * ~pool.is_seen)
 
-    def model(self, blank: Model, examples: Examples, rows: Index) -> Model:
+    def model(self, blank: Model, examples: Examples, rows: Index, fold: int) -> Model:
         """Take a pretrained classifier as it is, since it knows all N rows already."""
         if isinstance(blank.learner, FrozenEstimator) and hasattr(blank.learner, "predict_proba"):
             return blank.as_kind(Odds)
-        return super().model(blank, examples, rows)
+        return super().model(blank, examples, rows, fold)
 
-    def settle(self, trainer: Trainer) -> None:
+    def settle(self, trainer: Training) -> None:
         """Normalise the odds and, with ``normalize_ipw``, the label weight."""
         seen = trainer.pool.seen
         design = seen.setup.design

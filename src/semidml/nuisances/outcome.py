@@ -8,7 +8,7 @@ from semidml._typing import Index, Vector
 from semidml.learners.forms import Form
 from semidml.learners.model import Classifier, Effect, Model
 from semidml.learners.parts import classifies
-from semidml.nuisances.base import Examples, Nuisance, Trainer
+from semidml.nuisances.base import Examples, Nuisance, Training
 from semidml.nuisances.pool import Pool
 from semidml.nuisances.predicted import Predicted
 from semidml.scores import Rows
@@ -32,11 +32,11 @@ class Outcome(Nuisance):
         block = pool.seen.block
         return Examples(pool.only_seen, block.in_arm(self.arm), (block.y,))
 
-    def model(self, blank: Model, examples: Examples, rows: Index) -> Model:
+    def model(self, blank: Model, examples: Examples, rows: Index, fold: int) -> Model:
         """Read a classifier by its probabilities."""
         return blank.as_kind(Classifier) if classifies(blank.learner) else blank
 
-    def settle(self, trainer: Trainer) -> None:
+    def settle(self, trainer: Training) -> None:
         """Refuse hard labels in place of probabilities."""
         seen = trainer.pool.seen
         if self.learner is not None and seen.block.is_binary and set(np.unique(seen.raw(self)[0])) == {0, 1}:
@@ -64,11 +64,11 @@ class EffectModel(Nuisance):
         block = pool.seen.block
         return Examples(pool.only_seen, ~np.isnan(block.y), (block.y, block.d.astype(int)))
 
-    def model(self, blank: Model, examples: Examples, rows: Index) -> Model:
+    def model(self, blank: Model, examples: Examples, rows: Index, fold: int) -> Model:
         """EconML takes numbers."""
         return replace(blank, forms=[Form.MATRIX]).as_kind(Effect)
 
-    def settle(self, trainer: Trainer) -> None:
+    def settle(self, trainer: Training) -> None:
         """Note which arm has more rows."""
         self.treated_share = float(np.mean(trainer.pool.seen.d))
 

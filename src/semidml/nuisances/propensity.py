@@ -9,7 +9,7 @@ from sklearn.isotonic import IsotonicRegression
 from semidml._typing import Index, Vector
 from semidml.learners.model import Classifier, Model
 from semidml.learners.parts import is_pretrained
-from semidml.nuisances.base import Examples, Nuisance, Trainer
+from semidml.nuisances.base import Examples, Nuisance, Training
 from semidml.nuisances.pool import Pool
 from semidml.nuisances.predicted import Predicted, Unavailable
 from semidml.scores import Rows
@@ -32,11 +32,11 @@ class Propensity(Nuisance):
         d = pool.seen.d
         return Examples(pool.only_seen, np.ones(len(d), dtype=bool), (d.astype(int),))
 
-    def model(self, blank: Model, examples: Examples, rows: Index) -> Model:
+    def model(self, blank: Model, examples: Examples, rows: Index, fold: int) -> Model:
         """Read probabilities, by the treatment's levels."""
         return blank.as_kind(Classifier, levels=self.levels)
 
-    def settle(self, trainer: Trainer) -> None:
+    def settle(self, trainer: Training) -> None:
         """Fit each fold's calibrator."""
         pool = trainer.pool.only_seen
         seen = pool.seen
@@ -61,14 +61,14 @@ class Propensity(Nuisance):
         """Return P(D = arm | x)."""
         return rows.propensity if arm else 1 - rows.propensity
 
-    def without_fold(self, trainer: Trainer, fold: int) -> Vector:
+    def without_fold(self, trainer: Training, fold: int) -> Vector:
         """Return e(x) over the pool, from models that saw neither a fold nor the row itself."""
         pool = trainer.pool
         if self.learner is None or is_pretrained(self.learner):
             return pool.join(lambda rows: rows.propensity)
         return pool.seen.once((self.name, fold), lambda: self._refit(trainer, fold))
 
-    def _refit(self, trainer: Trainer, fold: int) -> Vector:
+    def _refit(self, trainer: Training, fold: int) -> Vector:
         pool = trainer.pool
         setup = pool.seen.setup
         d = pool.seen.d

@@ -57,7 +57,7 @@ class Ratio(Nuisance):
 
     scale: float = 1.0
 
-    def model(self, blank: Model, examples: Examples, rows: Index) -> Model:
+    def model(self, blank: Model, examples: Examples, rows: Index, fold: int) -> Model:
         """Read a classifier's odds as weights."""
         assert isinstance(examples, RatioExamples)
         if has_method(blank.learner, "predict_proba"):

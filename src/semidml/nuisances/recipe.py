@@ -10,6 +10,7 @@ from semidml._typing import Learner, Vector
 from semidml.data.table import Table
 from semidml.learners.parts import classifies
 from semidml.nuisances.base import External, Nuisance
+from semidml.nuisances.defaults import DefaultOutcomes, DefaultPropensity
 from semidml.nuisances.labeling import Labeling
 from semidml.nuisances.outcome import EffectModel, Outcome
 from semidml.nuisances.predicted import Predicted, Setup
@@ -17,14 +18,21 @@ from semidml.nuisances.propensity import Propensity
 from semidml.nuisances.representer import Representer
 from semidml.nuisances.response import Response
 from semidml.riesz import AutoRiesz
+from semidml.stacks.outcome import OutcomeStack, outcome_kind
+from semidml.stacks.propensity import PropensityStack
+
+
+def is_auto(learner: object) -> bool:
+    """Tell whether an argument asks for the default learner."""
+    return isinstance(learner, str) and learner == "auto"
 
 
 @dataclass(frozen=True)
 class Learners:
     """The user's learners, by argument. ``ml_g`` has one for each arm."""
 
-    ml_g: Sequence[Learner]
-    ml_m: Learner | None
+    ml_g: Sequence[Learner | str]
+    ml_m: Learner | str | None
     ml_s: Learner | None
     riesz: Learner | None
     ml_tau: Learner | None
@@ -32,8 +40,9 @@ class Learners:
 
 @dataclass(frozen=True)
 class Nuisances:
-    """The nuisances of one repetition. A list has one for each arm."""
+    """The nuisances of one repetition. A list has one for each arm. Within a stage they are fitted in this order."""
 
+    default_outcomes: DefaultOutcomes
     outcomes: list[Outcome]
     propensity: Propensity
     labeling: Labeling
@@ -47,17 +56,18 @@ class Nuisances:
             yield from each if isinstance(each, list) else [each]
 
     def __getitem__(self, name: str) -> Nuisance:
-        return next(nuisance for nuisance in self if nuisance.name == name)
+        return {nuisance.name: nuisance for nuisance in self}[name]
 
     def column(self, name: str, rows: Predicted) -> Any:
-        """Return the column of ``Rows`` that a method of this class is named for."""
-        return getattr(self, f"_{name}")(rows)
+        """Return a column of ``Rows``."""
+        return {"y": self._y, "mu": self._mu, "propensity": self._propensity, "w": self._w, "a": self._a}[name](rows)
 
     def _y(self, rows: Predicted) -> Vector:
         return rows.block.y
 
     def _mu(self, rows: Predicted) -> tuple[Vector, ...]:
-        mu = rows.raw(*self.outcomes)
+        own = iter(rows.raw(*(each for each in self.outcomes if each.exists)))
+        mu = [next(own) if each.exists else rows.raw(self.default_outcomes)[0][:, each.arm] for each in self.outcomes]
         return self.effect.reconcile(rows, *mu) if self.effect.exists else tuple(mu)
 
     def _propensity(self, rows: Predicted) -> Vector:
@@ -75,18 +85,28 @@ def choose_nuisances(
 ) -> Nuisances:
     """Give each nuisance its learner and parameters, or else the predictions that take their place."""
 
-    def source(name: str, learner: Learner | None) -> dict[str, Any]:
+    def source(name: str, learner: Learner | str | None) -> dict[str, Any]:
         if name in external:
             return {"name": name, "given": External(name, external[name])}
         return {"name": name, "learner": learner, "params": params.get(name)}
 
     arms = range(table.n_arms)
     untilted = setup.score.tilt.constant
+    kind = outcome_kind(table.seen.y[~np.isnan(table.seen.y)])
     outcomes = [
-        Outcome(**source(f"ml_g{arm}", learner), arm=arm, classifier=classifies(learner))
+        Outcome(
+            **source(f"ml_g{arm}", None if is_auto(learner) else learner),
+            arm=arm,
+            classifier=kind == "binary" if is_auto(learner) else classifies(learner),
+        )
         for arm, learner in enumerate(learners.ml_g)
     ]
+    needs_default = not all(each.exists for each in outcomes)
+    default_outcomes = DefaultOutcomes("ml_g", OutcomeStack(table.n_arms, kind) if needs_default else None)
     propensity = Propensity(**source("ml_m", learners.ml_m), levels=table.levels)
+    if is_auto(propensity.learner):
+        stack = PropensityStack(table.n_arms)
+        propensity = DefaultPropensity("ml_m", stack, stage=1, levels=table.levels, outcomes=default_outcomes)
     labeling = Labeling(**source("ml_s", learners.ml_s))
     if learners.riesz is not None and untilted and labeling.learner is not None:
         labeling.stage = None  # the score has no use for w, though a step or a report may
@@ -96,11 +116,19 @@ def choose_nuisances(
         Representer(
             **source(f"riesz{arm}", learners.riesz),
             arm=arm,
-            stage=0 if untilted else 1,  # a tilted target waits for the propensity
+            stage=(propensity.stage or 0) + (not untilted),  # a tilted target waits for the propensity
             propensity=propensity,
             labeling=labeling,
             response=responses[arm],
         )
         for arm in arms
     ]
-    return Nuisances(outcomes, propensity, labeling, EffectModel("ml_tau", learners.ml_tau), responses, representers)
+    return Nuisances(
+        default_outcomes,
+        outcomes,
+        propensity,
+        labeling,
+        EffectModel("ml_tau", learners.ml_tau),
+        responses,
+        representers,
+    )

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from semidml._typing import Vector
-from semidml.nuisances.base import Examples, Trainer
+from semidml.nuisances.base import Examples, Training
 from semidml.nuisances.labeling import Labeling
 from semidml.nuisances.pool import Pool
 from semidml.nuisances.predicted import Predicted
@@ -34,7 +34,7 @@ class Representer(Ratio):
         """Return the arm's labeled rows and the target."""
         return self._examples(pool, pool.join(lambda rows: rows.h))
 
-    def fold_examples(self, trainer: Trainer, fold: int) -> Examples:
+    def fold_examples(self, trainer: Training, fold: int) -> Examples:
         """Tilt the target by propensities that never saw the fold."""
         pool = trainer.pool
         score = pool.seen.setup.score
@@ -56,7 +56,7 @@ class Representer(Ratio):
         examples = RatioExamples.of(pool, source, t * h)
         return replace(examples, usable=examples.usable | pool.is_seen, sizes=(1.0 * pool.is_seen, t))
 
-    def settle(self, trainer: Trainer) -> None:
+    def settle(self, trainer: Training) -> None:
         """Apply ``normalize_ipw``."""
         seen = trainer.pool.seen
         if not seen.setup.normalize:

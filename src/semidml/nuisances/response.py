@@ -7,7 +7,7 @@ from sklearn.dummy import DummyRegressor
 from semidml._typing import Index, Vector
 from semidml.learners.forms import Form
 from semidml.learners.model import Model, NoWeights
-from semidml.nuisances.base import Examples, Trainer
+from semidml.nuisances.base import Examples, Training
 from semidml.nuisances.pool import Pool
 from semidml.nuisances.predicted import Predicted
 from semidml.nuisances.ratio import Ratio, RatioExamples
@@ -28,13 +28,13 @@ class Response(Ratio):
         # A few drop-outs need not spread evenly over the folds.
         return replace(RatioExamples.of(pool.only_seen, block.survey * labeled, block.survey * lost), sizes=None)
 
-    def model(self, blank: Model, examples: Examples, rows: Index) -> Model:
+    def model(self, blank: Model, examples: Examples, rows: Index, fold: int) -> Model:
         """Fit nothing in a fold that holds all of the drop-outs out."""
         if examples.labels[1][rows].any():
-            return super().model(blank, examples, rows)
+            return super().model(blank, examples, rows, fold)
         return replace(blank, learner=DummyRegressor(), forms=[Form.MATRIX]).as_kind(NoWeights)
 
-    def settle(self, trainer: Trainer) -> None:
+    def settle(self, trainer: Training) -> None:
         """Normalise the odds."""
         self.add_up_to(self.examples(trainer.pool).labels[1].sum(), trainer.pool)
 

@@ -10,7 +10,7 @@ from semidml._typing import Learner, Matrix, Vector
 from semidml.crossfit import refit
 from semidml.crossfit.result import FitResult
 from semidml.learners.prepare import seeded
-from semidml.scores.rows import Rows, changes
+from semidml.scores.rows import Later, Rows, changes
 from semidml.scores.sampling import Moments
 
 _CHANGEABLE = ("mu", "a", "w", "propensity", "power")
@@ -29,16 +29,19 @@ class Context:
     ----------
     rows : Rows
         Every row whose treatment is seen, after the earlier steps.
+    groups : ndarray of int or None
+        The cluster of each of those rows.
     score : Score
     n_folds : int
     same_population : bool
         The user stated that w is constant.
     """
 
-    def __init__(self, fit: FitResult, lookup: Lookup) -> None:
+    def __init__(self, fit: FitResult, lookup: Lookup | None = None) -> None:
         self._fit = fit
         self._lookup = lookup
         self.rows = fit.rows()
+        self.groups = fit.pool.only_seen.groups
         self.score = fit.score
         self.n_folds = fit.split.n_folds
         self.same_population = fit.setup.same_population or not fit.design.l
@@ -98,7 +101,9 @@ class Context:
         callable
             Maps ``Rows`` to their weights. Use it on rows of that fold.
         """
-        learner = self._lookup(learner) if isinstance(learner, str) else learner
+        if isinstance(learner, str):
+            assert self._lookup is not None
+            learner = self._lookup(learner)
         return refit.refit_weights(self._fit, fold, arm, scale, learner)
 
 
@@ -112,7 +117,7 @@ class Step(Protocol):
         """Change some columns, row by row."""
 
 
-def refine(fit: FitResult, steps: Sequence[Step], lookup: Lookup) -> FitResult:
+def refine(fit: FitResult, steps: Sequence[Step], lookup: Lookup | None = None) -> FitResult:
     """Fit copies of the steps in order, each on top of the last."""
     for given in steps:
         step, seed = refit.prepare_step(fit, given)
@@ -130,6 +135,8 @@ def _checked_transform(step: Step, label: str, rows: Rows) -> dict[str, Any]:
     for name, column in changed.items():
         if name not in _CHANGEABLE:
             raise ValueError(f"Refinement step {label} changed {name}. It may change only {_CHANGEABLE}.")
+        if isinstance(column, Later):
+            continue
         by_arm = {f"{name}{arm}": each for arm, each in enumerate(column)} if name in ("mu", "a") else {name: column}
         for part, values in by_arm.items():
             if np.shape(values) != (() if name == "power" else (len(rows),)):

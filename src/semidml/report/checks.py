@@ -11,8 +11,9 @@ from semidml.inference.estimate import Estimate
 from semidml.inference.result import Result
 from semidml.learners.parts import is_pretrained
 from semidml.nuisances.base import External, Nuisance
+from semidml.refine.balance import is_balance
 from semidml.report.gaps import separating_covariates, shifted_covariates
-from semidml.report.influence import influential_rows
+from semidml.report.influence import heaviest_cluster, influential_rows, stray_value
 from semidml.report.overlap import Arm, unsupported
 from semidml.riesz.base import effective_size
 
@@ -123,41 +124,54 @@ def clipping(result: Result) -> Iterator[Finding]:
     """Count the clipped values that a score uses: on the seen rows of the worst repetition, and on the sample."""
     fit = result.first
     low = fit.setup.clipping
+    seen = "labeled or dropped-out" if fit.table.seen.has_lost_outcomes else "labeled"
     sampled = "unlabeled" if fit.sample is fit.rest else "sampled unlabeled"
     for nuisance in fit.nuisances:
         on_seen = max(each.seen.clipped.get(nuisance.name, 0) for each in result.fits)
         on_sample = fit.sample.clipped.get(nuisance.name, 0) if _scores_unlabeled_rows(fit, nuisance) else 0
         if not on_seen and not on_sample:
             continue
-        what = nuisance.clip_text.format(low=low, high=1 - low, arm=fit.table.arm_names[nuisance.arm])
+        what = nuisance.clip_text.format(
+            name=nuisance.name, low=low, high=1 - low, arm=fit.table.arm_names[nuisance.arm]
+        )
         also = f" and {on_sample} of {len(fit.sample)} {sampled} rows" if on_sample else ""
-        yield Finding(f"{what} on {on_seen} of {fit.design.m} labeled rows{also}.", RESTRICT)
+        yield Finding(f"{what} on {on_seen} of {fit.design.m} {seen} rows{also}.", RESTRICT)
 
 
 def _scores_unlabeled_rows(fit: FitResult, nuisance: Nuisance) -> bool:
     """Tell whether a weight enters their score: a tilt's propensity does, and all do once TMLE moves the outcomes."""
     tilts = nuisance is fit.nuisances.propensity and not fit.score.tilt.constant
-    return tilts or fit.rows().mu is not fit.seen.mu
+    return tilts or fit.before(is_balance).rows().mu is not fit.seen.mu
 
 
-def one_row(estimate: Estimate) -> Iterator[Finding]:
-    """Find a row that carries most of the variance. It points to the outcome if that is what sets it apart."""
+def one_row(estimate: Estimate, *, or_cluster: bool) -> Iterator[Finding]:
+    """Find a row or a cluster that carries most of the variance, and any column in which it is far out."""
     fit = estimate.fit
     row = influential_rows(estimate).iloc[0]
+    doubt = "of the variance, so the interval cannot be trusted."
     if not row["share of variance"] > _MOST:
+        name, cluster, share = heaviest_cluster(estimate)
+        if or_cluster and share > _MOST:
+            yield Finding(
+                f"One cluster, {name!r} = {cluster}, carries {share:.0%} {doubt}",
+                "Check its rows.",
+                (fit.table.roles.outcome,),
+            )
         return
-    text = f"One row, number {row.name} counting from 0, carries {row['share of variance']:.0%} of the variance"
+    text = f"One row, number {row.name} counting from 0, carries {row['share of variance']:.0%} {doubt}"
     seen = fit.rows().take(fit.rows().labeled)
     residual_size = abs(row["residual"]) / (np.median(np.abs(seen.residual)) or np.abs(seen.residual).mean() or 1)
-    if residual_size > abs(row["weight"]) / np.abs(seen.alpha).mean():
+    if (stray := stray_value(fit)) and stray[0] == row.name:
+        yield Finding(f"{text} Its {stray[1]!r} is {stray[2]:.6g}.", "Check that value.", stray[1:2])
+    elif residual_size > abs(row["weight"]) / np.abs(seen.weight).mean():
         outcome = fit.table.roles.outcome
         yield Finding(
-            f"{text}, so the interval cannot be trusted. Its {outcome!r} is {row['outcome']:.6g}.",
+            f"{text} Its {outcome!r} is {row['outcome']:.6g}.",
             "Check that value; for a long tail, analyse a capped or transformed outcome.",
             (outcome,),
         )
     else:
-        yield Finding(f"{text}, so the interval cannot be trusted.", "Check that row's covariates.")
+        yield Finding(text, "Check that row's covariates.")
 
 
 def shift(fit: FitResult, *, default_beta: bool) -> Iterator[Finding]:
@@ -209,8 +223,8 @@ def few_unlabeled(fit: FitResult) -> Iterator[Finding]:
         )
 
 
-def given_values(fit: FitResult, used: set[str]) -> Iterator[Finding]:
-    """Find pretrained models and predictions that do not do what the user will expect."""
+def one_outcome_model(fit: FitResult) -> Iterator[Finding]:
+    """Find a pretrained model that serves two arms."""
     nuisances = fit.nuisances
     pretrained = [
         getattr(each.learner, "estimator", each.learner) for each in nuisances.outcomes if is_pretrained(each.learner)
@@ -220,6 +234,11 @@ def given_values(fit: FitResult, used: set[str]) -> Iterator[Finding]:
             "ml_g is one pretrained model for both arms, so the fitted effect is 0 on every row.",
             "Give each arm its own, as ml_g={0: control_model, 1: treated_model}.",
         )
+
+
+def given_values(fit: FitResult, used: set[str]) -> Iterator[Finding]:
+    """Find pretrained models and predictions that do not do what the user will expect."""
+    nuisances = fit.nuisances
     labeling = nuisances.labeling
     if labeling.name in used and (labeling.given or is_pretrained(labeling.learner)) and np.ptp(fit.sample.survey) > 0:
         yield Finding(

@@ -8,6 +8,7 @@ import pandas as pd
 from semidml._typing import Matrix, Vector
 from semidml.crossfit.result import FitResult
 from semidml.inference.result import Result
+from semidml.refine.balance import is_balance
 from semidml.report.influence import influential_rows
 from semidml.report.overlap import Arm, arms, clipped_rows, unsupported
 
@@ -19,7 +20,8 @@ _BINS = 30
 class Diagnostics:
     """How well the labeled rows stand for the target population.
 
-    With more than 50,000 unlabeled rows, a random sample stands for them.
+    With more than 50,000 unlabeled rows, a random sample stands for them. Weights are those before any
+    balance step, except in ``balance``.
 
     Attributes
     ----------
@@ -44,6 +46,8 @@ class Diagnostics:
         The rows that carry the most of the variance, by their number among the N.
     findings : list of str
         Everything that the fit's checks and learners found. Its warnings name only the causes.
+    members : DataFrame
+        For each default learner, its members' shares and held-out RMSE or log loss.
     """
 
     arms: pd.DataFrame
@@ -55,6 +59,7 @@ class Diagnostics:
     overlap: pd.DataFrame
     influential_rows: pd.DataFrame
     findings: list[str]
+    members: pd.DataFrame
 
     def __repr__(self) -> str:
         worst = self.balance.abs().max(axis=1).sort_values(ascending=False).index[:10]
@@ -62,6 +67,7 @@ class Diagnostics:
             "Arms": self.arms,
             "Largest weights": self.largest_weights,
             "Most influential rows": self.influential_rows,
+            "Members of the default learners": self.members,
             "Rows clipped": self.clipped,
             f"Balance, in standard deviations ({len(worst)} worst of {len(self.balance)})": self.balance.loc[worst],
             f"Outside the labeled support: {self.outside_support:.1%} of unlabeled rows": self.support[
@@ -78,7 +84,7 @@ def diagnose(result: Result, rep: int) -> Diagnostics:
     if rep not in range(len(result.estimates)):
         raise ValueError(f"rep must be from 0 to {len(result.estimates) - 1}, got {rep!r}.")
     fit = result.fits[rep]
-    found = {arm.name: arm for arm in arms(fit)}
+    found = {arm.name: arm for arm in arms(fit.before(is_balance))}
     summary = {
         word: (len(arm.weights), arm.effective_rows, arm.total, arm.weights.max() / arm.weights.sum(), arm.beyond)
         for word, arm in found.items()
@@ -99,13 +105,19 @@ def diagnose(result: Result, rep: int) -> Diagnostics:
         ),
         largest_weights=heavy.nlargest(_LARGEST, "share").rename_axis("row"),
         clipped=clipped_rows(fit),
-        balance=_balance(fit, found),
+        balance=_balance(fit, {arm.name: arm for arm in arms(fit)}),
         support=pd.DataFrame(support, columns=["covariate", "values", "share", "serious"]).astype({"serious": bool}),
         outside_support=outside,
         overlap=pd.concat({word: _histogram(arm) for word, arm in found.items()}, names=["arm", "weight"]),
         influential_rows=influential_rows(result.estimates[rep]),
         findings=list(result.findings),
+        members=_members(fit),
     )
+
+
+def _members(fit: FitResult) -> pd.DataFrame:
+    tables = {each.name: each.members for each in fit.nuisances if each.members is not None}
+    return pd.concat(tables, names=["learner"]) if tables else pd.DataFrame(columns=["share", "held-out loss"])
 
 
 def _mean(x: Matrix, weights: Vector) -> Vector:

@@ -1,41 +1,29 @@
 """Where the variance comes from."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from semidml._typing import Vector
 from semidml.inference.estimate import Estimate
 from semidml.inference.result import Result
+from semidml.report.averages import averages
 from semidml.report.comparison import compare
 from semidml.report.gaps import shifted_covariates
 from semidml.report.planning import VarianceModel
-from semidml.scores import Rows, Score
-from semidml.scores.score import Contrast
-
-
-def _columns(score: Score, contrast: Contrast, effect: float, rows: Rows) -> list[Vector]:
-    psi, mass = score.around(rows, contrast, effect)
-    deviation = score.h(rows) * (np.dot(contrast, rows.mu) - effect)
-    averaging = rows.power * rows.target * deviation
-    return [psi - averaging, averaging * rows.seen, averaging * ~rows.seen, mass, rows.target * deviation**2]
 
 
 def _parts_of(estimate: Estimate) -> dict[str, float]:
-    fit = estimate.fit
-    moments = fit.moments(partial(_columns, fit.score, estimate.contrast, estimate.ratio))
-    scale = (estimate.factor / moments.mean[3]) ** 2
-    covariance = scale * moments.covariance[:3, :3]
-    return {
-        "noise": covariance[0, 0],
-        "averaging": covariance[1:, 1:].sum(),
-        "unlabeled": covariance[2, 2],
-        "total": covariance.sum(),
-        # The variance of one row of the target population.
-        "heterogeneity": scale * moments.mean[4],
+    found = averages(estimate)
+    averaging = "seen averaging", "unlabeled averaging"
+    parts = {
+        "noise": found.variance("noise"),
+        "averaging": found.variance(*averaging),
+        "unlabeled": found.variance("unlabeled averaging"),
+        "total": found.variance("noise", *averaging),
+        "heterogeneity": found.mean("heterogeneity"),  # the variance of one row of the target population
     }
+    return {name: value * (estimate.factor / found.mean("mass")) ** 2 for name, value in parts.items()}
 
 
 def variance_parts(result: Result) -> pd.Series:

@@ -1,12 +1,16 @@
 """The rows that carry the most of the variance."""
 
+from collections.abc import Hashable
+
 import numpy as np
 import pandas as pd
 
 from semidml._typing import Index, Vector
+from semidml.crossfit.result import FitResult
 from semidml.inference.estimate import Estimate
 
 _LISTED = 5
+_STRAY = 5
 
 
 def influential_rows(estimate: Estimate) -> pd.DataFrame:
@@ -34,3 +38,30 @@ def _influence(estimate: Estimate) -> tuple[Vector, Index]:
     if design.two_sample:  # the scores add up to 0, so the seen rows' sum gives the others' mean
         on_sample += sample.survey * estimate.score_of(fit.rows()).sum() / design.l
     return np.append(estimate.seen_influence(), on_sample), np.append(fit.seen.position, sample.position)
+
+
+def heaviest_cluster(estimate: Estimate) -> tuple[Hashable, object, float]:
+    """Return the column, the id and the share of the variance of the cluster that has the largest."""
+    table = estimate.fit.table
+    if table.clusters is None or table.cluster_ids is None or table.stream is not None:
+        return None, None, 0.0
+    squares = np.bincount(table.clusters[:, 0], estimate.influence()) ** 2
+    top = np.argmax(squares)
+    return (
+        table.roles.clusters[0],
+        table.cluster_ids[np.argmax(table.clusters[:, 0] == top), 0],
+        squares[top] / (squares.sum() or 1),
+    )
+
+
+def stray_value(fit: FitResult) -> tuple[int, Hashable, float] | None:
+    """Return a row, covariate and value that lie beyond all others by several times their range."""
+    x = fit.pool.x
+    filled = np.where(np.isnan(x), np.nanmedian(x, axis=0), x)
+    lowest, low, high, highest = np.partition(filled, [0, 1, -2, -1], axis=0)[[0, 1, -2, -1]]
+    excess = np.array([low - lowest, highest - high]) / np.where(high > low, high - low, np.inf)
+    if excess.max() < _STRAY:
+        return None
+    side, j = np.unravel_index(np.argmax(excess), excess.shape)
+    row = np.argmax(filled[:, j] if side else -filled[:, j])
+    return int(fit.pool.join(lambda rows: rows.position)[row]), fit.table.encoder.origins[j], x[row, j]

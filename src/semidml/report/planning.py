@@ -123,6 +123,9 @@ class Planner:
         else:
             options = self._best_mix(width)
         enough = options[options["width"] <= width]
+        if np.isinf(options["width"]).all():
+            warn("The target population is described by the unlabeled rows, so l = 0 cannot reach it. Allow some.")
+            return None
         if enough.empty:
             warn(
                 f"The sizes given cannot reach a width of {width:g}: the least is {options['width'].min():.4g}. "

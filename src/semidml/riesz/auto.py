@@ -7,6 +7,7 @@ from scipy.optimize import minimize
 from scipy.special import ndtri
 
 from semidml._typing import Index, Matrix, Vector
+from semidml.learners.threads import one_thread
 from semidml.riesz.base import RieszLearner, Standardiser, effective_size, inner_folds, restrict
 from semidml.riesz.boost import Booster, Trees
 from semidml.riesz.losses import LOGISTIC
@@ -54,6 +55,7 @@ class AutoRiesz(RieszLearner):
         if fold is not None and min(map(effective_size, (thin_source, thin_target))) >= _FEWEST_ROWS:
             self._stack(X[rows], thin_source, thin_target, fold)
 
+    @one_thread()
     def _stack(self, X: Matrix, source: Vector, target: Vector, fold: Index) -> None:
         self._columns = _TameColumns(X)
         z = self._columns(X)

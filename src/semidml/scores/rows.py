@@ -1,5 +1,7 @@
 """A block of rows with its out-of-fold nuisance values."""
 
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,18 @@ from semidml._typing import Index, Mask, Matrix, Vector, take
 
 #: With two arms, these names stand for one arm's entry of a column.
 _VIEWS = {"mu0": ("mu", 0), "mu1": ("mu", 1), "a0": ("a", 0), "a1": ("a", 1)}
+
+
+class Later:
+    """A column that is computed if it is read, because it needs predictions that the score may not."""
+
+    def __init__(self, compute: Callable[[], Any]) -> None:
+        self.compute = compute
+
+    @cached_property
+    def value(self) -> Any:
+        """The column."""
+        return self.compute()
 
 
 class Rows:
@@ -72,13 +86,17 @@ class Rows:
             by_arm = list(columns[name] if name in columns else getattr(self, name, [None, None]))
             by_arm[arm] = columns.pop(view)
             columns[name] = by_arm
-        self._given = {name: tuple(value) if name in ("mu", "a") else value for name, value in columns.items()}
-        self.__dict__.update({"power": 1.0} if _source is None else {}, **self._given)
+        for name in columns.keys() & {"mu", "a"}:
+            columns[name] = columns[name] if isinstance(columns[name], Later) else tuple(columns[name])
+        self._given = {"power": 1.0, **columns} if _source is None else columns
 
     def __getattr__(self, name: str) -> Any:
         if name in _VIEWS:
             column, arm = _VIEWS[name]
             return getattr(self, column)[arm]
+        if name in _COLUMNS and name in self._given:
+            value = self._given[name]
+            return value.value if isinstance(value, Later) else value
         if name not in _COLUMNS or self._source is None:
             raise AttributeError(f"These rows have no column {name!r}.")
         value = getattr(self._source, name)

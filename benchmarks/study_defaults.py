@@ -1,0 +1,136 @@
+"""The default fit in worlds that differ in kind, beside true nuisances and the tree learners that users pass."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import worlds
+from lightgbm import LGBMClassifier, LGBMRegressor
+from simulation import given, learners, options, publish, record, simulate, summarise
+from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import PolynomialFeatures
+
+from semidml import BiasWarning, DoubleMLSemiData, DoubleMLSemiIRM, SemiDMLWarning
+from semidml.datasets import make_one_sample
+
+HEADLINE = ["smooth", "strong confounding"]
+#: Runs of the other worlds, and of the slower comparisons, as shares of the headline's.
+OTHER_SHARE, TREES_SHARE = 0.3, 0.05
+#: Parametric learners that hold the truth, or all of it but a mild bend.
+RIGHT = {
+    "many weak": lambda: (LinearRegression(), LogisticRegression(C=0.05)),
+    "smooth": lambda: (make_pipeline(PolynomialFeatures(2), LinearRegression()), LogisticRegression()),
+    "rare outcome": lambda: (LogisticRegression(), LogisticRegression()),
+}
+
+
+def fit(frame, design, score, seed, pair=(), external=None, **settings):
+    """Return a fitted model, and the kinds of warning that it gave."""
+    data = DoubleMLSemiData(frame, "y", "d", design=design)
+    beta = 0.0 if design == "two-sample" else None
+    model = DoubleMLSemiIRM(data, *pair, score=score, beta=beta, random_state=seed, **settings)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model.fit(external_predictions=external and {"d": external})
+    kinds = [each.category for each in caught if issubclass(each.category, SemiDMLWarning)]
+    return model, {"warned": bool(kinds), "bias warning": BiasWarning in kinds}
+
+
+def defaults(world, seed):
+    """The nuisances do not depend on the score, so one cross-fit serves all four."""
+    frame, truth = worlds.draw(world, seed)
+    effects = worlds.population(world)[1]
+    first, _ = fit(frame, "one-sample", "ATE", seed)
+    result = first.result.first.unrefined
+    shared = {"ml_s": first.predictions["ml_s"][:, :, 0], "ml_m": first.predictions["ml_m"][:, :, 0]}
+    shared |= {f"ml_g{arm}": values[:, None] for arm, values in enumerate(result.columns(lambda rows: rows.mu).T)}
+    rows = []
+    for design, score in worlds.SCORES:
+        is_first = (design, score) == worlds.SCORES[0]
+        model = first if is_first else fit(frame, design, score, seed, external=shared)[0]
+        ideal = worlds.with_true_nuisances(frame, truth, design, score) - effects[design, score]
+        rows.append(record(effects[design, score], model.coef, model.se, score=f"{design} {score}", ideal=ideal))
+    return rows
+
+
+def users(world, seed):
+    """The one-sample ATE with the user's learners, on the same draws as the defaults."""
+    frame, truth = worlds.draw(world, seed)
+    binary = world == "rare outcome"
+    quiet = {"verbose": -1, "n_jobs": 1}
+    pairs = {
+        "LightGBM": ((LGBMClassifier if binary else LGBMRegressor)(**quiet), LGBMClassifier(**quiet)),
+        "forests": ((RandomForestClassifier if binary else RandomForestRegressor)(), RandomForestClassifier()),
+        "small forests": learners("forest"),
+        "small LightGBM": learners("boosted", binary),
+    }
+    pairs |= {"right learners": RIGHT[world]()} if world in RIGHT else {}
+    effect, rows, shared = worlds.population(world)[1]["one-sample", "ATE"], [], None
+    for name, pair in pairs.items():
+        model, flags = fit(frame, "one-sample", "ATE", seed, pair, shared)
+        shared = given(model, "ml_s")
+        rows.append(record(effect, model.coef, model.se, estimator=name, **flags))
+    true = {name: values[:, None] for name, values in truth.items()}
+    model, flags = fit(frame, "one-sample", "ATE", seed, external=true, refine=None)
+    return [*rows, record(effect, model.coef, model.se, estimator="true nuisances", **flags)]
+
+
+def few_labels(world, seed):
+    """The draws on which the coverage study runs genriesz."""
+    sim = make_one_sample(60_000, 0.005, random_state=seed)
+    model = DoubleMLSemiIRM(sim.data, random_state=seed).fit()
+    return [record(sim.ate, model.coef, model.se)]
+
+
+def mean_square(values):
+    return np.mean(np.square(values))
+
+
+def geometric_mean(values):
+    return np.exp(np.log(values).mean())
+
+
+def by_world(records):
+    first = records[records["score"] == "one-sample ATE"]
+    table = summarise(first, ["world"]).set_index("world")[["runs", "bias", "RMSE", "mean SE", "coverage"]]
+    ratios = records.groupby(["world", "score"])[["error", "ideal"]].agg(mean_square)
+    ratios = (ratios["error"] / ratios["ideal"]).unstack()
+    covers = summarise(records, ["world", "score"]).pivot_table("coverage", "world", "score")
+    table["MSE ratio"] = ratios["one-sample ATE"]
+    table["MSE ratio, all scores"] = ratios.apply(geometric_mean, axis=1)
+    table["coverage, all scores"] = covers.mean(axis=1)
+    table["lowest coverage"] = covers.min(axis=1)
+    pooled = pd.DataFrame({"coverage": covers.mean(), "MSE ratio": ratios.apply(geometric_mean)})
+    return table.reset_index(), pooled.reset_index()
+
+
+def against_users(records, theirs):
+    ours = records[records["score"] == "one-sample ATE"].set_index(["world", "seed"])["error"].rename("ours")
+    theirs = theirs.join(ours, on=["world", "seed"], how="inner")
+    theirs["misses"] = theirs["error"].abs() > 1.959964 * theirs["se"]
+    theirs["misses in silence"] = theirs["misses"] & ~theirs["warned"]
+    cells = theirs.groupby(["estimator", "world"], sort=False)
+    ratio = cells["ours"].agg(mean_square) / cells["error"].agg(mean_square)
+    table = cells[["misses", "misses in silence", "bias warning"]].mean().groupby("estimator", sort=False).mean()
+    table.insert(0, "runs", theirs.groupby("estimator").size())
+    table["defaults' MSE over it"] = ratio.groupby("estimator").agg(geometric_mean)
+    table["in the worst world"] = ratio.groupby("estimator").max()
+    return table.reset_index()
+
+
+if __name__ == "__main__":
+    args = options(__doc__, runs=500)
+    names = HEADLINE if args.quick else list(worlds.WORLDS)
+    others = [name for name in names if name not in HEADLINE]
+    parts = [simulate("defaults", defaults, names, args, round(OTHER_SHARE * args.runs))]
+    parts = [parts[0][parts[0]["world"].isin(others)], simulate("defaults", defaults, HEADLINE, args)]
+    records = pd.concat(parts[::-1])
+    theirs = simulate("users", users, names, args, round(TREES_SHARE * args.runs))
+    table, pooled = by_world(records)
+    publish("defaults-worlds", table, args)
+    publish("defaults-scores", pooled, args)
+    publish("defaults-users", against_users(records, theirs), args)
+    sparse = simulate("few-labels", few_labels, ["0.5% labels"], args, round(0.3 * args.runs))
+    publish("defaults-few-labels", summarise(sparse, ["world"]).drop(columns="SD"), args)

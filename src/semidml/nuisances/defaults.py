@@ -1,0 +1,103 @@
+"""The outcome and the propensity with the default learners, whose members are mixed by their out-of-fold errors."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from semidml._typing import Index, Mask, Matrix, Vector
+from semidml.learners.model import Model, Stacked
+from semidml.nuisances.base import Examples, Nuisance, Training
+from semidml.nuisances.pool import Pool
+from semidml.nuisances.propensity import Propensity
+from semidml.stacks.outcome import outcome_shares
+from semidml.stacks.propensity import propensity_shares
+
+
+def _held_out(pool: Pool, n_folds: int) -> Iterator[tuple[int, Mask, Mask]]:
+    """Yield each fold, its own seen rows, and those that may choose its mix. With no cross-fitting none may."""
+    for fold in range(n_folds):
+        own = pool.seen.fold == fold
+        yield fold, own, pool.only_seen.trains(fold) & ~own
+
+
+def _table(names: list[str], shares: list[Vector], losses: Vector) -> pd.DataFrame:
+    return pd.DataFrame({"share": np.mean(shares, axis=0), "held-out loss": losses}, pd.Index(names, name="member"))
+
+
+@dataclass(eq=False)
+class DefaultOutcomes(Nuisance):
+    """mu_d(x) for all arms, from one stack."""
+
+    seed = 0
+
+    def examples(self, pool: Pool) -> Examples:
+        """Return the outcomes and arms of the labeled rows."""
+        block = pool.seen.block
+        return Examples(pool.only_seen, ~np.isnan(block.y), (block.y, block.d.astype(int)))
+
+    def model(self, blank: Model, examples: Examples, rows: Index, fold: int) -> Model:
+        """Read a column per arm. A further fit within a fold takes that fold's mix."""
+        shares = self.models[fold].learner.shares if self.models else None
+        return blank.as_kind(Stacked, width=blank.learner.n_arms, shares=shares)
+
+    def settle(self, trainer: Training) -> None:
+        """Mix each fold's members by their errors on the other folds."""
+        if self.learner is None:
+            return
+        seen = trainer.pool.seen
+        examples = self.examples(trainer.pool)
+        y, d = examples.labels
+        names = self.learner.members
+        held_out = np.empty((len(y), len(names)))
+        folds = list(_held_out(trainer.pool, len(self.models)))
+        for fold, own, _ in folds:
+            if own.any():
+                members = np.array(self.models[fold].learner.predict_members(seen.x[own], names))
+                held_out[own] = members[:, np.arange(own.sum()), d[own]].T
+        for fold, _, others in folds:
+            if (rows := others & examples.usable).any():
+                self.models[fold].learner.shares = outcome_shares(held_out[rows], y[rows], seen.survey[rows])
+        errors = (held_out - y[:, None])[examples.usable]
+        self.members = _table(names, [model.learner.shares for model in self.models], np.sqrt((errors**2).mean(axis=0)))
+
+
+@dataclass(eq=False)
+class DefaultPropensity(Propensity):
+    """e(x) from a stack, which borrows the terms that the outcome's stack found."""
+
+    outcomes: DefaultOutcomes | None = field(default=None, repr=False)
+
+    def model(self, blank: Model, examples: Examples, rows: Index, fold: int) -> Model:
+        """Hand the stack the same fold's outcome model."""
+        if self.outcomes is not None and self.outcomes.models:
+            blank.learner.outcome = self.outcomes.models[fold].learner
+        shares = self.models[fold].learner.shares if self.models else None
+        n_arms = len(self.levels)
+        return blank.as_kind(Stacked, width=n_arms if n_arms > 2 else None, shares=shares)
+
+    def settle(self, trainer: Training) -> None:
+        """Mix each fold's members by their log loss on the other folds, and then calibrate as usual."""
+        assert self.learner is not None
+        seen = trainer.pool.seen
+        names = list(self.learner.members)
+        y = 1.0 * (seen.d[:, None] == self.learner.arms)
+        held_out: Matrix = np.empty((*y.shape, len(names)))
+        base = np.empty(y.shape)
+        folds = list(_held_out(trainer.pool, len(self.models)))
+        for fold, own, _ in folds:
+            if own.any():
+                held_out[own] = self.models[fold].learner.predict_members(seen.x[own]).transpose(1, 2, 0)
+                base[own] = self.models[fold].learner.base
+        for fold, _, rows in folds:
+            if rows.any():
+                weights = seen.survey[rows].repeat(y.shape[1])
+                mix = propensity_shares(
+                    held_out[rows].reshape(-1, len(names)), base[rows].ravel(), y[rows].ravel(), weights
+                )
+                self.models[fold].learner.shares = mix
+        eta = held_out + base[:, :, None]
+        losses = (np.logaddexp(0, eta) - y[:, :, None] * eta).mean(axis=(0, 1))
+        self.members = _table(names, [model.learner.shares for model in self.models], losses)
+        super().settle(trainer)

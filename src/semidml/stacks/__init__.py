@@ -1,0 +1,1 @@
+"""The default learners: mixes of a few quick models that fail in different ways."""
