@@ -1,9 +1,9 @@
 # Each target builds the virtual environment that it needs, and rebuilds it when a pyproject.toml changes.
 PYTHON ?= python3
-PLUGINS = matching estimands calibration
+PLUGINS = matching estimands calibration ratios
 PROJECTS = pyproject.toml $(wildcard plugins/*/pyproject.toml)
 EDITABLE = $(foreach name,$(PLUGINS),-e plugins/semidml-$(name))
-STUDIES = defaults paper weights refine coverage
+STUDIES = defaults paper weights riesz refine coverage
 # For example TORCH=torch==2.13.0, to pick a build that is at hand.
 TORCH ?= torch
 BIN = .venv/bin

@@ -1,21 +1,25 @@
 """Conformance kits for plugin authors. Each raises an ``AssertionError`` that names the broken rule."""
 
 import pickle
-from collections.abc import Mapping
+import warnings
+from collections.abc import Callable, Mapping
 from itertools import product
 from typing import Any
 
 import cloudpickle
 import numpy as np
+from scipy.special import ndtr
 from sklearn.base import BaseEstimator, clone
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
-from semidml._typing import Matrix, Vector
+from semidml._typing import Learner, Matrix, Vector
 from semidml.datasets import Simulation, make_one_sample, make_two_sample
 from semidml.dml.model import DoubleMLSemiIRM
+from semidml.exceptions import OverlapWarning
 from semidml.learners.prepare import prepare
 from semidml.refine import Context
 from semidml.registry import lookup
+from semidml.riesz import ClassifierRiesz
 from semidml.scores import Rows, Score
 
 __all__ = ["check_refiner", "check_riesz_learner", "check_score"]
@@ -39,7 +43,7 @@ def _instance(given: Any, kind: str) -> Any:
 
 
 def check_riesz_learner(learner: Any) -> None:
-    """Check a Riesz learner's interface, and that it recovers known weights.
+    """Check a Riesz learner's interface, that it recovers known weights, and that long tails do not blow them up.
 
     Parameters
     ----------
@@ -82,6 +86,32 @@ def check_riesz_learner(learner: Any) -> None:
     _require(np.allclose(fitted.predict(new[:7]), weights[:7], rtol=1e-4), learner, "predict each row on its own")
     _require(np.allclose(fit(rows, source, target).predict(new), weights), learner, "repeat itself when seeded")
     _require(np.allclose(_round_trip(fitted).predict(new), weights), learner, "survive pickling")
+    for tail, long in {"log-normal": np.exp(1.2 * x[:, 0]), "Pareto": 1 / ndtr(-x[:, 0]) ** (1 / 1.5)}.items():
+        _check_long_tail(learner, fit, tail, np.column_stack([long, x[:, 1]]), ndtr(x[:, 0]))
+
+
+def _check_long_tail(learner: Learner, fit: Callable[..., Learner], tail: str, x: Matrix, rank: Vector) -> None:
+    """Source rows thin out along the tail, and the true weights stay under 25."""
+    chance = 0.36 - 0.32 * rank
+    is_source = np.random.default_rng(1).uniform(size=len(x)) < chance
+    train = np.arange(len(x)) % 2 == 0
+    far = np.column_stack([x[:, 0].max() * np.array([1, 3, 100]), np.zeros(3)])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", OverlapWarning)  # a learner may well say that the tail is thin
+        fitted = fit(x[train], 1.0 * is_source[train], np.ones(len(x))[train])
+        weights = np.asarray(fitted.predict(np.vstack([x[~train], far])))
+    _require(np.isfinite(weights).all(), learner, f"predict finite weights, with a {tail} covariate")
+    if not _is_users_classifier(learner):
+        _require(np.abs(weights).max() < 20 * 25, learner, f"keep weights bounded far out in a {tail} covariate's tail")
+        size = np.average(weights[:-3] ** 2, weights=chance[~train]) / np.average(
+            chance[~train] ** -2, weights=chance[~train]
+        )
+        _require(size < 4, learner, f"not inflate the weights' mean square, with a {tail} covariate")
+
+
+def _is_users_classifier(learner: Learner) -> bool:
+    """Its probabilities are used as they come, so their bounds are the user's affair."""
+    return isinstance(learner, ClassifierRiesz)
 
 
 def _round_trip(fitted: Any) -> Any:
@@ -147,7 +177,9 @@ def check_refiner(step: Any) -> None:
         external = simulation.external_predictions()
         plain = _model(simulation, score=score).fit(external_predictions=external)
         try:
-            refined = _model(simulation, score=score, refine=_Watched(step)).fit(external_predictions=external)
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "The external_predictions")  # a step may replace them
+                refined = _model(simulation, score=score, refine=_Watched(step)).fit(external_predictions=external)
         except (ValueError, TypeError) as error:
             raise AssertionError(f"{type(step).__name__} must run with score={score!r}: {error}") from error
         _require(abs(refined.coef[0] - truth) < 4 * plain.se[0], step, "keep the estimate near the truth")

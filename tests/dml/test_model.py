@@ -17,6 +17,7 @@ from helpers import (
     external,
     labeled_only,
     paper_one_sample,
+    paper_two_sample,
     result,
     semi,
 )
@@ -48,8 +49,7 @@ ONE = make_one_sample(1500, 0.3, random_state=0)
         (SIM.data, {"riesz": "magic"}, "Unknown riesz.*'kl'"),
         (SIM.data, {"riesz": LinearRegression()}, "no predict_proba"),
         (SIM.data, {"refine": ["tmle", "polish"]}, "Unknown refine.*'tmle'"),
-        (SIM.data, {"ml_m": None}, "ml_m is None"),
-        (SIM.data, {"ml_m": None, "riesz": "kl", "score": "ATT"}, "ml_m is None"),
+        (SIM.data, {"ml_m": "forest"}, "Unknown ml_m='forest'"),
         (SIM.data, {"ml_g": NeverFit()}, "is a classifier, but 'y' is not binary"),
         (SIM.data, {"same_population": True, "ml_s": NeverFit()}, "nothing to fit"),
         (SIM.data, {"weights": np.ones(400)}, "each of the 2000 rows"),
@@ -277,3 +277,28 @@ def test_att_weights_never_train_on_their_own_folds_treatments(beta, calibration
     after = weights(SIM.frame.assign(d=SIM.frame["d"].mask(SIM.frame.index.isin(test), 1.0 * (SIM.frame["x3"] > 1))))
     assert_allclose(after[test], before[test], rtol=1e-12)
     assert not np.allclose(after[train], before[train], rtol=0.01)
+
+
+def test_no_ml_m_needs_its_predictions_or_direct_weights():
+    model = DoubleMLSemiIRM(SIM.data, NeverFitRegressor(), None, beta=0.0)
+    with pytest.raises(ValueError, match="ml_m is None"):
+        model.fit()
+    given = SIM.external_predictions()
+    assert_same(model.fit(external_predictions=given), semi(SIM.data).fit(external_predictions=given))
+
+
+@pytest.mark.parametrize("beta", [0.0, 0.4])
+def test_the_att_takes_its_propensity_and_label_weight_from_the_ates_weights(beta):
+    g0, g1, e, s = SIM.nuisances.values()
+    w = 5 * (beta + (1 - beta) * (1 - s) / s / 4)
+    model = DoubleMLSemiIRM(SIM.data, NeverFitRegressor(), None, score="ATT", beta=beta, riesz="kl", ml_s=NeverFit())
+    model.fit(external_predictions=external(ml_g0=g0, ml_g1=g1, riesz0=w / (1 - e), riesz1=w / e))
+    assert result(model) == pytest.approx(paper_two_sample("ATT", beta, SIM.data.y, SIM.data.d, g0, g1, e, s))
+
+
+@allow_overlap
+def test_the_att_with_no_ml_m_under_dropout():
+    sim = make_one_sample(100_000, 0.5, selection=0.5, dropout=True, random_state=0)
+    model = DoubleMLSemiIRM(sim.data, LinearRegression(), None, 2, score="ATT", riesz="kl", random_state=0).fit()
+    complete = DoubleMLSemiData(sim.frame.assign(d=sim.frame["d"].where(sim.frame["y"].notna())), "y", "d")
+    assert_finds(model, sim.att, semi(complete, score="ATT", n_folds=2).fit().coef[0])

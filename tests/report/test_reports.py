@@ -29,6 +29,8 @@ def test_compare_equals_the_textbook_estimators():
     assert_allclose(table["coef"], [model.coef[0], aipw.mean(), ipw, regression])
     assert_allclose(table["std err"], [model.se[0], aipw.std(ddof=0) / np.sqrt(2000), np.nan, np.nan])
     assert_allclose(table.iloc[0, 2:4].astype(float), model.confint(level=0.9).iloc[0])
+    plain = np.sum(odds * y * (d / e - (1 - d) / (1 - e))) / 6000
+    assert model.compare().loc["plain IPW", "coef"] == pytest.approx(plain)
     assert table["95.0 %"].isna().tolist() == [False, False, True, True]
     assert ["unlabeled" in words for words in table["population"]] == [True, False, True, True]
 

@@ -2,12 +2,13 @@ import numpy as np
 import pytest
 import torch
 from semidml_torch import NeuralRiesz
+from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.linear_model import LinearRegression
 
 import semidml
 from semidml.datasets import make_two_sample
 from semidml.riesz import BregmanLoss
-from semidml.testing import check_riesz_learner
+from semidml.testing import check_refiner, check_riesz_learner
 
 OWN = BregmanLoss(lambda a: a * np.log(a), lambda a: np.log(a) + 1, lambda eta: np.exp(eta - 1))
 
@@ -51,3 +52,53 @@ def test_is_found_by_entry_point_and_finds_the_effect():
     sim = make_two_sample(2000, 4000, mean_shift=0.5, random_state=0)
     model = semidml.DoubleMLSemiIRM(sim.data, LinearRegression(), None, beta=0.0, riesz="neural", random_state=0)
     assert abs(model.fit(n_jobs_cv=2).coef[0] - sim.ate) < 3 * model.se[0]
+
+
+@pytest.mark.parametrize("loss", ["squared", "kl", "logistic"])
+def test_the_non_negative_correction_conforms(loss):
+    check_riesz_learner(NeuralRiesz(loss, max_ratio=10))
+
+
+@pytest.mark.filterwarnings("ignore::semidml.SemiDMLWarning")
+def test_the_correction_stops_a_network_from_memorising_the_target():
+    x = np.random.default_rng(0).normal(size=(200, 20))  # no shift, so every weight is 1
+    source = 1.0 * (np.arange(200) < 100)
+    settings = {"loss": "kl", "weight_decay": 0, "max_epochs": 150, "patience": 150, "random_state": 0}
+    farthest = {}
+    for bound in (None, 2):
+
+        class Watched(NeuralRiesz):
+            def _eta(self, z, bound=bound):
+                eta = super()._eta(z)
+                farthest[bound] = max(farthest.get(bound, 0), np.abs(eta).max())
+                return eta
+
+        Watched(max_ratio=bound, **settings).fit(x, source, 1 - source)
+    assert farthest[2] < farthest[None] / 2
+
+
+def test_riesznet_conforms():
+    check_refiner("riesznet")
+
+
+def test_riesznet_learns_both_heads_and_never_its_own_fold():
+    sim = make_two_sample(2000, 2000, mean_shift=0.5, random_state=0)
+
+    def fit(frame):
+        data = semidml.DoubleMLSemiData(frame, "y", "d", unlabeled=sim.unlabeled)
+        learners = DummyRegressor(), DummyClassifier(), 2
+        return semidml.DoubleMLSemiIRM(
+            data, *learners, beta=0.0, ml_s=DummyClassifier(), refine="riesznet", random_state=0
+        ).fit()
+
+    model = fit(sim.frame)
+    oracle = semidml.DoubleMLSemiIRM(sim.data, beta=0.0, refine=None).fit(
+        external_predictions=sim.external_predictions()
+    )
+    weights, truth = (np.abs(each.sensitivity_elements["riesz_rep"].ravel()[:2000]) for each in (model, oracle))
+    assert np.mean((weights - truth) ** 2) < truth.var() / 2
+    mu = model.predictions["ml_g1"].ravel()
+    assert np.mean((mu - sim.nuisances["ml_g1"]) ** 2) < sim.nuisances["ml_g1"].var() / 15
+    test = model.smpls[0][0][1]
+    moved = fit(sim.frame.assign(y=sim.frame["y"] + 5 * sim.frame.index.isin(test)))
+    np.testing.assert_allclose(moved.predictions["ml_g1"].ravel()[test], mu[test])

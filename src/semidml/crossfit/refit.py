@@ -43,6 +43,17 @@ def training_rows(fit: FitResult, fold: int) -> Rows:
     return rows.replace(mu=mu).take(fit.pool.only_seen.trains(fold) & rows.labeled)
 
 
+def training_pool(fit: FitResult, fold: int) -> tuple[Rows, Rows]:
+    """Return a fold's seen and sampled training rows. A tilt's propensity comes from models that never saw the fold."""
+    pool = fit.pool
+    parts = [fit.unrefined.rows(), Rows(fit.sample) if pool.sample else fit.unrefined.rows().take(np.arange(0))]
+    if not fit.score.tilt.constant:
+        propensity = np.split(fit.nuisances.propensity.without_fold(Trainer(fit), fold), [len(fit.seen)])
+        parts = [rows.replace(propensity=values) for rows, values in zip(parts, propensity, strict=True)]
+    trains = np.split(pool.trains(fold), [len(fit.seen)])
+    return parts[0].take(trains[0]), parts[1].take(trains[1])
+
+
 def refit_weights(
     fit: FitResult, fold: int, arm: int, scale: Callable[[Matrix], Vector] | None, learner: Learner | None
 ) -> Callable[[Rows], Vector]:

@@ -114,7 +114,6 @@ def resolve_outcome_learners(ml_g: Any, data: DoubleMLSemiData) -> list[Learner]
 
 def resolve_learners(
     data: DoubleMLSemiData,
-    score: Score,
     design: Design,
     same_population: bool,
     *,
@@ -128,9 +127,6 @@ def resolve_learners(
     outcome_learners = resolve_outcome_learners(ml_g, data)
     if ml_m is not None:
         _check_learner(ml_m, "ml_m", "predict_proba")
-    elif riesz is None or not score.tilt.constant:
-        why = "the residual weights come from it unless riesz is set" if riesz is None else f"{score!r} weights by it"
-        raise ValueError(f"ml_m is None, but the propensity is needed: {why}. Pass a classifier.")
     if same_population and ml_s is not None:
         raise ValueError("same_population=True says that labels fell at random, so ml_s has nothing to fit. Drop one.")
     label_learner = resolve_weight_learner("auto" if ml_s is None else ml_s, "ml_s")

@@ -69,7 +69,7 @@ class SemiModel(LinearScoreMixin, DoubleML):
         self._trimming_rule = trimming[1]
         rule = self._resolve_score(score)
         design = arguments.resolve_design(beta, data)
-        resolved = arguments.resolve_learners(data, rule, design, bool(same_population), **learners)
+        resolved = arguments.resolve_learners(data, design, bool(same_population), **learners)
         steps = arguments.resolve_steps(None if callable(score) and is_auto(refine) else refine, resolved)
         if callable(score) and (resolved.riesz is not None or steps or weights is not None):
             raise ValueError("A callable score never sees riesz, refine or weights. Drop them, or use a named score.")

@@ -41,7 +41,7 @@ class DoubleMLSemiIRM(SemiModel):
         The outcome regression. ``"auto"`` is a stack of several models. A learner of yours is fitted in each arm;
         a dict gives each arm its own, by the treatment's levels or by 0 and 1.
     ml_m : "auto", classifier or None, default="auto"
-        The propensity. May be None for the ATE when ``riesz`` is set.
+        The propensity. None needs its external predictions, or ``riesz``, whose weights then give the ATT's propensity.
     n_folds : int, default=5
     n_rep : int, default=1
     score : str, Score or callable, default="ATE"
@@ -188,7 +188,7 @@ class DoubleMLSemiIRM(SemiModel):
         self._stored = stored
         self._store_predictions = store_predictions
         nuisances = stored.result.first.nuisances
-        judged = [name for name in stored.names if nuisances[name] not in nuisances.representers]
+        judged = [name for name in stored.names if not name.startswith("riesz")]
         self._is_classifier = {name: nuisances[name].is_probability for name in judged}
         self._models = None
         if store_models:

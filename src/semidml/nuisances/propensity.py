@@ -42,16 +42,20 @@ class Propensity(Nuisance):
         seen = pool.seen
         if seen.setup.calibration is None or not self.exists:
             return
-        (raw,) = seen.raw(self)
+        raw = self.raw(seen)
         for fold in range(seen.predictor.split.n_folds):
             own = pool.trains(fold) | (seen.setup.calibration == "pooled")
             self.calibrators.append(_calibrator(raw[own], seen.d[own]))
+
+    def raw(self, rows: Predicted) -> Vector:
+        """Return e(x) before calibration and clipping."""
+        return rows.raw(self)[0]
 
     def values(self, rows: Predicted) -> Vector:
         """Return e(x)."""
         if not self.exists:
             raise Unavailable("The propensity is needed here, and ml_m is None. Pass a classifier.")
-        values = rows.raw(self)[0].copy()
+        values = self.raw(rows).copy()
         for fold, calibrate in enumerate(self.calibrators):
             if (own := rows.fold == fold).any():
                 values[own] = calibrate(values[own])

@@ -11,6 +11,7 @@ from semidml.data.table import Table
 from semidml.learners.parts import classifies
 from semidml.nuisances.base import External, Nuisance
 from semidml.nuisances.defaults import DefaultOutcomes, DefaultPropensity
+from semidml.nuisances.joint import ArmWeight, JointLabeling, JointPropensity
 from semidml.nuisances.labeling import Labeling
 from semidml.nuisances.outcome import EffectModel, Outcome
 from semidml.nuisances.predicted import Predicted, Setup
@@ -44,6 +45,7 @@ class Nuisances:
 
     default_outcomes: DefaultOutcomes
     outcomes: list[Outcome]
+    arm_weights: list[ArmWeight]
     propensity: Propensity
     labeling: Labeling
     effect: EffectModel
@@ -112,23 +114,29 @@ def choose_nuisances(
         labeling.stage = None  # the score has no use for w, though a step or a report may
     lost_in = np.unique(table.seen.d[np.isnan(table.seen.y)])
     responses = [Response(f"ml_r{arm}", AutoRiesz() if arm in lost_in else None, arm=arm) for arm in arms]
+    direct = [source(f"riesz{arm}", learners.riesz) for arm in arms]
+    arm_weights: list[ArmWeight] = []
+    if not propensity.exists and learners.riesz is None:
+        raise ValueError(
+            "ml_m is None, but the propensity is needed. Pass a classifier or 'auto', give its external_predictions, "
+            "or set riesz to fit the weights directly."
+        )
+    if not propensity.exists and not untilted:
+        propensity = JointPropensity("ml_m", levels=table.levels, weights=arm_weights)
+        labeling = JointLabeling(
+            **source("ml_s", learners.ml_s), weights=arm_weights, stage=0 if labeling.given or setup.normalize else None
+        )
+        arm_weights += [
+            ArmWeight(**direct[arm], arm=arm, propensity=propensity, labeling=labeling, response=responses[arm])
+            for arm in arms
+        ]
+        direct = [{"name": f"a{arm}"} for arm in arms]
+    stage = (propensity.stage or 0) + (not untilted)  # a tilted target waits for the propensity
     representers = [
         Representer(
-            **source(f"riesz{arm}", learners.riesz),
-            arm=arm,
-            stage=(propensity.stage or 0) + (not untilted),  # a tilted target waits for the propensity
-            propensity=propensity,
-            labeling=labeling,
-            response=responses[arm],
+            **direct[arm], arm=arm, stage=stage, propensity=propensity, labeling=labeling, response=responses[arm]
         )
         for arm in arms
     ]
-    return Nuisances(
-        default_outcomes,
-        outcomes,
-        propensity,
-        labeling,
-        EffectModel("ml_tau", learners.ml_tau),
-        responses,
-        representers,
-    )
+    effect = EffectModel("ml_tau", learners.ml_tau)
+    return Nuisances(default_outcomes, outcomes, arm_weights, propensity, labeling, effect, responses, representers)

@@ -17,6 +17,13 @@ from semidml.riesz.losses import held_out_loss
 from semidml.scores import Rows
 
 
+def untilted_examples(pool: Pool, source: Vector) -> RatioExamples:
+    """Return the ATE's problem for an arm's rows."""
+    # A labeled row stands at least for itself. Taking that out gives the paper's KL-Riesz.
+    floor = pool.seen.setup.design.target(seen=True)
+    return replace(RatioExamples.of(pool, source, pool.join(lambda rows: rows.t) - floor * source), floor=floor)
+
+
 @dataclass(eq=False, kw_only=True)
 class Representer(Ratio):
     """With a learner, the arm's labeled rows are the source and t h the target. Without, a_d = w h / (e_d r_d)."""
@@ -47,11 +54,9 @@ class Representer(Ratio):
         seen = pool.seen
         setup = seen.setup
         source = pad(seen.survey * seen.block.in_arm(self.arm), pool)
-        t = pool.join(lambda rows: rows.t)
         if setup.score.tilt.constant:
-            # A labeled row stands at least for itself. Taking that out gives the paper's KL-Riesz.
-            floor = setup.design.target(seen=True)
-            return replace(RatioExamples.of(pool, source, t - floor * source), floor=floor)
+            return untilted_examples(pool, source)
+        t = pool.join(lambda rows: rows.t)
         # These sizes owe nothing to the treatments, so no fold learns of its own through them.
         examples = RatioExamples.of(pool, source, t * h)
         return replace(examples, usable=examples.usable | pool.is_seen, sizes=(1.0 * pool.is_seen, t))
@@ -97,6 +102,7 @@ class Representer(Ratio):
 
     def loss(self, pool: Pool, refined: Callable[[Predicted], Rows]) -> float:
         """Return the held-out Bregman loss."""
-        examples = self._examples(pool, pool.join(lambda rows: rows.h))
+        examples = self.examples(pool)
+        assert isinstance(examples, RatioExamples)
         source, target = examples.labels
         return held_out_loss(pool.join(self.values), source, target + examples.floor * source)

@@ -82,6 +82,21 @@ class Context:
         """
         return refit.training_rows(self._fit, fold)
 
+    def training_pool(self, fold: int) -> tuple[Rows, Rows]:
+        """Return the rows on which a step may train a model of its own for a fold.
+
+        Their ``x``, ``y``, ``d`` and ``target``, and the score's tilt of them, owe nothing to that fold.
+
+        Parameters
+        ----------
+        fold : int
+
+        Returns
+        -------
+        seen, sample : Rows
+        """
+        return refit.training_pool(self._fit, fold)
+
     def fit_riesz(
         self, fold: int, arm: int, scale: Callable[[Matrix], Vector] | None = None, learner: Learner | str | None = None
     ) -> Callable[[Rows], Vector]:

@@ -81,7 +81,7 @@ def bias(estimate: Estimate) -> Iterator[Finding]:
         return
     nuisances = fit.nuisances
     weights: Nuisance = nuisances.labeling if move.from_labels / move.size > 0.5 else nuisances.propensity
-    weights = nuisances.representers[0] if nuisances.representers[0].exists else weights
+    weights = next((each for each in [*nuisances.arm_weights, *nuisances.representers] if each.exists), weights)
     has_default = nuisances.default_outcomes.exists
     outcome = nuisances.default_outcomes if has_default else nuisances.outcomes[-1]
     yield Finding(

@@ -244,7 +244,7 @@ def given_values(fit: FitResult, used: set[str]) -> Iterator[Finding]:
         yield Finding(
             "The given ml_s is used as it is.", "It must be the chance of a label in the survey-weighted stack."
         )
-    if nuisances.representers[0].given:
+    if any(each.given for each in [*nuisances.arm_weights, *nuisances.representers]):
         return  # predictions fed back from a fit with riesz hold all that it stored
     # NaN says nothing, and nor does a chance of 1 where every row is labeled.
     unused = [

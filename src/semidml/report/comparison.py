@@ -8,7 +8,7 @@ import pandas as pd
 
 from semidml.inference.estimate import Estimate
 from semidml.inference.result import Result, combine, interval, interval_names
-from semidml.report.averages import averages
+from semidml.report.averages import Averages, averages
 
 
 def _ipw(estimate: Estimate) -> float:
@@ -16,6 +16,14 @@ def _ipw(estimate: Estimate) -> float:
     rows = estimate.fit.unrefined.rows()
     arms = [rows.take(rows.in_arm(arm)) for arm in range(len(rows.mu))]
     return estimate.factor * np.dot(estimate.contrast, [np.average(own.y, weights=own.weight) for own in arms])
+
+
+def _plain_ipw(rep: Averages) -> float:
+    """Return the paper's IPW estimate, whose weights need not add up."""
+    estimate = rep.estimate
+    rows = estimate.fit.unrefined.rows()
+    totals = [rows.weight[own] @ rows.y[own] for own in map(rows.in_arm, range(len(rows.mu)))]
+    return estimate.factor * np.dot(estimate.contrast, totals) / (estimate.fit.design.n * rep.mean("regression mass"))
 
 
 def compare(result: Result, level: float, second_opinion: Result | None = None) -> pd.DataFrame:
@@ -34,6 +42,7 @@ def compare(result: Result, level: float, second_opinion: Result | None = None) 
         "labeled-only AIPW": line((rep.effect("aipw") for rep in reps), own),
         "IPW": line((_ipw(estimate), np.nan) for estimate in result.estimates),
         "regression adjustment": line((rep.effect("regression")[0], np.nan) for rep in reps),
+        "plain IPW": line((_plain_ipw(rep), np.nan) for rep in reps),
         "balanced": line(rep.effect("balanced") for rep in reps),
     }
     if second_opinion is not None:

@@ -52,6 +52,8 @@ class RieszLearner(BaseEstimator):
     _rescales = False
     #: The names of an array's columns, if the caller knows them.
     _names: list[str] | None = None
+    #: The weights level off at these values, which no source row reached.
+    _limits = (-np.inf, np.inf)
 
     def _fit(self, X: Inputs, source: Vector, target: Vector, groups: Vector | None) -> Vector | None:
         """Fit, and return the weights of the source rows if they are at hand."""
@@ -119,22 +121,27 @@ class RieszLearner(BaseEstimator):
         -------
         ndarray of shape (n_rows,)
         """
-        weights = self._weights(X)
+        raw = self._unlimited(X)
+        weights = self._scale * raw
         if huge := np.count_nonzero(np.abs(weights) > self._huge):
             warn(
-                f"{type(self).__name__} gives {huge} of {len(X)} rows a weight above that of the whole "
+                f"{type(self).__name__} would give {huge} of {len(X)} rows a weight above that of the whole "
                 f"target (largest {np.abs(weights).max():.3g}): they lie far from the source rows. {REMEDY}",
                 OverlapWarning,
             )
-        return weights
+        return self._scale * np.clip(raw, *self._limits)
 
     def _weights(self, X: Inputs) -> Vector:
         """Predict with no warning, for a caller that clips and counts for itself."""
+        raw = self._unlimited(X)
+        return self._scale * np.clip(raw, *self._limits)
+
+    def _unlimited(self, X: Inputs) -> Vector:
         check_is_fitted(self)
         X = self._covariates(X)
         if X.shape[1] != self.n_features_in_:
             raise ValueError(f"X has {X.shape[1]} columns; pass the {self.n_features_in_} used in fit.")
-        return self._scale * self._predict(X)
+        return self._predict(X)
 
     def score(self, X: Inputs, source: ArrayLike, target: ArrayLike) -> float:
         """Return minus the logistic Bregman loss, one yardstick for learners of any loss.

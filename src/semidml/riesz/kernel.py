@@ -5,6 +5,7 @@ from scipy.spatial.distance import pdist
 from sklearn.kernel_approximation import Nystroem
 
 from semidml._typing import Matrix, Vector
+from semidml.learners.tails import bend, find_bends
 from semidml.riesz.base import Standardiser, inner_folds
 from semidml.riesz.linear import FeatureRiesz
 from semidml.riesz.losses import Loss, get_loss
@@ -17,11 +18,10 @@ class KernelRiesz(FeatureRiesz):
     Parameters
     ----------
     loss : str or Loss, default="logistic"
-        Under the other losses one outlying target row can sway the held-out choice of a penalty.
     n_components : int, default=100
         Number of landmark rows.
     bandwidth : float or "auto", default="auto"
-        Of the Gaussian kernel, on standardised covariates. ``"auto"`` tries 0.5, 1 and 2 times the
+        Of the Gaussian kernel, on straightened, standardised covariates. ``"auto"`` tries 0.5, 1 and 2 times the
         median distance between landmarks, and keeps the one with the lowest held-out loss.
     strength : float or "auto", default="auto"
         Penalty on the kernel norm.
@@ -51,17 +51,24 @@ class KernelRiesz(FeatureRiesz):
         self.random_state = random_state
 
     def _features(self, X: Matrix) -> Matrix:
-        return np.asarray(self._map.transform(self._standardise(X)))
+        return np.asarray(self._map.transform(self._standardise(self._straight(X))))
+
+    def _straight(self, X: Matrix) -> Matrix:
+        return bend(X.copy(), self._bends) if self._bends else X
 
     def _fit(self, X: Matrix, source: Vector, target: Vector, groups: Vector | None) -> Vector:
         self._check_strength()
         if self.bandwidth != "auto" and (isinstance(self.bandwidth, str) or not self.bandwidth > 0):
             raise ValueError(f"bandwidth must be 'auto' or a positive number, got {self.bandwidth!r}.")
         rng = self._rng()
-        self._standardise = Standardiser(X)
+        some = X[:: 1 + len(X) // 5000]
+        self._bends = find_bends(Standardiser(some, scale=False)(some)[:, : X.shape[1]])
+        self._standardise = Standardiser(self._straight(X))
         chance = source + target / target.sum()
         size = min(self.n_components, int(np.count_nonzero(chance)))
-        landmarks = self._standardise(X[rng.choice(len(X), size, replace=False, p=chance / chance.sum())])
+        landmarks = self._standardise(
+            self._straight(X[rng.choice(len(X), size, replace=False, p=chance / chance.sum())])
+        )
         distances = pdist(landmarks)
         median = np.median(distances[distances > 0]) if distances.any() else 1.0
         bandwidths = median * np.array([1, 2, 0.5]) if self.bandwidth == "auto" else [float(self.bandwidth)]

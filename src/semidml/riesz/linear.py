@@ -11,13 +11,16 @@ from sklearn.preprocessing import PolynomialFeatures
 
 from semidml._typing import Index, Inputs, Learner, Matrix, Vector, take
 from semidml.exceptions import BalanceError, ConvergenceWarning, OverlapWarning, warn
+from semidml.learners.tails import bend, find_bends
 from semidml.riesz.base import REMEDY, RieszLearner, Standardiser, effective_size, inner_folds
 from semidml.riesz.losses import Loss, get_loss
-from semidml.riesz.path import FeatureProblem
+from semidml.riesz.path import HEADROOM, FeatureProblem
 from semidml.riesz.solver import Solution, solve
 
 _FOLDS = 5
 _BLOCK = 8192
+_RANGE_ROWS = 5000
+_EXACT_HEADROOM = 4.0  # exact balance is asked for its formula, so that is left alone for longer
 
 
 class FeatureRiesz(RieszLearner):
@@ -71,7 +74,10 @@ class FeatureRiesz(RieszLearner):
         self.coef_ = fit.theta[1:] * task.factor
         self._centre = task.centre
         self._level = fit.theta[0]
-        return weights[task.source > 0]
+        fitted = weights[task.source > 0]
+        headroom = HEADROOM if strength > 0 else _EXACT_HEADROOM
+        self._limits = headroom * min(fitted.min(), -fitted.mean()), headroom * fitted.max()
+        return fitted
 
     def _predict(self, X: Inputs) -> Vector:
         blocks = (take(X, slice(start, start + _BLOCK)) for start in range(0, len(X), _BLOCK))
@@ -83,6 +89,8 @@ class LinearRiesz(FeatureRiesz):
     """Riesz regression that is linear in features on the scale of the loss's link.
 
     With ``strength=0.0`` the squared loss gives stable balancing weights and KL entropy balancing.
+    With a penalty, long-tailed covariates are straightened unless ``features`` is given, and features are bounded
+    near the source rows' range. In either case a new row's weight levels off not far above the largest fitted one.
 
     Parameters
     ----------
@@ -102,10 +110,13 @@ class LinearRiesz(FeatureRiesz):
     Attributes
     ----------
     coef_ : ndarray
-        Coefficients of the features, in their own units, for weights rescaled to mean 1.
+        Coefficients of the features, in their own or straightened units, for weights rescaled to mean 1.
     strength_ : float
     converged_ : bool
     """
+
+    _bends: dict[int, tuple[float, float]]
+    _range: tuple[Vector, Vector] | None
 
     def __init__(
         self,
@@ -133,9 +144,22 @@ class LinearRiesz(FeatureRiesz):
     def _features(self, X: Inputs) -> Matrix:
         X = self._complete(X)
         if self.features_ is None:
-            return X
-        phi = self.features_.transform(X if isinstance(X, pd.DataFrame) else np.asfortranarray(X))
-        return np.asarray(phi.toarray() if sparse.issparse(phi) else phi, dtype=float)
+            phi = bend(np.array(X), self._bends) if self._bends else X
+        else:
+            phi = self.features_.transform(X if isinstance(X, pd.DataFrame) else np.asfortranarray(X))
+            phi = np.asarray(phi.toarray() if sparse.issparse(phi) else phi, dtype=float)
+        return phi if self._range is None else np.clip(phi, *self._range)
+
+    def _tame(self, X: Inputs, source: Vector) -> None:
+        """Keep one far row from swaying the fit or the choice of a penalty."""
+        if self.features_ is None:
+            self._bends = find_bends(self._complete(take(X, slice(None, None, 1 + len(X) // _RANGE_ROWS))))
+        rows = np.flatnonzero(source)
+        phi = self._features(take(X, rows[:: 1 + len(rows) // _RANGE_ROWS]))
+        low = phi.min(axis=0)
+        high = phi.max(axis=0)
+        margin = np.where(high > low, (high - low) / 2, np.inf)  # a constant feature is reported, not hidden
+        self._range = low - margin, high + margin
 
     def _feature_names(self, columns: Index) -> list[str]:
         names = list(self._columns_in)
@@ -157,6 +181,10 @@ class LinearRiesz(FeatureRiesz):
         self.features_ = None if self.features is None else clone(self.features).fit(self._complete(X))
         if isinstance(self.features_, PolynomialFeatures):
             self.features_.set_params(order="F")  # the same numbers, several times faster
+        self._bends = {}
+        self._range = None
+        if self.strength != 0:
+            self._tame(X, source)
         auto = self.strength == "auto"
         fold = inner_folds(source, target, _FOLDS, self._rng(), groups) if auto else None
         task = FeatureProblem(lambda rows: self._features(take(X, rows)), get_loss(self.loss), source, target, fold)

@@ -12,6 +12,8 @@ from semidml.riesz.solver import Problem, Solution, solve
 _BLOCK = 2048
 _ENOUGH_HELD_OUT = 10_000  # source rows; further folds would not change the choice
 _PATIENCE = 3
+#: A new row's weight is at most this many times the largest of a source row.
+HEADROOM = 1.5
 
 
 class FeatureProblem:
@@ -120,7 +122,7 @@ class FeatureProblem:
             carried = effective_size(splits[0][0].source * self.loss.weight(fits[0].eta))
             if not all(fit.converged for fit in fits) or carried < min(3, size / 2):
                 break
-            loss = np.mean([test.value(f.theta, f.eta) for (_, test), f in zip(splits, fits, strict=True)])
+            loss = np.mean([_held_out_loss(train, test, fit) for (train, test), fit in zip(splits, fits, strict=True)])
             since = since + 1 if loss > best[1] else 0
             if loss < best[1]:
                 best = (float(strength), float(loss), fits[0])
@@ -128,3 +130,10 @@ class FeatureProblem:
                 break
         warm = best[2]
         return *best[:2], Solution(warm.theta, warm.eta, self.problem().gradient(warm.eta), warm.hessian, False)
+
+
+def _held_out_loss(train: Problem, test: Problem, fit: Solution) -> float:
+    """Score a fit with its weights levelled off, as they will be, so that no one held-out row decides."""
+    top = fit.eta[train.source > 0].max()
+    ceiling = train.loss.link(HEADROOM * train.loss.weight(np.array([top])))[0]
+    return test.value(fit.theta, np.minimum(fit.eta, max(ceiling, top)))

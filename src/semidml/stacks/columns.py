@@ -1,13 +1,11 @@
 """Covariates of any scale, skew and missingness, as tame columns."""
 
 import numpy as np
-from scipy.special import ndtri
 
-from semidml._typing import Matrix, Vector
+from semidml._typing import Matrix
+from semidml.learners.tails import bend, find_bends
 
 _ROWS = 5000
-_LEVELS = (np.arange(200) + 0.5) / 200
-_BENDS = (0.01, 0.05, 0.2, 1.0)  # times the spread
 
 
 class Columns:
@@ -22,7 +20,7 @@ class Columns:
         self.kept = np.flatnonzero(np.fmax.reduce(x, axis=0) > np.fmin.reduce(x, axis=0))
         known = np.maximum(len(x) - missing.sum(axis=0), 1)
         self.fill = (np.where(missing, 0, x).sum(axis=0) / known)[self.kept]
-        self.bends = _bends(self._filled(x[:: 1 + len(x) // _ROWS]))
+        self.bends = find_bends(self._filled(x[:: 1 + len(x) // _ROWS]))
         self.n_tame = len(self.kept) + len(self.flagged)
         z = self._unscaled(x)
         low = z.min(axis=0)
@@ -51,8 +49,7 @@ class Columns:
         if not self.bends and not len(self.flagged):
             return z
         own_scale = z[:, list(self.bends)]
-        for j, (centre, width) in self.bends.items():
-            z[:, j] = np.arcsinh((z[:, j] - centre) / width)
+        bend(z, self.bends)
         return np.hstack([z, np.isnan(x[:, self.flagged]), own_scale])
 
     def __call__(self, x: Matrix) -> Matrix:
@@ -62,26 +59,3 @@ class Columns:
         z -= self.mean
         z /= self.scale
         return z
-
-
-def _bends(x: Matrix) -> dict[int, tuple[float, float]]:
-    """For each long-tailed column, return the centre and width of the arcsinh that makes it most nearly normal."""
-    ordered = np.sort(x, axis=0)[(_LEVELS * len(x)).astype(int)]
-    centred = x - x.mean(axis=0)
-    squares = centred**2 / np.maximum((centred**2).mean(axis=0), 1e-300)
-    skew = (squares * np.sqrt(squares) * np.sign(centred)).mean(axis=0)
-    long_tailed = (np.abs(skew) > 1) | ((squares**2).mean(axis=0) > 6)
-    bends = {}
-    for j in np.flatnonzero(long_tailed & (np.count_nonzero(np.diff(ordered, axis=0), axis=0) > 5)):
-        values = ordered[:, j]
-        median = values[len(values) // 2]
-        spread = np.median(np.abs(values[values != median] - median))
-        edge = values[0] if skew[j] > 0 else values[-1]
-        options = [(centre, bend * spread) for centre in (edge, median) for bend in _BENDS]
-        bends[int(j)] = max(options, key=lambda option: _normality(np.arcsinh((values - option[0]) / option[1])))
-    return bends
-
-
-def _normality(ordered: Vector) -> float:
-    centred = ordered - ordered.mean()
-    return float(centred @ ndtri(_LEVELS) / np.linalg.norm(centred))
