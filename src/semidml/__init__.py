@@ -3,6 +3,7 @@
 from importlib.metadata import version
 
 from semidml.data.semi_data import DoubleMLSemiData
+from semidml.dml.apos import DoubleMLSemiAPOS
 from semidml.dml.model import DoubleMLSemiIRM
 from semidml.exceptions import (
     BalanceError,
@@ -13,6 +14,7 @@ from semidml.exceptions import (
     SemiDMLWarning,
 )
 from semidml.hooks import hookimpl
+from semidml.nuisances.known import Known
 from semidml.registry import list_plugins, register, unregister
 from semidml.scores import OneSampleATE, OneSampleATT, TwoSampleATE, TwoSampleATT
 
@@ -22,8 +24,10 @@ __all__ = [
     "BalanceError",
     "BiasWarning",
     "ConvergenceWarning",
+    "DoubleMLSemiAPOS",
     "DoubleMLSemiData",
     "DoubleMLSemiIRM",
+    "Known",
     "OneSampleATE",
     "OneSampleATT",
     "OverlapWarning",

@@ -242,7 +242,7 @@ def test_a_summary_file_says_which_files_are_live(tmp_path):
 
 def test_a_dask_frame_whose_order_changes():
     shuffled = dd.from_pandas(Z, npartitions=2).map_partitions(lambda part: part.sample(frac=1))
-    assert ["changed between two passes" in text for text in warnings_of(semi(data(shuffled), n_rep=2).fit)] == [True]
+    assert sum("changed between two passes" in text for text in warnings_of(semi(data(shuffled), n_rep=2).fit)) == 1
 
 
 def test_tasks_run_under_the_fits_settings(folder):

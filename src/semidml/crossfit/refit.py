@@ -1,22 +1,25 @@
 """Further fits on a result's rows, for refinement steps and for tuning."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from semidml._typing import Index, Inputs, Learner, Matrix, Vector, take
 from semidml.crossfit.result import FitResult
 from semidml.crossfit.trainer import Trainer
+from semidml.data.encoding import Covariates
+from semidml.data.table import Block
 from semidml.exceptions import OverlapWarning, warn
 from semidml.learners.forms import Form
 from semidml.learners.model import Model
 from semidml.learners.prepare import prepare
 from semidml.learners.pretrained import adopt_pretrained
 from semidml.nuisances.base import Nuisance
-from semidml.nuisances.predicted import Setup
+from semidml.nuisances.predicted import Predicted, Setup
 from semidml.nuisances.ratio import RatioExamples
 from semidml.riesz import AutoRiesz
 from semidml.scores import Rows
@@ -30,17 +33,55 @@ def prepare_step(fit: FitResult, step: object) -> tuple[Any, int | None]:
 
 def training_rows(fit: FitResult, fold: int) -> Rows:
     """Return a fold's labeled training rows, with outcomes predicted by an inner cross-fit."""
+    if fit.nuisances.imputation is not None:
+        raise ValueError(
+            "This refinement step trains on each fold's own outcomes, and with proxy_cols those are filled in by "
+            "models that saw the fold. Use refine='balance' or 'tmle'."
+        )
     rows = fit.unrefined.rows()
-    trainer = Trainer(fit)
-    strata = np.zeros(len(rows))
-    default = fit.nuisances.default_outcomes
-    mu = list(trainer.inner_predictions(default, fold, rows.d).T if default.exists else rows.mu)
-    for outcome in fit.nuisances.outcomes:
-        if outcome.exists:
-            mu[outcome.arm] = (
-                rows.mu[outcome.arm] if outcome.given else trainer.inner_predictions(outcome, fold, strata)
-            )
+    mu = _inner_regressions(fit, fold, fit.nuisances.default_outcomes, fit.nuisances.outcomes)
     return rows.replace(mu=mu).take(fit.pool.only_seen.trains(fold) & rows.labeled)
+
+
+def _inner_regressions(fit: FitResult, fold: int, default: Nuisance, by_arm: Sequence[Nuisance]) -> list[Vector]:
+    trainer = Trainer(fit)
+    joint = trainer.inner_predictions(default, fold, fit.seen.d) if default.exists else np.empty(0)
+
+    def of(nuisance: Nuisance) -> Vector:
+        if nuisance.given:
+            return fit.seen.raw(nuisance)[0]
+        return (
+            trainer.inner_predictions(nuisance, fold, np.zeros(len(fit.seen)))
+            if nuisance.exists
+            else joint[:, nuisance.arm]
+        )
+
+    return list(map(of, by_arm))
+
+
+def inner_residuals(fit: FitResult, fold: int, *, proxies: bool) -> Vector:
+    """Return the residuals of a fold's labeled training rows from an inner cross-fit of g or mu, and NaN elsewhere."""
+    nuisances = fit.nuisances
+    imputation = nuisances.imputation
+    if imputation is not None and not proxies:  # mu_d has seen no outcome but through g
+        mu = fit.seen.mu
+    elif imputation is not None:
+        mu = _inner_regressions(fit, fold, imputation.default, imputation.by_arm)
+    else:
+        mu = _inner_regressions(fit, fold, nuisances.default_outcomes, nuisances.outcomes)
+    rows = Rows(y=fit.table.seen.y, d=fit.seen.d, mu=mu)
+    return np.where(rows.labeled & fit.pool.only_seen.trains(fold), rows.residual, np.nan)
+
+
+def predict_new(fit: FitResult, frame: pd.DataFrame, fold: int) -> Rows:
+    """Return new rows with the values of one fold's models."""
+    rows = np.arange(len(frame))
+    block = Block.unlabeled(
+        Covariates([frame[fit.table.encoder.columns]], rows, fit.table.encoder), rows + fit.design.n, rows, None
+    )
+    predicted = Predicted(fit.seen.predictor, block)
+    predicted.fold = np.full(len(frame), fold)
+    return Rows(predicted)
 
 
 def training_pool(fit: FitResult, fold: int) -> tuple[Rows, Rows]:

@@ -10,6 +10,7 @@ import pandas as pd
 from semidml._typing import Matrix, Vector
 from semidml.data.encoding import NewLevels
 from semidml.data.table import BatchReader, Table
+from semidml.nuisances.imputation import Filling
 from semidml.nuisances.pool import Pool
 from semidml.nuisances.predicted import Predicted, Predictor, Setup, Split, Transform
 from semidml.nuisances.recipe import Nuisances
@@ -64,6 +65,12 @@ class FitResult:
         return Pool(self.seen, self.sample if len(self.sample) else None, None if clusters is None else clusters[:, 0])
 
     @property
+    def filling(self) -> Filling | None:
+        """With proxies, how the seen rows' lost outcomes were filled in."""
+        imputation = self.nuisances.imputation
+        return None if imputation is None else imputation.filling(self.seen)
+
+    @property
     def unrefined(self) -> "FitResult":
         """The result before any refinement step."""
         return replace(self, steps=(), transforms=())
@@ -88,7 +95,8 @@ class FitResult:
         clustering = None
         if table.clusters is not None and self.split.counts is not None:
             clustering = Clustering(table.clusters, table.scatter(self.seen.fold, self.rest.fold), self.split.counts)
-        return Sampling(self.design.two_sample, table.scatter(True, False), self.rest.survey, clustering)
+        survey = table.scatter(self.seen.survey, self.rest.survey)
+        return Sampling(self.design.two_sample, table.scatter(True, False), survey, clustering)
 
     def _evaluate(self, columns: Columns) -> tuple[Matrix, Matrix]:
         on_seen = np.column_stack(columns(self.rows()))
@@ -113,10 +121,11 @@ class FitResult:
 
     def forget_models(self) -> None:
         """Free the fold models, if there are no rows left for them to predict."""
-        fitted = [nuisance for nuisance in self.nuisances if nuisance.models]
+        # A default learner's further fits take their mix from its models.
+        fitted = [nuisance for nuisance in self.nuisances if nuisance.models and nuisance.members is None]
         if not self.design.l:
-            self.seen.raw(*fitted)
             for nuisance in fitted:
+                self.seen.raw(nuisance)
                 nuisance.models = ()
 
 

@@ -12,7 +12,7 @@ from sklearn.utils.parallel import Parallel, delayed
 from semidml._progress import progress
 from semidml._typing import Index, Inputs, Vector, take
 from semidml.exceptions import Notice, SemiDMLWarning, give, hold_warnings
-from semidml.learners.model import Model, Weights
+from semidml.learners.model import Metadata, Model, Weights
 
 
 @dataclass
@@ -23,7 +23,7 @@ class Task:
     x: Inputs
     rows: Index
     labels: tuple[Vector, ...]
-    groups: Index | None
+    metadata: Metadata
 
 
 def thread_share(n_jobs: int | None) -> int | None:
@@ -38,7 +38,7 @@ def _run(task: Task, parent: int) -> tuple[Model, list[Notice]]:
     with hold_warnings() as notices, nullcontext([]) if in_thread else warnings.catch_warnings(record=True) as caught:
         if not in_thread:
             warnings.simplefilter("always", SemiDMLWarning)
-        task.model.fit(take(task.x, task.rows), *task.labels, groups=task.groups)
+        task.model.fit(take(task.x, task.rows), *task.labels, metadata=task.metadata)
     return task.model, [*notices, *(Notice(item.category, str(item.message)) for item in caught)]
 
 

@@ -1,6 +1,7 @@
 """Cross-fitting: every fold of every nuisance, whatever those are."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -25,12 +26,20 @@ def cross_fit(
     table: Table, scan: Scan, setup: Setup, split: Split, nuisances: Nuisances, running: Running, *, lazy: bool = False
 ) -> FitResult:
     """Fit the nuisances stage by stage or, if ``lazy``, each on its first use."""
-    predictor = Predictor(setup, split, nuisances, scan.survey_mean, running.n_jobs)
+    means = float(table.seen.survey.mean()), scan.survey_mean
+    if table.is_weighted and not setup.design.two_sample:  # one sample has one scale
+        overall = (table.m * means[0] + table.l * means[1]) / setup.design.n
+        share = table.m * means[0] / (setup.design.n * overall) if table.l else 1.0
+        setup = replace(setup, design=replace(setup.design, beta=share, weighted_share=share))
+        means = overall, overall
+    predictor = Predictor(setup, split, nuisances, means, running.n_jobs)
     seen = Predicted(predictor, table.seen)
     rest = Predicted(predictor, table.rest)
     sample = rest
     if scan.sample is not table.rest:
         sample = Predicted(predictor, scan.sample, table.l / max(len(scan.sample), 1))
+        if table.stream is None:
+            sample.drawn_from = rest, scan.sample.rank - table.m
     fit = FitResult(table, setup, split, nuisances, running, seen, rest, sample, scan.new_levels)
     trainer = Trainer(fit)
     predictor.fit_late = trainer.fit_one
@@ -76,27 +85,24 @@ class Trainer:
         running = self.result.running
         seed = None
         if running.seed is not None:
-            entropy = [*running.seed, nuisance.seed + nuisance.arm, fold]
+            entropy = [*running.seed, nuisance.seed + nuisance.offset, fold]
             seed = int(np.random.SeedSequence(entropy).generate_state(1)[0])
         params = nuisance.params[fold] if nuisance.params else None
         learner = prepare(nuisance.learner, params, seed, self.threads)
         label = f"{nuisance.name} = {running.describe(learner)}"
-        covariates = self.result.table.seen.covariates
+        covariates = self.result.table.seen.inputs(proxies=nuisance.proxies)
         blank = Model(learner, label, forms_for(learner, covariates), covariates.encoder, seed)
         return nuisance.model(blank, examples, rows, fold)
 
     def run(self, jobs: Iterable[tuple[Model, Examples, Index]]) -> list[Model]:
         """Fit each model on some rows of its examples."""
         tasks = []
-        shared: dict[tuple[int, bool], Inputs] = {}
+        shared: dict[tuple[int, bool, bool], Inputs] = {}
         for model, examples, rows in jobs:
-            key = len(examples.pool), model.as_frame
+            key = len(examples.pool), examples.pool.proxies, model.as_frame
             if key not in shared:
                 shared[key] = examples.pool.covariates(as_frame=model.as_frame)
-            groups = examples.pool.groups
-            tasks.append(
-                Task(model, shared[key], rows, examples.labels_of(rows), None if groups is None else groups[rows])
-            )
+            tasks.append(Task(model, shared[key], rows, examples.labels_of(rows), examples.metadata(rows)))
         return run(tasks, self.result.running.n_jobs) if tasks else []
 
     def inner_predictions(self, nuisance: Nuisance, fold: int, strata: Vector) -> Vector:

@@ -19,11 +19,12 @@ from semidml.data.table import Block, Table
 
 @dataclass(frozen=True)
 class Sources:
-    """What the user gave: ``data`` and any ``unlabeled`` in memory, or else a streamed one, and survey weights."""
+    """What the user gave: ``data``, any ``unlabeled`` in memory or streamed, and the survey weights of each."""
 
     frames: list[pd.DataFrame]
     streamed: Any
     survey: Any
+    weights: Any
 
     @property
     def index(self) -> pd.Index:
@@ -53,10 +54,30 @@ def build_table(sources: Sources, roles: Roles, labels: Labels) -> Table:
     stream = _open_stream(sources, roles, encoder)
     ids = read_clusters(sources.frames, list(roles.clusters), is_seen) if roles.clusters else None
     m = len(seen)
+    weights = _read_weights(sources, roles.weights)
     survey = _read_survey(sources, roles.survey, is_seen)
+    if survey is None and sources.weights is not None:
+        survey = sources.pad(weights, 1.0)[rest]
+    with_proxies = None
+    if roles.proxies:
+        wide = sources.frames[0][[*names, *roles.proxies]]
+        with_proxies = Covariates([wide], seen, Encoder(wide, seen))
+        with_proxies.encoder.inspect(wide.take(seen))
+    for arm, level in enumerate(labels.levels):
+        if not weights[(labels.d == arm) & ~np.isnan(labels.y)].any():
+            raise ValueError(
+                f"sample_weights are 0 on every labeled row of the arm {level!r}. Give some a positive weight."
+            )
     return Table(
         seen=Block(
-            Covariates(frames, seen, encoder), seen, np.arange(m), labels.y[seen], labels.d[seen], np.ones(m), True
+            Covariates(frames, seen, encoder),
+            seen,
+            np.arange(m),
+            labels.y[seen],
+            labels.d[seen],
+            weights[seen],
+            True,
+            with_proxies,
         ),
         rest=Block.unlabeled(Covariates(frames, rest, encoder), rest, m + np.arange(len(rest)), survey),
         stream=stream,
@@ -66,6 +87,10 @@ def build_table(sources: Sources, roles: Roles, labels: Labels) -> Table:
         cluster_ids=ids,
         clusters=None if ids is None else _cluster_codes(ids),
         index=sources.index,
+        frames=sources.frames,
+        all_levels=labels.levels,
+        has_treated=labels.has_treated,
+        is_weighted=sources.weights is not None,
     )
 
 
@@ -80,6 +105,21 @@ def _open_stream(sources: Sources, roles: Roles, encoder: Encoder) -> Stream | N
         raise ValueError("cluster_cols needs every row in memory. Pass unlabeled as a pandas DataFrame.")
     survey = [] if roles.survey in [None, *encoder.columns] else [roles.survey]
     return Stream(sources.streamed, [*encoder.columns, *survey], encoder)
+
+
+def _read_weights(sources: Sources, column: Hashable | None) -> Vector:
+    """Return the survey weights of the rows of ``data``."""
+    data = sources.frames[0]
+    if sources.weights is None:
+        return np.ones(len(data))
+    if column is None and np.shape(sources.weights) != (len(data),):
+        raise ValueError(
+            f"sample_weights must be a column's name, or one weight for each of the {len(data)} rows of data."
+        )
+    warn_if_reordered({"data": data, "sample_weights": sources.weights})
+    return as_survey_weights(
+        pd.Series(sources.weights, name="array") if column is None else data[column], "sample_weights"
+    ).copy()
 
 
 def _read_survey(sources: Sources, column: Hashable | None, is_seen: Mask) -> Vector | None:

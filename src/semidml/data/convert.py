@@ -54,4 +54,7 @@ def frame_of_doubleml(data: DoubleMLData) -> tuple[pd.DataFrame, dict[str, Any]]
 
 def role_arguments(data: Any) -> dict[str, Any]:
     """Return the roles that either library's data has now."""
-    return {name: getattr(data, name) for name in ("y_col", "d_cols", "x_cols", "z_cols", "cluster_cols")}
+    return {
+        name: getattr(data, name, None)
+        for name in ("y_col", "d_cols", "x_cols", "z_cols", "cluster_cols", "proxy_cols")
+    }

@@ -114,12 +114,11 @@ def as_numbers(column: pd.Series, role: str) -> Vector:
     return numbers
 
 
-def as_survey_weights(column: pd.Series) -> Vector:
+def as_survey_weights(column: pd.Series, argument: str = "unlabeled_weights") -> Vector:
     """Return non-negative weights."""
     weights = as_numbers(column, "Survey weight")
     if bad := np.count_nonzero(~(weights >= 0)):
         raise ValueError(
-            f"unlabeled_weights {column.name!r} is missing or negative on {bad} unlabeled rows. "
-            "Give each a weight of 0 or more."
+            f"{argument} {column.name!r} is missing or negative on {bad} rows. Give each a weight of 0 or more."
         )
     return weights

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,8 @@ import pandas as pd
 from semidml._typing import Vector
 from semidml.data.frames import as_numbers
 from semidml.exceptions import warn
+
+_MOST_LEVELS = 20
 
 
 @dataclass(frozen=True)
@@ -18,16 +21,20 @@ class Labels:
     y: Vector
     d: Vector
     levels: tuple[Hashable, ...]
+    #: There are two arms, and it is known that the second is the treated one.
+    has_treated: bool
 
 
 def read_labels(outcome: pd.Series, treatment: pd.Series, treated: Hashable | None) -> Labels:
     """Read both columns, and check that each arm has labeled rows."""
-    d, levels = as_treatment(treatment, treated)
+    d, levels, has_treated = _read_treatment(treatment, treated)
     y = as_numbers(outcome, "Outcome").copy()
     labeled = ~np.isnan(d + y)
     if not labeled.any():
         raise ValueError(f"data has no labeled rows: none has both {treatment.name!r} and {outcome.name!r}. Add some.")
-    for arm, word in ((1, "treated"), (0, "control")):
+    for arm, word in (
+        [(1, "treated"), (0, "control")] if has_treated or len(levels) < 2 else enumerate(map(repr, levels))
+    ):
         if not (d[labeled] == arm).any():
             raise ValueError(
                 f"The {word} arm is empty: no labeled row of {treatment.name!r} is in it. Both are needed."
@@ -35,28 +42,38 @@ def read_labels(outcome: pd.Series, treatment: pd.Series, treated: Hashable | No
     if orphans := np.count_nonzero(~labeled & ~np.isnan(y)):
         warn(f"{orphans} rows have an outcome but no treatment. They count as unlabeled; the outcomes are unused.")
         y[~labeled] = np.nan
-    return Labels(y, d, levels)
+    return Labels(y, d, levels, has_treated)
 
 
-def as_treatment(column: pd.Series, treated: Hashable | None) -> tuple[Vector, tuple[Hashable, ...]]:
-    """Return 1, 0 or NaN for each row, and the levels with the control first."""
+def _read_treatment(column: pd.Series, treated: Hashable | None) -> tuple[Vector, tuple[Hashable, ...], bool]:
+    """Return each row's arm or NaN, the levels in the arms' order, and whether a treated one is known."""
     codes, uniques = pd.factorize(column)
-    levels = list(uniques.tolist())
-    if len(levels) > 2:
+    found = [int(each) if isinstance(each, float) and each.is_integer() else each for each in uniques.tolist()]
+    if len(found) > _MOST_LEVELS or len(found) > max(_MOST_LEVELS / 2, np.count_nonzero(codes >= 0) / 10):
         raise ValueError(
-            f"Treatment {column.name!r} must be binary, but has {len(levels)} values, such as {levels[:5]}. "
-            "Code it with two levels, and write a missing treatment as NaN."
+            f"Treatment {column.name!r} has {len(found)} different values, such as {found[:3]}, so it looks "
+            "continuous. Cut it into a few levels, and write a missing treatment as NaN."
         )
-    if treated is not None:
-        if not pd.api.types.is_scalar(treated) or treated not in levels:
-            raise ValueError(f"treated={treated!r} is not a level of {column.name!r}. Choose from {levels}.")
-        is_treated = {level: level == treated for level in levels}
-    elif all(level in (0, 1, "0", "1") for level in levels):
-        is_treated = {level: level in (1, "1") for level in levels}
+    is_zero_one = len(found) <= 2 and all(level in (0, 1, "0", "1") for level in found)
+    if treated is not None and (not pd.api.types.is_scalar(treated) or treated not in found):
+        raise ValueError(f"treated={treated!r} is not a level of {column.name!r}. Choose from {found}.")
+    if treated is not None and len(found) > 2:
+        raise ValueError(
+            f"treated= is for two levels, and {column.name!r} has {found}. Use DoubleMLSemiAPOS without it."
+        )
+    if treated is not None or is_zero_one:
+        arms = [int(level == treated if treated is not None else level in (1, "1")) for level in found]
     else:
-        raise ValueError(
-            f"Treatment {column.name!r} is not binary 0/1: its levels are {levels}. "
-            "Say which one is treated: pass it as treated= to DoubleMLSemiData, or code it as 1 and the other as 0."
+        in_order = (
+            [level for level in column.cat.categories if level in found]
+            if column.dtype == "category"
+            else sorted(found, key=level_order)
         )
-    arms = np.array([*is_treated.values(), np.nan], dtype=float)[codes]
-    return arms, tuple(sorted(levels, key=is_treated.__getitem__))
+        arms = [in_order.index(level) for level in found]
+    levels = tuple(found[place] for place in np.argsort(arms))
+    return np.array([*arms, np.nan], dtype=float)[codes], levels, treated is not None or is_zero_one
+
+
+def level_order(level: Hashable) -> tuple[bool, Any]:
+    """Sort numbers before text."""
+    return isinstance(level, str), level

@@ -18,23 +18,31 @@ class Roles:
     covariates: tuple[Hashable, ...] | None
     clusters: tuple[Hashable, ...]
     survey: Hashable | None
+    weights: Hashable | None = None
+    proxies: tuple[Hashable, ...] = ()
+    #: The covariates were left at their default.
+    by_default: bool = False
 
     def resolved(self, frame: pd.DataFrame) -> "Roles":
         """Check the names against ``data``, and spell the covariates out."""
         named = {"y_col": [self.outcome], "d_cols": [self.treatment], "cluster_cols": list(self.clusters)}
+        named["proxy_cols"] = list(self.proxies)
         for argument, names in named.items():
             require_columns(frame, names, "data", f"Check {argument}.")
+        require_columns(frame, [] if self.weights is None else [self.weights], "data", "Check sample_weights.")
         taken = [name for names in named.values() for name in names]
         covariates = self.covariates
         if covariates is None:
-            covariates = tuple(name for name in frame if name not in [*taken, self.survey])
+            covariates = tuple(name for name in frame if name not in [*taken, self.survey, self.weights])
         if not covariates:
             raise ValueError("There are no covariates. Name at least one in x_cols.")
         require_columns(frame, covariates, "data", "Check x_cols.")
         everything = pd.Index([*taken, *covariates])
         if twice := everything[everything.duplicated()].tolist():
-            raise ValueError(f"{twice} appear twice among y_col, d_cols, x_cols and cluster_cols. Give each one role.")
-        return replace(self, covariates=covariates)
+            raise ValueError(
+                f"{twice} appear twice among y_col, d_cols, x_cols, cluster_cols and proxy_cols. Give each one role."
+            )
+        return replace(self, covariates=covariates, by_default=self.by_default or self.covariates is None)
 
 
 def column_names(value: object, argument: str, frame: pd.DataFrame) -> tuple[Hashable, ...]:

@@ -34,7 +34,7 @@ class DoubleMLSemiData(DoubleMLBaseData):
     y_col : str
         The outcome.
     d_cols : str or list of one str
-        The binary treatment.
+        The treatment: two levels, or up to 20 for ``DoubleMLSemiAPOS``.
     x_cols : list of str, optional
         The covariates. The default is every column of ``data`` with no other role.
     z_cols : None
@@ -54,6 +54,10 @@ class DoubleMLSemiData(DoubleMLBaseData):
         The level of the treatment that means treated, if it is not 1 or True.
     unlabeled_weights : str or array-like, optional
         Survey weights of the unlabeled sample: a column's name, or one weight per unlabeled row.
+    sample_weights : str or array-like, optional
+        Survey weights of the rows of ``data``: a column's name, or one weight per row.
+    proxy_cols : str or list of str, optional
+        Stand-ins for the outcome that are measured after treatment, on the rows whose treatment is seen.
 
     Attributes
     ----------
@@ -81,6 +85,8 @@ class DoubleMLSemiData(DoubleMLBaseData):
         design: str | None = None,
         treated: Any = None,
         unlabeled_weights: Any = None,
+        sample_weights: Any = None,
+        proxy_cols: str | list[str] | None = None,
     ) -> None:
         super().__init__(as_frame(data, "data").copy(deep=False))
         streamed = unlabeled if is_streamed(unlabeled) else None
@@ -93,7 +99,7 @@ class DoubleMLSemiData(DoubleMLBaseData):
             )
         self.use_other_treat_as_covariate = use_other_treat_as_covariate
         self.z_cols = z_cols
-        self._sources = Sources(frames, streamed, unlabeled_weights)
+        self._sources = Sources(frames, streamed, unlabeled_weights, sample_weights)
         self._treated = treated
         self._given_design = design
         self._finite = {"x": force_all_x_finite, "d": force_all_d_finite}
@@ -104,6 +110,8 @@ class DoubleMLSemiData(DoubleMLBaseData):
             covariates=None if x_cols is None else column_names(x_cols, "x_cols", self._data),
             clusters=column_names(cluster_cols, "cluster_cols", self._data),
             survey=unlabeled_weights if isinstance(unlabeled_weights, str) else None,
+            weights=sample_weights if isinstance(sample_weights, str) else None,
+            proxies=column_names(proxy_cols, "proxy_cols", self._data),
         )
         self._assign(roles)
 
@@ -176,7 +184,7 @@ class DoubleMLSemiData(DoubleMLBaseData):
         frame, names = frame_of_doubleml(dml_data)
         if unlabeled is not None and not is_streamed(unlabeled):
             unlabeled = frame_of(unlabeled, "unlabeled", names["x_cols"])
-        return cls(frame, **names, unlabeled=unlabeled, **options)
+        return cls(frame, **names | options, unlabeled=unlabeled)
 
     def _assign(self, roles: Roles) -> None:
         """Read the frames in these roles. Nothing changes if they are refused."""
@@ -186,8 +194,7 @@ class DoubleMLSemiData(DoubleMLBaseData):
             labels = self._read_labels(roles)
         has_slot = len(self._sources.frames) > 1 or self._sources.streamed is not None
         design = _choose_design(self._given_design, int(np.isnan(labels.d).sum()), has_slot)
-        if self._sources.survey is not None and design != "two-sample":
-            raise ValueError("unlabeled_weights describe a separate unlabeled sample. Use design='two-sample'.")
+        self._check_weights(design, has_slot, bool(np.isnan(labels.d).any()))
         table = build_table(self._sources, roles, labels)
         for part, rule in self._finite.items():
             self._check_finite(part, rule, roles)
@@ -196,6 +203,21 @@ class DoubleMLSemiData(DoubleMLBaseData):
         self.design = design
         self.binary_outcome = table.seen.is_binary
         self.__dict__.pop("data", None)
+
+    def _check_weights(self, design: str, has_slot: bool, has_unlabeled: bool) -> None:
+        """Refuse survey weights that leave some rows of a sample without any."""
+        of_unlabeled = self._sources.survey is not None
+        of_data = self._sources.weights is not None
+        if of_unlabeled and not of_data and design != "two-sample":
+            raise ValueError(
+                "unlabeled_weights alone describe a separate sample. "
+                "Use design='two-sample', or give sample_weights too."
+            )
+        if of_data and not of_unlabeled and has_slot and (design == "one-sample" or has_unlabeled):
+            raise ValueError(
+                "The rows of unlabeled are in one sample with rows of data that have sample_weights. "
+                "Give unlabeled_weights on the same scale."
+            )
 
     def _read_labels(self, roles: Roles) -> Labels:
         labels = read_labels(self._data[roles.outcome], self._data[roles.treatment], self._treated)
@@ -242,7 +264,7 @@ class DoubleMLSemiData(DoubleMLBaseData):
     @x_cols.setter
     def x_cols(self, value: str | list[str] | None) -> None:
         names = None if value is None else column_names(value, "x_cols", self._data)
-        self._assign(replace(self.table.roles, covariates=names))
+        self._assign(replace(self.table.roles, covariates=names, by_default=False))
 
     @property
     def cluster_cols(self) -> Any:
@@ -252,6 +274,15 @@ class DoubleMLSemiData(DoubleMLBaseData):
     @cluster_cols.setter
     def cluster_cols(self, value: str | list[str] | None) -> None:
         self._assign(replace(self.table.roles, clusters=column_names(value, "cluster_cols", self._data)))
+
+    @property
+    def proxy_cols(self) -> Any:
+        """The proxies' names, or None."""
+        return list(self.table.roles.proxies) or None
+
+    @proxy_cols.setter
+    def proxy_cols(self, value: str | list[str] | None) -> None:
+        self._assign(replace(self.table.roles, proxies=column_names(value, "proxy_cols", self._data)))
 
     @property
     def z_cols(self) -> None:
@@ -316,9 +347,11 @@ class DoubleMLSemiData(DoubleMLBaseData):
 
     @property
     def d(self) -> Vector:
-        """The treatment of all N rows: 1, 0 or NaN."""
+        """The treatment of all N rows, NaN where missing: 1 if treated, or else a level or a text level's place."""
         self.table.require_memory("d")
-        return self.table.scatter(self.table.seen.d, np.nan)
+        table = self.table
+        is_coded = table.has_treated or any(isinstance(level, str) for level in table.levels)
+        return table.scatter(table.seen.d if is_coded else np.array(table.levels)[table.seen.d.astype(int)], np.nan)
 
     @property
     def binary_treats(self) -> pd.Series:
@@ -367,7 +400,9 @@ class DoubleMLSemiData(DoubleMLBaseData):
             f"Treatment variable(s): {self.d_cols}",
             f"Covariates: {self.x_cols}",
             *([f"Cluster variable(s): {self.cluster_cols}"] if self.is_cluster_data else []),
-            f"Design: {self.design}" + ", with survey weights" * (self._sources.survey is not None),
+            *([f"Proxies: {self.proxy_cols}"] if self.proxy_cols else []),
+            f"Design: {self.design}"
+            + ", with survey weights" * (self._sources.survey is not None or self.table.is_weighted),
             f"No. Observations: {self.n_obs}",
             f"Rows with a treatment: {self.n_labeled}" + f", of which {lost} lost their outcome" * bool(lost),
             f"Unlabeled rows: {self.n_unlabeled}" + ", streamed" * (self.table.stream is not None),

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -31,9 +31,15 @@ class Block:
     d: Vector
     survey: Vector
     seen: bool
+    #: The covariates followed by the proxies, on seen rows that have any.
+    with_proxies: Covariates | None = None
 
     def __len__(self) -> int:
         return len(self.position)
+
+    def inputs(self, *, proxies: bool) -> Covariates:
+        """Return what a learner reads."""
+        return self.with_proxies if proxies and self.with_proxies is not None else self.covariates
 
     def in_arm(self, arm: int) -> Mask:
         """Tell which rows are labeled and in an arm."""
@@ -96,6 +102,12 @@ class Table:
     clusters: Index | None
     #: The frames' indexes, end to end.
     index: pd.Index
+    #: ``data``, and ``unlabeled`` if it is in memory.
+    frames: list[pd.DataFrame]
+    #: The arms' levels and then any others, whose rows only help to tell who is in an arm.
+    all_levels: tuple[Hashable, ...]
+    has_treated: bool
+    is_weighted: bool
 
     @property
     def encoder(self) -> Encoder:
@@ -120,7 +132,21 @@ class Table:
     @property
     def arm_names(self) -> list[str]:
         """What messages and reports call the arms."""
-        return ["control", "treated"] if self.n_arms == 2 else [str(level) for level in self.levels]
+        return ["control", "treated"] if self.has_treated else [repr(level) for level in self.levels]
+
+    def arm_of(self, level: object, argument: str) -> int:
+        """Return the arm that the user means by a level."""
+        if not pd.api.types.is_scalar(level) or level not in self.levels:
+            raise ValueError(f"{argument} names {level!r}, which is not among the levels {list(self.levels)}.")
+        return self.levels.index(level)
+
+    def with_arms(self, arms: list[int]) -> "Table":
+        """Return the table with only some arms, in this order. The other rows lose their outcome."""
+        order = [*arms, *(arm for arm in range(self.n_arms) if arm not in arms)]
+        d = np.argsort(order)[self.seen.d.astype(int)].astype(float)
+        seen = replace(self.seen, d=d, y=np.where(d < len(arms), self.seen.y, np.nan))
+        levels = tuple(self.levels[arm] for arm in order)
+        return replace(self, seen=seen, levels=levels[: len(arms)], all_levels=levels, has_treated=False)
 
     def require_memory(self, what: str) -> None:
         """Refuse if rows are streamed."""
@@ -133,7 +159,7 @@ class Table:
     @property
     def is_plain(self) -> bool:
         """Nothing is missing, so DoubleMLIRM could take these rows."""
-        return not self.l and not self.seen.has_lost_outcomes
+        return not self.l and not self.is_weighted and not np.isnan(self.seen.y[self.seen.d < self.n_arms]).any()
 
     @property
     def reader(self) -> BatchReader:

@@ -9,10 +9,12 @@ from doubleml.utils._checks import _check_weights
 
 from semidml._typing import Learner, Matrix, Vector
 from semidml.data.semi_data import DoubleMLSemiData
+from semidml.data.table import Table
 from semidml.dml.settings import Settings
 from semidml.learners.classes import places
 from semidml.learners.parts import classifies, has_method, is_pretrained, library
-from semidml.nuisances.recipe import Learners, is_auto
+from semidml.nuisances.choice import Learners, is_auto
+from semidml.nuisances.known import Known, as_known, assignment, by_level, known_values
 from semidml.refine.context import Step
 from semidml.registry import describe, lookup
 from semidml.scores import Score
@@ -81,7 +83,9 @@ def resolve_weight_learner(learner: Any, argument: str) -> Learner:
 def _check_learner(learner: Any, argument: str, method: str) -> None:
     if isinstance(learner, str):
         if not is_auto(learner):
-            raise ValueError(f"Unknown {argument}={learner!r}. Pass 'auto' or a scikit-learn estimator.")
+            raise ValueError(
+                f"Unknown {argument}={learner!r}. Pass 'auto', an estimator or, for a column, Known(name)."
+            )
         return
     if isinstance(learner, type):
         raise TypeError(f"{argument} must be an instance, not a class: write {learner.__name__}().")
@@ -91,9 +95,9 @@ def _check_learner(learner: Any, argument: str, method: str) -> None:
             raise TypeError(f"{argument}={learner!r} has no method {name}. Pass a scikit-learn {kind}.")
 
 
-def resolve_outcome_learners(ml_g: Any, data: DoubleMLSemiData) -> list[Learner]:
+def resolve_outcome_learners(ml_g: Any, table: Table) -> list[Learner]:
     """Return each arm's learner. A dict is keyed by the treatment's levels, or else by 0 and 1."""
-    levels = data.table.levels
+    levels = table.levels
     learners = [ml_g] * len(levels)
     if isinstance(ml_g, Mapping):
         order = places(list(ml_g), levels)
@@ -105,40 +109,51 @@ def resolve_outcome_learners(ml_g: Any, data: DoubleMLSemiData) -> list[Learner]
         learners = [list(ml_g.values())[place] for place in order]
     for learner in learners:
         _check_learner(learner, "ml_g", "predict_proba" if classifies(learner) else "predict")
-        if classifies(learner) and not data.binary_outcome:
+        if classifies(learner) and not table.seen.is_binary:
             raise ValueError(
-                f"ml_g={learner!r} is a classifier, but {data.y_col!r} is not binary 0/1. Use a regressor."
+                f"ml_g={learner!r} is a classifier, but {table.roles.outcome!r} is not binary 0/1. Use a regressor."
             )
     return learners
 
 
 def resolve_learners(
-    data: DoubleMLSemiData,
-    design: Design,
-    same_population: bool,
-    *,
-    ml_g: object,
-    ml_m: Learner | None,
-    ml_s: Learner | str | None,
-    riesz: Learner | str | None,
-    ml_tau: Learner | None = None,
+    table: Table, design: Design, given: Mapping[str, Any], *, same_population: bool, per_arm: bool
 ) -> Learners:
     """Check the learners, and drop one that would have nothing to fit."""
-    outcome_learners = resolve_outcome_learners(ml_g, data)
-    if ml_m is not None:
+    ml_g = resolve_outcome_learners(given["ml_g"], table)
+    ml_m: Any = as_known(given["ml_m"])
+    if isinstance(ml_m, Known):
+        assignment(ml_m, table, of_treated=not per_arm)
+    elif ml_m is not None:
         _check_learner(ml_m, "ml_m", "predict_proba")
-    if same_population and ml_s is not None:
+    if same_population and given["ml_s"] is not None:
         raise ValueError("same_population=True says that labels fell at random, so ml_s has nothing to fit. Drop one.")
-    label_learner = resolve_weight_learner("auto" if ml_s is None else ml_s, "ml_s")
+    ml_s = _resolve_chance("auto" if given["ml_s"] is None else given["ml_s"], "ml_s")
+    ml_r = None if given["ml_r"] is None else _resolve_chance(given["ml_r"], "ml_r")
+    if isinstance(ml_s, Known):
+        known_values(ml_s.values, "ml_s", table)
+    if isinstance(ml_r, Known):
+        by_level(ml_r, "ml_r", table, table.levels)
+    riesz = None if given["riesz"] is None else resolve_weight_learner(given["riesz"], "riesz")
+    if ml_r is not None and riesz is not None and ml_m is not None and not table.roles.proxies:
+        raise ValueError("riesz fits weights that allow for lost outcomes themselves, so ml_r has no use. Drop one.")
+    needs_w = isinstance(ml_s, Known) or (design.beta < 1 and not same_population)
+    return Learners(
+        ml_g, ml_m, ml_s if needs_w else None, ml_r, riesz, _check_effect_model(given.get("ml_tau"), table), per_arm
+    )
+
+
+def _resolve_chance(given: object, argument: str) -> Learner | Known:
+    known = as_known(given)
+    return known if isinstance(known, Known) else resolve_weight_learner(given, argument)
+
+
+def _check_effect_model(ml_tau: Learner | None, table: Table) -> Learner | None:
     if ml_tau is not None and (isinstance(ml_tau, type) or not hasattr(ml_tau, "effect")):
         raise TypeError(f"ml_tau must be an EconML estimator, with fit(Y, T, X=) and effect(X); got {ml_tau!r}.")
-    return Learners(
-        ml_g=outcome_learners,
-        ml_m=ml_m,
-        ml_s=label_learner if design.beta < 1 and not same_population else None,
-        riesz=None if riesz is None else resolve_weight_learner(riesz, "riesz"),
-        ml_tau=ml_tau,
-    )
+    if ml_tau is not None and table.roles.proxies:
+        raise ValueError("ml_tau is fitted to the labeled rows alone, which proxy_cols may have picked. Drop one.")
+    return ml_tau
 
 
 def check_flags(**flags: object) -> None:
@@ -210,11 +225,12 @@ def _check_external(name: str, values: Vector) -> Vector:
     """Return given predictions. NaN is refused later, on the rows that need a value."""
     if infinite := np.count_nonzero(np.isinf(values)):
         raise ValueError(f"external_predictions for {name!r} have {infinite} infinite values. Give finite ones.")
-    if name in ("ml_m", "ml_s") and (outside := np.count_nonzero((values < 0) | (values > 1))):
+    if name.startswith(("ml_m", "ml_s")) and (outside := np.count_nonzero((values < 0) | (values > 1))):
         raise ValueError(f"external_predictions for {name!r} have {outside} values outside [0, 1]. Give probabilities.")
     return values
 
 
-def nuisance_names(argument: str, n_arms: int) -> list[str]:
+def nuisance_names(argument: str, n_arms: int, *, per_arm: bool) -> list[str]:
     """Return the nuisances that one argument's learner fits."""
-    return [f"{argument}{arm}" for arm in range(n_arms)] if argument in ("ml_g", "riesz") else [argument]
+    is_by_arm = argument in ("ml_g", "ml_r", "riesz") or (per_arm and argument == "ml_m")
+    return [f"{argument}{arm}" for arm in range(n_arms)] if is_by_arm else [argument]

@@ -1,8 +1,9 @@
 """What the DoubleML adapters share: folds, the result, and the reports."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,23 +12,32 @@ from doubleml import DoubleMLData
 from doubleml.double_ml import DoubleML
 from doubleml.double_ml_score_mixins import LinearScoreMixin
 from doubleml.irm.irm import DoubleMLIRM
+from doubleml.utils._checks import _check_external_predictions
 from doubleml.utils.propensity_score_processing import PSProcessor, PSProcessorConfig, init_ps_processor
+from sklearn.metrics import root_mean_squared_error
 
-from semidml._typing import Vector
+from semidml._typing import Matrix, Vector
 from semidml.crossfit.folds import DrawnSplit, Folds, GivenSplit, Pairs, check_fold_sizes, draw_cluster_folds
 from semidml.data.convert import role_arguments
 from semidml.data.semi_data import DoubleMLSemiData
 from semidml.data.table import Table
-from semidml.dml import arguments, printing
+from semidml.dml import arguments, printing, sensitivity
+from semidml.dml.framework import Framework, framework_of
 from semidml.dml.settings import Repetition, Settings
+from semidml.dml.stored import Stored, where_known
 from semidml.dml.tuning import Tuner
+from semidml.inference.effects import effects
 from semidml.inference.result import Result
-from semidml.nuisances.recipe import is_auto
+from semidml.nuisances.choice import is_auto
+from semidml.nuisances.known import as_known, columns_of
 from semidml.report.comparison import compare
 from semidml.report.diagnostics import Diagnostics, diagnose
 from semidml.report.efficiency import Efficiency, variance_model, variance_parts
+from semidml.report.labels import choose_labels
+from semidml.report.outcomes import outcome_plan
 from semidml.report.planning import Plan, Planner
 from semidml.scores import Score
+from semidml.scores.score import Contrast, main_contrast
 
 Self = TypeVar("Self", bound="SemiModel")
 
@@ -35,9 +45,11 @@ Self = TypeVar("Self", bound="SemiModel")
 class SemiModel(LinearScoreMixin, DoubleML):
     """Holds the settings and, after ``fit``, a result. Its methods only delegate."""
 
+    _propensity_per_arm = False
     _dml_data: DoubleMLSemiData
     _smpls_cluster: Any
     _framework: Any
+    _strata: Vector | None
     _score_dim: tuple[int, int, int]
 
     def __init__(
@@ -58,7 +70,8 @@ class SemiModel(LinearScoreMixin, DoubleML):
         random_state: object,
     ) -> None:
         self._given_data = obj_dml_data
-        data = _snapshot(obj_dml_data)
+        self._not_covariates = [name for each in learners.values() for name in columns_of(as_known(each))]
+        data = self._read_data()
         super().__init__(data, n_folds, n_rep, score, draw_sample_splitting=False)
         arguments.check_flags(
             normalize_ipw=normalize_ipw, draw_sample_splitting=draw_sample_splitting, same_population=same_population
@@ -67,9 +80,14 @@ class SemiModel(LinearScoreMixin, DoubleML):
             raise TypeError(f"ps_processor_config must be a doubleml.utils.PSProcessorConfig, got {trimming[0]!r}.")
         self._ps_processor_config, self._ps_processor = init_ps_processor(*trimming)
         self._trimming_rule = trimming[1]
+        self._stored: Stored | None = None
+        self._sensitivity: sensitivity.Sensitivity | None = None
+        self._strata = data.table.seen.d
         rule = self._resolve_score(score)
         design = arguments.resolve_design(beta, data)
-        resolved = arguments.resolve_learners(data, design, bool(same_population), **learners)
+        resolved = arguments.resolve_learners(
+            self._table, design, learners, same_population=bool(same_population), per_arm=self._propensity_per_arm
+        )
         steps = arguments.resolve_steps(None if callable(score) and is_auto(refine) else refine, resolved)
         if callable(score) and (resolved.riesz is not None or steps or weights is not None):
             raise ValueError("A callable score never sees riesz, refine or weights. Drop them, or use a named score.")
@@ -77,7 +95,7 @@ class SemiModel(LinearScoreMixin, DoubleML):
         self._rng = None if seed is None else np.random.default_rng(seed)
         # With no seed and nothing missing, draw exactly the numbers that DoubleML draws.
         is_ours = resolved.riesz is not None or steps or any(map(is_auto, [*resolved.ml_g, resolved.ml_m]))
-        if seed is None and (is_ours or not data.table.is_plain):
+        if seed is None and (is_ours or not self._table.is_plain):
             seed = int(np.random.randint(2**31))
         self._settings = Settings(
             design=design,
@@ -91,13 +109,36 @@ class SemiModel(LinearScoreMixin, DoubleML):
             weights=arguments.resolve_weights(weights, rule, data, n_rep),
             seed=seed,
         )
-        named = {"ml_g": learners["ml_g"], "ml_m": resolved.ml_m, "ml_s": resolved.ml_s, "riesz": resolved.riesz}
+        named = {
+            "ml_g": learners["ml_g"],
+            "ml_m": resolved.ml_m,
+            "ml_s": resolved.ml_s,
+            "ml_r": resolved.ml_r,
+            "riesz": resolved.riesz,
+        }
         self._learner = {name: learner for name, learner in named.items() if learner is not None}
         self._initialize_ml_nuisance_params()
 
-    @property
-    def _table(self) -> Table:
-        return self._dml_data.table
+    def _read_data(self) -> DoubleMLSemiData:
+        """Take the user's data in its present roles. The rows are shared."""
+        given = self._given_data
+        self._given_roles = role_arguments(given)
+        data = copy.copy(given) if isinstance(given, DoubleMLSemiData) else DoubleMLSemiData.from_doubleml(given)
+        if data.table.roles.by_default and set(self._not_covariates) & set(data.x_cols):
+            data.x_cols = [name for name in data.x_cols if name not in self._not_covariates]
+        self._table = self._arms_of(data.table)
+        return data
+
+    def _arms_of(self, table: Table) -> Table:
+        """Return the table with the arms that this model estimates."""
+        raise NotImplementedError
+
+    def _contrasts(self) -> list[Contrast]:
+        """Return the contrast behind each coefficient."""
+        return [main_contrast(self._table.n_arms)]
+
+    def _coefficient_names(self) -> list[Any]:
+        return self._dml_data.d_cols
 
     def _resolve_score(self, score: object) -> Score:
         return arguments.resolve_score(score, self._dml_data)
@@ -109,20 +150,24 @@ class SemiModel(LinearScoreMixin, DoubleML):
         return super()._initialize_dml_model()
 
     def _initialize_ml_nuisance_params(self) -> None:
-        names = [name for learner in self._learner for name in arguments.nuisance_names(learner, self._table.n_arms)]
+        names = [
+            name
+            for learner in self._learner
+            for name in arguments.nuisance_names(learner, self._table.n_arms, per_arm=self._propensity_per_arm)
+        ]
         self._params = {name: {self._dml_data.d_cols[0]: [None] * self.n_rep} for name in names}
 
     def _follow_roles(self) -> None:
         """Take up roles that were set on the user's data since the last fit, as DoubleML does."""
-        old = role_arguments(self._dml_data)
+        old = self._given_roles
         changed = [name for name, value in role_arguments(self._given_data).items() if value != old[name]]
         if fixed := [name for name in changed if name in ("d_cols", "cluster_cols")]:
             raise ValueError(
                 f"{fixed} changed after the model was built, and its folds rest on them. Build a new model."
             )
         if changed or getattr(self._given_data, "s_col", None) is not None:
-            self._dml_data = _snapshot(self._given_data)
-            ml_g = arguments.resolve_outcome_learners(self._learner["ml_g"], self._dml_data)
+            self._dml_data = self._read_data()
+            ml_g = arguments.resolve_outcome_learners(self._learner["ml_g"], self._table)
             self._settings = replace(self._settings, learners=replace(self._settings.learners, ml_g=ml_g))
 
     def _repetition(self, rep: int, external: Mapping[str, Vector]) -> Repetition:
@@ -135,6 +180,208 @@ class SemiModel(LinearScoreMixin, DoubleML):
 
     def _nuisance_est(self, *args: object, **kwargs: object) -> None:
         raise NotImplementedError("DoubleML's own fit is replaced as a whole.")
+
+    def _fit(
+        self,
+        n_jobs: int | None,
+        store_predictions: bool,
+        given: dict[str, dict[str, Matrix]] | None,
+        store_models: bool,
+    ) -> None:
+        self._check_fit(n_jobs, store_predictions, None, store_models)
+        self._follow_roles()
+        external = self._read_external(given)
+        self._initialize_arrays()
+        self.result = self._framework = self._stored = self._sensitivity = None
+        reps = [self._repetition(rep, external[rep]) for rep in range(self.n_rep)]
+        self.result = self._settings.fit(self._table, reps, main_contrast(self._table.n_arms), n_jobs)
+        self._has_all_values = all(np.isfinite(values).all() for by_name in external for values in by_name.values())
+        framework = self._framework = self.construct_framework()
+        self._sensitivity = framework.sensitivity
+        self._all_coef = framework.all_thetas
+        self._all_se = framework.all_ses
+        self.coef = framework.thetas
+        self.se = framework.ses
+        self._var_scaling_factors = framework.var_scaling_factors
+        self._store(Stored(self.result, self.params_names), store_predictions, store_models)
+
+    def _read_external(self, given: dict[str, dict[str, Matrix]] | None) -> list[dict[str, Vector]]:
+        treatment = self._dml_data.d_cols[0]
+        if given is not None:
+            self._table.require_memory("external_predictions, unlike a pretrained learner,")
+            chances = arguments.nuisance_names("ml_m", self._table.n_arms, per_arm=self._propensity_per_arm)
+            names = [
+                name for name in dict.fromkeys([*self.params_names, *chances, "ml_s"]) if not name.startswith("ml_r")
+            ]
+            _check_external_predictions(given, [treatment], names, self.n_obs, self.n_rep)
+        return arguments.resolve_external((given or {}).get(treatment, {}), self._settings, self.n_rep)
+
+    def _framework_of(self, results: list[Result], names: list[str]) -> Framework:
+        has_residuals = self._has_all_values and not callable(self.score) and results[0].first.filling is None
+        bounds = sensitivity.Sensitivity(results) if has_residuals and self._table.stream is None else None
+        return framework_of(results, names, self._cluster_dict(), self._random_state, bounds)
+
+    def construct_framework(self) -> Framework:
+        """Return the influence functions as a ``DoubleMLFramework``.
+
+        Returns
+        -------
+        doubleml.DoubleMLFramework
+        """
+        if self.result is None:
+            raise ValueError("Apply fit() before construct_framework().")
+        return self._framework_of(
+            list(map(self.result.at, self._contrasts())), list(map(str, self._coefficient_names()))
+        )
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """The estimates, with their standard errors, tests and 95% intervals."""
+        names = ["coef", "std err", "t", "P>|t|"]
+        if self.result is None:
+            return pd.DataFrame(columns=names)
+        table = pd.DataFrame(
+            np.transpose([self.coef, self.se, self.t_stat, self.pval]), self._coefficient_names(), names
+        )
+        return table.join(self.confint())
+
+    def confint(self, joint: bool = False, level: float = 0.95) -> pd.DataFrame:
+        """Return the intervals, as in DoubleML. Joint ones need ``bootstrap()`` first."""
+        if self.result is None:
+            raise ValueError("Apply fit() before confint().")
+        return self._framework.confint(joint, level).set_axis(self._coefficient_names())
+
+    def p_adjust(self, method: str = "romano-wolf") -> pd.DataFrame:
+        """Return p-values adjusted for multiple testing, as in DoubleML."""
+        if self.result is None:
+            raise ValueError("Apply fit() before p_adjust().")
+        return self._framework.p_adjust(method)[0].set_axis(self._coefficient_names())
+
+    def _store(self, stored: Stored, store_predictions: bool, store_models: bool) -> None:
+        self._stored = stored
+        self._store_predictions = store_predictions
+        nuisances = stored.result.first.nuisances
+        judged = [name for name in stored.names if not name.startswith("riesz")]
+        self._is_classifier = {name: nuisances[name].is_probability for name in judged}
+        self._models = None
+        if store_models:
+            names = [*self.params_names, *[nuisances.effect.name] * nuisances.effect.exists]
+            self._models = {name: {self._dml_data.d_cols[0]: stored.models(name)} for name in names}
+        else:
+            for fit in stored.result.fits:
+                fit.forget_models()
+
+    def _per_row(self, what: str) -> Stored | None:
+        """Return the stored arrays, if there is a fit and its rows are in memory."""
+        if self.result is None:
+            return None
+        self._table.require_memory(what)
+        return self._stored
+
+    @property
+    def predictions(self) -> dict[str, Matrix] | None:
+        """Out-of-fold predictions after refinement, each of shape ``(N, n_rep, 1)``."""
+        stored = self._per_row("predictions")
+        return stored.predictions if stored and self._store_predictions else None
+
+    @property
+    def nuisance_targets(self) -> dict[str, Matrix] | None:
+        """What each learner predicts, and NaN on the rows where that is unknown."""
+        stored = self._per_row("nuisance_targets")
+        return stored.targets if stored and self._store_predictions else None
+
+    @property
+    def nuisance_loss(self) -> dict[str, Matrix] | None:
+        """Each learner's held-out RMSE, log loss or Bregman loss."""
+        return None if self._stored is None else self._stored.losses
+
+    def evaluate_learners(
+        self, learners: list[str] | None = None, metric: Callable[..., float] = root_mean_squared_error
+    ) -> dict[str, Matrix]:
+        """Score the out-of-fold predictions, on the rows where their target is known.
+
+        Parameters
+        ----------
+        learners : list of str, optional
+            The default is all of ``params_names``.
+        metric : callable, default=root_mean_squared_error
+            Takes ``y_true`` and ``y_pred``.
+
+        Returns
+        -------
+        dict of arrays of shape (n_rep, 1)
+        """
+        if not callable(metric):
+            raise TypeError(f"metric must be a function of y_true and y_pred, got {metric!r}.")
+        return super().evaluate_learners(learners, partial(where_known, metric))
+
+    def _require_sensitivity(self, what: str) -> None:
+        self._fitted(what, in_memory=True)
+        if self._sensitivity is None:
+            if self._table.roles.proxies:
+                raise NotImplementedError(
+                    f"{what} needs each row's residual, and with proxy_cols most are filled in. Drop them."
+                )
+            raise ValueError(f"{what} needs every nuisance on all N rows. Fill the NaN in external_predictions.")
+
+    def _sensitivity_element_est(self, preds: object = None) -> dict[str, Matrix] | None:
+        return None if self._sensitivity is None else self._sensitivity.elements
+
+    @property
+    def sensitivity_elements(self) -> dict[str, Matrix] | None:
+        """``sigma2``, ``nu2``, their influence functions and the Riesz representer."""
+        self._table.require_memory("sensitivity_elements")
+        return self._sensitivity_element_est()
+
+    def sensitivity_analysis(
+        self: Self,
+        cf_y: float = 0.03,
+        cf_d: float = 0.03,
+        rho: float = 1.0,
+        level: float = 0.95,
+        null_hypothesis: float = 0.0,
+    ) -> Self:
+        """Bound the bias from an omitted covariate that drives the outcome, and treatment or labeling.
+
+        Parameters
+        ----------
+        cf_y, cf_d : float, default=0.03
+            The shares of residual variance that it explains in the outcome and in the representer.
+        rho : float, default=1.0
+            The correlation of the two errors.
+        level : float, default=0.95
+        null_hypothesis : float, default=0.0
+
+        Returns
+        -------
+        self
+        """
+        self._require_sensitivity("sensitivity_analysis()")
+        self._framework.sensitivity_analysis(cf_y, cf_d, rho, level, null_hypothesis)
+        return self
+
+    def sensitivity_benchmark(
+        self, benchmarking_set: list[str], fit_args: dict[str, Any] | None = None
+    ) -> pd.DataFrame:
+        """Refit without some covariates, to measure how strong a confounder they are.
+
+        Parameters
+        ----------
+        benchmarking_set : list of str
+        fit_args : dict, optional
+            Passed to ``fit``.
+
+        Returns
+        -------
+        DataFrame
+            ``cf_y``, ``cf_d``, ``rho`` and ``delta_theta``.
+        """
+        self._require_sensitivity("sensitivity_benchmark()")
+        short = copy.copy(self)
+        short._given_data = copy.copy(self._dml_data)
+        short._given_data.x_cols = sensitivity.without(self._dml_data.x_cols, benchmarking_set)
+        short.fit(**(fit_args or {}))
+        return pd.DataFrame(sensitivity.gains(self, short, self._dml_data.y), index=self._coefficient_names())
 
     def _cluster_dict(self) -> dict[str, Any] | None:
         if not self._is_cluster_data:
@@ -308,9 +555,12 @@ class SemiModel(LinearScoreMixin, DoubleML):
         """
         result = self._fitted("compare()")
         arguments.check_flags(second_opinion=second_opinion)
-        return compare(
+        return self._comparison(
             result, arguments.check_level(level), self._settings.with_defaults(result) if second_opinion else None
         )
+
+    def _comparison(self, result: Result, level: float, second_opinion: Result | None) -> pd.DataFrame:
+        return compare(result, level, second_opinion)
 
     def efficiency(self) -> Efficiency:
         """Split the variance into its sources, and say what the unlabeled rows bought.
@@ -326,6 +576,7 @@ class SemiModel(LinearScoreMixin, DoubleML):
         m: int | list[int] | None = None,
         l: int | list[int] | None = None,
         *,
+        outcomes: int | list[int] | None = None,
         width: float | None = None,
         cost_labeled: float = 1.0,
         cost_unlabeled: float = 0.0,
@@ -340,6 +591,8 @@ class SemiModel(LinearScoreMixin, DoubleML):
         m, l : int or list of int, optional
             Numbers of labeled and unlabeled rows. All pairs are tabulated. The default is a range
             around the present sizes, or the present size if the other is given.
+        outcomes : int or list of int, optional
+            In place of those, numbers of outcomes among the present rows. With proxies this is the default plan.
         width : float, optional
             The wanted full width of the interval. The search keeps to any ``m`` or ``l`` that is given.
         cost_labeled, cost_unlabeled : float, default=1.0 and 0.0
@@ -351,6 +604,10 @@ class SemiModel(LinearScoreMixin, DoubleML):
         semidml.report.Plan
         """
         result = self._fitted("plan()")
+        if outcomes is not None and not (m is None and l is None):
+            raise ValueError("outcomes keeps the present rows, so it does not go with m or l. Drop one.")
+        if outcomes is not None or (result.first.filling is not None and m is None and l is None):
+            return outcome_plan(result, outcomes, width, cost_labeled, arguments.check_level(level))
         model = variance_model(result, variance_parts(result))
         planner = Planner(model, self._settings.design, cost_labeled, cost_unlabeled, arguments.check_level(level))
         return planner.plan(m, l, width)
@@ -369,7 +626,46 @@ class SemiModel(LinearScoreMixin, DoubleML):
         """
         return diagnose(self._fitted("diagnostics()"), rep)
 
+    def effects(self, level: float = 0.95, reference: Hashable | None = None) -> pd.DataFrame:
+        """Report each arm's mean, and differences, ratios and, for a binary outcome, odds ratios.
 
-def _snapshot(data: DoubleMLSemiData | DoubleMLData) -> DoubleMLSemiData:
-    """Return the data in its present roles. It shares the rows."""
-    return copy.copy(data) if isinstance(data, DoubleMLSemiData) else DoubleMLSemiData.from_doubleml(data)
+        A ratio's test and interval are made on the log scale. If a mean is not clearly positive, its ratios are left
+        out with a warning.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+        reference : level of the treatment, optional
+            The arm to compare with. The default is the control, or the first level.
+
+        Returns
+        -------
+        DataFrame
+            The columns of ``summary``, by ``(measure, arm)``.
+        """
+        return effects(self._fitted("effects()"), arguments.check_level(level), reference)
+
+    def choose_labels(self, n: int, random_state: object = None, *, among: str | None = None) -> pd.DataFrame:
+        """Draw the rows whose outcomes would narrow the interval most.
+
+        Label the ``chosen`` rows, and refit with ``Known(probability)`` as ``ml_r`` for lost outcomes, or as ``ml_s``
+        for rows with covariates alone.
+
+        Parameters
+        ----------
+        n : int
+        random_state : int, optional
+            The default follows the model's.
+        among : {"lost", "unlabeled"}, optional
+            The default is the unlabeled rows if there are any and there are no proxies.
+
+        Returns
+        -------
+        DataFrame
+            For each of the N rows, its ``probability`` of a label in either wave, and whether it is ``chosen`` now.
+        """
+        seed = arguments.resolve_seed(random_state)
+        seed = self._random_state if seed is None else seed
+        # Apart from the user's own draws with the same seed, which may have made the pilot.
+        rng = np.random.default_rng([np.random.randint(2**31) if seed is None else seed, 2**31])
+        return choose_labels(self._fitted("choose_labels()").first, n, among, rng)

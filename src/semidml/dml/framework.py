@@ -9,7 +9,7 @@ from doubleml.double_ml_framework import DoubleMLCore, DoubleMLFramework
 from doubleml.utils._checks import _check_bootstrap
 from doubleml.utils._estimation import _draw_weights
 
-from semidml._typing import Matrix
+from semidml._typing import Mask, Matrix
 from semidml.dml.sensitivity import Sensitivity
 from semidml.inference.result import Result
 from semidml.learners.prepare import global_seed
@@ -27,20 +27,22 @@ class Framework(DoubleMLFramework):
         names: list[str] | None,
         clusterings: list[Clustering | None],
         seed: int | None,
+        seen: Mask,
         sensitivity: Sensitivity | None = None,
     ) -> None:
         super().__init__(core, names)
         self._clusterings = clusterings
-        self._sensitivity = sensitivity
+        self.sensitivity = sensitivity
         self._seed = seed
+        self._seen = seen
         if sensitivity is not None:
             self._sensitivity_implemented = self._benchmark_available = True
 
     @property
     def sensitivity_elements(self) -> dict[str, Matrix] | None:
         """The largest bias and its influence function."""
-        if self._dml_core.sensitivity_elements is None and self._sensitivity is not None:
-            self._dml_core.sensitivity_elements = self._sensitivity()
+        if self._dml_core.sensitivity_elements is None and self.sensitivity is not None:
+            self._dml_core.sensitivity_elements = self.sensitivity()
         return self._dml_core.sensitivity_elements
 
     def _covariance(self, influence: Matrix, rep: int) -> Matrix:
@@ -51,7 +53,7 @@ class Framework(DoubleMLFramework):
         """Recompute the errors: DoubleML's arithmetic ignores clusters, and keeps a factor's sign."""
         core = result.dml_core
         variances = [np.diag(self._covariance(core.scaled_psi[:, :, rep], rep)) for rep in range(self.n_rep)]
-        return Framework(replace(core, all_ses=np.sqrt(variances).T), None, self._clusterings, self._seed)
+        return Framework(replace(core, all_ses=np.sqrt(variances).T), None, self._clusterings, self._seed, self._seen)
 
     def __add__(self, other: object) -> "Framework":
         return self._adopt(super().__add__(other))
@@ -77,27 +79,42 @@ class Framework(DoubleMLFramework):
     def _standardised(self, rep: int) -> Matrix:
         return self._dml_core.scaled_psi[:, :, rep] / (self.var_scaling_factors * self.all_ses[:, rep])
 
+    def _unlabeled_covariance(self, psi: Matrix, rep: int) -> Matrix:
+        rest = psi[~self._seen]
+        return rest.T @ rest
+
     def _replicates(self, method: str, count: int, rep: int) -> Matrix:
+        """Draw a multiplier for each seen row, and the unlabeled rows' sum from its normal limit."""
         psi = self._standardised(rep)
-        step = max(_DRAWS_AT_ONCE // len(psi), 1)
-        return np.vstack(
-            [_draw_weights(method, min(step, count - done), len(psi)) @ psi for done in range(0, count, step)]
+        drawn = psi[self._seen]
+        step = max(_DRAWS_AT_ONCE // len(drawn), 1)
+        sums = np.vstack(
+            [_draw_weights(method, min(step, count - done), len(drawn)) @ drawn for done in range(0, count, step)]
+        )
+        rest = self._unlabeled_covariance(psi, rep)
+        return sums + np.random.normal(size=sums.shape) @ _root(rest) if rest.any() else sums
+
+    def _bias_covariances(self) -> Matrix:
+        """Return, by effect and repetition, the covariance of the estimate and its largest bias."""
+        elements = self.sensitivity_elements
+        assert elements is not None
+        pairs = np.stack([self.scaled_psi, elements["psi_max_bias"]], axis=1)
+        return np.array(
+            [[self._covariance(pairs[:, :, j, rep], rep) for rep in range(self.n_rep)] for j in range(self.n_thetas)]
         )
 
     @cached_property
     def _two_rows(self) -> DoubleMLFramework:
         """A framework of two rows with the same covariances, on which a sensitivity grid costs nothing."""
-        elements = self.sensitivity_elements
-        roots = []
-        assert elements is not None
-        for rep in range(self.n_rep):
-            pair = np.column_stack([self.scaled_psi[:, 0, rep], elements["psi_max_bias"][:, 0, rep]])
-            values, vectors = np.linalg.eigh(self._covariance(pair, rep))
-            roots.append(2 * (vectors * np.sqrt(np.maximum(values, 0))).T)
-        rows = np.stack(roots, axis=2)
-        small = {"max_bias": elements["max_bias"], "psi_max_bias": rows[:, 1:]}
-        core = DoubleMLCore(self.all_thetas, self.all_ses, np.array([2.0]), rows[:, :1], sensitivity_elements=small)
-        return DoubleMLFramework(core)
+        assert self.sensitivity_elements is not None
+        rows = 2 * np.array([[_root(each) for each in by_rep] for by_rep in self._bias_covariances()]).transpose(
+            2, 3, 0, 1
+        )
+        small = {"max_bias": self.sensitivity_elements["max_bias"], "psi_max_bias": rows[:, 1]}
+        factors = np.full(self.n_thetas, 2.0)
+        return DoubleMLFramework(
+            DoubleMLCore(self.all_thetas, self.all_ses, factors, rows[:, 0], sensitivity_elements=small)
+        )
 
     def _calc_sensitivity_analysis(self, cf_y: float, cf_d: float, rho: float, level: float) -> Any:
         if not self._sensitivity_implemented:
@@ -105,8 +122,16 @@ class Framework(DoubleMLFramework):
         return self._two_rows._calc_sensitivity_analysis(cf_y, cf_d, rho, level)
 
 
+def _root(covariance: Matrix) -> Matrix:
+    """Return R with R'R equal to a covariance."""
+    values, vectors = np.linalg.eigh(covariance)
+    return (vectors * np.sqrt(np.maximum(values, 0))).T
+
+
 class StreamedFramework(Framework):
-    """Holds the influence of the seen rows alone; the unlabeled rows are known by their variance."""
+    """Holds the influence of the seen rows alone; the unlabeled rows are known by their covariance."""
+
+    results: list[Result]
 
     @property
     def scaled_psi(self) -> Matrix:
@@ -116,10 +141,10 @@ class StreamedFramework(Framework):
             "Pass unlabeled, or a sample of it, as a pandas DataFrame."
         )
 
-    def _replicates(self, method: str, count: int, rep: int) -> Matrix:
-        # The unlabeled rows' multiplier sum is normal: exactly for "normal", else by their number.
-        rest = max(1 - np.sum(self._standardised(rep) ** 2), 0)
-        return super()._replicates(method, count, rep) + np.random.normal(0, np.sqrt(rest), (count, 1))
+    def _unlabeled_covariance(self, psi: Matrix, rep: int) -> Matrix:
+        estimates = [result.estimates[rep] for result in self.results]
+        errors = self.all_ses[:, rep]
+        return estimates[0].covariance([each.contrast for each in estimates]) / np.outer(errors, errors) - psi.T @ psi
 
 
 def framework_of(
@@ -146,4 +171,8 @@ def framework_of(
         cluster_dict=clusters,
     )
     clusterings = [None if clusters is None else fit.sampling.clustering for fit in fits]
-    return (StreamedFramework if streamed else Framework)(core, names, clusterings, seed, sensitivity)
+    if not streamed:
+        return Framework(core, names, clusterings, seed, table.scatter(True, False), sensitivity)
+    framework = StreamedFramework(core, names, clusterings, seed, np.ones(table.m, dtype=bool), sensitivity)
+    framework.results = results
+    return framework

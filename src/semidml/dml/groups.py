@@ -49,7 +49,9 @@ class TargetBLP(DoubleMLBLP):
     def __init__(self, result: Result, basis: Basis, is_gate: bool) -> None:
         super().__init__(np.column_stack([uncentred(estimate)[:, 0] for estimate in result.estimates]), basis, is_gate)
         bases = [frame.to_numpy(dtype=float, na_value=np.nan) for frame in self._basis_list]
-        self._solutions = [project(estimate, values) for estimate, values in zip(result.estimates, bases, strict=True)]
+        self._solutions = [
+            project([estimate], values) for estimate, values in zip(result.estimates, bases, strict=True)
+        ]
 
     def fit(self, cov_type: str = "HC0", **kwargs: Any) -> "TargetBLP":
         """Collect the repetitions."""
@@ -82,7 +84,7 @@ def all_rows(given: object, argument: str, table: Table) -> pd.DataFrame:
 def projection(result: Result, basis: Basis, is_gate: bool, options: dict[str, Any]) -> DoubleMLBLP:
     """Project the effect on a basis. Where DoubleML's least squares is right, it is used."""
     fit = result.first
-    is_plain = not fit.design.l and fit.score.tilt.constant
+    is_plain = not fit.design.l and not fit.table.is_weighted and fit.score.tilt.constant
     if is_plain and (fit.table.clusters is None or options.get("cov_type") == "cluster"):
         signal = np.column_stack([estimate.scale * estimate.elements()[0] for estimate in result.estimates])
         return DoubleMLBLP(signal, basis, is_gate).fit(**options)

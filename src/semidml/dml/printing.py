@@ -5,18 +5,24 @@ from collections.abc import Mapping
 from semidml._typing import Matrix
 from semidml.dml.settings import Settings
 from semidml.inference.result import Result
+from semidml.nuisances.known import Known
 
 
 def estimand(score: object, settings: Settings) -> str:
     """Name the score and the target population."""
     rule = settings.score
     design = settings.design
+    what = "each arm's mean for" if settings.learners.per_arm else "the effect on"
     lines = [
         f"Score function: {score}" + f" ({type(rule).__name__})" * isinstance(score, str),
-        f"Estimand: the effect on {rule.tilt.whom} in {design.population()}",
+        f"Estimand: {what} {rule.tilt.whom} in {design.population()}",
     ]
     if design.two_sample:
         lines.append(f"beta: {design.beta:.4g}" + " (the default, m / N)" * settings.default_beta)
+    learners = settings.learners
+    for name, what in (("ml_m", "treatment"), ("ml_s", "a label"), ("ml_r", "an outcome")):
+        if isinstance(getattr(learners, name), Known):
+            lines.append(f"The chance of {what} ({name}) is known by design")
     if settings.same_population:
         lines.append("Labels are taken to have fallen at random (same_population=True)")
     return "\n".join(lines)

@@ -13,8 +13,9 @@ from semidml.data.table import Scan, Table
 from semidml.exceptions import give, hold_warnings, warn
 from semidml.inference.estimate import Estimate
 from semidml.inference.result import Result
+from semidml.nuisances.choice import Choice, Learners
+from semidml.nuisances.known import Known
 from semidml.nuisances.predicted import Setup, Split
-from semidml.nuisances.recipe import Learners, choose_nuisances
 from semidml.refine.balance import Balance
 from semidml.refine.context import Step, refine
 from semidml.registry import describe, riesz_learner
@@ -56,9 +57,10 @@ class Settings:
         """Cross-fit one repetition."""
         processor = self.processor
         weights = self.weights.get("weights")
+        is_known = isinstance(self.learners.ml_m, Known) and "ml_m" not in rep.external
         setup = Setup(
             design=self.design,
-            score=rep.score,
+            score=rep.score.with_known_propensity() if is_known else rep.score,
             same_population=self.same_population,
             clipping=processor.clipping_threshold,
             calibration=processor.calibration_method and ("cross-fitted" if processor.cv_calibration else "pooled"),
@@ -66,7 +68,7 @@ class Settings:
             weights=weights,
             weights_bar=self.weights["weights_bar"][:, rep.number] if "weights_bar" in self.weights else weights,
         )
-        nuisances = choose_nuisances(table, setup, self.learners, rep.params, rep.external)
+        nuisances = Choice(table, setup, self.learners, rep.params, rep.external).nuisances()
         running = Running(None if self.seed is None else (self.seed, rep.number), n_jobs, describe)
         return cross_fit(table, scan, setup, rep.split, nuisances, running, lazy=lazy)
 
@@ -89,11 +91,17 @@ class Settings:
     def with_defaults(self, result: Result) -> Result:
         """Refit a result's question on its folds, with the default learners in place of the user's."""
         first = result.first
-        ml_s = None if self.learners.ml_s is None else riesz_learner("auto")
+        own = self.learners
         learners = replace(
-            self.learners, ml_g=["auto"] * first.table.n_arms, ml_m="auto", ml_s=ml_s, riesz=None, ml_tau=None
+            own,
+            ml_g=["auto"] * first.table.n_arms,
+            ml_m=own.ml_m if isinstance(own.ml_m, Known) else "auto",
+            ml_s=own.ml_s if isinstance(own.ml_s, Known | None) else riesz_learner("auto"),
+            ml_r=own.ml_r if isinstance(own.ml_r, Known) else None,
+            riesz=None,
+            ml_tau=None,
         )
         settings = replace(self, learners=learners, steps=[Balance()], seed=self.seed or 0)
-        reps = [Repetition(number, fit.split, fit.score, {}, {}) for number, fit in enumerate(result.fits)]
+        reps = [Repetition(number, fit.split, self.score, {}, {}) for number, fit in enumerate(result.fits)]
         with hold_warnings():  # the first fit has said what is wrong with the data
             return settings.fit(first.table, reps, result.estimates[0].contrast, first.running.n_jobs)

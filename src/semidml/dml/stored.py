@@ -21,7 +21,7 @@ class Stored:
     def __init__(self, result: Result, names: list[str]) -> None:
         self.result = result
         fit = result.first
-        given = [nuisance.name for nuisance in fit.nuisances if nuisance.given]
+        given = [nuisance.name for nuisance in fit.nuisances if isinstance(nuisance.given, External)]
         labeling = [fit.nuisances.labeling.name] if fit.design.l else []
         self.names = list(dict.fromkeys([*names, *given, *labeling]))
 
@@ -79,9 +79,9 @@ def _prediction(fit: FitResult, nuisance: Nuisance, rows: Predicted) -> Vector:
     try:
         return nuisance.stored(rows, fit.rows(rows))
     except Unavailable:  # given predictions may have gaps where the score has no use for them
-        if not isinstance(nuisance.given, External):
+        if nuisance.given is None:
             raise
-        return nuisance.given.values[rows.position]
+        return nuisance.given.values[rows.position]  # type: ignore[attr-defined]
 
 
 def _loss(fit: FitResult, nuisance: Nuisance) -> float:

@@ -21,7 +21,7 @@ from semidml.nuisances.defaults import DefaultPropensity
 from semidml.riesz import ClassifierRiesz, Loss, get_loss
 from semidml.riesz.losses import held_out_loss
 
-WEIGHT_LEARNERS = ("ml_s", "riesz")
+WEIGHT_LEARNERS = ("ml_s", "ml_r", "riesz")
 
 
 class _Searchable(BaseEstimator):
@@ -60,7 +60,11 @@ class Tuner:
 
     def _targets(self, spaces: dict[str, Any]) -> list[tuple[str, str]]:
         n_arms = self.fit.table.n_arms
-        targets = [(argument, name) for argument in self.arguments for name in nuisance_names(argument, n_arms)]
+        targets = [
+            (argument, name)
+            for argument in self.arguments
+            for name in nuisance_names(argument, n_arms, per_arm=bool(self.fit.nuisances.arm_chances))
+        ]
         defaults = [(argument, name) for argument, name in targets if self._is_default(name)]
         if asked := [argument for argument, name in defaults if spaces.get(name) or spaces.get(argument)]:
             raise ValueError(f"{asked[0]}='auto' tunes itself. Pass a learner of your own to search its parameters.")

@@ -72,7 +72,7 @@ class Inference(LinearModelFinalInference):
 
     def ate_inference(self, X: Any = None, *, T0: Any = None, T1: Any = None) -> Any:
         if X is None:
-            return self._est._target_inference(self._est._change(T0, T1), "effect").population_summary()
+            return self._est._target_inference([self._est._contrast(T0, T1)], "effect").population_summary()
         self._est._warn_if_elsewhere(X)
         return super().ate_inference(X=X, T0=T0, T1=T1)
 

@@ -15,9 +15,11 @@ from econml.inference import NormalInferenceResults
 from scipy import sparse
 
 from semidml._typing import Inputs, Learner, Vector
+from semidml.crossfit.refit import predict_new
 from semidml.data.convert import frame_of_arrays
 from semidml.data.frames import warn_if_reordered
 from semidml.data.semi_data import DoubleMLSemiData
+from semidml.dml.apos import DoubleMLSemiAPOS
 from semidml.dml.arguments import resolve_seed
 from semidml.dml.model import DoubleMLSemiIRM
 from semidml.econml._arguments import aligned, labels_of, read_tables
@@ -26,6 +28,7 @@ from semidml.econml._folds import sample_splitting
 from semidml.econml._levels import arm_numbers, read_levels, read_treatments
 from semidml.exceptions import warn
 from semidml.inference.projection import project
+from semidml.scores.score import Contrast, contrast_of
 
 
 class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstimatorMixin, LinearCateEstimator):
@@ -48,9 +51,9 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
         Its ``ml_s``.
     design : {"one-sample", "two-sample"}, optional
         As in ``DoubleMLSemiData``.
-    categories : pair or "auto", optional
-        The control and the treated level of T, if they are not 0 and 1. ``"auto"`` sorts them.
-        ``T0`` and ``T1`` are levels; left out, they are the control and the treated one.
+    categories : list or "auto", optional
+        The levels of T, control first, if they are not 0, 1, ... ``"auto"`` sorts them.
+        ``T0`` and ``T1`` are levels; left out, they are the first two.
     cv : int, splitter or list of (train, test), default=5
         The folds. A splitter deals the rows of X, and those of ``X_unlabeled`` are spread evenly.
     n_jobs : int, optional
@@ -58,8 +61,9 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
     Attributes
     ----------
     ate_, ate_stderr_ : float
-        The doubly robust effect on the target population, and its error from both samples.
-    model_ : DoubleMLSemiIRM
+        The doubly robust effect on the target population, and its error from both samples. With more than two
+        arms, an array with each level against the first.
+    model_ : DoubleMLSemiIRM or DoubleMLSemiAPOS
         The fit behind it, with ``diagnostics()`` and the other reports.
     """
 
@@ -112,6 +116,7 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
         W: Inputs | None = None,
         X_unlabeled: Inputs | None = None,
         W_unlabeled: Inputs | None = None,
+        sample_weight: Inputs | None = None,
         groups: Inputs | None = None,
         groups_unlabeled: Inputs | None = None,
         inference: str | None = "auto",
@@ -121,11 +126,13 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
         Parameters
         ----------
         Y, T : array-like of shape (n_rows,)
-            The outcome and the binary treatment, NaN where missing.
+            The outcome and the treatment, NaN where missing.
         X, W : array-like with n_rows rows, optional
             Numeric effect modifiers, and other covariates. At least one is needed.
         X_unlabeled, W_unlabeled : array-like, optional
             The same for the unlabeled rows.
+        sample_weight : array-like of shape (n_rows,), optional
+            Survey weights.
         groups, groups_unlabeled : array-like, optional
             Cluster ids. A cluster stays in one fold, and errors are cluster-robust.
         inference : "auto" or None, default="auto"
@@ -137,7 +144,9 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
         for name, values in (("Y", Y), ("T", T)):
             if np.shape(values)[1:] not in ((), (1,)):
                 raise ValueError(f"{name} has shape {np.shape(values)}. Give one column.")
-        warn_if_reordered({"X": X, "W": W, "Y": Y, "T": T, "groups": groups})
+        warn_if_reordered({"X": X, "W": W, "Y": Y, "T": T, "groups": groups, "sample_weight": sample_weight})
+        self._sample_weight = None if sample_weight is None else np.ravel(sample_weight)
+        self._input_labels = [None if each is None else labels_of(each, "X") for each in (X, W)]
         warn_if_reordered(
             {"X_unlabeled": X_unlabeled, "W_unlabeled": W_unlabeled, "groups_unlabeled": groups_unlabeled}
         )
@@ -164,7 +173,9 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
             if own is None or others is None or len(other) != len(others):
                 raise ValueError("groups_unlabeled needs groups, and one id for each unlabeled row.")
             others = others.assign(**{names["cluster_cols"][0]: other})
-        return DoubleMLSemiData(frame, **names, unlabeled=others, design=self.design, treated=self._levels[1])
+        treated = self._levels[1] if len(self._levels) == 2 else None
+        options: dict[str, Any] = {"design": self.design, "treated": treated, "sample_weights": self._sample_weight}
+        return DoubleMLSemiData(frame, **names, unlabeled=others, **options)
 
     @BaseCateEstimator._wrap_fit
     def _fit(self, Y: Any, T: Any, *, X: Any, W: Any, unlabeled: tuple[Any, Any], groups: tuple[Any, Any]) -> None:
@@ -172,7 +183,8 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
         data = self._data(Y, T, covariates, others, groups)
         seed = resolve_seed(self.random_state)
         folds = None if isinstance(self.cv, Integral) else sample_splitting(self.cv, data, len(covariates), seed)
-        self.model_ = DoubleMLSemiIRM(
+        n_arms = len(self._levels)
+        self.model_ = (DoubleMLSemiIRM if n_arms == 2 else DoubleMLSemiAPOS)(
             data,
             self.model_regression,
             self.model_propensity,
@@ -187,16 +199,23 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
         )
         if folds is not None:
             self.model_.set_sample_splitting(*folds)
-        self.model_.fit(n_jobs_cv=self.n_jobs)
-        self.ate_ = float(self.model_.coef[0])
-        self.ate_stderr_ = float(self.model_.se[0])
+        self.model_.fit(n_jobs_cv=self.n_jobs, store_models=True)
         assert self.model_.result is not None
-        (estimate,) = self.model_.result.estimates
-        fit = estimate.fit
+        (self._estimate,) = self.model_.result.estimates
+        self._contrasts = [contrast_of(n_arms, arm, 0) for arm in range(1, n_arms)]
+        estimates = [self._estimate.at(contrast) for contrast in self._contrasts]
+        self.ate_: Any = estimates[0].effect
+        self.ate_stderr_: Any = estimates[0].se
+        if n_arms > 2:
+            self.ate_, self.ate_stderr_ = np.transpose([(each.effect, each.se) for each in estimates])
+            self._d_t = (n_arms - 1,)
+            (name,) = self._input_names["treatment_names"]
+            self._input_names["treatment_names"] = [f"{name}_{level}" for level in self._levels[1:]]
+        fit = self._estimate.fit
         self.featurizer_ = None if x is None else Basis(self.featurizer, x)
         self._labels = None if X is None else labels_of(X, "X")
         basis = np.ones((self.model_.n_obs, 1)) if self.featurizer_ is None else self.featurizer_.transform(x)
-        self.model_final_ = FinalModel(*project(estimate, basis))
+        self.model_final_ = FinalModel(*project(estimates, basis))
         if x is not None:
             target = fit.table.scatter(fit.seen.t, fit.rest.t)
             self._target_mean = np.average(x, axis=0, weights=target)
@@ -211,14 +230,64 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
     def _expand_treatments(self, X: Inputs | None = None, *Ts: Any, transform: bool = True) -> Any:
         given = dict(zip(["T0", "T1"] if len(Ts) == 2 else ["T"], Ts, strict=False))
         warn_if_reordered({"X": X, **given})
-        return super()._expand_treatments(
+        X, *arms = super()._expand_treatments(
             self._as_fitted(X), *read_treatments(given, self._levels), transform=transform
         )
+        if len(self._levels) > 2:  # an indicator for each level but the first
+            arms = [np.eye(len(self._levels))[np.ravel(each).astype(int), 1:] for each in arms]
+        return X, *arms
 
-    def _change(self, T0: object, T1: object) -> float:
-        """Return 1 for a move from control to treated, -1 for the reverse, and the mean of several moves."""
-        before, after = read_treatments({"T0": T0, "T1": T1}, self._levels)
-        return float(np.mean(after - before))
+    def _contrast(self, T0: object, T1: object) -> Contrast:
+        """Return the contrast of a move from T0 to T1, or the mean of several moves."""
+        arms = read_treatments({"T0": T0, "T1": T1}, self._levels)
+        before, after = (np.eye(len(self._levels))[np.ravel(each).astype(int)].mean(axis=0) for each in arms)
+        return tuple(after - before)
+
+    def score(
+        self,
+        Y: Inputs,
+        T: Inputs,
+        X: Inputs | None = None,
+        W: Inputs | None = None,
+        sample_weight: Inputs | None = None,
+    ) -> float:
+        """Return the mean squared gap between the doubly robust signal and the linear model, on new labeled rows.
+
+        Lower is better. As in EconML, it is the mean over the folds' nuisance models and over the treated levels.
+
+        Parameters
+        ----------
+        Y, T, X, W, sample_weight
+            As in ``fit``.
+
+        Returns
+        -------
+        float
+        """
+        warn_if_reordered({"X": X, "W": W, "Y": Y, "T": T, "sample_weight": sample_weight})
+        if [each is None for each in (X, W)] != [labels is None for labels in self._input_labels]:
+            raise ValueError("Give score the same of X and W as fit was given.")
+        tables = [
+            labels and aligned(each, labels, name)
+            for each, labels, name in zip((X, W), self._input_labels, "XW", strict=True)
+        ]
+        frame = read_tables(tables[0], tables[1], None, None)[1]
+        y = np.asarray(_column(Y), dtype=float)
+        d = arm_numbers(_column(T), self._levels)
+        if np.isnan(y + d).any():
+            raise ValueError(f"score needs an outcome, and one of the levels {self._levels}, on every row.")
+        effect = self.const_marginal_effect(X).reshape(-1, len(self._contrasts))
+        fit = self._estimate.fit
+        errors = []
+        for fold in range(fit.split.n_folds):
+            rows = predict_new(fit, frame, fold)
+            signals = [
+                mu + (d == arm) * a / rows.w * (y - mu) for arm, (mu, a) in enumerate(zip(rows.mu, rows.a, strict=True))
+            ]
+            errors.append(((np.dot(self._contrasts, signals).T - effect) ** 2).mean(axis=1))
+        return float(
+            np.average(np.mean(errors, axis=0), weights=None if sample_weight is None else np.ravel(sample_weight))
+        )
 
     def _use_inference_method(self, name: str, *args: Any, **kwargs: Any) -> Any:
         if name.startswith("const_marginal"):
@@ -237,7 +306,8 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
         ndarray of shape (n_rows,)
         """
         X = self._as_fitted(X)
-        return self.model_final_.predict(np.ones((1, 1)) if self.featurizer_ is None else self.featurizer_.transform(X))
+        basis = np.ones((1, 1)) if self.featurizer_ is None else self.featurizer_.transform(X)
+        return (basis @ self.model_final_.coef_.reshape(len(self._contrasts), -1).T).reshape(-1, *self._d_t)
 
     def effect(self, X: Inputs | None = None, *, T0: object = None, T1: object = None) -> Vector:
         """Return the linear model's effect of a move from level T0 to level T1, at each row of X."""
@@ -282,7 +352,7 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
         float
         """
         if X is None:
-            return self.ate_ * self._change(T0, T1)
+            return self._estimate.at(self._contrast(T0, T1)).effect
         self._warn_if_elsewhere(X)
         return float(super().ate(X, T0=T0, T1=T1))
 
@@ -293,11 +363,15 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
         -------
         econml.inference.NormalInferenceResults
         """
-        return self._target_inference(1, "ate")
+        return self._target_inference(self._contrasts, "ate")
 
-    def _target_inference(self, change: Any, kind: str) -> NormalInferenceResults:
-        se = self.ate_stderr_ * abs(change)
-        return NormalInferenceResults(None, 1, np.array([self.ate_ * change]), np.array([se]), se, kind)
+    def _target_inference(self, contrasts: list[Contrast], kind: str) -> NormalInferenceResults:
+        effects, errors = np.transpose([(each.effect, each.se) for each in map(self._estimate.at, contrasts)])
+        if len(contrasts) == 1:
+            return NormalInferenceResults(None, 1, effects, errors, errors[0], kind)
+        return NormalInferenceResults(
+            len(contrasts), 1, effects[None], errors[None], errors, kind, treatment_names=self.cate_treatment_names()
+        )
 
     def _warn_if_elsewhere(self, X: Any) -> None:
         x = self._as_fitted(X)

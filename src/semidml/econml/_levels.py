@@ -12,15 +12,16 @@ from semidml.data.frames import holds_numbers
 def read_levels(T: pd.Series, categories: Any) -> list[Any]:
     """Return the levels, with the control first."""
     present = T.dropna().unique().tolist()
-    if categories is None:
-        if not holds_numbers(T) or not set(present) <= {0, 1}:
-            raise ValueError("T is not 0/1. Name its levels as categories=[control, treated].")
+    if categories is None and holds_numbers(T) and set(present) <= {0, 1}:
         return [0, 1]
+    if categories is None and (len(present) <= 2 or not holds_numbers(T)):
+        raise ValueError("T is not 0/1. Name its levels as categories=[control, treated], or pass categories='auto'.")
+    categories = "auto" if categories is None else categories
     is_auto = isinstance(categories, str) and categories == "auto"
     levels = sorted(present) if is_auto else list(categories) if pd.api.types.is_list_like(categories) else []
-    if len(set(levels)) != 2 or len(levels) != 2 or not set(present) <= set(levels):
+    if len(levels) < 2 or len(set(levels)) < len(levels) or set(present) != set(levels):
         raise ValueError(
-            f"categories must be 'auto' or list the two levels of T, control first; got {categories!r}, "
+            f"categories must be 'auto' or list the levels of T, control first; got {categories!r}, "
             f"and T holds {present[:5]}."
         )
     return levels
@@ -35,9 +36,9 @@ def arm_numbers(values: Any, levels: list[Any]) -> Vector:
 
 
 def read_treatments(given: dict[str, Any], levels: list[Any]) -> list[Vector]:
-    """Return the arms that T0 and T1, or T, stand for. If they are not levels, 0 and 1 mean control and treated."""
+    """Return the arms that T0 and T1, or T, stand for. Failing two arms' levels, 0 and 1 mean control and treated."""
     default = {"T0": 0.0, "T1": 1.0, "T": 0.0}
-    for labels in (levels, [0, 1]):
+    for labels in [levels, [0, 1]] if len(levels) == 2 else [levels]:
         arms = [
             np.array(default[name]) if values is None else arm_numbers(values, labels) for name, values in given.items()
         ]

@@ -1,5 +1,6 @@
 """The arm means of one repetition, and any contrast of them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -105,6 +106,16 @@ class Estimate:
         assert self.columns is not None
         return self.scale * (self.columns @ self._loadings - self._solve()[0] * self.columns[:, -1])
 
+    def covariance(self, contrasts: Sequence[Contrast]) -> Matrix:
+        """Return the covariance of several contrasts."""
+        each = [self.at(contrast) for contrast in contrasts]
+        slopes = (
+            np.array([np.append(one._loadings[:-1], -one._solve()[0]) for one in each])
+            * self.factor
+            / self.moments.mean[-1]
+        )
+        return slopes @ self.moments.covariance @ slopes.T
+
     def score_of(self, rows: Rows) -> Vector:
         """Return the score of some rows at the estimate, with no centring."""
         return self.scale * self.fit.score.around(rows, self.contrast, self.ratio)[0]
@@ -113,7 +124,7 @@ class Estimate:
         """Return the influence of the seen rows alone, which needs no others."""
         psi = self.score_of(self.fit.rows())
         design = self.fit.design
-        return psi - psi.mean() * (design.two_sample and design.l > 0)
+        return psi - self.fit.seen.survey * psi.mean() * (design.two_sample and design.l > 0)
 
 
 def _columns(score: Score, guess: Vector, rows: Rows) -> list[Vector]:

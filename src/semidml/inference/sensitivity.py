@@ -22,9 +22,11 @@ def sensitivity_elements(result: Result) -> dict[str, Matrix]:
 
 
 def _columns(score: Score, contrast: Contrast, rows: Rows) -> list[Vector]:
-    alpha = np.take(contrast, np.nan_to_num(rows.d).astype(int)) * rows.weight
+    alpha = rows.signed_weight(contrast)
     functional = score.mass(rows) * (np.square(contrast) @ np.array(rows.a))
-    return [rows.labeled, rows.residual**2, alpha, functional]
+    # A survey weight counts a row that often, so it enters the representer's square once.
+    squared = np.divide(alpha**2, rows.survey, out=np.zeros(len(rows)), where=alpha != 0)
+    return [rows.survey * rows.labeled, rows.survey * rows.residual**2, alpha, squared, functional]
 
 
 def _elements(estimate: Estimate, *, debias: bool) -> dict[str, Vector]:
@@ -34,11 +36,11 @@ def _elements(estimate: Estimate, *, debias: bool) -> dict[str, Vector]:
     from the first factor to the second, so that sigma2 is the residual variance that benchmarks expect.
     """
     fit = estimate.fit
-    labeled, squares, alpha, functional = fit.columns(partial(_columns, fit.score, estimate.contrast)).T
+    labeled, squares, alpha, squared, functional = fit.columns(partial(_columns, fit.score, estimate.contrast)).T
     share = labeled.mean()
     alpha = estimate.scale * alpha
     sigma2 = squares.mean() / share
-    alpha2 = 2 * estimate.scale**2 * functional - alpha**2 if debias else alpha**2
+    alpha2 = estimate.scale**2 * (2 * functional - squared if debias else squared)
     moment = alpha2.mean()
     centre = fit.sampling.centre
     return {

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from sklearn import config_context, get_config
+from sklearn.model_selection import GridSearchCV, RandomizedSearchCV
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import has_fit_parameter
@@ -14,12 +15,14 @@ from semidml._typing import Index, Inputs, Learner, Vector
 from semidml.learners.parts import parts, substitute
 
 
-def keyword(learner: object, name: str) -> str | None:
+def keyword(learner: Any, name: str, *, through_search: bool = False) -> str | None:
     """Return the keyword under which ``fit`` takes an argument, through any pipelines."""
     if isinstance(learner, Pipeline):
         step, last = learner.steps[-1]
-        inner = keyword(last, name)
+        inner = keyword(last, name, through_search=through_search)
         return inner and f"{step}__{inner}"
+    if through_search and isinstance(learner, GridSearchCV | RandomizedSearchCV):
+        return keyword(learner.estimator, name, through_search=True)
     return name if has_fit_parameter(learner, name) else None
 
 
@@ -33,7 +36,7 @@ def fit_with(
 ) -> None:
     """Fit a copy of a learner. Only the parts that take ``groups`` or ``sample_weight`` get them."""
     given = {name: values for name, values in (("groups", groups), ("sample_weight", weights)) if values is not None}
-    direct = {name: key for name in given if (key := keyword(learner, name))}
+    direct = {name: key for name in given if (key := keyword(learner, name, through_search=name == "sample_weight"))}
     if "groups" not in direct and any(map(needs_groups, parts(learner))):
         if groups is None:
             raise ValueError("The learner has a splitter that needs groups. Name them as cluster_cols of the data.")

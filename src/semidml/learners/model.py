@@ -13,7 +13,7 @@ from sklearn.frozen import FrozenEstimator
 from semidml._typing import Index, Inputs, Learner, Vector, take
 from semidml.data.encoding import Encoder
 from semidml.exceptions import BalanceError
-from semidml.learners.classes import ZERO_ONE, chances
+from semidml.learners.classes import ZERO_ONE, chances, places
 from semidml.learners.forms import Form
 from semidml.learners.metadata import fit_with
 from semidml.learners.parts import classifies, library, parts
@@ -23,6 +23,14 @@ from semidml.learners.threads import one_thread
 
 _TRIAL_ROWS = 20
 _CLEAR = 3  # standard errors
+
+
+@dataclass(frozen=True)
+class Metadata:
+    """The training rows' clusters and survey weights, where there are any."""
+
+    groups: Index | None
+    weights: Vector | None
 
 
 @dataclass
@@ -56,20 +64,20 @@ class Model:
         """Return the same learner, to be trained and read in another way."""
         return kind(**{**vars(self), **settings})
 
-    def _train(self, x: Inputs, labels: Sequence[Vector], groups: Index | None) -> None:
-        fit_with(self.learner, x, *labels, groups=groups)
+    def _train(self, x: Inputs, labels: Sequence[Vector], metadata: Metadata) -> None:
+        fit_with(self.learner, x, *labels, groups=metadata.groups, weights=metadata.weights)
 
     def _read(self, x: Inputs) -> Vector:
         return self.learner.predict(x)
 
-    def fit(self, x: Inputs, *labels: Vector, groups: Index | None = None) -> "Model":
+    def fit(self, x: Inputs, *labels: Vector, metadata: Metadata) -> "Model":
         """Fit in the first form that the learner takes. If it takes none, raise its first complaint."""
         unfitted = self.learner
         complaints = []
         for form in self.forms:
             self.learner = adopt_pretrained(copy_of(unfitted) if len(self.forms) > 1 else unfitted, self.levels)
             try:
-                self._try(form, x, labels, groups)
+                self._try(form, x, labels, metadata)
             except BalanceError:
                 raise
             except Exception as error:
@@ -80,9 +88,9 @@ class Model:
         self._explain(x, complaints[0])
         raise complaints[0]
 
-    def _try(self, form: Form, x: Inputs, labels: Sequence[Vector], groups: Index | None) -> None:
+    def _try(self, form: Form, x: Inputs, labels: Sequence[Vector], metadata: Metadata) -> None:
         with config_context(**self.config), seeded(self.learner, self.seed):
-            self._train(form.of(x, self.encoder), labels, groups)
+            self._train(form.of(x, self.encoder), labels, metadata)
             # The fit of a pretrained or hand-written part may never look at the covariates.
             untested = any(isinstance(part, FrozenEstimator) or not library(part) for part in parts(self.learner))
             if untested and len(self.forms) > 1:
@@ -127,7 +135,7 @@ class Model:
 class Classifier(Model):
     """Gives the chance of class 1."""
 
-    def _train(self, x: Inputs, labels: Sequence[Vector], groups: Index | None) -> None:
+    def _train(self, x: Inputs, labels: Sequence[Vector], metadata: Metadata) -> None:
         if isinstance(self.learner, FrozenEstimator):
             self._check_class(x, labels[0])
             return
@@ -136,7 +144,7 @@ class Classifier(Model):
                 f"{self.label} cannot be fitted: a training fold holds only the value {labels[0][0]:g}. "
                 "Use fewer folds, or a regressor for ml_g."
             )
-        super()._train(x, labels, groups)
+        super()._train(x, labels, metadata)
 
     def _read(self, x: Inputs) -> Vector:
         return chances(self.learner, x)[:, 1]
@@ -153,10 +161,31 @@ class Classifier(Model):
             )
 
 
+@dataclass
+class ChanceOfLevel(Model):
+    """A pretrained classifier's chance of one level among any number."""
+
+    level: Hashable = None
+
+    def _train(self, x: Inputs, labels: Sequence[Vector], metadata: Metadata) -> None:
+        """Leave it as it is."""
+
+    def _read(self, x: Inputs) -> Vector:
+        if (
+            places(np.ravel(getattr(self.learner, "classes_", [])).tolist(), range(len(self.levels))) is None
+            or getattr(self.learner, "order", 0) is None
+        ):
+            raise ValueError(
+                f"{self.label} must have the treatment's levels, {list(self.levels)}, as its classes. Train it on them."
+            )
+        # Matching its classes to the levels has put its columns in the arms' order.
+        return self.learner.predict_proba(x)[:, list(self.levels).index(self.level)]
+
+
 class Odds(Model):
     """A pretrained classifier's odds against class 1."""
 
-    def _train(self, x: Inputs, labels: Sequence[Vector], groups: Index | None) -> None:
+    def _train(self, x: Inputs, labels: Sequence[Vector], metadata: Metadata) -> None:
         """Leave it as it is."""
 
     def _read(self, x: Inputs) -> Vector:
@@ -169,10 +198,10 @@ class Weights(Model):
 
     floor: float = 0.0
 
-    def _train(self, x: Inputs, labels: Sequence[Vector], groups: Index | None) -> None:
+    def _train(self, x: Inputs, labels: Sequence[Vector], metadata: Metadata) -> None:
         if library(self.learner) == "semidml":
             self.learner._names = self.encoder.names  # for its messages
-        super()._train(x, labels, groups)
+        super()._train(x, labels, metadata)
 
     def _read(self, x: Inputs) -> Vector:
         # The fit clips and counts huge weights itself, so the built-in learners need not warn of them.
@@ -192,9 +221,9 @@ class Stacked(Model):
         """The shape of one row's prediction."""
         return () if self.width is None else (self.width,)
 
-    def _train(self, x: Inputs, labels: Sequence[Vector], groups: Index | None) -> None:
+    def _train(self, x: Inputs, labels: Sequence[Vector], metadata: Metadata) -> None:
         with one_thread():
-            self.learner.fit(x, *labels, groups=groups)
+            self.learner.fit(x, *labels, groups=metadata.groups, sample_weight=metadata.weights)
         if self.shares is not None:
             self.learner.shares = self.shares
 
@@ -206,7 +235,7 @@ class Stacked(Model):
 class NoWeights(Model):
     """The solution where there are no target rows."""
 
-    def _train(self, x: Inputs, labels: Sequence[Vector], groups: Index | None) -> None:
+    def _train(self, x: Inputs, labels: Sequence[Vector], metadata: Metadata) -> None:
         """Learn nothing."""
 
     def _read(self, x: Inputs) -> Vector:
@@ -216,9 +245,12 @@ class NoWeights(Model):
 class Effect(Model):
     """An EconML estimator of the conditional effect."""
 
-    def _train(self, x: Inputs, labels: Sequence[Vector], groups: Index | None) -> None:
-        takes_groups = groups is not None and "groups" in signature(self.learner.fit).parameters
-        self.learner.fit(*labels, X=x, **({"groups": groups} if takes_groups else {}))
+    def _train(self, x: Inputs, labels: Sequence[Vector], metadata: Metadata) -> None:
+        given = {"groups": metadata.groups, "sample_weight": metadata.weights}
+        taken = signature(self.learner.fit).parameters
+        self.learner.fit(
+            *labels, X=x, **{name: each for name, each in given.items() if each is not None and name in taken}
+        )
 
     def _read(self, x: Inputs) -> Vector:
         return np.ravel(self.learner.effect(x))

@@ -11,6 +11,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.metaestimators import available_if
 
 from semidml._typing import Index, Inputs, Learner, Vector
+from semidml.data.labels import level_order
 from semidml.learners.classes import ZERO_ONE, places
 from semidml.learners.parts import substitute
 
@@ -98,8 +99,4 @@ def _adopt(levels: Sequence[Hashable], part: Any) -> Any:
 def class_is_in_doubt(learner: Learner, levels: Sequence[Hashable]) -> bool:
     """Tell whether a model's class 1 could as well be the last level in sorted order as the treated one."""
     classes = np.ravel(getattr(learner.estimator, "classes_", ZERO_ONE)).tolist()
-    return places(classes, ZERO_ONE) is not None and list(levels) != sorted(levels, key=_sort_key)
-
-
-def _sort_key(level: Hashable) -> tuple[bool, Any]:
-    return isinstance(level, str), level
+    return places(classes, ZERO_ONE) is not None and list(levels) != sorted(levels, key=level_order)

@@ -9,7 +9,8 @@ import pandas as pd
 
 from semidml._typing import Index, Learner, Mask, Vector
 from semidml.data.table import Block
-from semidml.learners.model import Model
+from semidml.learners.model import Metadata, Model
+from semidml.nuisances.known import KnownValues
 from semidml.nuisances.pool import Pool
 from semidml.nuisances.predicted import Predicted, Unavailable
 from semidml.scores import Rows
@@ -30,6 +31,12 @@ class Examples:
     def labels_of(self, rows: Index) -> tuple[Vector, ...]:
         """Return the labels for a fit on some rows."""
         return tuple(label[rows] for label in self.labels)
+
+    def metadata(self, rows: Index) -> Metadata:
+        """Return the clusters and the survey weights of some rows."""
+        groups = self.pool.groups
+        weights = self.pool.join(lambda block: block.survey)[rows]
+        return Metadata(None if groups is None else groups[rows], weights / weights.mean() if np.ptp(weights) else None)
 
 
 class Training(Protocol):
@@ -79,6 +86,8 @@ class Nuisance:
     given: Callable[[Block], Vector] | None = None
     params: Sequence[dict[str, Any]] | None = None
     arm: int = 0
+    #: Whether its learner reads the proxies beside the covariates.
+    proxies: bool = False
     #: Nuisances are fitted in stages, so that one may train on another's values. None waits for first use.
     stage: int | None = 0
     models: Sequence[Model] = field(default=(), repr=False)
@@ -94,6 +103,20 @@ class Nuisance:
     def is_probability(self) -> bool:
         """Whether log loss is the way to judge it."""
         return True
+
+    @property
+    def offset(self) -> int:
+        """Sets its random numbers apart from those of the other arms' and of its twin that reads the proxies."""
+        return self.arm + 1000 * self.proxies
+
+    @property
+    def is_known(self) -> bool:
+        """Whether the design fixes it."""
+        return isinstance(self.given, KnownValues)
+
+    def inputs(self, pool: Pool) -> Pool:
+        """Return the pool with the columns that its learner reads."""
+        return pool.with_proxies if self.proxies else pool
 
     def examples(self, pool: Pool) -> Examples:
         """Return its training rows and labels."""

@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from semidml._typing import Index, Mask, Matrix, Vector
+from semidml._typing import Index, Mask, Vector
 from semidml.learners.model import Model, Stacked
-from semidml.nuisances.base import Examples, Nuisance, Training
+from semidml.nuisances.base import Examples, Training
+from semidml.nuisances.outcome import Regression
 from semidml.nuisances.pool import Pool
 from semidml.nuisances.propensity import Propensity
 from semidml.stacks.outcome import outcome_shares
@@ -27,15 +28,16 @@ def _table(names: list[str], shares: list[Vector], losses: Vector) -> pd.DataFra
 
 
 @dataclass(eq=False)
-class DefaultOutcomes(Nuisance):
+class DefaultOutcomes(Regression):
     """mu_d(x) for all arms, from one stack."""
 
     seed = 0
 
-    def examples(self, pool: Pool) -> Examples:
-        """Return the outcomes and arms of the labeled rows."""
-        block = pool.seen.block
-        return Examples(pool.only_seen, ~np.isnan(block.y), (block.y, block.d.astype(int)))
+    n_arms: int = 2
+
+    def _examples(self, pool: Pool, y: Vector) -> Examples:
+        d = pool.seen.d
+        return Examples(pool, ~np.isnan(y), (y, np.minimum(d, self.n_arms - 1).astype(int)))
 
     def model(self, blank: Model, examples: Examples, rows: Index, fold: int) -> Model:
         """Read a column per arm. A further fit within a fold takes that fold's mix."""
@@ -49,17 +51,21 @@ class DefaultOutcomes(Nuisance):
         seen = trainer.pool.seen
         examples = self.examples(trainer.pool)
         y, d = examples.labels
+        if self.stand_in is not None:
+            y = self.stand_in.out_of_fold(seen)
+        x = examples.pool.x
+        usable = ~np.isnan(y)
         names = self.learner.members
         held_out = np.empty((len(y), len(names)))
         folds = list(_held_out(trainer.pool, len(self.models)))
         for fold, own, _ in folds:
             if own.any():
-                members = np.array(self.models[fold].learner.predict_members(seen.x[own], names))
+                members = np.array(self.models[fold].learner.predict_members(x[own], names))
                 held_out[own] = members[:, np.arange(own.sum()), d[own]].T
         for fold, _, others in folds:
-            if (rows := others & examples.usable).any():
+            if (rows := others & usable).any():
                 self.models[fold].learner.shares = outcome_shares(held_out[rows], y[rows], seen.survey[rows])
-        errors = (held_out - y[:, None])[examples.usable]
+        errors = (held_out - y[:, None])[usable]
         self.members = _table(names, [model.learner.shares for model in self.models], np.sqrt((errors**2).mean(axis=0)))
 
 
@@ -74,30 +80,27 @@ class DefaultPropensity(Propensity):
         if self.outcomes is not None and self.outcomes.models:
             blank.learner.outcome = self.outcomes.models[fold].learner
         shares = self.models[fold].learner.shares if self.models else None
-        n_arms = len(self.levels)
-        return blank.as_kind(Stacked, width=n_arms if n_arms > 2 else None, shares=shares)
+        return blank.as_kind(Stacked, shares=shares)
 
     def settle(self, trainer: Training) -> None:
         """Mix each fold's members by their log loss on the other folds, and then calibrate as usual."""
         assert self.learner is not None
         seen = trainer.pool.seen
         names = list(self.learner.members)
-        y = 1.0 * (seen.d[:, None] == self.learner.arms)
-        held_out: Matrix = np.empty((*y.shape, len(names)))
-        base = np.empty(y.shape)
+        y = self.truth(seen)
+        held_out = np.empty((len(y), len(names)))
+        base = np.empty(len(y))
         folds = list(_held_out(trainer.pool, len(self.models)))
         for fold, own, _ in folds:
             if own.any():
-                held_out[own] = self.models[fold].learner.predict_members(seen.x[own]).transpose(1, 2, 0)
-                base[own] = self.models[fold].learner.base
+                held_out[own] = self.models[fold].learner.predict_members(seen.x[own])
+                base[own] = self.models[fold].learner.base_
         for fold, _, rows in folds:
             if rows.any():
-                weights = seen.survey[rows].repeat(y.shape[1])
-                mix = propensity_shares(
-                    held_out[rows].reshape(-1, len(names)), base[rows].ravel(), y[rows].ravel(), weights
+                self.models[fold].learner.shares = propensity_shares(
+                    held_out[rows], base[rows], y[rows], seen.survey[rows]
                 )
-                self.models[fold].learner.shares = mix
-        eta = held_out + base[:, :, None]
-        losses = (np.logaddexp(0, eta) - y[:, :, None] * eta).mean(axis=(0, 1))
+        eta = held_out + base[:, None]
+        losses = (np.logaddexp(0, eta) - y[:, None] * eta).mean(axis=0)
         self.members = _table(names, [model.learner.shares for model in self.models], losses)
         super().settle(trainer)

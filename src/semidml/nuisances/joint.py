@@ -23,7 +23,7 @@ class ArmWeight(Representer):
 
     def examples(self, pool: Pool) -> Examples:
         """Return the arm's seen rows and the whole target."""
-        return untilted_examples(pool, pad(pool.seen.survey * (pool.seen.d == self.arm), pool))
+        return untilted_examples(pool, pad(pool.seen.survey * self.own(pool.seen), pool))
 
     def fold_examples(self, trainer: Training, fold: int) -> Examples:
         """Return the same for every fold."""

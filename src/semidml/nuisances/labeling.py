@@ -4,10 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from sklearn.frozen import FrozenEstimator
 
-from semidml._typing import Index, Vector
-from semidml.learners.model import Model, Odds
+from semidml._typing import Vector
 from semidml.nuisances.base import Examples, Training
 from semidml.nuisances.pool import Pool
 from semidml.nuisances.predicted import Predicted
@@ -23,25 +21,23 @@ class Labeling(Ratio):
     clip_text = "The chance of a label, ml_s, was clipped to [{low:g} m/N, 1]"
 
     weight_scale: float = 1.0
+    #: The seen rows' mean sample weight, over the unlabeled rows'.
+    weight_ratio: float = 1.0
 
     def examples(self, pool: Pool) -> Examples:
         """Return the two kinds of row."""
         counts = pool.join(lambda rows: rows.survey * rows.stands_for)
         return RatioExamples.of(pool, counts * pool.is_seen, counts * ~pool.is_seen)
 
-    def model(self, blank: Model, examples: Examples, rows: Index, fold: int) -> Model:
-        """Take a pretrained classifier as it is, since it knows all N rows already."""
-        if isinstance(blank.learner, FrozenEstimator) and hasattr(blank.learner, "predict_proba"):
-            return blank.as_kind(Odds)
-        return super().model(blank, examples, rows, fold)
-
     def settle(self, trainer: Training) -> None:
         """Normalise the odds and, with ``normalize_ipw``, the label weight."""
         seen = trainer.pool.seen
         design = seen.setup.design
-        self.add_up_to(design.l, trainer.pool)
+        self.add_up_to(
+            design.l if design.weighted_share is None else design.n * (1 - design.weighted_share), trainer.pool
+        )
         if seen.setup.normalize:
-            self.weight_scale = design.n / self.weight(seen).sum()
+            self.weight_scale = design.n / (seen.survey * self.weight(seen)).sum()
 
     def chance(self, rows: Predicted) -> Vector:
         """Return s(x), clipped relative to the labeled share."""
@@ -50,6 +46,8 @@ class Labeling(Ratio):
         if not self.exists:
             return np.full(len(rows), share if setup.same_population else np.nan)
         (raw,) = rows.raw(self)
+        if self.is_known:
+            return raw
         chance = raw if self.given else 1 / (1 + np.maximum(self.ratio(rows), -0.5))
         return rows.clip(self.name, chance, setup.clipping * share, 1.0)
 
@@ -57,6 +55,9 @@ class Labeling(Ratio):
         """Return the design's w(x)."""
         design = rows.setup.design
         chance = self.chance(rows) if design.beta < 1 else np.ones(len(rows))  # the labeled rows are the target
+        if self.given and self.weight_ratio != 1 and design.beta < 1:
+            # A given s is of the rows as sample_weights count them, and the design's of samples with mean weight 1.
+            chance = chance / (chance + (1 - chance) * self.weight_ratio)
         return design.label_weight(chance) * self.weight_scale
 
     def stored(self, predicted: Predicted, rows: Rows) -> Vector:

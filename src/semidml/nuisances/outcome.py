@@ -1,6 +1,7 @@
 """The outcome regression of each arm, and an optional model of their difference."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Protocol
 
 import numpy as np
 
@@ -14,8 +15,40 @@ from semidml.nuisances.predicted import Predicted
 from semidml.scores import Rows
 
 
+class StandIn(Protocol):
+    """Predictions that take the outcome's place on every seen row."""
+
+    def out_of_fold(self, rows: Predicted) -> Vector:
+        """Return each row's own."""
+
+    def without_fold(self, pool: Pool, fold: int) -> Vector:
+        """Return those of the models that never saw a fold."""
+
+
 @dataclass(eq=False)
-class Outcome(Nuisance):
+class Regression(Nuisance):
+    """A regression of the outcome or, with proxies, of its ``stand_in``."""
+
+    stand_in: StandIn | None = field(default=None, repr=False)
+
+    def _examples(self, pool: Pool, y: Vector) -> Examples:
+        raise NotImplementedError
+
+    def examples(self, pool: Pool) -> Examples:
+        """Return the outcomes."""
+        return self._examples(self.inputs(pool.only_seen), pool.seen.block.y)
+
+    def fold_examples(self, trainer: Training, fold: int) -> Examples:
+        """Return the outcomes, or their stand-ins from models that never saw the fold."""
+        pool = trainer.pool.only_seen
+        if self.stand_in is None:
+            return self.examples(pool)
+        stand_in = self.stand_in
+        return self._examples(pool, pool.seen.once(("stand-in", fold), lambda: stand_in.without_fold(pool, fold)))
+
+
+@dataclass(eq=False)
+class Outcome(Regression):
     """mu_d(x), fitted on the arm's labeled rows."""
 
     seed = 0
@@ -27,10 +60,8 @@ class Outcome(Nuisance):
         """Whether its learner is a classifier."""
         return self.classifier
 
-    def examples(self, pool: Pool) -> Examples:
-        """Return the arm's outcomes."""
-        block = pool.seen.block
-        return Examples(pool.only_seen, block.in_arm(self.arm), (block.y,))
+    def _examples(self, pool: Pool, y: Vector) -> Examples:
+        return Examples(pool, (pool.seen.d == self.arm) & ~np.isnan(y), (y,))
 
     def model(self, blank: Model, examples: Examples, rows: Index, fold: int) -> Model:
         """Read a classifier by its probabilities."""

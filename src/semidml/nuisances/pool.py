@@ -18,6 +18,7 @@ class Pool:
     seen: Predicted
     sample: Predicted | None
     clusters: Index | None
+    proxies: bool = False
 
     def __len__(self) -> int:
         return len(self.seen) + (0 if self.sample is None else len(self.sample))
@@ -26,6 +27,11 @@ class Pool:
     def only_seen(self) -> "Pool":
         """The pool without its unlabeled rows."""
         return replace(self, sample=None)
+
+    @property
+    def with_proxies(self) -> "Pool":
+        """The seen rows, with the proxies among their covariates."""
+        return replace(self, sample=None, proxies=True)
 
     def join(self, column: Callable[[Predicted], Any]) -> Any:
         """Lay a column of the seen rows and of the sample end to end."""
@@ -36,7 +42,7 @@ class Pool:
 
     def covariates(self, *, as_frame: bool) -> Inputs:
         """Return the covariates in a learner's form."""
-        return self.join(lambda rows: rows.block.covariates.frame) if as_frame else self.x
+        return self.join(lambda rows: rows.block.inputs(proxies=self.proxies).frame) if as_frame else self.x
 
     def trains(self, fold: int) -> Mask:
         """Tell which rows may train a fold's models."""
@@ -46,7 +52,7 @@ class Pool:
     @property
     def x(self) -> Matrix:
         """The covariates as numbers."""
-        return self.join(lambda rows: rows.x)
+        return self.join(lambda rows: rows.block.inputs(proxies=self.proxies).matrix)
 
     @property
     def is_seen(self) -> Mask:

@@ -59,6 +59,7 @@ class Source(Protocol):
     """Where raw values come from: the user, or a model per fold."""
 
     name: str
+    proxies: bool
     given: Callable[[Block], Vector] | None
     models: Sequence[Model]
 
@@ -77,7 +78,8 @@ class Predictor:
     setup: Setup
     split: Split
     recipe: Recipe
-    survey_mean: float
+    #: What the survey weights of the seen and of the unlabeled rows are divided by.
+    survey_means: tuple[float, float]
     n_jobs: int | None
     #: Fits a nuisance that was put off until its first use.
     fit_late: Callable[[Any], None] | None = None
@@ -87,6 +89,7 @@ class Predicted:
     """The columns behind ``Rows``. In a sample, each row ``stands_for`` that many."""
 
     power = 1.0
+    inflation = 1.0
 
     def __init__(self, predictor: Predictor, block: Block, stands_for: float = 1.0) -> None:
         self.predictor = predictor
@@ -99,6 +102,8 @@ class Predicted:
         self.clipped: dict[str, int] = {}
         #: The values of each nuisance that has been read, as its learner or the user gave them.
         self.read: dict[str, Vector] = {}
+        #: For a sample of rows in memory: those rows, whose values it can borrow, and its places among them.
+        self.drawn_from: tuple[Predicted, Index] | None = None
         self._columns: dict[object, Any] = {}
 
     def __len__(self) -> int:
@@ -125,13 +130,17 @@ class Predicted:
     def raw(self, *sources: Source) -> list[Vector]:
         """Return values as the learners or the user gave them. Those asked for together share a pass over the rows."""
         for source in sources:
-            if source.name not in self.read and source.given is not None:
+            if self.drawn_from is not None and source.name in self.drawn_from[0].read:
+                self.read.setdefault(source.name, self.drawn_from[0].read[source.name][self.drawn_from[1]])
+            elif source.name not in self.read and source.given is not None:
                 self.read[source.name] = source.given(self.block)
             elif source.name not in self.read and not source.models and self.predictor.fit_late is not None:
                 self.predictor.fit_late(source)
         if new := [source for source in sources if source.name not in self.read]:
             models = [source.models for source in new]
-            values = predict_by_fold(models, self.block.covariates, self.fold, self.predictor.n_jobs)
+            values = predict_by_fold(
+                models, self.block.inputs(proxies=new[0].proxies), self.fold, self.predictor.n_jobs
+            )
             self.read.update(zip((source.name for source in new), values, strict=True))
         return [self.read[source.name] for source in sources]
 
@@ -164,7 +173,7 @@ class Predicted:
     @property
     def survey(self) -> Vector:
         """The survey weight, with mean 1 in the row's sample."""
-        mean = 1.0 if self.block.seen else self.predictor.survey_mean
+        mean = self.predictor.survey_means[not self.block.seen]
         return self.block.survey if mean == 1 else self.block.survey / mean
 
     @property

@@ -3,9 +3,10 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from sklearn.frozen import FrozenEstimator
 
 from semidml._typing import Index, Vector
-from semidml.learners.model import Model, Weights
+from semidml.learners.model import Metadata, Model, Odds, Weights
 from semidml.learners.parts import has_method
 from semidml.nuisances.base import Examples, Nuisance
 from semidml.nuisances.pool import Pool
@@ -29,6 +30,10 @@ class RatioExamples(Examples):
     def of(cls, pool: Pool, source: Vector, target: Vector) -> "RatioExamples":
         """Use every row that has either weight."""
         return cls(pool, (source > 0) | (target > 0), (source, target), (source, target))
+
+    def metadata(self, rows: Index) -> Metadata:
+        """Return the clusters. Source and target hold the survey weights already."""
+        return replace(super().metadata(rows), weights=None)
 
     def scaled(self, factor: Vector) -> "RatioExamples":
         """Multiply source and target alike, which leaves the solution as it is."""
@@ -58,7 +63,9 @@ class Ratio(Nuisance):
     scale: float = 1.0
 
     def model(self, blank: Model, examples: Examples, rows: Index, fold: int) -> Model:
-        """Read a classifier's odds as weights."""
+        """Read a classifier's odds as weights. A pretrained one knows all N rows already, and is taken as it is."""
+        if isinstance(blank.learner, FrozenEstimator) and hasattr(blank.learner, "predict_proba"):
+            return blank.as_kind(Odds)
         assert isinstance(examples, RatioExamples)
         if has_method(blank.learner, "predict_proba"):
             blank = replace(blank, learner=ClassifierRiesz(blank.learner, random_state=blank.seed))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from semidml._typing import Vector
+from semidml._typing import Mask, Vector
 from semidml.nuisances.base import Examples, Training
 from semidml.nuisances.labeling import Labeling
 from semidml.nuisances.pool import Pool
@@ -33,9 +33,14 @@ class Representer(Ratio):
 
     propensity: Propensity = field(repr=False)
     labeling: Labeling = field(repr=False)
-    response: Response = field(repr=False)
+    #: None if every seen row counts, because lost outcomes are filled in or do not matter.
+    response: Response | None = field(repr=False)
     #: DoubleML normalises through the arm's chance, by this factor.
     chance_scale: float = 1.0
+
+    def own(self, seen: Predicted) -> Mask:
+        """Tell which seen rows carry the arm's weight."""
+        return seen.d == self.arm if self.response is None else seen.block.in_arm(self.arm)
 
     def examples(self, pool: Pool) -> Examples:
         """Return the arm's labeled rows and the target."""
@@ -53,13 +58,13 @@ class Representer(Ratio):
     def _examples(self, pool: Pool, h: Vector) -> RatioExamples:
         seen = pool.seen
         setup = seen.setup
-        source = pad(seen.survey * seen.block.in_arm(self.arm), pool)
+        source = pad(seen.survey * self.own(seen), pool)
         if setup.score.tilt.constant:
             return untilted_examples(pool, source)
         t = pool.join(lambda rows: rows.t)
         # These sizes owe nothing to the treatments, so no fold learns of its own through them.
         examples = RatioExamples.of(pool, source, t * h)
-        return replace(examples, usable=examples.usable | pool.is_seen, sizes=(1.0 * pool.is_seen, t))
+        return replace(examples, usable=examples.usable | pool.is_seen, sizes=(pad(seen.survey, pool), t))
 
     def settle(self, trainer: Training) -> None:
         """Apply ``normalize_ipw``."""
@@ -68,17 +73,17 @@ class Representer(Ratio):
             return
         n = seen.setup.design.n
         if self.exists:
-            self.scale = n * trainer.target_mass() / self.values(seen)[seen.block.in_arm(self.arm)].sum()
+            self.scale = n * trainer.target_mass() / (seen.survey * self.values(seen))[self.own(seen)].sum()
         else:
             self.scale, self.chance_scale = self.normalisers(seen, self.labeling.weight(seen), trainer.target_mass)
 
     def normalisers(self, seen: Predicted, w: Vector | float, mass: Callable[[], float]) -> tuple[float, float]:
         """Return the factors of the inverse weight and of the arm's chance that ``normalize_ipw`` asks for."""
-        own = seen.block.in_arm(self.arm)
+        own = self.own(seen)
         n = seen.setup.design.n
         if seen.block.has_lost_outcomes:
-            return n * mass() / self.inverse(seen, w)[own].sum(), 1.0
-        return 1.0, (w / self.propensity.chance(seen, self.arm))[own].sum() / n
+            return n * mass() / (seen.survey * self.inverse(seen, w))[own].sum(), 1.0
+        return 1.0, (seen.survey * w / self.propensity.chance(seen, self.arm))[own].sum() / n
 
     def inverse(self, rows: Predicted, w: Vector | float, chance_scale: float = 1.0) -> Vector:
         """Return w h / (e_d r_d)."""
@@ -86,7 +91,7 @@ class Representer(Ratio):
         h = rows.setup.score.tilt.of_arm(self.arm, chance)
         if self.labeling.exists:
             h = np.maximum(h, 0)  # a normalised chance can pass 1
-        return w * self.response.weight(rows) * h / chance
+        return w * (1.0 if self.response is None else self.response.weight(rows)) * h / chance
 
     def values(self, rows: Predicted) -> Vector:
         """Return a_d. No row may outweigh the whole target."""

@@ -2,15 +2,18 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 from sklearn.dummy import DummyRegressor
 
 from semidml._typing import Index, Vector
 from semidml.learners.forms import Form
 from semidml.learners.model import Model, NoWeights
 from semidml.nuisances.base import Examples, Training
+from semidml.nuisances.known import KnownValues
 from semidml.nuisances.pool import Pool
 from semidml.nuisances.predicted import Predicted
 from semidml.nuisances.ratio import Ratio, RatioExamples
+from semidml.scores import Rows
 
 
 @dataclass(eq=False)
@@ -20,13 +23,18 @@ class Response(Ratio):
     seed = 5
     clip_text = "The chance that an outcome is seen was clipped at {low:g} in the {arm} arm"
 
+    share: float = 1.0
+
     def examples(self, pool: Pool) -> Examples:
         """Return the arm's rows, with and without an outcome."""
         block = pool.seen.block
         labeled = block.in_arm(self.arm)
         lost = (block.d == self.arm) & ~labeled
         # A few drop-outs need not spread evenly over the folds.
-        return replace(RatioExamples.of(pool.only_seen, block.survey * labeled, block.survey * lost), sizes=None)
+        return replace(
+            RatioExamples.of(self.inputs(pool.only_seen), pool.seen.survey * labeled, pool.seen.survey * lost),
+            sizes=None,
+        )
 
     def model(self, blank: Model, examples: Examples, rows: Index, fold: int) -> Model:
         """Fit nothing in a fold that holds all of the drop-outs out."""
@@ -36,10 +44,26 @@ class Response(Ratio):
 
     def settle(self, trainer: Training) -> None:
         """Normalise the odds."""
-        self.add_up_to(self.examples(trainer.pool).labels[1].sum(), trainer.pool)
+        labeled, lost = (label.sum() for label in self.examples(trainer.pool).labels)
+        self.share = labeled / (labeled + lost)
+        self.add_up_to(lost, trainer.pool)
 
     def weight(self, rows: Predicted) -> Vector | float:
         """Return 1 / r."""
         if not self.exists:
             return 1.0
-        return rows.clip(self.name, 1 + self.ratio(rows), 1.0, 1 / rows.setup.clipping)
+        if isinstance(self.given, KnownValues):
+            return 1 / np.nan_to_num(self.given(rows.block, (rows.d == self.arm) | (not rows.block.seen)), nan=1.0)
+        # Where outcomes are bought for a few rows, a fixed floor would be wrong.
+        floor = rows.setup.clipping * (self.share if self.proxies else 1.0)
+        return rows.clip(self.name, 1 + self.ratio(rows), 1.0, 1 / floor)
+
+    def stored(self, predicted: Predicted, rows: Rows) -> Vector:
+        """Return r. With proxies it has no value on unlabeled rows."""
+        if self.proxies and not predicted.block.seen:
+            return np.full(len(predicted), np.nan)
+        return np.ones(len(predicted)) / self.weight(predicted)
+
+    def truth(self, predicted: Predicted) -> Vector:
+        """Return R within the arm."""
+        return np.where(predicted.d == self.arm, ~np.isnan(predicted.block.y), np.nan)

@@ -8,6 +8,7 @@ from sklearn.base import BaseEstimator
 
 from semidml._typing import Index, Matrix, Vector
 from semidml.learners.threads import one_thread
+from semidml.nuisances.imputation import Filling
 from semidml.refine.context import Context
 from semidml.scores.rows import Later, Rows
 from semidml.stacks.features import Features
@@ -28,11 +29,19 @@ class ArmBalance:
 
     @classmethod
     def of(
-        cls, phi: Matrix, residual: Vector, a: Vector, wanted: Vector, ridge: Vector, groups: Index | None
+        cls,
+        phi: Matrix,
+        residual: Vector,
+        a: Vector,
+        wanted: Vector,
+        ridge: Vector,
+        groups: Index | None,
+        survey: Vector | float = 1.0,
     ) -> "ArmBalance":
         """Fit it. ``wanted`` holds the target's sums of the features, and ``ridge`` penalties in rows."""
+        # Survey weights may follow the outcome, so they are never levelled off.
         cap = _CAP * np.abs(a).sum() / np.sqrt(np.count_nonzero(a))
-        start = _damped(a, cap)
+        start = survey * _damped(a, cap)
         weights = np.abs(start)
         one_row = weights @ weights / weights.sum()
         gram = (phi.T * weights) @ phi + np.diag(one_row * ridge)
@@ -75,6 +84,32 @@ def _without_cluster(phi: Matrix, left: Vector, weights: Vector, gram: Matrix, g
     return held_out
 
 
+def _rebalanced(filling: Filling, rows: Rows, groups: Index | None, search_rows: int) -> Vector:
+    """Fill lost outcomes in again, after the same step for g: an arm's labeled rows must balance all of its rows."""
+    guess = np.nan_to_num(filling.imputed)[:, None]
+    features = Features(filling.x, filling.observed, rows.d, guess, groups, search_rows)
+    phi = features(filling.x, guess)
+    filled = filling.imputed.copy()
+    for arm, a in enumerate(rows.a):
+        inside = rows.d == arm
+        own = inside & ~np.isnan(filling.observed)
+        carried = rows.survey * np.abs(a)
+        residual = (filling.observed - filling.imputed)[own]
+        weight = filling.weight[own]
+        fit = ArmBalance.of(
+            phi[own],
+            residual,
+            weight,
+            carried[inside] @ phi[inside],
+            features.ridge,
+            None if groups is None else groups[own],
+            carried[own],
+        )
+        filled[inside] += phi[inside] @ fit.coef
+        filled[own] = filling.imputed[own] + fit.held_out + fit.calibrated(weight, phi[own]) * (residual - fit.held_out)
+    return filled
+
+
 class Balance(BaseEstimator):
     """Regress each arm's out-of-fold residuals on features of the covariates, and add the fit to its regression.
 
@@ -97,6 +132,10 @@ class Balance(BaseEstimator):
         """Fit each arm's regression."""
         rows = context.rows
         groups = context.groups
+        self._filled = None
+        if (filling := context._filling) is not None:
+            self._filled = _rebalanced(filling, rows, groups, self.search_rows)
+            rows = rows.replace(y=self._filled)
         self.features_ = Features(rows.x, rows.y, rows.d, np.column_stack(rows.mu), groups, self.search_rows)
         phi = self._phi(rows)
         wanted = context.score.mass(rows) @ phi
@@ -109,7 +148,13 @@ class Balance(BaseEstimator):
         for arm, a in enumerate(rows.a):
             own = rows.in_arm(arm)
             fit = ArmBalance.of(
-                phi[own], residual[own], a[own], wanted, self.features_.ridge, None if groups is None else groups[own]
+                phi[own],
+                residual[own],
+                a[own],
+                wanted,
+                self.features_.ridge,
+                None if groups is None else groups[own],
+                rows.survey[own],
             )
             self._arms.append(fit)
             self._held_out[own] = fit.held_out
@@ -127,7 +172,14 @@ class Balance(BaseEstimator):
             place = np.searchsorted(self._position, rows.position[labeled])
             shifts[labeled, rows.d[labeled].astype(int)] = self._held_out[place]
         mu = [before + shift for before, shift in zip(rows.mu, shifts.T, strict=True)]
-        return rows.replace(mu=mu, a=Later(partial(self._weights, rows)))
+        moved = rows.replace(mu=mu, a=Later(partial(self._weights, rows)))
+        return moved if self._filled is None else moved.replace(y=Later(partial(self._outcomes, rows)))
+
+    def _outcomes(self, rows: Rows) -> Vector:
+        assert self._filled is not None
+        y = rows.y.copy()
+        y[rows.seen] = self._filled[np.searchsorted(self._position, rows.position[rows.seen])]
+        return y
 
     def _weights(self, rows: Rows) -> tuple[Vector, ...]:
         phi = self._phi(rows)

@@ -13,7 +13,7 @@ from semidml.learners.prepare import seeded
 from semidml.scores.rows import Later, Rows, changes
 from semidml.scores.sampling import Moments
 
-_CHANGEABLE = ("mu", "a", "w", "propensity", "power")
+_CHANGEABLE = ("mu", "a", "w", "propensity", "power", "inflation")
 #: Turns the name of a Riesz learner into one.
 Lookup = Callable[[str], Learner]
 
@@ -31,6 +31,8 @@ class Context:
         Every row whose treatment is seen, after the earlier steps.
     groups : ndarray of int or None
         The cluster of each of those rows.
+    observed : ndarray
+        Their outcomes before proxies filled any in.
     score : Score
     n_folds : int
     same_population : bool
@@ -42,6 +44,8 @@ class Context:
         self._lookup = lookup
         self.rows = fit.rows()
         self.groups = fit.pool.only_seen.groups
+        self._filling = fit.filling
+        self.observed = fit.table.seen.y
         self.score = fit.score
         self.n_folds = fit.split.n_folds
         self.same_population = fit.setup.same_population or not fit.design.l
@@ -148,13 +152,13 @@ def _checked_transform(step: Step, label: str, rows: Rows) -> dict[str, Any]:
     if changed is None:
         raise TypeError(f"Refinement step {label} must return rows.replace(...) from transform.")
     for name, column in changed.items():
+        if isinstance(column, Later):  # a built-in step's
+            continue
         if name not in _CHANGEABLE:
             raise ValueError(f"Refinement step {label} changed {name}. It may change only {_CHANGEABLE}.")
-        if isinstance(column, Later):
-            continue
         by_arm = {f"{name}{arm}": each for arm, each in enumerate(column)} if name in ("mu", "a") else {name: column}
         for part, values in by_arm.items():
-            if np.shape(values) != (() if name == "power" else (len(rows),)):
+            if np.shape(values) != (() if name in ("power", "inflation") else (len(rows),)):
                 raise ValueError(
                     f"Refinement step {label} returned {part} of shape {np.shape(values)} for {len(rows)} rows."
                 )

@@ -42,6 +42,8 @@ class Iterative(BaseEstimator):
     trace_ : DataFrame
         For each fold and round, the update's ``epsilon`` and the ``change`` that ``tol`` judges.
     converged_ : bool
+    inflation_ : float
+        The factor on the weighted residuals that allows, in the standard error, for the last update's leverage.
     """
 
     def __init__(
@@ -74,7 +76,9 @@ class Iterative(BaseEstimator):
                 f"{last.max():.3g}, above tol={self.tol}. Raise either one; trace_ has each round.",
                 ConvergenceWarning,
             )
-        self._update = TMLE(self.bounds).fit_rows(self._reweight(context.rows))
+        rows = self._reweight(context.rows)
+        self._update = TMLE(self.bounds).fit_rows(rows)
+        self.inflation_ = max(self._update.inflation(rows, context, self._reweight), 1.0)
         return self
 
     def _iterate(
@@ -113,7 +117,7 @@ class Iterative(BaseEstimator):
 
     def transform(self, rows: Rows) -> Rows:
         """Replace the residual weights, and update both regressions."""
-        return self._update.transform(self._reweight(rows))
+        return self._update.transform(self._reweight(rows)).replace(inflation=self.inflation_)
 
 
 def _additive_gamma() -> Learner:

@@ -8,7 +8,7 @@ from sklearn.base import BaseEstimator
 from semidml._typing import Vector
 from semidml.refine.context import Context
 from semidml.scores import Rows, Score
-from semidml.scores.score import DIFFERENCE
+from semidml.scores.score import main_contrast
 
 # Above 1 undoes a learner's shrinkage. The grid holds 0 exactly, which the guarantee rests on.
 _GRID = np.arange(2001) / 1000
@@ -31,7 +31,8 @@ class PowerTuning(BaseEstimator):
         """Choose lambda."""
         rows = context.rows
         score = context.score
-        guess = float(rows.tau.mean())
+        tau = np.dot(main_contrast(len(rows.mu)), rows.mu)
+        guess = float(tau.mean())
         moments = context.moments(partial(_both_ends, score, guess))
         if context.same_population:
             errors = np.array([moments.ratio([1 - k, 0, k, 0], [0, 1 - k, 0, k])[1] for k in _GRID])
@@ -40,7 +41,7 @@ class PowerTuning(BaseEstimator):
             return self
         effect = guess + moments.ratio([0, 0, 1, 0], [0, 0, 0, 1])[0]
         signal = _both_ends(score, effect, rows)[0]
-        predicted = rows.w * score.h(rows) * (rows.tau - effect)
+        predicted = rows.survey * rows.w * score.h(rows) * (tau - effect)
         slope = signal @ predicted / (predicted @ predicted) if predicted.any() else 1.0
         self.lambda_ = float(np.clip(slope, _GRID[0], _GRID[-1]))
         return self
@@ -52,4 +53,8 @@ class PowerTuning(BaseEstimator):
 
 def _both_ends(score: Score, effect: float, rows: Rows) -> list[Vector]:
     """Return the score at ``effect`` and the mass, for lambda 0 and 1. Both are linear in lambda."""
-    return [column for power in (0.0, 1.0) for column in score.around(rows.replace(power=power), DIFFERENCE, effect)]
+    return [
+        column
+        for power in (0.0, 1.0)
+        for column in score.around(rows.replace(power=power), main_contrast(len(rows.mu)), effect)
+    ]

@@ -1,16 +1,19 @@
 """Targeted maximum likelihood."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit, logit
 from sklearn.base import BaseEstimator
 
-from semidml._typing import Vector
-from semidml.exceptions import ConvergenceWarning, warn
+from semidml._typing import Matrix, Vector
+from semidml.exceptions import ConvergenceWarning, OverlapWarning, warn
 from semidml.refine.context import Context
 from semidml.scores import Rows
 
 _MARGIN = 1e-6  # keeps the logit of a prediction at a bound finite
+_UNDERSTATED = 1.5
 
 
 class TMLE(BaseEstimator):
@@ -25,7 +28,9 @@ class TMLE(BaseEstimator):
     Attributes
     ----------
     epsilon_ : float
-        The size of the update.
+        The size of the update: along a1 and against a0. With bounds, or other than two arms, each arm has its own.
+    epsilons_ : ndarray
+        The step along each arm's weights.
     bounds_ : (float, float) or None
     """
 
@@ -34,7 +39,13 @@ class TMLE(BaseEstimator):
 
     def fit(self, context: Context) -> "TMLE":
         """Find the update from the out-of-fold predictions of all labeled rows."""
-        self.fit_rows(context.rows)
+        self.fit_rows(context.rows, context.observed)
+        if (inflation := self.inflation(context.rows, context)) > _UNDERSTATED:
+            warn(
+                f"TMLE leans on a few heavy weights, and its standard error may be {inflation:.1f} times too small. "
+                "Use refine='balance', whose standard error allows for that.",
+                OverlapWarning,
+            )
         if self.bounds_ is not None:
             means = np.array(context.rows.mu)
             if outside := np.count_nonzero(((means < self.bounds_[0]) | (means > self.bounds_[1])).any(axis=0)):
@@ -44,30 +55,62 @@ class TMLE(BaseEstimator):
                 )
         return self
 
-    def fit_rows(self, rows: Rows) -> "TMLE":
+    def fit_rows(self, rows: Rows, observed: Vector | None = None) -> "TMLE":
         """Find the update from any labeled rows, for steps that build on this one."""
-        self.bounds_ = self._resolve_bounds(rows.y[rows.labeled])
-        alpha = rows.alpha
+        y = rows.y if observed is None else observed
+        self.bounds_ = self._resolve_bounds(y[~np.isnan(y)])
+        n_arms = len(rows.mu)
+        # One step balances the difference. Only a step for each arm makes each mean a plain average, and so in range.
+        self._directions = np.array([[-1.0, 1.0]]) if n_arms == 2 and self.bounds_ is None else np.eye(n_arms)
+        self.epsilons_ = np.array([self._solve(rows, direction) for direction in self._directions]) @ self._directions
+        self.epsilon_ = float(self.epsilons_[-1] - self.epsilons_[0]) / 2
+        return self
+
+    def _solve(self, rows: Rows, direction: Vector) -> float:
+        alpha = rows.signed_weight(tuple(direction))
 
         def imbalance(epsilon: float) -> float:
-            return float(alpha @ self._moved(rows, epsilon).residual)
+            return float(alpha @ self._moved(rows, epsilon * direction).residual)
 
-        self.epsilon_ = imbalance(0.0) / float(alpha @ alpha)
-        if self.bounds_ is None or self.epsilon_ == 0:
-            return self
+        linear = imbalance(0.0) / float(alpha @ rows.replace(survey=1.0).signed_weight(tuple(direction)))
+        if self.bounds_ is None or linear == 0:
+            return linear
         # The imbalance falls as epsilon grows, so widen the bracket until its sign turns.
-        start = self.epsilon_ / (self.bounds_[1] - self.bounds_[0])
+        start = linear / (self.bounds_[1] - self.bounds_[0])
         for end in start * 4.0 ** np.arange(1, 16):
             if imbalance(end) * start < 0:
-                self.epsilon_ = brentq(imbalance, 0.0, end, xtol=1e-15 * abs(start), rtol=1e-14, maxiter=500)
-                return self
+                return brentq(imbalance, 0.0, end, xtol=1e-15 * abs(start), rtol=1e-14, maxiter=500)
         warn(
-            "TMLE did not converge: the treatment separates the outcomes, so no update balances the residuals. "
-            "The predictions are left as they were.",
+            "TMLE did not converge: an arm's outcomes all lie at one bound, so no update balances its residuals. "
+            "Its predictions are left as they were.",
             ConvergenceWarning,
         )
-        self.epsilon_ = 0.0
-        return self
+        return 0.0
+
+    def inflation(self, rows: Rows, context: Context, prepare: Callable[[Rows], Rows] | None = None) -> float:
+        """Return by how much the plain weighted residuals understate the estimate's noise.
+
+        The update acts like weights scaled by their sum over the target over their square's sum over the labeled
+        rows, and it shrinks a heavy row's own residual. ``prepare`` makes the sample's rows like ``rows``.
+        """
+        blocks = [rows, *([(prepare or Rows.replace)(context.sample)] if len(context.sample) else [])]
+        moved = self.transform(rows)
+        plain = honest = 0.0
+        for direction in self._directions:
+            reach = sum(context.score.mass(each) @ (np.abs(direction) @ self._slopes(each)) for each in blocks)
+            pull = np.abs(rows.signed_weight(tuple(direction))) * rows.replace(a=self._slopes(rows), survey=1.0).weight
+            terms = moved.signed_weight(tuple(direction)) * moved.residual
+            plain += terms @ terms
+            honest += np.sum((terms * reach / pull.sum() / np.maximum(1 - pull / pull.sum(), 0.2)) ** 2)
+        return float(np.sqrt(honest / plain)) if plain else 1.0
+
+    def _slopes(self, rows: Rows) -> Matrix:
+        """Return how fast each regression moves with its step."""
+        if self.bounds_ is None:
+            return np.array(rows.a)
+        low, high = self.bounds_
+        share = np.clip((np.array(self.transform(rows).mu) - low) / (high - low), _MARGIN, 1 - _MARGIN)
+        return np.array(rows.a) * share * (1 - share)
 
     def _resolve_bounds(self, y: Vector) -> tuple[float, float] | None:
         if self.bounds is None or (isinstance(self.bounds, str) and self.bounds == "auto"):
@@ -79,7 +122,7 @@ class TMLE(BaseEstimator):
             raise ValueError(f"{outside} outcomes lie outside bounds={self.bounds}. Widen the bounds.")
         return low, high
 
-    def _moved(self, rows: Rows, epsilon: float) -> Rows:
+    def _moved(self, rows: Rows, epsilons: Vector) -> Rows:
         def move(mean: Vector, shift: Vector) -> Vector:
             if self.bounds_ is None:
                 return mean + shift
@@ -87,8 +130,10 @@ class TMLE(BaseEstimator):
             width = self.bounds_[1] - self.bounds_[0]
             return low + width * expit(logit(np.clip((mean - low) / width, _MARGIN, 1 - _MARGIN)) + shift)
 
-        return rows.replace(mu0=move(rows.mu0, -epsilon * rows.a0), mu1=move(rows.mu1, epsilon * rows.a1))
+        return rows.replace(
+            mu=[move(mu, epsilon * a) for mu, a, epsilon in zip(rows.mu, rows.a, epsilons, strict=True)]
+        )
 
     def transform(self, rows: Rows) -> Rows:
-        """Update both regressions."""
-        return self._moved(rows, self.epsilon_)
+        """Update the regressions."""
+        return self._moved(rows, self.epsilons_)

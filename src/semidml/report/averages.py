@@ -16,6 +16,7 @@ from semidml.scores.score import Contrast
 
 _NAMES = (
     *("regression", "regression mass", "aipw", "aipw mass", "balanced", "balanced mass"),
+    *("no proxies", "no proxies mass"),
     *("noise", "seen averaging", "unlabeled averaging", "mass", "heterogeneity"),
 )
 
@@ -54,7 +55,15 @@ def _moments(estimate: Estimate) -> Moments:
     fit = estimate.fit
     balanced = fit if any(map(is_balance, fit.steps)) else refine(fit, [Balance()])
     aipw = fit.score.around(labeled_only(fit), estimate.contrast, estimate.ratio)
-    columns = _Columns(fit.score, estimate.contrast, estimate.ratio, balanced.transforms, len(fit.transforms), aipw)
+    columns = _Columns(
+        fit.score,
+        estimate.contrast,
+        estimate.ratio,
+        balanced.transforms,
+        len(fit.transforms),
+        aipw,
+        _without_proxies(fit),
+    )
     return fit.unrefined.moments(columns)
 
 
@@ -68,6 +77,8 @@ class _Columns:
     transforms: tuple[Transform, ...]
     n_own: int
     aipw: tuple[Vector, Vector]
+    #: The seen rows' outcomes, filled in around mu_D in place of g.
+    plain_y: Vector
 
     def __call__(self, raw: Rows) -> list[Vector]:
         stages = [raw]
@@ -83,12 +94,18 @@ class _Columns:
             tilted,
             *(self.aipw if raw.seen.any() else np.zeros((2, len(raw)))),
             *self.score.around(stages[-1], self.contrast, self.ratio),
+            *self.score.around(rows.replace(y=self.plain_y) if raw.seen.any() else rows, self.contrast, self.ratio),
             psi - averaging,
             averaging * rows.seen,
             averaging * ~rows.seen,
             mass,
             rows.target * deviation**2,
         ]
+
+
+def _without_proxies(fit: FitResult) -> Vector:
+    rows = fit.rows()
+    return rows.y if fit.filling is None else fit.filling.filled(rows.y - rows.residual)
 
 
 def labeled_only(fit: FitResult) -> Rows:
@@ -99,9 +116,13 @@ def labeled_only(fit: FitResult) -> Rows:
     w = np.full(len(seen), 1 / fit.design.labeled_share)
     weights = []
     for each in nuisances.representers:
-        if not nuisances.propensity.exists or (setup.same_population and each.exists):
+        if not each.propensity.exists or (setup.same_population and each.exists):
             weights.append(seen.a[each.arm] * w / nuisances.labeling.weight(seen))
             continue
-        scale, chance_scale = each.normalisers(seen, w, seen.h.mean) if setup.normalize else (1.0, 1.0)
+        scale, chance_scale = (
+            each.normalisers(seen, w, (seen.survey * seen.h * fit.design.m / seen.survey.sum()).mean)
+            if setup.normalize
+            else (1.0, 1.0)
+        )
         weights.append(seen.times(scale * each.inverse(seen, w, chance_scale), setup.weights_bar))
-    return Rows(seen, power=0.0, w=seen.times(w, setup.weights), a=weights)
+    return Rows(seen, y=_without_proxies(fit.unrefined), power=0.0, w=seen.times(w, setup.weights), a=weights)

@@ -53,7 +53,9 @@ def move_of(estimate: Estimate) -> Move:
         size += on_sample
         on_target += on_sample / estimate.scale
     noise = (
-        estimate.scale * (moved.weight - rows.weight) * moved.residual * np.take(estimate.contrast, rows.d.astype(int))
+        estimate.scale
+        * (moved.signed_weight(estimate.contrast) - rows.signed_weight(estimate.contrast))
+        * moved.residual
     )
     groups = fit.pool.only_seen.groups
     noise = noise if groups is None else np.bincount(groups, noise)
@@ -80,8 +82,12 @@ def bias(estimate: Estimate) -> Iterator[Finding]:
     if size < _MATERIAL * estimate.se or size < (_LIKELY if move.explained > _MISSED else _CLEAR) * move.noise:
         return
     nuisances = fit.nuisances
-    weights: Nuisance = nuisances.labeling if move.from_labels / move.size > 0.5 else nuisances.propensity
+    weights: Nuisance = (
+        nuisances.labeling if move.from_labels / move.size > 0.5 else nuisances.representers[-1].propensity
+    )
     weights = next((each for each in [*nuisances.arm_weights, *nuisances.representers] if each.exists), weights)
+    if weights.is_known:
+        return  # then the imbalance is chance, and no bias
     has_default = nuisances.default_outcomes.exists
     outcome = nuisances.default_outcomes if has_default else nuisances.outcomes[-1]
     yield Finding(

@@ -2,24 +2,30 @@
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from semidml._typing import Vector
 from semidml.crossfit.result import FitResult
 from semidml.data.codes import missing_codes
 from semidml.inference.estimate import Estimate
 from semidml.inference.result import Result
 from semidml.learners.parts import is_pretrained
 from semidml.nuisances.base import External, Nuisance
+from semidml.nuisances.known import KnownValues
+from semidml.nuisances.predicted import Predicted, Unavailable
 from semidml.refine.balance import is_balance
 from semidml.report.gaps import separating_covariates, shifted_covariates
 from semidml.report.influence import heaviest_cluster, influential_rows, stray_value
 from semidml.report.overlap import Arm, unsupported
 from semidml.riesz.base import effective_size
+from semidml.scores import Rows
 
 _FEW_EFFECTIVE = 10
 _SMALL_SHARE = 0.1
 _MUCH_BEYOND = 0.15
+_CONTRADICTS = 3.5  # standard errors
 _MOST = 0.6
 _FEW_CLUSTERS = 20
 _MISSED_ROWS = 8  # that many expected rows are absent by chance once in 3,000 times
@@ -53,7 +59,7 @@ def codes(fit: FitResult) -> Iterator[Finding]:
 
 def separation(fit: FitResult) -> Iterator[Finding]:
     """Find covariates that tell the arms apart."""
-    if not fit.nuisances.propensity.exists:
+    if not fit.nuisances.propensity.exists or fit.nuisances.propensity.is_known:
         return
     d = fit.seen.d
     guess = fit.seen.propensity > d.mean()
@@ -131,9 +137,9 @@ def clipping(result: Result) -> Iterator[Finding]:
         on_sample = fit.sample.clipped.get(nuisance.name, 0) if _scores_unlabeled_rows(fit, nuisance) else 0
         if not on_seen and not on_sample:
             continue
-        what = nuisance.clip_text.format(
-            name=nuisance.name, low=low, high=1 - low, arm=fit.table.arm_names[nuisance.arm]
-        )
+        arm = fit.table.arm_names[nuisance.arm]
+        for_arm = f" for the {arm} arm" * bool(fit.nuisances.arm_chances)
+        what = nuisance.clip_text.format(name=nuisance.name, low=low, high=1 - low, arm=arm, for_arm=for_arm)
         also = f" and {on_sample} of {len(fit.sample)} {sampled} rows" if on_sample else ""
         yield Finding(f"{what} on {on_seen} of {fit.design.m} {seen} rows{also}.", RESTRICT)
 
@@ -223,6 +229,39 @@ def few_unlabeled(fit: FitResult) -> Iterator[Finding]:
         )
 
 
+def known_chances(fit: FitResult) -> Iterator[Finding]:
+    """Find a known probability that the data contradict, in its level or in how it varies."""
+    for nuisance in (each for each in fit.nuisances if each.is_known):
+        pool = nuisance.examples(fit.pool).pool
+        try:
+            stated = pool.join(partial(_stated, nuisance))
+        except Unavailable:  # it is given on the labeled rows alone
+            continue
+        outcome = pool.join(nuisance.truth)
+        counts = pool.join(lambda rows: np.full(len(rows), rows.stands_for)) * ~np.isnan(outcome)
+        mean, rate = (np.average(np.nan_to_num(each), weights=counts) for each in (stated, outcome))
+        errors = counts * np.nan_to_num(outcome - stated)
+        for direction in (np.ones(len(stated)), np.nan_to_num(stated - mean).round(12)):
+            variance = np.nansum((counts * direction) ** 2 * stated * (1 - stated))
+            if pool.groups is not None:
+                variance = max(variance, np.sum(np.bincount(pool.groups, errors * direction) ** 2))
+            if abs(errors @ direction) > _CONTRADICTS * np.sqrt(variance) + 1e-6:
+                how = (
+                    f"it averages {mean:.3g}, and the data show {rate:.3g}"
+                    if direction.all() and not np.ptp(direction)
+                    else "rows with higher values are not picked that much more often"
+                )
+                argument = nuisance.name.rstrip("0123456789")
+                yield Finding(
+                    f"The known {argument} does not fit the data: {how}.", "Check it, or leave it to be learned."
+                )
+                return
+
+
+def _stated(nuisance: Nuisance, rows: Predicted) -> Vector:
+    return nuisance.stored(rows, Rows(rows))
+
+
 def one_outcome_model(fit: FitResult) -> Iterator[Finding]:
     """Find a pretrained model that serves two arms."""
     nuisances = fit.nuisances
@@ -240,7 +279,12 @@ def given_values(fit: FitResult, used: set[str]) -> Iterator[Finding]:
     """Find pretrained models and predictions that do not do what the user will expect."""
     nuisances = fit.nuisances
     labeling = nuisances.labeling
-    if labeling.name in used and (labeling.given or is_pretrained(labeling.learner)) and np.ptp(fit.sample.survey) > 0:
+    if (
+        labeling.name in used
+        and (labeling.given or is_pretrained(labeling.learner))
+        and fit.design.two_sample
+        and np.ptp(fit.sample.survey) > 0
+    ):
         yield Finding(
             "The given ml_s is used as it is.", "It must be the chance of a label in the survey-weighted stack."
         )
@@ -250,11 +294,13 @@ def given_values(fit: FitResult, used: set[str]) -> Iterator[Finding]:
     unused = [
         each.name
         for each in nuisances
-        if isinstance(each.given, External)
+        if isinstance(each.given, External | KnownValues)
+        and each not in nuisances.responses
         and (np.nan_to_num(each.given.values, nan=1) != 1).any()
         and each.name not in used
     ]
     if unused:
+        given = "known values" if nuisances[unused[0]].is_known else "external_predictions"
         is_target = fit.design.beta == 1 and unused == [labeling.name]
         why = "the labeled rows are the target" if is_target else "riesz or refine replaces them"
-        yield Finding(f"The external_predictions for {unused} are not used in the estimate: {why}.", "Leave them out.")
+        yield Finding(f"The {given} for {unused} are not used in the estimate: {why}.", "Leave them out.")

@@ -9,6 +9,7 @@ import pandas as pd
 from semidml.inference.estimate import Estimate
 from semidml.inference.result import Result, combine, interval, interval_names
 from semidml.report.averages import Averages, averages
+from semidml.report.outcomes import OutcomeCurve, proxy_effects
 
 
 def _ipw(estimate: Estimate) -> float:
@@ -47,6 +48,16 @@ def compare(result: Result, level: float, second_opinion: Result | None = None) 
     }
     if second_opinion is not None:
         lines["default learners"] = line(zip(second_opinion.effects, second_opinion.errors, strict=True))
-    return pd.DataFrame.from_dict(
+    if fit.filling is not None:
+        lines["without the proxies"] = line(rep.effect("no proxies") for rep in reps)
+        naive = pd.DataFrame(map(proxy_effects, result.estimates))
+        lines |= {name: line((value, np.nan) for value in naive[name]) for name in naive}
+    table = pd.DataFrame.from_dict(
         lines, orient="index", columns=["coef", "std err", *interval_names(level), "population"]
     )
+    if fit.filling is not None:  # how many outcomes the estimate without the proxies needs to be as precise
+        curve = OutcomeCurve.of(result, with_proxies=False)
+        table.insert(
+            4, "worth in labels", [np.round(curve.outcomes_for(se**2)) if se > 0 else np.nan for se in table["std err"]]
+        )
+    return table

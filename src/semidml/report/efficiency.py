@@ -10,6 +10,7 @@ from semidml.inference.result import Result
 from semidml.report.averages import averages
 from semidml.report.comparison import compare
 from semidml.report.gaps import shifted_covariates
+from semidml.report.outcomes import OutcomeCurve
 from semidml.report.planning import VarianceModel
 
 
@@ -67,6 +68,8 @@ class Efficiency:
         The standard error with endless unlabeled rows.
     equivalent_labeled_rows : float
         How many labeled rows like the present ones AIPW would need for this variance.
+    labels_from_proxies : float
+        How many more outcomes it would take to be as precise without the proxies.
     """
 
     variance: float
@@ -77,6 +80,7 @@ class Efficiency:
     measured_gain: float
     se_limit: float
     equivalent_labeled_rows: float
+    labels_from_proxies: float = 0.0
 
     @classmethod
     def of(cls, result: Result) -> "Efficiency":
@@ -85,7 +89,12 @@ class Efficiency:
         parts = variance_parts(result)
         model = variance_model(result, parts)
         baseline = compare(result, 0.95).loc["labeled-only AIPW", "std err"] ** 2
+        bought = 0.0
+        if result.first.filling is not None:
+            curve = OutcomeCurve.of(result, with_proxies=False)
+            bought = curve.outcomes_for(result.se**2) - curve.present
         return cls(
+            labels_from_proxies=bought,
             variance=parts["total"],
             outcome_noise=parts["noise"],
             covariate_averaging=parts["averaging"],
@@ -108,4 +117,9 @@ class Efficiency:
             "  as measured": f"{self.measured_gain:.4g}",
             "Equivalent labeled rows": f"{self.equivalent_labeled_rows:,.0f}",
         }
+        lines |= (
+            {"Labels that the proxies are worth": f"{self.labels_from_proxies:,.0f}"}
+            if self.labels_from_proxies
+            else {}
+        )
         return "\n".join(f"{label:<42}{value:>11}" for label, value in lines.items())

@@ -37,7 +37,7 @@ def shifted_covariates(fit: FitResult) -> tuple[Hashable, ...]:
     m = fit.table.m
     scores = _scores(fit.pool.x)
     survey = fit.sample.survey
-    contrast = np.append(np.full(m, 1 / m), -survey / survey.sum())
+    contrast = np.append(fit.seen.survey / fit.seen.survey.sum(), -survey / survey.sum())
     gaps = np.abs(contrast @ scores)
     error = np.full(len(gaps), np.linalg.norm(contrast))
     if (codes := fit.pool.groups) is not None:

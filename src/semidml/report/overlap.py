@@ -23,6 +23,8 @@ class Arm:
     on_target: Vector | None
     mass: Vector
     at_clip: Mask | bool
+    #: The largest of its weights, survey weights apart.
+    largest: float
 
     @property
     def n_rows(self) -> int:
@@ -44,7 +46,7 @@ class Arm:
         """The share of the target that needs more weight than any of the arm's rows has, or than the clip allows."""
         if self.on_target is None:
             return np.nan
-        return float(self.mass @ (self.at_clip | (self.on_target > 1.05 * self.weights.max())) / self.mass.sum())
+        return float(self.mass @ (self.at_clip | (self.on_target > 1.05 * self.largest)) / self.mass.sum())
 
 
 def arms(fit: FitResult) -> list[Arm]:
@@ -56,11 +58,19 @@ def arms(fit: FitResult) -> list[Arm]:
     at_clip: Mask | bool = False
     on_target = [None] * len(seen.a)
     with contextlib.suppress(Unavailable):  # given predictions may stop at the labeled rows
-        if fit.design.beta < 1 and labeling.stage is not None:
+        if fit.design.beta < 1 and labeling.stage is not None and not labeling.is_known:
             at_clip = pool.join(labeling.chance) <= fit.setup.clipping * fit.design.labeled_share
         on_target = pool.join(lambda block: np.column_stack(fit.rows(block).a)).T
     return [
-        Arm(name, seen.in_arm(arm), seen.a[arm][seen.in_arm(arm)], on_target[arm], mass, at_clip)
+        Arm(
+            name,
+            seen.in_arm(arm),
+            seen.weight[seen.in_arm(arm)],
+            on_target[arm],
+            mass,
+            at_clip,
+            seen.a[arm][seen.in_arm(arm)].max(),
+        )
         for arm, name in enumerate(fit.table.arm_names)
     ]
 

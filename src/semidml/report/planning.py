@@ -55,18 +55,27 @@ class Plan:
     Attributes
     ----------
     table : DataFrame
-        ``m``, ``l``, the standard error ``se``, the interval's ``width`` and the ``cost``.
+        ``m``, ``l``, the standard error ``se``, the interval's ``width`` and the ``cost``. A plan for
+        lost outcomes has ``outcomes`` and ``more outcomes`` too.
     cheapest : Series or None
         The same for the cheapest sizes that reach the wanted width, if any do.
     note : str
         What else it takes to keep the target.
+    present : (int, int)
+        The study's own m and l.
     """
 
     table: pd.DataFrame
     cheapest: pd.Series | None
     note: str = ""
+    present: tuple[int, int] | None = None
 
     def __repr__(self) -> str:
+        if "outcomes" in self.table:
+            lines = [self.table.drop(columns=["m", "l"]).to_string(index=False, float_format="{:.4g}".format)]
+            if (best := self.cheapest) is not None:
+                lines.insert(0, f"{best['more outcomes']:,.0f} more outcomes give a width of {best['width']:.4g}.")
+            return "\n".join(lines)
         grid = self.table.pivot_table(index="m", columns="l", values="se").to_string(float_format="{:.4g}".format)
         lines = ["Standard error by labeled rows (m) and unlabeled rows (l)", grid]
         if (best := self.cheapest) is not None:
@@ -87,10 +96,10 @@ class Planner:
     def plan(self, m: ArrayLike | None, l: ArrayLike | None, width: float | None) -> Plan:
         """Tabulate all pairs of sizes, and search for the cheapest. A size that is given is kept."""
         for name in ("cost_labeled", "cost_unlabeled"):
-            _sizes(getattr(self, name), name, least=0)
+            sizes_of(getattr(self, name), name, least=0)
         design = self.design
-        given_m = None if m is None else _sizes(m, "m", least=1)
-        given_l = None if l is None else _sizes(l, "l", least=0)
+        given_m = None if m is None else sizes_of(m, "m", least=1)
+        given_l = None if l is None else sizes_of(l, "l", least=0)
         shown_m = np.array([design.m]) if given_m is None else given_m
         shown_l = np.array([design.l]) if given_l is None else given_l
         if m is None and l is None:
@@ -100,7 +109,9 @@ class Planner:
         note = ""
         if self.variance.follows_sizes:
             note = f"At another l / m, keep this target with design='two-sample' and beta={design.beta:.4g}."
-        return Plan(table, None if width is None else self._cheapest(given_m, given_l, width, table), note)
+        return Plan(
+            table, None if width is None else self._cheapest(given_m, given_l, width, table), note, (design.m, design.l)
+        )
 
     def _tabulate(self, m: Vector, l: Vector) -> pd.DataFrame:
         se = np.sqrt(self.variance(m, l))
@@ -110,7 +121,7 @@ class Planner:
         )
 
     def _cheapest(self, m: Vector | None, l: Vector | None, width: float, table: pd.DataFrame) -> pd.Series | None:
-        if not (_sizes(width, "width", least=0) > 0).all():
+        if not (sizes_of(width, "width", least=0) > 0).all():
             raise ValueError(f"width must be positive, got {width!r}.")
         if m is None and l is None and self.cost_unlabeled == 0:
             l = np.array([self.design.l])  # free rows have no best number, so keep those at hand
@@ -159,7 +170,8 @@ class Planner:
         return self._tabulate(np.ceil(m[possible]), np.ceil(m[possible] * ratios[possible]))
 
 
-def _sizes(values: ArrayLike, argument: str, *, least: int) -> Vector:
+def sizes_of(values: ArrayLike, argument: str, *, least: int) -> Vector:
+    """Read one number, or a list of them."""
     sizes = np.atleast_1d(values)
     if sizes.dtype.kind not in "iuf" or sizes.ndim != 1 or not len(sizes) or not (sizes >= least).all():
         raise ValueError(f"{argument} must be {least} or more, got {values!r}.")

@@ -13,6 +13,7 @@ from semidml.report.checks import Finding
 from semidml.report.gaps import blamed_covariates
 from semidml.report.influence import stray_value
 from semidml.report.overlap import Arm, arms
+from semidml.scores.score import contrast_of
 
 
 def verdict(result: Result, notices: list[Notice]) -> tuple[list[Notice], list[str]]:
@@ -24,17 +25,23 @@ def verdict(result: Result, notices: list[Notice]) -> tuple[list[Notice], list[s
     used = set(fit.seen.read)  # before the checks read more
     by_arm = arms(fit.before(is_balance))  # that step levels off the weights that show weak overlap
 
+    n_arms = fit.table.n_arms
+    contrasts = [result.estimates[0].at(contrast_of(n_arms, arm, 0)) for arm in range(1, n_arms)] or result.estimates[
+        :1
+    ]
+
     # Causes, which name columns or rows.
     codes = list(checks.codes(fit))
     coded = _columns(codes)
     roots = list(checks.separation(fit)) or list(checks.support(fit, by_arm, coded))
     few_unlabeled = list(checks.few_unlabeled(fit))
     few_clusters = list(checks.few_clusters(fit, by_arm))
-    one_row = list(checks.one_row(result.estimates[0], or_cluster=not few_clusters))
+    one_row = [finding for each in contrasts for finding in checks.one_row(each, or_cluster=not few_clusters)][:1]
     outliers = [finding for finding in one_row if _columns([finding]) - coded]
     shifts = [finding for finding in checks.shift(fit, default_beta=result.default_beta) if _columns([finding]) - coded]
     one_model = list(checks.one_outcome_model(fit))
-    others = [*one_model, *few_clusters, *checks.given_values(fit, used)]
+    contradicted = list(checks.known_chances(fit))
+    others = [*one_model, *contradicted, *few_clusters, *checks.given_values(fit, used)]
 
     # Symptoms, which any of several causes can bring.
     grave = list(checks.weights(by_arm))
@@ -46,7 +53,12 @@ def verdict(result: Result, notices: list[Notice]) -> tuple[list[Notice], list[s
         *(finding for finding in one_row if not finding.columns and not one_model),
         *from_learners,
     ]
-    explained = few_unlabeled or (coded | _columns(outliers)) - {fit.table.roles.outcome} or (roots and not grave)
+    explained = (
+        contradicted
+        or few_unlabeled
+        or (coded | _columns(outliers)) - {fit.table.roles.outcome}
+        or (roots and not grave)
+    )
     overlap = [*roots, *(_unexplained(fit, by_arm, symptoms[0], roots) if symptoms and not explained else [])]
     overlap += few_unlabeled
 
@@ -60,7 +72,11 @@ def verdict(result: Result, notices: list[Notice]) -> tuple[list[Notice], list[s
     warnings = [_notice(OverlapWarning, finding) for finding in overlap]
     warnings += [_notice(SemiDMLWarning, finding) for finding in plain]
     # A bad value, a false setting or a target out of reach moves the balanced estimate too, and is the cause to name.
-    biases = [] if roots or codes or outliers or few_unlabeled else list(bias(result.estimates[0]))
+    biases = (
+        []
+        if roots or codes or outliers or few_unlabeled or contradicted
+        else [finding for each in contrasts for finding in bias(each)][:1]
+    )
     if not (shifts and fit.setup.same_population) and not one_model:
         warnings += [_notice(BiasWarning, finding) for finding in biases if not (grave and overlap)]
     # With weak overlap, a weight learner's failure to converge is one more symptom.

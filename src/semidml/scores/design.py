@@ -16,6 +16,8 @@ class Design:
     m: int
     l: int
     beta: float
+    #: With survey weights in one sample, the seen rows' share of the weight.
+    weighted_share: float | None = None
 
     @property
     def n(self) -> int:
@@ -24,8 +26,8 @@ class Design:
 
     @property
     def labeled_share(self) -> float:
-        """The share m / N."""
-        return self.m / self.n
+        """The seen rows' share: m / N, unless survey weights say otherwise."""
+        return self.m / self.n if self.weighted_share is None else self.weighted_share
 
     def target(self, *, seen: bool) -> float:
         """Return t for a row of either kind."""

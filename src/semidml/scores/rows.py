@@ -12,6 +12,9 @@ from semidml._typing import Index, Mask, Matrix, Vector, take
 #: With two arms, these names stand for one arm's entry of a column.
 _VIEWS = {"mu0": ("mu", 0), "mu1": ("mu", 1), "a0": ("a", 0), "a1": ("a", 1)}
 
+#: The columns that hold one number for all rows, unless they are set.
+_DEFAULTS = {"power": 1.0, "inflation": 1.0, "survey": 1.0}
+
 
 class Later:
     """A column that is computed if it is read, because it needs predictions that the score may not."""
@@ -39,7 +42,7 @@ class Rows:
     Attributes
     ----------
     y, d : ndarray
-        The outcome, and the arm as 0, 1, ... Both are NaN where missing.
+        The outcome, and the arm as 0, 1, ... Both are NaN where missing. With proxies, lost outcomes are filled in.
     x : ndarray
         The covariates as numbers.
     frame : DataFrame
@@ -58,9 +61,13 @@ class Rows:
         The label weight, which makes rows with a seen treatment stand for the target population.
     a : tuple of ndarray
         The residual weight of each arm. ``a0`` and ``a1`` are the first two.
+    survey : ndarray
+        The survey weight, with mean 1. ``target`` holds it already; ``w`` and ``a`` do not.
     power : float
         How much of the covariate average is taken from the target rows, and not from the weighted
         labeled rows. 1 is the paper's estimator.
+    inflation : float
+        Multiplies the weighted residuals. A step that makes their sum 0 sets it to put right the variance alone.
     """
 
     y: Vector
@@ -74,13 +81,16 @@ class Rows:
     propensity: Vector
     w: Vector
     a: tuple[Vector, ...]
+    survey: Vector
     power: float
+    inflation: float
 
     def __init__(self, _source: object = None, _index: Mask | Index | None = None, **columns: Any) -> None:
         if unknown := columns.keys() - _COLUMNS - _VIEWS.keys():
             raise TypeError(f"Rows has no columns {sorted(unknown)}. Use some of {sorted(_COLUMNS)}.")
         self._source = _source
         self._index = _index
+        self._given: dict[str, Any] = {}
         for view in columns.keys() & _VIEWS.keys():
             name, arm = _VIEWS[view]
             by_arm = list(columns[name] if name in columns else getattr(self, name, [None, None]))
@@ -88,7 +98,7 @@ class Rows:
             columns[name] = by_arm
         for name in columns.keys() & {"mu", "a"}:
             columns[name] = columns[name] if isinstance(columns[name], Later) else tuple(columns[name])
-        self._given = {"power": 1.0, **columns} if _source is None else columns
+        self._given = {**_DEFAULTS, **columns} if _source is None else columns
 
     def __getattr__(self, name: str) -> Any:
         if name in _VIEWS:
@@ -100,7 +110,7 @@ class Rows:
         if name not in _COLUMNS or self._source is None:
             raise AttributeError(f"These rows have no column {name!r}.")
         value = getattr(self._source, name)
-        if self._index is None or name == "power":
+        if self._index is None or isinstance(value, float):
             return value
         if isinstance(value, tuple):
             return tuple(each[self._index] for each in value)
@@ -143,8 +153,12 @@ class Rows:
 
     @property
     def weight(self) -> Vector:
-        """a_D on labeled rows, 0 elsewhere."""
-        return _of_own_arm(self, "a")
+        """a_D times the survey weight on labeled rows, 0 elsewhere."""
+        return self.survey * _of_own_arm(self, "a")
+
+    def signed_weight(self, contrast: tuple[float, ...]) -> Vector:
+        """Return the Riesz representer of a contrast of the arm means."""
+        return np.take(contrast, np.nan_to_num(self.d).astype(int), mode="clip") * self.weight
 
     @property
     def alpha(self) -> Vector:

@@ -105,7 +105,7 @@ class Clustering:
 
 @dataclass(frozen=True)
 class Sampling:
-    """How N rows in memory were drawn. ``survey`` holds the unlabeled rows' weights, with mean 1."""
+    """How N rows in memory were drawn. ``survey`` holds their weights, with mean 1 in each sample."""
 
     two_sample: bool
     seen: Mask
@@ -114,16 +114,17 @@ class Sampling:
 
     def centre(self, values: Vector) -> Vector:
         """Move each sample's mean to the overall mean, so that a plain mean square is the variance."""
-        if not self.two_sample or self.seen.all():
+        samples = [self.seen, ~self.seen] if self.two_sample and not self.seen.all() else [np.ones(len(values), bool)]
+        if len(samples) == 1 and (self.survey == 1).all():
             return values
         centred = values + values.mean(axis=0)
-        centred[self.seen] -= values[self.seen].mean(axis=0)
-        centred[~self.seen] -= np.multiply.outer(self.survey, values[~self.seen].mean(axis=0))
+        for rows in samples:
+            centred[rows] -= np.multiply.outer(self.survey[rows], values[rows].mean(axis=0))
         return centred
 
     def moments(self, values: Matrix) -> Moments:
         """Return the moments of N rows."""
         if self.clustering is not None:
             return self.clustering.moments(self.centre(values))
-        seen = Sums.of(values[self.seen], np.ones(np.count_nonzero(self.seen)))
-        return moments_of(seen, [Sums.of(values[~self.seen], self.survey)], two_sample=self.two_sample)
+        seen = Sums.of(values[self.seen], self.survey[self.seen])
+        return moments_of(seen, [Sums.of(values[~self.seen], self.survey[~self.seen])], two_sample=self.two_sample)

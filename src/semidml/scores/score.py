@@ -1,16 +1,26 @@
 """The one score behind all estimands and both designs."""
 
+import copy
 from typing import ClassVar
 
 import numpy as np
 
 from semidml._typing import Vector
 from semidml.scores.rows import Rows
-from semidml.scores.tilts import Everyone, Tilt, Treated
+from semidml.scores.tilts import Everyone, KnownTilt, Tilt, Treated
 
 #: A coefficient for each arm's mean.
 Contrast = tuple[float, ...]
-DIFFERENCE: Contrast = (-1.0, 1.0)
+
+
+def contrast_of(n_arms: int, arm: int, reference: int | None = None) -> Contrast:
+    """Return the contrast that is an arm's mean, less a reference arm's if one is given."""
+    return tuple(float((each == arm) - (each == reference)) for each in range(n_arms))
+
+
+def main_contrast(n_arms: int) -> Contrast:
+    """Return the last arm against the first, or the mean of the only one."""
+    return contrast_of(n_arms, n_arms - 1, 0 if n_arms > 1 else None)
 
 
 class Score:
@@ -41,14 +51,14 @@ class Score:
         from_labels = (1 - rows.power) * h
         if not self.tilt.constant:
             from_labels += self.tilt.slope(rows.propensity) * (rows.d - rows.propensity)
-        return mass + np.where(seen, rows.w * from_labels, 0.0)
+        return mass + np.where(seen, rows.survey * rows.w * from_labels, 0.0)
 
     def signals(self, rows: Rows) -> tuple[list[Vector], Vector]:
         """Return each arm's signal b_d, and u. An arm's mean is the ratio of their means over all N rows."""
         mass = self.mass(rows)
         signals = [mass * mu for mu in rows.mu]
         if rows.labeled.any():
-            correction = rows.weight * rows.residual
+            correction = rows.inflation * rows.weight * rows.residual
             signals = [signal + (rows.d == arm) * correction for arm, signal in enumerate(signals)]
         return signals, mass
 
@@ -61,6 +71,12 @@ class Score:
     def has_signals(self) -> bool:
         """False if a subclass defines ``elements`` itself, so that the effect is no contrast of arm means."""
         return type(self).elements is Score.elements
+
+    def with_known_propensity(self) -> "Score":
+        """Return the same score with no correction for an estimated propensity."""
+        own = copy.copy(self)
+        own.tilt = self.tilt if self.tilt.constant else KnownTilt(self.tilt)
+        return own
 
     def around(self, rows: Rows, contrast: Contrast, value: float) -> tuple[Vector, Vector]:
         """Return the score of a contrast of the arm means at some value, and u."""

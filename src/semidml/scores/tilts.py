@@ -59,3 +59,19 @@ class Treated(Tilt):
     def slope(self, propensity: Vector) -> Vector:
         """Return 1."""
         return np.ones_like(propensity)
+
+
+class KnownTilt(Tilt):
+    """A tilt of a propensity that is known, so that the treatments tell nothing more about it."""
+
+    def __init__(self, tilt: Tilt) -> None:
+        self.tilt = tilt
+        self.whom = tilt.whom
+
+    def weight(self, propensity: Vector) -> Vector:
+        """Return h(e)."""
+        return self.tilt.weight(propensity)
+
+    def slope(self, propensity: Vector) -> Vector:
+        """Return 0."""
+        return np.zeros_like(propensity)

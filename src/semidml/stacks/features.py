@@ -25,7 +25,14 @@ class Features:
         self.columns = Columns(x)
         z = self.columns(x)
         sample = Sample(
-            z, self.columns.n_tame, self.columns.varied, target, d.astype(int), mu.shape[1], np.ones(len(y)), groups
+            z,
+            self.columns.n_tame,
+            self.columns.varied,
+            target,
+            d.astype(int),
+            int(d[labeled].max()) + 1,
+            np.ones(len(y)),
+            groups,
         )
         sample = sample if labeled.all() else sample.take(np.flatnonzero(labeled))
         self.kept = most_related(sample)

@@ -19,7 +19,7 @@ _PULL = 4.0  # the precision of the prior that each share is near the even one
 
 
 class PropensityStack(BaseEstimator):
-    """Several models of each arm's log odds against the rest. ``shares`` mixes them, and is set from held-out rows.
+    """Several models of the log odds of one arm against the rest. ``shares`` mixes them, and is set from held-out rows.
 
     The shares need not add up to 1, so the mix can undo its members' shrinkage. ``outcome`` is the same fold's
     fitted outcome stack: the terms that it found are those that can confound.
@@ -28,63 +28,42 @@ class PropensityStack(BaseEstimator):
     members = ("ridge", "terms", "outcome's terms", "trees")
     outcome: OutcomeStack | None = None
 
-    def __init__(self, n_arms: int = 2, random_state: int | None = None) -> None:
-        self.n_arms = n_arms
+    def __init__(self, random_state: int | None = None) -> None:
         self.random_state = random_state
 
-    @property
-    def arms(self) -> range:
-        """The arms that have a model. Of two, one is enough."""
-        return range(1, 2) if self.n_arms == 2 else range(self.n_arms)
-
     def fit(
-        self, X: Matrix, d: Index, groups: Index | None = None, sample_weight: Vector | None = None
+        self, X: Matrix, y: Index, groups: Index | None = None, sample_weight: Vector | None = None
     ) -> "PropensityStack":
         """Fit every member."""
         rng = np.random.default_rng(self.random_state)
+        link = Logit()
         self.columns_ = Columns(X) if self.outcome is None else self.outcome.columns_
         known = [] if self.outcome is None else _confounders(self.outcome.terms_.terms, self.columns_)
-        z = self.columns_(X)
-        weights = np.ones(len(d)) if sample_weight is None else sample_weight / sample_weight.mean()
-        self.models_ = []
-        for arm in self.arms:
-            whole = Sample(z, self.columns_.n_tame, self.columns_.varied, 1.0 * (d == arm), 0 * d, 1, weights, groups)
-            self.models_.append(_OneArm(whole.at_most(_MOST_ROWS, rng), known, rng))
+        weights = np.ones(len(y)) if sample_weight is None else sample_weight / sample_weight.mean()
+        whole = Sample(self.columns_(X), self.columns_.n_tame, self.columns_.varied, 1.0 * y, 0 * y, 1, weights, groups)
+        sample = whole.at_most(_MOST_ROWS, rng)
+        self.base_ = link.of(np.average(sample.y, weights=sample.weights))
+        self.ridge_ = Linear(sample, link)
+        terms, _ = find_terms(sample, link, self.ridge_, rng)
+        self.terms_ = Linear(sample, link, terms, ridge=False)
+        self.known_ = Linear(sample, link, known, ridge=False, shrink_terms=True) if known else self.ridge_
+        self.trees_ = Trees(sample, self.ridge_(sample.z), binary=True, rounds=20, rng=rng)
         self.shares = np.full(len(self.members), 1 / len(self.members))
         self.outcome = None
         return self
 
-    def predict_members(self, X: Matrix) -> Matrix:
-        """Return log odds over the base rate's, by member, row and arm."""
+    def predict_members(self, X: Matrix, *, with_trees: bool = True) -> Matrix:
+        """Return log odds over the base rate's, with a column per member."""
         z = self.columns_(X)
-        return np.stack([model(z, np.ones(len(self.members))) for model in self.models_], axis=2)
+        ridge = self.ridge_(z)
+        return (
+            np.hstack([ridge, self.terms_(z), self.known_(z), ridge + self.trees_(z) if with_trees else ridge])
+            - self.base_
+        )
 
-    @property
-    def base(self) -> Vector:
-        """Each arm's log odds with no covariates."""
-        return np.array([model.base for model in self.models_])
-
-    def predict(self, X: Matrix) -> Matrix:
-        """Return the chance of arm 1 or, of more than two arms, a column for each."""
-        z = self.columns_(X)
-        chances = expit(self.base + np.column_stack([self.shares @ model(z, self.shares) for model in self.models_]))
-        return chances[:, 0] if self.n_arms == 2 else chances / chances.sum(axis=1, keepdims=True)
-
-
-class _OneArm:
-    def __init__(self, sample: Sample, known: list[Term], rng: np.random.Generator) -> None:
-        link = Logit()
-        self.base = link.of(np.average(sample.y, weights=sample.weights))
-        self.ridge = Linear(sample, link)
-        terms, _ = find_terms(sample, link, self.ridge, rng)
-        self.terms = Linear(sample, link, terms, ridge=False)
-        self.known = Linear(sample, link, known, ridge=False, shrink_terms=True) if known else self.ridge
-        self.trees = Trees(sample, self.ridge(sample.z), binary=True, rounds=20, rng=rng)
-
-    def __call__(self, z: Matrix, shares: Vector) -> Matrix:
-        ridge = self.ridge(z)
-        trees = ridge + self.trees(z) if shares[-1] else ridge
-        return np.hstack([ridge, self.terms(z), self.known(z), trees]).T - self.base
+    def predict(self, X: Matrix) -> Vector:
+        """Return the arm's chance."""
+        return expit(self.base_ + self.predict_members(X, with_trees=self.shares[-1] > 0) @ self.shares)
 
 
 def _confounders(terms: Sequence[Term], columns: Columns) -> list[Term]:

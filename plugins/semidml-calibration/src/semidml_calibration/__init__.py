@@ -31,12 +31,13 @@ class IsotonicCalibration(BaseEstimator):
         rows, blocks = context.rows, (context.rows, context.sample)
         mass = np.concatenate([block.target * context.score.h(block) for block in blocks])
         self.edges_, self.levels_ = [], []
-        for arm, name in enumerate(("a0", "a1")):
-            own = np.sort(getattr(rows, name)[rows.labeled & (rows.d == arm)])
+        for arm, a in enumerate(rows.a):
+            inside = rows.in_arm(arm)
+            own = np.sort(a[inside])
             edges = np.unique(own[: -self.min_rows : self.min_rows][1:])
             edges = edges[edges > own[0]]
-            weights = np.concatenate([getattr(block, name) for block in blocks])
-            counts = np.bincount(np.digitize(own, edges))
+            weights = np.concatenate([block.a[arm] for block in blocks])
+            counts = np.bincount(np.digitize(a[inside], edges), rows.survey[inside])
             ratios = np.bincount(np.digitize(weights, edges), mass) / counts
             self.edges_.append(edges)
             self.levels_.append(
@@ -46,8 +47,7 @@ class IsotonicCalibration(BaseEstimator):
 
     def transform(self, rows: Rows) -> Rows:
         """Look up each row's calibrated weights."""
-        a0, a1 = (self.levels_[arm][np.digitize(a, self.edges_[arm])] for arm, a in enumerate((rows.a0, rows.a1)))
-        return rows.replace(a0=a0, a1=a1)
+        return rows.replace(a=[self.levels_[arm][np.digitize(a, self.edges_[arm])] for arm, a in enumerate(rows.a)])
 
 
 @semidml.hookimpl

@@ -99,7 +99,7 @@ class _Network:
         target = np.append(masses[0], thinned)
         n_arms = len(context.rows.mu)
         source = np.vstack(
-            [np.column_stack([seen.in_arm(arm) for arm in range(n_arms)]), np.zeros((len(kept), n_arms))]
+            [np.column_stack([seen.survey * seen.in_arm(arm) for arm in range(n_arms)]), np.zeros((len(kept), n_arms))]
         )
         labeled = seen.y[seen.labeled]
         self.centre = labeled.mean()

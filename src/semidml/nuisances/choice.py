@@ -1,0 +1,208 @@
+"""Which nuisances a fit has, and where each gets its values."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from semidml._typing import Learner, Vector
+from semidml.data.table import Table
+from semidml.learners.parts import classifies, is_pretrained
+from semidml.nuisances.base import External
+from semidml.nuisances.defaults import DefaultOutcomes, DefaultPropensity
+from semidml.nuisances.imputation import Imputation
+from semidml.nuisances.joint import ArmWeight, JointLabeling, JointPropensity
+from semidml.nuisances.known import Known, assignment, by_level, known_values
+from semidml.nuisances.labeling import Labeling
+from semidml.nuisances.outcome import EffectModel, Outcome
+from semidml.nuisances.predicted import Setup
+from semidml.nuisances.propensity import Propensity
+from semidml.nuisances.recipe import Nuisances
+from semidml.nuisances.representer import Representer
+from semidml.nuisances.response import Response
+from semidml.riesz import AutoRiesz
+from semidml.stacks.outcome import OutcomeStack, outcome_kind
+from semidml.stacks.propensity import PropensityStack
+
+
+def is_auto(learner: object) -> bool:
+    """Tell whether an argument asks for the default learner."""
+    return isinstance(learner, str) and learner == "auto"
+
+
+@dataclass(frozen=True)
+class Learners:
+    """The user's learners, by argument. ``ml_g`` has one for each arm."""
+
+    ml_g: Sequence[Learner | str]
+    ml_m: Learner | Known | str | None
+    ml_s: Learner | Known | None
+    ml_r: Learner | Known | None
+    riesz: Learner | None
+    ml_tau: Learner | None
+    #: Each arm has a propensity of its own, against the rest.
+    per_arm: bool = False
+
+
+@dataclass(frozen=True)
+class Choice:
+    """Gives each nuisance its learner and ``params``, or else the values that take their place."""
+
+    table: Table
+    setup: Setup
+    learners: Learners
+    params: Mapping[str, Any]
+    external: Mapping[str, Vector]
+
+    def nuisances(self) -> Nuisances:
+        """Return them all, unfitted."""
+        responses = self._responses()
+        imputation = self._imputation(responses)
+        default_outcomes, outcomes = self._outcomes(imputation)
+        propensity, arm_chances = self._propensities(default_outcomes)
+        chances = arm_chances or [propensity] * self.table.n_arms
+        labeling = Labeling(**self._labeling_source(), weight_ratio=self._weight_ratio())
+        direct = [self._source(f"riesz{arm}", self.learners.riesz) for arm in self._arms]
+        untilted = self.setup.score.tilt.constant
+        arm_weights: list[ArmWeight] = []
+        if self.learners.riesz is None and not all(each.exists for each in chances):
+            raise ValueError(
+                "ml_m is None, but the propensity is needed. Pass a classifier or 'auto', give its "
+                "external_predictions, or set riesz to fit the weights directly."
+            )
+        if not untilted and not propensity.exists:
+            propensity = JointPropensity("ml_m", levels=self.table.levels, weights=arm_weights)
+            labeling = JointLabeling(**self._labeling_source(), weights=arm_weights)
+            chances = [propensity] * self.table.n_arms
+            arm_weights += [
+                ArmWeight(**direct[arm], arm=arm, propensity=propensity, labeling=labeling, response=None)
+                for arm in self._arms
+            ]
+            direct = [{"name": f"a{arm}"} for arm in self._arms]
+        needs_no_w = self.learners.riesz is not None and (untilted or (arm_weights and not self.setup.normalize))
+        if needs_no_w and labeling.learner is not None:
+            labeling.stage = None  # though a step or a report may ask for it
+        representers = [
+            Representer(
+                **direct[arm],
+                arm=arm,
+                stage=(chances[arm].stage or 0) + (not untilted),  # a tilted target waits for the propensity
+                propensity=chances[arm],
+                labeling=labeling,
+                response=responses[arm] if imputation is None else None,
+            )
+            for arm in self._arms
+        ]
+        effect = EffectModel("ml_tau", self.learners.ml_tau)
+        return Nuisances(
+            imputation,
+            default_outcomes,
+            outcomes,
+            arm_weights,
+            propensity,
+            arm_chances,
+            labeling,
+            effect,
+            responses,
+            representers,
+        )
+
+    @property
+    def _arms(self) -> range:
+        return range(self.table.n_arms)
+
+    @property
+    def _arms_with_lost_outcomes(self) -> list[int]:
+        seen = self.table.seen
+        return [arm for arm in self._arms if np.isnan(seen.y[seen.d == arm]).any()]
+
+    @property
+    def _fills_in(self) -> bool:
+        return bool(self.table.roles.proxies and self._arms_with_lost_outcomes)
+
+    def _source(self, name: str, learner: object) -> dict[str, Any]:
+        if name in self.external:
+            return {"name": name, "given": External(name, self.external[name])}
+        return {"name": name, "learner": learner, "params": self.params.get(name)}
+
+    def _regressions(
+        self, stem: str, learners: Sequence[Learner | str], kind: str, **options: Any
+    ) -> tuple[DefaultOutcomes, list[Outcome]]:
+        """Return a stack, which has a learner if any arm needs it, and each arm's own regression."""
+        by_arm = [
+            Outcome(
+                **self._source(f"{stem}{arm}", None if is_auto(learner) else learner),
+                arm=arm,
+                classifier=kind == "binary" if is_auto(learner) else classifies(learner),
+                **options,
+            )
+            for arm, learner in enumerate(learners)
+        ]
+        stack = None if all(each.exists for each in by_arm) else OutcomeStack(self.table.n_arms, kind)
+        return DefaultOutcomes(stem, stack, n_arms=self.table.n_arms, **options), by_arm
+
+    def _kind(self) -> str:
+        y = self.table.seen.y
+        return outcome_kind(y[~np.isnan(y)])
+
+    def _imputation(self, responses: list[Response]) -> Imputation | None:
+        if not self._fills_in:
+            return None
+        learners = ["auto" if is_pretrained(each) else each for each in self.learners.ml_g]  # it cannot learn from Z
+        return Imputation(*self._regressions("imputation", learners, self._kind(), proxies=True), responses)
+
+    def _outcomes(self, imputation: Imputation | None) -> tuple[DefaultOutcomes, list[Outcome]]:
+        learners = self.learners.ml_g
+        if imputation is None:
+            return self._regressions("ml_g", learners, self._kind())
+        # A classifier cannot be fitted to chances.
+        learners = ["auto" if classifies(each) and not is_pretrained(each) else each for each in learners]
+        return self._regressions("ml_g", learners, "real", stand_in=imputation, stage=1)
+
+    def _propensities(self, outcomes: DefaultOutcomes) -> tuple[Propensity, list[Propensity]]:
+        """Return the one propensity of two arms, or else one that does not exist and one for each arm."""
+        ml_m = self.learners.ml_m
+        per_arm = self.learners.per_arm
+        known = assignment(ml_m, self.table, of_treated=not per_arm) if isinstance(ml_m, Known) else None
+
+        def of(name: str, arm: int) -> Propensity:
+            options: dict[str, Any] = {"arm": arm, "levels": self.table.all_levels, "against_rest": per_arm}
+            if known is not None and name not in self.external:
+                return Propensity(name, given=known[arm], **options)
+            if is_auto(ml_m) and name not in self.external:
+                return DefaultPropensity(
+                    name, PropensityStack(), stage=(outcomes.stage or 0) + 1, outcomes=outcomes, **options
+                )
+            return Propensity(**self._source(name, ml_m), **options)
+
+        return (
+            (Propensity("ml_m", arm=0), [of(f"ml_m{arm}", arm) for arm in self._arms])
+            if per_arm
+            else (of("ml_m", 1), [])
+        )
+
+    def _labeling_source(self) -> dict[str, Any]:
+        ml_s = self.learners.ml_s
+        if isinstance(ml_s, Known) and "ml_s" not in self.external:
+            return {"name": "ml_s", "given": known_values(ml_s.values, "ml_s", self.table)}
+        return self._source("ml_s", ml_s)
+
+    def _weight_ratio(self) -> float:
+        table = self.table
+        if not (table.is_weighted and self.setup.design.two_sample):
+            return 1.0
+        in_data = table.rest.position < len(table.frames[0])
+        return float(table.seen.survey.mean() / (table.rest.survey.mean() if in_data.any() else 1.0))
+
+    def _responses(self) -> list[Response]:
+        ml_r = self.learners.ml_r
+        if isinstance(ml_r, Known):
+            known = by_level(ml_r, "ml_r", self.table, self.table.levels)
+            return [Response(f"ml_r{arm}", given=known[arm], arm=arm, proxies=self._fills_in) for arm in self._arms]
+        learner = AutoRiesz() if ml_r is None else ml_r
+        lost_in = self._arms_with_lost_outcomes
+        return [
+            Response(**self._source(f"ml_r{arm}", learner if arm in lost_in else None), arm=arm, proxies=self._fills_in)
+            for arm in self._arms
+        ]

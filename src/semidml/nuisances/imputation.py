@@ -1,0 +1,64 @@
+"""With proxies: g = E[Y | D, X, Z], which fills in a lost outcome and stands in for it in the outcome regression."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from semidml._typing import Matrix, Vector
+from semidml.nuisances.defaults import DefaultOutcomes
+from semidml.nuisances.outcome import Outcome
+from semidml.nuisances.pool import Pool
+from semidml.nuisances.predicted import Predicted
+from semidml.nuisances.response import Response
+
+
+@dataclass(frozen=True)
+class Filling:
+    """On the seen rows: the outcome as it was observed, g, and 1 / r, with the covariates and proxies behind them."""
+
+    observed: Vector
+    imputed: Vector
+    weight: Vector
+    x: Matrix
+
+    def filled(self, guess: Vector | None = None) -> Vector:
+        """Return g + (R / r) (Y - g), or the same around another guess."""
+        guess = self.imputed if guess is None else guess
+        return guess + np.nan_to_num(self.weight * (self.observed - guess))
+
+
+@dataclass(frozen=True)
+class Imputation:
+    """The models of g, by arm or for all arms at once. They and ``responses`` read the proxies."""
+
+    default: DefaultOutcomes
+    by_arm: list[Outcome]
+    responses: list[Response] = field(repr=False)
+
+    def filling(self, rows: Predicted) -> Filling:
+        """Return the out-of-fold values of the seen rows."""
+        weights = [response.weight(rows) for response in self.responses]
+        return Filling(
+            rows.block.y, self.out_of_fold(rows), _own_arm(rows.d, weights), rows.block.inputs(proxies=True).matrix
+        )
+
+    def out_of_fold(self, rows: Predicted) -> Vector:
+        """Return g on the seen rows."""
+        imputed = [rows.raw(each)[0] if each.exists else rows.raw(self.default)[0][:, each.arm] for each in self.by_arm]
+        return _own_arm(rows.d, imputed)
+
+    def without_fold(self, pool: Pool, fold: int) -> Vector:
+        """Return g on the seen rows, from the models that never saw a fold."""
+        pool = pool.only_seen.with_proxies
+        joint = self.default.models[fold](pool.x) if self.default.exists else np.empty(0)
+        models = [each.models[fold] if each.exists else None for each in self.by_arm]
+        values = [
+            joint[:, arm] if model is None else model(pool.covariates(as_frame=model.as_frame))
+            for arm, model in enumerate(models)
+        ]
+        return _own_arm(pool.seen.d, values)
+
+
+def _own_arm(d: Vector, by_arm: Sequence[Vector | float]) -> Vector:
+    return np.select([d == arm for arm in range(len(by_arm))], by_arm, np.nan)

@@ -1,0 +1,157 @@
+"""Probabilities that the design fixes."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from semidml._typing import Vector
+from semidml.data.frames import as_numbers, warn_if_reordered
+from semidml.data.table import Block, Table
+from semidml.learners.classes import places
+from semidml.nuisances.predicted import Unavailable
+
+
+class Known:
+    """A probability that is known by design, for ``ml_m``, ``ml_s`` or ``ml_r``. It is neither fitted nor clipped.
+
+    Parameters
+    ----------
+    values : float, str, array-like or dict
+        A number, a column's name, or an array of N rows; or a dict of those by the treatment's levels. The column is
+        not a covariate unless ``x_cols`` names it. Values may be missing on rows where the score does not use them.
+
+    Examples
+    --------
+    >>> from semidml import Known
+    >>> Known({"placebo": 0.5, "low dose": 0.25, "high dose": 0.25})
+    Known({'placebo': 0.5, 'low dose': 0.25, 'high dose': 0.25})
+    """
+
+    def __init__(self, values: Any) -> None:
+        self.values: Any = values.values if isinstance(values, Known) else values
+
+    def __repr__(self) -> str:
+        def shown(values: Any) -> str:
+            if isinstance(values, Mapping):
+                return "{" + ", ".join(f"{level!r}: {shown(each)}" for level, each in values.items()) + "}"
+            return repr(values) if np.ndim(values) == 0 else f"<{len(values)} values>"
+
+        return f"Known({shown(self.values)})"
+
+
+def as_known(argument: object) -> object:
+    """Read a bare number, or a dict of numbers and ``Known``, as ``Known``."""
+    if isinstance(argument, Mapping) and argument and all(isinstance(each, Real | Known) for each in argument.values()):
+        return Known({level: Known(each).values for level, each in argument.items()})
+    return Known(argument) if isinstance(argument, Real) and not isinstance(argument, bool) else argument
+
+
+def columns_of(argument: object) -> list[str]:
+    """Return the names of the columns that an argument reads its probabilities from."""
+    values = argument.values if isinstance(argument, Known) else None
+    return [each for each in (values.values() if isinstance(values, Mapping) else [values]) if isinstance(each, str)]
+
+
+@dataclass(frozen=True)
+class KnownValues:
+    """A constant, or values for the rows in memory. ``column`` is a covariate that holds them on streamed rows."""
+
+    argument: str
+    values: Vector
+    column: str | None = None
+    complement: bool = False
+
+    def __call__(self, block: Block, needed: Vector | bool = True) -> Vector:
+        """Return a block's, and refuse if any that are needed are missing."""
+        if self.values.ndim == 0:
+            return np.full(len(block), float(self.values))
+        values = np.append(self.values, np.nan)[np.minimum(block.position, len(self.values))]
+        if self.column is not None and np.isnan(values).any():
+            values = _checked(as_numbers(block.covariates.frame[self.column], "Column"), self.argument)
+            values = 1 - values if self.complement else values
+        if missing := np.count_nonzero(np.isnan(values) & needed):
+            raise Unavailable(
+                f"The known {self.argument} is missing on {missing} {'labeled' if block.seen else 'unlabeled'} rows, "
+                "where it is needed. Give it on those rows too; on streamed ones, as a number or a column in x_cols."
+            )
+        return values
+
+    def other_arm(self) -> "KnownValues":
+        """Return 1 less these."""
+        return KnownValues(self.argument, np.asarray(1 - self.values), self.column, not self.complement)
+
+
+def known_values(values: Any, argument: str, table: Table) -> KnownValues:
+    """Read and check one number, column or array."""
+    if isinstance(values, Mapping):
+        raise TypeError(f"{argument} does not differ by arm, so give Known a number, a column or an array.")
+    if isinstance(values, str):
+        if values not in table.frames[0]:
+            raise ValueError(f"{argument}=Known({values!r}) names no column of data. Check the name.")
+        parts = [
+            as_numbers(frame[values], "Column") if values in frame else np.full(len(frame), np.nan)
+            for frame in table.frames
+        ]
+        is_covariate = table.stream is not None and values in table.encoder.columns
+        return KnownValues(argument, _checked(np.concatenate(parts), argument), values if is_covariate else None)
+    if np.ndim(values) == 0:
+        if not isinstance(values, Real) or np.isnan(float(values)):
+            raise TypeError(f"{argument}=Known({values!r}) must hold a number, a column's name or an array.")
+        return KnownValues(argument, _checked(np.array(float(values)), argument))
+    if np.ndim(values) != 1 or len(values) not in (len(table.index), len(table.frames[0])):
+        raise ValueError(
+            f"The known {argument} has shape {np.shape(values)}. Give one for each of the {len(table.index)} rows."
+        )
+    warn_if_reordered({"the data": table.index[: len(values)], argument: values})
+    numbers = as_numbers(pd.Series(values, name=argument), "The known")
+    return KnownValues(
+        argument, _checked(np.append(numbers, np.full(len(table.index) - len(numbers), np.nan)), argument)
+    )
+
+
+def _checked(values: Vector, argument: str) -> Vector:
+    # Every row may be sure of a label, but no row may be sure of its arm.
+    is_assignment = argument == "ml_m"
+    if outside := np.count_nonzero((values <= 0) | (values >= 1 if is_assignment else values > 1)):
+        raise ValueError(
+            f"The known {argument} lies outside (0, 1{')' if is_assignment else ']'}"
+            f"{f' on {outside} rows' if values.ndim else f': it is {values:g}'}. Give probabilities, and leave "
+            "rows that had no chance out of the data."
+        )
+    return values
+
+
+def by_level(known: Known, argument: str, table: Table, levels: tuple[Hashable, ...]) -> list[KnownValues]:
+    """Return the values for each of some levels. A dict must cover them."""
+    if not isinstance(known.values, Mapping):
+        return [known_values(known.values, argument, table)] * len(levels)
+    keys = list(known.values)
+    if foreign := [key for key in keys if not any(places([key], [level]) is not None for level in table.all_levels)]:
+        raise ValueError(f"The known {argument} has the keys {foreign}, which are not among {list(table.all_levels)}.")
+    found = [next((key for key in keys if places([key], [level]) is not None), None) for level in levels]
+    if None in found:
+        raise ValueError(f"The known {argument} has the keys {keys}. Give one for each of {list(levels)}.")
+    return [known_values(known.values[key], argument, table) for key in found]
+
+
+def assignment(known: Known, table: Table, *, of_treated: bool) -> list[KnownValues]:
+    """Return each arm's known chance. With ``of_treated``, a single value is the second of two arms'."""
+    values = known.values
+    if of_treated and (not isinstance(values, Mapping) or len(values) == 1):
+        given_for = 0 if isinstance(values, Mapping) and places(list(values), table.levels[:1]) is not None else 1
+        (given,) = by_level(known, "ml_m", table, table.levels[given_for : given_for + 1])
+        return [given.other_arm(), given] if given_for else [given, given.other_arm()]
+    chances = by_level(known, "ml_m", table, table.levels)
+    total = np.asarray(sum(each.values for each in chances))
+    is_complete = len(table.levels) == len(table.all_levels)
+    # Chances rounded to three digits, such as 0.333, pass.
+    if (wrong := (np.abs(total - 1) if is_complete else total - 1) > 0.002).any():
+        raise ValueError(
+            f"The known chances of the arms add up to {np.ravel(total)[np.argmax(wrong)]:.4g}, not 1. "
+            "Give ml_m a dict with each level's own."
+        )
+    return chances

@@ -1,0 +1,120 @@
+"""Which rows to label next."""
+
+from numbers import Integral
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import brentq
+
+from semidml._typing import Mask, Matrix, Vector
+from semidml.crossfit.refit import inner_residuals
+from semidml.crossfit.result import FitResult
+from semidml.exceptions import warn
+from semidml.stacks.spread import Spread
+
+_UNIFORM = 0.2
+_FEWEST = 20  # labeled rows in an arm
+
+
+def choose_labels(fit: FitResult, n: int, among: str | None, rng: np.random.Generator) -> pd.DataFrame:
+    """Return every row's chance of a label in either wave, and the second wave's draw."""
+    fit = fit.unrefined
+    table = fit.table
+    table.require_memory("choose_labels()")
+    for_lost = _is_for_lost_outcomes(fit, among)
+    is_lost = np.isnan(table.seen.y) & (table.seen.d < table.n_arms)
+    left = table.scatter(is_lost, False) if for_lost else table.scatter(False, True)
+    if not isinstance(n, Integral) or isinstance(n, bool) or n < 1:
+        raise ValueError(f"n must be a whole number of 1 or more, got {n!r}.")
+    if n > left.sum():
+        raise ValueError(
+            f"n={n} is more than the {left.sum()} rows that have no outcome yet. Ask for at most that many."
+        )
+    first, worth = (_lost_outcomes if for_lost else _unlabeled_rows)(fit)
+    fewest = min(np.count_nonzero(table.seen.in_arm(arm)) for arm in range(table.n_arms))
+    if fewest < _FEWEST:
+        warn(f"An arm of the pilot has {fewest} outcomes, too few to learn where labels help. All rows get one chance.")
+        worth = np.ones(len(worth))
+    second = _second_wave(first, worth, left, n)
+    chosen = np.zeros(len(left), dtype=bool)
+    chosen[left] = _draw(second[left], rng)
+    index = table.index if table.index.is_unique or len(table.frames) == 1 else None
+    return pd.DataFrame({"probability": np.minimum(first + (1 - first) * second, 1), "chosen": chosen}, index)
+
+
+def _is_for_lost_outcomes(fit: FitResult, among: str | None) -> bool:
+    if among not in (None, "lost", "unlabeled"):
+        raise ValueError(f"among must be 'lost' or 'unlabeled', got {among!r}.")
+    for_lost = among == "lost" if among else fit.nuisances.imputation is not None or not fit.design.l
+    if not for_lost and fit.design.two_sample:
+        raise ValueError(
+            "Labeling chosen rows of the unlabeled sample would change what that sample stands for. "
+            "Use design='one-sample', in which all rows together are the target."
+        )
+    return for_lost
+
+
+def _spreads(fit: FitResult, *, proxies: bool) -> Matrix:
+    """Return the noise's size on the N rows, by arm. A row's comes from models that never saw its fold."""
+    table = fit.table
+    seen = table.seen
+    blocks = [fit.seen] if proxies or not len(fit.rest) else [fit.seen, fit.rest]
+    x = [rows.block.inputs(proxies=proxies).matrix for rows in blocks]
+    spreads = np.ones((fit.design.n, table.n_arms))
+    for fold in range(fit.split.n_folds):
+        residual = inner_residuals(fit, fold, proxies=proxies)
+        own = np.flatnonzero(~np.isnan(residual))
+        model = Spread(x[0][own], residual[own], seen.d[own].astype(int), table.n_arms)
+        for rows, values in zip(blocks, x, strict=True):
+            if (inside := rows.fold == fold).any():
+                spreads[rows.position[inside]] = model(values[inside])
+    return spreads
+
+
+def _lost_outcomes(fit: FitResult) -> tuple[Vector, Vector]:
+    """Return r in the first wave, and a_D sd(Y | D, X, Z). Both are NaN on unlabeled rows."""
+    seen = fit.seen
+    nuisances = fit.nuisances
+    imputation = nuisances.imputation
+    arm = np.minimum(seen.d.astype(int), fit.table.n_arms - 1)
+    responses = np.array([np.broadcast_to(each.weight(seen), len(seen)) for each in nuisances.responses])
+    own = arm, np.arange(len(seen))
+    a = np.abs(seen.a) / (responses if imputation is None else 1)
+    spread = _spreads(fit, proxies=imputation is not None)[seen.position, arm]
+    return fit.table.scatter(1 / responses[own], np.nan), fit.table.scatter(seen.survey * a[own] * spread, np.nan)
+
+
+def _unlabeled_rows(fit: FitResult) -> tuple[Vector, Vector]:
+    """Return s in the first wave, and the root of the sum over arms of var_d / e_d, times the target's weight."""
+    labeling = fit.nuisances.labeling
+    blocks = fit.seen, fit.rest
+    first = fit.table.scatter(*(labeling.chance(rows) for rows in blocks))
+    # a_d / w is h / e_d, and one factor h stays outside the root.
+    per_label = fit.table.scatter(
+        *((np.abs(rows.a) * rows.h * rows.survey**2 / labeling.weight(rows)).T for rows in blocks)
+    )
+    return first, np.sqrt((per_label * _spreads(fit, proxies=False) ** 2).sum(axis=1))
+
+
+def _second_wave(first: Vector, worth: Vector, left: Mask, n: int) -> Vector:
+    """Return each row's chance if it has no label yet. The overall chance follows ``worth`` as far as it can."""
+    worth = np.maximum(worth / np.nanmean(worth), 1e-6)
+
+    def chance(scale: float) -> Vector:
+        return np.clip((scale * worth - first) / np.maximum(1 - first, 1e-12), 0, 1)
+
+    even = n / left.sum()
+    if even == 1:
+        return np.ones(len(left))
+    scale = brentq(lambda scale: chance(scale)[left].sum() - n, 0, 2e6, xtol=1e-14)
+    return (1 - _UNIFORM) * chance(scale) + _UNIFORM * even
+
+
+def _draw(chances: Vector, rng: np.random.Generator) -> Mask:
+    """Draw exactly as many rows as the chances add up to, each with its own chance."""
+    order = rng.permutation(len(chances))
+    ends = np.cumsum(chances[order])
+    ends *= round(ends[-1]) / ends[-1]
+    chosen = np.empty(len(chances), dtype=bool)
+    chosen[order] = np.diff(np.floor(np.append(0, ends) + rng.uniform(1e-6, 1 - 1e-6))) > 0
+    return chosen
