@@ -13,6 +13,18 @@ from semidml._typing import Learner
 from semidml.exceptions import PluginWarning, warn
 
 _HOOKS = {"score": "semidml_scores", "riesz": "semidml_riesz_learners", "refine": "semidml_refiners"}
+#: The names that the packages in the repository's plugins folder offer.
+_PACKAGES = {
+    ("riesz", "matching"): "semidml-matching",
+    ("riesz", "relative"): "semidml-ratios",
+    ("riesz", "telescoping"): "semidml-ratios",
+    ("riesz", "kmm"): "semidml-ratios",
+    ("riesz", "neural"): "semidml-torch",
+    ("refine", "riesznet"): "semidml-torch",
+    ("refine", "isotonic"): "semidml-calibration",
+    ("score", "ATC"): "semidml-estimands",
+    ("score", "ATO"): "semidml-estimands",
+}
 
 
 class _Registry:
@@ -145,6 +157,12 @@ def lookup(kind: str, name: str) -> Any:
     registry = _registry()
     if (kind, name) not in registry.entries:
         known = [known for of_kind, known in registry.entries if of_kind == kind]
+        if (kind, name) in _PACKAGES and _PACKAGES[kind, name] not in registry.failures:
+            package = _PACKAGES[kind, name]
+            raise ValueError(
+                f"The {kind} name {name!r} comes with the package {package}, which is not installed. "
+                f"In a clone of semidml, run: pip install ./plugins/{package}"
+            )
         failed = f" These plugins failed to load: {registry.failures}." if registry.failures else ""
         raise ValueError(f"Unknown {kind} name {name!r}. The known ones are {known}.{failed}")
     return registry.entries[kind, name][1]

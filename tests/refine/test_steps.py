@@ -28,7 +28,7 @@ SIM = make_two_sample(500, 1000, mean_shift=0.4, noise_spread=0.6, random_state=
 def weighted_residual(model):
     y, d = model._dml_data.y, model._dml_data.d
     residual = np.nan_to_num(y - np.where(d == 1, column(model, "ml_g1"), column(model, "ml_g0")))
-    return np.mean(model.sensitivity_elements["riesz_rep"].ravel() * residual)
+    return np.mean(model.result.first.columns(lambda rows: [rows.alpha])[:, 0] * residual)
 
 
 @pytest.mark.parametrize("step", ["tmle", "power", Iterative(riesz="kl")])

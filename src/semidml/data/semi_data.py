@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from doubleml.data.base_data import DoubleMLBaseData, DoubleMLData
 
+from semidml._display import Display, Shown
 from semidml._typing import Matrix, Vector
 from semidml.data.build import Sources, build_table
 from semidml.data.convert import frame_of_arrays, frame_of_doubleml
@@ -21,7 +22,7 @@ from semidml.exceptions import warn
 DESIGNS = ("one-sample", "two-sample")
 
 
-class DoubleMLSemiData(DoubleMLBaseData):
+class DoubleMLSemiData(Shown, DoubleMLBaseData):
     """Data in which only some rows have a treatment and an outcome.
 
     Every per-row array has N rows: those of ``data`` in order, then those of ``unlabeled``.
@@ -393,21 +394,28 @@ class DoubleMLSemiData(DoubleMLBaseData):
         """The number l of rows with covariates alone."""
         return self.table.l
 
-    def _data_summary_str(self) -> str:
+    def _facts(self) -> dict[str, str]:
         lost = int(np.isnan(self.table.seen.y).sum())
-        lines = [
-            f"Outcome variable: {self.y_col}",
-            f"Treatment variable(s): {self.d_cols}",
-            f"Covariates: {self.x_cols}",
-            *([f"Cluster variable(s): {self.cluster_cols}"] if self.is_cluster_data else []),
-            *([f"Proxies: {self.proxy_cols}"] if self.proxy_cols else []),
-            f"Design: {self.design}"
-            + ", with survey weights" * (self._sources.survey is not None or self.table.is_weighted),
-            f"No. Observations: {self.n_obs}",
-            f"Rows with a treatment: {self.n_labeled}" + f", of which {lost} lost their outcome" * bool(lost),
-            f"Unlabeled rows: {self.n_unlabeled}" + ", streamed" * (self.table.stream is not None),
-        ]
-        return "\n".join(lines)
+        is_weighted = self._sources.survey is not None or self.table.is_weighted
+        facts = {
+            "Outcome variable": self.y_col,
+            "Treatment variable(s)": self.d_cols,
+            "Covariates": self.x_cols,
+            "Cluster variable(s)": self.cluster_cols,
+            "Proxies": self.proxy_cols,
+            "Design": self.design + ", with survey weights" * is_weighted,
+            "No. Observations": self.n_obs,
+            "Rows with a treatment": f"{self.n_labeled}" + f", of which {lost} lost their outcome" * bool(lost),
+            "Unlabeled rows": f"{self.n_unlabeled}" + ", streamed" * (self.table.stream is not None),
+        }
+        return {name: str(value) for name, value in facts.items() if value is not None}
+
+    def _data_summary_str(self) -> str:
+        return "\n".join(f"{name}: {value}" for name, value in self._facts().items())
+
+    def _display(self) -> Display:
+        labeled = np.count_nonzero(~np.isnan(self.table.seen.y))
+        return Display(f"{labeled:,} of {self.n_obs:,} rows have a treatment and an outcome.", [self._facts()])
 
     def __str__(self) -> str:
         return f"================== DoubleMLSemiData Object ==================\n\n{self._data_summary_str()}"

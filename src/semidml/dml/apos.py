@@ -10,8 +10,8 @@ from doubleml.utils.propensity_score_processing import PSProcessorConfig
 from semidml._typing import Learner, Matrix, Vector
 from semidml.data.semi_data import DoubleMLSemiData
 from semidml.data.table import Table
-from semidml.dml.base import SemiModel
 from semidml.dml.framework import Framework
+from semidml.dml.reporting import ReportingModel
 from semidml.inference.result import Result
 from semidml.nuisances.known import Known
 from semidml.scores import Score
@@ -21,7 +21,7 @@ from semidml.scores.score import Contrast, contrast_of
 _EXTERNAL = {"ml_g_d_lvl1": "ml_g", "ml_m": "ml_m", "riesz": "riesz", "ml_g_d_lvl0": None}
 
 
-class DoubleMLSemiAPOS(SemiModel):
+class DoubleMLSemiAPOS(ReportingModel):
     """The mean outcome of each of two or more arms, from labeled and unlabeled rows.
 
     It takes the place of ``doubleml.DoubleMLAPOS``. ``efficiency``, ``plan`` and ``diagnostics`` describe the last of
@@ -114,6 +114,11 @@ class DoubleMLSemiAPOS(SemiModel):
     def treatment_levels(self) -> list[Any]:
         """The levels whose means are estimated."""
         return list(self._table.levels)
+
+    @property
+    def pval(self) -> Vector:
+        """The p-values: as in ``DoubleMLAPOS``, their medians over the repetitions."""
+        return super().pval if self.result is None else self._framework.pvals
 
     @property
     def n_treatment_levels(self) -> int:

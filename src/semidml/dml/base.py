@@ -1,7 +1,7 @@
-"""What the DoubleML adapters share: folds, the result, and the reports."""
+"""DoubleML's interface, as both adapters have it: folds, the fit, and what it stores."""
 
 import copy
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
@@ -26,16 +26,9 @@ from semidml.dml.framework import Framework, framework_of
 from semidml.dml.settings import Repetition, Settings
 from semidml.dml.stored import Stored, where_known
 from semidml.dml.tuning import Tuner
-from semidml.inference.effects import effects
 from semidml.inference.result import Result
 from semidml.nuisances.choice import is_auto
 from semidml.nuisances.known import as_known, columns_of
-from semidml.report.comparison import compare
-from semidml.report.diagnostics import Diagnostics, diagnose
-from semidml.report.efficiency import Efficiency, variance_model, variance_parts
-from semidml.report.labels import choose_labels
-from semidml.report.outcomes import outcome_plan
-from semidml.report.planning import Plan, Planner
 from semidml.scores import Score
 from semidml.scores.score import Contrast, main_contrast
 
@@ -537,135 +530,3 @@ class SemiModel(LinearScoreMixin, DoubleML):
             raise ValueError(f"{error} The folds must cover all {self.n_obs} rows, labeled or not.") from error
         self._adopt_pairs()
         return self
-
-    def compare(self, level: float = 0.95, *, second_opinion: bool = False) -> pd.DataFrame:
-        """Set the estimate beside labeled-only AIPW, IPW, regression adjustment and the balanced estimate.
-
-        Parameters
-        ----------
-        level : float, default=0.95
-        second_opinion : bool, default=False
-            Also refit on the same folds with the default learners. The other rows need no new fit.
-
-        Returns
-        -------
-        DataFrame
-            A row per estimator, with the population that it targets. IPW and regression adjustment get
-            no interval: with learned nuisances they have no valid one.
-        """
-        result = self._fitted("compare()")
-        arguments.check_flags(second_opinion=second_opinion)
-        return self._comparison(
-            result, arguments.check_level(level), self._settings.with_defaults(result) if second_opinion else None
-        )
-
-    def _comparison(self, result: Result, level: float, second_opinion: Result | None) -> pd.DataFrame:
-        return compare(result, level, second_opinion)
-
-    def efficiency(self) -> Efficiency:
-        """Split the variance into its sources, and say what the unlabeled rows bought.
-
-        Returns
-        -------
-        semidml.report.Efficiency
-        """
-        return Efficiency.of(self._fitted("efficiency()"))
-
-    def plan(
-        self,
-        m: int | list[int] | None = None,
-        l: int | list[int] | None = None,
-        *,
-        outcomes: int | list[int] | None = None,
-        width: float | None = None,
-        cost_labeled: float = 1.0,
-        cost_unlabeled: float = 0.0,
-        level: float = 0.95,
-    ) -> Plan:
-        """Predict the standard error at other sample sizes, and find the cheapest that reach a width.
-
-        The target population, and the learners' accuracy, are taken to stay as they are.
-
-        Parameters
-        ----------
-        m, l : int or list of int, optional
-            Numbers of labeled and unlabeled rows. All pairs are tabulated. The default is a range
-            around the present sizes, or the present size if the other is given.
-        outcomes : int or list of int, optional
-            In place of those, numbers of outcomes among the present rows. With proxies this is the default plan.
-        width : float, optional
-            The wanted full width of the interval. The search keeps to any ``m`` or ``l`` that is given.
-        cost_labeled, cost_unlabeled : float, default=1.0 and 0.0
-            The cost of one row of each kind. If unlabeled rows are free, their number stays as it is.
-        level : float, default=0.95
-
-        Returns
-        -------
-        semidml.report.Plan
-        """
-        result = self._fitted("plan()")
-        if outcomes is not None and not (m is None and l is None):
-            raise ValueError("outcomes keeps the present rows, so it does not go with m or l. Drop one.")
-        if outcomes is not None or (result.first.filling is not None and m is None and l is None):
-            return outcome_plan(result, outcomes, width, cost_labeled, arguments.check_level(level))
-        model = variance_model(result, variance_parts(result))
-        planner = Planner(model, self._settings.design, cost_labeled, cost_unlabeled, arguments.check_level(level))
-        return planner.plan(m, l, width)
-
-    def diagnostics(self, rep: int = 0) -> Diagnostics:
-        """Report effective sample sizes, large weights, influential rows, clipping, balance and support.
-
-        Parameters
-        ----------
-        rep : int, default=0
-            The repetition to describe.
-
-        Returns
-        -------
-        semidml.report.Diagnostics
-        """
-        return diagnose(self._fitted("diagnostics()"), rep)
-
-    def effects(self, level: float = 0.95, reference: Hashable | None = None) -> pd.DataFrame:
-        """Report each arm's mean, and differences, ratios and, for a binary outcome, odds ratios.
-
-        A ratio's test and interval are made on the log scale. If a mean is not clearly positive, its ratios are left
-        out with a warning.
-
-        Parameters
-        ----------
-        level : float, default=0.95
-        reference : level of the treatment, optional
-            The arm to compare with. The default is the control, or the first level.
-
-        Returns
-        -------
-        DataFrame
-            The columns of ``summary``, by ``(measure, arm)``.
-        """
-        return effects(self._fitted("effects()"), arguments.check_level(level), reference)
-
-    def choose_labels(self, n: int, random_state: object = None, *, among: str | None = None) -> pd.DataFrame:
-        """Draw the rows whose outcomes would narrow the interval most.
-
-        Label the ``chosen`` rows, and refit with ``Known(probability)`` as ``ml_r`` for lost outcomes, or as ``ml_s``
-        for rows with covariates alone.
-
-        Parameters
-        ----------
-        n : int
-        random_state : int, optional
-            The default follows the model's.
-        among : {"lost", "unlabeled"}, optional
-            The default is the unlabeled rows if there are any and there are no proxies.
-
-        Returns
-        -------
-        DataFrame
-            For each of the N rows, its ``probability`` of a label in either wave, and whether it is ``chosen`` now.
-        """
-        seed = arguments.resolve_seed(random_state)
-        seed = self._random_state if seed is None else seed
-        # Apart from the user's own draws with the same seed, which may have made the pilot.
-        rng = np.random.default_rng([np.random.randint(2**31) if seed is None else seed, 2**31])
-        return choose_labels(self._fitted("choose_labels()").first, n, among, rng)

@@ -15,16 +15,16 @@ from doubleml.utils.propensity_score_processing import PSProcessorConfig
 from semidml._typing import Learner, Matrix, Vector
 from semidml.data.semi_data import DoubleMLSemiData
 from semidml.data.table import Table
-from semidml.dml.base import SemiModel
 from semidml.dml.callable_score import CallableScore
 from semidml.dml.groups import Basis, all_rows, indicators, policy_tree, projection
+from semidml.dml.reporting import ReportingModel
 from semidml.dml.settings import Repetition
 from semidml.dml.tuning import WEIGHT_LEARNERS
 from semidml.nuisances.known import Known
 from semidml.scores import Score
 
 
-class DoubleMLSemiIRM(SemiModel):
+class DoubleMLSemiIRM(ReportingModel):
     """The average effect of a binary treatment, from labeled and unlabeled rows.
 
     A subclass of ``doubleml.double_ml.DoubleML`` that takes the place of ``DoubleMLIRM``.

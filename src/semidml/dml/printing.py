@@ -39,3 +39,18 @@ def additions(settings: Settings, result: Result | None, losses: Mapping[str, Ma
         details = [f"{key[:-1]} = {', '.join(f'{rep[key]:.3g}' for rep in fitted)}" for key in learned]
         lines.append("; ".join([f"Refinement: {step!r}", *details]))
     return "\n".join(lines)
+
+
+def settings(settings: Settings, score: object, learners: Mapping[str, object]) -> dict[str, str]:
+    """Return the arguments that shape the estimate, as text."""
+    design = settings.design
+    shown = {
+        "score": score,
+        **({"beta": round(design.beta, 4)} if design.two_sample else {}),
+        **learners,
+        "refine": list(settings.steps) or None,
+        "same_population": settings.same_population,
+        "normalize_ipw": settings.normalize,
+        "clipping_threshold": settings.processor.clipping_threshold,
+    }
+    return {name: " ".join(repr(value).split()) for name, value in shown.items()}

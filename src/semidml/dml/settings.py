@@ -86,7 +86,7 @@ class Settings:
                 )
             warnings, findings = verdict(result, notices)
         give(warnings)
-        return replace(result, findings=tuple(findings))
+        return replace(result, findings=tuple(findings), warnings=tuple(each.text for each in warnings))
 
     def with_defaults(self, result: Result) -> Result:
         """Refit a result's question on its folds, with the default learners in place of the user's."""

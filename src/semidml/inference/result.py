@@ -39,6 +39,8 @@ class Result:
     default_beta: bool
     #: Everything that the fit's checks found.
     findings: tuple[str, ...] = ()
+    #: The warnings that it gave.
+    warnings: tuple[str, ...] = ()
 
     @property
     def fits(self) -> list[FitResult]:

@@ -3,7 +3,7 @@
 from semidml.report.diagnostics import Diagnostics
 from semidml.report.efficiency import Efficiency
 from semidml.report.planning import Plan
-from semidml.report.plots import plot_balance, plot_comparison, plot_overlap, plot_plan
+from semidml.report.plots import plot_balance, plot_comparison, plot_effects, plot_overlap, plot_plan
 
 __all__ = [
     "Diagnostics",
@@ -11,6 +11,7 @@ __all__ = [
     "Plan",
     "plot_balance",
     "plot_comparison",
+    "plot_effects",
     "plot_overlap",
     "plot_plan",
 ]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from semidml._display import Display, Part, Shown
 from semidml._typing import Matrix, Vector
 from semidml.crossfit.result import FitResult
 from semidml.inference.result import Result
@@ -17,7 +18,7 @@ _BINS = 30
 
 
 @dataclass(frozen=True, repr=False)
-class Diagnostics:
+class Diagnostics(Shown):
     """How well the labeled rows stand for the target population.
 
     With more than 50,000 unlabeled rows, a random sample stands for them. Weights are those before any
@@ -48,6 +49,8 @@ class Diagnostics:
         Everything that the fit's checks and learners found. Its warnings name only the causes.
     members : DataFrame
         For each default learner, its members' shares and held-out RMSE or log loss.
+    population : str
+        The target, in words.
     """
 
     arms: pd.DataFrame
@@ -60,23 +63,34 @@ class Diagnostics:
     influential_rows: pd.DataFrame
     findings: list[str]
     members: pd.DataFrame
+    population: str = "the target"
 
-    def __repr__(self) -> str:
+    def _verdict(self) -> str:
+        count = len(self.findings)
+        found = f"{count} finding{'s' * (count > 1)}, listed below" if count else "nothing wrong"
+        rows, effective = self.arms[["rows", "effective rows"]].sum()
+        return (
+            f"The checks found {found}. Weighted to stand for {self.population}, the {rows:,.0f} labeled rows count "
+            f"as {effective:,.0f}."
+        )
+
+    def _display(self) -> Display:
         worst = self.balance.abs().max(axis=1).sort_values(ascending=False).index[:10]
-        tables = {
+        parts: dict[str, Part] = {
+            "Findings": self.findings,
             "Arms": self.arms,
             "Largest weights": self.largest_weights,
             "Most influential rows": self.influential_rows,
             "Members of the default learners": self.members,
-            "Rows clipped": self.clipped,
-            f"Balance, in standard deviations ({len(worst)} worst of {len(self.balance)})": self.balance.loc[worst],
+            "Rows clipped": self.clipped[self.clipped.any(axis=1)],
+            f"Balance, in standard deviations ({len(worst)} worst of {len(self.balance)})": self.balance.loc[
+                worst
+            ].round(2),
             f"Outside the labeled support: {self.outside_support:.1%} of unlabeled rows": self.support[
                 self.support["serious"]
             ],
         }
-        texts = {title: table.round(3).to_string() if len(table) else "none" for title, table in tables.items()}
-        texts["Findings"] = "\n".join(f"- {text}" for text in self.findings) or "none"
-        return "\n\n".join(f"{title}\n{text}" for title, text in texts.items())
+        return Display(self._verdict(), list(parts.items()))
 
 
 def diagnose(result: Result, rep: int) -> Diagnostics:
@@ -112,6 +126,7 @@ def diagnose(result: Result, rep: int) -> Diagnostics:
         influential_rows=influential_rows(result.estimates[rep]),
         findings=list(result.findings),
         members=_members(fit),
+        population=fit.design.population(),
     )
 
 

@@ -1,10 +1,11 @@
 """Where the variance comes from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
+from semidml._display import Display, Shown, like, number
 from semidml.inference.estimate import Estimate
 from semidml.inference.result import Result
 from semidml.report.averages import averages
@@ -12,6 +13,8 @@ from semidml.report.comparison import compare
 from semidml.report.gaps import shifted_covariates
 from semidml.report.outcomes import OutcomeCurve
 from semidml.report.planning import VarianceModel
+
+_NOTICEABLE = 0.015
 
 
 def _parts_of(estimate: Estimate) -> dict[str, float]:
@@ -43,7 +46,7 @@ def variance_model(result: Result, parts: pd.Series) -> VarianceModel:
 
 
 @dataclass(frozen=True, repr=False)
-class Efficiency:
+class Efficiency(Shown):
     """The sources of the variance. Variances are squared standard errors; times N they are the paper's.
 
     Attributes
@@ -70,6 +73,8 @@ class Efficiency:
         How many labeled rows like the present ones AIPW would need for this variance.
     labels_from_proxies : float
         How many more outcomes it would take to be as precise without the proxies.
+    verdict : str
+        What the unlabeled rows and the proxies did, in words.
     """
 
     variance: float
@@ -81,6 +86,7 @@ class Efficiency:
     se_limit: float
     equivalent_labeled_rows: float
     labels_from_proxies: float = 0.0
+    verdict: str = ""
 
     @classmethod
     def of(cls, result: Result) -> "Efficiency":
@@ -88,12 +94,13 @@ class Efficiency:
         design = result.first.design
         parts = variance_parts(result)
         model = variance_model(result, parts)
-        baseline = compare(result, 0.95).loc["labeled-only AIPW", "std err"] ** 2
+        comparison = compare(result, 0.95)
+        baseline = comparison.loc["labeled-only AIPW", "std err"] ** 2
         bought = 0.0
         if result.first.filling is not None:
             curve = OutcomeCurve.of(result, with_proxies=False)
             bought = curve.outcomes_for(result.se**2) - curve.present
-        return cls(
+        report = cls(
             labels_from_proxies=bought,
             variance=parts["total"],
             outcome_noise=parts["noise"],
@@ -104,22 +111,68 @@ class Efficiency:
             se_limit=float(np.sqrt(model.labeled / design.m)),
             equivalent_labeled_rows=design.m * baseline / parts["total"],
         )
+        sentences = [report._of_proxies(comparison), report._of_unlabeled_rows(result, comparison)]
+        nothing = "There are no unlabeled rows and no proxies, so the estimate rests on the labeled rows alone."
+        return replace(report, verdict=" ".join(filter(None, sentences)) or nothing)
 
-    def __repr__(self) -> str:
-        lines = {
-            "Standard error": f"{np.sqrt(self.variance):.4g}",
-            "  with endless unlabeled rows": f"{self.se_limit:.4g}",
-            "Variance": f"{self.variance:.4g}",
-            "  outcome noise": f"{self.outcome_noise:.4g}",
-            "  covariate averaging": f"{self.covariate_averaging:.4g}",
-            "  their sum, the estimated bound": f"{self.bound:.4g}",
-            "Variance saved, by the paper's identity": f"{self.gain:.4g}",
-            "  as measured": f"{self.measured_gain:.4g}",
-            "Equivalent labeled rows": f"{self.equivalent_labeled_rows:,.0f}",
-        }
-        lines |= (
-            {"Labels that the proxies are worth": f"{self.labels_from_proxies:,.0f}"}
-            if self.labels_from_proxies
-            else {}
+    def _of_proxies(self, comparison: pd.DataFrame) -> str:
+        if "without the proxies" not in comparison.index:
+            return ""
+        narrowed = 1 - np.sqrt(self.variance) / comparison.loc["without the proxies", "std err"]
+        if not narrowed >= _NOTICEABLE:
+            return "The proxies did not narrow the interval: they say little of the outcome beyond the covariates."
+        return f"The proxies narrowed the interval by {narrowed:.0%}, {_worth(self.labels_from_proxies)}."
+
+    def _of_unlabeled_rows(self, result: Result, comparison: pd.DataFrame) -> str:
+        fit = result.first
+        if not fit.design.l:
+            return ""
+        if fit.design.beta == 1:
+            return "The unlabeled rows play no part, since beta=1.0 makes the labeled rows the target."
+        alone = comparison.loc["labeled-only AIPW"]
+        if not fit.setup.same_population and shifted_covariates(fit):
+            return (
+                f"The unlabeled rows differ from the labeled ones, and carry the estimate from "
+                f"{like(alone['coef'], result.se)} among the labeled rows to {like(result.effect, result.se)} in "
+                f"{fit.design.population()}."
+            )
+        se = comparison["std err"].get("without the proxies", result.se)
+        narrowed = 1 - se / alone["std err"]
+        if narrowed >= _NOTICEABLE:
+            # The baseline has no refinement, so a gain beyond the paper's identity is the step's.
+            who = "The unlabeled rows" + " and the refinement" * bool(
+                fit.steps and alone["std err"] ** 2 - se**2 > self.gain
+            )
+            more = fit.design.m * ((alone["std err"] / se) ** 2 - 1)
+            return f"{who} narrowed the interval by {narrowed:.0%}, {_worth(more)}."
+        if self.gain < 0.2 * self.variance:
+            return (
+                "The unlabeled rows did not narrow the interval: the effect varies little with the covariates, and "
+                "only more labels or a proxy reduce the outcome's noise."
+            )
+        return (
+            "The unlabeled rows did not narrow the interval: the error of the outcome model and the weights costs as "
+            "much as they save."
         )
-        return "\n".join(f"{label:<42}{value:>11}" for label, value in lines.items())
+
+    def _display(self) -> Display:
+        lines = {
+            "Standard error": np.sqrt(self.variance),
+            "  with endless unlabeled rows": self.se_limit,
+            "Variance": self.variance,
+            "  outcome noise": self.outcome_noise,
+            "  covariate averaging": self.covariate_averaging,
+            "  their sum, the estimated bound": self.bound,
+            "Variance saved, by the paper's identity": self.gain,
+            "  as measured": self.measured_gain,
+            "Equivalent labeled rows": np.round(self.equivalent_labeled_rows),
+        }
+        if self.labels_from_proxies:
+            lines["Labels that the proxies are worth"] = np.round(self.labels_from_proxies)
+        return Display(self.verdict, [{label: number(value) for label, value in lines.items()}])
+
+
+def _worth(labels: float) -> str:
+    if not np.isfinite(labels):
+        return "more than any number of labels would"
+    return f"as much as {like(labels, labels) if labels >= 10 else round(labels)} more labels would"

@@ -87,7 +87,7 @@ def outcome_plan(result: Result, outcomes: ArrayLike | None, width: float | None
         else:
             least = tabulate(np.array([design.m]))["width"].item()
             warn(f"Even all {design.m} outcomes give a width of {least:.4g}, not {width:g}. Plan for more rows with m.")
-    return Plan(tabulate(counts), cheapest, present=(design.m, design.l))
+    return Plan(tabulate(counts), cheapest, present=(design.m, design.l), present_width=full * result.se)
 
 
 def proxy_effects(estimate: Estimate) -> dict[str, float]:

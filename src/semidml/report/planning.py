@@ -7,6 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.stats import norm
 
+from semidml._display import Display, Shown, number
 from semidml._typing import Vector
 from semidml.exceptions import warn
 from semidml.scores.design import Design
@@ -49,7 +50,7 @@ class VarianceModel:
 
 
 @dataclass(frozen=True, repr=False)
-class Plan:
+class Plan(Shown):
     """Predicted precision at other numbers of rows, for the same target population.
 
     Attributes
@@ -63,24 +64,34 @@ class Plan:
         What else it takes to keep the target.
     present : (int, int)
         The study's own m and l.
+    present_width : float
+        Its interval's width.
     """
 
     table: pd.DataFrame
     cheapest: pd.Series | None
     note: str = ""
     present: tuple[int, int] | None = None
+    present_width: float = np.nan
 
-    def __repr__(self) -> str:
+    def _verdict(self) -> str:
+        """Describe the cheapest sizes, or else the narrowest."""
+        now = f"The interval is {number(self.present_width)} wide now. " * bool(np.isfinite(self.present_width))
+        best = self.table.loc[self.table["width"].idxmin()] if self.cheapest is None else self.cheapest
+        sizes = f"{best['m']:,.0f} labeled and {best['l']:,.0f} unlabeled rows"
+        if "outcomes" in best:
+            sizes = f"{best['more outcomes']:,.0f} more outcomes"
+        if self.cheapest is None:
+            return f"{now}With {sizes} it would be {number(best['width'])} wide."
+        return f"{now}Cheapest for width {number(best['width'])}: {sizes}, at a cost of {number(best['cost'])}."
+
+    def _display(self) -> Display:
         if "outcomes" in self.table:
-            lines = [self.table.drop(columns=["m", "l"]).to_string(index=False, float_format="{:.4g}".format)]
-            if (best := self.cheapest) is not None:
-                lines.insert(0, f"{best['more outcomes']:,.0f} more outcomes give a width of {best['width']:.4g}.")
-            return "\n".join(lines)
-        grid = self.table.pivot_table(index="m", columns="l", values="se").to_string(float_format="{:.4g}".format)
-        lines = ["Standard error by labeled rows (m) and unlabeled rows (l)", grid]
-        if (best := self.cheapest) is not None:
-            lines.append("Cheapest for width {width:.4g}: m = {m:,.0f}, l = {l:,.0f}, cost {cost:,.2f}".format(**best))
-        return "\n".join(filter(None, [*lines, self.note]))
+            return Display(self._verdict(), [self.table.drop(columns=["m", "l"])])
+        grid = self.table.pivot_table(index="m", columns="l", values="se")
+        return Display(
+            self._verdict(), [("Standard error by labeled rows (m) and unlabeled rows (l)", grid), self.note]
+        )
 
 
 @dataclass(frozen=True)
@@ -109,9 +120,9 @@ class Planner:
         note = ""
         if self.variance.follows_sizes:
             note = f"At another l / m, keep this target with design='two-sample' and beta={design.beta:.4g}."
-        return Plan(
-            table, None if width is None else self._cheapest(given_m, given_l, width, table), note, (design.m, design.l)
-        )
+        cheapest = None if width is None else self._cheapest(given_m, given_l, width, table)
+        now = self._tabulate(np.array([design.m]), np.array([design.l]))["width"].item()
+        return Plan(table, cheapest, note, (design.m, design.l), now)
 
     def _tabulate(self, m: Vector, l: Vector) -> pd.DataFrame:
         se = np.sqrt(self.variance(m, l))

@@ -24,19 +24,73 @@ def _axes(ax: Any, size: tuple[float, float], columns: int = 1) -> Any:
     return ax
 
 
-def plot_comparison(comparison: pd.DataFrame, ax: Any = None) -> Any:
+def _plain(text: object) -> str:
+    """Keep Matplotlib from reading the user's text as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def _report(given: Any, method: str) -> Any:
+    """Take a report as it is, or ask a model for it."""
+    return given if isinstance(given, pd.DataFrame | Diagnostics | Plan) else getattr(given, method)()
+
+
+def _outcome(table: pd.DataFrame) -> str:
+    return _plain(getattr(table, "outcome", "") or "the outcome")
+
+
+def plot_effects(effects: Any, axes: Any = None) -> Any:
+    """Draw a forest plot of ``effects()``, with a panel for each measure.
+
+    Parameters
+    ----------
+    effects : fitted model or DataFrame
+    axes : matplotlib Axes, one for each measure, optional
+
+    Returns
+    -------
+    array of matplotlib Axes
+    """
+    effects = _report(effects, "effects")
+    panels = dict(list(effects.groupby(level="measure", sort=False)))
+    if axes is None:
+        from matplotlib import pyplot
+
+        size = (6.5, 0.3 + 0.62 * len(panels) + 0.3 * len(effects))
+        heights = list(map(len, panels.values()))
+        axes = pyplot.subplots(len(panels), figsize=size, height_ratios=heights, layout="constrained")[1]
+    axes = np.atleast_1d(_axes(axes, (0, 0)))
+    for ax, (measure, rows) in zip(axes, panels.items(), strict=True):
+        low, high = rows.iloc[:, -2:].to_numpy().T
+        ax.hlines(range(len(rows)), low, high, color=_BLUE, linewidth=2)
+        ax.plot(rows["coef"], range(len(rows)), "o", color=_BLUE)
+        ax.set_yticks(range(len(rows)), map(_plain, rows.index.get_level_values("arm")))
+        title = f"Mean of {_outcome(effects)}" if measure == "mean" else f"{measure.capitalize()} to the reference arm"
+        ax.set_title(title, loc="left", fontsize="medium")
+        ax.set_ylim(len(rows) - 0.4, -0.6)
+        if measure != "mean":
+            ax.axvline(float("ratio" in measure), color=_GREY, linestyle=":")
+        if "ratio" in measure:
+            ax.set_xscale("log")
+            ax.xaxis.set_major_formatter("{x:g}")
+            ax.xaxis.set_minor_formatter("{x:g}" if max(high.max(), 1) / min(low.min(), 1) < 6 else "")
+    axes[-1].set_xlabel(f"Bars run from {effects.columns[-2]} to {effects.columns[-1]}. The dotted line is no effect.")
+    return axes
+
+
+def plot_comparison(comparison: Any, ax: Any = None) -> Any:
     """Draw the estimates of ``compare()``, with the intervals that are valid.
 
     Parameters
     ----------
-    comparison : DataFrame
+    comparison : fitted model or DataFrame
     ax : matplotlib Axes, optional
 
     Returns
     -------
     matplotlib Axes
     """
-    ax = _axes(ax, (7, 3))
+    comparison = _report(comparison, "compare")
+    ax = _axes(ax, (7, 1.6 + 0.28 * len(comparison)))
     target = comparison["population"].iloc[0]
     ends = comparison.columns[2:4]
     for height, (_, row) in enumerate(comparison.iterrows()):
@@ -45,22 +99,28 @@ def plot_comparison(comparison: pd.DataFrame, ax: Any = None) -> Any:
         ax.plot(row[ends].to_numpy(float), [height] * 2, color=colour, linewidth=2)
         first = population not in comparison["population"].iloc[:height].tolist()
         face = colour if np.isfinite(row["std err"]) else "white"
-        ax.plot(row["coef"], height, "o", color=colour, markerfacecolor=face, label=population if first else None)
-    ax.set_yticks(range(len(comparison)), comparison.index)
+        label = f"for {population}" if first else None
+        ax.plot(row["coef"], height, "o", color=colour, markerfacecolor=face, label=label)
+    ax.plot([], [], "o", color=_GREY, markerfacecolor="white", label="has no valid interval")
+    is_means = comparison.index.nlevels > 1
+    if not is_means:
+        ax.axvline(0, color=_GREY, linestyle=":", label="no effect")
+    names = [": ".join(map(str, name)) if is_means else name for name in comparison.index]
+    ax.set_yticks(range(len(comparison)), map(_plain, names))
     ax.set(
         ylim=(len(comparison) - 0.5, -0.5),
-        xlabel=f"Effect, with interval from {ends[0]} to {ends[1]} where one is valid",
+        xlabel=f"{'Mean of' if is_means else 'Effect on'} {_outcome(comparison)}, from {ends[0]} to {ends[1]}",
     )
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), frameon=False, fontsize="small")
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, fontsize="small", ncols=2)
     return ax
 
 
-def plot_balance(diagnostics: Diagnostics, ax: Any = None, *, most: int = 20) -> Any:
+def plot_balance(diagnostics: Any, ax: Any = None, *, most: int = 20) -> Any:
     """Draw each covariate's larger gap between an arm and the target, before and after weighting.
 
     Parameters
     ----------
-    diagnostics : Diagnostics
+    diagnostics : fitted model or Diagnostics
     ax : matplotlib Axes, optional
     most : int, default=20
         Show this many covariates, the worst first.
@@ -69,67 +129,98 @@ def plot_balance(diagnostics: Diagnostics, ax: Any = None, *, most: int = 20) ->
     -------
     matplotlib Axes
     """
-    gaps = pd.DataFrame({when: diagnostics.balance.filter(like=when).abs().max(axis=1) for when in ("before", "after")})
+    balance = _report(diagnostics, "diagnostics").balance.abs()
+    gaps = pd.DataFrame({when: balance.filter(regex=f"{when}$").max(axis=1) for when in ("before", "after")})
     gaps = gaps.loc[gaps.max(axis=1).nlargest(most).index[::-1]]
     ax = _axes(ax, (6, 1.4 + 0.28 * len(gaps)))
     heights = range(len(gaps))
     ax.hlines(heights, gaps["before"], gaps["after"], color="#cccccc", zorder=1)
     ax.scatter(gaps["before"], heights, facecolor="white", edgecolor=_GREY, label="before weighting")
     ax.scatter(gaps["after"], heights, color=_BLUE, label="after weighting")
-    ax.axvline(0.1, color=_GREY, linestyle=":", linewidth=1)
-    ax.set_yticks(heights, gaps.index)
+    ax.axvline(0.1, color=_GREY, linestyle=":", linewidth=1, label="the usual limit")
+    ax.set_yticks(heights, map(_plain, gaps.index))
     ax.set(xlim=(0, None), xlabel="Gap to the target, in standard deviations")
     ax.legend(loc="lower right", frameon=False)
     return ax
 
 
-def plot_overlap(diagnostics: Diagnostics, axes: Any = None) -> Any:
+def plot_overlap(diagnostics: Any, axes: Any = None) -> Any:
     """Draw, for each arm, where its rows and the target lie on the scale of the weights.
 
     Target mass to the right of all labeled rows has no support.
 
     Parameters
     ----------
-    diagnostics : Diagnostics
-    axes : two matplotlib Axes, optional
+    diagnostics : fitted model or Diagnostics
+    axes : matplotlib Axes, one for each arm, optional
 
     Returns
     -------
-    array of two matplotlib Axes
+    array of matplotlib Axes
     """
-    axes = _axes(axes, (8, 3), columns=2)
+    diagnostics = _report(diagnostics, "diagnostics")
+    count = len(diagnostics.arms)
+    axes = np.atleast_1d(_axes(axes, (2 + 3 * count, 3.2), columns=count))
+    labels = {"labeled rows": "the arm's labeled rows", "target": f"the target: {diagnostics.population}"}
     for ax, arm in zip(axes, diagnostics.arms.index, strict=True):
         shares = diagnostics.overlap.loc[arm]
         for name, colour in zip(shares, (_BLUE, _ORANGE), strict=False):
-            ax.fill_between(shares.index, shares[name], step="mid", color=colour, alpha=0.45, linewidth=0, label=name)
-        ax.set(xscale="log", title=f"{arm.capitalize()} arm", xlabel="Weight, relative to even weights")
+            ax.fill_between(
+                shares.index, shares[name], step="mid", color=colour, alpha=0.45, linewidth=0, label=labels[name]
+            )
+        ax.set(xscale="log", title=_plain(f"{arm[0].upper()}{arm[1:]} arm"), xlabel="Weight, relative to even weights")
         ax.xaxis.set_major_formatter("{x:g}")
         ax.xaxis.set_minor_formatter("")
     axes[0].set(ylabel="Share", ylim=(0, None))
-    axes[0].legend(frameon=False)
+    axes[0].legend(loc="lower left", bbox_to_anchor=(0, 1.1), frameon=False, fontsize="small")
     return axes
 
 
-def plot_plan(plan: Plan, ax: Any = None) -> Any:
-    """Draw the interval's width against the unlabeled rows, a curve per number of labeled rows.
+def plot_plan(plan: Any, ax: Any = None) -> Any:
+    """Draw the interval's width against the unlabeled rows, a curve per number of labeled rows, or the outcomes.
 
     Parameters
     ----------
-    plan : Plan
+    plan : fitted model or Plan
     ax : matplotlib Axes, optional
 
     Returns
     -------
     matplotlib Axes
     """
+    plan = _report(plan, "plan")
     ax = _axes(ax, (6, 3.6))
+    (_plot_outcomes if "outcomes" in plan.table else _plot_sizes)(plan, ax)
+    ax.set(ylabel="Width of the interval", ylim=(0, None))
+    ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def _mark_present(plan: Plan, ax: Any, size: float) -> None:
+    ax.plot(size, plan.present_width, "ko", markerfacecolor="none", markersize=10, label="the present study")
+
+
+def _plot_outcomes(plan: Plan, ax: Any) -> None:
+    curve = plan.table.sort_values("outcomes")
+    ax.plot(curve["outcomes"], curve["width"], marker=".", color=_BLUE)
+    _mark_present(plan, ax, (curve["outcomes"] - curve["more outcomes"]).iloc[0])
+    if (best := plan.cheapest) is not None:
+        ax.plot(best["outcomes"], best["width"], "k*", markersize=10, label=f"enough: {best['outcomes']:,.0f}")
+    ax.set_xlabel("Outcomes")
+
+
+def _plot_sizes(plan: Plan, ax: Any) -> None:
     for m, curve in plan.table.sort_values("l").groupby("m"):
         ax.plot(curve["l"], curve["width"], marker=".", label=f"{m:,.0f} labeled rows")
     sizes = plan.table["l"].tolist()
     if (best := plan.cheapest) is not None:
         ax.plot(best["l"], best["width"], "k*", markersize=10, label=f"cheapest: {best['m']:,.0f} labeled rows")
         sizes.append(best["l"])
-    ax.set_xscale("log") if min(sizes) > 0 else ax.set_xscale("symlog", linthresh=plan.table["m"].min())
-    ax.set(xlabel="Unlabeled rows", ylabel="Width of the interval", ylim=(0, None))
-    ax.legend(frameon=False, fontsize="small")
-    return ax
+    if plan.present is not None:
+        _mark_present(plan, ax, plan.present[1])
+        sizes.append(plan.present[1])
+    if min(sizes) > 0:
+        ax.set_xscale("log")
+    else:
+        ax.set_xscale("symlog", linthresh=plan.table["m"].min())
+    ax.set_xlabel("Unlabeled rows")

@@ -90,4 +90,6 @@ class KernelRiesz(FeatureRiesz):
                 best = (loss, bandwidth, self._map, task, strength, start)
         assert best is not None
         _, self.bandwidth_, self._map, task, strength, start = best
-        return self._solve(task, "l2", strength if self.strength == "auto" else float(self.strength), start)
+        if self.strength == "auto":
+            return self._solve_chosen(task, "l2", strength, start)
+        return self._solve(task, "l2", float(self.strength), start)

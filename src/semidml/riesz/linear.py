@@ -79,6 +79,13 @@ class FeatureRiesz(RieszLearner):
         self._limits = headroom * min(fitted.min(), -fitted.mean()), headroom * fitted.max()
         return fitted
 
+    def _solve_chosen(self, task: FeatureProblem, penalty: str, strength: float, start: Solution | None) -> Vector:
+        """Fit at a penalty that held-out rows chose. On all rows it may be too weak to have a solution."""
+        try:
+            return self._solve(task, penalty, strength, start)
+        except BalanceError:
+            return self._solve(task, penalty, max(10 * strength, task.default_strength(penalty)), None)
+
     def _predict(self, X: Inputs) -> Vector:
         blocks = (take(X, slice(start, start + _BLOCK)) for start in range(0, len(X), _BLOCK))
         eta = np.concatenate([(self._features(block) - self._centre) @ self.coef_ for block in blocks])
@@ -192,7 +199,7 @@ class LinearRiesz(FeatureRiesz):
             strength = task.default_strength(self.penalty) if auto else float(self.strength)
             return self._solve(task, self.penalty, strength, None)
         strength, _, start = task.search(self.penalty)
-        return self._solve(task, self.penalty, strength, start)
+        return self._solve_chosen(task, self.penalty, strength, start)
 
 
 class LeastSquaresRiesz(LinearRiesz):

@@ -136,4 +136,6 @@ def _held_out_loss(train: Problem, test: Problem, fit: Solution) -> float:
     """Score a fit with its weights levelled off, as they will be, so that no one held-out row decides."""
     top = fit.eta[train.source > 0].max()
     ceiling = train.loss.link(HEADROOM * train.loss.weight(np.array([top])))[0]
-    return test.value(fit.theta, np.minimum(fit.eta, max(ceiling, top)))
+    level = np.minimum(fit.eta, max(ceiling, top))
+    # Past the ceiling the loss goes on in a line. If it stopped there, a wild fit would be rewarded.
+    return test.value(fit.theta, level) + test.loss.gradient(level, test.source, test.target) @ (fit.eta - level)

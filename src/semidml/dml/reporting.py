@@ -1,0 +1,219 @@
+"""What both adapters add to DoubleML's interface: the reports."""
+
+import contextlib
+import os
+from collections.abc import Hashable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from semidml._display import Display, Estimates, Part, Shown
+from semidml.dml import arguments, printing
+from semidml.dml.base import SemiModel
+from semidml.exceptions import hold_warnings
+from semidml.inference.effects import effects
+from semidml.inference.result import Result
+from semidml.report import plots, words
+from semidml.report.comparison import compare
+from semidml.report.diagnostics import Diagnostics, diagnose
+from semidml.report.efficiency import Efficiency, variance_model, variance_parts
+from semidml.report.labels import choose_labels
+from semidml.report.outcomes import outcome_plan
+from semidml.report.page import page, picture, versions
+from semidml.report.planning import Plan, Planner
+
+
+class ReportingModel(SemiModel, Shown):
+    """Each method checks its arguments and hands the result to ``semidml.report``."""
+
+    def _display(self) -> Display:
+        if self.result is None:
+            return Display(f"{type(self).__name__}, not fitted yet. Call fit().", [self._setting_texts()])
+        warnings: list[Part | tuple[str, Part]] = [("Warnings", list(self.result.warnings))]
+        return Display(words.answer(self.result), [self.summary, *warnings * bool(self.result.warnings)])
+
+    def _setting_texts(self) -> dict[str, str]:
+        folds = {"n_folds": str(self.n_folds), "n_rep": str(self.n_rep), "random_state": str(self._random_state)}
+        return printing.settings(self._settings, self.score, self._learner) | folds
+
+    def report(self, path: str | os.PathLike[str]) -> Path:
+        """Write one self-contained HTML page: the question, the estimates, the checks and the settings.
+
+        The page shows the outcomes of the five most influential rows, so check it before you share it.
+
+        Parameters
+        ----------
+        path : str or path
+            An existing file is replaced.
+
+        Returns
+        -------
+        pathlib.Path
+        """
+        result = self._fitted("report()")
+        path = Path(path).expanduser()
+        if path.is_dir() or not path.parent.is_dir():
+            raise ValueError(f"path={str(path)!r} must name a file in a folder that exists, such as 'report.html'.")
+        estimates: list[Part | tuple[str, Part]] = [self.summary]
+        # A plugin's score may have no arm means. A ratio that is left out is explained on the page.
+        with contextlib.suppress(NotImplementedError), hold_warnings() as notices:
+            by_arm = self.effects()
+            forest = picture(plots.plot_effects, by_arm, "The arms' means and contrasts")
+            estimates += [by_arm.verdict, pd.DataFrame(by_arm), *(each.text for each in notices), forest]
+        comparison = self.compare()
+        compared = comparison._display()
+        diagnostics = self.diagnostics()
+        diagnosed = diagnostics._display()
+        pictures = [
+            picture(plots.plot_overlap, diagnostics, "The labeled rows and the target, by weight"),
+            picture(plots.plot_balance, diagnostics, "Covariate gaps before and after weighting"),
+        ]
+        sections = {
+            "Estimates": Display(words.answer(result), estimates),
+            "Warnings": Display("", [list(result.warnings) or "The fit gave none."]),
+            "Comparison": replace(
+                compared, parts=[*compared.parts, picture(plots.plot_comparison, comparison, "The same estimates")]
+            ),
+            "Diagnostics": replace(diagnosed, parts=[*pictures, *diagnosed.parts]),
+            "Data": self._dml_data._display(),
+            "Settings": Display("", [self._setting_texts()]),
+            "Versions": Display("", [versions()]),
+        }
+        path.write_text(page(words.question(result), sections), encoding="utf-8")
+        return path
+
+    def compare(self, level: float = 0.95, *, second_opinion: bool = False) -> pd.DataFrame:
+        """Set the estimate beside labeled-only AIPW, IPW, regression adjustment and the balanced estimate.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+        second_opinion : bool, default=False
+            Also refit on the same folds with the default learners. The other rows need no new fit.
+
+        Returns
+        -------
+        DataFrame
+            A row per estimator, with the population that it targets. IPW and regression adjustment get
+            no interval: with learned nuisances they have no valid one.
+        """
+        result = self._fitted("compare()")
+        arguments.check_flags(second_opinion=second_opinion)
+        level = arguments.check_level(level)
+        table = self._comparison(result, level, self._settings.with_defaults(result) if second_opinion else None)
+        return Estimates.of(table, Efficiency.of(result).verdict, self._table.roles.outcome)
+
+    def _comparison(self, result: Result, level: float, second_opinion: Result | None) -> pd.DataFrame:
+        return compare(result, level, second_opinion)
+
+    def efficiency(self) -> Efficiency:
+        """Split the variance into its sources, and say what the unlabeled rows bought.
+
+        Returns
+        -------
+        semidml.report.Efficiency
+        """
+        return Efficiency.of(self._fitted("efficiency()"))
+
+    def plan(
+        self,
+        m: int | list[int] | None = None,
+        l: int | list[int] | None = None,
+        *,
+        outcomes: int | list[int] | None = None,
+        width: float | None = None,
+        cost_labeled: float = 1.0,
+        cost_unlabeled: float = 0.0,
+        level: float = 0.95,
+    ) -> Plan:
+        """Predict the standard error at other sample sizes, and find the cheapest that reach a width.
+
+        The target population, and the learners' accuracy, are taken to stay as they are.
+
+        Parameters
+        ----------
+        m, l : int or list of int, optional
+            Numbers of labeled and unlabeled rows. All pairs are tabulated. The default is a range
+            around the present sizes, or the present size if the other is given.
+        outcomes : int or list of int, optional
+            In place of those, numbers of outcomes among the present rows. With proxies this is the default plan.
+        width : float, optional
+            The wanted full width of the interval. The search keeps to any ``m`` or ``l`` that is given.
+        cost_labeled, cost_unlabeled : float, default=1.0 and 0.0
+            The cost of one row of each kind. If unlabeled rows are free, their number stays as it is.
+        level : float, default=0.95
+
+        Returns
+        -------
+        semidml.report.Plan
+        """
+        result = self._fitted("plan()")
+        if outcomes is not None and not (m is None and l is None):
+            raise ValueError("outcomes keeps the present rows, so it does not go with m or l. Drop one.")
+        if outcomes is not None or (result.first.filling is not None and m is None and l is None):
+            return outcome_plan(result, outcomes, width, cost_labeled, arguments.check_level(level))
+        model = variance_model(result, variance_parts(result))
+        planner = Planner(model, self._settings.design, cost_labeled, cost_unlabeled, arguments.check_level(level))
+        return planner.plan(m, l, width)
+
+    def diagnostics(self, rep: int = 0) -> Diagnostics:
+        """Report effective sample sizes, large weights, influential rows, clipping, balance and support.
+
+        Parameters
+        ----------
+        rep : int, default=0
+            The repetition to describe.
+
+        Returns
+        -------
+        semidml.report.Diagnostics
+        """
+        return diagnose(self._fitted("diagnostics()"), rep)
+
+    def effects(self, level: float = 0.95, reference: Hashable | None = None) -> pd.DataFrame:
+        """Report each arm's mean, and differences, ratios and, for a binary outcome, odds ratios.
+
+        A ratio's test and interval are made on the log scale. If a mean is not clearly positive, its ratios are left
+        out with a warning.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+        reference : level of the treatment, optional
+            The arm to compare with. The default is the control, or the first level.
+
+        Returns
+        -------
+        DataFrame
+            The columns of ``summary``, by ``(measure, arm)``.
+        """
+        result = self._fitted("effects()")
+        table = effects(result, arguments.check_level(level), reference)
+        return Estimates.of(table, words.arms_compared(table, result), self._table.roles.outcome)
+
+    def choose_labels(self, n: int, random_state: object = None, *, among: str | None = None) -> pd.DataFrame:
+        """Draw the rows whose outcomes would narrow the interval most.
+
+        Label the ``chosen`` rows, and refit with ``Known(probability)`` as ``ml_r`` for lost outcomes, or as ``ml_s``
+        for rows with covariates alone.
+
+        Parameters
+        ----------
+        n : int
+        random_state : int, optional
+            The default follows the model's.
+        among : {"lost", "unlabeled"}, optional
+            The default is the unlabeled rows if there are any and there are no proxies.
+
+        Returns
+        -------
+        DataFrame
+            For each of the N rows, its ``probability`` of a label in either wave, and whether it is ``chosen`` now.
+        """
+        seed = arguments.resolve_seed(random_state)
+        seed = self._random_state if seed is None else seed
+        # Apart from the user's own draws with the same seed, which may have made the pilot.
+        rng = np.random.default_rng([np.random.randint(2**31) if seed is None else seed, 2**31])
+        return choose_labels(self._fitted("choose_labels()").first, n, among, rng)
