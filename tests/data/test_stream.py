@@ -133,7 +133,7 @@ def test_what_needs_memory_says_so(folder):
         lambda: model.gate(Z),
         lambda: model.framework - model.framework,
         lambda: model.fit(external_predictions=external(ml_m=np.ones(4300))),
-        model.sensitivity_analysis,
+        lambda: model.sensitivity_benchmark(["x1"]),
         model.evaluate_learners,
     ):
         with pytest.raises(NotImplementedError, match="every row in memory"):
@@ -259,3 +259,54 @@ def test_tasks_run_under_the_fits_settings(folder):
     with sklearn.config_context(transform_output="pandas"), threadpool_limits(2):
         streamed, loaded = (semi(data(z), ml_g, riesz="kernel", n_folds=2).fit() for z in (folder, Z))
     pd.testing.assert_frame_equal(streamed.compare(), loaded.compare())  # another pass, outside the context
+
+
+def bands(frame):
+    return pd.cut(frame["x1"], [-np.inf, 0, 1, np.inf], labels=["low", "middle", "high"])
+
+
+@pytest.mark.parametrize("score", ["ATE", "ATT"])
+@pytest.mark.parametrize("design", ["one-sample", "two-sample"])
+@pytest.mark.parametrize("ids", [None, int, str])
+def test_groups_sensitivity_and_clusters_equal_those_in_memory(tmp_path, design, score, ids):
+    study = SIM.frame.assign(school=(np.arange(300) % 100).astype(ids))
+    census = Z.assign(school=(50 + np.arange(4000) ** 2 % 701).astype(ids))  # half of the study's are in both
+    for number, part in census.groupby(np.arange(4000) // 1500):
+        part.to_parquet(tmp_path / f"{number}.parquet")
+    options = {"design": design, "cluster_cols": ids and "school"}
+    options |= {"unlabeled_weights": "wt"} if design == "two-sample" else {}
+    both = [DoubleMLSemiData(study, "y", "d", list(SIM.unlabeled), unlabeled=z, **options) for z in (tmp_path, census)]
+    streamed, loaded = (semi(each, score=score, n_rep=2, n_folds=3, refine="balance").fit() for each in both)
+    assert_same(streamed, loaded)
+    rows = both[1].data
+    for model in (streamed, loaded):
+        np.testing.assert_allclose(model.gate(bands).confint(), loaded.gate(bands(rows)).confint(), rtol=1e-9)
+        basis = rows[["x1", "x2"]].assign(Intercept=1.0)[["Intercept", "x1", "x2"]]
+        pd.testing.assert_frame_equal(model.cate(["x1", "x2"]).summary, loaded.cate(basis).summary, rtol=1e-8)
+    ours, theirs = (model.sensitivity_analysis(0.05, 0.04).sensitivity_params for model in (streamed, loaded))
+    for name in ("theta", "se", "ci"):
+        np.testing.assert_allclose(list(ours[name].values()), list(theirs[name].values()), rtol=1e-9)
+    assert ours["rva"] == pytest.approx(theirs["rva"], rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("rule", "message"),
+    [
+        (lambda frame: pd.qcut(frame["x1"], 3), "other values when it gets other rows"),
+        (lambda frame: frame["x1"] > frame["x1"].mean(), "other values when it gets other rows"),
+        (lambda frame: frame["x1"][:5], "a row for each row"),
+        ("region", "not among the covariates"),
+    ],
+)
+def test_a_rule_that_cannot_run_on_blocks_is_refused(folder, rule, message):
+    with pytest.raises(ValueError, match=message):
+        semi(data(folder)).fit().gate(rule)
+
+
+def test_the_reports_share_one_pass(folder, monkeypatch):
+    model = semi(data(folder)).fit()
+    passes = []
+    visit = stream.Stream.map
+    monkeypatch.setattr(stream.Stream, "map", lambda *given: passes.append(1) or visit(*given))
+    model.compare(), model.efficiency(), model.plan(), model.effects(), model.bootstrap()
+    assert len(passes) == 1

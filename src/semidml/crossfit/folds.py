@@ -47,8 +47,7 @@ class DrawnSplit:
 
     def pairs(self, table: Table) -> Pairs:
         """Return the split in DoubleML's form."""
-        fold = table.scatter(self.fold(table.seen), self.fold(table.rest))
-        return [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in range(self.n_folds)]
+        return _pairs_of(self, table)
 
 
 class GivenSplit:
@@ -77,7 +76,33 @@ class GivenSplit:
         return self._pairs
 
 
-Folds = DrawnSplit | GivenSplit
+class ClusterSplit:
+    """The folds of one cluster variable, for streamed rows. ``of_cluster`` holds each cluster's."""
+
+    def __init__(self, table: Table, n_folds: int, rng: np.random.Generator) -> None:
+        self.n_folds = n_folds
+        self.of_cluster = _deal_clusters(table, 0, n_folds, rng)
+        self.counts: Matrix | None = np.bincount(self.of_cluster, minlength=n_folds)[:, None]
+
+    def fold(self, block: Block) -> Index:
+        """Return the fold that scores each row."""
+        return self.of_cluster[block.cluster]
+
+    def trains(self, fold: int, block: Block) -> Mask:
+        """Tell which rows may train a fold's models."""
+        return self.fold(block) != fold
+
+    def pairs(self, table: Table) -> Pairs:
+        """Return the split in DoubleML's form."""
+        return _pairs_of(self, table)
+
+
+Folds = DrawnSplit | GivenSplit | ClusterSplit
+
+
+def _pairs_of(split: Folds, table: Table) -> Pairs:
+    fold = table.scatter(split.fold(table.seen), split.fold(table.rest))
+    return [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in range(split.n_folds)]
 
 
 def check_fold_sizes(table: Table, n_folds: int) -> None:
@@ -96,17 +121,7 @@ def draw_cluster_folds(table: Table, n_folds: int, rng: np.random.Generator) -> 
     """Deal whole clusters into folds. Return the rows and the ids on each side, in DoubleML's form."""
     ids = table.cluster_ids
     assert table.clusters is not None and ids is not None
-    row_folds = []
-    for codes in table.clusters.T:
-        n_clusters = codes.max() + 1
-        seen = codes[table.seen.position]
-        if n_clusters < n_folds:
-            raise ValueError(f"{n_clusters} clusters are too few for {n_folds} folds. Lower n_folds.")
-        # A cluster's stratum is the set of arms that it holds. In Gray's order, an arm's clusters stay together.
-        held = sum(
-            2**arm * (np.bincount(seen[table.seen.d == arm], minlength=n_clusters) > 0) for arm in range(table.n_arms)
-        )
-        row_folds.append(deal(_gray_rank(np.asarray(held)), n_folds, rng)[codes])
+    row_folds = [_deal_clusters(table, j, n_folds, rng)[codes] for j, codes in enumerate(table.clusters.T)]
     pairs: Pairs = []
     cluster_pairs = []
     for cell in product(range(n_folds), repeat=len(row_folds)):
@@ -115,6 +130,20 @@ def draw_cluster_folds(table: Table, n_folds: int, rng: np.random.Generator) -> 
         train, test = ([np.unique(ids[mask[:, j], j]) for j in range(len(cell))] for mask in (~inside, inside))
         cluster_pairs.append((train, test))
     return pairs, cluster_pairs
+
+
+def _deal_clusters(table: Table, variable: int, n_folds: int, rng: np.random.Generator) -> Index:
+    """Return the fold of each of one variable's clusters."""
+    assert table.clusters is not None
+    n_clusters = len(table.cluster_codes[variable].ids)
+    seen = table.clusters[table.seen.position, variable]
+    if n_clusters < n_folds:
+        raise ValueError(f"{n_clusters} clusters are too few for {n_folds} folds. Lower n_folds.")
+    # A cluster's stratum is the set of arms that it holds. In Gray's order, an arm's clusters stay together.
+    held = sum(
+        2**arm * (np.bincount(seen[table.seen.d == arm], minlength=n_clusters) > 0) for arm in range(table.n_arms)
+    )
+    return deal(_gray_rank(np.asarray(held)), n_folds, rng)
 
 
 def _gray_rank(code: Index) -> Index:

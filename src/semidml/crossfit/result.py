@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -16,10 +17,11 @@ from semidml.nuisances.predicted import Predicted, Predictor, Setup, Split, Tran
 from semidml.nuisances.recipe import Nuisances
 from semidml.scores import Rows, Score
 from semidml.scores.design import Design
-from semidml.scores.sampling import Clustering, Moments, Sampling, Sums, moments_of
+from semidml.scores.sampling import Clustering, ClusterSums, Moments, Sampling, Sums, cluster_moments_of, moments_of
 
 #: Gives some columns for any block of rows.
 Columns = Callable[[Rows], Sequence[Vector]]
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -61,8 +63,7 @@ class FitResult:
     @property
     def pool(self) -> Pool:
         """The seen rows and the sample."""
-        clusters = self.table.clusters
-        return Pool(self.seen, self.sample if len(self.sample) else None, None if clusters is None else clusters[:, 0])
+        return Pool(self.seen, self.sample if len(self.sample) else None)
 
     @property
     def filling(self) -> Filling | None:
@@ -107,17 +108,23 @@ class FitResult:
         """Evaluate columns on all N rows, which must be in memory."""
         return self.table.scatter(*self._evaluate(columns))
 
+    def visit(self, job: Callable[[Predicted, Rows], T]) -> list[T]:
+        """Run a job on every block, wherever it lies. The seen rows come first."""
+        results = [job(block, self.rows(block)) for block in (self.seen, self.rest) if len(block)]
+        if (stream := self.table.stream) is not None:
+            predictor = replace(self.seen.predictor, n_jobs=None, fit_late=None)
+            on_batch = partial(_visit_batch, self.table.reader, predictor, self.transforms, job)
+            results += [each for partition in stream.map(on_batch, "Scoring rows") for each in partition]
+        return results
+
     def moments(self, columns: Columns) -> Moments:
         """Return the means of columns over all N rows, wherever those lie."""
-        stream = self.table.stream
-        if stream is None:
+        if self.table.stream is None or not self.design.l:
             return self.sampling.moments(self.columns(columns))
-        on_seen, on_rest = self._evaluate(columns)
-        predictor = replace(self.seen.predictor, n_jobs=None, fit_late=None)
-        job = partial(_sum_batch, self.table.reader, predictor, self.transforms, columns)
-        batches = [sums for partition in stream.map(job, "Scoring rows") for sums in partition]
-        unlabeled = [Sums.of(on_rest, self.rest.survey), *batches]
-        return moments_of(Sums.of(on_seen, self.seen.survey), unlabeled, two_sample=self.design.two_sample)
+        seen, *unlabeled = self.visit(partial(_sums, columns))
+        if self.split.counts is not None:
+            return cluster_moments_of(seen, unlabeled, self.split.counts, two_sample=self.design.two_sample)
+        return moments_of(seen, unlabeled, two_sample=self.design.two_sample)
 
     def forget_models(self) -> None:
         """Free the fold models, if there are no rows left for them to predict."""
@@ -129,13 +136,20 @@ class FitResult:
                 nuisance.models = ()
 
 
-def _sum_batch(
+def _visit_batch(
     reader: BatchReader,
     predictor: Predictor,
     transforms: tuple[Transform, ...],
-    columns: Columns,
+    job: Callable[[Predicted, Rows], T],
     batch: pd.DataFrame,
     start: int,
-) -> Sums:
-    rows = Predicted(predictor, reader(batch, start))
-    return Sums.of(np.column_stack(columns(rows.refined(transforms))), rows.survey)
+) -> T:
+    block = Predicted(predictor, reader(batch, start))
+    return job(block, block.refined(transforms))
+
+
+def _sums(columns: Columns, block: Predicted, rows: Rows) -> Any:
+    values = np.array(columns(rows)).T
+    if (cluster := block.block.cluster) is None:
+        return Sums.of(values, block.survey)
+    return ClusterSums.of(values, block.survey, cluster, block.fold)

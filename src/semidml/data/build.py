@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semidml._typing import Index, Mask, Vector
-from semidml.data.clusters import read_clusters
+from semidml._typing import Mask, Vector
+from semidml.data.clusters import ClusterCodes, read_clusters
 from semidml.data.encoding import Covariates, Encoder
 from semidml.data.frames import as_survey_weights, require_columns, warn_if_reordered
 from semidml.data.labels import Labels
@@ -51,8 +51,13 @@ def build_table(sources: Sources, roles: Roles, labels: Labels) -> Table:
     new_levels = encoder.inspect(frames[0])
     for frame in frames[1:]:
         new_levels += encoder.inspect(frame)
-    stream = _open_stream(sources, roles, encoder)
     ids = read_clusters(sources.frames, list(roles.clusters), is_seen) if roles.clusters else None
+    stream = _open_stream(sources, roles, encoder)
+    codes = []
+    clusters = None
+    if ids is not None:
+        codes = [ClusterCodes.of(name, column, stream) for name, column in zip(roles.clusters, ids.T, strict=True)]
+        clusters = np.column_stack([np.searchsorted(each.ids, own) for each, own in zip(codes, ids.T, strict=True)])
     m = len(seen)
     weights = _read_weights(sources, roles.weights)
     survey = _read_survey(sources, roles.survey, is_seen)
@@ -78,14 +83,22 @@ def build_table(sources: Sources, roles: Roles, labels: Labels) -> Table:
             weights[seen],
             True,
             with_proxies,
+            None if clusters is None else clusters[seen, 0],
         ),
-        rest=Block.unlabeled(Covariates(frames, rest, encoder), rest, m + np.arange(len(rest)), survey),
+        rest=Block.unlabeled(
+            Covariates(frames, rest, encoder),
+            rest,
+            m + np.arange(len(rest)),
+            survey,
+            None if clusters is None else clusters[rest, 0],
+        ),
         stream=stream,
         roles=roles,
         levels=labels.levels,
         new_levels=new_levels,
         cluster_ids=ids,
-        clusters=None if ids is None else _cluster_codes(ids),
+        clusters=clusters,
+        cluster_codes=codes,
         index=sources.index,
         frames=sources.frames,
         all_levels=labels.levels,
@@ -94,17 +107,15 @@ def build_table(sources: Sources, roles: Roles, labels: Labels) -> Table:
     )
 
 
-def _cluster_codes(ids: Vector) -> Index:
-    return np.column_stack([np.unique(column, return_inverse=True)[1] for column in ids.T])
-
-
 def _open_stream(sources: Sources, roles: Roles, encoder: Encoder) -> Stream | None:
     if sources.streamed is None:
         return None
-    if roles.clusters:
-        raise ValueError("cluster_cols needs every row in memory. Pass unlabeled as a pandas DataFrame.")
-    survey = [] if roles.survey in [None, *encoder.columns] else [roles.survey]
-    return Stream(sources.streamed, [*encoder.columns, *survey], encoder)
+    if len(roles.clusters) > 1:
+        raise ValueError(
+            "Two cluster_cols need every row in memory. Give one, or pass unlabeled as a pandas DataFrame."
+        )
+    columns = list(dict.fromkeys([*encoder.columns, *[roles.survey] * (roles.survey is not None), *roles.clusters]))
+    return Stream(sources.streamed, columns, encoder, [name for name in roles.clusters if name not in encoder.columns])
 
 
 def _read_weights(sources: Sources, column: Hashable | None) -> Vector:

@@ -1,14 +1,60 @@
 """Cluster ids across the two frames."""
 
 from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import partial
 from itertools import permutations
 
 import numpy as np
 import pandas as pd
 
-from semidml._typing import Mask, Matrix, Vector
+from semidml._typing import Index, Mask, Matrix, Vector
 from semidml.data.frames import holds_numbers
+from semidml.data.stream import Stream
 from semidml.exceptions import warn
+
+
+@dataclass(frozen=True)
+class ClusterCodes:
+    """Every id of one cluster variable, streamed ones too, in sorted order. An id's code is its place."""
+
+    name: Hashable
+    ids: Vector
+
+    @classmethod
+    def of(cls, name: Hashable, ids: Vector, stream: Stream | None) -> "ClusterCodes":
+        """Collect them from the rows in memory and, in a pass of its own, from the others."""
+        own = cls(name, np.unique(ids))
+        if stream is None:
+            return own
+        found = stream.map(partial(_ids_of, own), "Listing clusters")
+        return cls(name, np.unique(np.concatenate([own.ids, *(each for batches in found for each in batches)])))
+
+    def read(self, column: pd.Series) -> tuple[Index, Vector]:
+        """Return a streamed column's distinct ids, in the form of those in memory, and each row's place among them."""
+        places, distinct = pd.factorize(column)
+        if missing := np.count_nonzero(places < 0):
+            raise ValueError(
+                f"Cluster column {self.name!r} is missing on {missing} rows. Streamed rows all need an id."
+            )
+        ids = pd.Series(np.asarray(distinct, dtype=object), dtype=object)
+        if self.ids.dtype.kind == "U":
+            return places, ids.to_numpy(str)
+        try:
+            return places, pd.to_numeric(ids).to_numpy()
+        except ValueError as error:
+            raise ValueError(
+                f"Cluster column {self.name!r} holds numbers in data and text here ({error}). Code it alike."
+            ) from error
+
+    def __call__(self, batch: pd.DataFrame) -> Index:
+        """Return the codes of a streamed batch."""
+        places, ids = self.read(batch[self.name])
+        return np.searchsorted(self.ids, ids)[places]
+
+
+def _ids_of(codes: ClusterCodes, batch: pd.DataFrame, start: int) -> Vector:
+    return codes.read(batch[codes.name])[1]
 
 
 def read_clusters(frames: list[pd.DataFrame], names: list[Hashable], seen: Mask) -> Matrix:

@@ -18,6 +18,8 @@ NewLevels = Counter[tuple[Hashable, Any]]
 MISSING = "<missing>"
 
 _BLOCK = 50_000
+#: Indicator cells of the rows that train the nuisances: 4 GB, of which a fit holds a few copies.
+_MOST_CELLS = 500_000_000
 _NEW_CODE = -1
 _MISSING_CODE = -2
 
@@ -41,6 +43,16 @@ class Encoder:
             parts = [f"{name}={level}" for level in self._coded(name)] if name in self.levels else [str(name)]
             self.names += parts
             self.origins += [name] * len(parts)
+
+    def check_size(self, n_rows: int) -> None:
+        """Refuse levels so many that their indicators, on this many training rows, will not fit in memory."""
+        if (cells := n_rows * sum(map(len, self.levels.values()))) > _MOST_CELLS:
+            name = max(self.levels, key=lambda name: len(self.levels[name]))
+            raise ValueError(
+                f"Covariate {name!r} has {len(self.levels[name]):,} levels, so the indicators of the {n_rows:,} "
+                f"training rows would take {8e-9 * cells:,.0f} GB; the limit is {8e-9 * _MOST_CELLS:.0f} GB. "
+                "Merge rare levels, replace it by numbers that describe them, or make it cluster_cols."
+            )
 
     def _coded(self, name: Hashable) -> list[Any]:
         return self.levels[name][1:] or self.levels[name]
@@ -164,7 +176,7 @@ class Covariates:
 
 
 def join(pieces: list[Any]) -> Any:
-    """Table encoded matrices or frames."""
+    """Stack encoded matrices or frames."""
     if len(pieces) == 1:
         return pieces[0]
     if not isinstance(pieces[0], pd.DataFrame):

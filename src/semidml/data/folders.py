@@ -23,7 +23,7 @@ _NUMBER_WORDS = {"true": "1", "false": "0", "none": "nan", "null": "nan", "": "n
 def live_files(root: Path) -> list[Path]:
     """List the data files, in sorted order."""
     if not root.exists():
-        raise FileNotFoundError(f"unlabeled={str(root)!r} does not exist. Give a Parquet file or folder.")
+        raise FileNotFoundError(f"unlabeled={str(root)!r} does not exist. Give a Parquet or CSV file, or a folder.")
     if root.is_file():
         return [root]
     tree = [(Path(folder), names) for folder, _, names in os.walk(root, followlinks=True)]
@@ -34,13 +34,13 @@ def live_files(root: Path) -> list[Path]:
         # Writers keep markers, checksums and unfinished output under such names.
         if not any(part.startswith((".", "_")) and "=" not in part for part in path.relative_to(root).parts):
             files.append(path)
-        elif path.suffix == ".parquet":
+        elif path.suffix in (".parquet", ".csv"):
             warn(f"{path} is hidden by a leading '.' or '_' and was not read. Rename it to include it.")
     for folder, names in tree:
         if "_metadata" in names:
             files = _follow_summary(folder, files)
     if not files:
-        raise ValueError(f"unlabeled={str(root)!r} holds no files. Give a Parquet file or folder.")
+        raise ValueError(f"unlabeled={str(root)!r} holds no files. Give a Parquet or CSV file, or a folder.")
     return files
 
 

@@ -1,6 +1,5 @@
 """Parquet files and folders as pieces that can be read apart."""
 
-import os
 from collections.abc import Hashable, Iterator
 from pathlib import Path
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from semidml.data.encoding import Encoder
-from semidml.data.folders import folder_keys, key_value, live_files
+from semidml.data.folders import folder_keys, key_value
 
 _PIECE_ROWS = 1_000_000
 
@@ -35,32 +34,32 @@ class ParquetPiece:
                 yield frame[columns]
 
 
-def open_parquet(location: str | os.PathLike[str], columns: list[Hashable], encoder: Encoder) -> list[ParquetPiece]:
-    """Read every file's footer, check its columns, and cut it into pieces."""
+def open_parquet(root: Path, path: Path, columns: list[Hashable], encoder: Encoder) -> list[ParquetPiece]:
+    """Read a file's footer, check its columns, and cut it into pieces."""
     import pyarrow.parquet as pq
 
-    root = Path(location).expanduser().resolve()
+    try:
+        with pq.ParquetFile(path) as file:
+            schema = file.schema_arrow
+            sizes = [file.metadata.row_group(i).num_rows for i in range(file.num_row_groups)]
+    except (OSError, ValueError) as error:
+        raise ValueError(
+            f"{path} is not a readable Parquet file ({error}). Repair or remove it, or name a CSV file *.csv."
+        ) from error
+    names = schema.names
+    constants = _constants(folder_keys(root, path), columns, schema, encoder)
+    if sum(sizes) and (absent := [name for name in columns if name not in [*names, *constants]]):
+        raise ValueError(f"{path} lacks the columns {absent}; it has {names[:30]}. Add them or remove it.")
     pieces = []
-    for path in live_files(root):
-        try:
-            with pq.ParquetFile(path) as file:
-                schema = file.schema_arrow
-                sizes = [file.metadata.row_group(i).num_rows for i in range(file.num_row_groups)]
-        except (OSError, ValueError) as error:
-            raise ValueError(f"{path} is not a readable Parquet file ({error}). Repair or remove it.") from error
-        names = schema.names
-        constants = _constants(folder_keys(root, path), columns, schema, encoder)
-        if sum(sizes) and (absent := [name for name in columns if name not in [*names, *constants]]):
-            raise ValueError(f"{path} lacks the columns {absent}; it has {names[:30]}. Add them or remove it.")
-        groups: list[int] = []
-        n_rows = 0
-        for group, size in enumerate(sizes):
-            groups = [*groups, group]
-            n_rows = n_rows + size
-            if n_rows >= _PIECE_ROWS or (n_rows and group == len(sizes) - 1):
-                pieces.append(ParquetPiece(path, groups, n_rows, constants))
-                groups = []
-                n_rows = 0
+    groups: list[int] = []
+    n_rows = 0
+    for group, size in enumerate(sizes):
+        groups = [*groups, group]
+        n_rows = n_rows + size
+        if n_rows >= _PIECE_ROWS or (n_rows and group == len(sizes) - 1):
+            pieces.append(ParquetPiece(path, groups, n_rows, constants))
+            groups = []
+            n_rows = 0
     return pieces
 
 

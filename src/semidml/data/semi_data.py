@@ -47,7 +47,8 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
     force_all_x_finite, force_all_d_finite : bool or "allow-nan", default="allow-nan"
         True refuses missing covariates, or missing treatments in ``data``. Infinite values are always refused.
     unlabeled : DataFrame, path or Dask DataFrame, optional
-        Rows with covariates alone. A Parquet file or folder, or a Dask DataFrame, is never loaded whole.
+        Rows with covariates alone. A Parquet or CSV file, a folder of them, or a Dask DataFrame is never
+        loaded whole.
     design : {"one-sample", "two-sample"}, optional
         Whether all rows are one draw from the target population, or the unlabeled rows are a sample of
         their own. The default is two-sample if ``unlabeled`` is given.
@@ -362,6 +363,8 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
     @property
     def cluster_vars(self) -> Matrix | None:
         """The cluster ids of all N rows."""
+        if self.is_cluster_data:
+            self.table.require_memory("cluster_vars")
         return self.table.cluster_ids
 
     @property

@@ -5,6 +5,7 @@ import os
 import pickle
 import zlib
 from collections.abc import Callable, Hashable, Iterator
+from pathlib import Path
 from typing import Any
 
 import cloudpickle
@@ -14,13 +15,17 @@ from sklearn import config_context, get_config
 from threadpoolctl import threadpool_limits
 
 from semidml._progress import progress
+from semidml.data.delimited import CsvPiece, is_delimited, open_csv
 from semidml.data.encoding import Encoder
+from semidml.data.folders import live_files
 from semidml.data.frames import as_frame, require_columns
 from semidml.data.parquet import ParquetPiece, open_parquet
 from semidml.exceptions import warn
 
 #: Called with a batch and the number of streamed rows before it.
 Job = Callable[[pd.DataFrame, int], Any]
+
+Piece = ParquetPiece | CsvPiece
 
 _BATCH_VALUES = 2_500_000
 
@@ -31,14 +36,15 @@ def is_streamed(source: Any) -> bool:
 
 
 class Stream:
-    """The partitions of a Parquet file, a folder or a Dask DataFrame, in a fixed order."""
+    """The partitions of a file, a folder or a Dask DataFrame, in a fixed order. ``texts`` are columns of text ids."""
 
-    def __init__(self, source: Any, columns: list[Hashable], encoder: Encoder) -> None:
+    def __init__(self, source: Any, columns: list[Hashable], encoder: Encoder, texts: list[Hashable]) -> None:
         if not all(importlib.util.find_spec(name) for name in ("dask", "pyarrow")):
-            raise ImportError("unlabeled= as Parquet needs dask and pyarrow. Install semidml's 'dask' extra.")
+            raise ImportError("unlabeled= as a path needs dask and pyarrow. Install semidml's 'dask' extra.")
         import dask
 
         self.columns = columns
+        self.width = max(len(columns), len(encoder.names))  # of a row, once it is encoded
         self.fingerprints: list[int] | None = None
         if hasattr(source, "to_delayed"):
             require_columns(source, columns, "unlabeled", "Both samples need every covariate.")
@@ -46,12 +52,17 @@ class Stream:
             self.names = [f"partition {number} of unlabeled" for number in range(len(self.parts))]
             self.sizes = _compute([dask.delayed(len)(part) for part in self.parts], "Counting rows")
         else:
-            self.parts = open_parquet(source, columns, encoder)
+            self.parts = _open_files(Path(source).expanduser().resolve(), columns, encoder, texts)
             self.names = [str(piece.path) for piece in self.parts]
-            self.sizes = [piece.n_rows for piece in self.parts]
+            self.sizes = [piece.n_rows if isinstance(piece, ParquetPiece) else None for piece in self.parts]
+            if None in self.sizes:
+                counts = [dask.delayed(_count)(_whole(piece), columns) for piece in self.parts]
+                self.sizes = _compute(counts, "Counting rows")
+            if not sum(self.sizes) and len(self.parts):
+                raise ValueError(f"unlabeled={str(source)!r} holds no rows. Check the file.")
         self.n_rows = int(sum(self.sizes))
         #: For each partition, the columns that come from its folders' names.
-        self.keys = [set(part.constants) if isinstance(part, ParquetPiece) else set() for part in self.parts]
+        self.keys = [set(part.constants) if isinstance(part, Piece) else set() for part in self.parts]
 
     def map(self, job: Job, description: str) -> list[list[Any]]:
         """Run ``job`` where each partition lies. Return each one's results, in order."""
@@ -59,10 +70,10 @@ class Stream:
 
         # One node of the graph, not scattered data, so the scheduler can resend it to a new worker.
         # It travels as bytes: a worker that cannot import a learner then fails the task, and does not hang.
-        shared = dask.delayed(cloudpickle.dumps(_Visit(job, self.columns)), traverse=False)
+        shared = dask.delayed(cloudpickle.dumps(_Visit(job, self.columns, self.width)), traverse=False)
         starts = np.cumsum([0, *self.sizes])
         tasks = [
-            dask.delayed(_visit)(shared, part, name, int(start), size)
+            dask.delayed(_visit)(shared, _whole(part), name, int(start), size)
             for part, name, start, size in zip(self.parts, self.names, starts, self.sizes, strict=False)
         ]
         visits = _compute(tasks, description)
@@ -78,6 +89,32 @@ class Stream:
         self.fingerprints = fingerprints
 
 
+def _open_files(root: Path, columns: list[Hashable], encoder: Encoder, texts: list[Hashable]) -> list[Piece]:
+    pieces: list[Piece] = []
+    for path in live_files(root):
+        if is_delimited(path):
+            pieces.append(open_csv(root, path, columns, encoder, texts))
+        else:
+            pieces += open_parquet(root, path, columns, encoder)
+    return pieces
+
+
+def _whole(part: Any) -> Any:
+    """Keep Dask from taking a piece apart."""
+    import dask
+
+    return dask.delayed(part, traverse=False) if isinstance(part, CsvPiece) else part
+
+
+def _count(piece: Piece, columns: list[Hashable]) -> int:
+    if isinstance(piece, ParquetPiece):
+        return piece.n_rows
+    try:
+        return sum(map(len, piece.read([name for name in columns if name not in piece.constants][:1], _BATCH_VALUES)))
+    except (OSError, ValueError) as error:
+        raise ValueError(f"In {piece.path}: {error}") from error
+
+
 def _visit(pickled: bytes, *partition: Any) -> tuple[list[Any], int]:
     visit = pickle.loads(pickled)
     # Both settings belong to a thread, so the caller's do not reach a task.
@@ -85,28 +122,29 @@ def _visit(pickled: bytes, *partition: Any) -> tuple[list[Any], int]:
         return visit.run(*partition), _fingerprint(partition[0])
 
 
-def _fingerprint(part: ParquetPiece | pd.DataFrame) -> int:
+def _fingerprint(part: Piece | pd.DataFrame) -> int:
     """Hash some evenly spaced rows of a Dask partition, in their order."""
-    if isinstance(part, ParquetPiece):
+    if isinstance(part, Piece):
         return 0
     rows = pd.util.hash_pandas_object(part.iloc[:: 1 + len(part) // 256], index=False)
     return zlib.crc32(rows.to_numpy().tobytes())
 
 
 class _Visit:
-    def __init__(self, job: Job, columns: list[Hashable]) -> None:
+    def __init__(self, job: Job, columns: list[Hashable], width: int) -> None:
+        self.width = width
         self.job = job
         self.columns = columns
         self.config = get_config()
 
-    def _batches(self, part: ParquetPiece | pd.DataFrame) -> Iterator[pd.DataFrame]:
-        size = max(_BATCH_VALUES // len(self.columns), 1000)
-        if isinstance(part, ParquetPiece):
+    def _batches(self, part: Piece | pd.DataFrame) -> Iterator[pd.DataFrame]:
+        size = max(_BATCH_VALUES // self.width, 1000)
+        if isinstance(part, Piece):
             return part.read(self.columns, size)
         part = as_frame(part, "unlabeled")
         return (part.iloc[start : start + size] for start in range(0, len(part), size))
 
-    def run(self, part: ParquetPiece | pd.DataFrame, name: str, start: int, size: int) -> list[Any]:
+    def run(self, part: Piece | pd.DataFrame, name: str, start: int, size: int) -> list[Any]:
         results = []
         done = 0
         try:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from semidml._typing import Index, Mask, Matrix, Vector
+from semidml.data.clusters import ClusterCodes
 from semidml.data.encoding import MISSING, Covariates, Encoder, NewLevels, join
 from semidml.data.frames import as_survey_weights
 from semidml.data.roles import Roles
@@ -33,6 +34,8 @@ class Block:
     seen: bool
     #: The covariates followed by the proxies, on seen rows that have any.
     with_proxies: Covariates | None = None
+    #: The codes of the first cluster variable.
+    cluster: Index | None = None
 
     def __len__(self) -> int:
         return len(self.position)
@@ -56,10 +59,21 @@ class Block:
         return set(np.unique(self.y[~np.isnan(self.y)])) == {0, 1}
 
     @classmethod
-    def unlabeled(cls, covariates: Covariates, position: Index, rank: Index, survey: Vector | None) -> "Block":
+    def unlabeled(
+        cls, covariates: Covariates, position: Index, rank: Index, survey: Vector | None, cluster: Index | None = None
+    ) -> "Block":
         """Build a set with no labels, spending no memory on its constant columns."""
         nothing, ones = (np.broadcast_to(value, len(position)) for value in (np.nan, 1.0))
-        return cls(covariates, position, rank, nothing, nothing, ones if survey is None else survey, seen=False)
+        return cls(
+            covariates,
+            position,
+            rank,
+            nothing,
+            nothing,
+            ones if survey is None else survey,
+            seen=False,
+            cluster=cluster,
+        )
 
 
 @dataclass
@@ -69,6 +83,7 @@ class BatchReader:
     encoder: Encoder
     survey_col: Hashable | None
     first: int  # streamed rows come last, so position and rank agree
+    codes: ClusterCodes | None
 
     def __call__(self, batch: pd.DataFrame, start: int) -> Block:
         """Return the rows of a batch that has ``start`` streamed rows before it."""
@@ -76,7 +91,9 @@ class BatchReader:
         survey = None if self.survey_col is None else as_survey_weights(batch[self.survey_col])
         covariates = Covariates([batch[self.encoder.columns]], rows, self.encoder)
         position = rows + self.first + start
-        return Block.unlabeled(covariates, position, position, survey)
+        return Block.unlabeled(
+            covariates, position, position, survey, None if self.codes is None else self.codes(batch)
+        )
 
 
 @dataclass
@@ -90,7 +107,7 @@ class Scan:
 
 @dataclass
 class Table:
-    """All rows. ``clusters`` holds integer codes, a column per cluster variable."""
+    """All rows. ``clusters`` holds the codes of the rows in memory, a column for each of ``cluster_codes``."""
 
     seen: Block
     rest: Block
@@ -100,6 +117,7 @@ class Table:
     new_levels: NewLevels
     cluster_ids: Matrix | None
     clusters: Index | None
+    cluster_codes: list[ClusterCodes]
     #: The frames' indexes, end to end.
     index: pd.Index
     #: ``data``, and ``unlabeled`` if it is in memory.
@@ -164,7 +182,9 @@ class Table:
     @property
     def reader(self) -> BatchReader:
         """The reader of streamed batches."""
-        return BatchReader(self.encoder, self.roles.survey, self.m + len(self.rest))
+        return BatchReader(
+            self.encoder, self.roles.survey, self.m + len(self.rest), next(iter(self.cluster_codes), None)
+        )
 
     def scatter(self, on_seen: Any, on_rest: Any) -> Any:
         """Lay values of the seen and the other rows out in the order of the N rows."""
@@ -176,6 +196,7 @@ class Table:
     def scan(self, seed: int) -> Scan:
         """Check the unlabeled rows and draw the bounded sample, the same one however they are stored."""
         limit = max(SAMPLE_ROWS, SAMPLE_RATIO * self.m)
+        self.encoder.check_size(self.m + min(self.l, limit))
         chosen = np.arange(min(self.l, limit))
         if self.l > limit:
             chosen = np.sort(np.random.default_rng(seed).choice(self.l, limit, replace=False))
@@ -197,7 +218,8 @@ class Table:
         rows = np.concatenate([rest.covariates.rows[near], first + np.arange(len(far))])
         position = np.concatenate([rest.position[near], first + far])
         survey = np.concatenate([rest.survey[near], *(batch.survey for batch in batches)])
-        sample = Block.unlabeled(Covariates(frames, rows, self.encoder), position, self.m + chosen, survey)
+        cluster = None if rest.cluster is None else np.concatenate([rest.cluster[near], *(b.cluster for b in batches)])
+        sample = Block.unlabeled(Covariates(frames, rows, self.encoder), position, self.m + chosen, survey, cluster)
         return Scan(sample, new_levels, survey_mean)
 
     def _scan_stream(self, chosen: Index) -> list["_BatchScan"]:
@@ -214,6 +236,7 @@ class Table:
 class _BatchScan:
     sample: pd.DataFrame
     survey: Vector
+    cluster: Index
     new_levels: NewLevels
     survey_total: float
     n_rows: int
@@ -222,8 +245,10 @@ class _BatchScan:
 def _scan_batch(reader: BatchReader, chosen: Index, batch: pd.DataFrame, start: int) -> _BatchScan:
     own = chosen[slice(*np.searchsorted(chosen, [start, start + len(batch)]))] - start
     new_levels = reader.encoder.inspect(batch)
-    survey = reader(batch, start).survey
-    return _BatchScan(reader.encoder.frame(batch.take(own)), survey[own], new_levels, survey.sum(), len(batch))
+    block = reader(batch, start)
+    cluster = own[:0] if block.cluster is None else block.cluster[own]
+    sample = reader.encoder.frame(batch.take(own))
+    return _BatchScan(sample, block.survey[own], cluster, new_levels, block.survey.sum(), len(batch))
 
 
 def _refuse_empty_columns(new_levels: NewLevels, n_rows: int, where: str, keys: set[Hashable]) -> None:

@@ -17,7 +17,15 @@ from doubleml.utils.propensity_score_processing import PSProcessor, PSProcessorC
 from sklearn.metrics import root_mean_squared_error
 
 from semidml._typing import Matrix, Vector
-from semidml.crossfit.folds import DrawnSplit, Folds, GivenSplit, Pairs, check_fold_sizes, draw_cluster_folds
+from semidml.crossfit.folds import (
+    ClusterSplit,
+    DrawnSplit,
+    Folds,
+    GivenSplit,
+    Pairs,
+    check_fold_sizes,
+    draw_cluster_folds,
+)
 from semidml.data.convert import role_arguments
 from semidml.data.semi_data import DoubleMLSemiData
 from semidml.data.table import Table
@@ -211,7 +219,7 @@ class SemiModel(LinearScoreMixin, DoubleML):
 
     def _framework_of(self, results: list[Result], names: list[str]) -> Framework:
         has_residuals = self._has_all_values and not callable(self.score) and results[0].first.filling is None
-        bounds = sensitivity.Sensitivity(results) if has_residuals and self._table.stream is None else None
+        bounds = sensitivity.Sensitivity(results) if has_residuals else None
         return framework_of(results, names, self._cluster_dict(), self._random_state, bounds)
 
     def construct_framework(self) -> Framework:
@@ -309,7 +317,7 @@ class SemiModel(LinearScoreMixin, DoubleML):
         return super().evaluate_learners(learners, partial(where_known, metric))
 
     def _require_sensitivity(self, what: str) -> None:
-        self._fitted(what, in_memory=True)
+        self._fitted(what)
         if self._sensitivity is None:
             if self._table.roles.proxies:
                 raise NotImplementedError(
@@ -370,6 +378,7 @@ class SemiModel(LinearScoreMixin, DoubleML):
             ``cf_y``, ``cf_d``, ``rho`` and ``delta_theta``.
         """
         self._require_sensitivity("sensitivity_benchmark()")
+        self._table.require_memory("sensitivity_benchmark()")
         short = copy.copy(self)
         short._given_data = copy.copy(self._dml_data)
         short._given_data.x_cols = sensitivity.without(self._dml_data.x_cols, benchmarking_set)
@@ -379,6 +388,13 @@ class SemiModel(LinearScoreMixin, DoubleML):
     def _cluster_dict(self) -> dict[str, Any] | None:
         if not self._is_cluster_data:
             return None
+        if self._table.stream is not None:  # DoubleML wants these keys, and our framework reads none of them
+            return {
+                "smpls": [],
+                "smpls_cluster": [],
+                "cluster_vars": np.empty((0, 1)),
+                "n_folds_per_cluster": self.n_folds,
+            }
         folds = {"smpls": self._smpls, "smpls_cluster": self._smpls_cluster}
         return folds | {"cluster_vars": self._dml_data.cluster_vars, "n_folds_per_cluster": self._n_folds_per_cluster}
 
@@ -499,14 +515,17 @@ class SemiModel(LinearScoreMixin, DoubleML):
             self._adopt_pairs()
             return self
         rng = self._rng or np.random.default_rng(np.random.randint(2**31))
-        if self._is_cluster_data:
+        if self._is_cluster_data and table.stream is None:
             draws = [draw_cluster_folds(table, n_folds, rng) for _ in range(self.n_rep)]
             self._smpls = [rows for rows, _ in draws]
             self._smpls_cluster = [ids for _, ids in draws]
             self._adopt_pairs()
         else:
             self._smpls = None
-            self._splits = [DrawnSplit(table.seen, n_folds, rng) for _ in range(self.n_rep)]
+            self._splits = [
+                ClusterSplit(table, n_folds, rng) if self._is_cluster_data else DrawnSplit(table.seen, n_folds, rng)
+                for _ in range(self.n_rep)
+            ]
         return self
 
     def set_sample_splitting(self: Self, all_smpls: Any, all_smpls_cluster: Any = None) -> Self:

@@ -12,6 +12,7 @@ from doubleml.utils._estimation import _draw_weights
 from semidml._typing import Mask, Matrix
 from semidml.dml.sensitivity import Sensitivity
 from semidml.inference.result import Result
+from semidml.inference.sensitivity import largest_bias
 from semidml.learners.prepare import global_seed
 from semidml.scores.sampling import Clustering
 
@@ -94,23 +95,22 @@ class Framework(DoubleMLFramework):
         rest = self._unlabeled_covariance(psi, rep)
         return sums + np.random.normal(size=sums.shape) @ _root(rest) if rest.any() else sums
 
-    def _bias_covariances(self) -> Matrix:
-        """Return, by effect and repetition, the covariance of the estimate and its largest bias."""
+    def _largest_biases(self) -> tuple[Matrix, Matrix]:
+        """Return, by effect and repetition, the largest bias, and the covariance of the estimate and that."""
         elements = self.sensitivity_elements
         assert elements is not None
         pairs = np.stack([self.scaled_psi, elements["psi_max_bias"]], axis=1)
-        return np.array(
-            [[self._covariance(pairs[:, :, j, rep], rep) for rep in range(self.n_rep)] for j in range(self.n_thetas)]
-        )
+        covariances = [
+            [self._covariance(pairs[:, :, j, rep], rep) for rep in range(self.n_rep)] for j in range(self.n_thetas)
+        ]
+        return elements["max_bias"][0], np.array(covariances)
 
     @cached_property
     def _two_rows(self) -> DoubleMLFramework:
         """A framework of two rows with the same covariances, on which a sensitivity grid costs nothing."""
-        assert self.sensitivity_elements is not None
-        rows = 2 * np.array([[_root(each) for each in by_rep] for by_rep in self._bias_covariances()]).transpose(
-            2, 3, 0, 1
-        )
-        small = {"max_bias": self.sensitivity_elements["max_bias"], "psi_max_bias": rows[:, 1]}
+        biases, covariances = self._largest_biases()
+        rows = 2 * np.array([[_root(each) for each in by_rep] for by_rep in covariances]).transpose(2, 3, 0, 1)
+        small = {"max_bias": biases[None], "psi_max_bias": rows[:, 1]}
         factors = np.full(self.n_thetas, 2.0)
         return DoubleMLFramework(
             DoubleMLCore(self.all_thetas, self.all_ses, factors, rows[:, 0], sensitivity_elements=small)
@@ -141,6 +141,10 @@ class StreamedFramework(Framework):
             "Pass unlabeled, or a sample of it, as a pandas DataFrame."
         )
 
+    def _largest_biases(self) -> tuple[Matrix, Matrix]:
+        biases, covariances = zip(*map(largest_bias, self.results), strict=True)
+        return np.array(biases), np.array(covariances)
+
     def _unlabeled_covariance(self, psi: Matrix, rep: int) -> Matrix:
         estimates = [result.estimates[rep] for result in self.results]
         errors = self.all_ses[:, rep]
@@ -161,7 +165,7 @@ def framework_of(
     influence = [
         [each.seen_influence() if streamed else each.influence() for each in result.estimates] for result in results
     ]
-    n_units = table.m + table.l if table.clusters is None else table.clusters.max(axis=0).min() + 1
+    n_units = min((len(codes.ids) for codes in table.cluster_codes), default=table.m + table.l)
     core = DoubleMLCore(
         all_thetas=np.array([result.effects for result in results]),
         all_ses=np.array([result.errors for result in results]),

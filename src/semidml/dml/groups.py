@@ -12,6 +12,7 @@ from scipy.stats import norm
 from semidml._typing import Matrix, Vector
 from semidml.data.frames import as_frame, warn_if_reordered
 from semidml.data.table import Table
+from semidml.dml.bases import Expansion, is_labels, rule_of
 from semidml.exceptions import OverlapWarning, warn
 from semidml.inference.projection import project, uncentred
 from semidml.inference.result import Result
@@ -46,9 +47,14 @@ class Coefficients:
 class TargetBLP(DoubleMLBLP):
     """``DoubleMLBLP`` for the target population, with errors that follow the design."""
 
-    def __init__(self, result: Result, basis: Basis, is_gate: bool) -> None:
-        super().__init__(np.column_stack([uncentred(estimate)[:, 0] for estimate in result.estimates]), basis, is_gate)
-        bases = [frame.to_numpy(dtype=float, na_value=np.nan) for frame in self._basis_list]
+    def __init__(self, result: Result, basis: Basis | Expansion, is_gate: bool) -> None:
+        if isinstance(basis, Expansion):  # DoubleML's class is shown the seen rows alone
+            signals = [each.fit.score.around(each.fit.rows(), each.contrast, 0.0)[0] for each in result.estimates]
+            super().__init__(np.column_stack(signals), basis.frame(result.first.rows().frame), is_gate)
+            bases: list[Any] = [basis] * len(signals)
+        else:
+            super().__init__(np.column_stack([uncentred(each)[:, 0] for each in result.estimates]), basis, is_gate)
+            bases = [frame.to_numpy(dtype=float, na_value=np.nan) for frame in self._basis_list]
         self._solutions = [
             project([estimate], values) for estimate, values in zip(result.estimates, bases, strict=True)
         ]
@@ -81,7 +87,18 @@ def all_rows(given: object, argument: str, table: Table) -> pd.DataFrame:
     return frame
 
 
-def projection(result: Result, basis: Basis, is_gate: bool, options: dict[str, Any]) -> DoubleMLBLP:
+def by_rule(result: Result, given: object, argument: str, is_gate: bool, options: dict[str, Any]) -> DoubleMLBLP:
+    """Project the effect on groups or a basis that are named, or a function."""
+    fit = result.first
+    rule = rule_of(given, argument, fit.table.encoder.columns, intercept=not is_gate)
+    basis = Expansion.of(rule, argument, fit, is_gate=is_gate)
+    on_seen = basis.frame(fit.rows().frame)
+    if is_gate:
+        _check_groups(on_seen.astype(bool), basis(fit.rows(fit.sample)) > 0 if fit.design.l else None, result)
+    return projection(result, basis if fit.design.l else on_seen, is_gate, options)
+
+
+def projection(result: Result, basis: Basis | Expansion, is_gate: bool, options: dict[str, Any]) -> DoubleMLBLP:
     """Project the effect on a basis. Where DoubleML's least squares is right, it is used."""
     fit = result.first
     is_plain = not fit.design.l and not fit.table.is_weighted and fit.score.tilt.constant
@@ -94,18 +111,23 @@ def projection(result: Result, basis: Basis, is_gate: bool, options: dict[str, A
 
 
 def indicators(groups: pd.DataFrame, result: Result) -> pd.DataFrame:
-    """Return a column per group, and warn of groups that the data say little about."""
+    """Return a column per group."""
     if missing := int(groups.isna().any(axis=1).sum()):
         raise ValueError(f"groups is missing on {missing} rows. Define it from covariates that every row has.")
-    if not groups.isin([0, 1]).all(axis=None) or not all(dtype.kind in "biu" for dtype in groups.dtypes):
-        if groups.shape[1] != 1:
-            raise TypeError("groups must be indicator columns of bool or int type, or one column of labels.")
+    if is_labels(groups):
         groups = pd.get_dummies(groups.iloc[:, 0], prefix="Group")
         groups = groups.loc[:, groups.any()]  # a category may have levels that no row has
     groups = groups.astype(bool)
     table = result.first.table
+    _check_groups(groups.iloc[table.seen.position], groups.to_numpy()[table.rest.position], result)
+    return groups
+
+
+def _check_groups(groups: pd.DataFrame, on_unlabeled: Matrix | None, result: Result) -> None:
+    """Warn of groups that the data say little about. ``groups`` has the seen rows."""
+    table = result.first.table
     design = result.first.design
-    members = groups.to_numpy()[table.seen.position]
+    members = groups.to_numpy()
     fewest = np.min([members[table.seen.in_arm(arm)].sum(axis=0) for arm in range(table.n_arms)], axis=0)
     if thin := groups.columns[fewest < _FEWEST_ROWS].tolist():
         warn(
@@ -113,14 +135,15 @@ def indicators(groups: pd.DataFrame, result: Result) -> pd.DataFrame:
             "ml_g, whose error the intervals leave out. Merge them with others.",
             OverlapWarning,
         )
-    expected = members.sum(axis=0) * design.l / design.m
-    absent = ~groups.to_numpy()[table.rest.position].any(axis=0) & (expected > 20) & (design.beta < 1)
+    if on_unlabeled is None:
+        return
+    expected = members.sum(axis=0) * len(on_unlabeled) / design.m
+    absent = ~on_unlabeled.any(axis=0) & (expected > 20) & (design.beta < 1)
     if absent.any():
         warn(
             f"The groups {groups.columns[absent].tolist()} hold no unlabeled rows. Define groups from covariates "
             "that every row has; for the effect on the treated use score='ATT'."
         )
-    return groups
 
 
 def policy_tree(result: Result, features: pd.DataFrame, depth: int, options: dict[str, Any]) -> DoubleMLPolicyTree:

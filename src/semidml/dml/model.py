@@ -15,8 +15,9 @@ from doubleml.utils.propensity_score_processing import PSProcessorConfig
 from semidml._typing import Learner, Matrix, Vector
 from semidml.data.semi_data import DoubleMLSemiData
 from semidml.data.table import Table
+from semidml.dml.bases import Rule, is_rule
 from semidml.dml.callable_score import CallableScore
-from semidml.dml.groups import Basis, all_rows, indicators, policy_tree, projection
+from semidml.dml.groups import Basis, all_rows, by_rule, indicators, policy_tree, projection
 from semidml.dml.reporting import ReportingModel
 from semidml.dml.settings import Repetition
 from semidml.dml.tuning import WEIGHT_LEARNERS
@@ -188,12 +189,14 @@ class DoubleMLSemiIRM(ReportingModel):
         stored = self._per_row("psi_elements")
         return stored.elements if stored else {"psi_a": self.psi, "psi_b": self.psi}
 
-    def cate(self, basis: Basis, is_gate: bool = False, **kwargs: Any) -> DoubleMLBLP:
+    def cate(self, basis: Basis | Rule | str | list[str], is_gate: bool = False, **kwargs: Any) -> DoubleMLBLP:
         """Project the conditional effect on a basis, in the target population.
 
         Parameters
         ----------
-        basis : DataFrame with N rows, or a list of one per repetition
+        basis : covariate names, function, DataFrame with N rows, or a list of frames by repetition
+            Names get an intercept. A function takes a frame of covariates and must work row by row.
+            Only those two work on streamed rows.
         is_gate : bool, default=False
         **kwargs
             Passed to statsmodels, on plain data.
@@ -202,17 +205,19 @@ class DoubleMLSemiIRM(ReportingModel):
         -------
         doubleml.DoubleMLBLP
         """
-        result = self._fitted("cate()", in_memory=True)
+        if is_rule(basis):
+            return by_rule(self._fitted("cate()"), basis, "basis", is_gate, kwargs)
+        result = self._fitted("cate() of a frame, unlike that of names or a function,", in_memory=True)
         read = partial(all_rows, argument="basis", table=self._table)
         return projection(result, list(map(read, basis)) if isinstance(basis, list) else read(basis), is_gate, kwargs)
 
-    def gate(self, groups: pd.DataFrame, **kwargs: Any) -> DoubleMLBLP:
+    def gate(self, groups: pd.DataFrame | Rule | str | list[str], **kwargs: Any) -> DoubleMLBLP:
         """Estimate the effect in groups of the target population.
 
         Parameters
         ----------
-        groups : DataFrame with N rows
-            Exclusive indicator columns, or one column of labels.
+        groups : covariate names, function, or DataFrame with N rows
+            Exclusive indicator columns, or one column of labels. Names and functions are read as in ``cate``.
         **kwargs
             As in ``cate``.
 
@@ -220,7 +225,9 @@ class DoubleMLSemiIRM(ReportingModel):
         -------
         doubleml.DoubleMLBLP
         """
-        result = self._fitted("gate()", in_memory=True)
+        if is_rule(groups):
+            return by_rule(self._fitted("gate()"), groups, "groups", True, kwargs)
+        result = self._fitted("gate() of a frame, unlike that of a name or a function,", in_memory=True)
         return projection(result, indicators(all_rows(groups, "groups", self._table), result), True, kwargs)
 
     def policy_tree(self, features: pd.DataFrame, depth: int = 2, **tree_params: Any) -> DoubleMLPolicyTree:

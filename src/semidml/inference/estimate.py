@@ -72,8 +72,8 @@ class Estimate:
 
     @property
     def mass(self) -> float:
-        """The plain mean of u. With clusters, the ratio's own means count the folds unevenly."""
-        return float(self.moments.mean[-1] if self.columns is None else self.columns[:, -1].mean())
+        """The plain mean of u."""
+        return float(self.moments.plain_mean[-1])
 
     @property
     def factor(self) -> float:

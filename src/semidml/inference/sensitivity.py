@@ -11,12 +11,14 @@ from semidml.inference.result import Result
 from semidml.scores import Rows, Score
 from semidml.scores.score import Contrast
 
+_NOT_POSITIVE = "The debiased nu2 is not positive, so the representer's mean square is used. Check the weights."
+
 
 def sensitivity_elements(result: Result) -> dict[str, Matrix]:
     """Return DoubleML's five arrays, with a column per repetition."""
     reps = [_elements(estimate, debias=True) for estimate in result.estimates]
     if any(rep["nu2"] <= 0 for rep in reps):
-        warn("The debiased nu2 is not positive, so the representer's mean square is used. Check the weights.")
+        warn(_NOT_POSITIVE)
         reps = [_elements(estimate, debias=False) for estimate in result.estimates]
     return {key: np.column_stack([rep[key] for rep in reps])[:, :, None] for key in reps[0]}
 
@@ -50,3 +52,32 @@ def _elements(estimate: Estimate, *, debias: bool) -> dict[str, Vector]:
         "psi_nu2": centre(share * alpha2 + moment * labeled) - 2 * share * moment,
         "riesz_rep": alpha,
     }
+
+
+def largest_bias(result: Result) -> tuple[Vector, Matrix]:
+    """Return, by repetition and from sums alone, the largest bias and its covariance with the estimate's score."""
+    reps = [
+        each.fit.moments(partial(_summed_columns, each.fit.score, each.contrast, each.ratio))
+        for each in result.estimates
+    ]
+    of_nu2 = np.array([0.0, 0, -1, 2])
+    if any(moments.plain_mean @ of_nu2 <= 0 for moments in reps):
+        warn(_NOT_POSITIVE)
+        of_nu2 = np.array([0.0, 0, 1, 0])
+    of_score, of_sigma2 = np.eye(4)[:2]
+    biases = []
+    covariances = []
+    for estimate, moments in zip(result.estimates, reps, strict=True):
+        sigma2 = moments.plain_mean @ of_sigma2
+        nu2 = moments.plain_mean @ of_nu2
+        root = np.sqrt(sigma2 * nu2)
+        # DoubleML's scaled score is minus the influence.
+        slopes = estimate.scale * np.array([-of_score, (sigma2 * of_nu2 + nu2 * of_sigma2) / (2 * root)])
+        biases.append(estimate.scale * root)
+        covariances.append(slopes @ moments.covariance @ slopes.T)
+    return np.array(biases), np.array(covariances)
+
+
+def _summed_columns(score: Score, contrast: Contrast, ratio: float, rows: Rows) -> list[Vector]:
+    _, squares, _, squared, functional = _columns(score, contrast, rows)
+    return [score.around(rows, contrast, ratio)[0], squares, squared, functional]

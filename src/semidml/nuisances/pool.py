@@ -13,11 +13,10 @@ from semidml.nuisances.predicted import Predicted
 
 @dataclass(frozen=True)
 class Pool:
-    """``clusters`` holds the first cluster variable's codes for all N rows."""
+    """The seen rows and any sample. With ``proxies``, learners read those beside the covariates."""
 
     seen: Predicted
     sample: Predicted | None
-    clusters: Index | None
     proxies: bool = False
 
     def __len__(self) -> int:
@@ -62,4 +61,4 @@ class Pool:
     @property
     def groups(self) -> Index | None:
         """Each row's cluster."""
-        return None if self.clusters is None else self.clusters[self.join(lambda rows: rows.position)]
+        return None if self.seen.block.cluster is None else self.join(lambda rows: rows.block.cluster)

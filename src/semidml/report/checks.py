@@ -219,8 +219,8 @@ def few_unlabeled(fit: FitResult) -> Iterator[Finding]:
     """Find an unlabeled sample too small for its own sampling error to be estimated."""
     design = fit.design
     sizes = fit.sample.survey
-    if fit.table.clusters is not None:
-        sizes = np.bincount(fit.table.clusters[fit.sample.position, 0], sizes)
+    if fit.sample.block.cluster is not None:
+        sizes = np.bincount(fit.sample.block.cluster, sizes)
     if design.two_sample and design.beta < 0.9 and (size := effective_size(sizes)) < _FEW_EFFECTIVE:
         yield Finding(
             f"The {design.l} unlabeled rows count as {size:.1f} independent ones, too few to estimate their "

@@ -138,7 +138,8 @@ class Efficiency(Shown):
             )
         se = comparison["std err"].get("without the proxies", result.se)
         narrowed = 1 - se / alone["std err"]
-        if narrowed >= _NOTICEABLE:
+        # A gain that the effect's variation cannot explain is the luck of the weights.
+        if min(narrowed, self.gain / (2 * se**2)) >= _NOTICEABLE:
             # The baseline has no refinement, so a gain beyond the paper's identity is the step's.
             who = "The unlabeled rows" + " and the refinement" * bool(
                 fit.steps and alone["std err"] ** 2 - se**2 > self.gain

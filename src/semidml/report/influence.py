@@ -45,15 +45,16 @@ def _influence(estimate: Estimate) -> tuple[Vector, Index]:
 def heaviest_cluster(estimate: Estimate) -> tuple[Hashable, object, float]:
     """Return the column, the id and the share of the variance of the cluster that has the largest."""
     table = estimate.fit.table
-    if table.clusters is None or table.cluster_ids is None or table.stream is not None:
+    if table.clusters is None:
         return None, None, 0.0
-    squares = np.bincount(table.clusters[:, 0], estimate.influence()) ** 2
+    fit = estimate.fit
+    if table.stream is None:
+        squares = np.bincount(table.clusters[:, 0], estimate.influence()) ** 2
+    else:  # the sample stands for the streamed rows
+        scale = fit.pool.join(lambda rows: np.full(len(rows), rows.stands_for))
+        squares = np.bincount(fit.pool.join(lambda rows: rows.block.cluster), scale * _influence(estimate)[0]) ** 2
     top = np.argmax(squares)
-    return (
-        table.roles.clusters[0],
-        table.cluster_ids[np.argmax(table.clusters[:, 0] == top), 0],
-        squares[top] / (squares.sum() or 1),
-    )
+    return table.roles.clusters[0], table.cluster_codes[0].ids[top], squares[top] / (squares.sum() or 1)
 
 
 def stray_value(fit: FitResult) -> tuple[int, Hashable, float] | None:

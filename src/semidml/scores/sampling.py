@@ -1,6 +1,6 @@
 """Means over the N rows, and their sampling covariance under each design."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 
 import numpy as np
@@ -22,6 +22,12 @@ class Moments:
 
     mean: Vector
     covariance: Matrix
+    _plain_mean: Vector | None = field(default=None, repr=False)
+
+    @property
+    def plain_mean(self) -> Vector:
+        """The means with every row counted alike. With clusters, ``mean`` counts the folds unevenly."""
+        return self.mean if self._plain_mean is None else self._plain_mean
 
     def ratio(self, numerator: ArrayLike, denominator: ArrayLike) -> tuple[float, float]:
         """Return a ratio of two linear combinations of the means, and its standard error."""
@@ -80,16 +86,20 @@ class Clustering:
     codes: Index
     fold: Index
     counts: Matrix
+    #: If each row is the sum of several, how many.
+    sizes: Vector | None = None
 
     def moments(self, values: Matrix) -> Moments:
-        """Return the moments of N rows that are already centred within samples."""
+        """Return the moments of rows that are already centred within samples."""
         mean = self._weights @ values
-        return Moments(mean, self.covariance(values - mean))
+        count = len(values) if self.sizes is None else self.sizes.sum()
+        centred = values - (mean if self.sizes is None else np.outer(self.sizes, mean))
+        return Moments(mean, self.covariance(centred), values.sum(axis=0) / count)
 
     @property
     def _weights(self) -> Vector:
         weights = 1 / self.counts.prod(axis=1)[self.fold]
-        return weights / weights.sum()
+        return weights / (weights.sum() if self.sizes is None else weights @ self.sizes)
 
     def covariance(self, influence: Matrix) -> Matrix:
         """Return the covariance of the means of columns that have mean zero."""
@@ -101,6 +111,46 @@ class Clustering:
             sums = np.array([np.bincount(cell, column) for column in scaled])
             covariance += sums @ sums.T
         return covariance * n_folds / (self.codes.max(axis=0) + 1).min()
+
+
+@dataclass(frozen=True)
+class ClusterSums:
+    """A block's sums by cluster. The last two columns are the survey weight and the number of rows."""
+
+    codes: Index
+    folds: Index
+    totals: Matrix
+
+    @classmethod
+    def of(cls, values: Matrix, survey: Vector, codes: Index, folds: Index) -> "ClusterSums":
+        """Summarise a block."""
+        return cls(codes, folds, np.column_stack([values, survey, np.ones(len(codes))])).merged()
+
+    def merged(self, *others: "ClusterSums") -> "ClusterSums":
+        """Return these and others with one line for each cluster."""
+        blocks = [self, *others]
+        codes, first, place = np.unique(np.concatenate([b.codes for b in blocks]), True, True)
+        totals = [np.bincount(place, column, len(codes)) for column in np.vstack([b.totals for b in blocks]).T]
+        return ClusterSums(codes, np.concatenate([b.folds for b in blocks])[first], np.column_stack(totals))
+
+
+def cluster_moments_of(seen: ClusterSums, unlabeled: list[ClusterSums], counts: Matrix, *, two_sample: bool) -> Moments:
+    """Combine blocks of clustered rows, centred as ``Sampling.centre`` does it row by row."""
+    samples = [seen, unlabeled[0].merged(*unlabeled[1:])] if two_sample else [seen.merged(*unlabeled)]
+    overall = np.sum([sample.totals.sum(axis=0) for sample in samples], axis=0)
+    centred = []
+    for sample in samples:
+        values = sample.totals[:, :-2]
+        survey, sizes = sample.totals[:, -2:].T
+        own_mean = values.sum(axis=0) / max(sizes.sum(), 1)
+        centred.append(values + np.outer(sizes, overall[:-2] / overall[-1]) - np.outer(survey, own_mean))
+    clustering = Clustering(
+        np.concatenate([sample.codes for sample in samples])[:, None],
+        np.concatenate([sample.folds for sample in samples]),
+        counts,
+        np.concatenate([sample.totals[:, -1] for sample in samples]),
+    )
+    return clustering.moments(np.vstack(centred))
 
 
 @dataclass(frozen=True)
