@@ -3,12 +3,12 @@ PYTHON ?= python3
 PLUGINS = matching estimands calibration ratios
 PROJECTS = pyproject.toml $(wildcard plugins/*/pyproject.toml)
 EDITABLE = $(foreach name,$(PLUGINS),-e plugins/semidml-$(name))
-STUDIES = defaults paper weights riesz refine coverage
+STUDIES = defaults designs proxies paper weights riesz refine coverage
 # For example TORCH=torch==2.13.0, to pick a build that is at hand.
 TORCH ?= torch
 BIN = .venv/bin
 
-.PHONY: demo test test-torch lint docs study study-quick bench clean
+.PHONY: demo test test-torch lint docs outputs study study-quick bench clean
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python examples/quickstart.py
@@ -27,6 +27,9 @@ lint: .venv/ready
 
 docs: .venv/tools
 	$(BIN)/mkdocs build --strict
+
+outputs: .venv/ready
+	$(BIN)/python docs/outputs.py
 
 study: .venv/tools
 	for name in $(STUDIES); do $(BIN)/python benchmarks/study_$$name.py $(ARGS) || exit 1; done

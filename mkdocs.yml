@@ -38,17 +38,28 @@ plugins:
             show_source: false
 nav:
   - index.md
-  - designs.md
-  - assumptions.md
-  - data.md
-  - method.md
-  - weights.md
-  - refinement.md
-  - reports.md
-  - plugins.md
-  - compatibility.md
-  - examples.md
-  - evidence.md
-  - performance.md
-  - architecture.md
-  - api.md
+  - tutorial.md
+  - Guides:
+      - guides/more-rows.md
+      - guides/trial.md
+      - guides/proxies.md
+      - guides/doubleml.md
+      - guides/beyond-memory.md
+      - guides/plugins.md
+  - choosing.md
+  - Warnings:
+      - warnings/overlap.md
+      - warnings/bias.md
+      - warnings/data.md
+      - warnings/convergence.md
+      - warnings/plugin.md
+  - Reference:
+      - assumptions.md
+      - data.md
+      - reports.md
+      - compatibility.md
+      - method.md
+      - evidence.md
+      - performance.md
+      - architecture.md
+      - api.md

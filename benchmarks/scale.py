@@ -8,6 +8,7 @@ import threading
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import doubleml as dml
@@ -15,11 +16,12 @@ import numpy as np
 import pandas as pd
 import psutil
 import pyarrow.parquet as pq
+from distributed import Client
 from lightgbm import LGBMClassifier, LGBMRegressor
 from simulation import learners, publish
 
 from semidml import DoubleMLSemiData, DoubleMLSemiIRM
-from semidml.datasets import make_two_sample
+from semidml.datasets import make_one_sample, make_two_sample
 
 LABELED = 10_000
 
@@ -80,12 +82,43 @@ def in_memory(n, bootstrap):
     return fit.seconds, whole.peak - whole.base, boot.seconds, boot.peak - boot.base
 
 
-def streamed(folder, kind):
-    pair = boosted() if kind == "LightGBM" else learners(kind)
+def streamed(folder, kind, *, loaded=False):
+    pair = {"LightGBM": boosted(), "linear": learners("linear"), "default": ()}[kind]
+    unlabeled = pd.read_parquet(folder) if loaded else folder
     with Meter() as meter:
-        data = DoubleMLSemiData(labeled_rows(10), "y", "d", unlabeled=folder)
+        data = DoubleMLSemiData(labeled_rows(10), "y", "d", unlabeled=unlabeled)
         model = DoubleMLSemiIRM(data, *pair, beta=0.0, random_state=0).fit()
     return meter.seconds, meter.peak, model.coef[0]
+
+
+def on_workers(folder, count):
+    """Time the default fit, and one more pass that scores every row, once the workers are up."""
+    model = DoubleMLSemiIRM(DoubleMLSemiData(labeled_rows(10), "y", "d", unlabeled=folder), beta=0.0, random_state=0)
+    local = {"n_workers": count, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with Client(**local) as client:
+        client.run(exec, "import semidml, lightgbm, pyarrow.parquet")
+        with Meter() as whole:
+            model.fit()
+        with Meter() as one_pass:
+            model.compare()
+    return whole.seconds, one_pass.seconds
+
+
+def grown(m, p, levels):
+    """Time the default fit, and measure its memory, with five unlabeled rows to a labeled one."""
+    frame = make_one_sample(6 * m, 1 / 6, n_covariates=p, random_state=0).frame
+    frame["place"] = pd.Categorical([f"p{k}" for k in np.random.default_rng(0).integers(levels, size=len(frame))])
+    DoubleMLSemiIRM(DoubleMLSemiData(frame[["y", "d", "x1"]][:600], "y", "d")).fit()  # pays for the late imports
+    with Meter() as meter:
+        DoubleMLSemiIRM(DoubleMLSemiData(frame, "y", "d"), random_state=0).fit()
+    return meter.seconds, meter.peak
+
+
+def growth_table(m):
+    sizes = [(m, 10, 10), (10 * m, 10, 10), (m, 100, 10), (m, 10, 100)]
+    rows = [(*size, *fresh(grown, *size)) for size in sizes]
+    table = pd.DataFrame(rows, columns=["labeled rows", "covariates", "category levels", "fit, s", "peak MB"])
+    return table.assign(**{"fit, s": table["fit, s"].map("{:.1f}".format), "peak MB": table["peak MB"].astype(int)})
 
 
 def read_only(folder):
@@ -106,36 +139,38 @@ def fresh(job, *arguments):
 def memory_table(n):
     floors, runs = zip(*((fresh(floor, n), fresh(in_memory, n, first)) for first in (True, False)), strict=True)
     seconds, peak, size = min(run[0] for run in runs), max(run[1] for run in runs), n * 20 * 8 / 1e6
-    tenfold = fresh(in_memory, 10 * n, False)[0]
     rows = [
         (
             f"Fit with {n:,} unlabeled rows",
             f"{seconds:.1f} s, {seconds / min(floors):.2f} times the floor's {min(floors):.1f} s",
         ),
         ("Its peak memory above the imports, data included", f"{peak:.0f} MB, {peak / size:.1f} times the covariates"),
-        (f"Fit with {10 * n:,} unlabeled rows", f"{tenfold:.1f} s, {tenfold / seconds:.1f} times as long"),
-        (f"`bootstrap()` with {n:,} unlabeled rows", f"{runs[0][2]:.1f} s, {runs[0][3]:.0f} MB extra"),
+        (f"`bootstrap()` with {n:,} unlabeled rows", f"{runs[0][2]:.2f} s, {runs[0][2] / seconds:.2f} times the fit"),
     ]
     return pd.DataFrame(rows, columns=["work", "measured"])
 
 
-def stream_table(rows_per_file):
-    rows = []
+def stream_tables(rows_per_file):
+    rows, ratios = [], []
     with tempfile.TemporaryDirectory() as folder:
-        for n_files, kinds in ((3, ["linear", "LightGBM"]), (100, ["linear"])):
+        for n_files, kind in ((3, "LightGBM"), (10, "default"), (100, "linear")):
             for number in range(len(os.listdir(folder)), n_files):
-                unlabeled_rows(rows_per_file, 10, number + 1).to_parquet(
-                    f"{folder}/{number:03}.parquet", use_dictionary=False
-                )
+                part = unlabeled_rows(rows_per_file, 10, number + 1)
+                part.to_parquet(f"{folder}/{number:03}.parquet", use_dictionary=False)
             n, reading = n_files * rows_per_file, fresh(read_only, folder)
-            for kind in kinds:
-                seconds, peak, effect = fresh(streamed, folder, kind)
-                rows.append(
-                    (f"{n:,}", kind, f"{seconds:.1f}", f"{reading:.1f}", f"{n / seconds:,.0f}", f"{peak:.0f}", effect)
-                )
-    return pd.DataFrame(
-        rows, columns=["rows", "learners", "fit, s", "only reading, s", "rows per second", "peak MB", "estimate"]
-    )
+            seconds, peak, effect = fresh(streamed, folder, kind)
+            rows.append(
+                (f"{n:,}", kind, f"{seconds:.1f}", f"{reading:.1f}", f"{n / seconds:,.0f}", f"{peak:.0f}", effect)
+            )
+            if kind == "LightGBM":
+                in_memory = fresh(partial(streamed, loaded=True), folder, kind)[0]
+                ratios.append(("LightGBM: the streamed fit's time over that in memory", seconds / in_memory))
+            if kind == "default":
+                one, two = (np.array(on_workers(folder, count)) for count in (1, 2))
+                ratios.append(("Default learners: one worker's time over two workers', for the fit", (one / two)[0]))
+                ratios.append(("The same for a pass over the rows, without fitting the folds", (one / two)[1]))
+    columns = ["rows", "learners", "fit, s", "only reading, s", "rows per second", "peak MB", "estimate"]
+    return pd.DataFrame(rows, columns=columns), pd.DataFrame(ratios, columns=["measure", "ratio"])
 
 
 if __name__ == "__main__":
@@ -144,4 +179,6 @@ if __name__ == "__main__":
     args = parser.parse_args()
     million = 10_000 if args.quick else 1_000_000
     publish("scale-memory", memory_table(million), args)
-    publish("scale-stream", stream_table(million), args)
+    publish("scale-growth", growth_table(300 if args.quick else 1000), args)
+    for name, table in zip(("scale-stream", "scale-ratios"), stream_tables(million), strict=True):
+        publish(name, table, args)

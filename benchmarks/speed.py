@@ -11,6 +11,7 @@ import pandas as pd
 from lightgbm import LGBMClassifier, LGBMRegressor
 from scipy.special import expit
 from simulation import learners, publish
+from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 from sklearn.preprocessing import PolynomialFeatures
 from threadpoolctl import threadpool_limits
 
@@ -19,6 +20,7 @@ from semidml.datasets import make_one_sample
 from semidml.riesz import LinearRiesz
 
 PENALTY = 1e-3
+MOST_FOREST_ROWS = 30_000
 
 
 def best_times(jobs, repeats):
@@ -87,6 +89,23 @@ def plain(name, n, pair):
     }
 
 
+def default_fit(n):
+    frame = make_one_sample(n, 1.0, n_covariates=10, random_state=0).frame
+    data = dml.DoubleMLData(frame, "y", "d")
+    # The forests' time only grows with the rows, so past a size that on fewer rows bounds it from below.
+    few = dml.DoubleMLData(frame[:MOST_FOREST_ROWS], "y", "d")
+    forests = RandomForestRegressor(n_jobs=2), RandomForestClassifier(n_jobs=2)
+    jobs = [lambda: dml.DoubleMLIRM(few, *forests).fit(), lambda: DoubleMLSemiIRM(data).fit()]
+    (peer, ours), _ = best_times(jobs, 2 if n < 1000 else 1)
+    over, under = ("over ", "under ") if n > MOST_FOREST_ROWS else ("", "")
+    return {
+        "rows": f"{n:,}",
+        "DoubleMLIRM with forests, s": f"{over}{peer:.1f}",
+        "semidml's defaults, s": f"{ours:.1f}",
+        "ratio": f"{under}{ours / peer:.2f}",
+    }
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a tenth of the rows, and write nothing")
@@ -94,6 +113,7 @@ if __name__ == "__main__":
     shrink = 10 if args.quick else 1
     warnings.simplefilter("ignore")
     with threadpool_limits(2):
+        publish("speed-defaults", pd.DataFrame([default_fit(n // shrink) for n in (600, 10_000, 100_000)]), args)
         publish("speed-riesz", pd.DataFrame([representer(200_000 // shrink, loss) for loss in ("squared", "kl")]), args)
         boosted = LGBMRegressor(verbose=-1, n_jobs=2), LGBMClassifier(verbose=-1, n_jobs=2)
         cases = [("linear", 2000, learners("linear")), ("linear", 100_000, learners("linear"))]

@@ -35,24 +35,17 @@ def grid(world, seed):
         "one-sample": (sim.data, None, {"ATE": sim.ate, "ATT": sim.att}),
         "two-sample": (two, 0.0, unlabeled_truth(sim)),
     }
-    rows, label_chance, representers = [], {}, {}
+    rows, label_chance = [], {}
     for kind in ("linear", "forest", "boosted"):
         first = DoubleMLSemiIRM(sim.data, *learners(kind), random_state=seed)
         first.fit(external_predictions={"d": label_chance})
         shared, label_chance = given(first, "ml_g0", "ml_g1", "ml_m", "ml_s"), given(first, "ml_s")
         for design, (data, beta, truth) in designs.items():
             for score in SCORES:
-                for weights, riesz in (("default", None), ("direct KL", "kl")):
-                    # The ATE's representer involves neither learner, so one fit serves all three.
-                    reuse = riesz and score == "ATE"
-                    model = DoubleMLSemiIRM(
-                        data, *learners(kind), score=score, beta=beta, riesz=riesz, random_state=seed
-                    )
-                    model.fit(external_predictions={"d": shared | (representers.get(design, {}) if reuse else {})})
-                    if reuse:
-                        representers[design] = given(model, "riesz0", "riesz1")
-                    labels = {"score": f"{design} {score}", "learners": kind, "estimator": weights}
-                    rows.append(record(truth[score], model.coef, model.se, **labels))
+                model = DoubleMLSemiIRM(data, *learners(kind), score=score, beta=beta, random_state=seed)
+                model.fit(external_predictions={"d": shared})
+                labels = {"score": f"{design} {score}", "learners": kind, "estimator": "default"}
+                rows.append(record(truth[score], model.coef, model.se, **labels))
     np.random.seed(seed)
     x = sim.frame.drop(columns=["y", "d"])
     others = {
@@ -108,7 +101,7 @@ if __name__ == "__main__":
     args = options(__doc__, runs=300)
     table = summarise(simulate("coverage", grid, ["selection"], args), ["score", "learners", "estimator"])
     table = table.sort_values("score", kind="stable").drop(columns="SD")
-    ours = table["estimator"].isin(["default", "direct KL"])
+    ours = table["estimator"] == "default"
     publish("coverage", table[ours].rename(columns={"estimator": "weights"}), args)
     best = table[ours & (table["score"] == "one-sample ATE") & (table["learners"] == "boosted")][:1]
     publish("coverage-peers", pd.concat([best.assign(estimator="semidml"), table[~ours]]).drop(columns="score"), args)

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 import worlds
 from lightgbm import LGBMClassifier, LGBMRegressor
-from simulation import given, learners, options, publish, record, simulate, summarise
+from matplotlib import pyplot
+from simulation import HERE, given, learners, options, publish, record, simulate, summarise
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.pipeline import make_pipeline
@@ -17,7 +18,7 @@ from semidml.datasets import make_one_sample
 
 HEADLINE = ["smooth", "strong confounding"]
 #: Runs of the other worlds, and of the slower comparisons, as shares of the headline's.
-OTHER_SHARE, TREES_SHARE = 0.3, 0.05
+OTHER_SHARE, TREES_SHARE = 0.25, 0.03
 #: Parametric learners that hold the truth, or all of it but a mild bend.
 RIGHT = {
     "many weak": lambda: (LinearRegression(), LogisticRegression(C=0.05)),
@@ -120,6 +121,20 @@ def against_users(records, theirs):
     return table.reset_index()
 
 
+def picture(table):
+    figure, (left, right) = pyplot.subplots(1, 2, figsize=(8, 3.8), sharey=True, layout="constrained")
+    left.axvspan(0.93, 0.97, color="#e6e6e6")
+    left.plot(table["coverage, all scores"], table["world"], "o", color="#0072B2")
+    left.set(xlim=(0.8, 1), xlabel="Coverage of the 95% interval (grey: the aim)")
+    right.axvline(1, color="#777777", linestyle=":")
+    right.plot(table["MSE ratio, all scores"], table["world"], "o", color="#0072B2")
+    right.set(xlim=(0, None), xlabel="Squared error, over that with true nuisances")
+    left.invert_yaxis()
+    for ax in (left, right):
+        ax.spines[["top", "right"]].set_visible(False)
+    return figure
+
+
 if __name__ == "__main__":
     args = options(__doc__, runs=500)
     names = HEADLINE if args.quick else list(worlds.WORLDS)
@@ -130,7 +145,9 @@ if __name__ == "__main__":
     theirs = simulate("users", users, names, args, round(TREES_SHARE * args.runs))
     table, pooled = by_world(records)
     publish("defaults-worlds", table, args)
+    if not args.quick:
+        picture(table).savefig(HERE.parent / "docs" / "img" / "evidence.png", dpi=110, metadata={"Software": None})
     publish("defaults-scores", pooled, args)
     publish("defaults-users", against_users(records, theirs), args)
-    sparse = simulate("few-labels", few_labels, ["0.5% labels"], args, round(0.3 * args.runs))
+    sparse = simulate("few-labels", few_labels, ["0.5% labels"], args, round(0.2 * args.runs))
     publish("defaults-few-labels", summarise(sparse, ["world"]).drop(columns="SD"), args)

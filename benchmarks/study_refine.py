@@ -28,11 +28,6 @@ def draw(world, seed):
     models = {"one-step": fit()}
     shared = given(models["one-step"], "ml_g0", "ml_g1", "ml_m", "ml_s")
     models |= {step: fit(shared, refine=step) for step in ("tmle", "power", "isotonic")}
-    if "ml_s" in weights:
-        models["one-step, KL weights"] = fit(shared, riesz=RIESZ)
-        # The iterative step fits the outcome models again within folds, so it cannot share them.
-        unshared = {name: shared[name] for name in ("ml_m", "ml_s")}
-        models["iterative, KL weights"] = fit(unshared, refine=Iterative(riesz=RIESZ))
     rows = [record(sim.ate, model.coef, model.se, estimator=name) for name, model in models.items()]
     if "same_population" in weights:
         aipw = models["one-step"].compare().loc["labeled-only AIPW"]
@@ -40,7 +35,19 @@ def draw(world, seed):
     return rows
 
 
+def iterative(world, seed):
+    sim = make_two_sample(random_state=seed, **WORLDS[world])
+    rows = []
+    for name, settings in (("one-step", {"riesz": RIESZ}), ("iterative", {"refine": Iterative(riesz=RIESZ)})):
+        pair = learners("boosted")[0], LogisticRegression()
+        model = DoubleMLSemiIRM(sim.data, *pair, beta=0.0, ml_s=LogisticRegression(), random_state=seed, **settings)
+        rows.append(record(sim.ate, model.fit().coef, model.se, estimator=name))
+    return rows
+
+
 if __name__ == "__main__":
     args = options(__doc__, runs=300)
     table = summarise(simulate("refine", draw, WORLDS, args), ["world", "estimator"])
     publish("refine", table.drop(columns="SD"), args)
+    records = simulate("iterative", iterative, ["varying noise", "weak overlap"], args, args.runs // 3)
+    publish("iterative", summarise(records, ["world", "estimator"]).drop(columns="SD"), args)

@@ -97,7 +97,7 @@ def over_true_weights(records):
 
 
 if __name__ == "__main__":
-    args = options(__doc__, runs=100)
+    args = options(__doc__, runs=60)
     worlds = WORLDS[2:3] if args.quick else WORLDS[2:]
     long = simulate("riesz-tails", tails, TAILS, args)
     table = summarise(long, ["world", "estimator"]).drop(columns=["SD", "MC error"])

@@ -1,4 +1,4 @@
-"""The examples, and the code in the README, the docs and the docstrings, all run."""
+"""The examples run, and the README and the manual show what their code prints."""
 
 import doctest
 import re
@@ -7,31 +7,31 @@ import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 import semidml
 
 ROOT = Path(__file__).parents[1]
-CODE = re.compile(r"```python\n(.*?)```", re.DOTALL)
-PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if CODE.search(page.read_text("utf-8"))]
+OUTPUTS = runpy.run_path(str(ROOT / "docs" / "outputs.py"))
+NUMBER = re.compile(r"-?\d[\d,]*(?:\.\d+)?(?:e[-+]\d+)?")
 
 
 @pytest.fixture(autouse=True)
 def elsewhere(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    np.random.seed(0)
 
 
 def run_example(name):
     return runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page_runs_without_a_warning(page, capsys):
-    exec("\n".join(CODE.findall(page.read_text("utf-8"))), {"__name__": "page"})
-    printed = capsys.readouterr().out
-    assert printed and not re.search(r"^d +NaN", printed, re.MULTILINE)
+@pytest.mark.parametrize("page", OUTPUTS["PAGES"], ids=lambda page: page.name)
+def test_the_shown_output_is_current(page):
+    """If not, run `make outputs`. Numbers get some slack, since they move with the libraries' versions."""
+    fresh, shown = OUTPUTS["refreshed"](page), page.read_text("utf-8")
+    assert NUMBER.sub("#", fresh).split() == NUMBER.sub("#", shown).split()
+    fresh, shown = ([float(each.replace(",", "")) for each in NUMBER.findall(text)] for text in (fresh, shown))
+    assert fresh == pytest.approx(shown, rel=0.05, abs=0.02)
 
 
 def test_readme_links_exist():
@@ -45,28 +45,18 @@ def test_docstring_example():
 
 def test_quickstart_agrees_with_the_published_estimate(capsys):
     run_example("quickstart")
-    estimate, _, low, high = map(float, re.search(r"^ATE +(.*)$", capsys.readouterr().out, re.MULTILINE)[1].split())
-    assert (estimate, low, high) == pytest.approx((3.5, 2.5, 4.5), abs=0.3)
+    line = re.search(r"is (\S+) \(95% interval (\S+) to (\S+)\)", " ".join(capsys.readouterr().out.split()))
+    assert list(map(float, line.groups())) == pytest.approx([3.5, 2.5, 4.5], abs=0.3)
 
 
-@pytest.mark.parametrize("name", ["against_aipw", "from_doubleml", "econml_workflow"])
-def test_example_draws_its_picture(name):
-    run_example(name)
-    assert Path(f"{name}.png").stat().st_size > 5000
-
-
-def test_custom_plugins_example():
-    names = run_example("custom_plugins")
-    semidml.unregister("MyPlugin")
-    assert abs(names["model"].coef[0] - names["sim"].ate) < 3 * names["model"].se[0]
-
-
-def test_nsw_example_catches_the_poor_overlap(capsys):
-    run_example("nsw_to_cps")
-    whole, narrowed = capsys.readouterr().out.split("Those who resemble")
-    assert "beyond the support" in whole and "Warning" not in narrowed
+def test_the_headline_picture_is_drawn():
+    run_example("against_aipw")
+    assert Path("against_aipw.png").stat().st_size > 5000
 
 
 def test_dask_example():
-    subprocess.run([sys.executable, ROOT / "examples" / "parquet_on_dask.py"], check=True, capture_output=True)
-    assert Path("parquet_on_dask.png").exists()
+    script = ROOT / "examples" / "parquet_on_dask.py"
+    assert (
+        "change the question"
+        in subprocess.run([sys.executable, script], check=True, capture_output=True, text=True).stdout
+    )

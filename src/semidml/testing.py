@@ -15,7 +15,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from semidml._typing import Learner, Matrix, Vector
 from semidml.datasets import Simulation, make_one_sample, make_two_sample
 from semidml.dml.model import DoubleMLSemiIRM
-from semidml.exceptions import OverlapWarning
+from semidml.exceptions import BiasWarning, OverlapWarning
 from semidml.learners.prepare import prepare
 from semidml.refine import Context
 from semidml.registry import lookup
@@ -125,10 +125,14 @@ def _simulations() -> list[Simulation]:
     ]
 
 
-def _model(simulation: Simulation, **settings: Any) -> DoubleMLSemiIRM:
+def _fit(simulation: Simulation, external: Any = None, **settings: Any) -> DoubleMLSemiIRM:
     beta = 0.0 if simulation.data.design == "two-sample" else None
     learners = LinearRegression(), LogisticRegression()
-    return DoubleMLSemiIRM(simulation.data, *learners, n_folds=2, beta=beta, random_state=0, **settings)
+    model = DoubleMLSemiIRM(simulation.data, *learners, n_folds=2, beta=beta, random_state=0, **settings)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", BiasWarning)  # it would be about the kit's learners, not the plugin
+        warnings.filterwarnings("ignore", "The external_predictions")  # a step may replace them
+        return model.fit(external_predictions=external)
 
 
 class _Watched(BaseEstimator):
@@ -175,11 +179,9 @@ def check_refiner(step: Any) -> None:
     for simulation, score in product(_simulations(), ("ATE", "ATT")):
         truth = getattr(simulation, score.lower())
         external = simulation.external_predictions()
-        plain = _model(simulation, score=score).fit(external_predictions=external)
+        plain = _fit(simulation, external, score=score)
         try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "The external_predictions")  # a step may replace them
-                refined = _model(simulation, score=score, refine=_Watched(step)).fit(external_predictions=external)
+            refined = _fit(simulation, external, score=score, refine=_Watched(step))
         except (ValueError, TypeError) as error:
             raise AssertionError(f"{type(step).__name__} must run with score={score!r}: {error}") from error
         _require(abs(refined.coef[0] - truth) < 4 * plain.se[0], step, "keep the estimate near the truth")
@@ -232,5 +234,5 @@ def check_score(score: Any) -> None:
         nudge = 1e-5 * (cell == point)
         slope = (effect(**{name: nudge}) - effect(**{name: -nudge})) / 2e-5
         _require(abs(slope) < 1e-5, score, f"be orthogonal to {name}: is tilt.slope the derivative of tilt.weight?")
-    fitted = _model(simulations[score.design], score=_round_trip(score)).fit()
+    fitted = _fit(simulations[score.design], score=_round_trip(score))
     _require(np.isfinite(fitted.se[0]) and fitted.se[0] > 0, score, "give a positive standard error")

@@ -1,5 +1,7 @@
 """Arm means, ratios, known probabilities and survey weights, against formulas written out."""
 
+from importlib.metadata import distribution
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -198,3 +200,20 @@ def test_weights_reach_the_learners():
     assert column(model, "ml_g1").mean() == pytest.approx(np.average(treated["y"], weights=treated["weight"]), abs=0.01)
     with pytest.raises(ValueError, match=r"sample_weights.*negative"):
         data_of(frame, sample_weights="age")
+
+
+def test_zepids_trial_gives_the_published_risks():
+    # The file is read directly, since importing zEpid needs an old setuptools.
+    frame = pd.read_csv(distribution("zepid").locate_file("zepid/datasets/generalize_rct.dat"))
+    data = DoubleMLSemiData(frame, "Y", "A", ["L", "W"])
+    table = DoubleMLSemiIRM(data, ml_m=0.5, random_state=0).fit().effects()
+    np.testing.assert_allclose(table["coef"][:3], [0.345, 0.374, 0.029], atol=0.02)
+    assert table.loc[("difference", 1), "std err"] == pytest.approx(0.057, abs=0.005)
+
+
+def test_overlap_is_judged_where_the_chance_of_treatment_is_not_given():
+    study = trial().dropna()
+    census = trial(1)[X].assign(age=lambda rows: rows["age"] + 4)
+    model = semi(data_of(study, unlabeled=census), ml_m=Known("e"))
+    assert any("beyond the support" in text for text in warnings_of(model.fit))
+    assert "target" in model.diagnostics().overlap

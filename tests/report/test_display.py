@@ -49,7 +49,7 @@ def test_the_verdict_says_why_there_is_no_gain():
     flat = STUDY.assign(y=STUDY["y"] - STUDY["d"] * STUDY["age"])
     assert "did not narrow the interval: the effect varies little" in words(fitted(flat).efficiency())
     shifted = fitted(census=CENSUS + 0.3)
-    assert f"among the labeled rows to {shifted.coef[0]:.3f} in" in words(shifted.compare())
+    assert f"change the question: the estimate is {shifted.coef[0]:.3f} in" in words(shifted.compare())
     assert "no unlabeled rows" in words(fitted(census=None).compare())
     assert "play no part" in words(fitted(beta=1.0).compare())
 

@@ -17,7 +17,6 @@ from semidml.data.kinds import is_categorical
 NewLevels = Counter[tuple[Hashable, Any]]
 MISSING = "<missing>"
 
-_BLOCK = 50_000
 #: Indicator cells of the rows that train the nuisances: 4 GB, of which a fit holds a few copies.
 _MOST_CELLS = 500_000_000
 _NEW_CODE = -1
@@ -110,8 +109,7 @@ class Encoder:
     def inspect(self, frame: pd.DataFrame) -> NewLevels:
         """Check that rows can be encoded, and count the values that the seen rows lack."""
         new_levels: NewLevels = Counter()
-        blocks = (frame.iloc[start : start + _BLOCK] for start in range(0, len(frame), _BLOCK))
-        if self._is_numeric(frame) and all(np.isfinite(self.matrix(block)).all() for block in blocks):
+        if self._is_numeric(frame) and all(np.isfinite(frame[name].to_numpy()).all() for name in self.columns):
             return new_levels
         for name in self.columns:
             column = frame[name]

@@ -28,10 +28,10 @@ class ParquetPiece:
         stored = [name for name in columns if name not in self.constants]
         with pq.ParquetFile(self.path, buffer_size=1 << 20, pre_buffer=False) as file:
             for batch in file.iter_batches(batch_rows, self.groups, stored, use_threads=False):
-                frame = batch.to_pandas(use_threads=False, ignore_metadata=True)
+                frame = batch.to_pandas(use_threads=False, ignore_metadata=True, split_blocks=True)
                 for name, value in self.constants.items():
                     frame[name] = value
-                yield frame[columns]
+                yield frame if list(frame) == columns else frame[columns]
 
 
 def open_parquet(root: Path, path: Path, columns: list[Hashable], encoder: Encoder) -> list[ParquetPiece]:

@@ -1,6 +1,7 @@
 """Checks that turn the model's arguments into objects, before any learner is fitted."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -49,8 +50,9 @@ def resolve_design(beta: object, data: DoubleMLSemiData) -> Design:
     m = data.n_labeled
     l = data.n_unlabeled
     two_sample = data.design == "two-sample"
+    design = Design(two_sample, m, l, m / (m + l), has_lost_outcomes=data.table.seen.has_lost_outcomes)
     if beta is None:
-        return Design(two_sample, m, l, m / (m + l))
+        return design
     if not two_sample:
         raise ValueError(
             "beta is for the two-sample design; a one-sample design targets the population of all rows. "
@@ -60,7 +62,7 @@ def resolve_design(beta: object, data: DoubleMLSemiData) -> Design:
         raise ValueError(f"beta must be in [0, 1], got {beta!r}. It is the labeled population's share of the target.")
     if not l and beta != 1:
         raise ValueError(f"beta={beta} puts weight on the unlabeled population, but there are no unlabeled rows.")
-    return Design(two_sample, m, l, float(beta))
+    return replace(design, beta=float(beta))
 
 
 def resolve_weight_learner(learner: Any, argument: str) -> Learner:

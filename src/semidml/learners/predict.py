@@ -1,5 +1,6 @@
 """Predicting each row by its own fold's models, a chunk at a time."""
 
+import copy
 from collections.abc import Sequence
 
 import numpy as np
@@ -25,8 +26,11 @@ def predict_by_fold(
         x = {as_frame: covariates.read(chunk, as_frame=as_frame) for as_frame in forms}
         for k in folds:
             if len(own := np.flatnonzero(fold[chunk] == k)):
+                rows = {as_frame: take(each, own) for as_frame, each in x.items()}
                 for by_fold, out in zip(models, values, strict=True):
-                    out[chunk][own] = by_fold[k](take(x[by_fold[k].as_frame], own))
+                    given = rows[by_fold[k].as_frame]
+                    # A learner may write into its input, so only the last gets the original.
+                    out[chunk][own] = by_fold[k](given if out is values[-1] else copy.copy(given))
 
     size = max(_CHUNK_VALUES // len(covariates.encoder.names), 1000)
     chunks = [slice(start, start + size) for start in range(0, len(fold), size)]

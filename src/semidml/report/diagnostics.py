@@ -83,9 +83,10 @@ class Diagnostics(Shown):
             "Most influential rows": self.influential_rows,
             "Members of the default learners": self.members,
             "Rows clipped": self.clipped[self.clipped.any(axis=1)],
-            f"Balance, in standard deviations ({len(worst)} worst of {len(self.balance)})": self.balance.loc[
-                worst
-            ].round(2),
+            f"Balance, in standard deviations ({len(worst)} worst of {len(self.balance)})": self.balance.loc[worst]
+            .round(2)
+            .add(0.0)
+            .map("{:.2f}".format),
             f"Outside the labeled support: {self.outside_support:.1%} of unlabeled rows": self.support[
                 self.support["serious"]
             ],

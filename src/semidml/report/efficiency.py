@@ -132,9 +132,9 @@ class Efficiency(Shown):
         alone = comparison.loc["labeled-only AIPW"]
         if not fit.setup.same_population and shifted_covariates(fit):
             return (
-                f"The unlabeled rows differ from the labeled ones, and carry the estimate from "
-                f"{like(alone['coef'], result.se)} among the labeled rows to {like(result.effect, result.se)} in "
-                f"{fit.design.population()}."
+                f"The unlabeled rows differ from the labeled ones, so they change the question: the estimate is "
+                f"{like(result.effect, result.se)} in {fit.design.population()}, against "
+                f"{like(alone['coef'], result.se)} among the labeled rows."
             )
         se = comparison["std err"].get("without the proxies", result.se)
         narrowed = 1 - se / alone["std err"]

@@ -3,11 +3,12 @@
 import contextlib
 from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from semidml._typing import Mask, Vector
+from semidml._typing import Mask, Matrix, Vector
 from semidml.crossfit.result import FitResult
 from semidml.nuisances.predicted import Unavailable
 from semidml.riesz.base import effective_size
@@ -49,6 +50,17 @@ class Arm:
         return float(self.mass @ (self.at_clip | (self.on_target > 1.05 * self.largest)) / self.mass.sum())
 
 
+def _weights_on_target(fit: FitResult) -> Matrix:
+    """Return each arm's weights on the pool. Where a trial's chances stop at its own rows, the usual one stands in."""
+    try:
+        return fit.pool.join(lambda block: np.column_stack(fit.rows(block).a)).T
+    except Unavailable:
+        seen = fit.rows()
+        usable = seen.labeled & (seen.w > 0)
+        per_label = [np.median(a[usable] / seen.w[usable]) for a in seen.a]
+        return np.outer(per_label, fit.pool.join(lambda block: fit.rows(block).w))
+
+
 def arms(fit: FitResult) -> list[Arm]:
     """Describe each arm."""
     pool = fit.pool
@@ -56,11 +68,11 @@ def arms(fit: FitResult) -> list[Arm]:
     mass = pool.join(lambda block: block.target * fit.score.h(fit.rows(block)))
     labeling = fit.nuisances.labeling
     at_clip: Mask | bool = False
-    on_target = [None] * len(seen.a)
+    on_target: Any = [None] * len(seen.a)
     with contextlib.suppress(Unavailable):  # given predictions may stop at the labeled rows
         if fit.design.beta < 1 and labeling.stage is not None and not labeling.is_known:
             at_clip = pool.join(labeling.chance) <= fit.setup.clipping * fit.design.labeled_share
-        on_target = pool.join(lambda block: np.column_stack(fit.rows(block).a)).T
+        on_target = _weights_on_target(fit)
     return [
         Arm(
             name,

@@ -155,7 +155,10 @@ class LinearRiesz(FeatureRiesz):
         else:
             phi = self.features_.transform(X if isinstance(X, pd.DataFrame) else np.asfortranarray(X))
             phi = np.asarray(phi.toarray() if sparse.issparse(phi) else phi, dtype=float)
-        return phi if self._range is None else np.clip(phi, *self._range)
+        if self._range is None:
+            return phi
+        # The polynomials are a new array. Another transformer may return its input.
+        return np.clip(phi, *self._range, out=phi if isinstance(self.features_, PolynomialFeatures) else None)
 
     def _tame(self, X: Inputs, source: Vector) -> None:
         """Keep one far row from swaying the fit or the choice of a penalty."""

@@ -9,7 +9,7 @@ from semidml.riesz.base import effective_size, restrict
 from semidml.riesz.losses import Loss
 from semidml.riesz.solver import Problem, Solution, solve
 
-_BLOCK = 2048
+_BLOCK = 8192
 _ENOUGH_HELD_OUT = 10_000  # source rows; further folds would not change the choice
 _PATIENCE = 3
 #: A new row's weight is at most this many times the largest of a source row.

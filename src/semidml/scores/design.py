@@ -18,6 +18,7 @@ class Design:
     beta: float
     #: With survey weights in one sample, the seen rows' share of the weight.
     weighted_share: float | None = None
+    has_lost_outcomes: bool = False
 
     @property
     def n(self) -> int:
@@ -41,6 +42,8 @@ class Design:
 
     def population(self) -> str:
         """Name the target population in words."""
+        if self.has_lost_outcomes and not self.l:
+            return "the population of all rows"
         if self.beta == 1:
             return "the labeled rows' population"
         if not self.two_sample:
