@@ -1,5 +1,7 @@
 """A CSV file gives the answer of the same rows in memory, however it was saved, or says why not."""
 
+import unicodedata
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -39,6 +41,12 @@ def test_forms(tmp_path, name, title, options):
     CENSUS.to_csv(path, **options)
     path.write_bytes(title.encode() + path.read_bytes())
     assert_same(fit(path), fit(CENSUS))
+
+
+def test_blank_lines_and_decomposed_accents(tmp_path):
+    text = unicodedata.normalize("NFD", CENSUS.to_csv(index=False))
+    (tmp_path / "census.csv").write_text(f"{text}  \n,,,\n", "utf-8")
+    assert_same(fit(tmp_path), fit(CENSUS))
 
 
 def test_a_folder_with_keys(tmp_path):

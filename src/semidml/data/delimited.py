@@ -3,6 +3,7 @@
 import codecs
 import csv
 import re
+import unicodedata
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -68,7 +69,9 @@ class CsvPiece:
             column_names=names,
             encoding=self.encoding,
         )
-        parsing = arrow.ParseOptions(delimiter=self.separator, newlines_in_values=True)
+        parsing = arrow.ParseOptions(
+            delimiter=self.separator, newlines_in_values=True, invalid_row_handler=_skip_if_blank
+        )
         converting = arrow.ConvertOptions(column_types=dict.fromkeys(names, pa.string()))
         try:
             with arrow.open_csv(self.path, reading, parsing, converting) as reader:
@@ -99,8 +102,8 @@ class CsvPiece:
             except pa.ArrowInvalid:
                 pass  # it holds true and false, or is refused below
         codes, uniques = pd.factorize(texts.to_pandas())
-        trimmed = {str(level).strip(): level for level in levels or []}
-        values = [trimmed.get(text, key_value(text, levels, single=False)) for text in uniques]
+        by_text = {_canonical(level): level for level in levels or []}
+        values = [by_text.get(_canonical(text), key_value(text, levels, single=False)) for text in uniques]
         if levels is None and (odd := [value for value in values if isinstance(value, str)]):
             odd = [text.replace(".", ",").replace("'", ".") for text in odd] if self.decimal == "," else odd
             raise ValueError(
@@ -108,6 +111,15 @@ class CsvPiece:
                 "Write plain numbers, with no unit or thousands mark, and leave missing ones empty."
             )
         return np.array([*values, np.nan], dtype=float if levels is None else object)[codes]
+
+
+def _skip_if_blank(row: Any) -> str:
+    return "error" if row.text.strip() else "skip"
+
+
+def _canonical(text: object) -> str:
+    """Give one spelling to an accented letter, which systems store in two ways."""
+    return unicodedata.normalize("NFC", str(text).strip())
 
 
 def open_csv(root: Path, path: Path, columns: list[Hashable], encoder: Encoder, texts: list[Hashable]) -> CsvPiece:
@@ -135,7 +147,7 @@ def _head(path: Path) -> tuple[str, list[str]]:
     with pa.input_stream(path) as file:
         start = file.read(_HEAD)
     encoding = next((name for mark, name in _MARKS.items() if start.startswith(mark)), "utf8")
-    if encoding == "utf8" and b"\0" in start[:100]:
+    if encoding == "utf8" and start[:100].count(0) > len(start[:100]) / 4:
         encoding = "utf-16-be" if start[0] == 0 else "utf-16-le"
     try:
         text = codecs.getincrementaldecoder(encoding)().decode(start)
