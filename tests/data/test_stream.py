@@ -294,6 +294,8 @@ def test_groups_sensitivity_and_clusters_equal_those_in_memory(tmp_path, design,
     [
         (lambda frame: pd.qcut(frame["x1"], 3), "other values when it gets other rows"),
         (lambda frame: frame["x1"] > frame["x1"].mean(), "other values when it gets other rows"),
+        (lambda frame: frame["x2"].round() > frame["x2"].round().median(), "other values when it gets other rows"),
+        (lambda frame: frame["year"] > 1988, "asks for 'year'"),
         (lambda frame: frame["x1"][:5], "a row for each row"),
         ("region", "not among the covariates"),
     ],
@@ -310,3 +312,19 @@ def test_the_reports_share_one_pass(folder, monkeypatch):
     monkeypatch.setattr(stream.Stream, "map", lambda *given: passes.append(1) or visit(*given))
     model.compare(), model.efficiency(), model.plan(), model.effects(), model.bootstrap()
     assert len(passes) == 1
+
+
+def test_a_file_that_is_rewritten_after_the_fit_is_refused(folder):
+    model = semi(data(folder)).fit()
+    (Z[:300] + 5).to_parquet(folder / "part0.parquet")
+    with pytest.raises(ValueError, match=r"part0\.parquet has changed"):
+        model.compare()
+
+
+def test_ids_that_lost_their_padding(tmp_path):
+    study = SIM.frame.assign(school=[f"{number % 100:03}" for number in range(300)])
+    census = SIM.unlabeled.assign(school=np.arange(4000) % 100)
+    census.to_parquet(tmp_path / "census.parquet")
+    for unlabeled in (census, tmp_path):
+        with pytest.warns(SemiDMLWarning, match=r"ids such as \['0', '000'\]"):
+            DoubleMLSemiData(study, "y", "d", unlabeled=unlabeled, cluster_cols="school")

@@ -64,6 +64,8 @@ def test_text_arms_are_carried_to_a_census_despite_drop_out(settings):
     np.testing.assert_allclose(model.p_adjust("bonferroni")["pval"], np.minimum(3 * model.pval, 1))
     np.testing.assert_allclose(model.compare().xs("semi-supervised", level=1)["coef"], model.coef)
     assert len(model.diagnostics().arms) == 3
+    assert all(f"'{level}'" in repr(model).split("\n\n")[0] for level in LEVELS)
+    assert model.efficiency().verdict.startswith("This is for 'none' against 'high'")
     assert model.efficiency().variance == pytest.approx(differences.loc["high", "std err"] ** 2)
     assert model.plan(m=2400).table["se"].item() < differences.loc["high", "std err"]
 

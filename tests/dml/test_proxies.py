@@ -105,6 +105,8 @@ def test_a_proxy_is_no_covariate_and_its_limits_are_named():
     assert data.x_cols == X
     with pytest.raises(ValueError, match="'z'"):
         DoubleMLSemiData(frame, "y", "d", [*X, "z"], proxy_cols="z")
+    with pytest.raises(ValueError, match="none of them has an outcome"):
+        DoubleMLSemiData(frame.assign(z=frame["z"].where(frame["y"].notna())), "y", "d", proxy_cols="z")
     with pytest.raises(NotImplementedError, match="proxy_cols"):
         semi(data).fit().sensitivity_analysis()
 

@@ -120,6 +120,7 @@ def test_a_column_of_0_and_1_is_two_groups():
     both = model.gate(pd.DataFrame({"Group_0": column["old"] == 0, "Group_1": column["old"] == 1})).summary
     for groups in (column, "old"):
         pd.testing.assert_frame_equal(model.gate(groups).summary, both)
+    np.testing.assert_allclose(model.gate(lambda rows: rows["age"] > 0).summary, both)
 
 
 def test_a_name_from_a_missing_package_names_it(monkeypatch):

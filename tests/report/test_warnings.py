@@ -64,6 +64,7 @@ RNG = np.random.default_rng(0)
         (RNG.integers(1, 6, size=500), [8]),
         (RNG.integers(1, 6, size=500), [-1]),
         (RNG.integers(18, 77, size=500), [99]),
+        (np.repeat([8, 11, 11.5, 12, 14, 16, 17, 18], 60), [99]),
         (RNG.integers(21, size=500), [97, 98, 99]),
         (RNG.integers(18, 90, size=500), [-1]),
         (RNG.lognormal(10, 1, 500), [-9]),

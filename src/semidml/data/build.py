@@ -16,6 +16,8 @@ from semidml.data.roles import Roles
 from semidml.data.stream import Stream
 from semidml.data.table import Block, Table
 
+_MISSED_ROWS = 8  # that many expected rows are absent by chance once in 3,000 times
+
 
 @dataclass(frozen=True)
 class Sources:
@@ -68,6 +70,7 @@ def build_table(sources: Sources, roles: Roles, labels: Labels) -> Table:
         wide = sources.frames[0][[*names, *roles.proxies]]
         with_proxies = Covariates([wide], seen, Encoder(wide, seen))
         with_proxies.encoder.inspect(wide.take(seen))
+        _check_proxies(wide[list(roles.proxies)].take(seen), np.isnan(labels.y[seen]))
     for arm, level in enumerate(labels.levels):
         if not weights[(labels.d == arm) & ~np.isnan(labels.y)].any():
             raise ValueError(
@@ -105,6 +108,16 @@ def build_table(sources: Sources, roles: Roles, labels: Labels) -> Table:
         has_treated=labels.has_treated,
         is_weighted=sources.weights is not None,
     )
+
+
+def _check_proxies(proxies: pd.DataFrame, lost: Mask) -> None:
+    """Refuse a proxy whose gaps are all on rows with no outcome, since no labeled row can then stand for them."""
+    for name, missing in proxies.isna().items():
+        if not missing[~lost].any() and missing.mean() * np.count_nonzero(~lost) > _MISSED_ROWS:
+            raise ValueError(
+                f"Proxy {name!r} is missing on {missing.sum()} rows, and none of them has an outcome. A proxy must be "
+                "recorded whether or not the outcome is. Leave it out of proxy_cols."
+            )
 
 
 def _open_stream(sources: Sources, roles: Roles, encoder: Encoder) -> Stream | None:

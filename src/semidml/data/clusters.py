@@ -25,10 +25,10 @@ class ClusterCodes:
     def of(cls, name: Hashable, ids: Vector, stream: Stream | None) -> "ClusterCodes":
         """Collect them from the rows in memory and, in a pass of its own, from the others."""
         own = cls(name, np.unique(ids))
-        if stream is None:
-            return own
-        found = stream.map(partial(_ids_of, own), "Listing clusters")
-        return cls(name, np.unique(np.concatenate([own.ids, *(each for batches in found for each in batches)])))
+        found = [] if stream is None else stream.map(partial(_ids_of, own), "Listing clusters")
+        every = np.unique(np.concatenate([own.ids, *(each for batches in found for each in batches)]))
+        _warn_if_spelled_twice(name, every)
+        return cls(name, every)
 
     def read(self, column: pd.Series) -> tuple[Index, Vector]:
         """Return a streamed column's distinct ids, in the form of those in memory, and each row's place among them."""
@@ -51,6 +51,19 @@ class ClusterCodes:
         """Return the codes of a streamed batch."""
         places, ids = self.read(batch[self.name])
         return np.searchsorted(self.ids, ids)[places]
+
+
+def _warn_if_spelled_twice(name: Hashable, ids: Vector) -> None:
+    """Catch ids that one table holds as numbers and the other as padded text."""
+    if ids.dtype.kind != "U":
+        return
+    ids = ids[np.strings.str_len(ids) < 16]  # longer ones lose digits as numbers
+    numbers = pd.to_numeric(pd.Series(ids), errors="coerce").dropna()
+    if (twice := numbers[numbers.duplicated()]).size:
+        spellings = ids[numbers.index[numbers == twice.iloc[0]]].tolist()
+        warn(
+            f"Cluster column {name!r} has ids such as {spellings}, which count apart. If they are one, code them alike."
+        )
 
 
 def _ids_of(codes: ClusterCodes, batch: pd.DataFrame, start: int) -> Vector:

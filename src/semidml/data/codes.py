@@ -41,7 +41,8 @@ def _beyond_the_rest(values: Vector, counts: Vector) -> list[float]:
         is_heap = counts[:size].sum() >= max(5, counts[size] / 10) and abs(codes[-1] - rest[0]) >= _gap(
             codes, rest, step
         )
-        if is_far or is_heap or (codes.max() < 0 and is_amount):
+        is_floor = 0 < codes[0] < min(10, rest[0])  # such as 8 years of school; short codes sit above a scale
+        if is_far or (is_heap and not is_floor) or (codes.max() < 0 and is_amount):
             return codes.tolist()
     return []
 

@@ -60,14 +60,21 @@ class Stream:
                 self.sizes = _compute(counts, "Counting rows")
             if not sum(self.sizes) and len(self.parts):
                 raise ValueError(f"unlabeled={str(source)!r} holds no rows. Check the file.")
+        self._stamps = self._file_stamps()
         self.n_rows = int(sum(self.sizes))
         #: For each partition, the columns that come from its folders' names.
         self.keys = [set(part.constants) if isinstance(part, Piece) else set() for part in self.parts]
+
+    def _file_stamps(self) -> dict[Path, tuple[int, int]]:
+        states = {part.path: part.path.stat() for part in self.parts if isinstance(part, Piece)}
+        return {path: (state.st_mtime_ns, state.st_size) for path, state in states.items()}
 
     def map(self, job: Job, description: str) -> list[list[Any]]:
         """Run ``job`` where each partition lies. Return each one's results, in order."""
         import dask
 
+        if changed := [path for path, stamp in self._file_stamps().items() if stamp != self._stamps[path]]:
+            raise ValueError(f"{changed[0]} has changed since the data object was built. Build it anew, and fit again.")
         # One node of the graph, not scattered data, so the scheduler can resend it to a new worker.
         # It travels as bytes: a worker that cannot import a learner then fails the task, and does not hang.
         shared = dask.delayed(cloudpickle.dumps(_Visit(job, self.columns, self.width)), traverse=False)

@@ -1,6 +1,6 @@
 """Groups and bases that are named by column, or are a function of the covariates' frame."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semidml._typing import Matrix
+from semidml._typing import Index, Matrix
 from semidml.crossfit.result import FitResult
 from semidml.data.frames import as_frame
 from semidml.scores import Rows
 
 Rule = Callable[[pd.DataFrame], Any]
+
+_CHECKED_COLUMNS = 20
 
 
 def is_rule(given: object) -> bool:
@@ -41,7 +43,13 @@ def _pick(names: list[Hashable], intercept: bool, frame: pd.DataFrame) -> pd.Dat
 
 
 def _apply(rule: Rule, frame: pd.DataFrame, argument: str) -> pd.DataFrame:
-    made = rule(frame.copy(deep=False))
+    try:
+        made = rule(frame.reset_index(drop=True))
+    except KeyError as error:
+        raise ValueError(
+            f"The function given as {argument} asks for {error}, and gets only the covariates {list(frame)[:30]}. "
+            "Add it to x_cols."
+        ) from error
     made = as_frame(pd.DataFrame(made) if isinstance(made, pd.Series | np.ndarray | pd.Categorical) else made, argument)
     if len(made) != len(frame) or (made.index.is_unique and not made.index.is_monotonic_increasing):
         raise ValueError(f"The function given as {argument} must return a row for each row that it gets, in order.")
@@ -63,15 +71,13 @@ class Expansion:
         """Learn the columns from the seen rows and the sample, and check that the rule works row by row."""
         frame = fit.pool.join(lambda rows: rows.frame).reset_index(drop=True)
         made = _apply(rule, frame, argument)
-        half = _apply(rule, frame.iloc[: len(frame) // 2].copy(), argument)
-        shared = [name for name in half if name in made]
-        if not _agree(half[shared], made[shared].iloc[: len(half)]) or not shared:
+        if not all(_agree(_apply(rule, frame.iloc[rows], argument), made.iloc[rows]) for rows in _parts(made)):
             raise ValueError(
                 f"The function given as {argument} gives a row other values when it gets other rows, as quantiles "
                 "and standardising do. It is called block by block, so fix its cut points and means beforehand."
             )
         if is_gate:
-            labels = list(made) if is_labels(made) else []
+            labels = list(made) if made.shape[1] == 1 or is_labels(made) else []
         else:
             labels = [name for name in made if not pd.api.types.is_numeric_dtype(made[name])]
         levels = {name: pd.Categorical(made[name]).remove_unused_categories().categories.tolist() for name in labels}
@@ -106,7 +112,21 @@ class Expansion:
         return self.frame(rows.frame).to_numpy(dtype=float)
 
 
+def _parts(made: pd.DataFrame) -> Iterator[Index]:
+    """Yield sets of rows that are as unlike the whole as the batches of a sorted file."""
+    third = max(len(made) // 3, 1)
+    for place in range(min(made.shape[1], _CHECKED_COLUMNS)):
+        order = np.argsort(pd.factorize(made.iloc[:, place], sort=True)[0], kind="stable")
+        yield order[:third]
+        yield order[-third:]
+
+
 def _agree(one: pd.DataFrame, other: pd.DataFrame) -> bool:
+    shared = one.columns.intersection(other.columns)
+    if shared.empty:
+        return False
+    one = one[shared]
+    other = other[shared].reset_index(drop=True)
     numbers = one.select_dtypes("number").columns.intersection(other.select_dtypes("number").columns)
     texts = [each.drop(columns=numbers).astype(str) for each in (one, other)]
     return np.allclose(one[numbers].astype(float), other[numbers].astype(float), equal_nan=True) and texts[0].equals(
@@ -119,7 +139,10 @@ def is_labels(groups: pd.DataFrame) -> bool:
     if groups.shape[1] == 1:
         return bool(groups.dtypes.iloc[0].kind != "b")
     if not groups.isin([0, 1]).all(axis=None) or not all(dtype.kind in "biu" for dtype in groups.dtypes):
-        raise TypeError("groups must be indicator columns of bool or int type, or one column of labels.")
+        raise TypeError(
+            "groups must be indicator columns of bool or int type, or one column of labels. "
+            "To cross several columns, join them into one."
+        )
     return False
 
 

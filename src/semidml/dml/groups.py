@@ -59,6 +59,12 @@ class TargetBLP(DoubleMLBLP):
             project([estimate], values) for estimate, values in zip(result.estimates, bases, strict=True)
         ]
 
+    def confint(self, basis: pd.DataFrame | None = None, *args: Any, **kwargs: Any) -> pd.DataFrame:
+        """Return intervals, as in DoubleML: of the coefficients, or of the effect at each row of a basis."""
+        if isinstance(basis, pd.DataFrame) and basis.shape[1] != self._basis.shape[1]:
+            raise ValueError(f"Invalid basis: it has the columns {list(basis)}. Give {list(self._basis)}.")
+        return super().confint(basis, *args, **kwargs)
+
     def fit(self, cov_type: str = "HC0", **kwargs: Any) -> "TargetBLP":
         """Collect the repetitions."""
         if cov_type != "HC0" or kwargs:

@@ -38,7 +38,7 @@ class ReportingModel(SemiModel, Shown):
         folds = {"n_folds": str(self.n_folds), "n_rep": str(self.n_rep), "random_state": str(self._random_state)}
         return printing.settings(self._settings, self.score, self._learner) | folds
 
-    def report(self, path: str | os.PathLike[str]) -> Path:
+    def report(self, path: str | os.PathLike[str], *, reference: Hashable | None = None) -> Path:
         """Write one self-contained HTML page: the question, the estimates, the checks and the settings.
 
         The page shows the outcomes of the five most influential rows, so check it before you share it.
@@ -46,7 +46,9 @@ class ReportingModel(SemiModel, Shown):
         Parameters
         ----------
         path : str or path
-            An existing file is replaced.
+            It must end in ``.html``. An existing file is replaced.
+        reference : level of the treatment, optional
+            As in ``effects``.
 
         Returns
         -------
@@ -54,14 +56,19 @@ class ReportingModel(SemiModel, Shown):
         """
         result = self._fitted("report()")
         path = Path(path).expanduser()
-        if path.is_dir() or not path.parent.is_dir():
-            raise ValueError(f"path={str(path)!r} must name a file in a folder that exists, such as 'report.html'.")
+        if path.suffix.lower() not in (".html", ".htm") or not path.parent.is_dir():
+            raise ValueError(f"path={str(path)!r} must name an .html file in a folder that exists.")
         estimates: list[Part | tuple[str, Part]] = [self.summary]
         # A plugin's score may have no arm means. A ratio that is left out is explained on the page.
         with contextlib.suppress(NotImplementedError), hold_warnings() as notices:
-            by_arm = self.effects()
+            by_arm = self.effects(reference=reference)
             forest = picture(plots.plot_effects, by_arm, "The arms' means and contrasts")
-            estimates += [by_arm.verdict, pd.DataFrame(by_arm), *(each.text for each in notices), forest]
+            estimates += [
+                by_arm.verdict * (self._table.n_arms <= 2),
+                pd.DataFrame(by_arm),
+                *(each.text for each in notices),
+                forest,
+            ]
         comparison = self.compare()
         compared = comparison._display()
         diagnostics = self.diagnostics()
@@ -191,7 +198,7 @@ class ReportingModel(SemiModel, Shown):
         """
         result = self._fitted("effects()")
         table = effects(result, arguments.check_level(level), reference)
-        return Estimates.of(table, words.arms_compared(table, result), self._table.roles.outcome)
+        return Estimates.of(table, words.arm_means(result), self._table.roles.outcome)
 
     def choose_labels(self, n: int, random_state: object = None, *, among: str | None = None) -> pd.DataFrame:
         """Draw the rows whose outcomes would narrow the interval most.

@@ -47,6 +47,8 @@ def as_known(argument: object) -> object:
     """Read a bare number, or a dict of numbers and ``Known``, as ``Known``."""
     if isinstance(argument, Mapping) and argument and all(isinstance(each, Real | Known) for each in argument.values()):
         return Known({level: Known(each).values for level, each in argument.items()})
+    if isinstance(argument, pd.Series | np.ndarray):
+        raise TypeError("A learner was given as an array. If it holds known probabilities, wrap it: Known(values).")
     return Known(argument) if isinstance(argument, Real) and not isinstance(argument, bool) else argument
 
 

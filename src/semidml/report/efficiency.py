@@ -13,6 +13,7 @@ from semidml.report.comparison import compare
 from semidml.report.gaps import shifted_covariates
 from semidml.report.outcomes import OutcomeCurve
 from semidml.report.planning import VarianceModel
+from semidml.report.words import of_contrast
 
 _NOTICEABLE = 0.015
 
@@ -70,7 +71,7 @@ class Efficiency(Shown):
     se_limit : float
         The standard error with endless unlabeled rows.
     equivalent_labeled_rows : float
-        How many labeled rows like the present ones AIPW would need for this variance.
+        How many rows with a treatment, and as often an outcome as now, AIPW would need for this variance.
     labels_from_proxies : float
         How many more outcomes it would take to be as precise without the proxies.
     verdict : str
@@ -113,7 +114,7 @@ class Efficiency(Shown):
         )
         sentences = [report._of_proxies(comparison), report._of_unlabeled_rows(result, comparison)]
         nothing = "There are no unlabeled rows and no proxies, so the estimate rests on the labeled rows alone."
-        return replace(report, verdict=" ".join(filter(None, sentences)) or nothing)
+        return replace(report, verdict=of_contrast(result, " ".join(filter(None, sentences)) or nothing))
 
     def _of_proxies(self, comparison: pd.DataFrame) -> str:
         if "without the proxies" not in comparison.index:
@@ -144,7 +145,7 @@ class Efficiency(Shown):
             who = "The unlabeled rows" + " and the refinement" * bool(
                 fit.steps and alone["std err"] ** 2 - se**2 > self.gain
             )
-            more = fit.design.m * ((alone["std err"] / se) ** 2 - 1)
+            more = np.count_nonzero(~np.isnan(fit.table.seen.y)) * ((alone["std err"] / se) ** 2 - 1)
             return f"{who} narrowed the interval by {narrowed:.0%}, {_worth(more)}."
         if self.gain < 0.2 * self.variance:
             return (
@@ -168,7 +169,8 @@ class Efficiency(Shown):
             "  as measured": self.measured_gain,
             "Equivalent labeled rows": np.round(self.equivalent_labeled_rows),
         }
-        if self.labels_from_proxies:
+        if self.labels_from_proxies:  # then labels are outcomes, and the line above counts rows
+            del lines["Equivalent labeled rows"]
             lines["Labels that the proxies are worth"] = np.round(self.labels_from_proxies)
         return Display(self.verdict, [{label: number(value) for label, value in lines.items()}])
 

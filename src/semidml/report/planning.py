@@ -110,6 +110,8 @@ class Planner:
             sizes_of(getattr(self, name), name, least=0)
         design = self.design
         given_m = None if m is None else sizes_of(m, "m", least=1)
+        if given_m is not None and ((given_m < 10) & (given_m % 1 > 0)).any():
+            raise ValueError(f"m={m!r} is no number of rows. For an interval's width write width={m!r}.")
         given_l = None if l is None else sizes_of(l, "l", least=0)
         shown_m = np.array([design.m]) if given_m is None else given_m
         shown_l = np.array([design.l]) if given_l is None else given_l
@@ -120,9 +122,11 @@ class Planner:
         note = ""
         if self.variance.follows_sizes:
             note = f"At another l / m, keep this target with design='two-sample' and beta={design.beta:.4g}."
+        if design.has_lost_outcomes:
+            note += " Here m counts rows with a treatment, of which the present share have an outcome."
         cheapest = None if width is None else self._cheapest(given_m, given_l, width, table)
         now = self._tabulate(np.array([design.m]), np.array([design.l]))["width"].item()
-        return Plan(table, cheapest, note, (design.m, design.l), now)
+        return Plan(table, cheapest, note.strip(), (design.m, design.l), now)
 
     def _tabulate(self, m: Vector, l: Vector) -> pd.DataFrame:
         se = np.sqrt(self.variance(m, l))

@@ -1,15 +1,24 @@
 """The question and its answer, in sentences."""
 
-import pandas as pd
-
 from semidml._display import like
 from semidml.inference.result import Result, interval
-from semidml.scores.score import Contrast
+from semidml.scores.score import Contrast, contrast_of
 
 
 def question(result: Result) -> str:
     """Ask what the fit estimates."""
+    fit = result.first
+    if fit.table.n_arms > 2:
+        roles = fit.table.roles
+        return f"What would {roles.outcome!r} be at each level of {roles.treatment!r}, in {fit.design.population()}?"
     return f"What is {_estimand(result)}?"
+
+
+def of_contrast(result: Result, verdict: str) -> str:
+    """Say which arms a verdict is about, if there are more than two."""
+    table = result.first.table
+    arms = _arms(table.levels, result.estimates[0].contrast).strip(" ()")
+    return f"This is for {arms}. {verdict}" if table.n_arms > 2 else verdict
 
 
 def _estimand(result: Result) -> str:
@@ -30,15 +39,19 @@ def answer(result: Result) -> str:
     """State the estimate, and say if the fit warned."""
     low, high = (like(end, result.se) for end in interval(result.effects, result.errors, 0.95))
     sentence = f"T{_estimand(result)[1:]}, is {like(result.effect, result.se)} (95% interval {low} to {high})."
+    if result.first.table.n_arms > 2:
+        sentence = arm_means(result)
     return sentence + " The fit gave warnings: read them first." * bool(result.warnings)
 
 
-def arms_compared(effects: pd.DataFrame, result: Result) -> str:
+def arm_means(result: Result) -> str:
     """State each arm's mean."""
     fit = result.first
+    table = fit.table
+    each = [result.at(contrast_of(table.n_arms, arm)) for arm in range(table.n_arms)]
     means = [
-        f"{like(row['coef'], row['std err'])} with {fit.table.roles.treatment!r} = {arm!r}"
-        for arm, row in effects.loc["mean"].iterrows()
+        f"{like(mean.effect, mean.se)} with {table.roles.treatment!r} = {level!r}"
+        for mean, level in zip(each, table.levels, strict=True)
     ]
     listed = " and ".join(filter(None, [", ".join(means[:-1]), means[-1]]))
     return (
