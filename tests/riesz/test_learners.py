@@ -150,3 +150,12 @@ def test_the_stack_does_not_memorise_clusters():
     rows, groups = [values.repeat(25, axis=0) for values in (x, source, target)], np.arange(80).repeat(25)
     fooled = AutoRiesz(0).fit(*rows).predict(x)
     assert AutoRiesz(0).fit(*rows, groups=groups).predict(x).std() < fooled.std() / 4
+
+
+@allow_overlap
+def test_the_default_does_not_run_on_where_a_long_tail_has_no_source_rows():
+    rng = np.random.default_rng(0)
+    x = np.column_stack([1 + rng.pareto(2, 3000), rng.normal(size=3000)])
+    source = (rng.random(3000) < 0.12 / x[:, 0]) & (x[:, 0] < 3)
+    learner = AutoRiesz(random_state=0).fit(x, source, ~source)
+    assert learner.predict(x).max() == pytest.approx(1.5 * learner.predict(x[source]).max(), rel=1e-6)

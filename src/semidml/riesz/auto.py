@@ -11,6 +11,7 @@ from semidml.learners.threads import one_thread
 from semidml.riesz.base import RieszLearner, Standardiser, effective_size, inner_folds, restrict
 from semidml.riesz.boost import Booster, Trees
 from semidml.riesz.losses import LOGISTIC
+from semidml.riesz.path import HEADROOM
 from semidml.riesz.quadratic import QuadraticMembers, evaluate, likelihood_scale
 from semidml.riesz.solver import Problem, solve
 
@@ -30,7 +31,8 @@ class AutoRiesz(RieszLearner):
     Each member's log ratio is fitted on two thirds of the rows. Their non-negative combination
     minimises the logistic loss on the rows held out. If it does not beat a constant by more than
     chance would, the weights are constant. With n source rows, the weights level off over the
-    top 2 / n of the target, or over more of it if the held-out loss prefers that.
+    top 2 / n of the target, or over more of it if the held-out loss prefers that. If a covariate has a long
+    tail, they also level off not far above the largest weight of a source row.
 
     Parameters
     ----------
@@ -80,7 +82,10 @@ class AutoRiesz(RieszLearner):
         if shares.any():
             eta = self._log_ratio(z)
             (tail, self._slope) = _choose_tail(held_out @ shares, source, target)
-            self._range = eta.min(), _top(eta, target, tail)
+            top = _top(eta, target, tail)
+            if self._columns.knots and self._slope:  # a long tail puts much of the target beyond every source row
+                top = min(top, eta[source > 0].max() + np.log(HEADROOM) / self._slope)
+            self._range = eta.min(), top
 
     def _log_ratio(self, z: Matrix) -> Vector:
         added = sum(trees(z[:, 1:]) for trees in self._trees)
