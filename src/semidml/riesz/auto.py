@@ -31,8 +31,8 @@ class AutoRiesz(RieszLearner):
     Each member's log ratio is fitted on two thirds of the rows. Their non-negative combination
     minimises the logistic loss on the rows held out. If it does not beat a constant by more than
     chance would, the weights are constant. With n source rows, the weights level off over the
-    top 2 / n of the target, or over more of it if the held-out loss prefers that. If a covariate has a long
-    tail, they also level off not far above the largest weight of a source row.
+    top 2 / n of the target, or over more of it if the held-out loss prefers that. They are never far above the
+    largest weight of a source row.
 
     Parameters
     ----------
@@ -83,7 +83,7 @@ class AutoRiesz(RieszLearner):
             eta = self._log_ratio(z)
             (tail, self._slope) = _choose_tail(held_out @ shares, source, target)
             top = _top(eta, target, tail)
-            if self._columns.knots and self._slope:  # a long tail puts much of the target beyond every source row
+            if self._slope:  # much of the target may lie beyond every source row, where nothing holds the fit
                 top = min(top, eta[source > 0].max() + np.log(HEADROOM) / self._slope)
             self._range = eta.min(), top
 

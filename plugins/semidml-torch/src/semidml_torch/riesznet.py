@@ -40,6 +40,8 @@ class RieszNet(BaseEstimator):
     width : int, default=48
     riesz_weight, targeted_weight : float, default=0.3 and 1.0
         Of the second and third terms of the loss.
+    max_ratio : float, default=20.0
+        The largest weight, over the mean. With no bound the Riesz loss falls for ever where the source has no rows.
     learning_rate : float, default=0.01
     weight_decay : float, default=0.002
     max_epochs : int, default=1000
@@ -57,6 +59,7 @@ class RieszNet(BaseEstimator):
         *,
         riesz_weight: float = 0.3,
         targeted_weight: float = 1.0,
+        max_ratio: float = 20.0,
         learning_rate: float = 0.01,
         weight_decay: float = 0.002,
         max_epochs: int = 1000,
@@ -66,6 +69,7 @@ class RieszNet(BaseEstimator):
         self.width = width
         self.riesz_weight = riesz_weight
         self.targeted_weight = targeted_weight
+        self.max_ratio = max_ratio
         self.learning_rate = learning_rate
         self.weight_decay = weight_decay
         self.max_epochs = max_epochs
@@ -74,6 +78,8 @@ class RieszNet(BaseEstimator):
 
     def fit(self, context: Context) -> "RieszNet":
         """Train a network for each fold."""
+        if not self.max_ratio > 1:
+            raise ValueError(f"max_ratio must be over 1, the mean weight; got {self.max_ratio!r}.")
         rng = np.random.RandomState(self.random_state)
         self._n_arms = len(context.rows.mu)
         self._networks = [_Network(self, context, fold, rng) for fold in range(context.n_folds)]
@@ -101,6 +107,7 @@ class _Network:
         source = np.vstack(
             [np.column_stack([seen.survey * seen.in_arm(arm) for arm in range(n_arms)]), np.zeros((len(kept), n_arms))]
         )
+        self.max_ratio = step.max_ratio
         labeled = seen.y[seen.labeled]
         self.centre = labeled.mean()
         self.spread = labeled.std() or 1.0
@@ -141,8 +148,8 @@ class _Network:
         import torch
 
         shared = self.layers["trunk"](z)
-        # Positive, and 1 at the start.
-        return self.layers["outcome"](shared), torch.nn.functional.elu(self.layers["weights"](shared)) + 1
+        share = torch.sigmoid(self.layers["weights"](shared) - np.log(self.max_ratio - 1))  # weights start at 1
+        return self.layers["outcome"](shared), self.max_ratio * share
 
     def _loss(self, step: RieszNet, rows: _Examples) -> Any:
         mu, a = self._heads(rows.z)
