@@ -18,7 +18,7 @@ from semidml.datasets import make_one_sample
 
 HEADLINE = ["smooth", "strong confounding"]
 #: Runs of the other worlds, and of the slower comparisons, as shares of the headline's.
-OTHER_SHARE, TREES_SHARE = 0.25, 0.03
+OTHER_SHARE, TREES_SHARE = 0.25, 0.016
 #: Parametric learners that hold the truth, or all of it but a mild bend.
 RIGHT = {
     "many weak": lambda: (LinearRegression(), LogisticRegression(C=0.05)),
@@ -149,5 +149,5 @@ if __name__ == "__main__":
         picture(table).savefig(HERE.parent / "docs" / "img" / "evidence.png", dpi=110, metadata={"Software": None})
     publish("defaults-scores", pooled, args)
     publish("defaults-users", against_users(records, theirs), args)
-    sparse = simulate("few-labels", few_labels, ["0.5% labels"], args, round(0.2 * args.runs))
+    sparse = simulate("few-labels", few_labels, ["0.5% labels"], args, round(0.12 * args.runs))
     publish("defaults-few-labels", summarise(sparse, ["world"]).drop(columns="SD"), args)

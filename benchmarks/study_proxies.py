@@ -89,7 +89,7 @@ def draw(world, seed):
 
 
 if __name__ == "__main__":
-    args = options(__doc__, runs=100)
+    args = options(__doc__, runs=60)
     names = ["observational", "trial, noise varies", "trial, even noise"]
     records = simulate("proxies", draw, names[:2] if args.quick else names, args)
     publish("proxies", summarise(records, ["world", "estimator"]).drop(columns="SD"), args)

@@ -49,5 +49,5 @@ if __name__ == "__main__":
     args = options(__doc__, runs=300)
     table = summarise(simulate("refine", draw, WORLDS, args), ["world", "estimator"])
     publish("refine", table.drop(columns="SD"), args)
-    records = simulate("iterative", iterative, ["varying noise", "weak overlap"], args, args.runs // 3)
+    records = simulate("iterative", iterative, ["varying noise", "weak overlap"], args, args.runs // 6)
     publish("iterative", summarise(records, ["world", "estimator"]).drop(columns="SD"), args)
