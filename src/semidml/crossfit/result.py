@@ -145,7 +145,9 @@ def _visit_batch(
     start: int,
 ) -> T:
     block = Predicted(predictor, reader(batch, start))
-    return job(block, block.refined(transforms))
+    result = job(block, block.refined(transforms))
+    block.forget()
+    return result
 
 
 def _sums(columns: Columns, block: Predicted, rows: Rows) -> Any:

@@ -120,6 +120,10 @@ class Predicted:
             self._columns[key] = compute()
         return self._columns[key]
 
+    def forget(self) -> None:
+        """Drop the columns. A step's may point back here, and would keep a batch alive until a garbage collection."""
+        self._columns.clear()
+
     def refined(self, transforms: tuple[Transform, ...]) -> Rows:
         """Return the rows after some refinement steps, each of which runs once on a block."""
         if not transforms:
