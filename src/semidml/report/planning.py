@@ -78,7 +78,7 @@ class Plan(Shown):
         """Describe the cheapest sizes, or else the narrowest."""
         now = f"The interval is {number(self.present_width)} wide now. " * bool(np.isfinite(self.present_width))
         best = self.table.loc[self.table["width"].idxmin()] if self.cheapest is None else self.cheapest
-        sizes = f"{best['m']:,.0f} labeled and {best['l']:,.0f} unlabeled rows"
+        sizes = f"m = {best['m']:,.0f} labeled and l = {best['l']:,.0f} unlabeled rows"
         if "outcomes" in best:
             sizes = f"{best['more outcomes']:,.0f} more outcomes"
         if self.cheapest is None:
