@@ -76,14 +76,14 @@ class Plan(Shown):
 
     def _verdict(self) -> str:
         """Describe the cheapest sizes, or else the narrowest."""
-        now = f"The interval is {number(self.present_width)} wide now. " * bool(np.isfinite(self.present_width))
+        now = f"The interval is {number(self.present_width)} wide now." * bool(np.isfinite(self.present_width))
         best = self.table.loc[self.table["width"].idxmin()] if self.cheapest is None else self.cheapest
         sizes = f"m = {best['m']:,.0f} labeled and l = {best['l']:,.0f} unlabeled rows"
         if "outcomes" in best:
             sizes = f"{best['more outcomes']:,.0f} more outcomes"
         if self.cheapest is None:
-            return f"{now}With {sizes} it would be {number(best['width'])} wide."
-        return f"{now}Cheapest for width {number(best['width'])}: {sizes}, at a cost of {number(best['cost'])}."
+            return f"With {sizes} the width would be {number(best['width'])}. {now}"
+        return f"Cheapest for width {number(best['width'])}: {sizes}, at a cost of {number(best['cost'])}. {now}"
 
     def _display(self) -> Display:
         if "outcomes" in self.table:
