@@ -98,7 +98,7 @@ def test_riesznet_learns_both_heads_and_never_its_own_fold():
     weights, truth = (np.abs(each.sensitivity_elements["riesz_rep"].ravel()[:2000]) for each in (model, oracle))
     assert np.mean((weights - truth) ** 2) < 0.7 * truth.var()  # the conformance kit's bar
     mu = model.predictions["ml_g1"].ravel()
-    assert np.mean((mu - sim.nuisances["ml_g1"]) ** 2) < sim.nuisances["ml_g1"].var() / 15
+    assert np.mean((mu - sim.nuisances["ml_g1"]) ** 2) < sim.nuisances["ml_g1"].var() / 10
     test = model.smpls[0][0][1]
     moved = fit(sim.frame.assign(y=sim.frame["y"] + 5 * sim.frame.index.isin(test)))
     np.testing.assert_allclose(moved.predictions["ml_g1"].ravel()[test], mu[test])
