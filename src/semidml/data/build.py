@@ -14,9 +14,7 @@ from semidml.data.frames import as_survey_weights, require_columns, warn_if_reor
 from semidml.data.labels import Labels
 from semidml.data.roles import Roles
 from semidml.data.stream import Stream
-from semidml.data.table import Block, Table
-
-_MISSED_ROWS = 8  # that many expected rows are absent by chance once in 3,000 times
+from semidml.data.table import MISSED_ROWS, Block, Table
 
 
 @dataclass(frozen=True)
@@ -113,7 +111,7 @@ def build_table(sources: Sources, roles: Roles, labels: Labels) -> Table:
 def _check_proxies(proxies: pd.DataFrame, lost: Mask) -> None:
     """Refuse a proxy whose gaps are all on rows with no outcome, since no labeled row can then stand for them."""
     for name, missing in proxies.isna().items():
-        if not missing[~lost].any() and missing.mean() * np.count_nonzero(~lost) > _MISSED_ROWS:
+        if not missing[~lost].any() and missing.mean() * np.count_nonzero(~lost) > MISSED_ROWS:
             raise ValueError(
                 f"Proxy {name!r} is missing on {missing.sum()} rows, and none of them has an outcome. A proxy must be "
                 "recorded whether or not the outcome is. Leave it out of proxy_cols."

@@ -19,6 +19,7 @@ from semidml.data.stream import Stream
 # Weight models train on at most this many unlabeled rows, or this many per seen row if that is more.
 SAMPLE_ROWS = 50_000
 SAMPLE_RATIO = 4
+MISSED_ROWS = 8  # that many expected rows are absent by chance once in 3,000 times
 
 
 @dataclass

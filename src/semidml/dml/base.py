@@ -229,11 +229,8 @@ class SemiModel(LinearScoreMixin, DoubleML):
         -------
         doubleml.DoubleMLFramework
         """
-        if self.result is None:
-            raise ValueError("Apply fit() before construct_framework().")
-        return self._framework_of(
-            list(map(self.result.at, self._contrasts())), list(map(str, self._coefficient_names()))
-        )
+        result = self._require_result("construct_framework()")
+        return self._framework_of(list(map(result.at, self._contrasts())), list(map(str, self._coefficient_names())))
 
     @property
     def summary(self) -> pd.DataFrame:
@@ -248,14 +245,12 @@ class SemiModel(LinearScoreMixin, DoubleML):
 
     def confint(self, joint: bool = False, level: float = 0.95) -> pd.DataFrame:
         """Return the intervals, as in DoubleML. Joint ones need ``bootstrap()`` first."""
-        if self.result is None:
-            raise ValueError("Apply fit() before confint().")
+        self._require_result("confint()")
         return self._framework.confint(joint, level).set_axis(self._coefficient_names())
 
     def p_adjust(self, method: str = "romano-wolf") -> pd.DataFrame:
         """Return p-values adjusted for multiple testing, as in DoubleML."""
-        if self.result is None:
-            raise ValueError("Apply fit() before p_adjust().")
+        self._require_result("p_adjust()")
         return self._framework.p_adjust(method)[0].set_axis(self._coefficient_names())
 
     def _store(self, stored: Stored, store_predictions: bool, store_models: bool) -> None:
@@ -428,17 +423,21 @@ class SemiModel(LinearScoreMixin, DoubleML):
     ) -> dict[str, Any]:
         return self._tuner().optuna(optuna_params, scoring_methods or {}, cv, optuna_settings)
 
-    def _fitted(self, what: str, *, in_memory: bool = False) -> Result:
-        """Return the result, for a method that builds on the parts of the score."""
+    def _require_result(self, what: str) -> Result:
         if self.result is None:
             raise ValueError(f"Apply fit() before {what}.")
+        return self.result
+
+    def _fitted(self, what: str, *, in_memory: bool = False) -> Result:
+        """Return the result, for a method that builds on the parts of the score."""
+        result = self._require_result(what)
         if callable(self.score):
             raise NotImplementedError(
                 f"{what} needs the parts of the score, which a callable hides. Use a named score."
             )
         if in_memory:
             self._table.require_memory(what)
-        return self.result
+        return result
 
     def _format_score_info_str(self) -> str:
         return (

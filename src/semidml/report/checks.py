@@ -9,6 +9,7 @@ import numpy as np
 from semidml._typing import Vector
 from semidml.crossfit.result import FitResult
 from semidml.data.codes import missing_codes
+from semidml.data.table import MISSED_ROWS
 from semidml.inference.estimate import Estimate
 from semidml.inference.result import Result
 from semidml.learners.parts import is_pretrained
@@ -28,7 +29,6 @@ _MUCH_BEYOND = 0.15
 _CONTRADICTS = 3.5  # standard errors
 _MOST = 0.6
 _FEW_CLUSTERS = 20
-_MISSED_ROWS = 8  # that many expected rows are absent by chance once in 3,000 times
 RESTRICT = "Restrict the target to where both arms have labeled rows."
 
 
@@ -87,7 +87,7 @@ def support(fit: FitResult, arms: list[Arm], known: set[Hashable]) -> Iterator[F
         own = fit.seen.x[arm.own]
         for j in np.flatnonzero((own == own[0]).all(axis=0)):
             share = arm.mass @ (np.abs(x[:, j] - own[0, j]) > 0) / arm.mass.sum()
-            if share * len(own) > _MISSED_ROWS:
+            if share * len(own) > MISSED_ROWS:
                 text = f"{encoder.names[j]!r} is {own[0, j]:g} on every labeled {arm.name} row"
                 text += f", but not on {share:.0%} of the target"
                 found.setdefault(encoder.origins[j], text)
