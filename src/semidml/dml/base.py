@@ -1,4 +1,4 @@
-"""DoubleML's interface, as both adapters have it: folds, the fit, and what it stores."""
+"""DoubleML's interface, as both adapters have it: the fit, and what it stores."""
 
 import copy
 from collections.abc import Callable, Mapping
@@ -9,31 +9,20 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 from doubleml import DoubleMLData
-from doubleml.double_ml import DoubleML
-from doubleml.double_ml_score_mixins import LinearScoreMixin
 from doubleml.irm.irm import DoubleMLIRM
 from doubleml.utils._checks import _check_external_predictions
 from doubleml.utils.propensity_score_processing import PSProcessor, PSProcessorConfig, init_ps_processor
 from sklearn.metrics import root_mean_squared_error
 
 from semidml._typing import Matrix, Vector
-from semidml.crossfit.folds import (
-    ClusterSplit,
-    DrawnSplit,
-    Folds,
-    GivenSplit,
-    Pairs,
-    check_fold_sizes,
-    draw_cluster_folds,
-)
 from semidml.data.convert import role_arguments
 from semidml.data.semi_data import DoubleMLSemiData
 from semidml.data.table import Table
-from semidml.dml import arguments, printing, sensitivity
-from semidml.dml.framework import Framework, framework_of
+from semidml.dml import arguments, printing
+from semidml.dml.framework import Framework, Sensitivity, framework_of
 from semidml.dml.settings import Repetition, Settings
+from semidml.dml.splitting import SplitModel
 from semidml.dml.stored import Stored, where_known
-from semidml.dml.tuning import Tuner
 from semidml.inference.result import Result
 from semidml.nuisances.choice import is_auto
 from semidml.nuisances.known import as_known, columns_of
@@ -43,12 +32,11 @@ from semidml.scores.score import Contrast, main_contrast
 Self = TypeVar("Self", bound="SemiModel")
 
 
-class SemiModel(LinearScoreMixin, DoubleML):
+class SemiModel(SplitModel):
     """Holds the settings and, after ``fit``, a result. Its methods only delegate."""
 
     _propensity_per_arm = False
     _dml_data: DoubleMLSemiData
-    _smpls_cluster: Any
     _framework: Any
     _strata: Vector | None
     _score_dim: tuple[int, int, int]
@@ -82,7 +70,7 @@ class SemiModel(LinearScoreMixin, DoubleML):
         self._ps_processor_config, self._ps_processor = init_ps_processor(*trimming)
         self._trimming_rule = trimming[1]
         self._stored: Stored | None = None
-        self._sensitivity: sensitivity.Sensitivity | None = None
+        self._sensitivity: Sensitivity | None = None
         self._strata = data.table.seen.d
         rule = self._resolve_score(score)
         design = arguments.resolve_design(beta, data)
@@ -219,7 +207,7 @@ class SemiModel(LinearScoreMixin, DoubleML):
 
     def _framework_of(self, results: list[Result], names: list[str]) -> Framework:
         has_residuals = self._has_all_values and not callable(self.score) and results[0].first.filling is None
-        bounds = sensitivity.Sensitivity(results) if has_residuals else None
+        bounds = Sensitivity(results) if has_residuals else None
         return framework_of(results, names, self._cluster_dict(), self._random_state, bounds)
 
     def construct_framework(self) -> Framework:
@@ -311,118 +299,6 @@ class SemiModel(LinearScoreMixin, DoubleML):
             raise TypeError(f"metric must be a function of y_true and y_pred, got {metric!r}.")
         return super().evaluate_learners(learners, partial(where_known, metric))
 
-    def _require_sensitivity(self, what: str) -> None:
-        self._fitted(what)
-        if self._sensitivity is None:
-            if self._table.roles.proxies:
-                raise NotImplementedError(
-                    f"{what} needs each row's residual, and with proxy_cols most are filled in. Drop them."
-                )
-            raise ValueError(f"{what} needs every nuisance on all N rows. Fill the NaN in external_predictions.")
-
-    def _sensitivity_element_est(self, preds: object = None) -> dict[str, Matrix] | None:
-        return None if self._sensitivity is None else self._sensitivity.elements
-
-    @property
-    def sensitivity_elements(self) -> dict[str, Matrix] | None:
-        """``sigma2``, ``nu2``, their influence functions and the Riesz representer."""
-        self._table.require_memory("sensitivity_elements")
-        return self._sensitivity_element_est()
-
-    def sensitivity_analysis(
-        self: Self,
-        cf_y: float = 0.03,
-        cf_d: float = 0.03,
-        rho: float = 1.0,
-        level: float = 0.95,
-        null_hypothesis: float = 0.0,
-    ) -> Self:
-        """Bound the bias from an omitted covariate that drives the outcome, and treatment or labeling.
-
-        Parameters
-        ----------
-        cf_y, cf_d : float, default=0.03
-            The shares of residual variance that it explains in the outcome and in the representer.
-        rho : float, default=1.0
-            The correlation of the two errors.
-        level : float, default=0.95
-        null_hypothesis : float, default=0.0
-
-        Returns
-        -------
-        self
-        """
-        self._require_sensitivity("sensitivity_analysis()")
-        self._framework.sensitivity_analysis(cf_y, cf_d, rho, level, null_hypothesis)
-        return self
-
-    def sensitivity_benchmark(
-        self, benchmarking_set: list[str], fit_args: dict[str, Any] | None = None
-    ) -> pd.DataFrame:
-        """Refit without some covariates, to measure how strong a confounder they are.
-
-        Parameters
-        ----------
-        benchmarking_set : list of str
-        fit_args : dict, optional
-            Passed to ``fit``.
-
-        Returns
-        -------
-        DataFrame
-            ``cf_y``, ``cf_d``, ``rho`` and ``delta_theta``.
-        """
-        self._require_sensitivity("sensitivity_benchmark()")
-        self._table.require_memory("sensitivity_benchmark()")
-        short = copy.copy(self)
-        short._given_data = copy.copy(self._dml_data)
-        short._given_data.x_cols = sensitivity.without(self._dml_data.x_cols, benchmarking_set)
-        short.fit(**(fit_args or {}))
-        return pd.DataFrame(sensitivity.gains(self, short, self._dml_data.y), index=self._coefficient_names())
-
-    def _cluster_dict(self) -> dict[str, Any] | None:
-        if not self._is_cluster_data:
-            return None
-        if self._table.stream is not None:  # DoubleML wants these keys, and our framework reads none of them
-            return {
-                "smpls": [],
-                "smpls_cluster": [],
-                "cluster_vars": np.empty((0, 1)),
-                "n_folds_per_cluster": self.n_folds,
-            }
-        folds = {"smpls": self._smpls, "smpls_cluster": self._smpls_cluster}
-        return folds | {"cluster_vars": self._dml_data.cluster_vars, "n_folds_per_cluster": self._n_folds_per_cluster}
-
-    def _tuner(self) -> Tuner:
-        self._follow_roles()
-        model = self if self._splits else copy.copy(self).draw_sample_splitting()
-        settings = self._settings
-        scan = self._table.scan(settings.seed or 0)
-        fit = settings.cross_fit(self._table, scan, model._repetition(0, {}), None, lazy=True)
-        return Tuner(fit, self.learner_names, settings.seed, self._random_state)
-
-    def _nuisance_tuning(
-        self,
-        smpls: Pairs,
-        param_grids: dict[str, Any],
-        scoring_methods: dict[str, Any] | None,
-        n_folds_tune: int,
-        n_jobs_cv: int | None,
-        search_mode: str,
-        n_iter_randomized_search: int,
-    ) -> dict[str, Any]:
-        n_iter = None if search_mode == "grid_search" else n_iter_randomized_search
-        return self._tuner().search(smpls, param_grids, scoring_methods or {}, n_folds_tune, n_jobs_cv, n_iter)
-
-    def _nuisance_tuning_optuna(
-        self,
-        optuna_params: dict[str, Any],
-        scoring_methods: dict[str, Any] | None,
-        cv: object,
-        optuna_settings: dict[str, Any] | None,
-    ) -> dict[str, Any]:
-        return self._tuner().optuna(optuna_params, scoring_methods or {}, cv, optuna_settings)
-
     def _require_result(self, what: str) -> Result:
         if self.result is None:
             raise ValueError(f"Apply fit() before {what}.")
@@ -480,71 +356,3 @@ class SemiModel(LinearScoreMixin, DoubleML):
 
     trimming_rule = DoubleMLIRM.trimming_rule
     trimming_threshold = DoubleMLIRM.trimming_threshold
-
-    @property
-    def _smpls(self) -> list[Pairs] | None:
-        # Row lists cost n_folds numbers a row, so drawn folds are spelled out only on request.
-        if self._pairs is None and self._splits:
-            self._table.require_memory("smpls")
-            self._pairs: list[Pairs] | None = [split.pairs(self._table) for split in self._splits]
-        return self._pairs
-
-    @_smpls.setter
-    def _smpls(self, pairs: list[Pairs] | None) -> None:
-        self._pairs = pairs
-        self._splits: list[Folds] = []
-
-    def _adopt_pairs(self) -> None:
-        """Turn folds in DoubleML's form into splits."""
-        clusters = self._smpls_cluster if self._is_cluster_data else [None] * self.n_rep
-        self._splits = [GivenSplit(pairs, ids) for pairs, ids in zip(self._pairs or [], clusters, strict=True)]
-
-    def draw_sample_splitting(self: Self) -> Self:
-        """Draw new folds, stratified by kind of row and arm. A cluster stays in one fold.
-
-        Returns
-        -------
-        self
-        """
-        table = self._table
-        n_folds = self._n_folds_per_cluster if self._is_cluster_data else self.n_folds
-        check_fold_sizes(table, n_folds)
-        if self._settings.seed is None:
-            super().draw_sample_splitting()
-            self._adopt_pairs()
-            return self
-        rng = self._rng or np.random.default_rng(np.random.randint(2**31))
-        if self._is_cluster_data and table.stream is None:
-            draws = [draw_cluster_folds(table, n_folds, rng) for _ in range(self.n_rep)]
-            self._smpls = [rows for rows, _ in draws]
-            self._smpls_cluster = [ids for _, ids in draws]
-            self._adopt_pairs()
-        else:
-            self._smpls = None
-            self._splits = [
-                ClusterSplit(table, n_folds, rng) if self._is_cluster_data else DrawnSplit(table.seen, n_folds, rng)
-                for _ in range(self.n_rep)
-            ]
-        return self
-
-    def set_sample_splitting(self: Self, all_smpls: Any, all_smpls_cluster: Any = None) -> Self:
-        """Set the folds, as in DoubleML. Row numbers run over all N rows.
-
-        Parameters
-        ----------
-        all_smpls : list or tuple
-            ``(train, test)`` pairs, or a list of them per repetition.
-        all_smpls_cluster : list, optional
-            The cluster ids on each side, for clustered data.
-
-        Returns
-        -------
-        self
-        """
-        self._table.require_memory("set_sample_splitting")
-        try:
-            super().set_sample_splitting(all_smpls, all_smpls_cluster)
-        except ValueError as error:
-            raise ValueError(f"{error} The folds must cover all {self.n_obs} rows, labeled or not.") from error
-        self._adopt_pairs()
-        return self

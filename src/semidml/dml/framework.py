@@ -8,15 +8,34 @@ import numpy as np
 from doubleml.double_ml_framework import DoubleMLCore, DoubleMLFramework
 from doubleml.utils._checks import _check_bootstrap
 from doubleml.utils._estimation import _draw_weights
+from doubleml.utils._sensitivity import _compute_sensitivity_bias
 
 from semidml._typing import Mask, Matrix
-from semidml.dml.sensitivity import Sensitivity
 from semidml.inference.result import Result
-from semidml.inference.sensitivity import largest_bias
+from semidml.inference.sensitivity import largest_bias, sensitivity_elements
 from semidml.learners.prepare import global_seed
 from semidml.scores.sampling import Clustering
 
 _DRAWS_AT_ONCE = 5_000_000
+
+
+class Sensitivity:
+    """The terms of the bias bound for some contrasts, computed once and only when asked for."""
+
+    def __init__(self, results: list[Result]) -> None:
+        self.results = results
+
+    @cached_property
+    def elements(self) -> dict[str, Matrix]:
+        """DoubleML's five arrays."""
+        each = [sensitivity_elements(result) for result in self.results]
+        return {key: np.concatenate([terms[key] for terms in each], axis=2) for key in each[0]}
+
+    def __call__(self) -> dict[str, Matrix]:
+        """Return the arrays that a framework holds."""
+        parts = {key: values.transpose(0, 2, 1) for key, values in self.elements.items() if key != "riesz_rep"}
+        max_bias, psi_max_bias = _compute_sensitivity_bias(**parts)
+        return {"max_bias": max_bias, "psi_max_bias": psi_max_bias, "sigma2": parts["sigma2"], "nu2": parts["nu2"]}
 
 
 class Framework(DoubleMLFramework):

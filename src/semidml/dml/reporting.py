@@ -11,7 +11,7 @@ import pandas as pd
 
 from semidml._display import Display, Estimates, Part, Shown
 from semidml.dml import arguments, printing
-from semidml.dml.base import SemiModel
+from semidml.dml.sensitivity import SensitivityModel
 from semidml.exceptions import hold_warnings
 from semidml.inference.effects import effects
 from semidml.inference.result import Result
@@ -25,7 +25,7 @@ from semidml.report.page import page, picture, versions
 from semidml.report.planning import Plan, Planner
 
 
-class ReportingModel(SemiModel, Shown):
+class ReportingModel(SensitivityModel, Shown):
     """Each method checks its arguments and hands the result to ``semidml.report``."""
 
     def _display(self) -> Display:

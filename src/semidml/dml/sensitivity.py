@@ -1,38 +1,94 @@
 """Omitted-variable bounds, in the forms that DoubleML reads."""
 
-from functools import cached_property
+import copy
 from types import SimpleNamespace
+from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 from doubleml.double_ml import DoubleML
-from doubleml.utils._sensitivity import _compute_sensitivity_bias
 from doubleml.utils.gain_statistics import gain_statistics
 
 from semidml._typing import Matrix, Vector
-from semidml.inference.result import Result
-from semidml.inference.sensitivity import sensitivity_elements
+from semidml.dml.tuning import TunableModel
+
+Self = TypeVar("Self", bound="SensitivityModel")
 
 
-class Sensitivity:
-    """The terms of the bias bound for some contrasts, computed once and only when asked for."""
+class SensitivityModel(TunableModel):
+    """Answers DoubleML's sensitivity methods."""
 
-    def __init__(self, results: list[Result]) -> None:
-        self.results = results
+    def _require_sensitivity(self, what: str) -> None:
+        self._fitted(what)
+        if self._sensitivity is None:
+            if self._table.roles.proxies:
+                raise NotImplementedError(
+                    f"{what} needs each row's residual, and with proxy_cols most are filled in. Drop them."
+                )
+            raise ValueError(f"{what} needs every nuisance on all N rows. Fill the NaN in external_predictions.")
 
-    @cached_property
-    def elements(self) -> dict[str, Matrix]:
-        """DoubleML's five arrays."""
-        each = [sensitivity_elements(result) for result in self.results]
-        return {key: np.concatenate([terms[key] for terms in each], axis=2) for key in each[0]}
+    def _sensitivity_element_est(self, preds: object = None) -> dict[str, Matrix] | None:
+        return None if self._sensitivity is None else self._sensitivity.elements
 
-    def __call__(self) -> dict[str, Matrix]:
-        """Return the arrays that a framework holds."""
-        parts = {key: values.transpose(0, 2, 1) for key, values in self.elements.items() if key != "riesz_rep"}
-        max_bias, psi_max_bias = _compute_sensitivity_bias(**parts)
-        return {"max_bias": max_bias, "psi_max_bias": psi_max_bias, "sigma2": parts["sigma2"], "nu2": parts["nu2"]}
+    @property
+    def sensitivity_elements(self) -> dict[str, Matrix] | None:
+        """``sigma2``, ``nu2``, their influence functions and the Riesz representer."""
+        self._table.require_memory("sensitivity_elements")
+        return self._sensitivity_element_est()
+
+    def sensitivity_analysis(
+        self: Self,
+        cf_y: float = 0.03,
+        cf_d: float = 0.03,
+        rho: float = 1.0,
+        level: float = 0.95,
+        null_hypothesis: float = 0.0,
+    ) -> Self:
+        """Bound the bias from an omitted covariate that drives the outcome, and treatment or labeling.
+
+        Parameters
+        ----------
+        cf_y, cf_d : float, default=0.03
+            The shares of residual variance that it explains in the outcome and in the representer.
+        rho : float, default=1.0
+            The correlation of the two errors.
+        level : float, default=0.95
+        null_hypothesis : float, default=0.0
+
+        Returns
+        -------
+        self
+        """
+        self._require_sensitivity("sensitivity_analysis()")
+        self._framework.sensitivity_analysis(cf_y, cf_d, rho, level, null_hypothesis)
+        return self
+
+    def sensitivity_benchmark(
+        self, benchmarking_set: list[str], fit_args: dict[str, Any] | None = None
+    ) -> pd.DataFrame:
+        """Refit without some covariates, to measure how strong a confounder they are.
+
+        Parameters
+        ----------
+        benchmarking_set : list of str
+        fit_args : dict, optional
+            Passed to ``fit``.
+
+        Returns
+        -------
+        DataFrame
+            ``cf_y``, ``cf_d``, ``rho`` and ``delta_theta``.
+        """
+        self._require_sensitivity("sensitivity_benchmark()")
+        self._table.require_memory("sensitivity_benchmark()")
+        short = copy.copy(self)
+        short._given_data = copy.copy(self._dml_data)
+        short._given_data.x_cols = _without(self._dml_data.x_cols, benchmarking_set)
+        short.fit(**(fit_args or {}))
+        return pd.DataFrame(_gains(self, short, self._dml_data.y), index=self._coefficient_names())
 
 
-def without(covariates: list[str], benchmarking_set: object) -> list[str]:
+def _without(covariates: list[str], benchmarking_set: object) -> list[str]:
     """Return the covariates of the short model."""
     if not isinstance(benchmarking_set, list):
         raise TypeError(f"benchmarking_set must be a list of covariates, got {benchmarking_set!r}.")
@@ -41,7 +97,7 @@ def without(covariates: list[str], benchmarking_set: object) -> list[str]:
     return [name for name in covariates if name not in benchmarking_set]
 
 
-def gains(long: DoubleML, short: DoubleML, y: Vector) -> dict[str, Vector]:
+def _gains(long: DoubleML, short: DoubleML, y: Vector) -> dict[str, Vector]:
     """Return DoubleML's gain statistics, which take the variance of the outcomes that are seen."""
     data = SimpleNamespace(y=y[~np.isnan(y)])
     return gain_statistics(SimpleNamespace(framework=long.framework, all_coef=long.all_coef, _dml_data=data), short)

@@ -1,5 +1,6 @@
 """Tuning each learner on the rows that train it."""
 
+import copy
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -14,6 +15,7 @@ from semidml.crossfit.folds import Pairs
 from semidml.crossfit.refit import TrainingSet, training_set
 from semidml.crossfit.result import FitResult
 from semidml.dml.arguments import nuisance_names
+from semidml.dml.base import SemiModel
 from semidml.learners.metadata import needs_groups
 from semidml.learners.parts import has_method
 from semidml.learners.prepare import copy_of
@@ -157,3 +159,37 @@ def _splits(cv: Any, task: TrainingSet) -> list[tuple[Index, Index]]:
         raise ValueError(f"cv={cv!r} needs groups. Name them as cluster_cols of the data.")
     strata = task.y if task.y.ndim == 1 else task.y[:, 0] > 0
     return list(cv.split(task.x, strata, *[task.groups] * needs_groups(cv)))
+
+
+class TunableModel(SemiModel):
+    """Answers DoubleML's ``tune`` and ``tune_ml_models``."""
+
+    def _tuner(self) -> Tuner:
+        self._follow_roles()
+        model = self if self._splits else copy.copy(self).draw_sample_splitting()
+        settings = self._settings
+        scan = self._table.scan(settings.seed or 0)
+        fit = settings.cross_fit(self._table, scan, model._repetition(0, {}), None, lazy=True)
+        return Tuner(fit, self.learner_names, settings.seed, self._random_state)
+
+    def _nuisance_tuning(
+        self,
+        smpls: Pairs,
+        param_grids: dict[str, Any],
+        scoring_methods: dict[str, Any] | None,
+        n_folds_tune: int,
+        n_jobs_cv: int | None,
+        search_mode: str,
+        n_iter_randomized_search: int,
+    ) -> dict[str, Any]:
+        n_iter = None if search_mode == "grid_search" else n_iter_randomized_search
+        return self._tuner().search(smpls, param_grids, scoring_methods or {}, n_folds_tune, n_jobs_cv, n_iter)
+
+    def _nuisance_tuning_optuna(
+        self,
+        optuna_params: dict[str, Any],
+        scoring_methods: dict[str, Any] | None,
+        cv: object,
+        optuna_settings: dict[str, Any] | None,
+    ) -> dict[str, Any]:
+        return self._tuner().optuna(optuna_params, scoring_methods or {}, cv, optuna_settings)
