@@ -10,7 +10,7 @@ from sklearn.linear_model import Ridge
 
 from semidml import BiasWarning, DoubleMLSemiData, DoubleMLSemiIRM
 from semidml.datasets import make_one_sample, make_two_sample
-from semidml.refine.balance import ArmBalance
+from semidml.refine.calibration import ArmBalance
 from semidml.testing import check_refiner
 
 pytestmark = allow_overlap

@@ -152,12 +152,13 @@ def test_the_learned_ridge_is_scikit_learns_bayesian_ridge():
 def test_the_kernels_gradient_and_its_landmark_form(monkeypatch):
     rng = np.random.default_rng(0)
     z, y, d = rng.normal(size=(60, 2)), rng.normal(size=60), rng.integers(2, size=60)
-    blocks, start = [(z, y, 1.0 * (d[:, None] == d))], np.zeros(5)
+    weights = np.random.default_rng(1).uniform(0.2, 3, len(d))
+    blocks, start = [(z, y, 1.0 * (d[:, None] == d), weights)], np.zeros(5)
     value, gradient = (lambda logs, j=j: kernel._deviance(logs, blocks, start)[j] for j in (0, 1))
     assert check_grad(value, gradient, rng.normal(size=5) / 2) < 1e-5
-    exact = kernel.Process(z, y + z[:, 0] * d, d, 2, np.random.default_rng(0))(z)
+    exact = kernel.Process(z, y + z[:, 0] * d, d, weights, 2, np.random.default_rng(0))(z)
     monkeypatch.setattr(kernel, "_EXACT_ROWS", 0)
-    assert_allclose(kernel.Process(z, y + z[:, 0] * d, d, 2, np.random.default_rng(0))(z), exact, atol=1e-4)
+    assert_allclose(kernel.Process(z, y + z[:, 0] * d, d, weights, 2, np.random.default_rng(0))(z), exact, atol=1e-4)
 
 
 def test_shares_recover_a_known_mix():

@@ -12,10 +12,6 @@ Pairs = list[tuple[Index, Index]]
 ClusterPairs = list[tuple[list[Vector], list[Vector]]]
 
 
-def _kind(seen: Block) -> Vector:
-    return 2 * seen.d + np.isnan(seen.y)
-
-
 class DrawnSplit:
     """Folds stratified by kind of row and arm.
 
@@ -25,9 +21,9 @@ class DrawnSplit:
 
     counts: Matrix | None = None
 
-    def __init__(self, seen: Block, n_folds: int, rng: np.random.Generator) -> None:
+    def __init__(self, table: Table, n_folds: int, rng: np.random.Generator) -> None:
         self.n_folds = n_folds
-        self.seen_fold = deal(_kind(seen), n_folds, rng)
+        self.seen_fold = deal(2 * table.arm_ranks + table.seen.lost, n_folds, rng)
         self.key = rng.integers(2**63, dtype=np.uint64)
 
     def fold(self, block: Block) -> Index:
@@ -141,7 +137,7 @@ def _deal_clusters(table: Table, variable: int, n_folds: int, rng: np.random.Gen
         raise ValueError(f"{n_clusters} clusters are too few for {n_folds} folds. Lower n_folds.")
     # A cluster's stratum is the set of arms that it holds. In Gray's order, an arm's clusters stay together.
     held = sum(
-        2**arm * (np.bincount(seen[table.seen.d == arm], minlength=n_clusters) > 0) for arm in range(table.n_arms)
+        2**arm * (np.bincount(seen[table.arm_ranks == arm], minlength=n_clusters) > 0) for arm in range(table.n_arms)
     )
     return deal(_gray_rank(np.asarray(held)), n_folds, rng)
 

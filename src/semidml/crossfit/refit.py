@@ -22,7 +22,7 @@ from semidml.nuisances.base import Nuisance
 from semidml.nuisances.predicted import Predicted, Setup
 from semidml.nuisances.ratio import RatioExamples
 from semidml.riesz import AutoRiesz
-from semidml.scores import Rows
+from semidml.scores.rows import Rows, own_arm
 
 
 def prepare_step(fit: FitResult, step: object) -> tuple[Any, int | None]:
@@ -33,19 +33,24 @@ def prepare_step(fit: FitResult, step: object) -> tuple[Any, int | None]:
 
 def training_rows(fit: FitResult, fold: int) -> Rows:
     """Return a fold's labeled training rows, with outcomes predicted by an inner cross-fit."""
-    if fit.nuisances.imputation is not None:
-        raise ValueError(
-            "This refinement step trains on each fold's own outcomes, and with proxy_cols those are filled in by "
-            "models that saw the fold. Use refine='balance' or 'tmle'."
-        )
-    rows = fit.unrefined.rows()
+    rows = _seen_without_fold(fit, fold)
     mu = _inner_regressions(fit, fold, fit.nuisances.default_outcomes, fit.nuisances.outcomes)
     return rows.replace(mu=mu).take(fit.pool.only_seen.trains(fold) & rows.labeled)
 
 
+def _seen_without_fold(fit: FitResult, fold: int) -> Rows:
+    """Return the seen rows, with any lost outcomes filled in by models that never saw a fold."""
+    rows = fit.unrefined.rows()
+    imputation = fit.nuisances.imputation
+    if imputation is None:
+        return rows
+    guess = own_arm(rows.d, _inner_regressions(fit, fold, imputation.default, imputation.by_arm))
+    return rows.replace(y=imputation.filling(fit.seen).filled(guess))
+
+
 def _inner_regressions(fit: FitResult, fold: int, default: Nuisance, by_arm: Sequence[Nuisance]) -> list[Vector]:
     trainer = Trainer(fit)
-    joint = trainer.inner_predictions(default, fold, fit.seen.d) if default.exists else np.empty(0)
+    joint = trainer.inner_predictions(default, fold, fit.table.arm_ranks) if default.exists else np.empty(0)
 
     def of(nuisance: Nuisance) -> Vector:
         if nuisance.given:
@@ -87,7 +92,10 @@ def predict_new(fit: FitResult, frame: pd.DataFrame, fold: int) -> Rows:
 def training_pool(fit: FitResult, fold: int) -> tuple[Rows, Rows]:
     """Return a fold's seen and sampled training rows. A tilt's propensity comes from models that never saw the fold."""
     pool = fit.pool
-    parts = [fit.unrefined.rows(), Rows(fit.sample) if pool.sample else fit.unrefined.rows().take(np.arange(0))]
+    parts = [
+        _seen_without_fold(fit, fold),
+        Rows(fit.sample) if pool.sample else fit.unrefined.rows().take(np.arange(0)),
+    ]
     if not fit.score.tilt.constant:
         propensity = np.split(fit.nuisances.propensity.without_fold(Trainer(fit), fold), [len(fit.seen)])
         parts = [rows.replace(propensity=values) for rows, values in zip(parts, propensity, strict=True)]
@@ -112,10 +120,10 @@ def refit_weights(
         examples = examples.scaled(factor)
     rows = examples.rows(fold)
     (model,) = trainer.run([(trainer.model(representer, fold, examples, rows), examples, rows)])
-    return partial(_refitted_weights, model, fit.setup)
+    return partial(_refitted_weights, model, fit.setup, arm)
 
 
-def _refitted_weights(model: Model, setup: Setup, rows: Rows) -> Vector:
+def _refitted_weights(model: Model, setup: Setup, arm: int, rows: Rows) -> Vector:
     weights = model(model.encoder.frame(rows.frame) if model.as_frame else rows.x)
     n = setup.design.n
     if count := np.count_nonzero(np.abs(weights) > n):
@@ -124,7 +132,8 @@ def _refitted_weights(model: Model, setup: Setup, rows: Rows) -> Vector:
             "Overlap is weak: use a stronger penalty, or drop this step.",
             OverlapWarning,
         )
-    return np.clip(weights, -n, n) * (1.0 if setup.weights_bar is None else setup.weights_bar[rows.position])
+    weights = rows.known[arm] * np.clip(weights, -n, n)
+    return weights * (1.0 if setup.weights_bar is None else setup.weights_bar[rows.position])
 
 
 @dataclass(frozen=True)

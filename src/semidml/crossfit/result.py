@@ -17,7 +17,16 @@ from semidml.nuisances.predicted import Predicted, Predictor, Setup, Split, Tran
 from semidml.nuisances.recipe import Nuisances
 from semidml.scores import Rows, Score
 from semidml.scores.design import Design
-from semidml.scores.sampling import Clustering, ClusterSums, Moments, Sampling, Sums, cluster_moments_of, moments_of
+from semidml.scores.sampling import (
+    Clustering,
+    ClusterSums,
+    Moments,
+    Sampling,
+    Sums,
+    cluster_moments_of,
+    fold_weights,
+    moments_of,
+)
 
 #: Gives some columns for any block of rows.
 Columns = Callable[[Rows], Sequence[Vector]]
@@ -86,8 +95,13 @@ class FitResult:
         return replace(self, steps=(*self.steps, step), transforms=(*self.transforms, transform))
 
     def rows(self, block: Predicted | None = None) -> Rows:
-        """Return a block, or else the seen rows, as scores and steps see it."""
-        return (self.seen if block is None else block).refined(self.transforms)
+        """Return a block, or else the seen rows, as scores and steps see it. Only variances are inflated."""
+        return (self.seen if block is None else block).refined(self.transforms).replace(inflation=1.0)
+
+    @property
+    def inflation(self) -> float:
+        """The factor by which the steps ask to scale the weighted residuals in a variance."""
+        return self.seen.refined(self.transforms).inflation
 
     @property
     def sampling(self) -> Sampling:
@@ -99,14 +113,21 @@ class FitResult:
         survey = table.scatter(self.seen.survey, self.rest.survey)
         return Sampling(self.design.two_sample, table.scatter(True, False), survey, clustering)
 
-    def _evaluate(self, columns: Columns) -> tuple[Matrix, Matrix]:
-        on_seen = np.column_stack(columns(self.rows()))
-        on_rest = np.column_stack(columns(self.rows(self.rest))) if len(self.rest) else on_seen[:0]
-        return on_seen, on_rest
+    def on_seen(self, columns: Columns, inflation: float) -> Matrix:
+        """Evaluate columns on the seen rows. Inflation changes their spread, and is kept out of their means."""
+        rows = self.rows()
+        plain = np.column_stack(columns(rows))
+        if inflation == 1:
+            return plain
+        extra = np.column_stack(columns(rows.replace(inflation=inflation))) - plain
+        counts = np.ones(len(rows)) if self.split.counts is None else fold_weights(self.split.counts, rows.fold)
+        return plain + extra - np.outer(rows.survey, counts @ extra / (counts @ rows.survey))
 
-    def columns(self, columns: Columns) -> Matrix:
+    def columns(self, columns: Columns, inflation: float = 1.0) -> Matrix:
         """Evaluate columns on all N rows, which must be in memory."""
-        return self.table.scatter(*self._evaluate(columns))
+        on_seen = self.on_seen(columns, inflation)
+        on_rest = np.column_stack(columns(self.rows(self.rest))) if len(self.rest) else on_seen[:0]
+        return self.table.scatter(on_seen, on_rest)
 
     def visit(self, job: Callable[[Predicted, Rows], T]) -> list[T]:
         """Run a job on every block, wherever it lies. The seen rows come first."""
@@ -117,11 +138,14 @@ class FitResult:
             results += [each for partition in stream.map(on_batch, "Scoring rows") for each in partition]
         return results
 
-    def moments(self, columns: Columns) -> Moments:
-        """Return the means of columns over all N rows, wherever those lie."""
+    def moments(self, columns: Columns, inflation: float | None = None) -> Moments:
+        """Return the means of columns over all N rows, wherever those lie. ``inflation`` replaces the fit's own."""
+        inflation = self.inflation if inflation is None else inflation
         if self.table.stream is None or not self.design.l:
-            return self.sampling.moments(self.columns(columns))
+            return self.sampling.moments(self.columns(columns, inflation))
         seen, *unlabeled = self.visit(partial(_sums, columns))
+        if inflation != 1:
+            seen = _sums_of(self.on_seen(columns, inflation), self.seen)
         if self.split.counts is not None:
             return cluster_moments_of(seen, unlabeled, self.split.counts, two_sample=self.design.two_sample)
         return moments_of(seen, unlabeled, two_sample=self.design.two_sample)
@@ -151,7 +175,10 @@ def _visit_batch(
 
 
 def _sums(columns: Columns, block: Predicted, rows: Rows) -> Any:
-    values = np.array(columns(rows)).T
+    return _sums_of(np.array(columns(rows)).T, block)
+
+
+def _sums_of(values: Matrix, block: Predicted) -> Any:
     if (cluster := block.block.cluster) is None:
         return Sums.of(values, block.survey)
     return ClusterSums.of(values, block.survey, cluster, block.fold)

@@ -1,7 +1,6 @@
 """Cross-fitting: every fold of every nuisance, whatever those are."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -29,8 +28,6 @@ def cross_fit(
     means = float(table.seen.survey.mean()), scan.survey_mean
     if table.is_weighted and not setup.design.two_sample:  # one sample has one scale
         overall = (table.m * means[0] + table.l * means[1]) / setup.design.n
-        share = table.m * means[0] / (setup.design.n * overall) if table.l else 1.0
-        setup = replace(setup, design=replace(setup.design, beta=share, weighted_share=share))
         means = overall, overall
     predictor = Predictor(setup, split, nuisances, means, running.n_jobs)
     seen = Predicted(predictor, table.seen)

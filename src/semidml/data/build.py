@@ -63,18 +63,14 @@ def build_table(sources: Sources, roles: Roles, labels: Labels) -> Table:
     survey = _read_survey(sources, roles.survey, is_seen)
     if survey is None and sources.weights is not None:
         survey = sources.pad(weights, 1.0)[rest]
+    is_shared = sources.survey is None or (roles.survey is not None and roles.survey == roles.weights)
     with_proxies = None
     if roles.proxies:
         wide = sources.frames[0][[*names, *roles.proxies]]
         with_proxies = Covariates([wide], seen, Encoder(wide, seen))
         with_proxies.encoder.inspect(wide.take(seen))
         _check_proxies(wide[list(roles.proxies)].take(seen), np.isnan(labels.y[seen]))
-    for arm, level in enumerate(labels.levels):
-        if not weights[(labels.d == arm) & ~np.isnan(labels.y)].any():
-            raise ValueError(
-                f"sample_weights are 0 on every labeled row of the arm {level!r}. Give some a positive weight."
-            )
-    return Table(
+    table = Table(
         seen=Block(
             Covariates(frames, seen, encoder),
             seen,
@@ -105,7 +101,12 @@ def build_table(sources: Sources, roles: Roles, labels: Labels) -> Table:
         all_levels=labels.levels,
         has_treated=labels.has_treated,
         is_weighted=sources.weights is not None,
+        one_weight_scale=sources.weights is not None and is_shared and bool(np.isnan(labels.d).any()),
+        ranks=np.arange(len(labels.levels)),
     )
+    if table.n_arms == 2:  # of more arms, a model may want only some
+        table.require_outcomes()
+    return table
 
 
 def _check_proxies(proxies: pd.DataFrame, lost: Mask) -> None:

@@ -26,19 +26,15 @@ class Labels:
 
 
 def read_labels(outcome: pd.Series, treatment: pd.Series, treated: Hashable | None) -> Labels:
-    """Read both columns, and check that each arm has labeled rows."""
+    """Read both columns, and check that there are arms to compare."""
     d, levels, has_treated = _read_treatment(treatment, treated)
     y = as_numbers(outcome, "Outcome").copy()
     labeled = ~np.isnan(d + y)
     if not labeled.any():
         raise ValueError(f"data has no labeled rows: none has both {treatment.name!r} and {outcome.name!r}. Add some.")
-    for arm, word in (
-        [(1, "treated"), (0, "control")] if has_treated or len(levels) < 2 else enumerate(map(repr, levels))
-    ):
-        if not (d[labeled] == arm).any():
-            raise ValueError(
-                f"The {word} arm is empty: no labeled row of {treatment.name!r} is in it. Both are needed."
-            )
+    if len(levels) < 2:
+        absent = "control" if (d == 1).any() else "treated"
+        raise ValueError(f"The {absent} arm is empty: no labeled row of {treatment.name!r} is in it. Both are needed.")
     if orphans := np.count_nonzero(~labeled & ~np.isnan(y)):
         warn(f"{orphans} rows have an outcome but no treatment. They count as unlabeled; the outcomes are unused.")
         y[~labeled] = np.nan

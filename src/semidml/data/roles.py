@@ -2,11 +2,17 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from semidml.data.frames import require_columns
+from semidml._typing import Vector
+from semidml.data.frames import holds_numbers, require_columns
+from semidml.exceptions import warn
+
+_TRIAL_ROWS = 50  # enough to rule nearly every column out, so a wide frame is not read whole
+_SINGLE_PRECISION = 1e-6
 
 
 @dataclass(frozen=True)
@@ -22,6 +28,8 @@ class Roles:
     proxies: tuple[Hashable, ...] = ()
     #: The covariates were left at their default.
     by_default: bool = False
+    #: The columns whose values were given as survey weights.
+    weight_sources: tuple[Hashable, ...] = ()
 
     def resolved(self, frame: pd.DataFrame) -> "Roles":
         """Check the names against ``data``, and spell the covariates out."""
@@ -33,7 +41,8 @@ class Roles:
         taken = [name for names in named.values() for name in names]
         covariates = self.covariates
         if covariates is None:
-            covariates = tuple(name for name in frame if name not in [*taken, self.survey, self.weights])
+            others = [*taken, self.survey, self.weights, *self.weight_sources]
+            covariates = tuple(name for name in frame if name not in others)
         if not covariates:
             raise ValueError("There are no covariates. Name at least one in x_cols.")
         require_columns(frame, covariates, "data", "Check x_cols.")
@@ -69,3 +78,42 @@ def column_name(value: object, argument: str, frame: pd.DataFrame) -> Hashable:
     if len(names) != 1:
         raise ValueError(f"{argument} names {list(names)}. Give exactly one column.")
     return names[0]
+
+
+def columns_behind(given: Any, argument: str, frame: pd.DataFrame, *, is_probability: bool = False) -> list[Hashable]:
+    """Return the columns that an array of weights or probabilities repeats. They are no covariates by default.
+
+    Such a column may follow the outcome, and adjusting for it would then remove the effect. One that holds the values
+    in another form, such as the probabilities behind weights, is left out too, with a warning.
+    """
+    if np.ndim(given) != 1 or len(given) < len(frame) or not holds_numbers(pd.Series(given)):
+        return []
+    values = pd.Series(given).to_numpy(float, na_value=np.nan)[: len(frame)]
+    rows = np.flatnonzero(np.isfinite(values))
+    if not len(rows) or not np.ptp(values[rows]):
+        return [name for name in frame if name == getattr(given, "name", None) and frame[name].nunique() == 1]
+
+    def form(name: Hashable, rows: Vector) -> str | None:
+        column = frame[name].iloc[rows].to_numpy(float, na_value=np.nan)
+        return _form_of(values[rows], column, is_probability)
+
+    numeric = [name for name, dtype in frame.dtypes.items() if pd.api.types.is_numeric_dtype(dtype)]
+    forms = {name: found for name in numeric if form(name, rows[:_TRIAL_ROWS]) and (found := form(name, rows))}
+    if derived := [name for name, found in forms.items() if found == "derived"]:
+        warn(
+            f"{argument} follows from the columns {derived}, so they are left out of the covariates. "
+            "Name the covariates in x_cols to choose for yourself."
+        )
+    return list(forms)
+
+
+def _form_of(values: Vector, column: Vector, is_probability: bool) -> str | None:
+    """Tell whether some values are the "same" as a column, are "derived" from it, or neither."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if is_probability:
+            derived = [1 - column, 1 / column]
+        else:
+            shapes = [column, 1 / column] if (column <= 1).all() else [column]
+            derived = [shape * values.sum() / shape.sum() for shape in shapes]
+        matches = [np.allclose(values, each, rtol=_SINGLE_PRECISION, atol=0) for each in (column, *derived)]
+    return "same" if matches[0] else "derived" if any(matches) else None

@@ -1,5 +1,6 @@
 """The data class."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -11,11 +12,11 @@ from doubleml.data.base_data import DoubleMLBaseData, DoubleMLData
 from semidml._display import Display, Shown
 from semidml._typing import Matrix, Vector
 from semidml.data.build import Sources, build_table
-from semidml.data.convert import frame_of_arrays, frame_of_doubleml
+from semidml.data.convert import frame_of_arrays, frame_of_doubleml, has_default_covariates
 from semidml.data.encoding import join
 from semidml.data.frames import as_frame, frame_of
 from semidml.data.labels import Labels, read_labels
-from semidml.data.roles import Roles, column_name, column_names
+from semidml.data.roles import Roles, column_name, column_names, columns_behind
 from semidml.data.stream import is_streamed
 from semidml.exceptions import warn
 
@@ -115,7 +116,20 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
             weights=sample_weights if isinstance(sample_weights, str) else None,
             proxies=column_names(proxy_cols, "proxy_cols", self._data),
         )
+        if x_cols is None:
+            roles = replace(roles, weight_sources=self._weight_sources(roles))
         self._assign(roles)
+
+    def _weight_sources(self, roles: Roles) -> tuple[Hashable, ...]:
+        """Find the columns of ``data`` behind survey weights that were given as values."""
+        data, *others = self._sources.frames
+        free = [name for name in data if name not in (roles.outcome, roles.treatment, *roles.clusters, *roles.proxies)]
+        found = columns_behind(self._sources.weights, "sample_weights", data[free])
+        if np.ndim(self._sources.survey) == 1 and roles.treatment in data:
+            unlabeled = data.loc[data[roles.treatment].isna(), free]
+            unlabeled = unlabeled if len(unlabeled) or not others else others[0].filter(free)
+            found += columns_behind(self._sources.survey, "unlabeled_weights", unlabeled)
+        return tuple(found)
 
     @classmethod
     def from_arrays(
@@ -130,6 +144,10 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
         force_all_d_finite: bool | str = "allow-nan",
         *,
         x_unlabeled: Any = None,
+        design: str | None = None,
+        treated: Any = None,
+        unlabeled_weights: Any = None,
+        sample_weights: Any = None,
         **options: Any,
     ) -> "DoubleMLSemiData":
         """Build the data from arrays. Dense covariate arrays are not copied, so leave them unchanged.
@@ -145,8 +163,10 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
         use_other_treat_as_covariate, force_all_x_finite, force_all_d_finite
             As in the constructor.
         x_unlabeled : array-like or sparse matrix of shape (n_unlabeled, n_covariates), optional
+        design, treated, unlabeled_weights, sample_weights
+            As in the constructor.
         **options
-            The constructor's other keywords, such as ``design`` and ``treated``.
+            Its other keywords.
 
         Returns
         -------
@@ -163,6 +183,10 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
             force_all_x_finite=force_all_x_finite,
             force_all_d_finite=force_all_d_finite,
             unlabeled=x_unlabeled,
+            design=design,
+            treated=treated,
+            unlabeled_weights=unlabeled_weights,
+            sample_weights=sample_weights,
             **options,
         )
 
@@ -186,6 +210,8 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
         frame, names = frame_of_doubleml(dml_data)
         if unlabeled is not None and not is_streamed(unlabeled):
             unlabeled = frame_of(unlabeled, "unlabeled", names["x_cols"])
+        if has_default_covariates(dml_data):
+            names["x_cols"] = None  # so that a column of weights or of known probabilities is none of them
         return cls(frame, **names | options, unlabeled=unlabeled)
 
     def _assign(self, roles: Roles) -> None:
@@ -398,7 +424,7 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
         return self.table.l
 
     def _facts(self) -> dict[str, str]:
-        lost = int(np.isnan(self.table.seen.y).sum())
+        lost = int(self.table.seen.lost.sum())
         is_weighted = self._sources.survey is not None or self.table.is_weighted
         facts = {
             "Outcome variable": self.y_col,

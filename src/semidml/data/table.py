@@ -37,6 +37,8 @@ class Block:
     with_proxies: Covariates | None = None
     #: The codes of the first cluster variable.
     cluster: Index | None = None
+    #: The rows of arms that ``treatment_levels`` leaves out. They only help to tell who is in an arm.
+    left_out: Mask | np.bool_ = np.False_
 
     def __len__(self) -> int:
         return len(self.position)
@@ -50,9 +52,14 @@ class Block:
         return (self.d == arm) & ~np.isnan(self.y)
 
     @property
+    def lost(self) -> Mask:
+        """The rows that are in an arm and lack its outcome."""
+        return np.isnan(self.y) & ~np.isnan(self.d) & ~self.left_out
+
+    @property
     def has_lost_outcomes(self) -> bool:
         """Whether any outcome is missing."""
-        return bool(np.isnan(self.y).any())
+        return bool(self.lost.any())
 
     @cached_property
     def is_binary(self) -> bool:
@@ -127,6 +134,10 @@ class Table:
     all_levels: tuple[Hashable, ...]
     has_treated: bool
     is_weighted: bool
+    #: Labeled and unlabeled rows of ``data`` have their survey weights from one column.
+    one_weight_scale: bool
+    #: Each arm's number if the arms were in the data's own order. What is drawn at random follows this.
+    ranks: Index
 
     @property
     def encoder(self) -> Encoder:
@@ -160,12 +171,40 @@ class Table:
         return self.levels.index(level)
 
     def with_arms(self, arms: list[int]) -> "Table":
-        """Return the table with only some arms, in this order. The other rows lose their outcome."""
+        """Return the table with only some arms, in this order. The others' outcomes are out of sight."""
         order = [*arms, *(arm for arm in range(self.n_arms) if arm not in arms)]
         d = np.argsort(order)[self.seen.d.astype(int)].astype(float)
-        seen = replace(self.seen, d=d, y=np.where(d < len(arms), self.seen.y, np.nan))
+        left_out = d >= len(arms)
+        seen = replace(self.seen, d=d, y=np.where(left_out, np.nan, self.seen.y), left_out=left_out)
         levels = tuple(self.levels[arm] for arm in order)
-        return replace(self, seen=seen, levels=levels[: len(arms)], all_levels=levels, has_treated=False)
+        ranks = np.append(np.argsort(np.argsort(arms)), np.arange(len(arms), self.n_arms))
+        return replace(self, seen=seen, levels=levels[: len(arms)], all_levels=levels, has_treated=False, ranks=ranks)
+
+    @property
+    def arm_ranks(self) -> Index:
+        """The rank of each seen row's arm."""
+        return self.ranks[self.seen.d.astype(int)]
+
+    def require_outcomes(self) -> None:
+        """Refuse an arm in which no outcome counts."""
+        for arm, name in enumerate(self.arm_names):
+            own = self.seen.in_arm(arm)
+            remedy = "Both are needed." if len(self.all_levels) == 2 else "Leave it out of treatment_levels."
+            if not own.any():
+                raise ValueError(
+                    f"The {name} arm is empty: no labeled row of {self.roles.treatment!r} is in it. {remedy}"
+                )
+            if not self.seen.survey[own].any():
+                raise ValueError(
+                    f"sample_weights are 0 on every labeled row of the arm {self.levels[arm]!r}. "
+                    "Give some a positive weight."
+                )
+
+    def seen_share_of_weight(self) -> float:
+        """Return the seen rows' share of the survey weight. Streamed rows are read for it."""
+        own = self.seen.survey.sum()
+        others = self.rest.survey.sum() if self.stream is None else self.l * self.scan(0).survey_mean
+        return float(own / (own + others))
 
     def require_memory(self, what: str) -> None:
         """Refuse if rows are streamed."""
@@ -178,7 +217,7 @@ class Table:
     @property
     def is_plain(self) -> bool:
         """Nothing is missing, so DoubleMLIRM could take these rows."""
-        return not self.l and not self.is_weighted and not np.isnan(self.seen.y[self.seen.d < self.n_arms]).any()
+        return not self.l and not self.is_weighted and not self.seen.has_lost_outcomes
 
     @property
     def reader(self) -> BatchReader:

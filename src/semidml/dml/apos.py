@@ -125,6 +125,59 @@ class DoubleMLSemiAPOS(ReportingModel):
         """Their number."""
         return self._table.n_arms
 
+    @property
+    def sensitivity_elements(self) -> dict[str, Matrix] | None:
+        """The terms of the bias bound. As in ``DoubleMLAPOS``, the last two axes are the level and the repetition."""
+        elements = super().sensitivity_elements
+        if elements is None:
+            return None
+        return {
+            key: values.transpose(0, 2, 1) for key, values in elements.items()
+        } | self._framework.sensitivity_elements
+
+    def tune_ml_models(
+        self,
+        ml_param_space: dict[str, Any],
+        scoring_methods: dict[str, Any] | None = None,
+        cv: Any = 5,
+        set_as_params: bool = True,
+        return_tune_res: bool = False,
+        optuna_settings: dict[str, Any] | None = None,
+    ) -> Any:
+        """Tune each level's learners with Optuna, as ``DoubleMLAPOS.tune_ml_models`` does.
+
+        Parameters
+        ----------
+        ml_param_space, scoring_methods, optuna_settings : dict
+            Keyed as in ``DoubleMLAPOS``, or by any of ``params_names`` for a single arm. ``ml_g_d_lvl0`` is
+            accepted and has no use, since no outcome model is fitted outside an arm.
+        cv, set_as_params, return_tune_res
+            As in DoubleML.
+
+        Returns
+        -------
+        self, or a list with a dict of results for each level
+            Each has that level's ``ml_g_d_lvl1`` and ``ml_m``, and all of ``params_names``.
+        """
+        spaces, scorings, settings = map(self._by_arm, (ml_param_space, scoring_methods, optuna_settings))
+        (results,) = super().tune_ml_models(spaces, scorings, cv, set_as_params, True, settings)
+        if not return_tune_res:
+            return self
+        return [
+            results | {key: results[name] for key, stem in _EXTERNAL.items() if (name := f"{stem}{arm}") in results}
+            for arm in range(self._table.n_arms)
+        ]
+
+    def _by_arm(self, given: Any) -> Any:
+        """Repeat what is given under DoubleMLAPOS's names for each of our arms."""
+        if not isinstance(given, dict):
+            return given
+        arms = range(self._table.n_arms)
+        shared = {
+            f"{stem}{arm}": given[key] for key, stem in _EXTERNAL.items() if stem and key in given for arm in arms
+        }
+        return shared | {key: value for key, value in given.items() if key not in _EXTERNAL}
+
     def fit(
         self,
         n_jobs_models: int | None = None,

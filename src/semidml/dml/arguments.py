@@ -45,12 +45,14 @@ def resolve_score(score: object, data: DoubleMLSemiData) -> Score:
     return score
 
 
-def resolve_design(beta: object, data: DoubleMLSemiData) -> Design:
-    """Return the design, with beta at its default of m / N if it is not given."""
-    m = data.n_labeled
-    l = data.n_unlabeled
-    two_sample = data.design == "two-sample"
-    design = Design(two_sample, m, l, m / (m + l), has_lost_outcomes=data.table.seen.has_lost_outcomes)
+def resolve_design(beta: object, sampling: str, table: Table) -> Design:
+    """Return the design, with beta at its default, the labeled share, if it is not given."""
+    m = table.m
+    l = table.l
+    two_sample = sampling == "two-sample"
+    # Two samples' weights each have a scale of their own, so only the rows can be counted there.
+    share = table.seen_share_of_weight() if table.is_weighted and not two_sample else m / (m + l)
+    design = Design(two_sample, m, l, share, share, table.seen.has_lost_outcomes)
     if beta is None:
         return design
     if not two_sample:
@@ -137,7 +139,8 @@ def resolve_learners(
     if isinstance(ml_r, Known):
         by_level(ml_r, "ml_r", table, table.levels)
     riesz = None if given["riesz"] is None else resolve_weight_learner(given["riesz"], "riesz")
-    if ml_r is not None and riesz is not None and ml_m is not None and not table.roles.proxies:
+    is_learner = ml_r is not None and not isinstance(ml_r, Known)
+    if is_learner and riesz is not None and ml_m is not None and not table.roles.proxies:
         raise ValueError("riesz fits weights that allow for lost outcomes themselves, so ml_r has no use. Drop one.")
     needs_w = isinstance(ml_s, Known) or (design.beta < 1 and not same_population)
     return Learners(

@@ -25,7 +25,7 @@ from semidml.dml.splitting import SplitModel
 from semidml.dml.stored import Stored, where_known
 from semidml.inference.result import Result
 from semidml.nuisances.choice import is_auto
-from semidml.nuisances.known import as_known, columns_of
+from semidml.nuisances.known import Known, as_known, columns_of
 from semidml.scores import Score
 from semidml.scores.score import Contrast, main_contrast
 
@@ -59,7 +59,7 @@ class SemiModel(SplitModel):
         random_state: object,
     ) -> None:
         self._given_data = obj_dml_data
-        self._not_covariates = [name for each in learners.values() for name in columns_of(as_known(each))]
+        self._known = {name: known for name, each in learners.items() if isinstance(known := as_known(each), Known)}
         data = self._read_data()
         super().__init__(data, n_folds, n_rep, score, draw_sample_splitting=False)
         arguments.check_flags(
@@ -73,7 +73,7 @@ class SemiModel(SplitModel):
         self._sensitivity: Sensitivity | None = None
         self._strata = data.table.seen.d
         rule = self._resolve_score(score)
-        design = arguments.resolve_design(beta, data)
+        design = arguments.resolve_design(beta, data.design, self._table)
         resolved = arguments.resolve_learners(
             self._table, design, learners, same_population=bool(same_population), per_arm=self._propensity_per_arm
         )
@@ -113,9 +113,13 @@ class SemiModel(SplitModel):
         given = self._given_data
         self._given_roles = role_arguments(given)
         data = copy.copy(given) if isinstance(given, DoubleMLSemiData) else DoubleMLSemiData.from_doubleml(given)
-        if data.table.roles.by_default and set(self._not_covariates) & set(data.x_cols):
-            data.x_cols = [name for name in data.x_cols if name not in self._not_covariates]
+        if data.table.roles.by_default:
+            frame = data.table.frames[0][data.x_cols]
+            taken = [name for argument, known in self._known.items() for name in columns_of(known, argument, frame)]
+            if set(taken) & set(data.x_cols):
+                data.x_cols = [name for name in data.x_cols if name not in taken]
         self._table = self._arms_of(data.table)
+        self._table.require_outcomes()
         return data
 
     def _arms_of(self, table: Table) -> Table:
@@ -157,7 +161,10 @@ class SemiModel(SplitModel):
         if changed or getattr(self._given_data, "s_col", None) is not None:
             self._dml_data = self._read_data()
             ml_g = arguments.resolve_outcome_learners(self._learner["ml_g"], self._table)
-            self._settings = replace(self._settings, learners=replace(self._settings.learners, ml_g=ml_g))
+            design = replace(self._settings.design, has_lost_outcomes=self._table.seen.has_lost_outcomes)
+            self._settings = replace(
+                self._settings, design=design, learners=replace(self._settings.learners, ml_g=ml_g)
+            )
 
     def _repetition(self, rep: int, external: Mapping[str, Vector]) -> Repetition:
         if not self._splits:
@@ -192,7 +199,7 @@ class SemiModel(SplitModel):
         self.coef = framework.thetas
         self.se = framework.ses
         self._var_scaling_factors = framework.var_scaling_factors
-        self._store(Stored(self.result, self.params_names), store_predictions, store_models)
+        self._store(Stored(self.result, self.params_names, self._contrasts()), store_predictions, store_models)
 
     def _read_external(self, given: dict[str, dict[str, Matrix]] | None) -> list[dict[str, Vector]]:
         treatment = self._dml_data.d_cols[0]
@@ -261,6 +268,23 @@ class SemiModel(SplitModel):
             return None
         self._table.require_memory(what)
         return self._stored
+
+    @property
+    def psi(self) -> Matrix:
+        """The score of each row at the estimate. In a two-sample design it is centred within samples."""
+        stored = self._per_row("psi")
+        return stored.psi if stored else np.broadcast_to(np.nan, (self.n_obs, self.n_rep, len(self._contrasts())))
+
+    @property
+    def psi_deriv(self) -> Matrix:
+        """The score's derivative in the effect."""
+        return self.psi_elements["psi_a"]
+
+    @property
+    def psi_elements(self) -> dict[str, Matrix]:
+        """``psi_a`` and ``psi_b``. In a two-sample design they are centred within samples."""
+        stored = self._per_row("psi_elements")
+        return stored.elements if stored else {"psi_a": self.psi, "psi_b": self.psi}
 
     @property
     def predictions(self) -> dict[str, Matrix] | None:

@@ -108,8 +108,9 @@ def projection(result: Result, basis: Basis | Expansion, is_gate: bool, options:
     """Project the effect on a basis. Where DoubleML's least squares is right, it is used."""
     fit = result.first
     is_plain = not fit.design.l and not fit.table.is_weighted and fit.score.tilt.constant
-    if is_plain and (fit.table.clusters is None or options.get("cov_type") == "cluster"):
-        signal = np.column_stack([estimate.scale * estimate.elements()[0] for estimate in result.estimates])
+    is_inflated = any(each.inflation != 1 for each in result.fits) and not options and fit.setup.weights is None
+    if is_plain and not is_inflated and (fit.table.clusters is None or options.get("cov_type") == "cluster"):
+        signal = np.column_stack([estimate.scale * uncentred(estimate)[:, 0] for estimate in result.estimates])
         return DoubleMLBLP(signal, basis, is_gate).fit(**options)
     if fit.setup.weights is not None:
         raise ValueError("weights already pick a group, so a projection is ambiguous. Put that group in the basis.")

@@ -5,7 +5,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from doubleml import DoubleMLData
 from doubleml.utils.blp import DoubleMLBLP
@@ -171,23 +170,6 @@ class DoubleMLSemiIRM(ReportingModel):
         if not callable(self.score):
             return repetition
         return replace(repetition, score=CallableScore(self.score, self.smpls[rep], self.normalize_ipw))
-
-    @property
-    def psi(self) -> Matrix:
-        """The score of each row at the estimate. In a two-sample design it is centred within samples."""
-        stored = self._per_row("psi")
-        return stored.psi if stored else np.broadcast_to(np.nan, (self.n_obs, self.n_rep, 1))
-
-    @property
-    def psi_deriv(self) -> Matrix:
-        """The score's derivative in the effect."""
-        return self.psi_elements["psi_a"]
-
-    @property
-    def psi_elements(self) -> dict[str, Matrix]:
-        """``psi_a`` and ``psi_b``. In a two-sample design they are centred within samples."""
-        stored = self._per_row("psi_elements")
-        return stored.elements if stored else {"psi_a": self.psi, "psi_b": self.psi}
 
     def cate(self, basis: Basis | Rule | str | list[str], is_gate: bool = False, **kwargs: Any) -> DoubleMLBLP:
         """Project the conditional effect on a basis, in the target population.

@@ -64,7 +64,7 @@ class ReportingModel(SensitivityModel, Shown):
             by_arm = self.effects(reference=reference)
             forest = picture(plots.plot_effects, by_arm, "The arms' means and contrasts")
             estimates += [
-                by_arm.verdict * (self._table.n_arms <= 2),
+                by_arm.verdict if self._table.n_arms <= 2 else words.effects_notes(result),
                 pd.DataFrame(by_arm),
                 *(each.text for each in notices),
                 forest,
@@ -183,7 +183,7 @@ class ReportingModel(SensitivityModel, Shown):
         """Report each arm's mean, and differences, ratios and, for a binary outcome, odds ratios.
 
         A ratio's test and interval are made on the log scale. If a mean is not clearly positive, its ratios are left
-        out with a warning.
+        out with a warning. With ``n_rep`` above 1, each line is its own median over the repetitions.
 
         Parameters
         ----------
@@ -197,8 +197,8 @@ class ReportingModel(SensitivityModel, Shown):
             The columns of ``summary``, by ``(measure, arm)``.
         """
         result = self._fitted("effects()")
-        table = effects(result, arguments.check_level(level), reference)
-        return Estimates.of(table, words.arm_means(result), self._table.roles.outcome)
+        table = effects(result.normalised, arguments.check_level(level), reference)
+        return Estimates.of(table, words.effects(result), self._table.roles.outcome)
 
     def choose_labels(self, n: int, random_state: object = None, *, among: str | None = None) -> pd.DataFrame:
         """Draw the rows whose outcomes would narrow the interval most.

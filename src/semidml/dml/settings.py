@@ -65,6 +65,7 @@ class Settings:
             clipping=processor.clipping_threshold,
             calibration=processor.calibration_method and ("cross-fitted" if processor.cv_calibration else "pooled"),
             normalize=self.normalize,
+            one_weight_scale=table.one_weight_scale and self.design.two_sample,
             weights=weights,
             weights_bar=self.weights["weights_bar"][:, rep.number] if "weights_bar" in self.weights else weights,
         )
@@ -79,7 +80,7 @@ class Settings:
             fits = [refine(self.cross_fit(table, scan, rep, n_jobs), self.steps, riesz_learner) for rep in reps]
             result = Result(tuple(Estimate.of(fit, contrast) for fit in fits), self.default_beta)
             factor = result.estimates[0].factor
-            if abs(factor - 1) > 0.01 and self.design.l:
+            if not result.estimates[0].has_unit_weights and self.design.l:
                 warn(
                     f"weights average {factor:.3g} over the target population, so the estimate is that multiple "
                     "of the weighted effect. Divide them by it."

@@ -70,8 +70,7 @@ class SplitModel(LinearScoreMixin, DoubleML):
         else:
             self._smpls = None
             self._splits = [
-                ClusterSplit(table, n_folds, rng) if self._is_cluster_data else DrawnSplit(table.seen, n_folds, rng)
-                for _ in range(self.n_rep)
+                (ClusterSplit if self._is_cluster_data else DrawnSplit)(table, n_folds, rng) for _ in range(self.n_rep)
             ]
         return self
 

@@ -8,18 +8,21 @@ import numpy as np
 from semidml._typing import Matrix, Vector
 from semidml.crossfit.result import FitResult
 from semidml.dml.callable_score import CallableScore
+from semidml.inference.estimate import Estimate
 from semidml.inference.result import Result
 from semidml.learners.parts import has_method
 from semidml.nuisances.base import External, Nuisance
 from semidml.nuisances.predicted import Predicted, Unavailable
 from semidml.riesz import ClassifierRiesz
+from semidml.scores.score import Contrast
 
 
 class Stored:
-    """The arrays of a result. ``names`` are the nuisances that have parameters."""
+    """The arrays of a result. ``names`` are the nuisances that have parameters, and ``contrasts`` its coefficients."""
 
-    def __init__(self, result: Result, names: list[str]) -> None:
+    def __init__(self, result: Result, names: list[str], contrasts: list[Contrast]) -> None:
         self.result = result
+        self.coefficients = [result.at(contrast) for contrast in contrasts]
         fit = result.first
         given = [nuisance.name for nuisance in fit.nuisances if isinstance(nuisance.given, External)]
         labeling = [fit.nuisances.labeling.name] if fit.design.l else []
@@ -51,24 +54,28 @@ class Stored:
 
     @cached_property
     def elements(self) -> dict[str, Matrix]:
-        """``psi_a`` and ``psi_b``. A named score's are divided by the mean mass, as DoubleMLIRM's are."""
-        psi_a = []
-        psi_b = []
-        for estimate in self.result.estimates:
-            signal, mass = estimate.elements()
-            divisor = 1.0 if isinstance(estimate.fit.score, CallableScore) else estimate.mass
-            psi_a.append(-mass / divisor)
-            psi_b.append(signal * estimate.factor / divisor)
-        return {"psi_a": _layout(psi_a), "psi_b": _layout(psi_b)}
+        """``psi_a`` and ``psi_b``, by row, repetition and coefficient."""
+        psi_a, psi_b = np.transpose([list(map(_elements, each.estimates)) for each in self.coefficients], (2, 3, 1, 0))
+        return {"psi_a": psi_a, "psi_b": psi_b}
 
     @cached_property
     def psi(self) -> Matrix:
         """The score at the estimate."""
-        return self.elements["psi_b"] + self.result.effects[:, None] * self.elements["psi_a"]
+        return (
+            self.elements["psi_b"]
+            + np.column_stack([each.effects for each in self.coefficients]) * self.elements["psi_a"]
+        )
 
     def models(self, name: str) -> list[list[object] | None]:
         """Return a nuisance's fitted learners, by repetition and fold."""
         return [_learners(fit, fit.nuisances[name]) for fit in self.result.fits]
+
+
+def _elements(estimate: Estimate) -> tuple[Vector, Vector]:
+    """Return psi_a and psi_b. A named score's are divided by the mean mass, as DoubleMLIRM's are."""
+    signal, mass = estimate.elements()
+    divisor = 1.0 if isinstance(estimate.fit.score, CallableScore) else estimate.mass
+    return -mass / divisor, signal * estimate.factor / divisor
 
 
 def _layout(by_repetition: list[Vector]) -> Matrix:

@@ -335,9 +335,34 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
         """Return EconML's inference object for ``ate``."""
         return super().ate_inference(X, T0=T0, T1=T1)
 
-    def shap_values(self, X: Any, **options: Any) -> dict[str, Any]:
-        """Return EconML's Shapley values, with the columns in the order of ``fit``."""
-        return super().shap_values(self._as_fitted(X), **options)
+    def shap_values(
+        self,
+        X: Any,
+        *,
+        feature_names: list[str] | None = None,
+        treatment_names: list[str] | None = None,
+        output_names: list[str] | None = None,
+        background_samples: int | None = 100,
+    ) -> dict[str, Any]:
+        """Return EconML's Shapley values, with the columns in the order of ``fit``.
+
+        Parameters
+        ----------
+        X : array-like
+        feature_names, treatment_names, output_names, background_samples
+            As in EconML.
+
+        Returns
+        -------
+        dict
+        """
+        return super().shap_values(
+            self._as_fitted(X),
+            feature_names=feature_names,
+            treatment_names=treatment_names,
+            output_names=output_names,
+            background_samples=background_samples,
+        )
 
     def ate(self, X: Inputs | None = None, *, T0: object = None, T1: object = None) -> float:
         """Return the effect on the target population or, given X, the linear model's mean over X.

@@ -12,6 +12,8 @@ from semidml.scores import Rows, Score
 from semidml.scores.sampling import Moments
 from semidml.scores.score import Contrast
 
+_ROUNDING = 0.01
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -27,6 +29,8 @@ class Estimate:
     moments: Moments
     #: The columns on all N rows, centred within samples, unless the rows are streamed.
     columns: Matrix | None = field(repr=False)
+    #: Whether the user's ``weights`` are taken to have mean 1, whatever they have.
+    is_normalised: bool = False
 
     @classmethod
     def of(cls, fit: FitResult, contrast: Contrast) -> "Estimate":
@@ -35,7 +39,7 @@ class Estimate:
         guess = np.array([first, *(other - first for other in others)])
         evaluate = partial(_columns, fit.score, guess)
         if fit.table.stream is None:
-            columns = fit.columns(evaluate)
+            columns = fit.columns(evaluate, fit.inflation)
             sampling = fit.sampling
             estimate = cls(fit, contrast, guess, sampling.moments(columns), sampling.centre(columns))
         else:
@@ -78,7 +82,13 @@ class Estimate:
     @property
     def factor(self) -> float:
         """What turns the ratio into the effect. DoubleMLIRM's weighted ATE is the plain mean of weights * tau."""
-        return self.mass if self.fit.setup.weights is not None and self.fit.score.tilt.constant else 1.0
+        is_weighted = self.fit.setup.weights is not None and self.fit.score.tilt.constant
+        return self.mass if is_weighted and not self.is_normalised else 1.0
+
+    @property
+    def has_unit_weights(self) -> bool:
+        """Whether that factor is 1, but for rounding."""
+        return abs(self.factor - 1) <= _ROUNDING
 
     @property
     def effect(self) -> float:
@@ -122,7 +132,7 @@ class Estimate:
 
     def seen_influence(self) -> Vector:
         """Return the influence of the seen rows alone, which needs no others."""
-        psi = self.score_of(self.fit.rows())
+        psi = self.fit.on_seen(lambda rows: [self.score_of(rows)], self.fit.inflation)[:, 0]
         design = self.fit.design
         return psi - self.fit.seen.survey * psi.mean() * (design.two_sample and design.l > 0)
 

@@ -72,6 +72,11 @@ class Result:
         """Its standard error."""
         return combine(self.effects, self.errors)[1]
 
+    @property
+    def normalised(self) -> "Result":
+        """The same with the user's ``weights`` scaled to mean 1, so that an arm's mean is the weighted group's own."""
+        return replace(self, estimates=tuple(replace(estimate, is_normalised=True) for estimate in self.estimates))
+
     def at(self, contrast: Contrast) -> "Result":
         """Return another contrast of the same arm means."""
         return replace(self, estimates=tuple(estimate.at(contrast) for estimate in self.estimates))

@@ -5,10 +5,12 @@ from functools import partial
 import numpy as np
 
 from semidml._typing import Matrix, Vector
+from semidml.crossfit.result import Columns, FitResult
 from semidml.exceptions import warn
 from semidml.inference.estimate import Estimate
 from semidml.inference.result import Result
 from semidml.scores import Rows, Score
+from semidml.scores.rows import design_weight, fitted_weights
 from semidml.scores.score import Contrast
 
 _NOT_POSITIVE = "The debiased nu2 is not positive, so the representer's mean square is used. Check the weights."
@@ -24,11 +26,26 @@ def sensitivity_elements(result: Result) -> dict[str, Matrix]:
 
 
 def _columns(score: Score, contrast: Contrast, rows: Rows) -> list[Vector]:
+    """Return the labeled rows' weight, the squared residual, alpha, its square and the functional at alpha.
+
+    A survey weight or a known factor only says how many rows a row stands for. So it weights the residuals and enters
+    alpha's square once, and the functional is that of the fitted part.
+    """
+    counts = design_weight(rows)
     alpha = rows.signed_weight(contrast)
-    functional = score.mass(rows) * (np.square(contrast) @ np.array(rows.a))
-    # A survey weight counts a row that often, so it enters the representer's square once.
-    squared = np.divide(alpha**2, rows.survey, out=np.zeros(len(rows)), where=alpha != 0)
-    return [rows.survey * rows.labeled, rows.survey * rows.residual**2, alpha, squared, functional]
+    functional = score.mass(rows) * (np.square(contrast) @ fitted_weights(rows))
+    squared = np.divide(alpha**2, counts, out=np.zeros(len(rows)), where=alpha != 0)
+    return [counts, counts * rows.residual**2, alpha, squared, functional]
+
+
+def _left_out(fit: FitResult) -> Vector:
+    """Return the weight of the rows in arms that ``treatment_levels`` leaves out, at the others' rate of outcomes.
+
+    Their outcomes are unused but not missing. They count as labeled, so that a bound is the same with any levels.
+    """
+    block = fit.table.seen
+    left_out = fit.seen.survey * block.left_out
+    return left_out * design_weight(fit.rows()).sum() / (fit.seen.survey - left_out).sum()
 
 
 def _elements(estimate: Estimate, *, debias: bool) -> dict[str, Vector]:
@@ -38,28 +55,25 @@ def _elements(estimate: Estimate, *, debias: bool) -> dict[str, Vector]:
     from the first factor to the second, so that sigma2 is the residual variance that benchmarks expect.
     """
     fit = estimate.fit
-    labeled, squares, alpha, squared, functional = fit.columns(partial(_columns, fit.score, estimate.contrast)).T
+    counts, squares, alpha, squared, functional = fit.columns(partial(_columns, fit.score, estimate.contrast)).T
+    sigma2 = squares.mean() / counts.mean()
+    labeled = counts + fit.table.scatter(_left_out(fit), 0.0)
     share = labeled.mean()
-    alpha = estimate.scale * alpha
-    sigma2 = squares.mean() / share
     alpha2 = estimate.scale**2 * (2 * functional - squared if debias else squared)
     moment = alpha2.mean()
     centre = fit.sampling.centre
     return {
         "sigma2": np.array([sigma2]),
         "nu2": np.array([share * moment]),
-        "psi_sigma2": centre((squares - labeled * sigma2) / share),
+        "psi_sigma2": centre((squares - counts * sigma2) / counts.mean()),
         "psi_nu2": centre(share * alpha2 + moment * labeled) - 2 * share * moment,
-        "riesz_rep": alpha,
+        "riesz_rep": estimate.scale * alpha,
     }
 
 
 def largest_bias(result: Result) -> tuple[Vector, Matrix]:
     """Return, by repetition and from sums alone, the largest bias and its covariance with the estimate's score."""
-    reps = [
-        each.fit.moments(partial(_summed_columns, each.fit.score, each.contrast, each.ratio))
-        for each in result.estimates
-    ]
+    reps = [each.fit.moments(_summed_columns_of(each)) for each in result.estimates]
     of_nu2 = np.array([0.0, 0, -1, 2])
     if any(moments.plain_mean @ of_nu2 <= 0 for moments in reps):
         warn(_NOT_POSITIVE)
@@ -78,6 +92,17 @@ def largest_bias(result: Result) -> tuple[Vector, Matrix]:
     return np.array(biases), np.array(covariances)
 
 
-def _summed_columns(score: Score, contrast: Contrast, ratio: float, rows: Rows) -> list[Vector]:
-    _, squares, _, squared, functional = _columns(score, contrast, rows)
+def _summed_columns_of(estimate: Estimate) -> Columns:
+    """Spread the squared residuals over the arms that are left out too, as ``_elements`` does through the share."""
+    fit = estimate.fit
+    counts, squares, *_ = _columns(fit.score, estimate.contrast, fit.rows())
+    left_out = _left_out(fit)
+    sigma2 = squares.sum() / counts.sum()
+    squares = (squares - counts * sigma2) * (1 + left_out.sum() / counts.sum()) + sigma2 * (counts + left_out)
+    return partial(_summed_columns, fit.score, estimate.contrast, estimate.ratio, squares)
+
+
+def _summed_columns(score: Score, contrast: Contrast, ratio: float, on_seen: Vector, rows: Rows) -> list[Vector]:
+    *_, squared, functional = _columns(score, contrast, rows)
+    squares = on_seen if rows.seen.any() else np.zeros(len(rows))
     return [score.around(rows, contrast, ratio)[0], squares, squared, functional]

@@ -1,29 +1,75 @@
 """Getting clusters and row weights to the parts of a learner that want them, with scikit-learn's routing on or off."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 from sklearn import config_context, get_config
-from sklearn.model_selection import GridSearchCV, RandomizedSearchCV
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.ensemble import StackingClassifier, StackingRegressor, VotingClassifier, VotingRegressor
+from sklearn.feature_selection import RFE
+from sklearn.linear_model import LinearRegression
+from sklearn.model_selection._search import BaseSearchCV
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import has_fit_parameter
 
 from semidml._typing import Index, Inputs, Learner, Vector
-from semidml.learners.parts import parts, substitute
+from semidml.learners.parts import library, parts, substitute
+
+_ENSEMBLES = (VotingClassifier, VotingRegressor, StackingClassifier, StackingRegressor)
 
 
 def keyword(learner: Any, name: str, *, through_search: bool = False) -> str | None:
-    """Return the keyword under which ``fit`` takes an argument, through any pipelines."""
+    """Return the keyword under which ``fit`` takes an argument, through any pipelines and meta-estimators."""
+    if isinstance(learner, _WeightedPipeline) and name == "sample_weight":
+        return name
     if isinstance(learner, Pipeline):
         step, last = learner.steps[-1]
         inner = keyword(last, name, through_search=through_search)
         return inner and f"{step}__{inner}"
-    if through_search and isinstance(learner, GridSearchCV | RandomizedSearchCV):
-        return keyword(learner.estimator, name, through_search=True)
+    if name == "sample_weight" and (members := _members(learner, through_search)):
+        keywords = [keyword(member, name, through_search=True) for member in members]
+        if isinstance(learner, _ENSEMBLES):  # these pass on one keyword to all, which ``_WeightedPipeline`` takes
+            return name if all(keywords) else None
+        return keywords[0]
     return name if has_fit_parameter(learner, name) else None
+
+
+def _members(learner: Any, through_search: bool) -> list[Any]:
+    """Return the estimators to which a meta-estimator hands the keywords of ``fit`` on, unread."""
+    if isinstance(learner, _ENSEMBLES):
+        final = getattr(learner, "final_estimator", None)
+        return [member for _, member in learner.estimators if member != "drop"] + [final] * (final is not None)
+    if isinstance(learner, TransformedTargetRegressor):
+        return [LinearRegression() if learner.regressor is None else learner.regressor]
+    is_search = isinstance(learner, BaseSearchCV)
+    return [learner.estimator] if (is_search and through_search) or type(learner) is RFE else []
+
+
+class _WeightedPipeline(Pipeline):
+    """A pipeline that takes ``sample_weight`` by that name, for an owner that knows no other."""
+
+    def fit(self, X: Inputs, y: Any = None, sample_weight: Vector | None = None, **params: Any) -> "_WeightedPipeline":
+        step, last = self.steps[-1]
+        if sample_weight is not None:
+            params[f"{step}__{keyword(last, 'sample_weight', through_search=True)}"] = sample_weight
+        return super().fit(X, y, **params)
+
+
+def _open_pipelines(learner: Learner) -> None:
+    """Let the pipelines inside ensembles take the weights that those hand to their members."""
+    for owner in parts(learner):
+        if isinstance(owner, _ENSEMBLES) or (has_fit_parameter(owner, "sample_weight") and library(owner) == "sklearn"):
+            for part in parts(owner):
+                if type(part) is Pipeline and takes_weights(part):
+                    part.__class__ = _WeightedPipeline
+
+
+def takes_weights(learner: Any) -> bool:
+    """Tell whether row weights can reach the part of a learner that fits the labels."""
+    return keyword(learner, "sample_weight", through_search=True) is not None
 
 
 def needs_groups(part: Any) -> bool:
@@ -31,12 +77,16 @@ def needs_groups(part: Any) -> bool:
     return hasattr(part, "get_n_splits") and bool(get_routing_for_object(part).consumes("split", ["groups"]))
 
 
+def _keywords(learner: Learner, names: Iterable[str]) -> dict[str, str]:
+    return {name: key for name in names if (key := keyword(learner, name, through_search=name == "sample_weight"))}
+
+
 def fit_with(
     learner: Learner, x: Inputs, *labels: Vector, groups: Index | None = None, weights: Vector | None = None
 ) -> None:
     """Fit a copy of a learner. Only the parts that take ``groups`` or ``sample_weight`` get them."""
     given = {name: values for name, values in (("groups", groups), ("sample_weight", weights)) if values is not None}
-    direct = {name: key for name in given if (key := keyword(learner, name, through_search=name == "sample_weight"))}
+    direct = _keywords(learner, given)
     if "groups" not in direct and any(map(needs_groups, parts(learner))):
         if groups is None:
             raise ValueError("The learner has a splitter that needs groups. Name them as cluster_cols of the data.")
@@ -46,6 +96,9 @@ def fit_with(
         if requested and requested >= direct.keys():
             learner.fit(x, *labels, **{name: given[name] for name in requested})
             return
+    if weights is not None:
+        _open_pipelines(learner)
+        direct = _keywords(learner, given)
     # Keywords such as step__groups work only with routing off.
     with config_context(enable_metadata_routing=False if direct else None):
         learner.fit(x, *labels, **{key: given[name] for name, key in direct.items()})

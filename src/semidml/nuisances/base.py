@@ -10,19 +10,21 @@ import pandas as pd
 from semidml._typing import Index, Learner, Mask, Vector
 from semidml.data.table import Block
 from semidml.learners.model import Metadata, Model
+from semidml.nuisances.factors import KnownFactors, Stage
 from semidml.nuisances.known import KnownValues
 from semidml.nuisances.pool import Pool
-from semidml.nuisances.predicted import Predicted, Unavailable
+from semidml.nuisances.predicted import Predicted, Setup, Unavailable
 from semidml.scores import Rows
 
 
 @dataclass(frozen=True)
 class Examples:
-    """What a learner is fitted to: labels over a pool, and the rows of it that count."""
+    """What a learner is fitted to: labels over a pool, the rows of it that count, and any weights of those."""
 
     pool: Pool
     usable: Mask
     labels: tuple[Vector, ...]
+    weights: Vector | None
 
     def rows(self, fold: int) -> Index:
         """Return the rows that train a fold."""
@@ -33,10 +35,11 @@ class Examples:
         return tuple(label[rows] for label in self.labels)
 
     def metadata(self, rows: Index) -> Metadata:
-        """Return the clusters and the survey weights of some rows."""
-        groups = self.pool.groups
-        weights = self.pool.join(lambda block: block.survey)[rows]
-        return Metadata(None if groups is None else groups[rows], weights / weights.mean() if np.ptp(weights) else None)
+        """Return the clusters and the weights of some rows."""
+        groups = None if self.pool.groups is None else self.pool.groups[rows]
+        if self.weights is None or not np.ptp(self.weights[rows]):
+            return Metadata(groups, None)
+        return Metadata(groups, self.weights[rows] / self.weights[rows].mean())
 
 
 class Training(Protocol):
@@ -86,10 +89,13 @@ class Nuisance:
     given: Callable[[Block], Vector] | None = None
     params: Sequence[dict[str, Any]] | None = None
     arm: int = 0
+    #: Its arm's rank, which the order of ``treatment_levels`` does not change.
+    rank: int = 0
     #: Whether its learner reads the proxies beside the covariates.
     proxies: bool = False
     #: Nuisances are fitted in stages, so that one may train on another's values. None waits for first use.
     stage: int | None = 0
+    known_factors: KnownFactors = field(default_factory=KnownFactors, repr=False)
     models: Sequence[Model] = field(default=(), repr=False)
     #: For a default learner, each member's share and held-out loss.
     members: pd.DataFrame | None = field(default=None, repr=False)
@@ -107,12 +113,25 @@ class Nuisance:
     @property
     def offset(self) -> int:
         """Sets its random numbers apart from those of the other arms' and of its twin that reads the proxies."""
-        return self.arm + 1000 * self.proxies
+        return self.rank + 1000 * self.proxies
 
     @property
     def is_known(self) -> bool:
         """Whether the design fixes it."""
         return isinstance(self.given, KnownValues)
+
+    @property
+    def selected_by(self) -> Stage:
+        """The last stage that its training rows have passed."""
+        return Stage.SAMPLED
+
+    def design_weight(self, rows: Predicted) -> Vector:
+        """Return the survey weight, times the known factors that selected its training rows."""
+        return self.known_factors.design_weight(rows, self.selected_by)
+
+    def limits(self, setup: Setup) -> tuple[float, float]:
+        """Return the ``low`` and ``high`` of ``clip_text``."""
+        return setup.clipping, 1 - setup.clipping
 
     def inputs(self, pool: Pool) -> Pool:
         """Return the pool with the columns that its learner reads."""
@@ -146,7 +165,7 @@ class Nuisance:
         pool = self.examples(pool).pool
         values = pool.join(lambda rows: self.stored(rows, refined(rows)))
         truth = pool.join(self.truth)
-        counts = pool.join(lambda rows: rows.survey * rows.stands_for) * ~np.isnan(truth)
+        counts = pool.join(lambda rows: self.design_weight(rows) * rows.stands_for) * ~np.isnan(truth)
         truth = np.nan_to_num(truth)
         if not self.is_probability:
             return float(np.sqrt(np.average((truth - values) ** 2, weights=counts)))

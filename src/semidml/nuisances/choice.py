@@ -9,11 +9,12 @@ import numpy as np
 from semidml._typing import Learner, Vector
 from semidml.data.table import Table
 from semidml.learners.parts import classifies, is_pretrained
-from semidml.nuisances.base import External
+from semidml.nuisances.base import External, Nuisance
 from semidml.nuisances.defaults import DefaultOutcomes, DefaultPropensity
+from semidml.nuisances.factors import KnownFactor, KnownFactors, Stage
 from semidml.nuisances.imputation import Imputation
 from semidml.nuisances.joint import ArmWeight, JointLabeling, JointPropensity
-from semidml.nuisances.known import Known, assignment, by_level, known_values
+from semidml.nuisances.known import Known, KnownValues, assignment, by_level, known_values
 from semidml.nuisances.labeling import Labeling
 from semidml.nuisances.outcome import EffectModel, Outcome
 from semidml.nuisances.predicted import Setup
@@ -62,7 +63,7 @@ class Choice:
         default_outcomes, outcomes = self._outcomes(imputation)
         propensity, arm_chances = self._propensities(default_outcomes)
         chances = arm_chances or [propensity] * self.table.n_arms
-        labeling = Labeling(**self._labeling_source(), weight_ratio=self._weight_ratio())
+        labeling = Labeling(**self._labeling_source())
         direct = [self._source(f"riesz{arm}", self.learners.riesz) for arm in self._arms]
         untilted = self.setup.score.tilt.constant
         arm_weights: list[ArmWeight] = []
@@ -76,7 +77,7 @@ class Choice:
             labeling = JointLabeling(**self._labeling_source(), weights=arm_weights)
             chances = [propensity] * self.table.n_arms
             arm_weights += [
-                ArmWeight(**direct[arm], arm=arm, propensity=propensity, labeling=labeling, response=None)
+                ArmWeight(**direct[arm], **self._of(arm), propensity=propensity, labeling=labeling, response=None)
                 for arm in self._arms
             ]
             direct = [{"name": f"a{arm}"} for arm in self._arms]
@@ -86,7 +87,7 @@ class Choice:
         representers = [
             Representer(
                 **direct[arm],
-                arm=arm,
+                **self._of(arm),
                 stage=(chances[arm].stage or 0) + (not untilted),  # a tilted target waits for the propensity
                 propensity=chances[arm],
                 labeling=labeling,
@@ -95,7 +96,7 @@ class Choice:
             for arm in self._arms
         ]
         effect = EffectModel("ml_tau", self.learners.ml_tau)
-        return Nuisances(
+        nuisances = Nuisances(
             imputation,
             default_outcomes,
             outcomes,
@@ -107,6 +108,23 @@ class Choice:
             responses,
             representers,
         )
+        known_factors = self._known_factors(labeling, chances, responses)
+        for each in nuisances:
+            each.known_factors = known_factors
+        return nuisances
+
+    def _known_factors(self, labeling: Labeling, chances: list[Propensity], responses: list[Response]) -> KnownFactors:
+        stages: list[tuple[Stage, int | None, Nuisance]] = []
+        if self.setup.design.beta < 1:  # else the labeled rows are the target
+            stages.append((Stage.LABELED, None, labeling))
+        stages += [(Stage.ASSIGNED, arm, each) for arm, each in enumerate(chances)]
+        stages += [(Stage.OBSERVED, arm, each) for arm, each in enumerate(responses)]
+        factors = []
+        for stage, arm, nuisance in stages:
+            if isinstance(given := nuisance.given, KnownValues):
+                probability = given if arm in (None, nuisance.arm) else given.other_arm()
+                factors.append(KnownFactor.of(nuisance.name, stage, arm, probability, self.table.seen))
+        return KnownFactors(tuple(factors))
 
     @property
     def _arms(self) -> range:
@@ -115,11 +133,14 @@ class Choice:
     @property
     def _arms_with_lost_outcomes(self) -> list[int]:
         seen = self.table.seen
-        return [arm for arm in self._arms if np.isnan(seen.y[seen.d == arm]).any()]
+        return [arm for arm in self._arms if seen.lost[seen.d == arm].any()]
 
     @property
     def _fills_in(self) -> bool:
         return bool(self.table.roles.proxies and self._arms_with_lost_outcomes)
+
+    def _of(self, arm: int) -> dict[str, Any]:
+        return {"arm": arm, "rank": int(self.table.ranks[arm])}
 
     def _source(self, name: str, learner: object) -> dict[str, Any]:
         if name in self.external:
@@ -133,14 +154,15 @@ class Choice:
         by_arm = [
             Outcome(
                 **self._source(f"{stem}{arm}", None if is_auto(learner) else learner),
-                arm=arm,
+                **self._of(arm),
                 classifier=kind == "binary" if is_auto(learner) else classifies(learner),
                 **options,
             )
             for arm, learner in enumerate(learners)
         ]
-        stack = None if all(each.exists for each in by_arm) else OutcomeStack(self.table.n_arms, kind)
-        return DefaultOutcomes(stem, stack, n_arms=self.table.n_arms, **options), by_arm
+        ranks = tuple(each.rank for each in by_arm)
+        stack = None if all(each.exists for each in by_arm) else OutcomeStack(ranks, kind)
+        return DefaultOutcomes(stem, stack, **options), by_arm
 
     def _kind(self) -> str:
         y = self.table.seen.y
@@ -167,7 +189,7 @@ class Choice:
         known = assignment(ml_m, self.table, of_treated=not per_arm) if isinstance(ml_m, Known) else None
 
         def of(name: str, arm: int) -> Propensity:
-            options: dict[str, Any] = {"arm": arm, "levels": self.table.all_levels, "against_rest": per_arm}
+            options: dict[str, Any] = self._of(arm) | {"levels": self.table.all_levels, "against_rest": per_arm}
             if known is not None and name not in self.external:
                 return Propensity(name, given=known[arm], **options)
             if is_auto(ml_m) and name not in self.external:
@@ -188,13 +210,6 @@ class Choice:
             return {"name": "ml_s", "given": known_values(ml_s.values, "ml_s", self.table)}
         return self._source("ml_s", ml_s)
 
-    def _weight_ratio(self) -> float:
-        table = self.table
-        if not (table.is_weighted and self.setup.design.two_sample):
-            return 1.0
-        in_data = table.rest.position < len(table.frames[0])
-        return float(table.seen.survey.mean() / (table.rest.survey.mean() if in_data.any() else 1.0))
-
     def _responses(self) -> list[Response]:
         ml_r = self.learners.ml_r
         if isinstance(ml_r, Known):
@@ -202,7 +217,5 @@ class Choice:
             return [Response(f"ml_r{arm}", given=known[arm], arm=arm, proxies=self._fills_in) for arm in self._arms]
         learner = AutoRiesz() if ml_r is None else ml_r
         lost_in = self._arms_with_lost_outcomes
-        return [
-            Response(**self._source(f"ml_r{arm}", learner if arm in lost_in else None), arm=arm, proxies=self._fills_in)
-            for arm in self._arms
-        ]
+        sources = [self._source(f"ml_r{arm}", learner if arm in lost_in else None) for arm in self._arms]
+        return [Response(**sources[arm], **self._of(arm), proxies=self._fills_in) for arm in self._arms]

@@ -33,11 +33,10 @@ class DefaultOutcomes(Regression):
 
     seed = 0
 
-    n_arms: int = 2
-
     def _examples(self, pool: Pool, y: Vector) -> Examples:
-        d = pool.seen.d
-        return Examples(pool, ~np.isnan(y), (y, np.minimum(d, self.n_arms - 1).astype(int)))
+        block = pool.seen.block
+        d = np.where(block.left_out, 0, block.d).astype(int)
+        return Examples(pool, ~np.isnan(y), (y, d), self.design_weight(pool.seen))
 
     def model(self, blank: Model, examples: Examples, rows: Index, fold: int) -> Model:
         """Read a column per arm. A further fit within a fold takes that fold's mix."""
@@ -55,6 +54,7 @@ class DefaultOutcomes(Regression):
             y = self.stand_in.out_of_fold(seen)
         x = examples.pool.x
         usable = ~np.isnan(y)
+        weights = self.design_weight(seen)
         names = self.learner.members
         held_out = np.empty((len(y), len(names)))
         folds = list(_held_out(trainer.pool, len(self.models)))
@@ -64,14 +64,17 @@ class DefaultOutcomes(Regression):
                 held_out[own] = members[:, np.arange(own.sum()), d[own]].T
         for fold, _, others in folds:
             if (rows := others & usable).any():
-                self.models[fold].learner.shares = outcome_shares(held_out[rows], y[rows], seen.survey[rows])
+                self.models[fold].learner.shares = outcome_shares(held_out[rows], y[rows], weights[rows])
         errors = (held_out - y[:, None])[usable]
-        self.members = _table(names, [model.learner.shares for model in self.models], np.sqrt((errors**2).mean(axis=0)))
+        losses = np.sqrt(np.average(errors**2, axis=0, weights=weights[usable]))
+        self.members = _table(names, [model.learner.shares for model in self.models], losses)
 
 
 @dataclass(eq=False)
 class DefaultPropensity(Propensity):
     """e(x) from a stack, which borrows the terms that the outcome's stack found."""
+
+    clips_like_doubleml = False
 
     outcomes: DefaultOutcomes | None = field(default=None, repr=False)
 
@@ -88,6 +91,7 @@ class DefaultPropensity(Propensity):
         seen = trainer.pool.seen
         names = list(self.learner.members)
         y = self.truth(seen)
+        weights = self.design_weight(seen)
         held_out = np.empty((len(y), len(names)))
         base = np.empty(len(y))
         folds = list(_held_out(trainer.pool, len(self.models)))
@@ -97,10 +101,8 @@ class DefaultPropensity(Propensity):
                 base[own] = self.models[fold].learner.base_
         for fold, _, rows in folds:
             if rows.any():
-                self.models[fold].learner.shares = propensity_shares(
-                    held_out[rows], base[rows], y[rows], seen.survey[rows]
-                )
+                self.models[fold].learner.shares = propensity_shares(held_out[rows], base[rows], y[rows], weights[rows])
         eta = held_out + base[:, None]
-        losses = (np.logaddexp(0, eta) - y[:, None] * eta).mean(axis=0)
+        losses = np.average(np.logaddexp(0, eta) - y[:, None] * eta, axis=0, weights=weights)
         self.members = _table(names, [model.learner.shares for model in self.models], losses)
         super().settle(trainer)

@@ -1,16 +1,17 @@
 """With proxies: g = E[Y | D, X, Z], which fills in a lost outcome and stands in for it in the outcome regression."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from semidml._typing import Matrix, Vector
 from semidml.nuisances.defaults import DefaultOutcomes
+from semidml.nuisances.factors import Stage
 from semidml.nuisances.outcome import Outcome
 from semidml.nuisances.pool import Pool
 from semidml.nuisances.predicted import Predicted
-from semidml.nuisances.response import Response
+from semidml.nuisances.response import Response, response_weight
+from semidml.scores.rows import own_arm
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,8 @@ class Filling:
     observed: Vector
     imputed: Vector
     weight: Vector
+    #: The part of 1 / r that the design fixes, over its usual value.
+    known: Vector
     x: Matrix
 
     def filled(self, guess: Vector | None = None) -> Vector:
@@ -38,15 +41,19 @@ class Imputation:
 
     def filling(self, rows: Predicted) -> Filling:
         """Return the out-of-fold values of the seen rows."""
-        weights = [response.weight(rows) for response in self.responses]
+        factors = [self.default.known_factors.at(Stage.OBSERVED, response.arm) for response in self.responses]
         return Filling(
-            rows.block.y, self.out_of_fold(rows), _own_arm(rows.d, weights), rows.block.inputs(proxies=True).matrix
+            observed=rows.block.y,
+            imputed=self.out_of_fold(rows),
+            weight=response_weight(self.responses, rows),
+            known=own_arm(rows.d, [1.0 if each is None else each.relative(rows) for each in factors]),
+            x=rows.block.inputs(proxies=True).matrix,
         )
 
     def out_of_fold(self, rows: Predicted) -> Vector:
         """Return g on the seen rows."""
         imputed = [rows.raw(each)[0] if each.exists else rows.raw(self.default)[0][:, each.arm] for each in self.by_arm]
-        return _own_arm(rows.d, imputed)
+        return own_arm(rows.d, imputed)
 
     def without_fold(self, pool: Pool, fold: int) -> Vector:
         """Return g on the seen rows, from the models that never saw a fold."""
@@ -57,8 +64,4 @@ class Imputation:
             joint[:, arm] if model is None else model(pool.covariates(as_frame=model.as_frame))
             for arm, model in enumerate(models)
         ]
-        return _own_arm(pool.seen.d, values)
-
-
-def _own_arm(d: Vector, by_arm: Sequence[Vector | float]) -> Vector:
-    return np.select([d == arm for arm in range(len(by_arm))], by_arm, np.nan)
+        return own_arm(pool.seen.d, values)

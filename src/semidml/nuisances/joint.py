@@ -10,8 +10,7 @@ from semidml.nuisances.labeling import Labeling
 from semidml.nuisances.pool import Pool
 from semidml.nuisances.predicted import Predicted
 from semidml.nuisances.propensity import Propensity
-from semidml.nuisances.ratio import pad
-from semidml.nuisances.representer import Representer, untilted_examples
+from semidml.nuisances.representer import Representer
 from semidml.scores import Rows
 
 _SMALLEST = 1e-3  # of an even weight; the squared loss can give weights of 0 or less
@@ -23,7 +22,7 @@ class ArmWeight(Representer):
 
     def examples(self, pool: Pool) -> Examples:
         """Return the arm's seen rows and the whole target."""
-        return untilted_examples(pool, pad(pool.seen.survey * self.own(pool.seen), pool))
+        return self._untilted_examples(pool)
 
     def fold_examples(self, trainer: Training, fold: int) -> Examples:
         """Return the same for every fold."""
@@ -46,6 +45,7 @@ class JointPropensity(Propensity):
     """e = A_0 / (A_0 + A_1)."""
 
     clip_text = "The propensity from the Riesz weights was clipped to [{low:g}, {high:g}]"
+    clips_like_doubleml = False
 
     weights: list[ArmWeight] = field(default_factory=list, repr=False)
 

@@ -1,15 +1,16 @@
 """Probabilities that the design fixes."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from semidml._typing import Vector
+from semidml._typing import Mask, Vector
 from semidml.data.frames import as_numbers, warn_if_reordered
+from semidml.data.roles import columns_behind
 from semidml.data.table import Block, Table
 from semidml.learners.classes import places
 from semidml.nuisances.predicted import Unavailable
@@ -52,10 +53,11 @@ def as_known(argument: object) -> object:
     return Known(argument) if isinstance(argument, Real) and not isinstance(argument, bool) else argument
 
 
-def columns_of(argument: object) -> list[str]:
-    """Return the names of the columns that an argument reads its probabilities from."""
-    values = argument.values if isinstance(argument, Known) else None
-    return [each for each in (values.values() if isinstance(values, Mapping) else [values]) if isinstance(each, str)]
+def columns_of(known: Known, argument: str, frame: pd.DataFrame) -> list[Hashable]:
+    """Return the columns that hold an argument's probabilities, whether it names them or gives their values."""
+    given = list(known.values.values()) if isinstance(known.values, Mapping) else [known.values]
+    named: list[Hashable] = [each for each in given if isinstance(each, str)]
+    return named + [name for each in given for name in columns_behind(each, argument, frame, is_probability=True)]
 
 
 @dataclass(frozen=True)
@@ -66,8 +68,10 @@ class KnownValues:
     values: Vector
     column: str | None = None
     complement: bool = False
+    #: Each row holds the probability in its own arm, which says nothing of the others.
+    own_arm_only: bool = False
 
-    def __call__(self, block: Block, needed: Vector | bool = True) -> Vector:
+    def __call__(self, block: Block, needed: Mask | bool = True) -> Vector:
         """Return a block's, and refuse if any that are needed are missing."""
         if self.values.ndim == 0:
             return np.full(len(block), float(self.values))
@@ -130,7 +134,8 @@ def _checked(values: Vector, argument: str) -> Vector:
 def by_level(known: Known, argument: str, table: Table, levels: tuple[Hashable, ...]) -> list[KnownValues]:
     """Return the values for each of some levels. A dict must cover them."""
     if not isinstance(known.values, Mapping):
-        return [known_values(known.values, argument, table)] * len(levels)
+        given = known_values(known.values, argument, table)
+        return [replace(given, own_arm_only=argument == "ml_r" and given.values.ndim > 0)] * len(levels)
     keys = list(known.values)
     if foreign := [key for key in keys if not any(places([key], [level]) is not None for level in table.all_levels)]:
         raise ValueError(f"The known {argument} has the keys {foreign}, which are not among {list(table.all_levels)}.")

@@ -7,6 +7,7 @@ import numpy as np
 
 from semidml._typing import Vector
 from semidml.nuisances.base import Examples, Training
+from semidml.nuisances.factors import Stage, of_design
 from semidml.nuisances.pool import Pool
 from semidml.nuisances.predicted import Predicted
 from semidml.nuisances.ratio import Ratio, RatioExamples
@@ -21,8 +22,6 @@ class Labeling(Ratio):
     clip_text = "The chance of a label, ml_s, was clipped to [{low:g} m/N, 1]"
 
     weight_scale: float = 1.0
-    #: The seen rows' mean sample weight, over the unlabeled rows'.
-    weight_ratio: float = 1.0
 
     def examples(self, pool: Pool) -> Examples:
         """Return the two kinds of row."""
@@ -33,9 +32,7 @@ class Labeling(Ratio):
         """Normalise the odds and, with ``normalize_ipw``, the label weight."""
         seen = trainer.pool.seen
         design = seen.setup.design
-        self.add_up_to(
-            design.l if design.weighted_share is None else design.n * (1 - design.weighted_share), trainer.pool
-        )
+        self.add_up_to(design.n * (1 - design.labeled_share), trainer.pool)
         if seen.setup.normalize:
             self.weight_scale = design.n / (seen.survey * self.weight(seen)).sum()
 
@@ -54,11 +51,11 @@ class Labeling(Ratio):
     def weight(self, rows: Predicted) -> Vector:
         """Return the design's w(x)."""
         design = rows.setup.design
-        chance = self.chance(rows) if design.beta < 1 else np.ones(len(rows))  # the labeled rows are the target
-        if self.given and self.weight_ratio != 1 and design.beta < 1:
-            # A given s is of the rows as sample_weights count them, and the design's of samples with mean weight 1.
-            chance = chance / (chance + (1 - chance) * self.weight_ratio)
-        return design.label_weight(chance) * self.weight_scale
+        if design.beta == 1:  # the labeled rows are the target
+            return self.weight_scale * design.label_weight(np.ones(len(rows)))
+        known = self.known_factors.at(Stage.LABELED)
+        chance = self.chance(rows) if known is None else known.chance(rows)
+        return self.weight_scale * design.label_weight(of_design(rows, chance) if self.given else chance)
 
     def stored(self, predicted: Predicted, rows: Rows) -> Vector:
         """Return s(x)."""

@@ -10,6 +10,7 @@ from semidml.learners.forms import Form
 from semidml.learners.model import Classifier, Effect, Model
 from semidml.learners.parts import classifies
 from semidml.nuisances.base import Examples, Nuisance, Training
+from semidml.nuisances.factors import Stage
 from semidml.nuisances.pool import Pool
 from semidml.nuisances.predicted import Predicted
 from semidml.scores import Rows
@@ -30,6 +31,11 @@ class Regression(Nuisance):
     """A regression of the outcome or, with proxies, of its ``stand_in``."""
 
     stand_in: StandIn | None = field(default=None, repr=False)
+
+    @property
+    def selected_by(self) -> Stage:
+        """A stand-in is there whether or not the outcome is."""
+        return Stage.OBSERVED if self.stand_in is None else Stage.ASSIGNED
 
     def _examples(self, pool: Pool, y: Vector) -> Examples:
         raise NotImplementedError
@@ -61,7 +67,7 @@ class Outcome(Regression):
         return self.classifier
 
     def _examples(self, pool: Pool, y: Vector) -> Examples:
-        return Examples(pool, (pool.seen.d == self.arm) & ~np.isnan(y), (y,))
+        return Examples(pool, (pool.seen.d == self.arm) & ~np.isnan(y), (y,), self.design_weight(pool.seen))
 
     def model(self, blank: Model, examples: Examples, rows: Index, fold: int) -> Model:
         """Read a classifier by its probabilities."""
@@ -90,10 +96,17 @@ class EffectModel(Nuisance):
 
     treated_share: float = np.nan
 
+    @property
+    def selected_by(self) -> Stage:
+        """It needs the outcome."""
+        return Stage.OBSERVED
+
     def examples(self, pool: Pool) -> Examples:
         """Return the outcomes and treatments of the labeled rows."""
         block = pool.seen.block
-        return Examples(pool.only_seen, ~np.isnan(block.y), (block.y, block.d.astype(int)))
+        return Examples(
+            pool.only_seen, ~np.isnan(block.y), (block.y, block.d.astype(int)), self.design_weight(pool.seen)
+        )
 
     def model(self, blank: Model, examples: Examples, rows: Index, fold: int) -> Model:
         """EconML takes numbers."""

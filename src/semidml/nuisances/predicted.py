@@ -37,6 +37,8 @@ class Setup:
     clipping: float
     calibration: str | None
     normalize: bool
+    #: The two samples' survey weights come from one column.
+    one_weight_scale: bool
     weights: Vector | None
     weights_bar: Vector | None
 
@@ -190,6 +192,11 @@ class Predicted:
     def target(self) -> Vector:
         """The target weight, with the user's ``weights``."""
         return self.times(self.t, self.setup.weights)
+
+    @property
+    def offset(self) -> tuple[Vector, ...]:
+        """Zero in every arm, until a step sets it."""
+        return (np.broadcast_to(0.0, len(self)),) * len(self.known)
 
     @property
     def h(self) -> Vector:

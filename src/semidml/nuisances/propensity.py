@@ -2,19 +2,23 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 import numpy as np
 from sklearn.isotonic import IsotonicRegression
 
-from semidml._typing import Index, Vector
+from semidml._typing import Index, Mask, Vector
 from semidml.learners.model import ChanceOfLevel, Classifier, Model
 from semidml.learners.parts import is_pretrained
 from semidml.nuisances.base import Examples, Nuisance, Training
+from semidml.nuisances.factors import Stage
 from semidml.nuisances.pool import Pool
-from semidml.nuisances.predicted import Predicted, Unavailable
+from semidml.nuisances.predicted import Predicted, Setup, Unavailable
 from semidml.scores import Rows
 
 Calibrator = Callable[[Vector], Vector]
+
+_NEARLY_ZERO = 1e-9  # keeps h / e from being 0 / 0 on a side that is not clipped
 
 
 @dataclass(eq=False)
@@ -23,6 +27,8 @@ class Propensity(Nuisance):
 
     seed = 2
     clip_text = "The propensity ml_m was clipped to [{low:g}, {high:g}]{for_arm}"
+    #: Whether both sides are clipped, or only one that the score divides by.
+    clips_like_doubleml: ClassVar[bool] = True
 
     arm: int = 1
     levels: tuple[Hashable, ...] = (0, 1)
@@ -33,12 +39,30 @@ class Propensity(Nuisance):
     @property
     def offset(self) -> int:
         """Only several have to be set apart."""
-        return 100 * self.arm * self.against_rest
+        return 100 * self.rank * self.against_rest
+
+    @property
+    def selected_by(self) -> Stage:
+        """It is fitted on every row whose treatment is seen."""
+        return Stage.LABELED
+
+    def limits(self, setup: Setup) -> tuple[float, float]:
+        """Return the range that it is clipped to."""
+        return super().limits(setup) if self.clips_like_doubleml else self._needed_limits(setup)
+
+    def _needed_limits(self, setup: Setup) -> tuple[float, float]:
+        """Clip a side only if a weight grows without bound there. For the ATT, a small e only makes a weight small."""
+        tiny = np.array([_NEARLY_ZERO])
+        explodes = [setup.score.tilt.of_arm(arm, tiny)[0] / _NEARLY_ZERO > 1 / setup.clipping for arm in (0, 1)]
+        low = setup.clipping if explodes[1] else 0.0
+        high = 1 - setup.clipping if explodes[0] and not self.against_rest else 1.0
+        return low, high
 
     def examples(self, pool: Pool) -> Examples:
         """Return the arms."""
         d = pool.seen.d
-        return Examples(pool.only_seen, np.ones(len(d), dtype=bool), ((d == self.arm).astype(int),))
+        labels = ((d == self.arm).astype(int),)
+        return Examples(pool.only_seen, np.ones(len(d), dtype=bool), labels, self.design_weight(pool.seen))
 
     def model(self, blank: Model, examples: Examples, rows: Index, fold: int) -> Model:
         """Read probabilities, by the treatment's levels."""
@@ -57,7 +81,7 @@ class Propensity(Nuisance):
         raw = self.raw(seen)
         for fold in range(seen.predictor.split.n_folds):
             own = pool.trains(fold) | (seen.setup.calibration == "pooled")
-            self.calibrators.append(_calibrator(raw[own], self.truth(seen)[own]))
+            self.calibrators.append(self._calibrator(seen, raw, own))
 
     def raw(self, rows: Predicted) -> Vector:
         """Return e(x) before calibration and clipping."""
@@ -69,11 +93,24 @@ class Propensity(Nuisance):
             raise Unavailable("The propensity is needed here, and ml_m is None. Pass a classifier.")
         if self.is_known:
             return self.raw(rows)
+        return _inside(rows.clip(self.name, self._calibrated(rows), *self.limits(rows.setup)))
+
+    def unclipped(self, rows: Predicted) -> Vector:
+        """Return e(x) with no clip on a side that the score does not divide by."""
+        if self.is_known or not self.clips_like_doubleml:
+            return rows.propensity
+        return _inside(np.clip(self._calibrated(rows), *self._needed_limits(rows.setup)))
+
+    def _calibrated(self, rows: Predicted) -> Vector:
         values = self.raw(rows).copy()
         for fold, calibrate in enumerate(self.calibrators):
             if (own := rows.fold == fold).any():
                 values[own] = calibrate(values[own])
-        return rows.clip(self.name, values, rows.setup.clipping, 1 - rows.setup.clipping)
+        return values
+
+    def _calibrator(self, seen: Predicted, values: Vector, own: Mask) -> Calibrator:
+        regression = IsotonicRegression(y_min=0.0, y_max=1.0, out_of_bounds="clip")
+        return regression.fit(values[own], self.truth(seen)[own], self.design_weight(seen)[own]).predict
 
     def chance(self, rows: Predicted, arm: int) -> Vector:
         """Return P(D = arm | x)."""
@@ -97,8 +134,8 @@ class Propensity(Nuisance):
             values[: len(d)] = trainer.inner_predictions(self, fold, d)
         if setup.calibration:
             own = pool.only_seen.trains(fold)
-            values = _calibrator(values[: len(d)][own], d[own])(values)
-        return np.clip(values, setup.clipping, 1 - setup.clipping)
+            values = self._calibrator(pool.seen, values[: len(d)], own)(values)
+        return _inside(np.clip(values, *self.limits(setup)))
 
     def stored(self, predicted: Predicted, rows: Rows) -> Vector:
         """Return the refined propensity."""
@@ -109,5 +146,5 @@ class Propensity(Nuisance):
         return np.where(np.isnan(predicted.d), np.nan, predicted.d == self.arm)
 
 
-def _calibrator(values: Vector, d: Vector) -> Calibrator:
-    return IsotonicRegression(y_min=0.0, y_max=1.0, out_of_bounds="clip").fit(values, d).predict
+def _inside(values: Vector) -> Vector:
+    return np.where(values == 0, _NEARLY_ZERO, np.where(values == 1, 1 - _NEARLY_ZERO, values))

@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.frozen import FrozenEstimator
 
 from semidml._typing import Index, Vector
-from semidml.learners.model import Metadata, Model, Odds, Weights
+from semidml.learners.model import Model, Odds, Weights
 from semidml.learners.parts import has_method
 from semidml.nuisances.base import Examples, Nuisance
 from semidml.nuisances.pool import Pool
@@ -28,12 +28,8 @@ class RatioExamples(Examples):
 
     @classmethod
     def of(cls, pool: Pool, source: Vector, target: Vector) -> "RatioExamples":
-        """Use every row that has either weight."""
-        return cls(pool, (source > 0) | (target > 0), (source, target), (source, target))
-
-    def metadata(self, rows: Index) -> Metadata:
-        """Return the clusters. Source and target hold the survey weights already."""
-        return replace(super().metadata(rows), weights=None)
+        """Use every row that has either weight. Those hold the design weights already."""
+        return cls(pool, (source > 0) | (target > 0), (source, target), weights=None, sizes=(source, target))
 
     def scaled(self, factor: Vector) -> "RatioExamples":
         """Multiply source and target alike, which leaves the solution as it is."""

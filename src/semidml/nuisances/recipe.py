@@ -1,12 +1,13 @@
 """A fit's nuisances, and how they make the columns of ``Rows``."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 from semidml._typing import Vector
 from semidml.nuisances.base import Nuisance
 from semidml.nuisances.defaults import DefaultOutcomes
+from semidml.nuisances.factors import KnownFactors
 from semidml.nuisances.imputation import Imputation
 from semidml.nuisances.joint import ArmWeight
 from semidml.nuisances.labeling import Labeling
@@ -43,7 +44,21 @@ class Nuisances:
 
     def column(self, name: str, rows: Predicted) -> Any:
         """Return a column of ``Rows``."""
-        return {"y": self._y, "mu": self._mu, "propensity": self._propensity, "w": self._w, "a": self._a}[name](rows)
+        columns: dict[str, Callable[[Predicted], Any]] = {
+            "y": self._y,
+            "mu": self._mu,
+            "propensity": self._propensity,
+            "_unclipped": self.propensity.unclipped,
+            "w": self._w,
+            "a": self._a,
+            "known": self._known,
+        }
+        return columns[name](rows)
+
+    @property
+    def known_factors(self) -> KnownFactors:
+        """The factors of the weights that the design fixes."""
+        return self.labeling.known_factors
 
     def _y(self, rows: Predicted) -> Vector:
         if self.imputation is None or not rows.block.seen:
@@ -63,3 +78,6 @@ class Nuisances:
 
     def _a(self, rows: Predicted) -> tuple[Vector, ...]:
         return tuple(rows.times(each.values(rows), rows.setup.weights_bar) for each in self.representers)
+
+    def _known(self, rows: Predicted) -> tuple[Vector, ...]:
+        return tuple(each.known(rows) for each in self.representers)

@@ -7,6 +7,7 @@ import numpy as np
 
 from semidml._typing import Mask, Vector
 from semidml.nuisances.base import Examples, Training
+from semidml.nuisances.factors import Stage
 from semidml.nuisances.labeling import Labeling
 from semidml.nuisances.pool import Pool
 from semidml.nuisances.predicted import Predicted
@@ -17,16 +18,12 @@ from semidml.riesz.losses import held_out_loss
 from semidml.scores import Rows
 
 
-def untilted_examples(pool: Pool, source: Vector) -> RatioExamples:
-    """Return the ATE's problem for an arm's rows."""
-    # A labeled row stands at least for itself. Taking that out gives the paper's KL-Riesz.
-    floor = pool.seen.setup.design.target(seen=True)
-    return replace(RatioExamples.of(pool, source, pool.join(lambda rows: rows.t) - floor * source), floor=floor)
-
-
 @dataclass(eq=False, kw_only=True)
 class Representer(Ratio):
-    """With a learner, the arm's labeled rows are the source and t h the target. Without, a_d = w h / (e_d r_d)."""
+    """With a learner, the arm's labeled rows are the source and t h the target. Without, a_d = w h / (e_d r_d).
+
+    A learner fits only what the known factors leave: they weight its source, and multiply its weights.
+    """
 
     seed = 7
     clip_text = "The {arm} arm's Riesz weight was clipped at the weight of the whole target"
@@ -37,6 +34,17 @@ class Representer(Ratio):
     response: Response | None = field(repr=False)
     #: DoubleML normalises through the arm's chance, by this factor.
     chance_scale: float = 1.0
+
+    @property
+    def selected_by(self) -> Stage:
+        """The last stage that has a factor in it. Given weights are whole, and have none."""
+        if self.given:
+            return Stage.SAMPLED
+        return Stage.ASSIGNED if self.response is None else Stage.OBSERVED
+
+    def known(self, rows: Predicted) -> Vector:
+        """Return the part of a_d that the design fixes, over its usual value."""
+        return self.known_factors.of_arm(rows, self.arm, self.selected_by)
 
     def own(self, seen: Predicted) -> Mask:
         """Tell which seen rows carry the arm's weight."""
@@ -57,14 +65,24 @@ class Representer(Ratio):
 
     def _examples(self, pool: Pool, h: Vector) -> RatioExamples:
         seen = pool.seen
-        setup = seen.setup
-        source = pad(seen.survey * self.own(seen), pool)
-        if setup.score.tilt.constant:
-            return untilted_examples(pool, source)
+        if seen.setup.score.tilt.constant:
+            return self._untilted_examples(pool)
         t = pool.join(lambda rows: rows.t)
         # These sizes owe nothing to the treatments, so no fold learns of its own through them.
-        examples = RatioExamples.of(pool, source, t * h)
+        examples = RatioExamples.of(pool, self._source(pool), t * h)
         return replace(examples, usable=examples.usable | pool.is_seen, sizes=(pad(seen.survey, pool), t))
+
+    def _source(self, pool: Pool) -> Vector:
+        return pad(self.design_weight(pool.seen) * self.own(pool.seen), pool)
+
+    def _untilted_examples(self, pool: Pool) -> RatioExamples:
+        """Return the ATE's problem."""
+        source = self._source(pool)
+        # A labeled row stands at least for itself. Taking that out gives the paper's KL-Riesz. What a known factor
+        # leaves of a weight has no such floor.
+        is_whole = not self.known_factors.varying(self.selected_by, self.arm)
+        floor = pool.seen.setup.design.target(seen=True) if is_whole else 0.0
+        return replace(RatioExamples.of(pool, source, pool.join(lambda rows: rows.t) - floor * source), floor=floor)
 
     def settle(self, trainer: Training) -> None:
         """Apply ``normalize_ipw``."""
@@ -83,22 +101,26 @@ class Representer(Ratio):
         n = seen.setup.design.n
         if seen.block.has_lost_outcomes:
             return n * mass() / (seen.survey * self.inverse(seen, w))[own].sum(), 1.0
-        return 1.0, (seen.survey * w / self.propensity.chance(seen, self.arm))[own].sum() / n
+        return 1.0, (seen.survey * w / self._chance(seen))[own].sum() / n
 
     def inverse(self, rows: Predicted, w: Vector | float, chance_scale: float = 1.0) -> Vector:
         """Return w h / (e_d r_d)."""
-        chance = self.propensity.chance(rows, self.arm) * chance_scale
+        chance = self._chance(rows) * chance_scale
         h = rows.setup.score.tilt.of_arm(self.arm, chance)
         if self.labeling.exists:
             h = np.maximum(h, 0)  # a normalised chance can pass 1
         return w * (1.0 if self.response is None else self.response.weight(rows)) * h / chance
+
+    def _chance(self, rows: Predicted) -> Vector:
+        known = self.known_factors.at(Stage.ASSIGNED, self.arm)
+        return self.propensity.chance(rows, self.arm) if known is None else known.chance(rows)
 
     def values(self, rows: Predicted) -> Vector:
         """Return a_d. No row may outweigh the whole target."""
         if not self.exists:
             return self.inverse(rows, self.labeling.weight(rows), self.chance_scale) * self.scale
         n = rows.setup.design.n
-        return rows.clip(self.name, self.ratio(rows), -n, n)
+        return self.known(rows) * rows.clip(self.name, self.ratio(rows), -n, n)
 
     def stored(self, predicted: Predicted, rows: Rows) -> Vector:
         """Return the refined weights without the user's ``weights``, which a fit on these predictions applies again."""
@@ -110,4 +132,5 @@ class Representer(Ratio):
         examples = self.examples(pool)
         assert isinstance(examples, RatioExamples)
         source, target = examples.labels
-        return held_out_loss(pool.join(self.values), source, target + examples.floor * source)
+        fitted = pool.join(self.values) / pool.join(self.known)
+        return held_out_loss(fitted, source, target + examples.floor * source)

@@ -9,11 +9,11 @@ from semidml._typing import Index, Vector
 from semidml.learners.forms import Form
 from semidml.learners.model import Model, NoWeights
 from semidml.nuisances.base import Examples, Training
-from semidml.nuisances.known import KnownValues
+from semidml.nuisances.factors import Stage
 from semidml.nuisances.pool import Pool
 from semidml.nuisances.predicted import Predicted
 from semidml.nuisances.ratio import Ratio, RatioExamples
-from semidml.scores import Rows
+from semidml.scores.rows import Rows, own_arm
 
 
 @dataclass(eq=False)
@@ -25,16 +25,17 @@ class Response(Ratio):
 
     share: float = 1.0
 
+    @property
+    def selected_by(self) -> Stage:
+        """It is fitted on the arm's rows."""
+        return Stage.ASSIGNED
+
     def examples(self, pool: Pool) -> Examples:
         """Return the arm's rows, with and without an outcome."""
         block = pool.seen.block
-        labeled = block.in_arm(self.arm)
-        lost = (block.d == self.arm) & ~labeled
-        # A few drop-outs need not spread evenly over the folds.
-        return replace(
-            RatioExamples.of(self.inputs(pool.only_seen), pool.seen.survey * labeled, pool.seen.survey * lost),
-            sizes=None,
-        )
+        counts = self.design_weight(pool.seen) * (block.d == self.arm)
+        examples = RatioExamples.of(self.inputs(pool.only_seen), counts * ~block.lost, counts * block.lost)
+        return replace(examples, sizes=None)  # a few drop-outs need not spread evenly over the folds
 
     def model(self, blank: Model, examples: Examples, rows: Index, fold: int) -> Model:
         """Fit nothing in a fold that holds all of the drop-outs out."""
@@ -52,14 +53,16 @@ class Response(Ratio):
         """Return 1 / r."""
         if not self.exists:
             return 1.0
-        if isinstance(self.given, KnownValues):
-            return 1 / np.nan_to_num(self.given(rows.block, (rows.d == self.arm) | (not rows.block.seen)), nan=1.0)
+        if known := self.known_factors.at(Stage.OBSERVED, self.arm):
+            return 1 / known.chance(rows)
         # Where outcomes are bought for a few rows, a fixed floor would be wrong.
         floor = rows.setup.clipping * (self.share if self.proxies else 1.0)
         return rows.clip(self.name, 1 + self.ratio(rows), 1.0, 1 / floor)
 
     def stored(self, predicted: Predicted, rows: Rows) -> Vector:
         """Return r. With proxies it has no value on unlabeled rows."""
+        if known := self.known_factors.at(Stage.OBSERVED, self.arm):
+            return known.stated(predicted)
         if self.proxies and not predicted.block.seen:
             return np.full(len(predicted), np.nan)
         return np.ones(len(predicted)) / self.weight(predicted)
@@ -67,3 +70,8 @@ class Response(Ratio):
     def truth(self, predicted: Predicted) -> Vector:
         """Return R within the arm."""
         return np.where(predicted.d == self.arm, ~np.isnan(predicted.block.y), np.nan)
+
+
+def response_weight(responses: list[Response], seen: Predicted) -> Vector:
+    """Return 1 / r in each seen row's own arm."""
+    return own_arm(seen.d, [each.weight(seen) for each in responses])

@@ -1,122 +1,28 @@
 """The balance step: take out what the outcome model's residuals still owe to the covariates."""
 
-from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from semidml._typing import Index, Matrix, Vector
+from semidml._typing import Matrix, Vector
 from semidml.learners.threads import one_thread
 from semidml.nuisances.imputation import Filling
+from semidml.refine.calibration import ArmBalance
 from semidml.refine.context import Context
-from semidml.scores.rows import Later, Rows
-from semidml.stacks.features import Features
-
-_CAP = 0.25  # of n rows' total weight, over the root of n
-_MOST_LEVERAGE = 0.8
-
-
-@dataclass(frozen=True)
-class ArmBalance:
-    """One arm's weighted ridge regression of residuals on features, and the calibration of weights that equals it."""
-
-    cap: float
-    coef: Vector
-    tilt: Vector
-    #: For each row of the fit, the fitted value without that row or its cluster.
-    held_out: Vector
-
-    @classmethod
-    def of(
-        cls,
-        phi: Matrix,
-        residual: Vector,
-        a: Vector,
-        wanted: Vector,
-        ridge: Vector,
-        groups: Index | None,
-        survey: Vector | float = 1.0,
-    ) -> "ArmBalance":
-        """Fit it. ``wanted`` holds the target's sums of the features, and ``ridge`` penalties in rows."""
-        # Survey weights may follow the outcome, so they are never levelled off.
-        cap = _CAP * np.abs(a).sum() / np.sqrt(np.count_nonzero(a))
-        start = survey * _damped(a, cap)
-        weights = np.abs(start)
-        one_row = weights @ weights / weights.sum()
-        gram = (phi.T * weights) @ phi + np.diag(one_row * ridge)
-        inverse = np.linalg.inv(gram)
-        coef = inverse @ ((weights * residual) @ phi)
-        tilt = inverse @ (wanted - start @ phi)
-        left = residual - phi @ coef
-        if groups is None:
-            leverage = weights * np.einsum("ij,ij->i", phi @ inverse, phi)
-            held_out = left / (1 - np.minimum(leverage, _MOST_LEVERAGE))
-        else:
-            held_out = _without_cluster(phi, left, weights, gram, groups)
-        # Held-out residuals have the right spread. Their weighted sum is kept, so the estimate stays the regression's.
-        calibrated = start + weights * (phi @ tilt)
-        held_out -= (calibrated @ held_out - start @ left) / calibrated.sum()
-        return cls(cap, coef, tilt, residual - held_out)
-
-    def calibrated(self, a: Vector, phi: Matrix) -> Vector:
-        """Return weights that balance the features."""
-        start = _damped(a, self.cap)
-        return start + np.abs(start) * (phi @ self.tilt)
-
-
-def _damped(a: Vector, cap: float) -> Vector:
-    """Level the weights off smoothly. Calibration gives back what that takes from the features."""
-    return a / np.sqrt(1 + (a / cap) ** 2)
-
-
-def _without_cluster(phi: Matrix, left: Vector, weights: Vector, gram: Matrix, groups: Index) -> Vector:
-    """Return each row's residual from the fit without its cluster."""
-    held_out = left.copy()
-    order = np.argsort(groups, kind="stable")
-    inverse = np.linalg.inv(gram)
-    for own in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
-        weighted = phi[own].T * weights[own]
-        if len(own) <= len(gram):  # the smaller of two equal systems
-            held_out[own] = np.linalg.solve(np.eye(len(own)) - phi[own] @ inverse @ weighted, left[own])
-        else:
-            held_out[own] += phi[own] @ np.linalg.solve(gram - weighted @ phi[own], weighted @ left[own])
-    return held_out
-
-
-def _rebalanced(filling: Filling, rows: Rows, groups: Index | None, search_rows: int) -> Vector:
-    """Fill lost outcomes in again, after the same step for g: an arm's labeled rows must balance all of its rows."""
-    guess = np.nan_to_num(filling.imputed)[:, None]
-    features = Features(filling.x, filling.observed, rows.d, guess, groups, search_rows)
-    phi = features(filling.x, guess)
-    filled = filling.imputed.copy()
-    for arm, a in enumerate(rows.a):
-        inside = rows.d == arm
-        own = inside & ~np.isnan(filling.observed)
-        carried = rows.survey * np.abs(a)
-        residual = (filling.observed - filling.imputed)[own]
-        weight = filling.weight[own]
-        fit = ArmBalance.of(
-            phi[own],
-            residual,
-            weight,
-            carried[inside] @ phi[inside],
-            features.ridge,
-            None if groups is None else groups[own],
-            carried[own],
-        )
-        filled[inside] += phi[inside] @ fit.coef
-        filled[own] = filling.imputed[own] + fit.held_out + fit.calibrated(weight, phi[own]) * (residual - fit.held_out)
-    return filled
+from semidml.scores.rows import Later, Rows, design_weight
+from semidml.stacks.features import STRATUM_PENALTY, Features, stratum_features, unexplained
 
 
 class Balance(BaseEstimator):
     """Regress each arm's out-of-fold residuals on features of the covariates, and add the fit to its regression.
 
     The features are the predicted outcomes, the covariates, and a few bends, jumps and products that the outcome
-    shows. The regression is weighted by the arm's residual weights, with the very largest levelled off, and has a
-    ridge. That equals calibrating the weights until the features balance. The standard error uses the calibrated
-    weights, and residuals from fits that left their row, or its cluster, out.
+    shows, and the strata of a known ``ml_m``. The regression is weighted by the arm's residual weights, and has a
+    ridge. The very largest fitted weights are capped; survey weights and known probabilities never are. That equals
+    calibrating the weights until the features balance. The standard error uses the calibrated weights, and residuals
+    from fits that left their row, or its cluster, out.
 
     Parameters
     ----------
@@ -130,60 +36,104 @@ class Balance(BaseEstimator):
     @one_thread()
     def fit(self, context: Context) -> "Balance":
         """Fit each arm's regression."""
+        fit = context._fit
         rows = context.rows
         groups = context.groups
+        strata = stratum_features(fit.nuisances.known_factors.assignment(fit.seen))
+        self._position = rows.position
+        self._user_weights = fit.setup.weights_bar
         self._filled = None
-        if (filling := context._filling) is not None:
-            self._filled = _rebalanced(filling, rows, groups, self.search_rows)
+        if (filling := fit.filling) is not None:
+            self._filled = self._refilled(filling, context, strata)
             rows = rows.replace(y=self._filled)
-        self.features_ = Features(rows.x, rows.y, rows.d, np.column_stack(rows.mu), groups, self.search_rows)
-        phi = self._phi(rows)
+        self.features_ = self._features(context, rows.x, rows.y, np.column_stack(rows.mu), design_weight(rows))
+        phi = self._covariate_features(rows)
         wanted = context.score.mass(rows) @ phi
         if len(sample := context.sample):
-            wanted += context.score.mass(sample) @ self._phi(sample)
+            wanted += context.score.mass(sample) @ self._covariate_features(sample)
+        self._strata = strata
+        if strata.size:
+            # Unlabeled rows have no stratum. They fix what the covariates say of it, and the seen rows the rest.
+            stands_for = context.score._seen_mass(rows)
+            self._strata = unexplained(strata, phi, stands_for, self.features_.ridge)
+            wanted = np.append(wanted, stands_for @ self._strata)
+            phi = np.hstack([phi, self._strata])
+        ridge = _with_strata(self.features_.ridge, strata)
         residual = rows.residual
         self._arms = []
-        self._position = rows.position
         self._held_out = np.full(len(rows), np.nan)
-        for arm, a in enumerate(rows.a):
+        for arm, (a, known) in enumerate(self._parts(rows)):
             own = rows.in_arm(arm)
-            fit = ArmBalance.of(
-                phi[own],
-                residual[own],
-                a[own],
-                wanted,
-                self.features_.ridge,
-                None if groups is None else groups[own],
-                rows.survey[own],
-            )
-            self._arms.append(fit)
-            self._held_out[own] = fit.held_out
+            fixed = (rows.survey * known)[own]
+            own_groups = None if groups is None else groups[own]
+            self._arms.append(ArmBalance.of(phi[own], residual[own], a[own], wanted, ridge, own_groups, fixed))
+            self._held_out[own] = self._arms[-1].held_out
         return self
 
-    def _phi(self, rows: Rows) -> Matrix:
+    def _features(self, context: Context, x: Matrix, y: Vector, mu: Matrix, weights: Vector) -> Features:
+        return Features(x, y, context._fit.table.arm_ranks, mu, weights, context.groups, self.search_rows)
+
+    def _refilled(self, filling: Filling, context: Context, strata: Matrix) -> Vector:
+        """Fill lost outcomes in again, after the same step for g: an arm's labeled rows must balance all its rows."""
+        rows = context.rows
+        groups = context.groups
+        guess = np.nan_to_num(filling.imputed)[:, None]
+        features = self._features(context, filling.x, filling.observed, guess, design_weight(rows) * filling.known)
+        phi = np.hstack([features(filling.x, guess), strata])
+        ridge = _with_strata(features.ridge, strata)
+        filled = filling.imputed.copy()
+        for arm, a in enumerate(rows.a):
+            inside = rows.d == arm
+            own = inside & ~np.isnan(filling.observed)
+            carried = rows.survey * np.abs(a)
+            residual = (filling.observed - filling.imputed)[own]
+            known = filling.known[own]
+            fitted = filling.weight[own] / known
+            wanted = carried[inside] @ phi[inside]
+            own_groups = None if groups is None else groups[own]
+            fit = ArmBalance.of(phi[own], residual, fitted, wanted, ridge, own_groups, carried[own] * known)
+            weight = known * fit.calibrated(fitted, phi[own])
+            filled[inside] += phi[inside] @ fit.coef
+            filled[own] = filling.imputed[own] + fit.held_out + weight * (residual - fit.held_out)
+        return filled
+
+    def _parts(self, rows: Rows) -> list[tuple[Vector, Vector]]:
+        """Split each arm's weights into a fitted part, and one that the design and the user's ``weights`` fix."""
+        users = np.ones(len(rows)) if self._user_weights is None else self._user_weights[rows.position]
+        fixed = [known * np.where(users > 0, users, 1.0) for known in rows.known]
+        return [(a / known, known) for a, known in zip(rows.a, fixed, strict=True)]
+
+    def _covariate_features(self, rows: Rows) -> Matrix:
         return self.features_(rows.x, np.column_stack(rows.mu))
+
+    def _on_seen(self, values: Vector, rows: Rows, elsewhere: float) -> Vector:
+        """Look up what the fit kept for each seen row."""
+        found = np.full((len(rows), *values.shape[1:]), elsewhere)
+        found[rows.seen] = values[np.searchsorted(self._position, rows.position[rows.seen])]
+        return found
 
     def transform(self, rows: Rows) -> Rows:
         """Move the regressions, and calibrate the weights."""
-        shifts = self.features_.times(
-            rows.x, np.column_stack(rows.mu), np.column_stack([fit.coef for fit in self._arms])
-        )
-        if (labeled := rows.labeled).any():
-            place = np.searchsorted(self._position, rows.position[labeled])
-            shifts[labeled, rows.d[labeled].astype(int)] = self._held_out[place]
-        mu = [before + shift for before, shift in zip(rows.mu, shifts.T, strict=True)]
-        moved = rows.replace(mu=mu, a=Later(partial(self._weights, rows)))
-        return moved if self._filled is None else moved.replace(y=Later(partial(self._outcomes, rows)))
-
-    def _outcomes(self, rows: Rows) -> Vector:
-        assert self._filled is not None
-        y = rows.y.copy()
-        y[rows.seen] = self._filled[np.searchsorted(self._position, rows.position[rows.seen])]
-        return y
+        of_covariates, of_strata = np.split(np.transpose([fit.coef for fit in self._arms]), [len(self.features_.ridge)])
+        shifts = self.features_.times(rows.x, np.column_stack(rows.mu), of_covariates)
+        changed: dict[str, Any] = {"a": Later(partial(self._weights, rows)), "inflation": 1.0}
+        if rows.seen.any():
+            offsets = self._on_seen(self._strata, rows, 0.0) @ of_strata
+            own = np.flatnonzero(rows.labeled), rows.d[rows.labeled].astype(int)
+            shifts[own] = self._on_seen(self._held_out, rows, np.nan)[rows.labeled] - offsets[own]
+            changed["offset"] = Later(partial(tuple, offsets.T + rows.offset))
+            if self._filled is not None:
+                changed["y"] = Later(partial(self._on_seen, self._filled, rows, np.nan))
+        return rows.replace(mu=[before + shift for before, shift in zip(rows.mu, shifts.T, strict=True)], **changed)
 
     def _weights(self, rows: Rows) -> tuple[Vector, ...]:
-        phi = self._phi(rows)
-        return tuple(fit.calibrated(a, phi) for fit, a in zip(self._arms, rows.a, strict=True))
+        phi = np.hstack([self._covariate_features(rows), self._on_seen(self._strata, rows, 0.0)])
+        parts = zip(self._arms, self._parts(rows), strict=True)
+        return tuple(known * fit.calibrated(a, phi) for fit, (a, known) in parts)
+
+
+def _with_strata(ridge: Vector, strata: Matrix) -> Vector:
+    return np.append(ridge, np.full(strata.shape[1], STRATUM_PENALTY))
 
 
 def is_balance(step: object) -> bool:

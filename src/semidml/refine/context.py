@@ -44,7 +44,6 @@ class Context:
         self._lookup = lookup
         self.rows = fit.rows()
         self.groups = fit.pool.only_seen.groups
-        self._filling = fit.filling
         self.observed = fit.table.seen.y
         self.score = fit.score
         self.n_folds = fit.split.n_folds
@@ -118,7 +117,7 @@ class Context:
         Returns
         -------
         callable
-            Maps ``Rows`` to their weights. Use it on rows of that fold.
+            Maps ``Rows`` to their weights, ``known`` included. Use it on rows of that fold.
         """
         if isinstance(learner, str):
             assert self._lookup is not None

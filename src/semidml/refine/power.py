@@ -1,14 +1,16 @@
 """Power tuning: trust the outcome model's effects only as far as they help."""
 
 from functools import partial
+from itertools import combinations
 
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from semidml._typing import Vector
+from semidml._typing import Matrix, Vector
 from semidml.refine.context import Context
 from semidml.scores import Rows, Score
-from semidml.scores.score import main_contrast
+from semidml.scores.sampling import Moments
+from semidml.scores.score import Contrast, contrast_of, main_contrast
 
 # Above 1 undoes a learner's shrinkage. The grid holds 0 exactly, which the guarantee rests on.
 _GRID = np.arange(2001) / 1000
@@ -19,7 +21,8 @@ class PowerTuning(BaseEstimator):
 
     With ``same_population=True``, lambda minimises the estimated variance. Since 0 gives labeled-only
     AIPW, the standard error is never above AIPW's. With a fitted w, lambda is the slope of the labeled
-    rows' AIPW signal on the predicted effect, weighted by w squared.
+    rows' AIPW signal on the predicted effect, weighted by w squared. With several arms, one lambda serves
+    all pairs of them together.
 
     Attributes
     ----------
@@ -29,21 +32,13 @@ class PowerTuning(BaseEstimator):
 
     def fit(self, context: Context) -> "PowerTuning":
         """Choose lambda."""
-        rows = context.rows
-        score = context.score
-        tau = np.dot(main_contrast(len(rows.mu)), rows.mu)
-        guess = float(tau.mean())
-        moments = context.moments(partial(_both_ends, score, guess))
-        if context.same_population:
-            errors = np.array([moments.ratio([1 - k, 0, k, 0], [0, 1 - k, 0, k])[1] for k in _GRID])
-            # Where lambda makes no difference, keep the paper's estimator.
-            self.lambda_ = 1.0 if np.ptp(errors) <= 1e-12 * errors[0] else float(_GRID[np.nanargmin(errors)])
-            return self
-        effect = guess + moments.ratio([0, 0, 1, 0], [0, 0, 0, 1])[0]
-        signal = _both_ends(score, effect, rows)[0]
-        predicted = rows.survey * rows.w * score.h(rows) * (tau - effect)
-        slope = signal @ predicted / (predicted @ predicted) if predicted.any() else 1.0
-        self.lambda_ = float(np.clip(slope, _GRID[0], _GRID[-1]))
+        n_arms = len(context.rows.mu)
+        pairs = [contrast_of(n_arms, arm, base) for base, arm in combinations(range(n_arms), 2)]
+        contrasts = pairs or [main_contrast(n_arms)]
+        guesses = [float(np.dot(contrast, context.rows.mu).mean()) for contrast in contrasts]
+        moments = context.moments(partial(_both_ends, context.score, contrasts, guesses))
+        choose = _least_variance if context.same_population else partial(_slope, context, contrasts, guesses)
+        self.lambda_ = choose(moments)
         return self
 
     def transform(self, rows: Rows) -> Rows:
@@ -51,10 +46,36 @@ class PowerTuning(BaseEstimator):
         return rows.replace(power=self.lambda_)
 
 
-def _both_ends(score: Score, effect: float, rows: Rows) -> list[Vector]:
-    """Return the score at ``effect`` and the mass, for lambda 0 and 1. Both are linear in lambda."""
+def _both_ends(score: Score, contrasts: list[Contrast], effects: list[float], rows: Rows) -> list[Vector]:
+    """Return four columns for each contrast: the score at its effect and the mass, for lambda 0 and for 1.
+
+    Both are linear in lambda.
+    """
     return [
         column
+        for contrast, effect in zip(contrasts, effects, strict=True)
         for power in (0.0, 1.0)
-        for column in score.around(rows.replace(power=power), main_contrast(len(rows.mu)), effect)
+        for column in score.around(rows.replace(power=power), contrast, effect)
     ]
+
+
+def _ratios(moments: Moments, power: float) -> Matrix:
+    """Return a line for each contrast: its distance from the guess at some lambda, and its standard error."""
+    signal, mass = [1 - power, 0, power, 0], [0, 1 - power, 0, power]
+    each = np.eye(len(moments.mean) // len(signal))
+    return np.array([moments.ratio(np.outer(one, signal).ravel(), np.outer(one, mass).ravel()) for one in each])
+
+
+def _least_variance(moments: Moments) -> float:
+    errors = np.array([np.linalg.norm(_ratios(moments, power)[:, 1]) for power in _GRID])
+    # Where lambda makes no difference, keep the paper's estimator.
+    return 1.0 if np.ptp(errors) <= 1e-12 * errors[0] else float(_GRID[np.nanargmin(errors)])
+
+
+def _slope(context: Context, contrasts: list[Contrast], guesses: list[float], moments: Moments) -> float:
+    rows = context.rows
+    effects = guesses + _ratios(moments, 1.0)[:, 0]
+    signals = np.array(_both_ends(context.score, contrasts, effects.tolist(), rows)[::4])
+    predicted = context.score._seen_mass(rows) * (np.dot(contrasts, rows.mu) - effects[:, None])
+    slope = np.vdot(signals, predicted) / np.vdot(predicted, predicted) if predicted.any() else 1.0
+    return float(np.clip(slope, _GRID[0], _GRID[-1]))

@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator
 from semidml._typing import Matrix, Vector
 from semidml.exceptions import ConvergenceWarning, OverlapWarning, warn
 from semidml.refine.context import Context
-from semidml.scores import Rows
+from semidml.scores.rows import Rows, fitted_weights
 
 _MARGIN = 1e-6  # keeps the logit of a prediction at a bound finite
 _UNDERSTATED = 1.5
@@ -18,6 +18,9 @@ _UNDERSTATED = 1.5
 
 class TMLE(BaseEstimator):
     """Move the outcome regressions along the representer until the weighted residuals sum to zero.
+
+    Known probabilities weight the update, as survey weights do, and only the fitted part of the representer gives its
+    direction. So a known probability is read on the labeled rows alone.
 
     Parameters
     ----------
@@ -72,7 +75,8 @@ class TMLE(BaseEstimator):
         def imbalance(epsilon: float) -> float:
             return float(alpha @ self._moved(rows, epsilon * direction).residual)
 
-        linear = imbalance(0.0) / float(alpha @ rows.replace(survey=1.0).signed_weight(tuple(direction)))
+        along = rows.replace(a=fitted_weights(rows), survey=1.0).signed_weight(tuple(direction))
+        linear = imbalance(0.0) / float(alpha @ along)
         if self.bounds_ is None or linear == 0:
             return linear
         # The imbalance falls as epsilon grows, so widen the bracket until its sign turns.
@@ -107,10 +111,10 @@ class TMLE(BaseEstimator):
     def _slopes(self, rows: Rows) -> Matrix:
         """Return how fast each regression moves with its step."""
         if self.bounds_ is None:
-            return np.array(rows.a)
+            return fitted_weights(rows)
         low, high = self.bounds_
         share = np.clip((np.array(self.transform(rows).mu) - low) / (high - low), _MARGIN, 1 - _MARGIN)
-        return np.array(rows.a) * share * (1 - share)
+        return fitted_weights(rows) * share * (1 - share)
 
     def _resolve_bounds(self, y: Vector) -> tuple[float, float] | None:
         if self.bounds is None or (isinstance(self.bounds, str) and self.bounds == "auto"):
@@ -131,7 +135,7 @@ class TMLE(BaseEstimator):
             return low + width * expit(logit(np.clip((mean - low) / width, _MARGIN, 1 - _MARGIN)) + shift)
 
         return rows.replace(
-            mu=[move(mu, epsilon * a) for mu, a, epsilon in zip(rows.mu, rows.a, epsilons, strict=True)]
+            mu=[move(mu, epsilon * a) for mu, a, epsilon in zip(rows.mu, fitted_weights(rows), epsilons, strict=True)]
         )
 
     def transform(self, rows: Rows) -> Rows:

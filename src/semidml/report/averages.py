@@ -7,10 +7,12 @@ import numpy as np
 from semidml._typing import Vector
 from semidml.crossfit.result import FitResult
 from semidml.inference.estimate import Estimate
+from semidml.nuisances.factors import Stage
 from semidml.nuisances.predicted import Transform
 from semidml.refine.balance import Balance, is_balance
 from semidml.refine.context import refine
 from semidml.scores import Rows, Score
+from semidml.scores.rows import unclipped
 from semidml.scores.sampling import Moments
 from semidml.scores.score import Contrast
 
@@ -64,7 +66,7 @@ def _moments(estimate: Estimate) -> Moments:
         aipw,
         _without_proxies(fit),
     )
-    return fit.unrefined.moments(columns)
+    return fit.unrefined.moments(columns, fit.inflation)
 
 
 @dataclass(frozen=True)
@@ -84,8 +86,9 @@ class _Columns:
         stages = [raw]
         for transform in self.transforms:
             stages.append(stages[-1].replace(**transform(stages[-1])))
-        rows = stages[self.n_own]
-        tilted = raw.target * self.score.h(raw)
+        rows = stages[self.n_own].replace(inflation=raw.inflation)
+        balanced = rows if self.n_own == len(self.transforms) else stages[-1]
+        tilted = raw.target * self.score.h(unclipped(raw))
         psi, mass = self.score.around(rows, self.contrast, self.ratio)
         deviation = self.score.h(rows) * (np.dot(self.contrast, rows.mu) - self.ratio)
         averaging = rows.power * rows.target * deviation
@@ -93,7 +96,7 @@ class _Columns:
             tilted * (np.dot(self.contrast, raw.mu) - self.ratio),
             tilted,
             *(self.aipw if raw.seen.any() else np.zeros((2, len(raw)))),
-            *self.score.around(stages[-1], self.contrast, self.ratio),
+            *self.score.around(balanced, self.contrast, self.ratio),
             *self.score.around(rows.replace(y=self.plain_y) if raw.seen.any() else rows, self.contrast, self.ratio),
             psi - averaging,
             averaging * rows.seen,
@@ -108,12 +111,21 @@ def _without_proxies(fit: FitResult) -> Vector:
     return rows.y if fit.filling is None else fit.filling.filled(rows.y - rows.residual)
 
 
+def keeps_label_weights(fit: FitResult) -> bool:
+    """Tell whether the design labeled some rows more often. Like survey weights, any analysis must then undo that."""
+    return bool(fit.nuisances.known_factors.varying(Stage.LABELED))
+
+
 def labeled_only(fit: FitResult) -> Rows:
-    """Return the seen rows as AIPW takes them: standing for themselves alone."""
+    """Return the seen rows as AIPW takes them: standing for themselves alone, unless ``keeps_label_weights``."""
     seen = fit.seen
     setup = fit.setup
     nuisances = fit.nuisances
-    w = np.full(len(seen), 1 / fit.design.labeled_share)
+    w = (
+        nuisances.labeling.weight(seen)
+        if keeps_label_weights(fit)
+        else np.full(len(seen), 1 / fit.design.labeled_share)
+    )
     weights = []
     for each in nuisances.representers:
         if not each.propensity.exists or (setup.same_population and each.exists):

@@ -12,9 +12,12 @@ from semidml.data.codes import missing_codes
 from semidml.data.table import MISSED_ROWS
 from semidml.inference.estimate import Estimate
 from semidml.inference.result import Result
+from semidml.learners.metadata import takes_weights
 from semidml.learners.parts import is_pretrained
 from semidml.nuisances.base import External, Nuisance
+from semidml.nuisances.factors import of_design
 from semidml.nuisances.known import KnownValues
+from semidml.nuisances.labeling import Labeling
 from semidml.nuisances.predicted import Predicted, Unavailable
 from semidml.refine.balance import is_balance
 from semidml.report.gaps import separating_covariates, shifted_covariates
@@ -86,7 +89,7 @@ def support(fit: FitResult, arms: list[Arm], known: set[Hashable]) -> Iterator[F
     for arm in arms:
         own = fit.seen.x[arm.own]
         for j in np.flatnonzero((own == own[0]).all(axis=0)):
-            share = arm.mass @ (np.abs(x[:, j] - own[0, j]) > 0) / arm.mass.sum()
+            share = arm.debiased_mass @ (np.abs(x[:, j] - own[0, j]) > 0) / arm.debiased_mass.sum()
             if share * len(own) > MISSED_ROWS:
                 text = f"{encoder.names[j]!r} is {own[0, j]:g} on every labeled {arm.name} row"
                 text += f", but not on {share:.0%} of the target"
@@ -129,7 +132,6 @@ def _rows_of(arm: Arm) -> str:
 def clipping(result: Result) -> Iterator[Finding]:
     """Count the clipped values that a score uses: on the seen rows of the worst repetition, and on the sample."""
     fit = result.first
-    low = fit.setup.clipping
     seen = "labeled or dropped-out" if fit.table.seen.has_lost_outcomes else "labeled"
     sampled = "unlabeled" if fit.sample is fit.rest else "sampled unlabeled"
     for nuisance in fit.nuisances:
@@ -139,7 +141,8 @@ def clipping(result: Result) -> Iterator[Finding]:
             continue
         arm = fit.table.arm_names[nuisance.arm]
         for_arm = f" for the {arm} arm" * bool(fit.nuisances.arm_chances)
-        what = nuisance.clip_text.format(name=nuisance.name, low=low, high=1 - low, arm=arm, for_arm=for_arm)
+        low, high = nuisance.limits(fit.setup)
+        what = nuisance.clip_text.format(name=nuisance.name, low=low, high=high, arm=arm, for_arm=for_arm)
         also = f" and {on_sample} of {len(fit.sample)} {sampled} rows" if on_sample else ""
         yield Finding(f"{what} on {on_seen} of {fit.design.m} {seen} rows{also}.", RESTRICT)
 
@@ -238,7 +241,8 @@ def known_chances(fit: FitResult) -> Iterator[Finding]:
         except Unavailable:  # it is given on the labeled rows alone
             continue
         outcome = pool.join(nuisance.truth)
-        counts = pool.join(lambda rows: np.full(len(rows), rows.stands_for)) * ~np.isnan(outcome)
+        counts = pool.join(nuisance.design_weight) * pool.join(lambda rows: np.full(len(rows), rows.stands_for))
+        counts *= ~np.isnan(outcome)
         mean, rate = (np.average(np.nan_to_num(each), weights=counts) for each in (stated, outcome))
         errors = counts * np.nan_to_num(outcome - stated)
         for direction in (np.ones(len(stated)), np.nan_to_num(stated - mean).round(12)):
@@ -259,7 +263,8 @@ def known_chances(fit: FitResult) -> Iterator[Finding]:
 
 
 def _stated(nuisance: Nuisance, rows: Predicted) -> Vector:
-    return nuisance.stored(rows, Rows(rows))
+    stated = nuisance.stored(rows, Rows(rows))
+    return of_design(rows, stated) if isinstance(nuisance, Labeling) else stated
 
 
 def one_outcome_model(fit: FitResult) -> Iterator[Finding]:
@@ -273,6 +278,23 @@ def one_outcome_model(fit: FitResult) -> Iterator[Finding]:
             "ml_g is one pretrained model for both arms, so the fitted effect is 0 on every row.",
             "Give each arm its own, as ml_g={0: control_model, 1: treated_model}.",
         )
+
+
+def unweighted_propensity(fit: FitResult) -> Iterator[Finding]:
+    """Find an ``ml_m`` that could not be given the design's weights, where those differ between the arms."""
+    for each in (fit.nuisances.propensity, *fit.nuisances.arm_chances):
+        if each.learner is None or is_pretrained(each.learner) or takes_weights(each.learner):
+            continue
+        weights = each.design_weight(fit.seen)
+        # The weighted errors of a propensity that suits the weighted rows have mean 0.
+        errors = (weights - weights.mean()) * (each.truth(fit.seen) - each.chance(fit.seen, each.arm))
+        if abs(errors.sum()) > _CONTRADICTS * np.linalg.norm(errors):
+            yield Finding(
+                f"ml_m = {fit.running.describe(each.learner)} takes no sample_weight, so it was fitted without the "
+                "survey weights or the known ml_s, and it does not fit the weighted rows.",
+                "Use a classifier that takes sample_weight, or ml_m='auto'.",
+            )
+            return
 
 
 def given_values(fit: FitResult, used: set[str]) -> Iterator[Finding]:
@@ -290,6 +312,9 @@ def given_values(fit: FitResult, used: set[str]) -> Iterator[Finding]:
         )
     if any(each.given for each in [*nuisances.arm_weights, *nuisances.representers]):
         return  # predictions fed back from a fit with riesz hold all that it stored
+    # A Riesz learner's weights absorb a known factor that is constant, and no other.
+    is_direct = nuisances.representers[0].exists
+    used = used | {each.name for each in nuisances.known_factors.factors if each.varies or not is_direct}
     # NaN says nothing, and nor does a chance of 1 where every row is labeled.
     unused = [
         each.name

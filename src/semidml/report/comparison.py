@@ -6,15 +6,35 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from semidml._typing import Matrix, Vector
+from semidml.crossfit.result import FitResult
 from semidml.inference.estimate import Estimate
 from semidml.inference.result import Result, combine, interval, interval_names
-from semidml.report.averages import Averages, averages
+from semidml.report.averages import Averages, averages, keeps_label_weights
 from semidml.report.outcomes import OutcomeCurve, proxy_effects
+from semidml.scores.rows import Rows, unclipped
+
+
+def _for_ipw(fit: FitResult) -> Rows:
+    """Return the seen rows, with weights that are clipped only on a side that they divide by.
+
+    With no outcome model to absorb it, the needless part of DoubleML's clip would swamp IPW.
+    """
+    rows = fit.unrefined.rows()
+    if fit.score.tilt.constant or fit.nuisances.representers[0].exists:
+        return rows
+
+    def factors(propensity: Vector) -> Matrix:
+        return fit.score.tilt.weight(propensity) / np.array([1 - propensity, propensity])
+
+    clipped = factors(rows.propensity)
+    change = np.divide(factors(unclipped(rows).propensity), clipped, out=np.ones_like(clipped), where=clipped > 0)
+    return rows.replace(a=change * rows.a)
 
 
 def _ipw(estimate: Estimate) -> float:
     """Return the contrast of the arms' weighted mean outcomes."""
-    rows = estimate.fit.unrefined.rows()
+    rows = _for_ipw(estimate.fit)
     arms = [rows.take(rows.in_arm(arm)) for arm in range(len(rows.mu))]
     return estimate.factor * np.dot(estimate.contrast, [np.average(own.y, weights=own.weight) for own in arms])
 
@@ -22,7 +42,7 @@ def _ipw(estimate: Estimate) -> float:
 def _plain_ipw(rep: Averages) -> float:
     """Return the paper's IPW estimate, whose weights need not add up."""
     estimate = rep.estimate
-    rows = estimate.fit.unrefined.rows()
+    rows = _for_ipw(estimate.fit)
     totals = [rows.weight[own] @ rows.y[own] for own in map(rows.in_arm, range(len(rows.mu)))]
     return estimate.factor * np.dot(estimate.contrast, totals) / (estimate.fit.design.n * rep.mean("regression mass"))
 
@@ -31,7 +51,9 @@ def compare(result: Result, level: float, second_opinion: Result | None = None) 
     """Tabulate the estimators, taking medians over repetitions as DoubleML does."""
     fit = result.first
     target = fit.design.population()
-    own = target if fit.setup.same_population else replace(fit.design, beta=1.0).population()
+    own = (
+        target if fit.setup.same_population or keeps_label_weights(fit) else replace(fit.design, beta=1.0).population()
+    )
     reps = [averages(estimate) for estimate in result.estimates]
 
     def line(pairs: Iterable[tuple[float, float]], population: str = target) -> list[object]:

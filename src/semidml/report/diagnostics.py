@@ -1,6 +1,6 @@
 """Tables of weights, balance and support."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -60,9 +60,9 @@ class Diagnostics(Shown):
     support: pd.DataFrame
     outside_support: float
     overlap: pd.DataFrame
-    influential_rows: pd.DataFrame
-    findings: list[str]
-    members: pd.DataFrame
+    influential_rows: pd.DataFrame = field(default_factory=pd.DataFrame)
+    findings: list[str] = field(default_factory=list)
+    members: pd.DataFrame = field(default_factory=pd.DataFrame)
     population: str = "the target"
 
     def _verdict(self) -> str:
@@ -143,9 +143,9 @@ def _mean(x: Matrix, weights: Vector) -> Vector:
 
 def _balance(fit: FitResult, found: dict[str, Arm]) -> pd.DataFrame:
     x = fit.pool.x
-    mass = next(iter(found.values())).mass
-    centre = _mean(x, mass)
-    spread = np.sqrt(_mean((x - centre) ** 2, mass))
+    target = next(iter(found.values()))
+    centre = _mean(x, target.debiased_mass)
+    spread = np.sqrt(_mean((x - centre) ** 2, target.mass))
     # A covariate that is constant on the target is measured by its spread over all rows.
     spread = np.where(spread > 1e-9 * np.abs(centre), spread, np.nanstd(x, axis=0))
     spread[~(spread > 1e-9 * np.abs(centre))] = np.inf

@@ -14,6 +14,7 @@ from semidml.report.gaps import shifted_covariates
 from semidml.report.outcomes import OutcomeCurve
 from semidml.report.planning import VarianceModel
 from semidml.report.words import of_contrast
+from semidml.scores.design import Design
 
 _NOTICEABLE = 0.015
 
@@ -90,28 +91,58 @@ class Efficiency(Shown):
     verdict: str = ""
 
     @classmethod
-    def of(cls, result: Result) -> "Efficiency":
-        """Build the report."""
+    def of(
+        cls,
+        parts: pd.Series | Result | None = None,
+        model: VarianceModel | None = None,
+        design: Design | None = None,
+        *,
+        result: Result | None = None,
+    ) -> "Efficiency":
+        """Build the report from a fit's result, or from the terms of the variance.
+
+        Parameters
+        ----------
+        parts : Series, or the model's ``result``
+            The variances ``noise``, ``averaging`` and ``total`` of the estimate, and ``heterogeneity`` and
+            ``labeled row`` of one row.
+        model, design
+            With a Series: objects with m times the labeled rows' variance as ``labeled``, and with ``m`` and ``n``.
+        result : the model's ``result``, optional
+            In place of ``parts``.
+
+        Returns
+        -------
+        Efficiency
+        """
+        given = parts if result is None else result
+        if isinstance(given, Result):
+            return cls._of_result(given)
+        if given is None or model is None or design is None:
+            raise TypeError("Efficiency.of needs a fitted model's result, or all of parts, model and design.")
+        return cls(
+            variance=given["total"],
+            outcome_noise=given["noise"],
+            covariate_averaging=given["averaging"],
+            bound=given["noise"] + given["averaging"],
+            gain=(1 / design.m - 1 / design.n) * given["heterogeneity"],
+            measured_gain=given["labeled row"] / design.m - given["total"],
+            se_limit=float(np.sqrt(model.labeled / design.m)),
+            equivalent_labeled_rows=given["labeled row"] / given["total"],
+        )
+
+    @classmethod
+    def _of_result(cls, result: Result) -> "Efficiency":
         design = result.first.design
         parts = variance_parts(result)
         model = variance_model(result, parts)
         comparison = compare(result, 0.95)
-        baseline = comparison.loc["labeled-only AIPW", "std err"] ** 2
+        parts["labeled row"] = design.m * comparison.loc["labeled-only AIPW", "std err"] ** 2
         bought = 0.0
         if result.first.filling is not None:
             curve = OutcomeCurve.of(result, with_proxies=False)
             bought = curve.outcomes_for(result.se**2) - curve.present
-        report = cls(
-            labels_from_proxies=bought,
-            variance=parts["total"],
-            outcome_noise=parts["noise"],
-            covariate_averaging=parts["averaging"],
-            bound=parts["noise"] + parts["averaging"],
-            gain=(1 / design.m - 1 / design.n) * parts["heterogeneity"],
-            measured_gain=baseline - parts["total"],
-            se_limit=float(np.sqrt(model.labeled / design.m)),
-            equivalent_labeled_rows=design.m * baseline / parts["total"],
-        )
+        report = replace(cls.of(parts, model, design), labels_from_proxies=bought)
         sentences = [report._of_proxies(comparison), report._of_unlabeled_rows(result, comparison)]
         nothing = "There are no unlabeled rows and no proxies, so the estimate rests on the labeled rows alone."
         return replace(report, verdict=of_contrast(result, " ".join(filter(None, sentences)) or nothing))
@@ -131,7 +162,7 @@ class Efficiency(Shown):
         if fit.design.beta == 1:
             return "The unlabeled rows play no part, since beta=1.0 makes the labeled rows the target."
         alone = comparison.loc["labeled-only AIPW"]
-        if not fit.setup.same_population and shifted_covariates(fit):
+        if alone["population"] != fit.design.population() and shifted_covariates(fit):
             return (
                 f"The unlabeled rows differ from the labeled ones, so they change the question: the estimate is "
                 f"{like(result.effect, result.se)} in {fit.design.population()}, against "

@@ -49,7 +49,7 @@ def shifted_covariates(fit: FitResult) -> tuple[Hashable, ...]:
 def blamed_covariates(fit: FitResult, arms: list[Arm], share: float = _RIVAL) -> tuple[Hashable, ...]:
     """Name the covariates in which an arm clearly differs from the target, by ``share`` of the widest gap or more."""
     scores = _scores(fit.pool.x)
-    target = arms[0].mass @ scores / arms[0].mass.sum()
+    target = arms[0].debiased_mass @ scores / arms[0].debiased_mass.sum()
     gaps = [np.abs(scores[: fit.table.m][arm.own].mean(axis=0) - target) - 3 / np.sqrt(arm.own.sum()) for arm in arms]
     return _widest(fit, np.max(gaps, axis=0), share)
 

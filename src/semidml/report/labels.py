@@ -10,6 +10,8 @@ from semidml._typing import Mask, Matrix, Vector
 from semidml.crossfit.refit import inner_residuals
 from semidml.crossfit.result import FitResult
 from semidml.exceptions import warn
+from semidml.nuisances.response import response_weight
+from semidml.scores.rows import own_arm
 from semidml.stacks.spread import Spread
 
 _UNIFORM = 0.2
@@ -22,8 +24,7 @@ def choose_labels(fit: FitResult, n: int, among: str | None, rng: np.random.Gene
     table = fit.table
     table.require_memory("choose_labels()")
     for_lost = _is_for_lost_outcomes(fit, among)
-    is_lost = np.isnan(table.seen.y) & (table.seen.d < table.n_arms)
-    left = table.scatter(is_lost, False) if for_lost else table.scatter(False, True)
+    left = table.scatter(table.seen.lost, False) if for_lost else table.scatter(False, True)
     if not isinstance(n, Integral) or isinstance(n, bool) or n < 1:
         raise ValueError(f"n must be a whole number of 1 or more, got {n!r}.")
     if n > left.sum():
@@ -72,16 +73,15 @@ def _spreads(fit: FitResult, *, proxies: bool) -> Matrix:
 
 
 def _lost_outcomes(fit: FitResult) -> tuple[Vector, Vector]:
-    """Return r in the first wave, and a_D sd(Y | D, X, Z). Both are NaN on unlabeled rows."""
+    """Return r in the first wave, and a_D sd(Y | D, X, Z). Both are NaN on rows that are in no arm."""
     seen = fit.seen
     nuisances = fit.nuisances
     imputation = nuisances.imputation
     arm = np.minimum(seen.d.astype(int), fit.table.n_arms - 1)
-    responses = np.array([np.broadcast_to(each.weight(seen), len(seen)) for each in nuisances.responses])
-    own = arm, np.arange(len(seen))
-    a = np.abs(seen.a) / (responses if imputation is None else 1)
+    per_outcome = response_weight(nuisances.responses, seen)
+    a = own_arm(seen.d, list(np.abs(seen.a))) / (per_outcome if imputation is None else 1)
     spread = _spreads(fit, proxies=imputation is not None)[seen.position, arm]
-    return fit.table.scatter(1 / responses[own], np.nan), fit.table.scatter(seen.survey * a[own] * spread, np.nan)
+    return fit.table.scatter(1 / per_outcome, np.nan), fit.table.scatter(seen.survey * a * spread, np.nan)
 
 
 def _unlabeled_rows(fit: FitResult) -> tuple[Vector, Vector]:

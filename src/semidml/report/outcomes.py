@@ -1,11 +1,11 @@
 """What lost outcomes cost, and what proxies give back, in outcomes."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy.optimize import brentq
 from scipy.stats import norm
 
 from semidml._typing import Vector
@@ -13,17 +13,24 @@ from semidml.crossfit.result import FitResult
 from semidml.exceptions import warn
 from semidml.inference.estimate import Estimate
 from semidml.inference.result import Result, combine
+from semidml.nuisances.response import response_weight
 from semidml.report.averages import averages
 from semidml.report.planning import Plan, sizes_of
 
 
 @dataclass(frozen=True)
 class OutcomeCurve:
-    """With k outcomes in place of the ``present`` number, the variance is ``fixed + bought * present / k``."""
+    """The variance with other numbers of outcomes than the ``present`` one, among ``most`` rows that can have one.
+
+    A row whose outcome had the probability r adds ``noise`` to the variance, and at another probability r' would add
+    r / r' times that. Further outcomes are drawn at random among the rows that lack one, and fewer by thinning.
+    """
 
     present: int
+    most: int
     fixed: float
-    bought: float
+    noise: Vector
+    response: Vector
 
     @classmethod
     def of(cls, result: Result, *, with_proxies: bool = True) -> "OutcomeCurve":
@@ -31,27 +38,41 @@ class OutcomeCurve:
         se = result.se
         if not with_proxies:
             se = combine(*np.transpose([averages(each).effect("no proxies") for each in result.estimates]))[1]
-        bought = min(float(np.mean(list(map(partial(_noise, with_proxies), result.estimates)))), se**2)
-        return cls(int(np.count_nonzero(~np.isnan(result.first.table.seen.y))), se**2 - bought, bought)
+        seen = result.first.table.seen
+        labeled = ~np.isnan(seen.y)
+        noise = np.concatenate([_noise(each, with_proxies)[labeled] for each in result.estimates]) / len(result.fits)
+        weights = [response_weight(fit.nuisances.responses, fit.seen)[labeled] for fit in result.fits]
+        if noise.sum() > se**2:
+            noise *= se**2 / noise.sum()
+        present = int(labeled.sum())
+        return cls(present, present + int(seen.lost.sum()), se**2 - noise.sum(), noise, 1 / np.concatenate(weights))
 
-    def variance(self, outcomes: Vector) -> Vector:
-        """Return the variance with other numbers of outcomes."""
-        return self.fixed + self.bought * self.present / outcomes
+    def variance(self, outcomes: float) -> float:
+        """Return the variance with another number of outcomes. Beyond ``most``, it imagines more rows like these."""
+        within = np.clip(outcomes, self.present, self.most)
+        added = (within - self.present) / max(self.most - self.present, 1)
+        shrinks = self.response / (self.response + (1 - self.response) * added)
+        return self.fixed + float(self.noise @ shrinks) * within / outcomes
 
     def outcomes_for(self, variance: float) -> float:
         """Return the number of outcomes that reaches a variance."""
-        return self.bought * self.present / (variance - self.fixed) if variance > self.fixed else np.inf
+        if not variance > self.fixed:
+            return np.inf
+        if self.variance(self.most) < variance < self.variance(self.present):
+            return brentq(lambda outcomes: self.variance(outcomes) - variance, self.present, self.most)
+        end = self.present if variance >= self.variance(self.present) else self.most
+        return end * (self.variance(end) - self.fixed) / (variance - self.fixed)
 
 
-def _noise(with_proxies: bool, estimate: Estimate) -> float:
-    """Return the variance from the outcomes' distance to g, or to mu_D."""
+def _noise(estimate: Estimate, with_proxies: bool) -> Vector:
+    """Return each seen row's part of the variance from its outcome's distance to g, or to mu_D."""
     fit = estimate.fit
     rows = fit.rows()
     residual = rows.residual
     if (filling := fit.filling) is not None:
         mu = np.nan_to_num(rows.y - residual)
         residual = np.nan_to_num(rows.y - filling.imputed if with_proxies else filling.filled(mu) - mu)
-    return float(np.sum((estimate.scale * rows.signed_weight(estimate.contrast) * residual) ** 2)) / fit.design.n**2
+    return (fit.inflation * estimate.scale * rows.signed_weight(estimate.contrast) * residual / fit.design.n) ** 2
 
 
 def outcome_plan(result: Result, outcomes: ArrayLike | None, width: float | None, cost: float, level: float) -> Plan:
@@ -61,7 +82,7 @@ def outcome_plan(result: Result, outcomes: ArrayLike | None, width: float | None
     full = 2 * norm.ppf((1 + level) / 2)
 
     def tabulate(counts: Vector) -> pd.DataFrame:
-        se = np.sqrt(curve.variance(counts))
+        se = np.sqrt([curve.variance(count) for count in counts])
         more = counts - curve.present
         return pd.DataFrame(
             {
@@ -75,18 +96,22 @@ def outcome_plan(result: Result, outcomes: ArrayLike | None, width: float | None
             }
         )
 
-    usual = np.unique(np.minimum(np.round(curve.present * np.array([1, 1.5, 2, 3, 5, 10])), design.m)).astype(int)
+    usual = np.unique(np.minimum(np.round(curve.present * np.array([1, 1.5, 2, 3, 5, 10])), curve.most)).astype(int)
     counts = usual if outcomes is None else sizes_of(outcomes, "outcomes", least=1)
-    if (counts > design.m).any():
-        raise ValueError(f"outcomes can be at most the {design.m} rows whose treatment is seen. For more rows give m.")
+    if (counts > curve.most).any():
+        raise ValueError(
+            f"outcomes can be at most the {curve.most} rows whose treatment is seen. For more rows give m."
+        )
     cheapest = None
     if width is not None:
         needed = max(np.ceil(curve.outcomes_for((sizes_of(width, "width", least=0)[0] / full) ** 2)), curve.present)
-        if needed <= design.m:
+        if needed <= curve.most:
             cheapest = tabulate(np.array([needed])).iloc[0].rename(None)
         else:
-            least = tabulate(np.array([design.m]))["width"].item()
-            warn(f"Even all {design.m} outcomes give a width of {least:.4g}, not {width:g}. Plan for more rows with m.")
+            least = tabulate(np.array([curve.most]))["width"].item()
+            warn(
+                f"Even all {curve.most} outcomes give a width of {least:.4g}, not {width:g}. Plan for more rows with m."
+            )
     return Plan(tabulate(counts), cheapest, present=(design.m, design.l), present_width=full * result.se)
 
 
@@ -103,6 +128,8 @@ def proxy_effects(estimate: Estimate) -> dict[str, float]:
         y = block.y[both]
         if both.sum() > 2 and abs(z[both].mean() - y.mean()) < 2 * y.std() and 1 / 3 < z[both].std() / y.std() < 3:
             arms = [rows.in_arm(arm) & ~np.isnan(z) for arm in range(len(rows.mu))]
+            if not all(rows.weight[own].any() for own in arms):  # an arm did not record it
+                continue
             means = [np.average(z[own], weights=rows.weight[own]) for own in arms]
             effects[f"{name} as the outcome"] = estimate.factor * np.dot(estimate.contrast, means)
     return effects

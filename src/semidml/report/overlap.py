@@ -1,17 +1,18 @@
 """Measures of how well the labeled rows cover the target. The bounded sample stands for the unlabeled rows."""
 
-import contextlib
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from semidml._typing import Mask, Matrix, Vector
+from semidml._typing import Mask, Vector
 from semidml.crossfit.result import FitResult
 from semidml.nuisances.predicted import Unavailable
 from semidml.riesz.base import effective_size
+from semidml.scores.rows import fitted_weights, unclipped
+
+_HEADROOM = 1.05  # the folds' models differ by about that much on one row
 
 
 @dataclass
@@ -22,10 +23,12 @@ class Arm:
     own: Mask
     weights: Vector
     on_target: Vector | None
+    #: t h, which is never negative.
     mass: Vector
-    at_clip: Mask | bool
-    #: The largest of its weights, survey weights apart.
-    largest: float
+    #: u, which gives the target's means. For the ATT with no unlabeled rows it is the treated rows themselves.
+    debiased_mass: Vector
+    #: The target's rows that need more weight than any of the arm's rows has, or than the clip allows.
+    is_beyond: Mask | None
 
     @property
     def n_rows(self) -> int:
@@ -44,46 +47,50 @@ class Arm:
 
     @property
     def beyond(self) -> float:
-        """The share of the target that needs more weight than any of the arm's rows has, or than the clip allows."""
-        if self.on_target is None:
-            return np.nan
-        return float(self.mass @ (self.at_clip | (self.on_target > 1.05 * self.largest)) / self.mass.sum())
+        """The share of the target that no row of the arm can stand for."""
+        return np.nan if self.is_beyond is None else float(self.mass @ self.is_beyond / self.mass.sum())
 
 
-def _weights_on_target(fit: FitResult) -> Matrix:
-    """Return each arm's weights on the pool. Where a trial's chances stop at its own rows, the usual one stands in."""
+def _beyond(fit: FitResult, arm: int) -> Mask:
+    """Compare the pool with an arm's rows factor by factor, since a known one may be defined on few rows."""
+    pool = fit.pool
+    own = np.flatnonzero(fit.rows().in_arm(arm))
+    representer = fit.nuisances.representers[arm]
+    factors = [pool.join(lambda block: fitted_weights(fit.rows(block))[arm])]
+    factors += [pool.join(each.relative) for each in representer.known_factors.varying(representer.selected_by, arm)]
+    beyond = np.any([factor > _HEADROOM * factor[own].max() for factor in factors], axis=0)
+    labeling = fit.nuisances.labeling
+    if fit.design.beta < 1 and labeling.stage is not None and not labeling.is_known:
+        beyond |= pool.join(labeling.chance) <= fit.setup.clipping * fit.design.labeled_share
+    return beyond
+
+
+def _on_target(fit: FitResult) -> list[tuple[Vector | None, Mask | None]]:
+    """Return each arm's weights on the pool, and the rows beyond its own."""
     try:
-        return fit.pool.join(lambda block: np.column_stack(fit.rows(block).a)).T
+        weights = fit.pool.join(lambda block: np.column_stack(fit.rows(block).a)).T
+        return [(each, _beyond(fit, arm)) for arm, each in enumerate(weights)]
+    except Unavailable:  # given predictions may stop at the labeled rows
+        pass
+    seen = fit.rows()
+    try:
+        w = fit.pool.join(lambda block: fit.rows(block).w)
     except Unavailable:
-        seen = fit.rows()
-        usable = seen.labeled & (seen.w > 0)
-        per_label = [np.median(a[usable] / seen.w[usable]) for a in seen.a]
-        return np.outer(per_label, fit.pool.join(lambda block: fit.rows(block).w))
+        return [(None, None)] * len(seen.a)
+    # The arm's usual weight per label stands in.
+    usable = seen.labeled & (seen.w > 0)
+    weights = np.outer([np.median(a[usable] / seen.w[usable]) for a in seen.a], w)
+    return [(each, each > _HEADROOM * seen.a[arm][seen.in_arm(arm)].max()) for arm, each in enumerate(weights)]
 
 
 def arms(fit: FitResult) -> list[Arm]:
-    """Describe each arm."""
-    pool = fit.pool
+    """Describe each arm. The target is the estimand's, whatever a needless clip of the propensity makes of it."""
     seen = fit.rows()
-    mass = pool.join(lambda block: block.target * fit.score.h(fit.rows(block)))
-    labeling = fit.nuisances.labeling
-    at_clip: Mask | bool = False
-    on_target: Any = [None] * len(seen.a)
-    with contextlib.suppress(Unavailable):  # given predictions may stop at the labeled rows
-        if fit.design.beta < 1 and labeling.stage is not None and not labeling.is_known:
-            at_clip = pool.join(labeling.chance) <= fit.setup.clipping * fit.design.labeled_share
-        on_target = _weights_on_target(fit)
+    mass = fit.pool.join(lambda block: block.target * fit.score.h(unclipped(fit.rows(block))))
+    debiased = fit.pool.join(lambda block: fit.score.mass(unclipped(fit.rows(block)).replace(power=1.0)))
     return [
-        Arm(
-            name,
-            seen.in_arm(arm),
-            seen.weight[seen.in_arm(arm)],
-            on_target[arm],
-            mass,
-            at_clip,
-            seen.a[arm][seen.in_arm(arm)].max(),
-        )
-        for arm, name in enumerate(fit.table.arm_names)
+        Arm(name, seen.in_arm(arm), seen.weight[seen.in_arm(arm)], on_target, mass, debiased, is_beyond)
+        for arm, (name, (on_target, is_beyond)) in enumerate(zip(fit.table.arm_names, _on_target(fit), strict=True))
     ]
 
 

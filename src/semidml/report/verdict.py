@@ -40,7 +40,7 @@ def verdict(result: Result, notices: list[Notice]) -> tuple[list[Notice], list[s
     outliers = [finding for finding in one_row if _columns([finding]) - coded]
     shifts = [finding for finding in checks.shift(fit, default_beta=result.default_beta) if _columns([finding]) - coded]
     one_model = list(checks.one_outcome_model(fit))
-    contradicted = list(checks.known_chances(fit))
+    contradicted = [*checks.known_chances(fit), *checks.unweighted_propensity(fit)]
     others = [*one_model, *contradicted, *few_clusters, *checks.given_values(fit, used)]
 
     # Symptoms, which any of several causes can bring.

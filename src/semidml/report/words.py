@@ -24,10 +24,13 @@ def of_contrast(result: Result, verdict: str) -> str:
 def _estimand(result: Result) -> str:
     fit = result.first
     table = fit.table
-    whom = "a weighted group" if fit.setup.weights is not None else fit.score.tilt.whom
     cause = f"{table.roles.treatment!r}{_arms(table.levels, result.estimates[0].contrast)}"
     kind = "effect" if table.n_arms > 1 else "mean outcome"
-    return f"the average {kind} of {cause} on {table.roles.outcome!r}, for {whom} in {fit.design.population()}"
+    return f"the average {kind} of {cause} on {table.roles.outcome!r}, for {_whom(result)} in {fit.design.population()}"
+
+
+def _whom(result: Result) -> str:
+    return "a weighted group" if result.first.setup.weights is not None else result.first.score.tilt.whom
 
 
 def _arms(levels: tuple[object, ...], contrast: Contrast) -> str:
@@ -48,13 +51,28 @@ def arm_means(result: Result) -> str:
     """State each arm's mean."""
     fit = result.first
     table = fit.table
-    each = [result.at(contrast_of(table.n_arms, arm)) for arm in range(table.n_arms)]
+    each = [result.normalised.at(contrast_of(table.n_arms, arm)) for arm in range(table.n_arms)]
     means = [
         f"{like(mean.effect, mean.se)} with {table.roles.treatment!r} = {level!r}"
         for mean, level in zip(each, table.levels, strict=True)
     ]
     listed = " and ".join(filter(None, [", ".join(means[:-1]), means[-1]]))
     return (
-        f"For {fit.score.tilt.whom} in {fit.design.population()}, the {'risk' if fit.table.seen.is_binary else 'mean'} "
+        f"For {_whom(result)} in {fit.design.population()}, the {'risk' if fit.table.seen.is_binary else 'mean'} "
         f"of {fit.table.roles.outcome!r} would be {listed}."
     )
+
+
+def effects(result: Result) -> str:
+    """Introduce the table of ``effects()``."""
+    return f"{arm_means(result)} {effects_notes(result)}".strip()
+
+
+def effects_notes(result: Result) -> str:
+    """Say why that table may not add up, or may differ from the summary."""
+    notes = []
+    if (n_rep := len(result.estimates)) > 1:
+        notes.append(f"Each line is its own median over {n_rep} repetitions, so the lines need not add up exactly.")
+    if not result.estimates[0].has_unit_weights:
+        notes.append(f"summary is {result.estimates[0].factor:.3g} times these, since that is the mean of weights.")
+    return " ".join(notes)

@@ -9,26 +9,21 @@ from semidml._typing import Vector
 class Design:
     """m seen and l unlabeled rows, and the labeled population's share ``beta`` of the target.
 
-    The one-sample design is ``beta = m / N``, with sample sizes that are random.
+    The one-sample design is ``beta = labeled_share``, with sample sizes that are random.
     """
 
     two_sample: bool
     m: int
     l: int
     beta: float
-    #: With survey weights in one sample, the seen rows' share of the weight.
-    weighted_share: float | None = None
-    has_lost_outcomes: bool = False
+    #: The seen rows' share: m / N or, in one sample with survey weights, their share of the weight.
+    labeled_share: float
+    has_lost_outcomes: bool
 
     @property
     def n(self) -> int:
         """N, the number of rows."""
         return self.m + self.l
-
-    @property
-    def labeled_share(self) -> float:
-        """The seen rows' share: m / N, unless survey weights say otherwise."""
-        return self.m / self.n if self.weighted_share is None else self.weighted_share
 
     def target(self, *, seen: bool) -> float:
         """Return t for a row of either kind."""

@@ -1,6 +1,6 @@
 """A block of rows with its out-of-fold nuisance values."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,9 @@ _VIEWS = {"mu0": ("mu", 0), "mu1": ("mu", 1), "a0": ("a", 0), "a1": ("a", 1)}
 
 #: The columns that hold one number for all rows, unless they are set.
 _DEFAULTS = {"power": 1.0, "inflation": 1.0, "survey": 1.0}
+
+#: The same for the columns that have an entry for each arm.
+_DEFAULTS_BY_ARM = {"known": 1.0, "offset": 0.0}
 
 
 class Later:
@@ -61,13 +64,19 @@ class Rows:
         The label weight, which makes rows with a seen treatment stand for the target population.
     a : tuple of ndarray
         The residual weight of each arm. ``a0`` and ``a1`` are the first two.
+    known : tuple of ndarray
+        The part of each ``a`` that comes from ``Known`` probabilities, scaled to be 1 on a usual row and wherever they
+        are not defined. It may follow the outcome, so treat it like ``survey``. Only ``a / known`` is a function of
+        the covariates, which a step may cap, refit or move ``mu`` along.
+    offset : tuple of ndarray
+        What is added to each ``mu`` on rows with a seen treatment alone. The balance step fits it on a trial's strata.
     survey : ndarray
         The survey weight, with mean 1. ``target`` holds it already; ``w`` and ``a`` do not.
     power : float
         How much of the covariate average is taken from the target rows, and not from the weighted
         labeled rows. 1 is the paper's estimator.
     inflation : float
-        Multiplies the weighted residuals. A step that makes their sum 0 sets it to put right the variance alone.
+        Multiplies the weighted residuals. A step sets it to put right the variance, and no estimate moves.
     """
 
     y: Vector
@@ -81,13 +90,17 @@ class Rows:
     propensity: Vector
     w: Vector
     a: tuple[Vector, ...]
+    known: tuple[Vector, ...]
+    offset: tuple[Vector, ...]
     survey: Vector
     power: float
     inflation: float
+    _unclipped: Vector
 
     def __init__(self, _source: object = None, _index: Mask | Index | None = None, **columns: Any) -> None:
         if unknown := columns.keys() - _COLUMNS - _VIEWS.keys():
-            raise TypeError(f"Rows has no columns {sorted(unknown)}. Use some of {sorted(_COLUMNS)}.")
+            public = sorted(name for name in _COLUMNS if not name.startswith("_"))
+            raise TypeError(f"Rows has no columns {sorted(unknown)}. Use some of {public}.")
         self._source = _source
         self._index = _index
         self._given: dict[str, Any] = {}
@@ -96,7 +109,7 @@ class Rows:
             by_arm = list(columns[name] if name in columns else getattr(self, name, [None, None]))
             by_arm[arm] = columns.pop(view)
             columns[name] = by_arm
-        for name in columns.keys() & {"mu", "a"}:
+        for name in columns.keys() & {"mu", "a", *_DEFAULTS_BY_ARM}:
             columns[name] = columns[name] if isinstance(columns[name], Later) else tuple(columns[name])
         self._given = {**_DEFAULTS, **columns} if _source is None else columns
 
@@ -107,6 +120,8 @@ class Rows:
         if name in _COLUMNS and name in self._given:
             value = self._given[name]
             return value.value if isinstance(value, Later) else value
+        if name in _DEFAULTS_BY_ARM and self._source is None:
+            return (np.full(len(self), _DEFAULTS_BY_ARM[name]),) * len(self.mu if "mu" in self._given else self.a)
         if name not in _COLUMNS or self._source is None:
             raise AttributeError(f"These rows have no column {name!r}.")
         value = getattr(self._source, name)
@@ -148,8 +163,8 @@ class Rows:
 
     @property
     def residual(self) -> Vector:
-        """Y - mu_D on labeled rows, 0 elsewhere."""
-        return np.where(self.labeled, self.y, 0.0) - _of_own_arm(self, "mu")
+        """Y - mu_D, less any offset, on labeled rows; 0 elsewhere."""
+        return np.where(self.labeled, self.y, 0.0) - _of_own_arm(self, "mu") - _of_own_arm(self, "offset")
 
     @property
     def weight(self) -> Vector:
@@ -169,12 +184,30 @@ class Rows:
 _COLUMNS = frozenset(Rows.__annotations__)
 
 
+def own_arm(d: Vector, by_arm: Sequence[Vector | float]) -> Vector:
+    """Pick each row's own arm from a column per arm, and NaN if it is in none."""
+    return np.select([d == arm for arm in range(len(by_arm))], by_arm, np.nan)
+
+
 def _of_own_arm(rows: Rows, name: str) -> Vector:
-    values = np.zeros(len(rows))
-    if rows.labeled.any():  # else nothing need be predicted
-        for arm, column in enumerate(getattr(rows, name)):
-            values = np.where(rows.in_arm(arm), column, values)
-    return values
+    if not (labeled := rows.labeled).any():  # then nothing need be predicted
+        return np.zeros(len(rows))
+    return np.where(labeled, own_arm(rows.d, getattr(rows, name)), 0.0)
+
+
+def design_weight(rows: Rows) -> Vector:
+    """Return the survey weight times the known factors on labeled rows, and 0 elsewhere."""
+    return rows.survey * _of_own_arm(rows, "known")
+
+
+def fitted_weights(rows: Rows) -> Matrix:
+    """Return the part of each arm's weights that is a function of the covariates, with a row per arm."""
+    return np.divide(rows.a, rows.known)
+
+
+def unclipped(rows: Rows) -> Rows:
+    """Return the rows with a propensity that is clipped only on a side that the score divides by."""
+    return rows.replace(propensity=Later(lambda: rows._unclipped))
 
 
 def changes(rows: Rows, changed: object) -> dict[str, Any] | None:

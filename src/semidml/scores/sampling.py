@@ -76,6 +76,11 @@ def moments_of(seen: Sums, unlabeled: list[Sums], *, two_sample: bool) -> Moment
     return Moments(total.mean[:-1], covariance)
 
 
+def fold_weights(counts: Matrix, fold: Index) -> Vector:
+    """Return how much each row counts in a cluster-robust mean, up to a constant."""
+    return 1 / counts.prod(axis=1)[fold]
+
+
 @dataclass(frozen=True)
 class Clustering:
     """DoubleML's cluster-robust means, which count each fold by its number of clusters.
@@ -98,7 +103,7 @@ class Clustering:
 
     @property
     def _weights(self) -> Vector:
-        weights = 1 / self.counts.prod(axis=1)[self.fold]
+        weights = fold_weights(self.counts, self.fold)
         return weights / (weights.sum() if self.sizes is None else weights @ self.sizes)
 
     def covariance(self, influence: Matrix) -> Matrix:

@@ -60,7 +60,15 @@ class Score:
         if rows.labeled.any():
             correction = rows.inflation * rows.weight * rows.residual
             signals = [signal + (rows.d == arm) * correction for arm, signal in enumerate(signals)]
+        if rows.seen.any() and any(offset.any() for offset in rows.offset):
+            # Unlabeled rows have no offset, so the weighted seen rows give its mean.
+            stands_for = self._seen_mass(rows)
+            signals = [signal + stands_for * offset for signal, offset in zip(signals, rows.offset, strict=True)]
         return signals, mass
+
+    def _seen_mass(self, rows: Rows) -> Vector:
+        """Return S w h: how much of the target each row with a seen treatment stands for."""
+        return np.where(rows.seen, rows.survey * rows.w * self.h(rows), 0.0)
 
     def elements(self, rows: Rows) -> tuple[Vector, Vector]:
         """Return ``(psi_b, u)`` for the effect of arm 1 against arm 0."""

@@ -9,6 +9,9 @@ from semidml.stacks.members import Linear, Sample, find_terms, most_related
 from semidml.stacks.terms import Term
 
 _CHUNK = 16_384
+_MOST_STRATA = 10  # each costs a coefficient in every arm, so more are smoothed
+#: In rows. A trial stratifies on what is thought to matter, so its strata are hardly shrunk.
+STRATUM_PENALTY = 0.5
 
 
 class Features:
@@ -17,8 +20,10 @@ class Features:
     ``ridge`` holds each one's penalty, in rows.
     """
 
-    def __init__(self, x: Matrix, y: Vector, d: Vector, mu: Matrix, groups: Index | None, search_rows: int) -> None:
-        labeled = ~np.isnan(y)
+    def __init__(
+        self, x: Matrix, y: Vector, d: Index, mu: Matrix, weights: Vector, groups: Index | None, search_rows: int
+    ) -> None:
+        labeled = ~np.isnan(y) & (weights > 0)
         binary = set(np.unique(y[labeled])) == {0, 1}
         spread = y[labeled].std() or 1.0
         target = y if binary else (y - y[labeled].mean()) / spread
@@ -29,9 +34,9 @@ class Features:
             self.columns.n_tame,
             self.columns.varied,
             target,
-            d.astype(int),
+            d,
             int(d[labeled].max()) + 1,
-            np.ones(len(y)),
+            weights / weights[labeled].mean(),
             groups,
         )
         sample = sample if labeled.all() else sample.take(np.flatnonzero(labeled))
@@ -66,3 +71,23 @@ def _outcome_terms(sample: Sample, link: Link, search_rows: int) -> list[Term]:
     sample = sample.at_most(search_rows, rng)
     terms, _ = find_terms(sample, link, Linear(sample, link), rng)
     return list(dict.fromkeys(Term(term.factors) for term in terms))
+
+
+def stratum_features(probabilities: Matrix) -> Matrix:
+    """Return standardised features of the known probabilities of the arms, which have a column each.
+
+    Those are fixed before treatment, and tell a trial's strata apart. A few strata get an indicator each.
+    """
+    if not probabilities.size:
+        return probabilities
+    # Rounding keeps 1 - (1 - p) with p.
+    strata, stratum = np.unique(probabilities.round(12), axis=0, return_inverse=True)
+    features = np.eye(len(strata))[np.ravel(stratum)] if len(strata) <= _MOST_STRATA else np.log(probabilities)
+    # A rare stratum would get huge standard scores.
+    return (features - features.mean(axis=0)) / np.maximum(features.std(axis=0), 0.25)
+
+
+def unexplained(columns: Matrix, phi: Matrix, weights: Vector, ridge: Vector) -> Matrix:
+    """Return what a weighted ridge regression on some features leaves of each column."""
+    weighted = phi.T * (np.abs(weights) / np.abs(weights).mean())
+    return columns - phi @ np.linalg.solve(weighted @ phi + np.diag(ridge), weighted @ columns)

@@ -25,15 +25,19 @@ def _closeness(a: Matrix, b: Matrix) -> Matrix:
 
 
 class Process:
-    """Fits y with mean 0. The length scales and variances maximise the likelihood of small blocks of rows."""
+    """Fits y with mean 0. The length scales and variances maximise the likelihood of small blocks of rows.
 
-    def __init__(self, z: Matrix, y: Vector, d: Index, n_arms: int, rng: np.random.Generator) -> None:
+    A row's weight divides its noise, so the fit is the weighted kernel ridge regression.
+    """
+
+    def __init__(self, z: Matrix, y: Vector, d: Index, weights: Vector, n_arms: int, rng: np.random.Generator) -> None:
+        z, y, d, weights = (each[weights > 0] for each in (z, y, d, weights))
         size = y.std() or 1.0
         y = y / size
         order = rng.permutation(len(y))
         n_blocks = max(round(len(y) / _BLOCK), 1)
         blocks = [
-            (z[rows], y[rows], 1.0 * (d[rows, None] == d[rows]))
+            (z[rows], y[rows], 1.0 * (d[rows, None] == d[rows]), weights[rows])
             for rows in np.array_split(order, n_blocks)[:_MOST_BLOCKS]
         ]
         start = np.append(np.full(z.shape[1], _START), np.log([1.0, 0.3, 0.5]))
@@ -49,13 +53,13 @@ class Process:
         if len(y) <= _EXACT_ROWS:
             self.landmarks = points
             covariance = _closeness(points, points) ** 2 * by_arm[d][:, d]
-            covariance.flat[:: len(y) + 1] += noise
+            covariance.flat[:: len(y) + 1] += noise / weights
             self.coef = size * cho_solve(cho_factor(covariance, lower=True), y)[:, None] * by_arm[d]
         else:
             self.landmarks = points[order[:_LANDMARKS]]
-            self.coef = size * self._solve_on_landmarks(points, y, d, by_arm / noise)
+            self.coef = size * self._solve_on_landmarks(points, y, d, weights, by_arm / noise)
 
-    def _solve_on_landmarks(self, points: Matrix, y: Vector, d: Index, by_arm: Matrix) -> Matrix:
+    def _solve_on_landmarks(self, points: Matrix, y: Vector, d: Index, weights: Vector, by_arm: Matrix) -> Matrix:
         """Return each arm's coefficients in the span of the landmarks' kernels."""
         values, vectors = np.linalg.eigh(_closeness(self.landmarks, self.landmarks) ** 2)
         whiten = vectors[:, values > 1e-9] / np.sqrt(values[values > 1e-9])
@@ -63,10 +67,11 @@ class Process:
         precision = np.kron(np.linalg.inv(by_arm), np.eye(rank))
         moments = []
         for arm in range(len(by_arm)):
-            features = _closeness(points[d == arm], self.landmarks) ** 2 @ whiten
+            root = np.sqrt(weights[d == arm])
+            features = root[:, None] * (_closeness(points[d == arm], self.landmarks) ** 2 @ whiten)
             own = slice(arm * rank, (arm + 1) * rank)
             precision[own, own] += features.T @ features
-            moments.append(y[d == arm] @ features)
+            moments.append((root * y[d == arm]) @ features)
         return whiten @ np.linalg.solve(precision, np.concatenate(moments)).reshape(-1, rank).T
 
     def __call__(self, z: Matrix) -> Matrix:
@@ -76,18 +81,18 @@ class Process:
         return np.vstack([np.square(_closeness(chunk, self.landmarks)) @ self.coef for chunk in chunks])
 
 
-def _deviance(logs: Vector, blocks: list[tuple[Matrix, Vector, Matrix]], start: Vector) -> tuple[float, Vector]:
+def _deviance(logs: Vector, blocks: list[tuple[Matrix, Vector, Matrix, Vector]], start: Vector) -> tuple[float, Vector]:
     """Return minus the log posterior per 50 rows, and its gradient. A weak prior holds the logs near their start."""
     scales = np.exp(logs[:-3])
     shared, own, noise = np.exp(logs[-3:])
     value = (logs - start) @ (logs - start) / 8
     gradient = (logs - start) / 4
-    for z, y, same_arm in blocks:
+    for z, y, same_arm, weights in blocks:
         points = z * scales
         closeness = _closeness(points, points)
         kernel = closeness**2
         signal = kernel * (shared + own * same_arm)
-        covariance = signal + noise * np.eye(len(y))
+        covariance = signal + np.diag(noise / weights)
         root = lapack.dpotrf(covariance, lower=True)[0]
         precision = inverse(covariance, root)
         solved = precision @ y
@@ -95,8 +100,8 @@ def _deviance(logs: Vector, blocks: list[tuple[Matrix, Vector, Matrix]], start: 
         slope = precision - np.outer(solved, solved)  # twice the derivative in the covariance
         along = slope * signal
         of_shared = shared * np.vdot(slope, kernel)
-        gradient[-3:] += np.array([of_shared, along.sum() - of_shared, noise * np.trace(slope)]) / 2
+        gradient[-3:] += np.array([of_shared, along.sum() - of_shared, noise * np.sum(np.diag(slope) / weights)]) / 2
         along *= closeness
         gradient[:-3] -= along.sum(axis=1) @ points**2 - (points * (along @ points)).sum(axis=0)
-    per = sum(len(y) for _, y, _ in blocks) / 50
+    per = sum(len(y) for _, y, *_ in blocks) / 50
     return float(value / per), gradient / per

@@ -89,7 +89,8 @@ def most_related(sample: Sample) -> Index:
     if sample.n_tame <= _WIDEST:
         return np.arange(sample.n_tame)
     z = sample.z[:, : sample.n_tame]
-    return np.sort(np.argsort(-np.abs((sample.y - sample.y.mean()) @ z) / np.maximum(z.std(axis=0), 1e-9))[:_WIDEST])
+    deviation = sample.weights * (sample.y - np.average(sample.y, weights=sample.weights))
+    return np.sort(np.argsort(-np.abs(deviation @ z) / np.maximum(z.std(axis=0), 1e-9))[:_WIDEST])
 
 
 def find_terms(sample: Sample, link: Link, pilot: Linear, rng: np.random.Generator) -> tuple[list[Term], Index]:

@@ -24,12 +24,18 @@ class OutcomeStack(BaseEstimator):
     """Several models of each arm's mean outcome. ``shares`` mixes them, and is set from held-out rows.
 
     ``kind`` is "binary", "amount" for a skewed outcome that is never negative, or "real".
+    The members number the arms by ``ranks``, so that the arms' order changes nothing.
     """
 
-    def __init__(self, n_arms: int = 2, kind: str = "real", random_state: int | None = None) -> None:
-        self.n_arms = n_arms
+    def __init__(self, ranks: tuple[int, ...] = (0, 1), kind: str = "real", random_state: int | None = None) -> None:
+        self.ranks = ranks
         self.kind = kind
         self.random_state = random_state
+
+    @property
+    def n_arms(self) -> int:
+        """Number of arms."""
+        return len(self.ranks)
 
     @property
     def members(self) -> list[str]:
@@ -49,6 +55,7 @@ class OutcomeStack(BaseEstimator):
     ) -> "OutcomeStack":
         """Fit every member."""
         rng = np.random.default_rng(self.random_state)
+        d = np.take(self.ranks, d)
         binary = self.kind == "binary"
         self.link_ = Logit() if binary else Link()
         self.centre_ = 0.0 if binary else y.mean()
@@ -68,7 +75,7 @@ class OutcomeStack(BaseEstimator):
         self.smoothed_ = list(dict.fromkeys(self.columns_.tame_of([*used, *ranked])))[:_SMOOTHED]
         few = sample.at_most(_KERNEL_ROWS, rng)
         residual = few.y - self.link_.mean(few.own_arm(self.ridge_(few.z)))
-        self.process_ = Process(few.z[:, self.smoothed_], residual, few.d, self.n_arms, rng)
+        self.process_ = Process(few.z[:, self.smoothed_], residual, few.d, few.weights, self.n_arms, rng)
         self.trees_ = Trees(sample, self.ridge_(sample.z), binary=binary, rounds=60, rng=rng)
         self.added_trees_ = Trees(sample, self.terms_(sample.z), binary=binary, rounds=25, rng=rng)
         if self.kind == "amount":
@@ -100,7 +107,7 @@ class OutcomeStack(BaseEstimator):
                 (self.unit_ * np.minimum(Log().mean(self.log_linear_(z)), self.largest_) - self.centre_) / self.spread_
             ),
         }
-        values = [self.centre_ + self.spread_ * members[name]() for name in names]
+        values = [self.centre_ + self.spread_ * members[name]()[:, self.ranks] for name in names]
         return [np.clip(each, 0, 1) for each in values] if self.kind == "binary" else values
 
     def predict(self, X: Matrix) -> Matrix:

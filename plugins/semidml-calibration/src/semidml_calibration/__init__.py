@@ -31,13 +31,13 @@ class IsotonicCalibration(BaseEstimator):
         rows, blocks = context.rows, (context.rows, context.sample)
         mass = np.concatenate([block.target * context.score.h(block) for block in blocks])
         self.edges_, self.levels_ = [], []
-        for arm, a in enumerate(rows.a):
+        for arm, a in enumerate(np.divide(rows.a, rows.known)):  # what the design fixed stays as it is
             inside = rows.in_arm(arm)
             own = np.sort(a[inside])
             edges = np.unique(own[: -self.min_rows : self.min_rows][1:])
             edges = edges[edges > own[0]]
-            weights = np.concatenate([block.a[arm] for block in blocks])
-            counts = np.bincount(np.digitize(a[inside], edges), rows.survey[inside])
+            weights = np.concatenate([block.a[arm] / block.known[arm] for block in blocks])
+            counts = np.bincount(np.digitize(a[inside], edges), (rows.survey * rows.known[arm])[inside])
             ratios = np.bincount(np.digitize(weights, edges), mass) / counts
             self.edges_.append(edges)
             self.levels_.append(
@@ -47,7 +47,9 @@ class IsotonicCalibration(BaseEstimator):
 
     def transform(self, rows: Rows) -> Rows:
         """Look up each row's calibrated weights."""
-        return rows.replace(a=[self.levels_[arm][np.digitize(a, self.edges_[arm])] for arm, a in enumerate(rows.a)])
+        fitted = np.divide(rows.a, rows.known)
+        calibrated = [self.levels_[arm][np.digitize(a, self.edges_[arm])] for arm, a in enumerate(fitted)]
+        return rows.replace(a=np.multiply(calibrated, rows.known))
 
 
 @semidml.hookimpl

@@ -91,7 +91,7 @@ class RieszNet(BaseEstimator):
         for fold, network in enumerate(self._networks):
             if (own := rows.fold == fold).any():
                 values[:, :, own] = network(rows.x[own])
-        return rows.replace(mu=values[0], a=values[1])
+        return rows.replace(mu=values[0], a=values[1] * rows.known)
 
 
 class _Network:
@@ -104,9 +104,8 @@ class _Network:
         thinned = masses[1][kept] * (masses[1].sum() / masses[1][kept].sum() if masses[1].any() else 0)
         target = np.append(masses[0], thinned)
         n_arms = len(context.rows.mu)
-        source = np.vstack(
-            [np.column_stack([seen.survey * seen.in_arm(arm) for arm in range(n_arms)]), np.zeros((len(kept), n_arms))]
-        )
+        counts = [seen.survey * known * seen.in_arm(arm) for arm, known in enumerate(seen.known)]
+        source = np.vstack([np.column_stack(counts), np.zeros((len(kept), n_arms))])
         self.max_ratio = step.max_ratio
         labeled = seen.y[seen.labeled]
         self.centre = labeled.mean()

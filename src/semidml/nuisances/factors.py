@@ -1,0 +1,119 @@
+"""A labeled row's weight is a product, with a factor for each stage that the row passed.
+
+    sampled (survey weight) x labeled (w) x assigned (h / e_d) x outcome observed (1 / r_d)
+
+A fitted factor is a function of the covariates, so it may be capped and then calibrated on them. A known one may follow
+a stratum that is no covariate, or the outcome. Like a survey weight it is never capped, and it weights whatever is
+fitted on the rows that it selected. This module keeps the known factors apart from the rest.
+"""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+from semidml._typing import Mask, Matrix, Vector
+from semidml.data.table import Block
+from semidml.nuisances.known import KnownValues
+from semidml.nuisances.predicted import Predicted
+
+
+class Stage(IntEnum):
+    """The stages in their order. A row that has passed one has passed those before it."""
+
+    SAMPLED = 0
+    LABELED = 1
+    ASSIGNED = 2
+    OBSERVED = 3
+
+
+def of_design(rows: Predicted, given: Vector) -> Vector:
+    """Return a given probability of a label as the design has it: among samples whose weights have mean 1."""
+    if not rows.setup.one_weight_scale:
+        return given
+    # With one column of weights for both samples, it was given among the rows as those weights count them.
+    seen_mean, unlabeled_mean = rows.predictor.survey_means
+    return given / (given + (1 - given) * seen_mean / unlabeled_mean)
+
+
+@dataclass(frozen=True)
+class KnownFactor:
+    """One stage's known probability, for one arm or, with ``arm=None``, for all.
+
+    Where it is not defined, ``usual`` stands in for it. That is its harmonic mean over the rows that it selected, so a
+    probability that is the same on all of them acts just like that number.
+    """
+
+    name: str
+    stage: Stage
+    arm: int | None
+    probability: KnownValues
+    usual: float
+    varies: bool
+
+    @classmethod
+    def of(cls, name: str, stage: Stage, arm: int | None, probability: KnownValues, seen: Block) -> "KnownFactor":
+        """Read it on the seen rows, and refuse it if any that it could have selected lack it."""
+        in_arm = np.ones(len(seen), dtype=bool) if arm is None else seen.d == arm
+        values = probability(seen, needed=in_arm if stage is Stage.OBSERVED else True)
+        selected: Mask = in_arm & ~seen.lost if stage is Stage.OBSERVED else in_arm
+        own = values[selected]
+        varies = bool(np.ptp(own))
+        usual = 1 / np.average(1 / own, weights=seen.survey[selected]) if varies else own[0]
+        return cls(name, stage, arm, probability, float(usual), varies)
+
+    def stated(self, rows: Predicted) -> Vector:
+        """Return the probability, and NaN where it is not defined."""
+        values = self.probability(rows.block, needed=False)
+        return np.where(rows.d == self.arm, values, np.nan) if self.probability.own_arm_only else values
+
+    def chance(self, rows: Predicted) -> Vector:
+        """Return the probability on every row."""
+        return np.nan_to_num(self.stated(rows), nan=self.usual)
+
+    def relative(self, rows: Predicted) -> Vector:
+        """Return the factor over its usual value."""
+        return self._factor(rows, self.chance(rows)) / self._factor(rows, np.array([self.usual]))
+
+    def _factor(self, rows: Predicted, chance: Vector) -> Vector:
+        if self.stage is Stage.LABELED:
+            return rows.setup.design.label_weight(of_design(rows, chance))
+        if self.stage is Stage.ASSIGNED:
+            assert self.arm is not None
+            return rows.setup.score.tilt.of_arm(self.arm, chance) / chance
+        return 1 / chance
+
+
+@dataclass(frozen=True)
+class KnownFactors:
+    """All known factors of a fit."""
+
+    factors: tuple[KnownFactor, ...] = ()
+
+    def at(self, stage: Stage, arm: int | None = None) -> KnownFactor | None:
+        """Return a stage's factor, or None if that is not known."""
+        return next((each for each in self.factors if each.stage is stage and each.arm in (None, arm)), None)
+
+    def varying(self, through: Stage, arm: int | None = None) -> list[KnownFactor]:
+        """Return those of an arm, or of any, that differ between rows, up to a stage."""
+        wanted = (each for each in self.factors if each.varies and each.stage <= through)
+        return [each for each in wanted if arm is None or each.arm in (None, arm)]
+
+    def of_arm(self, rows: Predicted, arm: int, through: Stage) -> Vector:
+        """Return the product of an arm's relative factors, up to a stage."""
+        product = np.broadcast_to(1.0, len(rows))
+        for each in self.varying(through, arm):
+            product = product * each.relative(rows)
+        return product
+
+    def design_weight(self, rows: Predicted, through: Stage) -> Vector:
+        """Return the survey weight times that product in each row's own arm."""
+        product = rows.survey
+        for each in self.varying(through):
+            product = product * np.where((each.arm is None) | (rows.d == each.arm), each.relative(rows), 1.0)
+        return product
+
+    def assignment(self, seen: Predicted) -> Matrix:
+        """Return the known probabilities of the arms that differ between rows, a column each."""
+        columns = [each.chance(seen) for each in self.varying(Stage.ASSIGNED) if each.stage is Stage.ASSIGNED]
+        return np.reshape(columns, (len(columns), len(seen))).T

@@ -1,0 +1,79 @@
+"""One arm's regression of residuals on features, which is also a calibration of its weights (GREG)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from semidml._typing import Index, Matrix, Vector
+
+_CAP = 0.25  # of n rows' total weight, over the root of n
+_MOST_LEVERAGE = 0.8
+
+
+@dataclass(frozen=True)
+class ArmBalance:
+    """One arm's weighted ridge regression of residuals on features, and the calibration of weights that equals it."""
+
+    cap: float
+    coef: Vector
+    tilt: Vector
+    #: For each row of the fit, the fitted value without that row or its cluster.
+    held_out: Vector
+
+    @classmethod
+    def of(
+        cls,
+        phi: Matrix,
+        residual: Vector,
+        a: Vector,
+        wanted: Vector,
+        ridge: Vector,
+        groups: Index | None,
+        fixed: Vector | float = 1.0,
+    ) -> "ArmBalance":
+        """Fit it. ``wanted`` holds the target's sums of the features, and ``ridge`` penalties in rows.
+
+        A row's weight is ``a`` times ``fixed``. Only ``a`` is capped: no feature can restore what the design fixed.
+        """
+        cap = _CAP * np.abs(a).sum() / np.sqrt(np.count_nonzero(a))
+        start = fixed * _damped(a, cap)
+        weights = np.abs(start)
+        one_row = weights @ weights / weights.sum()
+        gram = (phi.T * weights) @ phi + np.diag(one_row * ridge)
+        inverse = np.linalg.inv(gram)
+        coef = inverse @ ((weights * residual) @ phi)
+        tilt = inverse @ (wanted - start @ phi)
+        left = residual - phi @ coef
+        if groups is None:
+            leverage = weights * np.einsum("ij,ij->i", phi @ inverse, phi)
+            held_out = left / (1 - np.minimum(leverage, _MOST_LEVERAGE))
+        else:
+            held_out = _without_cluster(phi, left, weights, gram, groups)
+        # Held-out residuals have the right spread. Their weighted sum is kept, so the estimate stays the regression's.
+        calibrated = start + weights * (phi @ tilt)
+        held_out -= (calibrated @ held_out - start @ left) / calibrated.sum()
+        return cls(cap, coef, tilt, residual - held_out)
+
+    def calibrated(self, a: Vector, phi: Matrix) -> Vector:
+        """Return weights that balance the features."""
+        start = _damped(a, self.cap)
+        return start + np.abs(start) * (phi @ self.tilt)
+
+
+def _damped(a: Vector, cap: float) -> Vector:
+    """Level the weights off smoothly. Calibration gives back what that takes from the features."""
+    return a / np.sqrt(1 + (a / cap) ** 2)
+
+
+def _without_cluster(phi: Matrix, left: Vector, weights: Vector, gram: Matrix, groups: Index) -> Vector:
+    """Return each row's residual from the fit without its cluster."""
+    held_out = left.copy()
+    order = np.argsort(groups, kind="stable")
+    inverse = np.linalg.inv(gram)
+    for own in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
+        weighted = phi[own].T * weights[own]
+        if len(own) <= len(gram):  # the smaller of two equal systems
+            held_out[own] = np.linalg.solve(np.eye(len(own)) - phi[own] @ inverse @ weighted, left[own])
+        else:
+            held_out[own] += phi[own] @ np.linalg.solve(gram - weighted @ phi[own], weighted @ left[own])
+    return held_out
