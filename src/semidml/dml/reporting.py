@@ -18,7 +18,7 @@ from semidml.inference.result import Result
 from semidml.report import plots, words
 from semidml.report.comparison import compare
 from semidml.report.diagnostics import Diagnostics, diagnose
-from semidml.report.efficiency import Efficiency, variance_model, variance_parts
+from semidml.report.efficiency import Efficiency, top_probability, variance_model, variance_parts
 from semidml.report.labels import choose_labels
 from semidml.report.outcomes import outcome_plan
 from semidml.report.page import page, picture, versions
@@ -162,7 +162,8 @@ class ReportingModel(SensitivityModel, Shown):
         if outcomes is not None or (result.first.filling is not None and m is None and l is None):
             return outcome_plan(result, outcomes, width, cost_labeled, arguments.check_level(level))
         model = variance_model(result, variance_parts(result))
-        planner = Planner(model, self._settings.design, cost_labeled, cost_unlabeled, arguments.check_level(level))
+        level = arguments.check_level(level)
+        planner = Planner(model, self._settings.design, cost_labeled, cost_unlabeled, level, top_probability(result))
         return planner.plan(m, l, width)
 
     def diagnostics(self, rep: int = 0) -> Diagnostics:

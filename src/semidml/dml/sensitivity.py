@@ -11,6 +11,8 @@ from doubleml.utils.gain_statistics import gain_statistics
 
 from semidml._typing import Matrix, Vector
 from semidml.dml.tuning import TunableModel
+from semidml.inference.result import Result
+from semidml.scores.rows import Rows, design_weight
 
 Self = TypeVar("Self", bound="SensitivityModel")
 
@@ -18,14 +20,15 @@ Self = TypeVar("Self", bound="SensitivityModel")
 class SensitivityModel(TunableModel):
     """Answers DoubleML's sensitivity methods."""
 
-    def _require_sensitivity(self, what: str) -> None:
-        self._fitted(what)
+    def _require_sensitivity(self, what: str) -> Result:
+        result = self._fitted(what)
         if self._sensitivity is None:
             if self._table.roles.proxies:
                 raise NotImplementedError(
                     f"{what} needs each row's residual, and with proxy_cols most are filled in. Drop them."
                 )
             raise ValueError(f"{what} needs every nuisance on all N rows. Fill the NaN in external_predictions.")
+        return result
 
     def _sensitivity_element_est(self, preds: object = None) -> dict[str, Matrix] | None:
         return None if self._sensitivity is None else self._sensitivity.elements
@@ -79,13 +82,13 @@ class SensitivityModel(TunableModel):
         DataFrame
             ``cf_y``, ``cf_d``, ``rho`` and ``delta_theta``.
         """
-        self._require_sensitivity("sensitivity_benchmark()")
+        result = self._require_sensitivity("sensitivity_benchmark()")
         self._table.require_memory("sensitivity_benchmark()")
         short = copy.copy(self)
         short._given_data = copy.copy(self._dml_data)
         short._given_data.x_cols = _without(self._dml_data.x_cols, benchmarking_set)
         short.fit(**(fit_args or {}))
-        return pd.DataFrame(_gains(self, short, self._dml_data.y), index=self._coefficient_names())
+        return pd.DataFrame(_gains(self, short, result.first.rows()), index=self._coefficient_names())
 
 
 def _without(covariates: list[str], benchmarking_set: object) -> list[str]:
@@ -97,7 +100,8 @@ def _without(covariates: list[str], benchmarking_set: object) -> list[str]:
     return [name for name in covariates if name not in benchmarking_set]
 
 
-def _gains(long: DoubleML, short: DoubleML, y: Vector) -> dict[str, Vector]:
-    """Return DoubleML's gain statistics, which take the variance of the outcomes that are seen."""
-    data = SimpleNamespace(y=y[~np.isnan(y)])
+def _gains(long: DoubleML, short: DoubleML, rows: Rows) -> dict[str, Vector]:
+    """Return DoubleML's gain statistics, with the outcome's variance weighted as the residuals' is."""
+    spread = np.sqrt(np.cov(np.nan_to_num(rows.y), aweights=design_weight(rows), ddof=0))
+    data = SimpleNamespace(y=np.array([-spread, spread]))  # it takes the plain variance of these
     return gain_statistics(SimpleNamespace(framework=long.framework, all_coef=long.all_coef, _dml_data=data), short)

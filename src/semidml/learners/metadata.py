@@ -1,6 +1,7 @@
 """Getting clusters and row weights to the parts of a learner that want them, with scikit-learn's routing on or off."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import nullcontext, suppress
 from functools import partial
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from sklearn import config_context, get_config
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.ensemble import StackingClassifier, StackingRegressor, VotingClassifier, VotingRegressor
+from sklearn.exceptions import UnsetMetadataPassedError
 from sklearn.feature_selection import RFE
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection._search import BaseSearchCV
@@ -94,8 +96,10 @@ def fit_with(
     if given and get_config()["enable_metadata_routing"]:
         requested = get_routing_for_object(learner).consumes("fit", list(given))
         if requested and requested >= direct.keys():
-            learner.fit(x, *labels, **{name: given[name] for name in requested})
-            return
+            # One part may ask for them by default while the others were never set up, and then keywords must do.
+            with suppress(UnsetMetadataPassedError) if direct.keys() == requested else nullcontext():
+                learner.fit(x, *labels, **{name: given[name] for name in requested})
+                return
     if weights is not None:
         _open_pipelines(learner)
         direct = _keywords(learner, given)

@@ -194,11 +194,6 @@ class Predicted:
         return self.times(self.t, self.setup.weights)
 
     @property
-    def offset(self) -> tuple[Vector, ...]:
-        """Zero in every arm, until a step sets it."""
-        return (np.broadcast_to(0.0, len(self)),) * len(self.known)
-
-    @property
     def h(self) -> Vector:
         """The estimand's tilt."""
         return self.setup.score.h(Rows(self))

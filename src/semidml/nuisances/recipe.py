@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from semidml._typing import Vector
 from semidml.nuisances.base import Nuisance
 from semidml.nuisances.defaults import DefaultOutcomes
@@ -16,6 +18,7 @@ from semidml.nuisances.predicted import Predicted
 from semidml.nuisances.propensity import Propensity
 from semidml.nuisances.representer import Representer
 from semidml.nuisances.response import Response
+from semidml.nuisances.strata import stratum_offsets
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,7 @@ class Nuisances:
             "w": self._w,
             "a": self._a,
             "known": self._known,
+            "offset": self._offset,
         }
         return columns[name](rows)
 
@@ -81,3 +85,9 @@ class Nuisances:
 
     def _known(self, rows: Predicted) -> tuple[Vector, ...]:
         return tuple(each.known(rows) for each in self.representers)
+
+    def _offset(self, rows: Predicted) -> tuple[Vector, ...]:
+        is_wanted = rows.block.seen and self.default_outcomes.exists and rows.setup.score.has_signals
+        if is_wanted and (probabilities := self.known_factors.assignment(rows)).size:
+            return stratum_offsets(rows, probabilities)
+        return (np.broadcast_to(0.0, len(rows)),) * len(self.outcomes)

@@ -11,7 +11,7 @@ from semidml.learners.threads import one_thread
 from semidml.nuisances.imputation import Filling
 from semidml.refine.calibration import ArmBalance
 from semidml.refine.context import Context
-from semidml.scores.rows import Later, Rows, design_weight
+from semidml.scores.rows import Later, Rows, design_weight, without_offset
 from semidml.stacks.features import STRATUM_PENALTY, Features, stratum_features, unexplained
 
 
@@ -37,7 +37,7 @@ class Balance(BaseEstimator):
     def fit(self, context: Context) -> "Balance":
         """Fit each arm's regression."""
         fit = context._fit
-        rows = context.rows
+        rows = without_offset(context.rows)  # the strata are fitted anew, with the rest
         groups = context.groups
         strata = stratum_features(fit.nuisances.known_factors.assignment(fit.seen))
         self._position = rows.position
@@ -46,7 +46,8 @@ class Balance(BaseEstimator):
         if (filling := fit.filling) is not None:
             self._filled = self._refilled(filling, context, strata)
             rows = rows.replace(y=self._filled)
-        self.features_ = self._features(context, rows.x, rows.y, np.column_stack(rows.mu), design_weight(rows))
+        design = design_weight(rows)
+        self.features_ = self._features(context, rows.x, rows.y, np.column_stack(rows.mu), design)
         phi = self._covariate_features(rows)
         wanted = context.score.mass(rows) @ phi
         if len(sample := context.sample):
@@ -66,7 +67,9 @@ class Balance(BaseEstimator):
             own = rows.in_arm(arm)
             fixed = (rows.survey * known)[own]
             own_groups = None if groups is None else groups[own]
-            self._arms.append(ArmBalance.of(phi[own], residual[own], a[own], wanted, ridge, own_groups, fixed))
+            self._arms.append(
+                ArmBalance.of(phi[own], residual[own], a[own], wanted, ridge, own_groups, fixed, design[own])
+            )
             self._held_out[own] = self._arms[-1].held_out
         return self
 
@@ -78,7 +81,8 @@ class Balance(BaseEstimator):
         rows = context.rows
         groups = context.groups
         guess = np.nan_to_num(filling.imputed)[:, None]
-        features = self._features(context, filling.x, filling.observed, guess, design_weight(rows) * filling.known)
+        design = design_weight(rows) * filling.known
+        features = self._features(context, filling.x, filling.observed, guess, design)
         phi = np.hstack([features(filling.x, guess), strata])
         ridge = _with_strata(features.ridge, strata)
         filled = filling.imputed.copy()
@@ -91,7 +95,9 @@ class Balance(BaseEstimator):
             fitted = filling.weight[own] / known
             wanted = carried[inside] @ phi[inside]
             own_groups = None if groups is None else groups[own]
-            fit = ArmBalance.of(phi[own], residual, fitted, wanted, ridge, own_groups, carried[own] * known)
+            fit = ArmBalance.of(
+                phi[own], residual, fitted, wanted, ridge, own_groups, carried[own] * known, design[own]
+            )
             weight = known * fit.calibrated(fitted, phi[own])
             filled[inside] += phi[inside] @ fit.coef
             filled[own] = filling.imputed[own] + fit.held_out + weight * (residual - fit.held_out)
@@ -121,7 +127,7 @@ class Balance(BaseEstimator):
             offsets = self._on_seen(self._strata, rows, 0.0) @ of_strata
             own = np.flatnonzero(rows.labeled), rows.d[rows.labeled].astype(int)
             shifts[own] = self._on_seen(self._held_out, rows, np.nan)[rows.labeled] - offsets[own]
-            changed["offset"] = Later(partial(tuple, offsets.T + rows.offset))
+            changed["offset"] = Later(partial(tuple, offsets.T))
             if self._filled is not None:
                 changed["y"] = Later(partial(self._on_seen, self._filled, rows, np.nan))
         return rows.replace(mu=[before + shift for before, shift in zip(rows.mu, shifts.T, strict=True)], **changed)

@@ -30,10 +30,12 @@ class ArmBalance:
         ridge: Vector,
         groups: Index | None,
         fixed: Vector | float = 1.0,
+        design: Vector | float = 1.0,
     ) -> "ArmBalance":
         """Fit it. ``wanted`` holds the target's sums of the features, and ``ridge`` penalties in rows.
 
-        A row's weight is ``a`` times ``fixed``. Only ``a`` is capped: no feature can restore what the design fixed.
+        A row's weight is ``a`` times ``fixed``. Only ``a`` is capped: no feature can restore the rest.
+        ``design`` is the part of ``fixed`` that may follow the outcome.
         """
         cap = _CAP * np.abs(a).sum() / np.sqrt(np.count_nonzero(a))
         start = fixed * _damped(a, cap)
@@ -44,14 +46,12 @@ class ArmBalance:
         coef = inverse @ ((weights * residual) @ phi)
         tilt = inverse @ (wanted - start @ phi)
         left = residual - phi @ coef
-        if groups is None:
-            leverage = weights * np.einsum("ij,ij->i", phi @ inverse, phi)
-            held_out = left / (1 - np.minimum(leverage, _MOST_LEVERAGE))
-        else:
-            held_out = _without_cluster(phi, left, weights, gram, groups)
-        # Held-out residuals have the right spread. Their weighted sum is kept, so the estimate stays the regression's.
+        leverage = np.minimum(weights * np.einsum("ij,ij->i", phi @ inverse, phi), _MOST_LEVERAGE)
+        held_out = left / (1 - leverage) if groups is None else _without_cluster(phi, left, weights, gram, groups)
+        bias = _ratio_bias(left, weights, leverage, design)
+        # Held-out residuals have the right spread. Their weighted sum is set to keep the regression's estimate.
         calibrated = start + weights * (phi @ tilt)
-        held_out -= (calibrated @ held_out - start @ left) / calibrated.sum()
+        held_out -= (calibrated @ held_out - start @ left + bias) / calibrated.sum()
         return cls(cap, coef, tilt, residual - held_out)
 
     def calibrated(self, a: Vector, phi: Matrix) -> Vector:
@@ -63,6 +63,17 @@ class ArmBalance:
 def _damped(a: Vector, cap: float) -> Vector:
     """Level the weights off smoothly. Calibration gives back what that takes from the features."""
     return a / np.sqrt(1 + (a / cap) ** 2)
+
+
+def _ratio_bias(left: Vector, weights: Vector, leverage: Vector, design: Vector | float) -> float:
+    """Return the bias of the regression's total where heavy rows have other residuals than light ones.
+
+    The jackknife's estimate is minus the sum of weight x leverage x residual. Only the design's part of the leverage
+    can follow the residual, and the rest would add noise, so each leverage is taken to be in proportion to that part.
+    """
+    if not np.ptp(design):
+        return 0.0
+    return -float((weights * design) @ left * (weights @ leverage) / np.sum(weights * design))
 
 
 def _without_cluster(phi: Matrix, left: Vector, weights: Vector, gram: Matrix, groups: Index) -> Vector:

@@ -22,6 +22,8 @@ class TMLE(BaseEstimator):
     Known probabilities weight the update, as survey weights do, and only the fitted part of the representer gives its
     direction. So a known probability is read on the labeled rows alone.
 
+    With the default ``ml_g`` the standard error allows for the update's leverage. With your own it is the paper's.
+
     Parameters
     ----------
     bounds : (float, float), "auto" or None, default="auto"
@@ -37,13 +39,18 @@ class TMLE(BaseEstimator):
     bounds_ : (float, float) or None
     """
 
+    _inflation = 1.0
+
     def __init__(self, bounds: tuple[float, float] | str | None = "auto") -> None:
         self.bounds = bounds
 
     def fit(self, context: Context) -> "TMLE":
         """Find the update from the out-of-fold predictions of all labeled rows."""
         self.fit_rows(context.rows, context.observed)
-        if (inflation := self.inflation(context.rows, context)) > _UNDERSTATED:
+        inflation = self.inflation(context.rows, context)
+        if context._fit.nuisances.default_outcomes.exists:
+            self._inflation = max(inflation, 1.0)
+        elif inflation > _UNDERSTATED:
             warn(
                 f"TMLE leans on a few heavy weights, and its standard error may be {inflation:.1f} times too small. "
                 "Use refine='balance', whose standard error allows for that.",
@@ -140,4 +147,4 @@ class TMLE(BaseEstimator):
 
     def transform(self, rows: Rows) -> Rows:
         """Update the regressions."""
-        return self._moved(rows, self.epsilons_)
+        return self._moved(rows, self.epsilons_).replace(inflation=max(rows.inflation, self._inflation))

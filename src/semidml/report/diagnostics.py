@@ -35,7 +35,7 @@ class Diagnostics(Shown):
         The rows that each nuisance's clip touched.
     balance : DataFrame
         Each covariate's gap between an arm and the target, in the target's standard deviations,
-        before and after weighting.
+        before and after weighting. Both use any survey weights.
     support : DataFrame
         Covariate values of unlabeled rows that no labeled row has. ``serious`` marks those that chance
         does not explain.
@@ -152,7 +152,7 @@ def _balance(fit: FitResult, found: dict[str, Arm]) -> pd.DataFrame:
     columns = {
         f"{word} {when}": (_mean(fit.seen.x[arm.own], weights) - centre) / spread
         for word, arm in found.items()
-        for when, weights in (("before", np.ones(len(arm.weights))), ("after", arm.weights))
+        for when, weights in (("before", fit.seen.survey[arm.own]), ("after", arm.weights))
     }
     return pd.DataFrame(columns, index=fit.table.encoder.names)
 

@@ -8,6 +8,7 @@ import pandas as pd
 from semidml._display import Display, Shown, like, number
 from semidml.inference.estimate import Estimate
 from semidml.inference.result import Result
+from semidml.nuisances.factors import Stage
 from semidml.report.averages import averages
 from semidml.report.comparison import compare
 from semidml.report.gaps import shifted_covariates
@@ -45,6 +46,13 @@ def variance_model(result: Result, parts: pd.Series) -> VarianceModel:
     pooling = result.default_beta or not fit.design.two_sample
     differ = pooling and not same_population and bool(shifted_covariates(fit))
     return VarianceModel.of(parts, fit.design, same_population=same_population, pooling=pooling, differ=differ)
+
+
+def top_probability(result: Result) -> float | None:
+    """Return the largest known probability of a label, if those differ between the rows of one sample."""
+    fit = result.first
+    known = fit.nuisances.known_factors.varying(Stage.LABELED)
+    return float(known[0].chance(fit.seen).max()) if known and not fit.design.two_sample else None
 
 
 @dataclass(frozen=True, repr=False)

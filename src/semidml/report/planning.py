@@ -103,6 +103,8 @@ class Planner:
     cost_labeled: float
     cost_unlabeled: float
     level: float
+    #: The largest known probability of a label, if those differ between the rows of one sample.
+    top_probability: float | None
 
     def plan(self, m: ArrayLike | None, l: ArrayLike | None, width: float | None) -> Plan:
         """Tabulate all pairs of sizes, and search for the cheapest. A size that is given is kept."""
@@ -122,6 +124,9 @@ class Planner:
         note = ""
         if self.variance.follows_sizes:
             note = f"At another l / m, keep this target with design='two-sample' and beta={design.beta:.4g}."
+        if self.top_probability is not None:
+            most = min(design.m / design.n / self.top_probability, 1)
+            note += f" The known ml_s keeps its proportions, which it can while m / (m + l) is at most {most:.3g}."
         if design.has_lost_outcomes:
             note += " Here m counts rows with a treatment, of which the present share have an outcome."
         cheapest = None if width is None else self._cheapest(given_m, given_l, width, table)

@@ -19,6 +19,11 @@ _DEFAULTS = {"power": 1.0, "inflation": 1.0, "survey": 1.0}
 _DEFAULTS_BY_ARM = {"known": 1.0, "offset": 0.0}
 
 
+def _view(name: str) -> Any:
+    column, arm = _VIEWS[name]
+    return property(lambda rows: getattr(rows, column)[arm], doc=f"``{column}[{arm}]``.")
+
+
 class Later:
     """A column that is computed if it is read, because it needs predictions that the score may not."""
 
@@ -69,7 +74,7 @@ class Rows:
         are not defined. It may follow the outcome, so treat it like ``survey``. Only ``a / known`` is a function of
         the covariates, which a step may cap, refit or move ``mu`` along.
     offset : tuple of ndarray
-        What is added to each ``mu`` on rows with a seen treatment alone. The balance step fits it on a trial's strata.
+        What is added to each ``mu`` on rows with a seen treatment alone. It is fitted on a trial's strata.
     survey : ndarray
         The survey weight, with mean 1. ``target`` holds it already; ``w`` and ``a`` do not.
     power : float
@@ -97,6 +102,11 @@ class Rows:
     inflation: float
     _unclipped: Vector
 
+    mu0 = _view("mu0")
+    mu1 = _view("mu1")
+    a0 = _view("a0")
+    a1 = _view("a1")
+
     def __init__(self, _source: object = None, _index: Mask | Index | None = None, **columns: Any) -> None:
         if unknown := columns.keys() - _COLUMNS - _VIEWS.keys():
             public = sorted(name for name in _COLUMNS if not name.startswith("_"))
@@ -114,9 +124,6 @@ class Rows:
         self._given = {**_DEFAULTS, **columns} if _source is None else columns
 
     def __getattr__(self, name: str) -> Any:
-        if name in _VIEWS:
-            column, arm = _VIEWS[name]
-            return getattr(self, column)[arm]
         if name in _COLUMNS and name in self._given:
             value = self._given[name]
             return value.value if isinstance(value, Later) else value
@@ -203,6 +210,11 @@ def design_weight(rows: Rows) -> Vector:
 def fitted_weights(rows: Rows) -> Matrix:
     """Return the part of each arm's weights that is a function of the covariates, with a row per arm."""
     return np.divide(rows.a, rows.known)
+
+
+def without_offset(rows: Rows) -> Rows:
+    """Return the rows with residuals that are from mu alone."""
+    return rows.replace(offset=np.zeros((len(rows.mu), len(rows))))
 
 
 def unclipped(rows: Rows) -> Rows:

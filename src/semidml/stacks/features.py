@@ -5,7 +5,7 @@ import numpy as np
 from semidml._typing import Index, Matrix, Vector
 from semidml.stacks.columns import Columns
 from semidml.stacks.glm import Link, Logit
-from semidml.stacks.members import Linear, Sample, find_terms, most_related
+from semidml.stacks.members import Linear, Sample, effective_weights, find_terms, most_related
 from semidml.stacks.terms import Term
 
 _CHUNK = 16_384
@@ -36,7 +36,7 @@ class Features:
             target,
             d,
             int(d[labeled].max()) + 1,
-            weights / weights[labeled].mean(),
+            effective_weights(weights * labeled, len(y)),
             groups,
         )
         sample = sample if labeled.all() else sample.take(np.flatnonzero(labeled))
@@ -87,7 +87,12 @@ def stratum_features(probabilities: Matrix) -> Matrix:
     return (features - features.mean(axis=0)) / np.maximum(features.std(axis=0), 0.25)
 
 
+def ridge_fit(phi: Matrix, y: Matrix, weights: Vector, ridge: Vector) -> Matrix:
+    """Return the coefficients of a weighted ridge regression, whose penalties are in rows."""
+    weighted = phi.T * effective_weights(np.abs(weights), len(phi))
+    return np.linalg.solve(weighted @ phi + np.diag(ridge), weighted @ y)
+
+
 def unexplained(columns: Matrix, phi: Matrix, weights: Vector, ridge: Vector) -> Matrix:
-    """Return what a weighted ridge regression on some features leaves of each column."""
-    weighted = phi.T * (np.abs(weights) / np.abs(weights).mean())
-    return columns - phi @ np.linalg.solve(weighted @ phi + np.diag(ridge), weighted @ columns)
+    """Return what such a regression on some features leaves of each column."""
+    return columns - phi @ ridge_fit(phi, columns, weights, ridge)

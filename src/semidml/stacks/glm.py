@@ -123,5 +123,5 @@ def fit_glm(phi: Matrix, y: Vector, weights: Vector, link: Link, groups: Index) 
         if link.dispersion is None:
             mean = link.mean(eta)
             squares = weights @ ((y - mean) ** 2 / link.slope(mean))
-            dispersion = max(squares / max(len(y) - determined.sum(), 1), 1e-8)
+            dispersion = max(squares / max(weights.sum() - determined.sum(), 1), 1e-8)
     return Glm(coef, eta)

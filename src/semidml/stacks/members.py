@@ -48,6 +48,14 @@ class Sample:
         return predictions[np.arange(len(self.d)), self.d]
 
 
+def effective_weights(weights: Vector | None, n_rows: int) -> Vector:
+    """Scale row weights to add up to their effective sample size.
+
+    The penalties and the term search read the total as a number of rows, and uneven weights would make them overfit.
+    """
+    return np.ones(n_rows) if weights is None else weights * (weights.sum() / (weights @ weights))
+
+
 class Linear:
     """Each arm's mean, some terms, and a ridge on some columns with a second one on how their slopes differ by arm."""
 
@@ -101,7 +109,14 @@ def find_terms(sample: Sample, link: Link, pilot: Linear, rng: np.random.Generat
     slope = link.slope(mean)
     residual = (sample.y - mean) / slope
     problem = Regression(
-        sample.z, sample.varied, eta + residual, sample.d, sample.weights * slope, sample.groups, link.dispersion
+        sample.z,
+        sample.varied,
+        eta + residual,
+        sample.d,
+        sample.weights * slope,
+        sample.groups,
+        sample.weights.sum(),
+        link.dispersion,
     )
     ranked = ranked_columns(problem, np.abs(pilot.slopes).max(axis=1), residual)
     return select_terms(problem, ranked), ranked

@@ -12,7 +12,7 @@ from semidml._typing import Index, Matrix, Vector
 from semidml.stacks.columns import Columns
 from semidml.stacks.glm import Link, Log, Logit
 from semidml.stacks.kernel import Process
-from semidml.stacks.members import Linear, Sample, Trees, find_terms
+from semidml.stacks.members import Linear, Sample, Trees, effective_weights, find_terms
 
 _SMOOTHED = 8  # covariates in the Gaussian process
 _MOST_ROWS = 200_000
@@ -61,7 +61,7 @@ class OutcomeStack(BaseEstimator):
         self.centre_ = 0.0 if binary else y.mean()
         self.spread_ = 1.0 if binary else y.std() or 1.0
         self.columns_ = Columns(X)
-        weights = np.ones(len(y)) if sample_weight is None else sample_weight / sample_weight.mean()
+        weights = effective_weights(sample_weight, len(y))
         target = (y - self.centre_) / self.spread_
         whole = Sample(
             self.columns_(X), self.columns_.n_tame, self.columns_.varied, target, d, self.n_arms, weights, groups
@@ -75,7 +75,9 @@ class OutcomeStack(BaseEstimator):
         self.smoothed_ = list(dict.fromkeys(self.columns_.tame_of([*used, *ranked])))[:_SMOOTHED]
         few = sample.at_most(_KERNEL_ROWS, rng)
         residual = few.y - self.link_.mean(few.own_arm(self.ridge_(few.z)))
-        self.process_ = Process(few.z[:, self.smoothed_], residual, few.d, few.weights, self.n_arms, rng)
+        self.process_ = Process(
+            few.z[:, self.smoothed_], residual, few.d, few.weights / few.weights.mean(), self.n_arms, rng
+        )
         self.trees_ = Trees(sample, self.ridge_(sample.z), binary=binary, rounds=60, rng=rng)
         self.added_trees_ = Trees(sample, self.terms_(sample.z), binary=binary, rounds=25, rng=rng)
         if self.kind == "amount":
@@ -133,7 +135,7 @@ def outcome_shares(held_out: Matrix, y: Vector, weights: Vector) -> Vector:
     gram = errors.T @ errors
     gram /= np.diag(gram).min() or 1.0
     # About one row's loss on the diagonal spreads the shares over members that are equally good.
-    gram += np.eye(len(gram)) * (2 / len(y) + 1e-9)
+    gram += np.eye(len(gram)) * (2 / effective_weights(weights, len(y)).sum() + 1e-9)
     kept = np.ones(len(gram), dtype=bool)
     shares, least = _simplex(gram, kept)
     for member in np.argsort(shares)[:-1]:

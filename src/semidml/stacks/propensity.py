@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator
 from semidml._typing import Index, Matrix, Vector
 from semidml.stacks.columns import Columns
 from semidml.stacks.glm import Logit
-from semidml.stacks.members import Linear, Sample, Trees, find_terms
+from semidml.stacks.members import Linear, Sample, Trees, effective_weights, find_terms
 from semidml.stacks.outcome import OutcomeStack
 from semidml.stacks.terms import Factor, Term
 
@@ -39,7 +39,7 @@ class PropensityStack(BaseEstimator):
         link = Logit()
         self.columns_ = Columns(X) if self.outcome is None else self.outcome.columns_
         known = [] if self.outcome is None else _confounders(self.outcome.terms_.terms, self.columns_)
-        weights = np.ones(len(y)) if sample_weight is None else sample_weight / sample_weight.mean()
+        weights = effective_weights(sample_weight, len(y))
         whole = Sample(self.columns_(X), self.columns_.n_tame, self.columns_.varied, 1.0 * y, 0 * y, 1, weights, groups)
         sample = whole.at_most(_MOST_ROWS, rng)
         self.base_ = link.of(np.average(sample.y, weights=sample.weights))
@@ -74,6 +74,7 @@ def _confounders(terms: Sequence[Term], columns: Columns) -> list[Term]:
 
 def propensity_shares(held_out: Matrix, base: Vector, y: Vector, weights: Vector) -> Vector:
     """Return the non-negative mix with the least log loss. ``held_out`` has a column per member."""
+    weights = effective_weights(weights, len(y))
     even = np.full(held_out.shape[1], 1 / held_out.shape[1])
 
     def objective(shares: Vector) -> tuple[float, Vector]:

@@ -64,6 +64,8 @@ class Regression:
     d: Vector
     weights: Vector
     groups: Index | None
+    #: The effective sample size.
+    size: float
     #: The variance of y at weight 1, if it is known.
     noise: float | None = None
 
@@ -170,7 +172,7 @@ class _Search:
         self.favour = np.vstack([self.favour, (0.5 if parent.factors else 0.7) ** hinges])
 
     def noise(self) -> float:
-        spare = max(len(self.root) - self.basis.shape[1], 1)
+        spare = max(self.problem.size - self.basis.shape[1], 1)
         return self.problem.noise or max(self.residual @ self.residual / spare, 1e-12)
 
     def step(self) -> bool:
@@ -279,7 +281,7 @@ def select_terms(problem: Regression, ranked: Index) -> list[Term]:
     if not problem.z.shape[1]:
         return []
     search = _Search(problem, ranked)
-    most = min(len(problem.y) // 10, 50)
+    most = min(problem.size // 10, 50)
     while len(search.terms) < most and search.step():
         pass
     return _retuned(search, search.pruned())

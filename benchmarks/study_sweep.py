@@ -1,0 +1,127 @@
+"""The default fit on random designs: z = (estimate - truth) / SE must be standard normal within every option."""
+
+from itertools import combinations
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+from designs import OPTIONS, Study, random_design
+from scipy.special import logit
+from simulation import options, publish, record, simulate
+
+#: A plan is judged against a second fit, on one design in so many.
+PLANNED = 4
+#: A pair of options is judged if it has so many designs.
+FEWEST_DESIGNS = 100
+Z = 1.959964
+
+
+def effects(model, means, binary):
+    """Judge every line of ``effects()``. Ratios are judged on the log scale, as their intervals are made."""
+    table = model.effects()
+    truths = {"mean": means, "difference": means[1:] - means[0]}
+    if binary:
+        truths |= {"ratio": np.log(means[1:] / means[0]), "odds ratio": logit(means[1:]) - logit(means[0])}
+    for measure, truth in truths.items():
+        lines = table[table.index.get_level_values("measure") == measure]
+        if len(lines) < len(truth):  # refused, since a mean is not clearly inside (0, 1)
+            continue
+        coef, se = lines["coef"], lines["std err"]
+        for each in zip(truth, *((np.log(coef), se / coef) if "ratio" in measure else (coef, se)), strict=True):
+            yield record(*each, quantity=f"effects(): {measure}")
+
+
+def plan(study, model, rows, rng, seed):
+    """Run the study that a plan describes, and judge its estimate by the planned standard error."""
+    design = study.design
+    if design.response != "complete":
+        rows = rows.assign(responds=True)
+        wanted = rows["seen"] & rows["d"].isin(model.effects().loc["mean"].index)
+        planned, quantity = model.plan(outcomes=int(wanted.sum())), "plan(): every outcome"
+        study = Study(SimpleNamespace(**vars(design) | {"response": "complete", "proxies": False}))
+    else:
+        rows = study.sample(rng, scale=2)
+        if design.sampling == "two-sample":  # more labeled rows, and the same number of others
+            rows = rows[rows["seen"] | (rng.random(len(rows)) < 0.5)]
+        planned, quantity = model.plan(int(rows["seen"].sum()), int((~rows["seen"]).sum())), "plan(): twice the rows"
+    larger = study.model(study.data(study.observed(rows)), seed, beta=model.beta).fit()
+    means = study.truth(model.beta)
+    coef, se = larger.effects().loc["difference"].iloc[-1][["coef", "std err"]]
+    planned = planned.table["se"].item()
+    return record(means[-1] - means[0], coef, planned, quantity=quantity, ratio=planned / se)
+
+
+def judged(study, rng, seed):
+    rows = study.sample(rng)
+    model = study.model(study.data(study.observed(rows)), seed).fit()
+    means = study.truth(model.beta)
+    truth = np.diff(means) if study.n_arms == 2 else means
+    for each in zip(truth, model.coef, model.se, strict=True):
+        yield record(*each, quantity="coef")
+    yield from effects(model, means, study.design.binary)
+    if study.n_arms == 2:
+        groups = model.gate(study.groups).summary
+        for among, (_, line) in zip((~study.group, study.group), groups.iterrows(), strict=True):
+            control, treated = study.truth(model.beta, among)
+            yield record(treated - control, line["coef"], line["std err"], quantity="gate")
+    if seed % PLANNED == 0:
+        yield plan(study, model, rows, rng, seed)
+
+
+def draw(world, seed):
+    rng = np.random.default_rng([seed, 20])
+    design = random_design(rng)
+    labels = {name: None if value is None else str(value) for name, value in vars(design).items()}
+    try:
+        return [line | labels for line in judged(Study(design), rng, seed)]
+    except Exception as error:  # every design is valid, so this is counted as a failure
+        return [{"quantity": "exception", "message": repr(error), **labels}]
+
+
+def cell(records):
+    """Summarise z. A design counts once, however many intervals it gave."""
+    z = records["error"] / records["se"]
+    by_design = pd.DataFrame({"coverage": z.abs() <= Z, "mean z": z, "square": z**2}).groupby(records["seed"]).mean()
+    coverage, mean, square = by_design.mean()
+    return {"designs": len(by_design), "coverage": coverage, "mean z": mean, "SD of z": np.sqrt(square - mean**2)}
+
+
+def by_option(records):
+    coef = records[records["quantity"] == "coef"]
+    lines = [{"option": "all", "value": "", **cell(coef)}]
+    for name, values in OPTIONS.items():
+        found = {value: coef[coef[name] == str(value)] for value in values}
+        lines += [{"option": name, "value": value, **cell(own)} for value, own in found.items() if len(own)]
+    return pd.DataFrame(lines)
+
+
+def by_quantity(records):
+    lines = [
+        {"quantity": name, **cell(own), "planned over actual SE": own["ratio"].median()}
+        for name, own in records[records["quantity"] != "exception"].groupby("quantity")
+    ]
+    failed = records.loc[records["quantity"] == "exception", "seed"].nunique()
+    return pd.DataFrame([*lines, {"quantity": "exceptions", "designs": failed}])
+
+
+def worst_pairs(records, fewest, count=5):
+    coef = records[records["quantity"] == "coef"]
+    lines = [
+        {"pair": ", ".join(f"{name} = {value}" for name, value in zip(names, values, strict=True)), **cell(own)}
+        for names in combinations(OPTIONS, 2)
+        for values, own in coef.groupby(list(names))
+        if own["seed"].nunique() >= fewest
+    ]
+    table = pd.DataFrame(lines).sort_values("coverage")
+    print(f"{len(table)} pairs of options were judged.")
+    return table.head(count)
+
+
+if __name__ == "__main__":
+    args = options(__doc__, runs=2000)
+    records = simulate("sweep", draw, ["random designs"], args)
+    publish("sweep-options", by_option(records), args)
+    publish("sweep-quantities", by_quantity(records), args)
+    publish("sweep-pairs", worst_pairs(records, 1 if args.quick else FEWEST_DESIGNS), args)
+    if "message" in records:
+        raise SystemExit(records[["seed", "message"]].dropna().to_string())

@@ -1,0 +1,151 @@
+"""What must hold exactly on any design of the sweep, with the default learners."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from designs import LEVELS, Study, random_design
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from matplotlib import pyplot
+from numpy.testing import assert_allclose
+
+from semidml import Known
+
+# So few rows overlap badly, and both sides of each comparison warn alike.
+pytestmark = pytest.mark.filterwarnings("ignore::semidml.SemiDMLWarning")
+seeds = st.integers(0, 10**6)
+examples = settings(max_examples=12)
+KNOWN = ("known by stratum", "known by outcome")
+
+
+def small_study(seed, **forced):
+    rng = np.random.default_rng(seed)
+    study = Study(random_design(rng, outcomes=160, **forced))
+    return study, study.observed(study.sample(rng))
+
+
+def fit(study, rows, data=None, **changes):
+    return study.model(study.data(rows, **data or {}), 0, n_folds=2, **changes).fit()
+
+
+def lines(model, **options):
+    return pd.DataFrame(model.effects(**options))[["coef", "std err"]].drop(["ratio", "odds ratio"], errors="ignore")
+
+
+def assert_agree(one, other):
+    assert_allclose(one, other, rtol=1e-6, atol=1e-9)
+
+
+@examples
+@given(seeds, st.sampled_from(KNOWN))
+def test_a_column_an_array_and_a_dict_by_arm_agree(seed, response):
+    study, rows = small_study(seed, assignment="known by stratum", response=response)
+    levels = LEVELS[study.levels]
+    arrays = {"ml_m": Known({LEVELS[arm]: rows[f"e{arm}"].to_numpy() for arm in study.levels})}
+    arrays["ml_r"] = Known({level: rows["r"].where(rows["d"] == level) for level in levels})
+    if study.design.labeling in KNOWN:
+        arrays["ml_s"] = Known(rows["s"].where(rows["seen"]).to_numpy())
+    assert_agree(lines(fit(study, rows)), lines(fit(study, rows, **arrays)))
+
+
+@examples
+@given(seeds)
+def test_a_column_that_is_constant_in_each_arm_is_those_numbers(seed):
+    study, rows = small_study(seed, assignment="known constant", response="known by outcome", proxies=False)
+    by_level = dict(zip(LEVELS, [0.5, 0.6, 0.8], strict=True))
+    rows = rows.assign(r=rows["d"].map(by_level))
+    numbers = {"ml_r": {level: by_level[level] for level in LEVELS[study.levels]}}
+    numbers["ml_m"] = {LEVELS[arm]: study.assigned[0, arm] for arm in study.levels}
+    columns, constants = fit(study, rows), fit(study, rows, **numbers)
+    assert_agree(lines(columns), lines(constants))
+    assert_agree(*(model.sensitivity_elements["nu2"] for model in (columns, constants)))
+    assert_agree(*(model.diagnostics().arms for model in (columns, constants)))
+
+
+@examples
+@given(seeds, st.floats(1e-3, 1e3))
+def test_the_scale_of_each_samples_weights_does_not_matter(seed, scale):
+    study, rows = small_study(seed, survey=True)
+    is_apart = study.design.sampling == "two-sample"
+    scaled = rows.assign(weight=rows["weight"] * np.where(rows["seen"] | (not is_apart), scale, 7.0))
+    assert_agree(lines(fit(study, rows)), lines(fit(study, scaled)))
+
+
+@examples
+@given(seeds, st.sampled_from(["3", "2 of 3"]), st.randoms())
+def test_the_order_of_the_arms_does_not_matter(seed, arms, random):
+    study, rows = small_study(seed, arms=arms)
+    levels = LEVELS[study.levels].tolist()
+    shuffled = random.sample(levels[1:], len(levels) - 1) + levels[:1]
+    table = lines(fit(study, rows))
+    assert_agree(table, lines(fit(study, rows, treatment_levels=shuffled), reference=levels[0]).loc[table.index])
+
+
+@examples
+@given(seeds, st.floats(-1000, 1000), st.floats(0.01, 100))
+def test_the_outcomes_origin_moves_only_the_means_and_its_unit_scales_all(seed, shift, unit):
+    study, rows = small_study(seed, binary=False, population="nhefs")
+    expected = unit * lines(fit(study, rows))
+    expected.loc[["mean"], "coef"] += shift
+    assert_agree(lines(fit(study, rows.assign(y=shift + unit * rows["y"]))), expected)
+
+
+@examples
+@given(seeds)
+def test_the_outcomes_of_an_arm_that_is_left_out_do_not_matter(seed):
+    study, rows = small_study(seed, arms="2 of 3")
+    one, other = fit(study, rows), fit(study, rows.assign(y=rows["y"].mask(rows["d"] == LEVELS[1])))
+    assert_agree(lines(one), lines(other))
+    assert repr(one.plan()) == repr(other.plan())
+
+
+@settings(max_examples=24)
+@given(seeds)
+def test_every_report_runs_or_refuses_with_a_reason(tmp_path_factory, seed):
+    study, rows = small_study(seed)
+    design = study.design
+    model = fit(study, rows)
+    assert np.isfinite(lines(model)).all(axis=None)
+    assert np.isfinite(model.compare()["coef"]).all()
+    assert model.efficiency().variance == pytest.approx(lines(model).loc["difference"].iloc[-1, 1] ** 2)
+    assert (model.plan().table["se"] > 0).all()
+    assert np.isfinite(model.diagnostics().arms).all(axis=None)
+    assert all(len(values) == len(rows) for values in [model.psi, *model.predictions.values()])
+    assert model.nuisance_loss.keys() == model.predictions.keys()
+    assert "Fit Summary" in str(model)
+    assert "<h1" in model.report(tmp_path_factory.mktemp("report") / "page.html").read_text()
+    pyplot.close("all")
+    if study.n_arms == 2:
+        assert (model.gate(study.groups).summary["std err"] > 0).all()
+        assert (model.cate("age").summary["std err"] > 0).all()
+    for_lost = design.proxies or design.sampling == "no unlabeled rows"
+    refusals = {
+        model.sensitivity_analysis: design.proxies and "with proxy_cols most are filled in",
+        model.bootstrap: design.clusters and "cluster",
+        lambda: model.choose_labels(5): (
+            (design.response == "complete" and "rows that have no outcome yet")
+            if for_lost
+            else (design.sampling == "two-sample" and "would change what that sample stands for")
+        ),
+    }
+    for report, reason in refusals.items():
+        if reason:
+            with pytest.raises((ValueError, NotImplementedError), match=reason):
+                report()
+        else:
+            report()
+    if not design.proxies:
+        bounds = model.sensitivity_params["theta"]
+        assert (bounds["lower"] < bounds["upper"]).all()
+
+
+@settings(max_examples=6)
+@given(seeds)
+def test_streamed_rows_give_the_same_answers(tmp_path_factory, seed):
+    study, rows = small_study(seed, sampling="two-sample", beta=0.0, labeling="fitted", score="ATE", proxies=False)
+    path = tmp_path_factory.mktemp("census") / "census.parquet"
+    rows.loc[~rows["seen"], [*study.x, "cluster", "weight"]].to_parquet(path)
+    loaded, streamed = fit(study, rows), fit(study, rows, {"unlabeled": path})
+    assert_agree(lines(loaded), lines(streamed))
+    bounds = (model.sensitivity_analysis().sensitivity_params for model in (loaded, streamed))
+    assert_agree(*([each["theta"]["upper"], each["se"]["upper"]] for each in bounds))
