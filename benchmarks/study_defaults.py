@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import worlds
+from doubleml.utils import PSProcessorConfig
 from lightgbm import LGBMClassifier, LGBMRegressor
 from matplotlib import pyplot
 from simulation import HERE, given, learners, options, publish, record, simulate, summarise
@@ -43,14 +44,16 @@ def defaults(world, seed):
     """The nuisances do not depend on the score, so one cross-fit serves all four."""
     frame, truth = worlds.draw(world, seed)
     effects = worlds.population(world)[1]
-    first, _ = fit(frame, "one-sample", "ATE", seed)
+    first, _ = fit(frame, "one-sample", "ATT", seed)
+    # Given propensities are clipped on both sides, as the default's are for the ATE. The ATT's must stay as they are.
+    clips = {"ATE": PSProcessorConfig(), "ATT": PSProcessorConfig(clipping_threshold=1e-9)}
     result = first.result.first.unrefined
     shared = {"ml_s": first.predictions["ml_s"][:, :, 0], "ml_m": first.predictions["ml_m"][:, :, 0]}
     shared |= {f"ml_g{arm}": values[:, None] for arm, values in enumerate(result.columns(lambda rows: rows.mu).T)}
     rows = []
     for design, score in worlds.SCORES:
-        is_first = (design, score) == worlds.SCORES[0]
-        model = first if is_first else fit(frame, design, score, seed, external=shared)[0]
+        is_first = (design, score) == ("one-sample", "ATT")
+        model = first if is_first else fit(frame, design, score, seed, (), shared, ps_processor_config=clips[score])[0]
         ideal = worlds.with_true_nuisances(frame, truth, design, score) - effects[design, score]
         rows.append(record(effects[design, score], model.coef, model.se, score=f"{design} {score}", ideal=ideal))
     return rows

@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator
 from semidml._typing import Matrix, Vector
 from semidml.exceptions import ConvergenceWarning, OverlapWarning, warn
 from semidml.refine.context import Context
-from semidml.scores.rows import Rows, fitted_weights
+from semidml.scores.rows import Rows, fitted_weights, without_offset
 
 _MARGIN = 1e-6  # keeps the logit of a prediction at a bound finite
 _UNDERSTATED = 1.5
@@ -141,6 +141,7 @@ class TMLE(BaseEstimator):
             width = self.bounds_[1] - self.bounds_[0]
             return low + width * expit(logit(np.clip((mean - low) / width, _MARGIN, 1 - _MARGIN)) + shift)
 
+        rows = rows if self.bounds_ is None else without_offset(rows)  # it could take a mean out of range
         return rows.replace(
             mu=[move(mu, epsilon * a) for mu, a, epsilon in zip(rows.mu, fitted_weights(rows), epsilons, strict=True)]
         )

@@ -247,8 +247,9 @@ def known_chances(fit: FitResult) -> Iterator[Finding]:
         errors = counts * np.nan_to_num(outcome - stated)
         for direction in (np.ones(len(stated)), np.nan_to_num(stated - mean).round(12)):
             variance = np.nansum((counts * direction) ** 2 * stated * (1 - stated))
-            if pool.groups is not None:
-                variance = max(variance, np.sum(np.bincount(pool.groups, errors * direction) ** 2))
+            # Clusters and heavy weights can make the spread wider than that.
+            terms = errors * direction if pool.groups is None else np.bincount(pool.groups, errors * direction)
+            variance = max(variance, terms @ terms)
             if abs(errors @ direction) > _CONTRADICTS * np.sqrt(variance) + 1e-6:
                 how = (
                     f"it averages {mean:.3g}, and the data show {rate:.3g}"

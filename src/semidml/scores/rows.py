@@ -214,7 +214,7 @@ def fitted_weights(rows: Rows) -> Matrix:
 
 def without_offset(rows: Rows) -> Rows:
     """Return the rows with residuals that are from mu alone."""
-    return rows.replace(offset=np.zeros((len(rows.mu), len(rows))))
+    return rows.replace(offset=Later(lambda: (np.zeros(len(rows)),) * len(rows.mu)))
 
 
 def unclipped(rows: Rows) -> Rows:
