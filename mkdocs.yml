@@ -43,6 +43,7 @@ nav:
       - guides/more-rows.md
       - guides/trial.md
       - guides/proxies.md
+      - guides/case-cohort.md
       - guides/doubleml.md
       - guides/beyond-memory.md
       - guides/plugins.md

@@ -11,7 +11,7 @@ from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.linear_model import LinearRegression
 from sklearn.neighbors import KNeighborsClassifier
 
-from semidml import DoubleMLSemiData, DoubleMLSemiIRM, Known
+from semidml import DoubleMLSemiData, DoubleMLSemiIRM, Known, OneSampleATE
 from semidml.refine.calibration import ArmBalance
 
 STEPS = ["auto", None, "tmle", "iterative", "power"]
@@ -174,3 +174,37 @@ def test_a_plan_for_every_outcome_gives_the_full_datas_error(is_known):
     assert present == pytest.approx(pilot.se[0])
     assert every == pytest.approx(fit(full, ml_m=0.5).se[0], rel=0.1)
     assert pilot.plan(outcomes=4500, width=2 * 1.959964 * half_way).cheapest["outcomes"] == pytest.approx(4500, abs=1)
+
+
+def test_a_second_wave_needs_the_first_probability_of_rows_with_no_outcome():
+    frame = stratified("ml_r")
+    model = fit(frame.assign(p=frame["p"].where(frame["y"].notna())), ml_m=0.5, ml_r=Known("p"))
+    assert_same(model, fit(frame, ml_m=0.5, ml_r=Known("p")))
+    with pytest.raises(ValueError, match="The known ml_r is missing"):
+        model.choose_labels(10)
+
+
+@pytest.mark.parametrize("refine", ["auto", "tmle"])
+def test_rows_that_are_sure_of_a_label_stand_for_no_unlabeled_ones(refine):
+    frame = stratified("ml_s")
+    sure = frame.dropna().iloc[:150].assign(p=1.0, y=lambda rows: rows["y"] + 50 * rows["d"])
+    model = fit(
+        pd.concat([frame, sure], ignore_index=True),
+        {"design": "two-sample"},
+        ml_m=0.5,
+        ml_s=Known("p"),
+        beta=0.0,
+        refine=refine,
+    )
+    assert abs(model.coef[0] - 2 * 0.92 / (0.92 + 0.5)) < 3 * model.se[0] < 1
+    assert np.isfinite(model.sensitivity_analysis().sensitivity_params["theta"]["upper"]).all()
+
+
+def test_a_score_with_its_own_elements_keeps_the_strata_in_its_error():
+    class Own(OneSampleATE):
+        def elements(self, rows):
+            return self.mass(rows) * rows.tau + rows.alpha * rows.residual, self.mass(rows)
+
+    frame = stratified("ml_m")
+    own = fit(frame, ml_m=Known("p"), score=Own())
+    assert own.se[0] == pytest.approx(fit(frame, ml_g=LinearRegression(), ml_m=Known("p")).se[0], rel=0.15)

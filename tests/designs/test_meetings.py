@@ -17,6 +17,7 @@ from sklearn.experimental import enable_halving_search_cv  # noqa: F401
 from sklearn.feature_selection import RFE
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.model_selection import GridSearchCV, HalvingGridSearchCV
+from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -33,31 +34,56 @@ def scaled(learner):
     return make_pipeline(StandardScaler(), learner)
 
 
-@pytest.mark.parametrize("form", [pd.Series, np.asarray, list])
-def test_a_column_that_serves_as_weights_is_no_covariate(form):
-    assert DoubleMLSemiData(WEIGHTED, "y", "d", sample_weights=form(WEIGHTED["w"])).x_cols == COVARIATES
+@pytest.mark.parametrize("dtype", [float, "Float64", object])
+def test_a_column_that_serves_as_weights_is_no_covariate(dtype):
+    study = WEIGHTED.astype({"w": dtype})
+    assert DoubleMLSemiData(study, "y", "d", sample_weights=study["w"]).x_cols == COVARIATES
     census = CENSUS.assign(w=1 + CENSUS["age"] ** 2)
-    data = DoubleMLSemiData(WEIGHTED, "y", "d", unlabeled=census, unlabeled_weights=form(census["w"]))
-    assert data.x_cols == COVARIATES
-    named = DoubleMLSemiData(WEIGHTED, "y", "d", ["age", "w"], sample_weights=form(WEIGHTED["w"]))
+    assert DoubleMLSemiData(study, "y", "d", unlabeled=census, unlabeled_weights=census["w"]).x_cols == COVARIATES
+    named = DoubleMLSemiData(study, "y", "d", ["age", "w"], sample_weights=study["w"])
     assert named.x_cols == ["age", "w"]
+    named.x_cols = None
+    assert named.x_cols == COVARIATES
 
 
-@pytest.mark.parametrize(("held", "given"), [("w", "w / 3"), ("1 / w", "w")])
+@pytest.mark.parametrize(("held", "given"), [("w", "w"), ("w", "w / 3"), ("1 / w", "w")])
 def test_nor_is_one_that_they_follow_from(held, given):
     with pytest.warns(SemiDMLWarning, match=r"sample_weights follows from the columns \['w'\]"):
-        data = DoubleMLSemiData(WEIGHTED.assign(w=WEIGHTED.eval(held)), "y", "d", sample_weights=WEIGHTED.eval(given))
+        data = DoubleMLSemiData(
+            WEIGHTED.assign(w=WEIGHTED.eval(held)), "y", "d", sample_weights=list(WEIGHTED.eval(given))
+        )
     assert data.x_cols == COVARIATES
     assert DoubleMLSemiData(STUDY, "y", "d", sample_weights=np.exp(STUDY["age"])).x_cols == COVARIATES
 
 
-@pytest.mark.parametrize("kind", [DoubleMLSemiData, DoubleMLData])
-def test_nor_is_a_known_probability_in_any_form(kind):
+def test_nor_is_a_known_probability_in_any_form():
     frame = STUDY.assign(p=expit(0.8 * STUDY["age"]))
-    models = [semi(kind(frame, "y", "d"), ml_m=Known(each)).fit() for each in ("p", frame["p"], frame["p"].to_numpy())]
-    assert all(f"Covariates: {COVARIATES}" in str(model) for model in models)
-    assert_same(models[0], models[2], 0)
-    assert DoubleMLSemiData.from_doubleml(DoubleMLData(WEIGHTED, "y", "d"), sample_weights="w").x_cols == COVARIATES
+    data = DoubleMLSemiData(frame, "y", "d")
+    by_name = semi(data, ml_m=Known("p")).fit()
+    assert f"Covariates: {COVARIATES}" in str(by_name)
+    assert_same(by_name, semi(data, ml_m=Known(frame["p"])).fit(), 0)
+    with pytest.warns(SemiDMLWarning, match=r"ml_m follows from the columns \['p'\]"):
+        assert_same(by_name, semi(data, ml_m=Known(frame["p"].to_numpy())).fit(), 0)
+
+
+def test_doublemls_covariates_may_have_been_named_so_they_stay_with_a_warning():
+    theirs = DoubleMLData(WEIGHTED.assign(w=1 / WEIGHTED["w"]), "y", "d")
+    with pytest.warns(SemiDMLWarning, match=r"\['w'\] serve as sample_weights"):
+        assert "w" in DoubleMLSemiData.from_doubleml(theirs, sample_weights="w").x_cols
+    with pytest.warns(SemiDMLWarning, match=r"\['w'\] serve as ml_r"):
+        semi(theirs, ml_r=Known("w"))
+
+
+def test_a_search_still_picks_a_model_that_takes_no_weights():
+    search = GridSearchCV(scaled(DummyRegressor()), {"dummyregressor": [DummyRegressor(), KNeighborsRegressor(30)]})
+    data = DoubleMLSemiData(WEIGHTED, "y", "d", sample_weights="w")
+    assert_same(semi(data, search).fit(), semi(data, scaled(KNeighborsRegressor(30))).fit())
+
+
+def test_isotonic_calibration_ignores_rows_with_no_weight():
+    data = DoubleMLSemiData(STUDY, "y", "d", sample_weights=1.0 * (STUDY["age"] > -0.5))
+    model = semi(data, refine="isotonic").fit()
+    assert abs(model.coef[0] - 2 - STUDY["age"][STUDY["age"] > -0.5].mean()) < 3 * model.se[0]
 
 
 @pytest.mark.parametrize("routing", [False, True])
@@ -178,7 +204,10 @@ def test_inflation_moves_errors_and_no_estimate(options):
         WEIGHTED.assign(y=WEIGHTED["y"] + 9, site=np.arange(800) // 9), "y", "d", COVARIATES, **options
     )
     plain, inflated = (semi(data, DummyRegressor(), refine=Inflate(factor)).fit() for factor in (1.0, 2.0))
-    reports = [lambda model: model.effects().loc[["mean", "difference"]], lambda model: model.cate("age").summary]
+    reports = [
+        lambda model: model.effects().loc[["mean", "difference"]],
+        lambda model: model.cate("age", cov_type="HC0").summary,
+    ]
     for report in reports:
         assert_allclose(report(inflated)["coef"], report(plain)["coef"], rtol=1e-9)
         assert_allclose(report(inflated)["std err"], 2 * report(plain)["std err"], rtol=0.1)

@@ -1,5 +1,7 @@
 """What must hold exactly on any design of the sweep, with the default learners."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -42,7 +44,7 @@ def test_a_column_an_array_and_a_dict_by_arm_agree(seed, response):
     study, rows = small_study(seed, assignment="known by stratum", response=response)
     levels = LEVELS[study.levels]
     arrays = {"ml_m": Known({LEVELS[arm]: rows[f"e{arm}"].to_numpy() for arm in study.levels})}
-    arrays["ml_r"] = Known({level: rows["r"].where(rows["d"] == level) for level in levels})
+    arrays["ml_r"] = Known({level: rows["r"].where((rows["d"] == level) & rows["responds"]) for level in levels})
     if study.design.labeling in KNOWN:
         arrays["ml_s"] = Known(rows["s"].where(rows["seen"]).to_numpy())
     assert_agree(lines(fit(study, rows)), lines(fit(study, rows, **arrays)))
@@ -112,6 +114,7 @@ def test_every_report_runs_or_refuses_with_a_reason(tmp_path_factory, seed):
     assert np.isfinite(model.diagnostics().arms).all(axis=None)
     assert all(len(values) == len(rows) for values in [model.psi, *model.predictions.values()])
     assert model.nuisance_loss.keys() == model.predictions.keys()
+    assert_agree(lines(pickle.loads(pickle.dumps(model))), lines(model))
     assert "Fit Summary" in str(model)
     assert "<h1" in model.report(tmp_path_factory.mktemp("report") / "page.html").read_text()
     pyplot.close("all")

@@ -17,6 +17,7 @@ from semidml.nuisances.base import Examples, Nuisance
 from semidml.nuisances.predicted import Predicted, Predictor, Setup, Split
 from semidml.nuisances.recipe import Nuisances
 from semidml.scores import Rows, Score
+from semidml.scores.rows import unclipped
 
 _INNER_FOLDS = 3
 
@@ -123,7 +124,8 @@ class Trainer:
         if fit.score.tilt.constant:
             return 1.0
         if self._target_mass is None and fit.table.stream is None:
-            self._target_mass = sum(float(rows.t @ rows.h) for rows in (fit.seen, fit.rest)) / fit.design.n
+            masses = (rows.t @ fit.score.h(unclipped(Rows(rows))) for rows in (fit.seen, fit.rest))
+            self._target_mass = float(sum(masses)) / fit.design.n
         if self._target_mass is None:
             self._target_mass = float(fit.moments(partial(_tilted_target, fit.score)).mean[0])
         return self._target_mass
@@ -142,4 +144,4 @@ class Trainer:
 
 
 def _tilted_target(score: Score, rows: Rows) -> list[Vector]:
-    return [rows.target * score.h(rows)]
+    return [rows.target * score.h(unclipped(rows))]

@@ -63,7 +63,6 @@ def build_table(sources: Sources, roles: Roles, labels: Labels) -> Table:
     survey = _read_survey(sources, roles.survey, is_seen)
     if survey is None and sources.weights is not None:
         survey = sources.pad(weights, 1.0)[rest]
-    is_shared = sources.survey is None or (roles.survey is not None and roles.survey == roles.weights)
     with_proxies = None
     if roles.proxies:
         wide = sources.frames[0][[*names, *roles.proxies]]
@@ -101,7 +100,7 @@ def build_table(sources: Sources, roles: Roles, labels: Labels) -> Table:
         all_levels=labels.levels,
         has_treated=labels.has_treated,
         is_weighted=sources.weights is not None,
-        one_weight_scale=sources.weights is not None and is_shared and bool(np.isnan(labels.d).any()),
+        one_weight_scale=sources.weights is not None and bool(np.isnan(labels.d).any()),
         ranks=np.arange(len(labels.levels)),
     )
     if table.n_arms == 2:  # of more arms, a model may want only some

@@ -52,7 +52,7 @@ def frame_of_doubleml(data: DoubleMLData) -> tuple[pd.DataFrame, dict[str, Any]]
     return frame, role_arguments(data)
 
 
-def has_default_covariates(data: DoubleMLData) -> bool:
+def has_all_columns_as_covariates(data: DoubleMLData) -> bool:
     """Tell whether the covariates are all columns that have no other part, as they are if none were named."""
     taken = [data.y_col, *data.d_cols, *(data.cluster_cols or ())]
     return list(data.x_cols) == [name for name in data.data if name not in taken]

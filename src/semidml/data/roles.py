@@ -28,11 +28,9 @@ class Roles:
     proxies: tuple[Hashable, ...] = ()
     #: The covariates were left at their default.
     by_default: bool = False
-    #: The columns whose values were given as survey weights.
-    weight_sources: tuple[Hashable, ...] = ()
 
-    def resolved(self, frame: pd.DataFrame) -> "Roles":
-        """Check the names against ``data``, and spell the covariates out."""
+    def resolved(self, frame: pd.DataFrame, weight_sources: list[Hashable]) -> "Roles":
+        """Check the names against ``data``, and spell the covariates out. Columns of weights are none of them."""
         named = {"y_col": [self.outcome], "d_cols": [self.treatment], "cluster_cols": list(self.clusters)}
         named["proxy_cols"] = list(self.proxies)
         for argument, names in named.items():
@@ -41,7 +39,7 @@ class Roles:
         taken = [name for names in named.values() for name in names]
         covariates = self.covariates
         if covariates is None:
-            others = [*taken, self.survey, self.weights, *self.weight_sources]
+            others = [*taken, self.survey, self.weights, *weight_sources]
             covariates = tuple(name for name in frame if name not in others)
         if not covariates:
             raise ValueError("There are no covariates. Name at least one in x_cols.")
@@ -80,40 +78,51 @@ def column_name(value: object, argument: str, frame: pd.DataFrame) -> Hashable:
     return names[0]
 
 
-def columns_behind(given: Any, argument: str, frame: pd.DataFrame, *, is_probability: bool = False) -> list[Hashable]:
-    """Return the columns that an array of weights or probabilities repeats. They are no covariates by default.
+def columns_to_leave_out(
+    given: Any, argument: str, frame: pd.DataFrame, *, is_probability: bool = False
+) -> list[Hashable]:
+    """Return the columns behind some weights or probabilities, which are no covariates by default.
 
-    Such a column may follow the outcome, and adjusting for it would then remove the effect. One that holds the values
-    in another form, such as the probabilities behind weights, is left out too, with a warning.
+    Such a column may follow the outcome, and adjusting for it would then remove the effect. But it may also confound,
+    so there is a warning unless the user passed that very column.
     """
-    if np.ndim(given) != 1 or len(given) < len(frame) or not holds_numbers(pd.Series(given)):
-        return []
-    values = pd.Series(given).to_numpy(float, na_value=np.nan)[: len(frame)]
-    rows = np.flatnonzero(np.isfinite(values))
-    if not len(rows) or not np.ptp(values[rows]):
-        return [name for name in frame if name == getattr(given, "name", None) and frame[name].nunique() == 1]
-
-    def form(name: Hashable, rows: Vector) -> str | None:
-        column = frame[name].iloc[rows].to_numpy(float, na_value=np.nan)
-        return _form_of(values[rows], column, is_probability)
-
-    numeric = [name for name, dtype in frame.dtypes.items() if pd.api.types.is_numeric_dtype(dtype)]
-    forms = {name: found for name in numeric if form(name, rows[:_TRIAL_ROWS]) and (found := form(name, rows))}
-    if derived := [name for name, found in forms.items() if found == "derived"]:
+    names = columns_behind(given, frame, is_probability=is_probability)
+    is_column = isinstance(given, pd.Series) and given.name in names
+    if others := [name for name in names if not (is_column and name == given.name and given.equals(frame[name]))]:
         warn(
-            f"{argument} follows from the columns {derived}, so they are left out of the covariates. "
+            f"{argument} follows from the columns {others}, so they are left out of the covariates. "
             "Name the covariates in x_cols to choose for yourself."
         )
-    return list(forms)
+    return names
 
 
-def _form_of(values: Vector, column: Vector, is_probability: bool) -> str | None:
-    """Tell whether some values are the "same" as a column, are "derived" from it, or neither."""
+def columns_behind(given: Any, frame: pd.DataFrame, *, is_probability: bool) -> list[Hashable]:
+    """Return the columns that an array of weights or of probabilities repeats, in any of its usual forms."""
+    if np.ndim(given) != 1 or len(given) < len(frame) or not holds_numbers(pd.Series(given)):
+        return []
+    values = _floats(pd.Series(given))[: len(frame)]
+    rows = np.flatnonzero(np.isfinite(values))
+    if not len(rows) or not np.ptp(values[rows]):  # a constant matches by its name alone
+        return [name for name in frame if name == getattr(given, "name", None) and frame[name].nunique() == 1]
+
+    def matches(name: Hashable, rows: Vector) -> bool:
+        column = frame[name].iloc[rows]
+        return holds_numbers(column) and _follows_from(values[rows], _floats(column), is_probability)
+
+    return [name for name in frame if matches(name, rows[:_TRIAL_ROWS]) and matches(name, rows)]
+
+
+def _floats(column: pd.Series) -> Vector:
+    numbers = column if pd.api.types.is_numeric_dtype(column.dtype) else pd.to_numeric(column.astype(object))
+    return numbers.to_numpy(float, na_value=np.nan)
+
+
+def _follows_from(values: Vector, column: Vector, is_probability: bool) -> bool:
+    """Try a probability, its complement and its weight; or any multiple of a weight or of one over a probability."""
     with np.errstate(divide="ignore", invalid="ignore"):
         if is_probability:
-            derived = [1 - column, 1 / column]
+            forms = [column, 1 - column, 1 / column]
         else:
             shapes = [column, 1 / column] if (column <= 1).all() else [column]
-            derived = [shape * values.sum() / shape.sum() for shape in shapes]
-        matches = [np.allclose(values, each, rtol=_SINGLE_PRECISION, atol=0) for each in (column, *derived)]
-    return "same" if matches[0] else "derived" if any(matches) else None
+            forms = [column, *(shape * values.sum() / shape.sum() for shape in shapes)]
+        return any(np.allclose(values, each, rtol=_SINGLE_PRECISION, atol=0) for each in forms)

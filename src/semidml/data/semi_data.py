@@ -12,11 +12,11 @@ from doubleml.data.base_data import DoubleMLBaseData, DoubleMLData
 from semidml._display import Display, Shown
 from semidml._typing import Matrix, Vector
 from semidml.data.build import Sources, build_table
-from semidml.data.convert import frame_of_arrays, frame_of_doubleml, has_default_covariates
+from semidml.data.convert import frame_of_arrays, frame_of_doubleml, has_all_columns_as_covariates
 from semidml.data.encoding import join
 from semidml.data.frames import as_frame, frame_of
 from semidml.data.labels import Labels, read_labels
-from semidml.data.roles import Roles, column_name, column_names, columns_behind
+from semidml.data.roles import Roles, column_name, column_names, columns_behind, columns_to_leave_out
 from semidml.data.stream import is_streamed
 from semidml.exceptions import warn
 
@@ -71,6 +71,7 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
     z = None
     n_instr = 0
     n_coefs = 1
+    _may_have_default_covariates = False
 
     def __init__(
         self,
@@ -116,20 +117,18 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
             weights=sample_weights if isinstance(sample_weights, str) else None,
             proxies=column_names(proxy_cols, "proxy_cols", self._data),
         )
-        if x_cols is None:
-            roles = replace(roles, weight_sources=self._weight_sources(roles))
         self._assign(roles)
 
-    def _weight_sources(self, roles: Roles) -> tuple[Hashable, ...]:
+    def _weight_sources(self, roles: Roles) -> list[Hashable]:
         """Find the columns of ``data`` behind survey weights that were given as values."""
         data, *others = self._sources.frames
         free = [name for name in data if name not in (roles.outcome, roles.treatment, *roles.clusters, *roles.proxies)]
-        found = columns_behind(self._sources.weights, "sample_weights", data[free])
+        found = columns_to_leave_out(self._sources.weights, "sample_weights", data[free])
         if np.ndim(self._sources.survey) == 1 and roles.treatment in data:
             unlabeled = data.loc[data[roles.treatment].isna(), free]
             unlabeled = unlabeled if len(unlabeled) or not others else others[0].filter(free)
-            found += columns_behind(self._sources.survey, "unlabeled_weights", unlabeled)
-        return tuple(found)
+            found += columns_to_leave_out(self._sources.survey, "unlabeled_weights", unlabeled)
+        return found
 
     @classmethod
     def from_arrays(
@@ -210,13 +209,27 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
         frame, names = frame_of_doubleml(dml_data)
         if unlabeled is not None and not is_streamed(unlabeled):
             unlabeled = frame_of(unlabeled, "unlabeled", names["x_cols"])
-        if has_default_covariates(dml_data):
-            names["x_cols"] = None  # so that a column of weights or of known probabilities is none of them
-        return cls(frame, **names | options, unlabeled=unlabeled)
+        data = cls(frame, **names | options, unlabeled=unlabeled)
+        data._may_have_default_covariates = "x_cols" not in options and has_all_columns_as_covariates(dml_data)
+        for argument in ("sample_weights", "unlabeled_weights"):
+            data._warn_if_covariate(options.get(argument), argument)
+        return data
+
+    def _warn_if_covariate(self, given: Any, argument: str, *, is_probability: bool = False) -> None:
+        """Name a column of weights among the covariates of a ``DoubleMLData``, which hides whether they were chosen."""
+        if not self._may_have_default_covariates:
+            return
+        covariates = self._data[self.x_cols]
+        names = [given] if isinstance(given, str) else columns_behind(given, covariates, is_probability=is_probability)
+        if names := [name for name in names if name in covariates]:
+            warn(
+                f"The columns {names} serve as {argument} and are among the covariates. If they follow the outcome, "
+                "that removes the effect: leave them out of x_cols."
+            )
 
     def _assign(self, roles: Roles) -> None:
         """Read the frames in these roles. Nothing changes if they are refused."""
-        roles = roles.resolved(self._data)
+        roles = roles.resolved(self._data, self._weight_sources(roles) if roles.covariates is None else [])
         labels = self._labels
         if labels is None or (roles.outcome, roles.treatment) != (self.y_col, *self.d_cols):
             labels = self._read_labels(roles)

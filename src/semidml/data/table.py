@@ -134,7 +134,7 @@ class Table:
     all_levels: tuple[Hashable, ...]
     has_treated: bool
     is_weighted: bool
-    #: Labeled and unlabeled rows of ``data`` have their survey weights from one column.
+    #: ``data`` has survey weights and holds both kinds of row, so their weights are on one scale.
     one_weight_scale: bool
     #: Each arm's number if the arms were in the data's own order. What is drawn at random follows this.
     ranks: Index

@@ -1,7 +1,7 @@
 """DoubleML's interface, as both adapters have it: the fit, and what it stores."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
@@ -16,6 +16,7 @@ from sklearn.metrics import root_mean_squared_error
 
 from semidml._typing import Matrix, Vector
 from semidml.data.convert import role_arguments
+from semidml.data.roles import columns_to_leave_out
 from semidml.data.semi_data import DoubleMLSemiData
 from semidml.data.table import Table
 from semidml.dml import arguments, printing
@@ -25,7 +26,7 @@ from semidml.dml.splitting import SplitModel
 from semidml.dml.stored import Stored, where_known
 from semidml.inference.result import Result
 from semidml.nuisances.choice import is_auto
-from semidml.nuisances.known import Known, as_known, columns_of
+from semidml.nuisances.known import Known, as_known, forms_of
 from semidml.scores import Score
 from semidml.scores.score import Contrast, main_contrast
 
@@ -113,14 +114,25 @@ class SemiModel(SplitModel):
         given = self._given_data
         self._given_roles = role_arguments(given)
         data = copy.copy(given) if isinstance(given, DoubleMLSemiData) else DoubleMLSemiData.from_doubleml(given)
-        if data.table.roles.by_default:
-            frame = data.table.frames[0][data.x_cols]
-            taken = [name for argument, known in self._known.items() for name in columns_of(known, argument, frame)]
-            if set(taken) & set(data.x_cols):
-                data.x_cols = [name for name in data.x_cols if name not in taken]
+        self._set_known_columns_aside(data)
         self._table = self._arms_of(data.table)
         self._table.require_outcomes()
         return data
+
+    def _set_known_columns_aside(self, data: DoubleMLSemiData) -> None:
+        """Take the columns of known probabilities out of covariates that the user did not name."""
+        taken: list[Hashable] = []
+        for argument, known in self._known.items():
+            for given in forms_of(known):
+                if isinstance(given, str):
+                    taken.append(given)
+                elif data.table.roles.by_default and np.ndim(given):
+                    frame = data.table.frames[0][data.x_cols]
+                    taken += columns_to_leave_out(given, f"The known {argument}", frame, is_probability=True)
+                if argument != "ml_m":  # which cannot follow the outcome
+                    data._warn_if_covariate(given, argument, is_probability=True)
+        if data.table.roles.by_default and set(taken) & set(data.x_cols):
+            data.x_cols = [name for name in data.x_cols if name not in taken]
 
     def _arms_of(self, table: Table) -> Table:
         """Return the table with the arms that this model estimates."""

@@ -14,6 +14,7 @@ from semidml.data.frames import as_frame, warn_if_reordered
 from semidml.data.table import Table
 from semidml.dml.bases import Expansion, is_labels, rule_of
 from semidml.exceptions import OverlapWarning, warn
+from semidml.inference.estimate import Estimate
 from semidml.inference.projection import project, uncentred
 from semidml.inference.result import Result
 
@@ -108,13 +109,23 @@ def projection(result: Result, basis: Basis | Expansion, is_gate: bool, options:
     """Project the effect on a basis. Where DoubleML's least squares is right, it is used."""
     fit = result.first
     is_plain = not fit.design.l and not fit.table.is_weighted and fit.score.tilt.constant
-    is_inflated = any(each.inflation != 1 for each in result.fits) and not options and fit.setup.weights is None
-    if is_plain and not is_inflated and (fit.table.clusters is None or options.get("cov_type") == "cluster"):
-        signal = np.column_stack([estimate.scale * uncentred(estimate)[:, 0] for estimate in result.estimates])
+    if is_plain and (fit.table.clusters is None or options.get("cov_type") == "cluster"):
+        bases = basis if isinstance(basis, list) else [basis] * len(result.estimates)
+        signal = np.column_stack(list(map(_plain_signal, result.estimates, bases)))
         return DoubleMLBLP(signal, basis, is_gate).fit(**options)
     if fit.setup.weights is not None:
         raise ValueError("weights already pick a group, so a projection is ambiguous. Put that group in the basis.")
     return TargetBLP(result, basis, is_gate).fit(**options)
+
+
+def _plain_signal(estimate: Estimate, basis: Any) -> Vector:
+    """Return what least squares regresses on a basis. Any inflation is in its residuals, and not in its fit."""
+    signal = uncentred(estimate)[:, 0]
+    if estimate.fit.inflation != 1:
+        extra = estimate.elements()[0] - signal
+        columns = np.asarray(basis, dtype=float)
+        signal = signal + extra - columns @ np.linalg.lstsq(columns, extra)[0]
+    return estimate.scale * signal
 
 
 def indicators(groups: pd.DataFrame, result: Result) -> pd.DataFrame:

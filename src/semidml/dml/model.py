@@ -47,7 +47,8 @@ class DoubleMLSemiIRM(ReportingModel):
     trimming_rule, trimming_threshold
         Deprecated in DoubleML; use ``ps_processor_config``.
     ps_processor_config : doubleml.utils.PSProcessorConfig, optional
-        Its clipping threshold also clips the chance of a label, relative to the labeled share.
+        Its clipping threshold also clips the chance of a label, relative to the labeled share. The default ``ml_m``
+        is clipped only on a side that the score divides by.
     draw_sample_splitting : bool, default=True
     beta : float, optional
         Two-sample design only: the labeled population's share of the target. 0 is the unlabeled rows'

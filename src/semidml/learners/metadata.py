@@ -46,8 +46,12 @@ def _members(learner: Any, through_search: bool) -> list[Any]:
         return [member for _, member in learner.estimators if member != "drop"] + [final] * (final is not None)
     if isinstance(learner, TransformedTargetRegressor):
         return [LinearRegression() if learner.regressor is None else learner.regressor]
-    is_search = isinstance(learner, BaseSearchCV)
-    return [learner.estimator] if (is_search and through_search) or type(learner) is RFE else []
+    if isinstance(learner, BaseSearchCV) and through_search:
+        # A grid may swap in other models, and one that refused the weights would lose the search for that.
+        grid = getattr(learner, "param_grid", None) or getattr(learner, "param_distributions", None)
+        swapped = [part for part in parts(grid) if hasattr(part, "predict")]
+        return [learner.estimator] if all(has_fit_parameter(part, "sample_weight") for part in swapped) else []
+    return [learner.estimator] if type(learner) is RFE else []
 
 
 class _WeightedPipeline(Pipeline):

@@ -17,6 +17,8 @@ from semidml.data.table import Block
 from semidml.nuisances.known import KnownValues
 from semidml.nuisances.predicted import Predicted
 
+_NEGLIGIBLE = 1e-12  # stands for a factor of 0, on a row outside the target, so that steps can divide by it
+
 
 class Stage(IntEnum):
     """The stages in their order. A row that has passed one has passed those before it."""
@@ -31,7 +33,7 @@ def of_design(rows: Predicted, given: Vector) -> Vector:
     """Return a given probability of a label as the design has it: among samples whose weights have mean 1."""
     if not rows.setup.one_weight_scale:
         return given
-    # With one column of weights for both samples, it was given among the rows as those weights count them.
+    # With one scale for both samples, it was given among the rows as those weights count them.
     seen_mean, unlabeled_mean = rows.predictor.survey_means
     return given / (given + (1 - given) * seen_mean / unlabeled_mean)
 
@@ -53,11 +55,10 @@ class KnownFactor:
 
     @classmethod
     def of(cls, name: str, stage: Stage, arm: int | None, probability: KnownValues, seen: Block) -> "KnownFactor":
-        """Read it on the seen rows, and refuse it if any that it could have selected lack it."""
+        """Read it on the seen rows, and refuse it if any that need it lack it."""
         in_arm = np.ones(len(seen), dtype=bool) if arm is None else seen.d == arm
-        values = probability(seen, needed=in_arm if stage is Stage.OBSERVED else True)
         selected: Mask = in_arm & ~seen.lost if stage is Stage.OBSERVED else in_arm
-        own = values[selected]
+        own = probability(seen, needed=True if stage is Stage.ASSIGNED else selected)[selected]
         varies = bool(np.ptp(own))
         usual = 1 / np.average(1 / own, weights=seen.survey[selected]) if varies else own[0]
         return cls(name, stage, arm, probability, float(usual), varies)
@@ -73,7 +74,8 @@ class KnownFactor:
 
     def relative(self, rows: Predicted) -> Vector:
         """Return the factor over its usual value."""
-        return self._factor(rows, self.chance(rows)) / self._factor(rows, np.array([self.usual]))
+        usual = self._factor(rows, np.array([self.usual]))[0] or 1.0
+        return np.maximum(self._factor(rows, self.chance(rows)) / usual, _NEGLIGIBLE)
 
     def _factor(self, rows: Predicted, chance: Vector) -> Vector:
         if self.stage is Stage.LABELED:
@@ -114,6 +116,8 @@ class KnownFactors:
         return product
 
     def assignment(self, seen: Predicted) -> Matrix:
-        """Return the known probabilities of the arms that differ between rows, a column each."""
-        columns = [each.chance(seen) for each in self.varying(Stage.ASSIGNED) if each.stage is Stage.ASSIGNED]
+        """Return the known probabilities of the arms that differ between rows, a column each, to fit offsets on."""
+        wanted = [each for each in self.factors if each.varies and each.stage is Stage.ASSIGNED]
+        # A score with ``elements`` of its own would not add an offset back.
+        columns = [each.chance(seen) for each in wanted if seen.setup.score.has_signals]
         return np.reshape(columns, (len(columns), len(seen))).T

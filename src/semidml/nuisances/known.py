@@ -10,7 +10,6 @@ import pandas as pd
 
 from semidml._typing import Mask, Vector
 from semidml.data.frames import as_numbers, warn_if_reordered
-from semidml.data.roles import columns_behind
 from semidml.data.table import Block, Table
 from semidml.learners.classes import places
 from semidml.nuisances.predicted import Unavailable
@@ -19,11 +18,15 @@ from semidml.nuisances.predicted import Unavailable
 class Known:
     """A probability that is known by design, for ``ml_m``, ``ml_s`` or ``ml_r``. It is neither fitted nor clipped.
 
+    It may follow a stratum that is no covariate and, for ``ml_s`` and ``ml_r``, the outcome. Like a survey weight, it
+    then weights the learners that are fitted on the rows that it selected.
+
     Parameters
     ----------
     values : float, str, array-like or dict
-        A number, a column's name, or an array of N rows; or a dict of those by the treatment's levels. The column is
-        not a covariate unless ``x_cols`` names it. Values may be missing on rows where the score does not use them.
+        A number, a column's name, or an array of N rows; or a dict of those by the treatment's levels. A single column
+        for ``ml_r`` holds each row's probability in its own arm. A column is not a covariate unless ``x_cols`` names
+        it. Values may be missing on rows where the score does not use them.
 
     Examples
     --------
@@ -53,11 +56,9 @@ def as_known(argument: object) -> object:
     return Known(argument) if isinstance(argument, Real) and not isinstance(argument, bool) else argument
 
 
-def columns_of(known: Known, argument: str, frame: pd.DataFrame) -> list[Hashable]:
-    """Return the columns that hold an argument's probabilities, whether it names them or gives their values."""
-    given = list(known.values.values()) if isinstance(known.values, Mapping) else [known.values]
-    named: list[Hashable] = [each for each in given if isinstance(each, str)]
-    return named + [name for each in given for name in columns_behind(each, argument, frame, is_probability=True)]
+def forms_of(known: Known) -> list[Any]:
+    """Return the numbers, names or arrays that a probability was given as: one, or one for each level."""
+    return list(known.values.values()) if isinstance(known.values, Mapping) else [known.values]
 
 
 @dataclass(frozen=True)

@@ -37,7 +37,7 @@ class Setup:
     clipping: float
     calibration: str | None
     normalize: bool
-    #: The two samples' survey weights come from one column.
+    #: The two samples' survey weights are on one scale.
     one_weight_scale: bool
     weights: Vector | None
     weights_bar: Vector | None

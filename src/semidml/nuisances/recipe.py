@@ -87,7 +87,7 @@ class Nuisances:
         return tuple(each.known(rows) for each in self.representers)
 
     def _offset(self, rows: Predicted) -> tuple[Vector, ...]:
-        is_wanted = rows.block.seen and self.default_outcomes.exists and rows.setup.score.has_signals
+        is_wanted = rows.block.seen and self.default_outcomes.exists
         if is_wanted and (probabilities := self.known_factors.assignment(rows)).size:
             return stratum_offsets(rows, probabilities)
         return (np.broadcast_to(0.0, len(rows)),) * len(self.outcomes)

@@ -132,7 +132,9 @@ def labeled_only(fit: FitResult) -> Rows:
             weights.append(seen.a[each.arm] * w / nuisances.labeling.weight(seen))
             continue
         scale, chance_scale = (
-            each.normalisers(seen, w, (seen.survey * seen.h * fit.design.m / seen.survey.sum()).mean)
+            each.normalisers(
+                seen, w, (seen.survey * fit.score.h(unclipped(Rows(seen))) * fit.design.m / seen.survey.sum()).mean
+            )
             if setup.normalize
             else (1.0, 1.0)
         )

@@ -241,6 +241,8 @@ def known_chances(fit: FitResult) -> Iterator[Finding]:
         except Unavailable:  # it is given on the labeled rows alone
             continue
         outcome = pool.join(nuisance.truth)
+        if np.isnan(stated[~np.isnan(outcome)]).any():  # or on the rows with an outcome alone
+            continue
         counts = pool.join(nuisance.design_weight) * pool.join(lambda rows: np.full(len(rows), rows.stands_for))
         counts *= ~np.isnan(outcome)
         mean, rate = (np.average(np.nan_to_num(each), weights=counts) for each in (stated, outcome))

@@ -10,6 +10,7 @@ from semidml._typing import Mask, Matrix, Vector
 from semidml.crossfit.refit import inner_residuals
 from semidml.crossfit.result import FitResult
 from semidml.exceptions import warn
+from semidml.nuisances.factors import Stage
 from semidml.nuisances.response import response_weight
 from semidml.scores.rows import own_arm
 from semidml.stacks.spread import Spread
@@ -78,6 +79,9 @@ def _lost_outcomes(fit: FitResult) -> tuple[Vector, Vector]:
     nuisances = fit.nuisances
     imputation = nuisances.imputation
     arm = np.minimum(seen.d.astype(int), fit.table.n_arms - 1)
+    for known in nuisances.known_factors.factors:
+        if known.stage is Stage.OBSERVED:  # the second wave builds on each row's first probability
+            known.probability(seen.block, needed=seen.d == known.arm)
     per_outcome = response_weight(nuisances.responses, seen)
     a = own_arm(seen.d, list(np.abs(seen.a))) / (per_outcome if imputation is None else 1)
     spread = _spreads(fit, proxies=imputation is not None)[seen.position, arm]

@@ -1,7 +1,7 @@
 """A block of rows with its out-of-fold nuisance values."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -214,7 +214,7 @@ def fitted_weights(rows: Rows) -> Matrix:
 
 def without_offset(rows: Rows) -> Rows:
     """Return the rows with residuals that are from mu alone."""
-    return rows.replace(offset=Later(lambda: (np.zeros(len(rows)),) * len(rows.mu)))
+    return rows.replace(offset=Later(partial(tuple, [np.zeros(len(rows))] * len(rows.mu))))
 
 
 def unclipped(rows: Rows) -> Rows:

@@ -32,7 +32,7 @@ class IsotonicCalibration(BaseEstimator):
         mass = np.concatenate([block.target * context.score.h(block) for block in blocks])
         self.edges_, self.levels_ = [], []
         for arm, a in enumerate(np.divide(rows.a, rows.known)):  # what the design fixed stays as it is
-            inside = rows.in_arm(arm)
+            inside = rows.in_arm(arm) & (rows.survey > 0)
             own = np.sort(a[inside])
             edges = np.unique(own[: -self.min_rows : self.min_rows][1:])
             edges = edges[edges > own[0]]
