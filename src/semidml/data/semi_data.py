@@ -123,7 +123,9 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
         """Find the columns of ``data`` behind survey weights that were given as values."""
         data, *others = self._sources.frames
         free = [name for name in data if name not in (roles.outcome, roles.treatment, *roles.clusters, *roles.proxies)]
-        found = columns_to_leave_out(self._sources.weights, "sample_weights", data[free])
+        found = []
+        if np.ndim(self._sources.weights) == 1:
+            found += columns_to_leave_out(self._sources.weights, "sample_weights", data[free])
         if np.ndim(self._sources.survey) == 1 and roles.treatment in data:
             unlabeled = data.loc[data[roles.treatment].isna(), free]
             unlabeled = unlabeled if len(unlabeled) or not others else others[0].filter(free)
@@ -217,7 +219,7 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
 
     def _warn_if_covariate(self, given: Any, argument: str, *, is_probability: bool = False) -> None:
         """Name a column of weights among the covariates of a ``DoubleMLData``, which hides whether they were chosen."""
-        if not self._may_have_default_covariates:
+        if given is None or not self._may_have_default_covariates:
             return
         covariates = self._data[self.x_cols]
         names = [given] if isinstance(given, str) else columns_behind(given, covariates, is_probability=is_probability)

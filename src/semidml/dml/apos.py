@@ -131,9 +131,8 @@ class DoubleMLSemiAPOS(ReportingModel):
         elements = super().sensitivity_elements
         if elements is None:
             return None
-        return {
-            key: values.transpose(0, 2, 1) for key, values in elements.items()
-        } | self._framework.sensitivity_elements
+        transposed = {key: values.transpose(0, 2, 1) for key, values in elements.items()}
+        return transposed | self._framework.sensitivity_elements
 
     def tune_ml_models(
         self,

@@ -12,7 +12,7 @@ from semidml.scores import Rows, Score
 from semidml.scores.sampling import Moments
 from semidml.scores.score import Contrast
 
-_ROUNDING = 0.01
+_ROUNDING = 0.01  # weights whose mean is this close to 1 were meant to have mean 1
 
 
 @dataclass(frozen=True)

@@ -18,11 +18,11 @@ from semidml.stacks.features import STRATUM_PENALTY, Features, stratum_features,
 class Balance(BaseEstimator):
     """Regress each arm's out-of-fold residuals on features of the covariates, and add the fit to its regression.
 
-    The features are the predicted outcomes, the covariates, and a few bends, jumps and products that the outcome
-    shows, and the strata of a known ``ml_m``. The regression is weighted by the arm's residual weights, and has a
-    ridge. The very largest fitted weights are capped; survey weights and known probabilities never are. That equals
-    calibrating the weights until the features balance. The standard error uses the calibrated weights, and residuals
-    from fits that left their row, or its cluster, out.
+    The features are the predicted outcomes, the covariates, a few bends, jumps and products that the outcome shows,
+    and the strata of a known ``ml_m``. The regression is weighted by the arm's residual weights, and has a ridge. The
+    very largest fitted weights are capped; survey weights and known probabilities never are. That equals calibrating
+    the weights until the features balance. The standard error uses the calibrated weights, and residuals from fits
+    that left their row, or its cluster, out.
 
     Parameters
     ----------

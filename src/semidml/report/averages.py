@@ -121,22 +121,17 @@ def labeled_only(fit: FitResult) -> Rows:
     seen = fit.seen
     setup = fit.setup
     nuisances = fit.nuisances
-    w = (
-        nuisances.labeling.weight(seen)
-        if keeps_label_weights(fit)
-        else np.full(len(seen), 1 / fit.design.labeled_share)
-    )
+    even = np.full(len(seen), 1 / fit.design.labeled_share)
+    w = nuisances.labeling.weight(seen) if keeps_label_weights(fit) else even
+
+    def mass() -> float:
+        return float(np.average(fit.score.h(unclipped(Rows(seen))), weights=seen.survey * w))
+
     weights = []
     for each in nuisances.representers:
         if not each.propensity.exists or (setup.same_population and each.exists):
             weights.append(seen.a[each.arm] * w / nuisances.labeling.weight(seen))
             continue
-        scale, chance_scale = (
-            each.normalisers(
-                seen, w, (seen.survey * fit.score.h(unclipped(Rows(seen))) * fit.design.m / seen.survey.sum()).mean
-            )
-            if setup.normalize
-            else (1.0, 1.0)
-        )
+        scale, chance_scale = each.normalisers(seen, w, mass) if setup.normalize else (1.0, 1.0)
         weights.append(seen.times(scale * each.inverse(seen, w, chance_scale), setup.weights_bar))
     return Rows(seen, y=_without_proxies(fit.unrefined), power=0.0, w=seen.times(w, setup.weights), a=weights)
