@@ -69,7 +69,7 @@ def judged(study, rng, seed):
 
 
 def draw(world, seed):
-    rng = np.random.default_rng([seed, 20])
+    rng = np.random.default_rng([seed, 21])
     design = random_design(rng)
     labels = {name: None if value is None else str(value) for name, value in vars(design).items()}
     try:
@@ -118,7 +118,7 @@ def worst_pairs(records, fewest, count=5):
 
 
 if __name__ == "__main__":
-    args = options(__doc__, runs=2000)
+    args = options(__doc__, runs=2500)
     records = simulate("sweep", draw, ["random designs"], args)
     publish("sweep-options", by_option(records), args)
     publish("sweep-quantities", by_quantity(records), args)

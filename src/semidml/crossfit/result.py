@@ -17,6 +17,7 @@ from semidml.nuisances.predicted import Predicted, Predictor, Setup, Split, Tran
 from semidml.nuisances.recipe import Nuisances
 from semidml.scores import Rows, Score
 from semidml.scores.design import Design
+from semidml.scores.rows import design_weight
 from semidml.scores.sampling import (
     Clustering,
     ClusterSums,
@@ -26,6 +27,7 @@ from semidml.scores.sampling import (
     cluster_moments_of,
     fold_weights,
     moments_of,
+    small_sample_factor,
 )
 
 #: Gives some columns for any block of rows.
@@ -100,8 +102,13 @@ class FitResult:
 
     @property
     def inflation(self) -> float:
-        """The factor by which the steps ask to scale the weighted residuals in a variance."""
-        return self.seen.refined(self.transforms).inflation
+        """What scales the weighted residuals in a variance: the steps' factor, and the defaults' for uneven weights."""
+        from_steps = self.seen.refined(self.transforms).inflation
+        if not self.nuisances.default_outcomes.exists:  # then the standard error is the paper's, and DoubleML's
+            return from_steps
+        rows = Rows(self.seen)
+        weights = design_weight(rows)
+        return from_steps * small_sample_factor([weights[rows.in_arm(arm)] for arm in range(self.table.n_arms)])
 
     @property
     def sampling(self) -> Sampling:

@@ -5,6 +5,7 @@ from functools import reduce
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import stdtrit
 
 from semidml._typing import Index, Mask, Matrix, Vector
 
@@ -74,6 +75,21 @@ def moments_of(seen: Sums, unlabeled: list[Sums], *, two_sample: bool) -> Moment
         centring = np.column_stack([np.eye(len(covariance)), -sample.mean[:-1]])
         covariance += centring @ sample.cross @ centring.T / total.count**2
     return Moments(total.mean[:-1], covariance)
+
+
+def small_sample_factor(weights_by_arm: list[Vector]) -> float:
+    """Return by how much uneven weights widen a 95% interval, because a few heavy rows estimate its variance.
+
+    It is Student's quantile at Satterthwaite's degrees of freedom, over that for even weights within each arm.
+    """
+    if not any(np.ptp(weights) for weights in weights_by_arm):
+        return 1.0
+
+    def quantile(by_arm: list[Vector]) -> float:
+        squares = np.concatenate([weights / weights.sum() for weights in by_arm]) ** 2
+        return float(stdtrit(squares.sum() ** 2 / (squares @ squares), 0.975))
+
+    return max(quantile(weights_by_arm) / quantile([1.0 * (weights > 0) for weights in weights_by_arm]), 1.0)
 
 
 def fold_weights(counts: Matrix, fold: Index) -> Vector:
