@@ -1,7 +1,5 @@
 """Coverage of the default fit for a risk ratio, for three arms, and under informative survey weights."""
 
-from functools import cache
-
 import numpy as np
 import worlds
 from scipy.special import expit, softmax
@@ -12,13 +10,8 @@ from semidml import DoubleMLSemiAPOS, DoubleMLSemiData, DoubleMLSemiIRM
 ARMS = np.array(["none", "low", "high"])
 
 
-@cache
-def population(world):
-    return world(np.random.default_rng(2**31), 1_000_000)
-
-
 def risk_ratio(seed):
-    law = population(worlds.rare_outcome)
+    law = worlds.everyone(worlds.rare_outcome)
     frame, _ = worlds.draw("rare outcome", seed)
     effects = DoubleMLSemiIRM(DoubleMLSemiData(frame, "y", "d"), random_state=seed).fit().effects()
     if "ratio" not in effects.index:  # refused: it is counted, and not judged
@@ -41,7 +34,7 @@ def three_arms(seed):
     seen = rng.uniform(size=3000) < expit(law.selection - 0.9)
     data = DoubleMLSemiData(law.x.assign(y=y, d=ARMS[arm])[seen], "y", "d", unlabeled=law.x[~seen])
     model = DoubleMLSemiAPOS(data, treatment_levels=ARMS.tolist(), beta=0.0, random_state=seed).fit()
-    whole = population(worlds.smokers)
+    whole = worlds.everyone(worlds.smokers)
     truth = np.average(arm_means(whole), axis=0, weights=expit(0.9 - whole.selection))
     contrasts = model.causal_contrast("none")
     return [
@@ -64,7 +57,7 @@ def survey(seed):
     census = worlds.smokers(rng, 2000).x
     data = DoubleMLSemiData(frame, "y", "d", unlabeled=census, sample_weights="weight")
     model = DoubleMLSemiIRM(data, beta=0.0, random_state=seed).fit()
-    return [record(population(worlds.smokers).tau.mean(), model.coef, model.se, quantity="ATE")]
+    return [record(worlds.everyone(worlds.smokers).tau.mean(), model.coef, model.se, quantity="ATE")]
 
 
 WORLDS = {"rare outcome": risk_ratio, "three arms, shifted": three_arms, "informative weights": survey}

@@ -212,6 +212,12 @@ SCORES = [(design, score) for design in ("one-sample", "two-sample") for score i
 
 
 @cache
+def everyone(world):
+    """Return a world's law on a million rows. A study's own cached functions cannot be sent to its workers."""
+    return world(np.random.default_rng(2**31), _POPULATION)
+
+
+@cache
 def population(name):
     """Return the offset that labels a tenth of the rows, and the four true effects, from a million rows."""
     rng = np.random.default_rng(2**31)
