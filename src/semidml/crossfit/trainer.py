@@ -83,7 +83,7 @@ class Trainer:
         running = self.result.running
         seed = None
         if running.seed is not None:
-            entropy = [*running.seed, nuisance.seed + nuisance.offset, fold]
+            entropy = [*running.seed, nuisance.seed + nuisance.seed_offset, fold]
             seed = int(np.random.SeedSequence(entropy).generate_state(1)[0])
         params = nuisance.params[fold] if nuisance.params else None
         learner = prepare(nuisance.learner, params, seed, self.threads)

@@ -36,7 +36,8 @@ class Examples:
 
     def metadata(self, rows: Index) -> Metadata:
         """Return the clusters and the weights of some rows."""
-        groups = None if self.pool.groups is None else self.pool.groups[rows]
+        of_pool = self.pool.groups
+        groups = None if of_pool is None else of_pool[rows]
         if self.weights is None or not np.ptp(self.weights[rows]):
             return Metadata(groups, None)
         return Metadata(groups, self.weights[rows] / self.weights[rows].mean())
@@ -111,7 +112,7 @@ class Nuisance:
         return True
 
     @property
-    def offset(self) -> int:
+    def seed_offset(self) -> int:
         """Sets its random numbers apart from those of the other arms' and of its twin that reads the proxies."""
         return self.rank + 1000 * self.proxies
 

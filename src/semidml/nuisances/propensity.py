@@ -37,7 +37,7 @@ class Propensity(Nuisance):
     calibrators: list[Calibrator] = field(default_factory=list, repr=False)
 
     @property
-    def offset(self) -> int:
+    def seed_offset(self) -> int:
         """Only several have to be set apart."""
         return 100 * self.rank * self.against_rest
 

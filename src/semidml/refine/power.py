@@ -75,7 +75,8 @@ def _least_variance(moments: Moments) -> float:
 def _slope(context: Context, contrasts: list[Contrast], guesses: list[float], moments: Moments) -> float:
     rows = context.rows
     effects = guesses + _ratios(moments, 1.0)[:, 0]
-    signals = np.array(_both_ends(context.score, contrasts, effects.tolist(), rows)[::4])
+    aipw = rows.replace(power=0.0)
+    signals = np.array([context.score.around(aipw, *each)[0] for each in zip(contrasts, effects, strict=True)])
     predicted = context.score._seen_mass(rows) * (np.dot(contrasts, rows.mu) - effects[:, None])
     slope = np.vdot(signals, predicted) / np.vdot(predicted, predicted) if predicted.any() else 1.0
     return float(np.clip(slope, _GRID[0], _GRID[-1]))
