@@ -19,7 +19,7 @@ class SemiDMLWarning(UserWarning):
 
 
 class OverlapWarning(SemiDMLWarning):
-    """The labeled rows cover the target population badly, or values were clipped."""
+    """Positivity is violated: part of the target population has too few outcomes like it."""
 
 
 class BiasWarning(SemiDMLWarning):
@@ -40,11 +40,15 @@ class BalanceError(ValueError):
 
 @dataclass(frozen=True)
 class Notice:
-    """A warning that has not been given yet. ``from_weights`` marks one from a weight learner."""
+    """A warning that has not been given yet. ``from_weights`` marks one from a weight learner.
+
+    One that cannot move the estimate much has ``matters=False``, and a fit keeps it for its diagnostics.
+    """
 
     category: type[Warning]
     text: str
     from_weights: bool = False
+    matters: bool = True
 
 
 _held: ContextVar[list[Notice] | None] = ContextVar("held", default=None)
@@ -76,7 +80,8 @@ def give(notices: list[Notice]) -> None:
         held += distinct.values()
         return
     for notice in distinct.values():
-        warn(notice.text, notice.category)
+        if notice.matters:
+            warn(notice.text, notice.category)
 
 
 def warn(message: str, category: type[Warning] = SemiDMLWarning) -> None:

@@ -82,6 +82,12 @@ class FitResult:
         imputation = self.nuisances.imputation
         return None if imputation is None else imputation.filling(self.seen)
 
+    def outcome_weights(self, arm: int) -> Vector:
+        """Return the whole weight of an arm's observed outcomes over the seen rows. With proxies, ``a`` lacks 1 / r."""
+        filling = self.filling
+        weights = self.rows().weight * (1.0 if filling is None else filling.weight)
+        return np.where(self.table.seen.in_arm(arm), weights, 0.0)
+
     @property
     def unrefined(self) -> "FitResult":
         """The result before any refinement step."""

@@ -102,6 +102,7 @@ def build_table(sources: Sources, roles: Roles, labels: Labels) -> Table:
         is_weighted=sources.weights is not None,
         one_weight_scale=sources.weights is not None and bool(np.isnan(labels.d).any()),
         ranks=np.arange(len(labels.levels)),
+        unused_outcomes=labels.unused,
     )
     if table.n_arms == 2:  # of more arms, a model may want only some
         table.require_outcomes()

@@ -6,7 +6,8 @@ from semidml._typing import Vector
 
 _NINES = [10**digits - 1 for digits in range(1, 11)]
 _LONG = [code for nines in _NINES[1:] for code in (nines, nines - 1, nines - 2, nines // 9 * 8, nines // 9 * 7)]
-_SIZES = np.array([7, 8, 9, 99.9, 99.99, 999.9, 999.99, 9999.9, 9999.99, *_LONG])
+_LOWEST_INTEGERS = [2.0**31, 2.0**63]  # what a missing integer of R's, or a missing time of pandas', turns into
+_SIZES = np.array([7, 8, 9, 99.9, 99.99, 999.9, 999.99, 9999.9, 9999.99, *_LONG, *_LOWEST_INTEGERS])
 
 
 def _is_code(values: Vector) -> Vector:

@@ -61,7 +61,7 @@ def _check_category(column: pd.Series) -> None:
             "convert_categoricals=False does when reading. If these are codes, rename the categories to text."
         )
     has_fractions = any(number % 1 for number in numbers)
-    if labels or has_fractions or n_used > max(20, len(column) / 10):
+    if labels or has_fractions or (column.cat.ordered and n_used > max(20, len(column) / 10)):
         also = f" and labels, such as {labels}" if labels else ""
         warn(
             f"Covariate {column.name!r} is a category of {n_used} numbers{also}, and each becomes an indicator. "

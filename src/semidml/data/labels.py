@@ -9,7 +9,6 @@ import pandas as pd
 
 from semidml._typing import Vector
 from semidml.data.frames import as_numbers
-from semidml.exceptions import warn
 
 _MOST_LEVELS = 20
 
@@ -23,22 +22,22 @@ class Labels:
     levels: tuple[Hashable, ...]
     #: There are two arms, and it is known that the second is the treated one.
     has_treated: bool
+    #: The outcomes of the rows with no treatment, which ``y`` leaves out, or None if there are none.
+    unused: Vector | None
 
 
 def read_labels(outcome: pd.Series, treatment: pd.Series, treated: Hashable | None) -> Labels:
     """Read both columns, and check that there are arms to compare."""
     d, levels, has_treated = _read_treatment(treatment, treated)
-    y = as_numbers(outcome, "Outcome").copy()
+    y = as_numbers(outcome, "Outcome")
     labeled = ~np.isnan(d + y)
     if not labeled.any():
         raise ValueError(f"data has no labeled rows: none has both {treatment.name!r} and {outcome.name!r}. Add some.")
     if len(levels) < 2:
         absent = "control" if (d == 1).any() else "treated"
         raise ValueError(f"The {absent} arm is empty: no labeled row of {treatment.name!r} is in it. Both are needed.")
-    if orphans := np.count_nonzero(~labeled & ~np.isnan(y)):
-        warn(f"{orphans} rows have an outcome but no treatment. They count as unlabeled; the outcomes are unused.")
-        y[~labeled] = np.nan
-    return Labels(y, d, levels, has_treated)
+    unused = np.where(labeled, np.nan, y)
+    return Labels(np.where(labeled, y, np.nan), d, levels, has_treated, None if np.isnan(unused).all() else unused)
 
 
 def _read_treatment(column: pd.Series, treated: Hashable | None) -> tuple[Vector, tuple[Hashable, ...], bool]:

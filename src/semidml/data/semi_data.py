@@ -440,6 +440,7 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
 
     def _facts(self) -> dict[str, str]:
         lost = int(self.table.seen.lost.sum())
+        unused = 0 if self.table.unused_outcomes is None else np.count_nonzero(~np.isnan(self.table.unused_outcomes))
         is_weighted = self._sources.survey is not None or self.table.is_weighted
         facts = {
             "Outcome variable": self.y_col,
@@ -449,8 +450,10 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
             "Proxies": self.proxy_cols,
             "Design": self.design + ", with survey weights" * is_weighted,
             "No. Observations": self.n_obs,
-            "Rows with a treatment": f"{self.n_labeled}" + f", of which {lost} lost their outcome" * bool(lost),
-            "Unlabeled rows": f"{self.n_unlabeled}" + ", streamed" * (self.table.stream is not None),
+            "Rows with a treatment": f"{self.n_labeled}" + f", of which {lost} have a missing outcome" * bool(lost),
+            "Unlabeled rows": f"{self.n_unlabeled}"
+            + ", streamed" * (self.table.stream is not None)
+            + f", of which {unused} have an outcome that is not used" * bool(unused),
         }
         return {name: str(value) for name, value in facts.items() if value is not None}
 

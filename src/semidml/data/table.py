@@ -66,6 +66,11 @@ class Block:
         """Whether the outcomes are 0 and 1."""
         return set(np.unique(self.y[~np.isnan(self.y)])) == {0, 1}
 
+    @cached_property
+    def is_zero_one(self) -> bool:
+        """Whether the means are risks, which they also are if nobody or everybody had the event."""
+        return bool(np.isin(self.y[~np.isnan(self.y)], (0, 1)).all())
+
     @classmethod
     def unlabeled(
         cls, covariates: Covariates, position: Index, rank: Index, survey: Vector | None, cluster: Index | None = None
@@ -138,6 +143,8 @@ class Table:
     one_weight_scale: bool
     #: Each arm's number if the arms were in the data's own order. What is drawn at random follows this.
     ranks: Index
+    #: Over the rows of ``data``, the outcomes of those with no treatment. They serve only to check the fit.
+    unused_outcomes: Vector | None
 
     @property
     def encoder(self) -> Encoder:

@@ -250,8 +250,16 @@ class SemiModel(SplitModel):
         )
         return table.join(self.confint())
 
+    @property
+    def t_stat(self) -> Vector:
+        """The test statistics: ``coef / se`` or, with few events, those that agree with the confidence intervals."""
+        return super().t_stat if self.result is None else self._framework.t_stats
+
     def confint(self, joint: bool = False, level: float = 0.95) -> pd.DataFrame:
-        """Return the intervals, as in DoubleML. Joint ones need ``bootstrap()`` first."""
+        """Return the confidence intervals, as in DoubleML. Joint ones need ``bootstrap()`` first.
+
+        For a binary outcome with under 10 events in an arm, they are those for rare events.
+        """
         self._require_result("confint()")
         return self._framework.confint(joint, level).set_axis(self._coefficient_names())
 

@@ -1,17 +1,19 @@
 """DoubleML's framework, with bounded memory and with sensitivity terms computed on demand."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from doubleml.double_ml_framework import DoubleMLCore, DoubleMLFramework
 from doubleml.utils._checks import _check_bootstrap
 from doubleml.utils._estimation import _draw_weights
 from doubleml.utils._sensitivity import _compute_sensitivity_bias
 
-from semidml._typing import Mask, Matrix
-from semidml.inference.result import Result
+from semidml._typing import Mask, Matrix, Vector
+from semidml.inference.result import Result, quantile
 from semidml.inference.sensitivity import largest_bias, sensitivity_elements
 from semidml.learners.prepare import global_seed
 from semidml.scores.sampling import Clustering
@@ -41,6 +43,9 @@ class Sensitivity:
 class Framework(DoubleMLFramework):
     """The influence functions of some effects. ``clusterings`` has an entry per repetition."""
 
+    #: The result behind each effect. Arithmetic leaves none.
+    results: Sequence[Result] = ()
+
     def __init__(
         self,
         core: DoubleMLCore,
@@ -64,6 +69,35 @@ class Framework(DoubleMLFramework):
         if self._dml_core.sensitivity_elements is None and self.sensitivity is not None:
             self._dml_core.sensitivity_elements = self.sensitivity()
         return self._dml_core.sensitivity_elements
+
+    def _with_few_events(self) -> list[tuple[int, Result]]:
+        return [(place, result) for place, result in enumerate(self.results) if result.has_few_events]
+
+    def _tests(self, normal: Callable[[], Vector]) -> Vector:
+        """Put the statistics of the effects with few events among the normal ones."""
+        with np.errstate(divide="ignore", invalid="ignore"):  # a constant outcome has no standard error
+            statistics = normal()
+        for place, result in self._with_few_events():
+            statistics[place] = result.t
+        return statistics
+
+    @property
+    def t_stats(self) -> Vector:
+        """The test statistics. With few events, they agree with the confidence intervals."""
+        return self._tests(lambda: self.thetas / self.ses)
+
+    @property
+    def all_t_stats(self) -> Matrix:
+        """The same by repetition."""
+        return self._tests(lambda: self.all_thetas / self.all_ses)
+
+    def confint(self, joint: bool = False, level: float = 0.95) -> pd.DataFrame:
+        """Return DoubleML's confidence intervals or, for an effect with few events, those for rare events."""
+        table = super().confint(joint, level)
+        for place, result in self._with_few_events():
+            z = np.quantile(np.abs(self._boot_t_stat).max(axis=1), level, axis=0) if joint else quantile(level)
+            table.iloc[place] = result.ends(z)
+        return table
 
     def _covariance(self, influence: Matrix, rep: int) -> Matrix:
         clustering = self._clusterings[rep]
@@ -97,7 +131,8 @@ class Framework(DoubleMLFramework):
         return self
 
     def _standardised(self, rep: int) -> Matrix:
-        return self._dml_core.scaled_psi[:, :, rep] / (self.var_scaling_factors * self.all_ses[:, rep])
+        scale = self.var_scaling_factors * self.all_ses[:, rep]
+        return self._dml_core.scaled_psi[:, :, rep] / np.where(scale > 0, scale, np.inf)
 
     def _unlabeled_covariance(self, psi: Matrix, rep: int) -> Matrix:
         rest = psi[~self._seen]
@@ -150,8 +185,6 @@ def _root(covariance: Matrix) -> Matrix:
 class StreamedFramework(Framework):
     """Holds the influence of the seen rows alone; the unlabeled rows are known by their covariance."""
 
-    results: list[Result]
-
     @property
     def scaled_psi(self) -> Matrix:
         """Refused: arithmetic and ``concat`` would miss the streamed rows' covariance."""
@@ -194,8 +227,7 @@ def framework_of(
         cluster_dict=clusters,
     )
     clusterings = [None if clusters is None else fit.sampling.clustering for fit in fits]
-    if not streamed:
-        return Framework(core, names, clusterings, seed, table.scatter(True, False), sensitivity)
-    framework = StreamedFramework(core, names, clusterings, seed, np.ones(table.m, dtype=bool), sensitivity)
+    seen = np.ones(table.m, dtype=bool) if streamed else table.scatter(True, False)
+    framework = (StreamedFramework if streamed else Framework)(core, names, clusterings, seed, seen, sensitivity)
     framework.results = results
     return framework

@@ -8,9 +8,9 @@ import pandas as pd
 from scipy.special import logit
 from scipy.stats import norm
 
-from semidml._typing import Vector
 from semidml.exceptions import warn
-from semidml.inference.result import Result, combine, interval, interval_names
+from semidml.inference.result import Result, combine, implied_t, interval_names, quantile
+from semidml.inference.risks import RareContrast
 from semidml.scores.score import contrast_of
 
 _CLEAR = 1.96  # standard errors
@@ -40,10 +40,9 @@ def effects(result: Result, level: float, reference: Hashable | None) -> pd.Data
     base = 0 if reference is None else table.arm_of(reference, "reference")
     others = [arm for arm in range(table.n_arms) if arm != base]
     means = [result.at(contrast_of(table.n_arms, arm)) for arm in range(table.n_arms)]
-    lines = {("mean", levels[arm]): _line(mean.effects, mean.errors, level) for arm, mean in enumerate(means)}
+    lines = {("mean", levels[arm]): _line(mean, level) for arm, mean in enumerate(means)}
     for arm in others:
-        difference = result.at(contrast_of(table.n_arms, arm, base))
-        lines["difference", levels[arm]] = _line(difference.effects, difference.errors, level)
+        lines["difference", levels[arm]] = _line(result.at(contrast_of(table.n_arms, arm, base)), level)
     refused = []
     for name, scale in _RATIOS.items() if table.seen.is_binary else [("ratio", _RATIOS["ratio"])]:
         for arm in others:
@@ -65,21 +64,30 @@ def _is_inside(mean: Result, top: float) -> bool:
     return bool(is_clear and ((mean.effects > 0) & (mean.effects < top)).all())
 
 
-def _line(estimates: Vector, errors: Vector, level: float) -> list[float]:
-    value, se = combine(estimates, errors)
-    t = value / se if se else np.nan
-    return [value, se, t, 2 * norm.sf(abs(t)), *interval(estimates, errors, level)]
+def _line(result: Result, level: float) -> list[float]:
+    t = result.t
+    return [result.effect, result.se, t, 2 * norm.sf(abs(t)), *result.interval(level)]
 
 
 def _ratio_line(means: list[Result], arm: int, base: int, scale: _Scale, level: float) -> list[float]:
-    """Apply the delta method on the log scale, and carry the value, its error and the interval back."""
+    """Apply the delta method on the log scale, and transform the value, its error and the interval back."""
     logs = []
     errors = []
+    rare = []
     for top, bottom in zip(means[arm].estimates, means[base].estimates, strict=True):
         gradient = scale.slope(top.effect) * np.array(top.contrast) - scale.slope(bottom.effect) * np.array(
             bottom.contrast
         )
         logs.append(scale.link(top.effect) - scale.link(bottom.effect))
         errors.append(top.at(tuple(gradient)).se)
-    value, se, t, p, low, high = _line(np.array(logs), np.array(errors), level)
-    return [np.exp(value), np.exp(value) * se, t, p, np.exp(low), np.exp(high)]
+        rare.append(RareContrast.of(top.at(contrast_of(len(means), arm, base))))
+
+    def ends(z: float) -> list[float]:
+        with np.errstate(divide="ignore"):  # a risk's limit may be 0
+            each = zip(rare, logs, errors, strict=True)
+            limits = [few.ends(z, scale.link) if few else (log - z * se, log + z * se) for few, log, se in each]
+        return np.median(limits, axis=0).tolist()
+
+    value, se = combine(logs, errors)
+    t = implied_t(ends) if any(rare) else value / se if se else np.nan
+    return [np.exp(value), np.exp(value) * se, t, 2 * norm.sf(abs(t)), *np.exp(ends(quantile(level)))]

@@ -1,17 +1,21 @@
 """All repetitions of a fit."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from scipy.optimize import brentq
 from scipy.stats import norm
 
 from semidml._typing import Vector
 from semidml.crossfit.result import FitResult
 from semidml.inference.estimate import Estimate
+from semidml.inference.risks import RareContrast
 from semidml.scores.score import Contrast
 
 _Z = 1.96  # as in DoubleML
+_LARGEST_Z = 8.0  # a p-value of 1e-15, below which beta quantiles lose their accuracy
 
 
 def combine(estimates: Vector | Sequence[float], errors: Vector | Sequence[float]) -> tuple[float, float]:
@@ -20,10 +24,28 @@ def combine(estimates: Vector | Sequence[float], errors: Vector | Sequence[float
     return centre, float(np.median(np.asarray(estimates) + _Z * np.asarray(errors)) - centre) / _Z
 
 
+def quantile(level: float) -> float:
+    """Return the standard errors on each side of a two-sided confidence interval."""
+    return float(norm.ppf((1 + level) / 2))
+
+
 def interval(estimates: Vector, errors: Vector, level: float) -> list[float]:
-    """Return the medians over repetitions of the interval's two ends."""
-    half = norm.ppf((1 + level) / 2) * errors
+    """Return the medians over repetitions of the normal interval's two ends."""
+    half = quantile(level) * errors
     return [float(np.median(estimates - half)), float(np.median(estimates + half))]
+
+
+def implied_t(ends: Callable[[float], Sequence[float]]) -> float:
+    """Return the signed normal quantile at which an interval first holds 0, so that test and interval agree."""
+
+    def clearance(z: float) -> float:
+        low, high = ends(z)
+        return max(low, -high, -1.0)
+
+    if clearance(0) <= 0:
+        return 0.0
+    size = _LARGEST_Z if clearance(_LARGEST_Z) >= 0 else brentq(clearance, 0, _LARGEST_Z)
+    return float(np.copysign(size, ends(0)[0]))
 
 
 def interval_names(level: float) -> list[str]:
@@ -71,6 +93,32 @@ class Result:
     def se(self) -> float:
         """Its standard error."""
         return combine(self.effects, self.errors)[1]
+
+    @cached_property
+    def _rare(self) -> list[RareContrast | None]:
+        return [RareContrast.of(estimate) for estimate in self.estimates]
+
+    @property
+    def has_few_events(self) -> bool:
+        """Whether the interval and the test are those for rare events."""
+        return any(self._rare)
+
+    def ends(self, z: Vector | float) -> list[float]:
+        """Return the medians over repetitions of the limits at a normal quantile, which may differ between them."""
+        each = zip(self._rare, self.effects, self.errors, np.broadcast_to(z, len(self.estimates)), strict=True)
+        limits = [rare.ends(z) if rare else (value - z * se, value + z * se) for rare, value, se, z in each]
+        return np.median(limits, axis=0).tolist()
+
+    def interval(self, level: float) -> list[float]:
+        """Return the confidence interval."""
+        return self.ends(quantile(level))
+
+    @property
+    def t(self) -> float:
+        """The test statistic."""
+        if self.has_few_events:
+            return implied_t(self.ends)
+        return self.effect / self.se if self.se else np.nan
 
     @property
     def normalised(self) -> "Result":

@@ -19,7 +19,7 @@ class Labeling(Ratio):
     """s(x). Its learner gives the odds against being seen: the seen rows are the source, the others the target."""
 
     seed = 3
-    clip_text = "The chance of a label, ml_s, was clipped to [{low:g} m/N, 1]"
+    clip_text = "The probability of a label, ml_s, was clipped to [{low:g} m/N, 1]"
 
     weight_scale: float = 1.0
 

@@ -111,6 +111,11 @@ class Representer(Ratio):
             h = np.maximum(h, 0)  # a normalised chance can pass 1
         return w * (1.0 if self.response is None else self.response.weight(rows)) * h / chance
 
+    def assignment_weight(self, rows: Predicted) -> Vector:
+        """Return h / e_d."""
+        chance = self._chance(rows)
+        return rows.setup.score.tilt.of_arm(self.arm, chance) / chance
+
     def _chance(self, rows: Predicted) -> Vector:
         known = self.known_factors.at(Stage.ASSIGNED, self.arm)
         return self.propensity.chance(rows, self.arm) if known is None else known.chance(rows)

@@ -21,7 +21,7 @@ class Response(Ratio):
     """r_d(x). Its learner gives the odds of a lost outcome: the arm's labeled rows stand for its drop-outs."""
 
     seed = 5
-    clip_text = "The chance that an outcome is seen was clipped at {low:g} in the {arm} arm"
+    clip_text = "The probability that an outcome is observed was clipped at {low:g} in the {arm} arm"
 
     share: float = 1.0
 

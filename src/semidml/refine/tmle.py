@@ -8,7 +8,7 @@ from scipy.special import expit, logit
 from sklearn.base import BaseEstimator
 
 from semidml._typing import Matrix, Vector
-from semidml.exceptions import ConvergenceWarning, OverlapWarning, warn
+from semidml.exceptions import ConvergenceWarning, Notice, OverlapWarning, SemiDMLWarning, give, warn
 from semidml.refine.context import Context
 from semidml.scores.rows import Rows, fitted_weights, without_offset
 
@@ -57,13 +57,19 @@ class TMLE(BaseEstimator):
                 OverlapWarning,
             )
         if self.bounds_ is not None:
-            means = np.array(context.rows.mu)
-            if outside := np.count_nonzero(((means < self.bounds_[0]) | (means > self.bounds_[1])).any(axis=0)):
-                warn(
-                    f"TMLE clipped the outcome predictions of {outside} labeled rows into {self.bounds_}. "
-                    "Use an ml_g that stays in range, such as a classifier."
-                )
+            self._report_clip(context.rows, *self.bounds_)
         return self
+
+    def _report_clip(self, rows: Rows, low: float, high: float) -> None:
+        means = np.array(rows.mu)
+        cut_off = np.abs(means - np.clip(means, low, high)).max(axis=0)
+        if cut_off.any():
+            text = (
+                f"TMLE clipped the outcome predictions of {np.count_nonzero(cut_off)} labeled rows into "
+                f"{self.bounds_}. Use an ml_g that stays in range, such as a classifier."
+            )
+            error = np.linalg.norm(rows.weight * rows.residual) / rows.weight.sum()  # of one mean over all arms
+            give([Notice(SemiDMLWarning, text, matters=cut_off.mean() > error)])
 
     def fit_rows(self, rows: Rows, observed: Vector | None = None) -> "TMLE":
         """Find the update from any labeled rows, for steps that build on this one."""

@@ -11,11 +11,10 @@ from semidml.learners.parts import is_linear
 from semidml.nuisances.base import Nuisance
 from semidml.refine.balance import Balance, is_balance
 from semidml.refine.context import Context
-from semidml.report.checks import Finding
+from semidml.report.findings import MATERIAL, Finding
 from semidml.scores import Rows
 
 _SEARCH_ROWS = 1000
-_MATERIAL = 0.5  # standard errors of the estimate
 _CLEAR = 2.5  # standard errors of the move
 _LIKELY = 1.0  # the same, once ml_g is known to miss something
 _MISSED = 0.05  # of the residuals' variance
@@ -79,7 +78,7 @@ def bias(estimate: Estimate) -> Iterator[Finding]:
         return
     move = move_of(estimate)
     size = abs(move.size)
-    if size < _MATERIAL * estimate.se or size < (_LIKELY if move.explained > _MISSED else _CLEAR) * move.noise:
+    if size < MATERIAL * estimate.se or size < (_LIKELY if move.explained > _MISSED else _CLEAR) * move.noise:
         return
     nuisances = fit.nuisances
     weights: Nuisance = (
@@ -95,6 +94,7 @@ def bias(estimate: Estimate) -> Iterator[Finding]:
         f"weights from {_name(fit, weights)} do not balance. Taking it out moves the estimate from "
         f"{estimate.effect:.4g} to {estimate.effect + move.size:.4g}, by {size / estimate.se:.1f} standard errors.",
         "Set refine='balance'." if has_default else "Use ml_g='auto' and ml_m='auto', or set refine='balance'.",
+        size / estimate.se,
     )
 
 

@@ -1,268 +1,163 @@
-"""Signs that a fit's interval may mislead. Each check yields what it finds; ``verdict`` decides what is said."""
+"""Checks of what the user stated or assumed, where the data can contradict it."""
 
-from collections.abc import Hashable, Iterator
-from dataclasses import dataclass
+import contextlib
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
+from scipy.stats import norm
 
-from semidml._typing import Vector
+from semidml._typing import Index, Mask, Matrix, Vector
 from semidml.crossfit.result import FitResult
-from semidml.data.codes import missing_codes
-from semidml.data.table import MISSED_ROWS
-from semidml.inference.estimate import Estimate
-from semidml.inference.result import Result
 from semidml.learners.metadata import takes_weights
 from semidml.learners.parts import is_pretrained
 from semidml.nuisances.base import External, Nuisance
-from semidml.nuisances.factors import of_design
+from semidml.nuisances.factors import Stage, of_design
 from semidml.nuisances.known import KnownValues
 from semidml.nuisances.labeling import Labeling
+from semidml.nuisances.pool import Pool
 from semidml.nuisances.predicted import Predicted, Unavailable
-from semidml.refine.balance import is_balance
-from semidml.report.gaps import separating_covariates, shifted_covariates
-from semidml.report.influence import heaviest_cluster, influential_rows, stray_value
-from semidml.report.overlap import Arm, unsupported
-from semidml.riesz.base import effective_size
+from semidml.report.findings import UNBOUNDED, Finding, Stakes
+from semidml.report.gaps import shifted_covariates, standard_scores
 from semidml.scores import Rows
+from semidml.scores.rows import own_arm
 
-_FEW_EFFECTIVE = 10
-_SMALL_SHARE = 0.1
-_MUCH_BEYOND = 0.15
-_CONTRADICTS = 3.5  # standard errors
-_MOST = 0.6
-_FEW_CLUSTERS = 20
-RESTRICT = "Restrict the target to where both arms have labeled rows."
+_CONTRADICTS = 3.5  # standard errors, which chance passes once in 2,000 times
+_IMBALANCE_LEVEL = 0.003  # of the test of all covariates together
+_MOST_PARTIALLED = 200  # covariates, for the sake of time
 
 
-@dataclass(frozen=True)
-class Finding:
-    """What was seen, what to do about it, and the columns that it points to."""
-
-    text: str
-    remedy: str
-    columns: tuple[Hashable, ...] = ()
-
-
-def codes(fit: FitResult) -> Iterator[Finding]:
-    """Find missing-value codes in the outcome, and in the covariates of either sample."""
-    encoder = fit.table.encoder
-    x = fit.pool.x if fit.design.beta < 1 else fit.seen.x
-    columns = {name: x[:, j] for j, name in enumerate(encoder.origins) if name not in encoder.levels}
-    columns[fit.table.roles.outcome] = fit.seen.block.y
-    found = {name: values for name, column in columns.items() if (values := missing_codes(column))}
-    if found:
-        listed = "; ".join(f"{name!r} holds {', '.join(f'{v:.10g}' for v in values)}" for name, values in found.items())
-        yield Finding(
-            f"Some values look like codes for a missing value, and were used as numbers: {listed}.",
-            "If they are codes, replace them by NaN.",
-            tuple(found),
-        )
-
-
-def separation(fit: FitResult) -> Iterator[Finding]:
-    """Find covariates that tell the arms apart."""
-    if not fit.nuisances.propensity.exists or fit.nuisances.propensity.is_known:
-        return
-    d = fit.seen.d
-    guess = fit.seen.propensity > d.mean()
-    if min(guess[d == 1].mean(), 1 - guess[d == 0].mean()) >= 0.95:
-        names = separating_covariates(fit)
-        yield Finding(
-            f"The covariates separate the arms, above all {list(names)}: ml_m tells the treatment of "
-            f"{np.count_nonzero(guess == d)} of {len(d)} held-out rows, so the estimate is extrapolation by ml_g.",
-            "Check for a covariate that encodes the treatment.",
-            names,
-        )
-
-
-def support(fit: FitResult, arms: list[Arm], known: set[Hashable]) -> Iterator[Finding]:
-    """Find values that the target has and the labeled rows, or one arm's, lack. ``known`` columns are skipped."""
-    found: dict[Hashable, str] = {}
-    if fit.design.beta < 1:
-        for each in unsupported(fit)[0]:
-            if each.serious:
-                text = f"{each.covariate!r} {each.values} on {each.share * fit.design.l:.0f} rows"
-                found.setdefault(each.covariate, f"{text}, which no labeled row has")
-    x = fit.pool.x
-    encoder = fit.table.encoder
-    for arm in arms:
-        own = fit.seen.x[arm.own]
-        for j in np.flatnonzero((own == own[0]).all(axis=0)):
-            share = arm.debiased_mass @ (np.abs(x[:, j] - own[0, j]) > 0) / arm.debiased_mass.sum()
-            if share * len(own) > MISSED_ROWS:
-                text = f"{encoder.names[j]!r} is {own[0, j]:g} on every labeled {arm.name} row"
-                text += f", but not on {share:.0%} of the target"
-                found.setdefault(encoder.origins[j], text)
-    if names := tuple(name for name in found if name not in known):
-        yield Finding(
-            f"Lack of support: the target has values whose effect ml_g must extrapolate "
-            f"({'; '.join(found[name] for name in names[:5])}).",
-            "Leave those rows out of the target, or recode the values as ones that are labeled.",
-            names,
-        )
-
-
-def weights(arms: list[Arm]) -> Iterator[Finding]:
-    """Find arms that do not reach the target, that few rows carry, or whose weights have the wrong size."""
-    for arm in arms:
-        if arm.beyond > max(_MUCH_BEYOND, 8 / max(arm.n_rows, 1)):
-            yield Finding(
-                f"Weak overlap: {arm.beyond:.0%} of the target lies beyond the support of {_rows_of(arm)}.", RESTRICT
-            )
-    for arm in arms:
-        if arm.effective_rows < max(_FEW_EFFECTIVE, _SMALL_SHARE * arm.n_rows):
-            yield Finding(
-                f"Weak overlap: {_rows_of(arm)} count as {arm.effective_rows:.1f} after weighting, "
-                "so the interval may be too short.",
-                RESTRICT if arm.n_rows >= _FEW_EFFECTIVE else "Label more rows.",
-            )
-    for arm in arms:
-        if abs(np.log(max(arm.total, 1e-9))) > max(0.2, 3 / np.sqrt(max(arm.effective_rows, 1))):
-            yield Finding(
-                f"The weights of the {arm.name} arm add up to {arm.total:.2g} times the target's mass.",
-                "Check that ml_m and ml_s give calibrated probabilities, or set normalize_ipw=True.",
-            )
-
-
-def _rows_of(arm: Arm) -> str:
-    return f"the {arm.n_rows} labeled rows of the {arm.name} arm"
-
-
-def clipping(result: Result) -> Iterator[Finding]:
-    """Count the clipped values that a score uses: on the seen rows of the worst repetition, and on the sample."""
-    fit = result.first
-    seen = "labeled or dropped-out" if fit.table.seen.has_lost_outcomes else "labeled"
-    sampled = "unlabeled" if fit.sample is fit.rest else "sampled unlabeled"
-    for nuisance in fit.nuisances:
-        on_seen = max(each.seen.clipped.get(nuisance.name, 0) for each in result.fits)
-        on_sample = fit.sample.clipped.get(nuisance.name, 0) if _scores_unlabeled_rows(fit, nuisance) else 0
-        if not on_seen and not on_sample:
-            continue
-        arm = fit.table.arm_names[nuisance.arm]
-        for_arm = f" for the {arm} arm" * bool(fit.nuisances.arm_chances)
-        low, high = nuisance.limits(fit.setup)
-        what = nuisance.clip_text.format(name=nuisance.name, low=low, high=high, arm=arm, for_arm=for_arm)
-        also = f" and {on_sample} of {len(fit.sample)} {sampled} rows" if on_sample else ""
-        yield Finding(f"{what} on {on_seen} of {fit.design.m} {seen} rows{also}.", RESTRICT)
-
-
-def _scores_unlabeled_rows(fit: FitResult, nuisance: Nuisance) -> bool:
-    """Tell whether a weight enters their score: a tilt's propensity does, and all do once TMLE moves the outcomes."""
-    tilts = nuisance is fit.nuisances.propensity and not fit.score.tilt.constant
-    return tilts or fit.before(is_balance).rows().mu is not fit.seen.mu
-
-
-def one_row(estimate: Estimate, *, or_cluster: bool) -> Iterator[Finding]:
-    """Find a row or a cluster that carries most of the variance, and any column in which it is far out."""
-    fit = estimate.fit
-    row = influential_rows(estimate).iloc[0]
-    doubt = "of the variance, so the interval cannot be trusted."
-    if not row["share of variance"] > _MOST:
-        name, cluster, share = heaviest_cluster(estimate)
-        if or_cluster and share > _MOST:
-            yield Finding(
-                f"One cluster, {name!r} = {cluster}, carries {share:.0%} {doubt}",
-                "Check its rows.",
-                (fit.table.roles.outcome,),
-            )
-        return
-    text = f"One row, number {row.name} counting from 0, carries {row['share of variance']:.0%} {doubt}"
-    seen = fit.rows().take(fit.rows().labeled)
-    residual_size = abs(row["residual"]) / (np.median(np.abs(seen.residual)) or np.abs(seen.residual).mean() or 1)
-    if (stray := stray_value(fit)) and stray[0] == row.name:
-        yield Finding(f"{text} Its {stray[1]!r} is {stray[2]:.6g}.", "Check that value.", stray[1:2])
-    elif residual_size > abs(row["weight"]) / np.abs(seen.weight).mean():
-        outcome = fit.table.roles.outcome
-        yield Finding(
-            f"{text} Its {outcome!r} is {row['outcome']:.6g}.",
-            "Check that value; for a long tail, analyse a capped or transformed outcome.",
-            (outcome,),
-        )
-    else:
-        yield Finding(text, "Check that row's covariates.")
-
-
-def shift(fit: FitResult, *, default_beta: bool) -> Iterator[Finding]:
+def shift(stakes: Stakes, *, default_beta: bool) -> Iterator[Finding]:
     """Find a difference between the samples that the settings ignore."""
+    fit = stakes.fit
     if not (default_beta or fit.setup.same_population) or not (names := shifted_covariates(fit)):
         return
     text = f"The labeled and unlabeled samples clearly differ in {list(names[:5])}"
     if fit.setup.same_population:
         text += ", but same_population=True says that they do not, so the estimate may be biased."
-        yield Finding(text, "Drop that statement.", names)
-    else:
-        text += f", and beta was left at its default, so the target is {fit.design.population()}."
-        yield Finding(
-            text, "Set beta=0.0 for the unlabeled rows' population, or beta=1.0 for the labeled rows'.", names
-        )
-
-
-def few_clusters(fit: FitResult, arms: list[Arm]) -> Iterator[Finding]:
-    """Find too few labeled clusters for a cluster-robust variance, in all or in one arm."""
-    if fit.table.clusters is None:
+        yield Finding(text, "Drop that statement.", UNBOUNDED, names)
         return
-    labeled = np.any([arm.own for arm in arms], axis=0)
-    groups = [("The labeled rows", labeled, _FEW_CLUSTERS)]
-    groups += [(f"The labeled rows of the {arm.name} arm", arm.own, _FEW_CLUSTERS // 2) for arm in arms]
-    for name, ids in zip(fit.table.roles.clusters, fit.table.clusters[fit.seen.position].T, strict=True):
-        for subject, rows, least in groups:
-            sizes = np.bincount(ids[rows]).astype(float)
-            count = np.count_nonzero(sizes)
-            if count < least or effective_size(sizes) < least / 2:
-                yield Finding(
-                    f"{subject} lie in {count} clusters of {name!r}, worth {effective_size(sizes):.1f} of equal size. "
-                    "With so few, a cluster-robust interval is too short.",
-                    "Label rows in more clusters.",
-                )
+    survey = fit.pool.join(lambda rows: rows.survey / len(rows)) * np.where(fit.pool.is_seen, 1, -1)
+    yield Finding(
+        f"{text}, and beta was left at its default, so the target is {fit.design.population()}.",
+        "Set beta=0.0 for the unlabeled rows' population, or beta=1.0 for the labeled rows'.",
+        max(stakes.of_move(survey @ stakes.effect_on_pool(each), each) for each in stakes.contrasts),
+        names,
+    )
+
+
+def unused_outcomes(stakes: Stakes) -> Iterator[Finding]:
+    """Compare the outcomes of rows with no treatment with what the labeled rows predict for them."""
+    fit = stakes.fit
+    if (outcomes := fit.table.unused_outcomes) is None:
+        return
+    name = fit.table.roles.outcome
+    known = np.flatnonzero(~np.isnan(outcomes))
+    text = f"{len(known)} rows have an outcome but no treatment, so they count as unlabeled."
+    has_outcome = np.isin(fit.sample.position, known)
+    is_by_design = fit.nuisances.known_factors.varying(Stage.LABELED) or fit.design.beta == 1
+    if is_by_design or not fit.score.has_signals or not fit.sample.survey[has_outcome].any():
+        yield Finding(text, "", 0.0)
+        return
+    y = outcomes[fit.sample.position[has_outcome]]
+    shares = fit.sample.survey[has_outcome] / fit.sample.survey[has_outcome].sum()
+    mu = np.array(fit.rows(fit.sample).mu)[:, has_outcome]
+    in_arms = _likely_arms(fit, has_outcome, mu, shares, y)
+    predicted = (in_arms * mu).sum(axis=0)
+    gap = shares @ (y - predicted)
+    terms = shares * (y - predicted - gap)
+    clusters = fit.sample.block.cluster
+    # A few outcomes may all be alike by chance, so they get at least the spread of the labeled rows' residuals.
+    own_error = max(
+        np.linalg.norm(terms if clusters is None else np.bincount(clusters[has_outcome], terms)),
+        np.linalg.norm(shares) * np.nanstd(fit.table.seen.y - own_arm(fit.seen.d, fit.rows().mu)),
+    )
+    prediction = stakes.contrasts[0].at(tuple(in_arms @ shares))
+    if abs(gap) <= _CONTRADICTS * np.hypot(own_error, prediction.se / prediction.factor):
+        yield Finding(text, "", 0.0)
+        return
+    yield Finding(
+        f"{text} Their mean {name!r} is {shares @ y:.3g}, where the labeled rows predict {shares @ predicted:.3g}. "
+        "So labels are not missing at random: if they depend on the outcome, as in a case-cohort study, the estimate "
+        "is biased.",
+        "Give each row's probability of a label as ml_s=Known(column).",
+        stakes.of_arm(gap * fit.sample.t[has_outcome].sum() / fit.design.n, 0),
+        (name,),
+    )
+
+
+def _likely_arms(fit: FitResult, rows: Mask, mu: Matrix, shares: Vector, y: Vector) -> Matrix:
+    """Return the probabilities of the arms on some rows of the sample, a row per arm.
+
+    Outside a trial, or in another population, treatment may follow any rule. Then take the one that suits y best.
+    """
+    propensities = [each.propensity for each in fit.nuisances.representers]
+    is_shared = not fit.design.two_sample and len(fit.table.all_levels) == len(mu)
+    if is_shared and all(each.learner is not None for each in propensities):
+        probabilities = np.array([each.chance(fit.sample, arm)[rows] for arm, each in enumerate(propensities)])
+        return probabilities / probabilities.sum(axis=0)
+    lowest, highest = (np.eye(len(mu))[:, pick(mu, axis=0)] for pick in (np.argmin, np.argmax))
+    mix = np.interp(shares @ y, [shares @ mu.min(axis=0), shares @ mu.max(axis=0)], [0, 1])
+    return lowest + mix * (highest - lowest)
+
+
+def known_probabilities(stakes: Stakes) -> Iterator[Finding]:
+    """Find a known probability that the data contradict: in its level, in how it varies, or along a covariate."""
+    for nuisance in (each for each in stakes.fit.nuisances if each.is_known):
+        with contextlib.suppress(Unavailable):  # it is given on the labeled rows alone
+            if finding := _contradiction(stakes, nuisance):
+                yield finding
                 return
 
 
-def few_unlabeled(fit: FitResult) -> Iterator[Finding]:
-    """Find an unlabeled sample too small for its own sampling error to be estimated."""
-    design = fit.design
-    sizes = fit.sample.survey
-    if fit.sample.block.cluster is not None:
-        sizes = np.bincount(fit.sample.block.cluster, sizes)
-    if design.two_sample and design.beta < 0.9 and (size := effective_size(sizes)) < _FEW_EFFECTIVE:
-        yield Finding(
-            f"The {design.l} unlabeled rows count as {size:.1f} independent ones, too few to estimate their "
-            "sampling error, so the interval may be too short.",
-            "Check their survey weights and clusters.",
-        )
+def _contradiction(stakes: Stakes, nuisance: Nuisance) -> Finding | None:
+    fit = stakes.fit
+    pool = nuisance.examples(fit.pool).pool
+    stated = pool.join(partial(_stated, nuisance))
+    picked = pool.join(nuisance.truth)
+    applies = ~np.isnan(picked)
+    if np.isnan(stated[applies]).any():  # it is given on the rows with an outcome alone
+        return None
+    counts = applies * pool.join(lambda rows: nuisance.design_weight(rows) * rows.stands_for)
+    stated, picked = (np.where(applies, each, 0.0) for each in (stated, picked))
+    mean, rate = (np.average(each, weights=counts) for each in (stated, picked))
+    errors = counts * (picked - stated)
+    z = partial(_z_scores, errors, counts**2 * stated * (1 - stated), pool.groups)
+    argument = nuisance.name.rstrip("0123456789")
+    level, slope = z(np.column_stack([np.ones(len(stated)), (stated - mean).round(12)]))
+    if max(level, slope) > _CONTRADICTS:
+        how = "rows with higher values are not picked that much more often"
+        how = f"it averages {mean:.3g}, and the data show {rate:.3g}" if level > _CONTRADICTS else how
+        text = f"The known {argument} does not fit the data: {how}."
+        return Finding(text, "Check it, or leave it to be learned.", UNBOUNDED)
+    covariates = standard_scores(Pool(pool.seen, pool.sample).x)
+    covariates = covariates - np.average(covariates, axis=0, weights=counts)
+    along = z(covariates)
+    if len(along) <= _MOST_PARTIALLED:  # what the other covariates leave of each shows an imbalance more sharply
+        partialled = covariates @ np.linalg.inv(covariates.T @ covariates + np.eye(len(along)))
+        along = np.maximum(along, z(partialled / (partialled.std(axis=0) + 1e-12)))
+    if along.max() < norm.isf(_IMBALANCE_LEVEL / 2 / len(along)):
+        return None
+    name = fit.table.encoder.origins[np.argmax(along)]
+    mu = pool.join(lambda rows: fit.rows(rows).mu[nuisance.arm])
+    # How far the picked rows' predicted outcomes are from the others'.
+    gap = errors @ (mu - np.average(mu, weights=counts)) / (counts @ (stated * (1 - stated)))
+    remedy = f"check {argument}, or leave it to be learned."
+    return Finding(
+        f"The known {argument} does not fit the data: the rows that it picked differ in {name!r} more than it allows.",
+        f"If {name!r} was measured after treatment, leave it out of x_cols. If not, {remedy}",
+        stakes.of_arm(gap, nuisance.arm),
+        (name,),
+    )
 
 
-def known_chances(fit: FitResult) -> Iterator[Finding]:
-    """Find a known probability that the data contradict, in its level or in how it varies."""
-    for nuisance in (each for each in fit.nuisances if each.is_known):
-        pool = nuisance.examples(fit.pool).pool
-        try:
-            stated = pool.join(partial(_stated, nuisance))
-        except Unavailable:  # it is given on the labeled rows alone
-            continue
-        outcome = pool.join(nuisance.truth)
-        if np.isnan(stated[~np.isnan(outcome)]).any():  # or on the rows with an outcome alone
-            continue
-        counts = pool.join(nuisance.design_weight) * pool.join(lambda rows: np.full(len(rows), rows.stands_for))
-        counts *= ~np.isnan(outcome)
-        mean, rate = (np.average(np.nan_to_num(each), weights=counts) for each in (stated, outcome))
-        errors = counts * np.nan_to_num(outcome - stated)
-        for direction in (np.ones(len(stated)), np.nan_to_num(stated - mean).round(12)):
-            variance = np.nansum((counts * direction) ** 2 * stated * (1 - stated))
-            # Clusters and heavy weights can make the spread wider than that.
-            terms = errors * direction if pool.groups is None else np.bincount(pool.groups, errors * direction)
-            variance = max(variance, terms @ terms)
-            if abs(errors @ direction) > _CONTRADICTS * np.sqrt(variance) + 1e-6:
-                how = (
-                    f"it averages {mean:.3g}, and the data show {rate:.3g}"
-                    if direction.all() and not np.ptp(direction)
-                    else "rows with higher values are not picked that much more often"
-                )
-                argument = nuisance.name.rstrip("0123456789")
-                yield Finding(
-                    f"The known {argument} does not fit the data: {how}.", "Check it, or leave it to be learned."
-                )
-                return
+def _z_scores(errors: Vector, variances: Vector, groups: Index | None, directions: Matrix) -> Vector:
+    """Test that errors with these variances have mean 0 along each column."""
+    terms = directions.T * errors
+    # Clusters and heavy weights can make the spread wider than the probabilities alone do.
+    terms = terms if groups is None else np.array([np.bincount(groups, each) for each in terms])
+    variance = np.maximum(variances @ directions**2, (terms**2).sum(axis=1))
+    return np.abs(errors @ directions) / (np.sqrt(variance) + 1e-6)
 
 
 def _stated(nuisance: Nuisance, rows: Predicted) -> Vector:
@@ -280,6 +175,7 @@ def one_outcome_model(fit: FitResult) -> Iterator[Finding]:
         yield Finding(
             "ml_g is one pretrained model for both arms, so the fitted effect is 0 on every row.",
             "Give each arm its own, as ml_g={0: control_model, 1: treated_model}.",
+            UNBOUNDED,
         )
 
 
@@ -296,6 +192,7 @@ def unweighted_propensity(fit: FitResult) -> Iterator[Finding]:
                 f"ml_m = {fit.running.describe(each.learner)} takes no sample_weight, so it was fitted without the "
                 "survey weights or the known ml_s, and it does not fit the weighted rows.",
                 "Use a classifier that takes sample_weight, or ml_m='auto'.",
+                UNBOUNDED,
             )
             return
 
@@ -311,7 +208,9 @@ def given_values(fit: FitResult, used: set[str]) -> Iterator[Finding]:
         and np.ptp(fit.sample.survey) > 0
     ):
         yield Finding(
-            "The given ml_s is used as it is.", "It must be the chance of a label in the survey-weighted stack."
+            "The given ml_s is used as it is.",
+            "It must be the survey-weighted probability of a label among both samples' rows.",
+            0.0 if labeling.is_known else UNBOUNDED,  # a known one is checked against the data
         )
     if any(each.given for each in [*nuisances.arm_weights, *nuisances.representers]):
         return  # predictions fed back from a fit with riesz hold all that it stored
@@ -328,7 +227,12 @@ def given_values(fit: FitResult, used: set[str]) -> Iterator[Finding]:
         and each.name not in used
     ]
     if unused:
-        given = "known values" if nuisances[unused[0]].is_known else "external_predictions"
+        is_known = nuisances[unused[0]].is_known
         is_target = fit.design.beta == 1 and unused == [labeling.name]
         why = "the labeled rows are the target" if is_target else "riesz or refine replaces them"
-        yield Finding(f"The {given} for {unused} are not used in the estimate: {why}.", "Leave them out.")
+        yield Finding(
+            f"The {'known values' if is_known else 'external_predictions'} for {unused} are not used in the estimate: "
+            f"{why}.",
+            "Leave them out.",
+            0.0 if is_known else UNBOUNDED,  # what replaces a known probability estimates the same thing
+        )

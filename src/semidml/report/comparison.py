@@ -58,10 +58,11 @@ def compare(result: Result, level: float, second_opinion: Result | None = None) 
 
     def line(pairs: Iterable[tuple[float, float]], population: str = target) -> list[object]:
         estimates, errors = np.transpose(list(pairs))
-        return [*combine(estimates, errors), *interval(estimates, errors, level), population]
+        ends = [np.nan] * 2 if result.has_few_events else interval(estimates, errors, level)  # it would be too short
+        return [*combine(estimates, errors), *ends, population]
 
     lines = {
-        "semi-supervised": line(zip(result.effects, result.errors, strict=True)),
+        "semi-supervised": [result.effect, result.se, *result.interval(level), target],
         "labeled-only AIPW": line((rep.effect("aipw") for rep in reps), own),
         "IPW": line((_ipw(estimate), np.nan) for estimate in result.estimates),
         "regression adjustment": line((rep.effect("regression")[0], np.nan) for rep in reps),
@@ -69,7 +70,7 @@ def compare(result: Result, level: float, second_opinion: Result | None = None) 
         "balanced": line(rep.effect("balanced") for rep in reps),
     }
     if second_opinion is not None:
-        lines["default learners"] = line(zip(second_opinion.effects, second_opinion.errors, strict=True))
+        lines["default learners"] = [second_opinion.effect, second_opinion.se, *second_opinion.interval(level), target]
     if fit.filling is not None:
         lines["without the proxies"] = line(rep.effect("no proxies") for rep in reps)
         naive = pd.DataFrame(map(proxy_effects, result.estimates))

@@ -11,7 +11,8 @@ from semidml.crossfit.result import FitResult
 from semidml.inference.result import Result
 from semidml.refine.balance import is_balance
 from semidml.report.influence import influential_rows
-from semidml.report.overlap import Arm, arms, clipped_rows, unsupported
+from semidml.report.overlap import Arm, arms, clipped_rows
+from semidml.report.support import unsupported
 
 _LARGEST = 5
 _BINS = 30
@@ -27,14 +28,14 @@ class Diagnostics(Shown):
     Attributes
     ----------
     arms : DataFrame
-        For each arm: its labeled rows, their effective number after weighting, their total weight
-        over the target's mass, the largest row's share of it, and the share of the target that lies beyond all of them.
+        For each arm: its observed outcomes, their effective sample size, their total weight over the target's size,
+        the largest row's share of it, and the share of the target that lies beyond their support.
     largest_weights : DataFrame
         The heaviest rows, by their number among the N.
     clipped : DataFrame
         The rows that each nuisance's clip touched.
     balance : DataFrame
-        Each covariate's gap between an arm and the target, in the target's standard deviations,
+        Each covariate's standardized mean difference between an arm and the target,
         before and after weighting. Both use any survey weights.
     support : DataFrame
         Covariate values of unlabeled rows that no labeled row has. ``serious`` marks those that chance
@@ -46,7 +47,7 @@ class Diagnostics(Shown):
     influential_rows : DataFrame
         The rows that carry the most of the variance, by their number among the N.
     findings : list of str
-        Everything that the fit's checks and learners found. Its warnings name only the causes.
+        Everything that the fit's checks and learners found. Its warnings name only the causes that matter.
     members : DataFrame
         For each default learner, its members' shares and held-out RMSE or log loss.
     population : str
@@ -70,8 +71,8 @@ class Diagnostics(Shown):
         found = f"{count} finding{'s' * (count > 1)}, listed below" if count else "nothing wrong"
         rows, effective = self.arms[["rows", "effective rows"]].sum()
         return (
-            f"The checks found {found}. Weighted to stand for {self.population}, the {rows:,.0f} labeled rows count "
-            f"as {effective:,.0f}."
+            f"The checks found {found}. Weighted to stand for {self.population}, the {rows:,.0f} observed outcomes "
+            f"have an effective sample size of {effective:,.0f}."
         )
 
     def _display(self) -> Display:
@@ -81,9 +82,9 @@ class Diagnostics(Shown):
             "Arms": self.arms,
             "Largest weights": self.largest_weights,
             "Most influential rows": self.influential_rows,
-            "Members of the default learners": self.members,
+            "Base learners of the defaults": self.members,
             "Rows clipped": self.clipped[self.clipped.any(axis=1)],
-            f"Balance, in standard deviations ({len(worst)} worst of {len(self.balance)})": self.balance.loc[worst]
+            f"Standardized mean differences ({len(worst)} worst of {len(self.balance)})": self.balance.loc[worst]
             .round(2)
             .add(0.0)
             .map("{:.2f}".format),
@@ -101,7 +102,13 @@ def diagnose(result: Result, rep: int) -> Diagnostics:
     fit = result.fits[rep]
     found = {arm.name: arm for arm in arms(fit.before(is_balance))}
     summary = {
-        word: (len(arm.weights), arm.effective_rows, arm.total, arm.weights.max() / arm.weights.sum(), arm.beyond)
+        word: (
+            len(arm.weights),
+            arm.effective_rows,
+            arm.total,
+            arm.weights.max() / arm.weights.sum(),
+            arm.hole.share if arm.hole else np.nan,
+        )
         for word, arm in found.items()
     }
     heavy = pd.concat(

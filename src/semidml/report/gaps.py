@@ -10,12 +10,17 @@ from semidml.crossfit.result import FitResult
 from semidml.report.overlap import Arm
 from semidml.riesz.base import Standardiser
 
-_RIVAL = 0.7
+_RIVAL = 0.7  # of the widest gap
+
+
+def standard_scores(x: Matrix) -> Matrix:
+    """Return each covariate's standard score, bounded so that a long tail cannot mislead."""
+    return np.clip(Standardiser(x)(x)[:, : x.shape[1]], -3, 3)
 
 
 def _scores(x: Matrix) -> Matrix:
-    """Return each covariate's standard score and then its size, bounded so that a long tail cannot mislead."""
-    z = np.clip(Standardiser(x)(x)[:, : x.shape[1]], -3, 3)
+    """Return the standard scores and then their sizes."""
+    z = standard_scores(x)
     scores = np.hstack([z, np.abs(z)])
     return (scores - scores.mean(axis=0)) / (scores.std(axis=0) + 1e-12)
 
@@ -25,9 +30,9 @@ def _names(fit: FitResult, columns: Vector) -> tuple[Hashable, ...]:
     return tuple(dict.fromkeys(origins[j % len(origins)] for j in columns))
 
 
-def _widest(fit: FitResult, gaps: Vector, share: float) -> tuple[Hashable, ...]:
+def _widest(fit: FitResult, gaps: Vector) -> tuple[Hashable, ...]:
     order = np.argsort(-gaps)
-    return _names(fit, order[gaps[order] > max(0, share * gaps.max())])
+    return _names(fit, order[gaps[order] > max(0, _RIVAL * gaps.max())])
 
 
 def shifted_covariates(fit: FitResult) -> tuple[Hashable, ...]:
@@ -46,16 +51,16 @@ def shifted_covariates(fit: FitResult) -> tuple[Hashable, ...]:
     return _names(fit, np.flatnonzero((gaps > norm.isf(0.0005 / len(gaps)) * error) & (gaps > 0.1)))
 
 
-def blamed_covariates(fit: FitResult, arms: list[Arm], share: float = _RIVAL) -> tuple[Hashable, ...]:
-    """Name the covariates in which an arm clearly differs from the target, by ``share`` of the widest gap or more."""
+def blamed_covariates(fit: FitResult, arms: list[Arm]) -> tuple[Hashable, ...]:
+    """Name the covariates in which an arm clearly differs from the target most."""
     scores = _scores(fit.pool.x)
     target = arms[0].debiased_mass @ scores / arms[0].debiased_mass.sum()
     gaps = [np.abs(scores[: fit.table.m][arm.own].mean(axis=0) - target) - 3 / np.sqrt(arm.own.sum()) for arm in arms]
-    return _widest(fit, np.max(gaps, axis=0), share)
+    return _widest(fit, np.max(gaps, axis=0))
 
 
 def separating_covariates(fit: FitResult) -> tuple[Hashable, ...]:
     """Name the covariates in which the arms differ most."""
     scores = _scores(fit.seen.x)
     means = [scores[fit.seen.d == arm].mean(axis=0) for arm in np.unique(fit.seen.d)]
-    return _widest(fit, np.ptp(means, axis=0), _RIVAL)[:3]
+    return _widest(fit, np.ptp(means, axis=0))[:3]

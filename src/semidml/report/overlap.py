@@ -1,6 +1,7 @@
-"""Measures of how well the labeled rows cover the target. The bounded sample stands for the unlabeled rows."""
+"""How well the observed outcomes cover the target. The bounded sample stands for the unlabeled rows."""
 
-from collections.abc import Hashable
+import contextlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,17 +9,33 @@ import pandas as pd
 
 from semidml._typing import Mask, Vector
 from semidml.crossfit.result import FitResult
+from semidml.nuisances.factors import Stage
 from semidml.nuisances.predicted import Unavailable
 from semidml.riesz.base import effective_size
 from semidml.scores.rows import fitted_weights, unclipped
 
-_HEADROOM = 1.05  # the folds' models differ by about that much on one row
+_HEAVIEST = 10  # a part of the target with more outcomes than this is represented, however heavy they are
+_SCARCER = 10  # than on average; ordinary confounding leaves a tail of the target about this thin
+
+
+@dataclass(frozen=True)
+class Hole:
+    """The ``share`` of the target with the highest weights, in which an arm has only some ``outcomes``.
+
+    ``excess`` is the part of that share that a thin tail does not explain. ``stage`` is None for the whole weight.
+    """
+
+    stage: Stage | None
+    share: float
+    outcomes: int
+    excess: float
 
 
 @dataclass
 class Arm:
-    """An arm's weights on its own labeled rows, and on the target's rows with their ``mass``."""
+    """An arm's weights on its ``own`` rows, those with an outcome, and on the target's rows with their ``mass``."""
 
+    number: int
     name: str
     own: Mask
     weights: Vector
@@ -27,12 +44,11 @@ class Arm:
     mass: Vector
     #: u, which gives the target's means. For the ATT with no unlabeled rows it is the treated rows themselves.
     debiased_mass: Vector
-    #: The target's rows that need more weight than any of the arm's rows has, or than the clip allows.
-    is_beyond: Mask | None
+    hole: Hole | None
 
     @property
     def n_rows(self) -> int:
-        """Number of labeled rows that have any weight."""
+        """Number of outcomes that have any weight."""
         return int(np.count_nonzero(self.weights))
 
     @property
@@ -45,53 +61,66 @@ class Arm:
         """The arm's total weight over the target's mass. It should be near 1."""
         return float(self.weights.sum() / self.mass.sum())
 
-    @property
-    def beyond(self) -> float:
-        """The share of the target that no row of the arm can stand for."""
-        return np.nan if self.is_beyond is None else float(self.mass @ self.is_beyond / self.mass.sum())
-
-
-def _beyond(fit: FitResult, arm: int) -> Mask:
-    """Compare the pool with an arm's rows factor by factor, since a known one may be defined on few rows."""
-    pool = fit.pool
-    own = np.flatnonzero(fit.rows().in_arm(arm))
-    representer = fit.nuisances.representers[arm]
-    factors = [pool.join(lambda block: fitted_weights(fit.rows(block))[arm])]
-    factors += [pool.join(each.relative) for each in representer.known_factors.varying(representer.selected_by, arm)]
-    beyond = np.any([factor > _HEADROOM * factor[own].max() for factor in factors], axis=0)
-    labeling = fit.nuisances.labeling
-    if fit.design.beta < 1 and labeling.stage is not None and not labeling.is_known:
-        beyond |= pool.join(labeling.chance) <= fit.setup.clipping * fit.design.labeled_share
-    return beyond
-
-
-def _on_target(fit: FitResult) -> list[tuple[Vector | None, Mask | None]]:
-    """Return each arm's weights on the pool, and the rows beyond its own."""
-    try:
-        weights = fit.pool.join(lambda block: np.column_stack(fit.rows(block).a)).T
-        return [(each, _beyond(fit, arm)) for arm, each in enumerate(weights)]
-    except Unavailable:  # given predictions may stop at the labeled rows
-        pass
-    seen = fit.rows()
-    try:
-        w = fit.pool.join(lambda block: fit.rows(block).w)
-    except Unavailable:
-        return [(None, None)] * len(seen.a)
-    # The arm's usual weight per label stands in.
-    usable = seen.labeled & (seen.w > 0)
-    weights = np.outer([np.median(a[usable] / seen.w[usable]) for a in seen.a], w)
-    return [(each, each > _HEADROOM * seen.a[arm][seen.in_arm(arm)].max()) for arm, each in enumerate(weights)]
-
 
 def arms(fit: FitResult) -> list[Arm]:
     """Describe each arm. The target is the estimand's, whatever a needless clip of the propensity makes of it."""
-    seen = fit.rows()
     mass = fit.pool.join(lambda block: block.target * fit.score.h(unclipped(fit.rows(block))))
     debiased = fit.pool.join(lambda block: fit.score.mass(unclipped(fit.rows(block)).replace(power=1.0)))
-    return [
-        Arm(name, seen.in_arm(arm), seen.weight[seen.in_arm(arm)], on_target, mass, debiased, is_beyond)
-        for arm, (name, (on_target, is_beyond)) in enumerate(zip(fit.table.arm_names, _on_target(fit), strict=True))
-    ]
+    found = []
+    for arm, name in enumerate(fit.table.arm_names):
+        own = fit.table.seen.in_arm(arm)
+        weights = fit.outcome_weights(arm)
+        hole = max(_holes(fit, arm, weights != 0, mass), key=lambda each: round(each.excess, 2), default=None)
+        found.append(Arm(arm, name, own, weights[own], _on_target(fit, arm), mass, debiased, hole))
+    return found
+
+
+def _holes(fit: FitResult, arm: int, own: Mask, mass: Vector) -> Iterator[Hole]:
+    """Look along each factor of the weight, since one's hole can hide in the others' spread, and then along all."""
+    pool = fit.pool
+    nuisances = fit.nuisances
+    representer = nuisances.representers[arm]
+    rows = np.flatnonzero(own)
+    if fit.design.beta < 1 and nuisances.labeling.exists and nuisances.labeling.stage is not None:
+        with contextlib.suppress(Unavailable):  # given predictions may stop at the labeled rows
+            yield _hole(Stage.LABELED, pool.join(nuisances.labeling.weight), mass, rows)
+    if representer.propensity.exists and (representer.propensity.is_known or not representer.exists):
+        with contextlib.suppress(Unavailable):
+            yield _hole(Stage.ASSIGNED, pool.join(representer.assignment_weight), mass, rows)
+    response = nuisances.responses[arm]
+    if response.exists and (response.proxies or response.is_known):
+        # It is defined on the arm's seen rows alone, which stand for the target here.
+        weights = np.broadcast_to(response.weight(fit.seen), len(own))
+        stands_for = fit.rows().survey * np.abs(fit.rows().a[arm]) / (1.0 if response.proxies else weights)
+        yield _hole(Stage.OBSERVED, weights, stands_for * (fit.seen.d == arm), rows)
+    elif response.exists and not representer.exists:
+        yield _hole(Stage.OBSERVED, pool.join(response.weight), mass, rows)
+    with contextlib.suppress(Unavailable):
+        yield _hole(None, pool.join(lambda block: fitted_weights(fit.rows(block))[arm]), mass, rows)
+
+
+def _hole(stage: Stage | None, weights: Vector, mass: Vector, own: Vector) -> Hole:
+    """Cut the target just above each of the arm's heaviest rows, and take the part with most mass to an outcome."""
+    cuts = np.sort(weights[own])[::-1][: _HEAVIEST + 1]
+    shares = np.array([mass @ (weights > cut) for cut in cuts]) / mass.sum()
+    outcomes = np.searchsorted(-cuts, -cuts)
+    excess = shares - _SCARCER * (outcomes + 1) / len(own)
+    worst = np.argmax(excess)
+    return Hole(stage, float(shares[worst]), int(outcomes[worst]), float(excess[worst]))
+
+
+def _on_target(fit: FitResult, arm: int) -> Vector | None:
+    """Return an arm's weights on the pool. Where a factor is not defined there, its usual value stands in."""
+    seen = fit.rows()
+    own = fit.table.seen.in_arm(arm)
+    per_outcome = 1.0 if fit.filling is None else np.median(fit.filling.weight[own])
+    with contextlib.suppress(Unavailable):
+        return per_outcome * fit.pool.join(lambda block: fit.rows(block).a[arm])
+    with contextlib.suppress(Unavailable):
+        w = fit.pool.join(lambda block: fit.rows(block).w)
+        usable = seen.labeled & (seen.w > 0)
+        return per_outcome * np.median(seen.a[arm][usable] / seen.w[usable]) * w
+    return None
 
 
 def clipped_rows(fit: FitResult) -> pd.DataFrame:
@@ -99,42 +128,3 @@ def clipped_rows(fit: FitResult) -> pd.DataFrame:
     unlabeled = fit.sample.clipped | fit.rest.clipped
     table = {name: (count, unlabeled.get(name, 0)) for name, count in fit.seen.clipped.items()}
     return pd.DataFrame.from_dict(table, orient="index", columns=["labeled", "unlabeled"])
-
-
-@dataclass(frozen=True)
-class Unsupported:
-    """Values of a covariate that no seen row has, and the share of unlabeled rows that hold them."""
-
-    covariate: Hashable
-    values: str
-    share: float
-    serious: bool
-
-
-def unsupported(fit: FitResult) -> tuple[list[Unsupported], float]:
-    """List new levels and ranges, and return the share of unlabeled rows with any serious one."""
-    design = fit.design
-    if not design.l:
-        return [], 0.0
-    encoder = fit.table.encoder
-    found = [
-        Unsupported(name, f"level {level!r}", count / design.l, True) for (name, level), count in fit.new_levels.items()
-    ]
-    sample = fit.sample
-    flagged = np.zeros(len(sample), dtype=bool)
-    for name in {name for name, _ in fit.new_levels}:
-        column = sample.frame[name]
-        known = column.isin(encoder.levels[name]) if name in encoder.levels else column.notna()
-        flagged |= ~(known | (column.isna() & (name not in encoder.complete))).to_numpy()
-    weights = sample.survey / sample.survey.sum()
-    low = np.nanmin(fit.seen.x, axis=0)
-    high = np.nanmax(fit.seen.x, axis=0)
-    outside = (sample.x < low) | (sample.x > high)
-    for j in np.flatnonzero(outside.any(axis=0)):
-        name = encoder.origins[j]
-        share = float(weights @ outside[:, j])
-        # By chance alone about 2 / m of a same population falls outside the range of m rows.
-        serious = share > max(0.05, 10 / design.m) or (low[j] == high[j] and name not in encoder.levels)
-        flagged |= outside[:, j] & serious
-        found.append(Unsupported(name, f"outside [{low[j]:.4g}, {high[j]:.4g}]", share, bool(serious)))
-    return found, float(weights @ flagged)

@@ -1,19 +1,18 @@
-"""One warning for each cause. A cause's symptoms are left to ``diagnostics()``."""
+"""One warning for each cause that matters. Its symptoms, and what does not matter, are left to ``diagnostics()``."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import replace
 
-from semidml.crossfit.result import FitResult
 from semidml.exceptions import BiasWarning, Notice, OverlapWarning, SemiDMLWarning
 from semidml.inference.result import Result
 from semidml.refine.balance import is_balance
-from semidml.report import checks
+from semidml.report import checks, positivity, values
 from semidml.report.bias import bias
-from semidml.report.checks import Finding
+from semidml.report.findings import UNBOUNDED, Finding, Stakes
 from semidml.report.gaps import blamed_covariates
-from semidml.report.influence import stray_value
 from semidml.report.overlap import Arm, arms
-from semidml.scores.score import contrast_of
+
+_DETAILS = 3  # further sentences in a warning of weak overlap
 
 
 def verdict(result: Result, notices: list[Notice]) -> tuple[list[Notice], list[str]]:
@@ -21,72 +20,113 @@ def verdict(result: Result, notices: list[Notice]) -> tuple[list[Notice], list[s
 
     All checks but that of clipping look at the first repetition.
     """
-    fit = result.first
-    used = set(fit.seen.read)  # before the checks read more
-    by_arm = arms(fit.before(is_balance))  # that step levels off the weights that show weak overlap
+    review = _Review(result, notices)
+    warnings = review.warnings()
+    return warnings, list(dict.fromkeys([*(each.text for each in review.found), *(each.text for each in notices)]))
 
-    n_arms = fit.table.n_arms
-    contrasts = [result.estimates[0].at(contrast_of(n_arms, arm, 0)) for arm in range(1, n_arms)] or result.estimates[
-        :1
-    ]
 
-    # Causes, which name columns or rows.
-    codes = list(checks.codes(fit))
-    coded = _columns(codes)
-    roots = list(checks.separation(fit)) or list(checks.support(fit, by_arm, coded))
-    few_unlabeled = list(checks.few_unlabeled(fit))
-    few_clusters = list(checks.few_clusters(fit, by_arm))
-    one_row = [finding for each in contrasts for finding in checks.one_row(each, or_cluster=not few_clusters)][:1]
-    outliers = [finding for finding in one_row if _columns([finding]) - coded]
-    shifts = [finding for finding in checks.shift(fit, default_beta=result.default_beta) if _columns([finding]) - coded]
-    one_model = list(checks.one_outcome_model(fit))
-    contradicted = [*checks.known_chances(fit), *checks.unweighted_propensity(fit)]
-    others = [*one_model, *contradicted, *few_clusters, *checks.given_values(fit, used)]
+class _Review:
+    """Runs the checks from causes to symptoms. A cause that matters silences what it explains."""
 
-    # Symptoms, which any of several causes can bring.
-    grave = list(checks.weights(by_arm))
-    clips = list(checks.clipping(result))
-    from_learners = [Finding(each.text, "") for each in notices if issubclass(each.category, OverlapWarning)]
-    symptoms = [
-        *grave,
-        *clips,
-        *(finding for finding in one_row if not finding.columns and not one_model),
-        *from_learners,
-    ]
-    explained = (
-        contradicted
-        or few_unlabeled
-        or (coded | _columns(outliers)) - {fit.table.roles.outcome}
-        or (roots and not grave)
-    )
-    overlap = [*roots, *(_unexplained(fit, by_arm, symptoms[0], roots) if symptoms and not explained else [])]
-    overlap += few_unlabeled
+    def __init__(self, result: Result, notices: list[Notice]) -> None:
+        self.result = result
+        self.notices = notices
+        self.fit = result.first
+        self.used = set(self.fit.seen.read)  # before the checks read more
+        self.stakes = Stakes(result)
+        self.found: list[Finding] = []
 
-    # The first warning also says how bad it is, that values were clipped, and if the target is in doubt.
-    same_cause = [finding for finding in shifts if _columns([finding]) & _columns(overlap[:1])]
-    if overlap:
-        overlap[0] = _with_details(overlap[0], [*grave[: len(overlap) == 1], *clips[:1], *same_cause])
-    elif codes:
-        codes[0] = _with_details(codes[0], clips[:1])
-    plain = [*codes, *outliers, *others, *(finding for finding in shifts if finding not in same_cause)]
-    warnings = [_notice(OverlapWarning, finding) for finding in overlap]
-    warnings += [_notice(SemiDMLWarning, finding) for finding in plain]
-    # A bad value, a false setting or a target out of reach moves the balanced estimate too, and is the cause to name.
-    biases = (
-        []
-        if roots or codes or outliers or few_unlabeled or contradicted
-        else [finding for each in contrasts for finding in bias(each)][:1]
-    )
-    if not (shifts and fit.setup.same_population) and not one_model:
-        warnings += [_notice(BiasWarning, finding) for finding in biases if not (grave and overlap)]
-    # With weak overlap, a weight learner's failure to converge is one more symptom.
-    warnings += [n for n in notices if not issubclass(n.category, OverlapWarning) and not (overlap and n.from_weights)]
-    found = [*codes, *roots, *symptoms, *outliers, *shifts, *few_unlabeled, *others, *biases]
-    return warnings, list(dict.fromkeys([*(each.text for each in found), *(each.text for each in notices)]))
+    def note(self, *checks: Iterable[Finding]) -> list[Finding]:
+        """Keep what some checks find, and return the findings that matter."""
+        found = [finding for check in checks for finding in check]
+        self.found += found
+        return [finding for finding in found if finding.matters]
+
+    def warnings(self) -> list[Notice]:
+        """Run every check."""
+        fit = self.fit
+        stakes = self.stakes
+        by_arm = arms(fit.before(is_balance))  # that step trims the weights that show weak overlap
+        # These leave the residuals, and so every other stake, without meaning.
+        void = self.note(values.constant_outcome(fit)) or self.note(values.outcome_copies(stakes))
+        recording = self.note(values.codes(stakes), values.traces(stakes, self.used))
+        recording += _apart_from(self.note(values.stray(stakes)), recording)
+        contradicted = self.note(
+            checks.known_probabilities(stakes), checks.unweighted_propensity(fit), checks.unused_outcomes(stakes)
+        )
+        one_model = self.note(checks.one_outcome_model(fit))
+        small_target = self.note(positivity.small_target(fit))
+        few_clusters = self.note(positivity.few_clusters(fit, by_arm))
+        few_events = self.note(() if void else values.few_events(self.result, stakes))
+        one_row = self.note(*(values.one_row(each, or_cluster=not few_clusters) for each in stakes.contrasts))[:1]
+        one_row = [] if few_events or one_model else _apart_from(one_row, recording)
+        outliers = [finding for finding in one_row if finding.columns]
+        shifts = _apart_from(self.note(checks.shift(stakes, default_beta=self.result.default_beta)), recording)
+        settings = self.note(checks.given_values(fit, self.used))
+
+        bad_columns = _columns([*recording, *outliers]) - {fit.table.roles.outcome}
+        explained = bool(contradicted or small_target or bad_columns)
+        overlap = self._overlap(by_arm, bad_columns, [] if outliers else one_row, explained=explained)
+        overlap = [] if few_clusters else overlap  # a few clusters cannot cover a target
+        # A difference between the samples in the same covariate is the same cause.
+        same_cause = [finding for finding in shifts if _columns([finding]) & _columns(overlap)]
+        overlap = [_with_details(finding, same_cause) for finding in overlap]
+        causes = [*recording, *outliers, *contradicted, *one_model, *small_target, *overlap]
+        biases = self.note(*(() if causes or void else map(bias, stakes.contrasts)))[:1]
+        if void:
+            return [_notice(SemiDMLWarning, finding) for finding in void]
+
+        plain = [*recording, *outliers, *one_model, *contradicted, *few_clusters, *few_events, *settings]
+        plain += [finding for finding in shifts if finding not in same_cause]
+        warnings = [_notice(OverlapWarning, finding) for finding in [*overlap, *small_target]]
+        warnings += [_notice(SemiDMLWarning, finding) for finding in plain]
+        if not (shifts and fit.setup.same_population):
+            warnings += [_notice(BiasWarning, finding) for finding in biases]
+        # With weak overlap, a weight learner's failure to converge is one more symptom.
+        others = [each for each in self.notices if each.matters and not issubclass(each.category, OverlapWarning)]
+        return warnings + [each for each in others if not (overlap and each.from_weights)]
+
+    def _overlap(
+        self, by_arm: list[Arm], bad_columns: set[Hashable], heavy_row: list[Finding], *, explained: bool
+    ) -> list[Finding]:
+        """Return at most one finding: the plainest sign of weak overlap, with the others as its details."""
+        fit = self.fit
+        stakes = self.stakes
+        holes = list(positivity.holes(stakes, by_arm))
+        separated = self.note(positivity.separation(fit, max((each.stake for each in holes), default=0.0)))
+        support = [each for each in self.note(positivity.support(stakes, by_arm)) if not {*each.columns} & bad_columns]
+        # A weight learner judges one fold, with no eye on the estimate. The checks here judge its weights.
+        from_steps = [
+            Finding(each.text, "", UNBOUNDED)
+            for each in self.notices
+            if issubclass(each.category, OverlapWarning) and not each.from_weights
+        ]
+        symptoms = self.note(holes, positivity.effective_sizes(fit), positivity.totals(stakes, by_arm))
+        symptoms += [*heavy_row, *from_steps]
+        clips = list(positivity.clipping(self.result))
+        self.note(clips, positivity.new_levels(fit))
+        is_named = explained or _columns(symptoms[:1]) & _columns(support)
+        signs = separated or [*support[:_DETAILS], *([] if is_named else symptoms[:1])]
+        if not signs:
+            return []
+        first = signs[0] if signs[0].columns else self._traced(signs[0], by_arm)
+        warning = _with_details(first, [*signs[1:_DETAILS], *clips[:1]])
+        return [replace(warning, remedy=f"{warning.remedy} See diagnostics().".strip())]
+
+    def _traced(self, symptom: Finding, by_arm: list[Arm]) -> Finding:
+        """Name the covariates behind a symptom."""
+        names = blamed_covariates(self.fit, by_arm)[:_DETAILS]
+        cause = f" The labeled rows differ from the target most in {list(names)}." if names else ""
+        return replace(symptom, text=symptom.text + cause, columns=names)
 
 
 def _columns(findings: list[Finding]) -> set[Hashable]:
     return {name for finding in findings for name in finding.columns}
+
+
+def _apart_from(findings: list[Finding], causes: list[Finding]) -> list[Finding]:
+    """Drop the findings whose columns those causes have all named."""
+    return [finding for finding in findings if not finding.columns or set(finding.columns) - _columns(causes)]
 
 
 def _notice(category: type[Warning], finding: Finding) -> Notice:
@@ -94,19 +134,6 @@ def _notice(category: type[Warning], finding: Finding) -> Notice:
 
 
 def _with_details(finding: Finding, details: list[Finding]) -> Finding:
-    sentences = [finding.text, *(each.text for each in details if each.text not in finding.text)]
-    return replace(finding, text=" ".join(sentences), remedy=f"{finding.remedy} See diagnostics().".strip())
-
-
-def _unexplained(fit: FitResult, by_arm: list[Arm], symptom: Finding, roots: list[Finding]) -> list[Finding]:
-    """Return a symptom under the covariates behind it, unless a root already names them."""
-    if not roots and (stray := stray_value(fit)):
-        position, name, value = stray
-        text = f"{symptom.text} Row number {position} is far from all others: its {name!r} is {value:.6g}."
-        return [Finding(text, "Check that value.", (name,))]
-    differing = set(blamed_covariates(fit, by_arm, share=0.0))
-    if roots and (not differing or differing & _columns(roots)):
-        return []
-    names = blamed_covariates(fit, by_arm)[:3]
-    cause = f" The labeled rows differ from the target most in {list(names)}." if names else ""
-    return [replace(symptom, text=symptom.text + cause, columns=names)]
+    # The kind of fault is named once.
+    sentences = [each.text.split(": ", 1)[1] if each.text.startswith("Positivity") else each.text for each in details]
+    return replace(finding, text=" ".join([finding.text, *sentences]))

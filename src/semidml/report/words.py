@@ -1,7 +1,7 @@
 """The question and its answer, in sentences."""
 
 from semidml._display import like
-from semidml.inference.result import Result, interval
+from semidml.inference.result import Result
 from semidml.scores.score import Contrast, contrast_of
 
 
@@ -40,7 +40,7 @@ def _arms(levels: tuple[object, ...], contrast: Contrast) -> str:
 
 def answer(result: Result) -> str:
     """State the estimate, and say if the fit warned."""
-    low, high = (like(end, result.se) for end in interval(result.effects, result.errors, 0.95))
+    low, high = (like(end, result.se) for end in result.interval(0.95))
     sentence = f"T{_estimand(result)[1:]}, is {like(result.effect, result.se)} (95% interval {low} to {high})."
     if result.first.table.n_arms > 2:
         sentence = arm_means(result)

@@ -13,6 +13,7 @@ from semidml.riesz.boost import Booster, Trees
 from semidml.riesz.losses import LOGISTIC
 from semidml.riesz.path import HEADROOM
 from semidml.riesz.quadratic import QuadraticMembers, evaluate, likelihood_scale
+from semidml.riesz.recording import find_traces, recorded_alike
 from semidml.riesz.solver import Problem, solve
 
 _MEMBERS = ("sparse linear", "sparse quadratic", "ridge linear", "ridge quadratic", "trees")
@@ -32,7 +33,8 @@ class AutoRiesz(RieszLearner):
     minimises the logistic loss on the rows held out. If it does not beat a constant by more than
     chance would, the weights are constant. With n source rows, the weights level off over the
     top 2 / n of the target, or over more of it if the held-out loss prefers that. They are never far above the
-    largest weight of a source row.
+    largest weight of a source row. A covariate that is rounded, top-coded or in single precision in one of source and
+    target is read in that way in both.
 
     Parameters
     ----------
@@ -55,7 +57,8 @@ class AutoRiesz(RieszLearner):
         rows, thin_source, thin_target = _thin(source, target, rng)
         fold = inner_folds(thin_source, thin_target, _FOLDS, rng, None if groups is None else groups[rows])
         if fold is not None and min(map(effective_size, (thin_source, thin_target))) >= _FEWEST_ROWS:
-            self._stack(X[rows], thin_source, thin_target, fold)
+            self._traces = find_traces(X[rows[thin_source > 0]], X[rows[thin_target > 0]])
+            self._stack(recorded_alike(X[rows], self._traces), thin_source, thin_target, fold)
 
     @one_thread()
     def _stack(self, X: Matrix, source: Vector, target: Vector, fold: Index) -> None:
@@ -94,7 +97,7 @@ class AutoRiesz(RieszLearner):
     def _predict(self, X: Matrix) -> Vector:
         if not any(self.members_.values()):
             return np.ones(len(X))
-        eta = np.clip(self._log_ratio(self._columns(X)), *self._range)
+        eta = np.clip(self._log_ratio(self._columns(recorded_alike(X, self._traces))), *self._range)
         return LOGISTIC.weight(self._slope * eta)
 
 

@@ -1,0 +1,131 @@
+"""Values of single covariates that the target has and the study lacks."""
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from semidml._typing import Vector
+from semidml.crossfit.result import FitResult
+from semidml.data.encoding import MISSING
+from semidml.data.table import MISSED_ROWS
+from semidml.report.overlap import Arm
+
+_TARGET_ROWS = 5000  # enough to measure a share to within a point or two
+_LISTED = 3
+
+
+@dataclass(frozen=True)
+class Uncovered:
+    """A ``share`` of the target has ``values`` of a covariate that none of an arm's outcomes is near.
+
+    ``excess`` is the part that chance does not explain, with a value that is fairly near counted in part.
+    """
+
+    covariate: Hashable
+    values: str
+    share: float
+    excess: float
+
+
+def uncovered(fit: FitResult, arm: Arm) -> Iterator[Uncovered]:
+    """Compare an arm's rows that have an outcome with the target, covariate by covariate."""
+    encoder = fit.table.encoder
+    target = np.flatnonzero(arm.debiased_mass)
+    target = target[:: 1 + len(target) // _TARGET_ROWS]
+    mass = arm.debiased_mass[target]
+    if not mass.sum() > 0:
+        return
+    mass = mass / mass.sum()
+    own = np.flatnonzero(arm.own)[arm.weights != 0]
+    x = fit.pool.x
+    for j, name in enumerate(encoder.origins):
+        if name not in encoder.levels and (found := _far_numbers(name, x[own, j], x[target, j], mass)):
+            yield found
+    frame = fit.pool.covariates(as_frame=True) if encoder.levels else None
+    for name in encoder.levels:
+        assert frame is not None
+        if found := _absent_levels(name, frame[name].iloc[own], frame[name].iloc[target], mass):
+            yield found
+
+
+def _far_numbers(name: Hashable, own: Vector, target: Vector, mass: Vector) -> Uncovered | None:
+    """Count each row by its distance from the nearest outcome, up to one standard deviation."""
+    by_chance = MISSED_ROWS / len(own)
+    missing = np.isnan(target)
+    values = np.sort(own[~np.isnan(own)])
+    if len(values) == len(own) and (share := float(mass @ missing)) > by_chance:
+        return Uncovered(name, "missing", share, share - by_chance)
+    if not len(values):
+        share = float(mass @ ~missing)
+        return Uncovered(name, "recorded", share, share - by_chance) if share > by_chance else None
+    target, mass = target[~missing], mass[~missing]
+    place = np.searchsorted(values, target)
+    distance = np.minimum(*(np.abs(target - values.take(each, mode="clip")) for each in (place - 1, place)))
+    spread = values.std() if values[0] < values[-1] else 1e-6 * abs(values[0]) + np.finfo(float).tiny
+    far = np.minimum(distance, spread) / spread
+    if mass @ far <= by_chance:
+        return None
+    outside = (target < values[0]) | (target > values[-1])
+    if values[0] == values[-1]:
+        described, share = f"other than {values[0]:.4g}", mass @ far
+    elif mass @ (far * outside) > mass @ far / 2:
+        described, share = f"outside [{values[0]:.4g}, {values[-1]:.4g}]", mass @ outside
+    else:
+        gap = place[np.argmax(far * ~outside)]
+        described = f"in gaps such as ({values[gap - 1]:.4g}, {values[gap]:.4g})"
+        share = mass @ (distance > 0)
+    return Uncovered(name, described, float(share), float(mass @ far - by_chance))
+
+
+def _absent_levels(name: Hashable, own: pd.Series, target: pd.Series, mass: Vector) -> Uncovered | None:
+    own, target = (column.astype(object).where(column.notna(), MISSING) for column in (own, target))
+    counts = own.value_counts()
+    shares = pd.Series(mass).groupby(target.to_numpy(), sort=False).sum()
+    absent = shares[~shares.index.isin(counts.index)].sort_values(ascending=False)
+    # Good and Turing: the levels that were never drawn hold about as much as those that were drawn once.
+    once = np.count_nonzero(counts == 1)
+    common = absent[absent > MISSED_ROWS / len(own)].sum()
+    excess = max(absent.sum() - (once + 3 * np.sqrt(once)) / len(own), common) - MISSED_ROWS / len(own)
+    listed = f"in {absent.index[:_LISTED].tolist()}" + f" or {len(absent) - _LISTED} more" * (len(absent) > _LISTED)
+    return Uncovered(name, listed, float(absent.sum()), float(excess)) if excess > 0 else None
+
+
+@dataclass(frozen=True)
+class Unsupported:
+    """Values of a covariate that no seen row has, and the share of unlabeled rows that hold them."""
+
+    covariate: Hashable
+    values: str
+    share: float
+    serious: bool
+
+
+def unsupported(fit: FitResult) -> tuple[list[Unsupported], float]:
+    """List new levels and ranges, and return the share of unlabeled rows with any serious one."""
+    design = fit.design
+    if not design.l:
+        return [], 0.0
+    encoder = fit.table.encoder
+    found = [
+        Unsupported(name, f"level {level!r}", count / design.l, True) for (name, level), count in fit.new_levels.items()
+    ]
+    sample = fit.sample
+    flagged = np.zeros(len(sample), dtype=bool)
+    for name in {name for name, _ in fit.new_levels}:
+        column = sample.frame[name]
+        known = column.isin(encoder.levels[name]) if name in encoder.levels else column.notna()
+        flagged |= ~(known | (column.isna() & (name not in encoder.complete))).to_numpy()
+    weights = sample.survey / sample.survey.sum()
+    low = np.nanmin(fit.seen.x, axis=0)
+    high = np.nanmax(fit.seen.x, axis=0)
+    outside = (sample.x < low) | (sample.x > high)
+    for j in np.flatnonzero(outside.any(axis=0)):
+        name = encoder.origins[j]
+        share = float(weights @ outside[:, j])
+        # By chance alone about 2 / m of a same population falls outside the range of m rows.
+        serious = share > max(0.05, 10 / design.m) or (low[j] == high[j] and name not in encoder.levels)
+        flagged |= outside[:, j] & serious
+        found.append(Unsupported(name, f"outside [{low[j]:.4g}, {high[j]:.4g}]", share, bool(serious)))
+    return found, float(weights @ flagged)
