@@ -9,12 +9,15 @@ import pandas as pd
 
 from semidml._typing import Mask, Vector
 from semidml.data.clusters import ClusterCodes, read_clusters
+from semidml.data.delimited import Wanted
 from semidml.data.encoding import Covariates, Encoder
 from semidml.data.frames import as_survey_weights, require_columns, warn_if_reordered
 from semidml.data.labels import Labels
 from semidml.data.roles import Roles
 from semidml.data.stream import Stream
 from semidml.data.table import MISSED_ROWS, Block, Table
+
+_COMPARED_ROWS = 1000  # labeled rows that show what size a file's numbers should have
 
 
 @dataclass(frozen=True)
@@ -48,11 +51,12 @@ def build_table(sources: Sources, roles: Roles, labels: Labels) -> Table:
     seen = np.flatnonzero(is_seen)
     rest = np.flatnonzero(~is_seen)
     encoder = Encoder(frames[0], seen)
+    frames = list(map(encoder.with_numbers, frames))
     new_levels = encoder.inspect(frames[0])
     for frame in frames[1:]:
         new_levels += encoder.inspect(frame)
     ids = read_clusters(sources.frames, list(roles.clusters), is_seen) if roles.clusters else None
-    stream = _open_stream(sources, roles, encoder)
+    stream = _open_stream(sources, roles, encoder, frames[0].take(seen[:: 1 + len(seen) // _COMPARED_ROWS]))
     codes = []
     clusters = None
     if ids is not None:
@@ -66,8 +70,10 @@ def build_table(sources: Sources, roles: Roles, labels: Labels) -> Table:
     with_proxies = None
     if roles.proxies:
         wide = sources.frames[0][[*names, *roles.proxies]]
-        with_proxies = Covariates([wide], seen, Encoder(wide, seen))
-        with_proxies.encoder.inspect(wide.take(seen))
+        wide_encoder = Encoder(wide, seen)
+        wide = wide_encoder.with_numbers(wide)
+        with_proxies = Covariates([wide], seen, wide_encoder)
+        wide_encoder.inspect(wide.take(seen))
         _check_proxies(wide[list(roles.proxies)].take(seen), np.isnan(labels.y[seen]))
     table = Table(
         seen=Block(
@@ -119,7 +125,7 @@ def _check_proxies(proxies: pd.DataFrame, lost: Mask) -> None:
             )
 
 
-def _open_stream(sources: Sources, roles: Roles, encoder: Encoder) -> Stream | None:
+def _open_stream(sources: Sources, roles: Roles, encoder: Encoder, labeled: pd.DataFrame) -> Stream | None:
     if sources.streamed is None:
         return None
     if len(roles.clusters) > 1:
@@ -127,7 +133,8 @@ def _open_stream(sources: Sources, roles: Roles, encoder: Encoder) -> Stream | N
             "Two cluster_cols need every row in memory. Give one, or pass unlabeled as a pandas DataFrame."
         )
     columns = list(dict.fromkeys([*encoder.columns, *[roles.survey] * (roles.survey is not None), *roles.clusters]))
-    return Stream(sources.streamed, columns, encoder, [name for name in roles.clusters if name not in encoder.columns])
+    ids = [name for name in roles.clusters if name not in encoder.columns]
+    return Stream(sources.streamed, Wanted.of(columns, encoder, ids, labeled), encoder)
 
 
 def _read_weights(sources: Sources, column: Hashable | None) -> Vector:

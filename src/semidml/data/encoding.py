@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from semidml._typing import Index, Matrix
-from semidml.data.frames import as_numbers
+from semidml.data.cells import Levels
+from semidml.data.frames import as_numbers, holds_numbers
 from semidml.data.kinds import is_categorical
 
 #: Row counts by (column, level), for levels that no row with a seen treatment has.
@@ -34,6 +35,8 @@ class Encoder:
         self.columns = list(seen.columns)
         self.dtypes = dict(seen.dtypes)
         self.levels = {name: _levels(seen[name]) for name in self.columns if is_categorical(seen[name], frame[name])}
+        self.spellings = {name: Levels(name, levels) for name, levels in self.levels.items()}
+        seen = self.with_numbers(frame).take(rows) if self._text_columns(seen) else seen
         self.complete = set(seen.columns[seen.notna().all()])
         #: For each matrix column, its name and the column it came from.
         self.names = []
@@ -42,6 +45,17 @@ class Encoder:
             parts = [f"{name}={level}" for level in self._coded(name)] if name in self.levels else [str(name)]
             self.names += parts
             self.origins += [name] * len(parts)
+
+    def _text_columns(self, frame: pd.DataFrame) -> list[Hashable]:
+        candidates = (name for name, dtype in frame.dtypes.items() if dtype.kind == "O" and name not in self.levels)
+        return [name for name in candidates if not holds_numbers(frame[name])]
+
+    def with_numbers(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Read the numbers that are held as text, once, since a few rows alone may not show their decimal mark."""
+        frame = frame.copy(deep=False)
+        for name in self._text_columns(frame):
+            frame[name] = as_numbers(frame[name], "Covariate")
+        return frame
 
     def check_size(self, n_rows: int) -> None:
         """Refuse levels so many that their indicators, on this many training rows, will not fit in memory."""
@@ -59,7 +73,18 @@ class Encoder:
     def _codes(self, column: pd.Series) -> Index:
         codes, uniques = pd.factorize(column)
         known = {level: code for code, level in enumerate(self.levels[column.name])}
-        return np.array([*(known.get(value, _NEW_CODE) for value in uniques), _MISSING_CODE])[codes]
+        levels = map(self.spellings[column.name], uniques)
+        found = [known.get(level, _MISSING_CODE if level is np.nan else _NEW_CODE) for level in levels]
+        return np.array([*found, _MISSING_CODE])[codes]
+
+    def _respelled(self, column: pd.Series) -> pd.Series:
+        """Return a column of levels as the labeled rows spell them."""
+        spelling = self.spellings[column.name]
+        codes, uniques = pd.factorize(column)
+        if spelling.exact.issuperset(uniques):
+            return column
+        levels = pd.Series([*map(spelling, uniques), np.nan], dtype=object, name=column.name)
+        return levels.take(codes).set_axis(column.index)
 
     def _is_numeric(self, frame: pd.DataFrame) -> bool:
         return not self.levels and all(isinstance(t, np.dtype) and t.kind in "fiub" for t in frame.dtypes)
@@ -83,6 +108,7 @@ class Encoder:
         columns = {}
         for name in self.columns:
             column = frame[name].reset_index(drop=True)
+            column = self._respelled(column) if name in self.levels else column
             dtype = self.dtypes[name]
             if name not in self.levels:
                 columns[name] = _as_dtype(column, dtype)
@@ -116,7 +142,7 @@ class Encoder:
             if name in self.levels:
                 codes = self._codes(column)
                 missing = codes == _MISSING_CODE
-                counts = column[codes == _NEW_CODE].astype(object).value_counts()
+                counts = self._respelled(column[codes == _NEW_CODE]).astype(object).value_counts()
                 new_levels.update({(name, level): int(count) for level, count in counts.items()})
             else:
                 missing = np.isnan(as_numbers(column, "Covariate"))

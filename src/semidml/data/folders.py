@@ -1,12 +1,12 @@
 """Which files of a folder hold its rows, and the columns that ``key=value`` folder names give."""
 
 import os
-from collections.abc import Hashable
 from pathlib import Path
 from urllib.parse import unquote
 
 import numpy as np
 
+from semidml.data import cells
 from semidml.exceptions import warn
 
 #: What marks a folder whose log, and not its listing, says which files are live.
@@ -17,7 +17,6 @@ _TABLE_FORMATS = {
     "_spark_metadata": "the output of a Spark stream",
 }
 _NULLS = ("__HIVE_DEFAULT_PARTITION__", "<NA>")
-_NUMBER_WORDS = {"true": "1", "false": "0", "none": "nan", "null": "nan", "": "nan"}
 
 
 def live_files(root: Path) -> list[Path]:
@@ -34,7 +33,7 @@ def live_files(root: Path) -> list[Path]:
         # Writers keep markers, checksums and unfinished output under such names.
         if not any(part.startswith((".", "_")) and "=" not in part for part in path.relative_to(root).parts):
             files.append(path)
-        elif path.suffix in (".parquet", ".csv"):
+        elif path.suffix.lower() in (".parquet", ".csv"):
             warn(f"{path} is hidden by a leading '.' or '_' and was not read. Rename it to include it.")
     for folder, names in tree:
         if "_metadata" in names:
@@ -82,17 +81,10 @@ def folder_keys(root: Path, path: Path) -> dict[str, str]:
     return {unquote(key): unquote(text) for key, text in pairs}
 
 
-def key_value(text: str, levels: list[Hashable] | None, *, single: bool) -> object:
-    """Read a folder's text as a value of a column with these levels, or of a number in single or double precision."""
+def key_value(text: str, *, is_number: bool, single: bool = False) -> object:
+    """Read a folder's text, if it is of a number, in single or double precision."""
     if text in _NULLS:
         return np.nan
-    if levels is not None:
-        by_text = {str(level): level for level in levels}
-        if text in by_text or isinstance(levels[0], str):
-            return by_text.get(text, text)
-    try:
-        number = float(_NUMBER_WORDS.get(text.lower(), text))
-    except ValueError:
+    if not is_number or (number := cells.number(text, ".")) is None:
         return text
-    number = float(np.float32(number)) if single else number
-    return next((level for level in levels or [] if level == number), number)
+    return float(np.float32(number)) if single else number

@@ -10,6 +10,7 @@ from pandas.api import types
 from scipy import sparse
 
 from semidml._typing import Vector
+from semidml.data import cells
 from semidml.exceptions import warn
 
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
@@ -97,21 +98,46 @@ def holds_numbers(column: pd.Series) -> bool:
 
 
 def as_numbers(column: pd.Series, role: str) -> Vector:
-    """Return double precision values, with NaN for the missing ones."""
+    """Return double precision values, with NaN for the missing ones. Text is read as in a file."""
     if not holds_numbers(column) and column.notna().any():
-        values = pd.Series(column.dropna().unique(), dtype=object)
-        unreadable = values[pd.to_numeric(values.astype(str), errors="coerce").isna()]
-        raise ValueError(
-            f"{role} {column.name!r} should hold numbers, but has values such as "
-            f"{(unreadable if len(unreadable) else values).head(3).tolist()}. "
-            "Convert it with pandas.to_numeric, and write missing values as NaN."
-        )
-    if not types.is_numeric_dtype(column.dtype):
-        column = column.astype(object).where(column.notna(), np.nan)
-    numbers = column.to_numpy(dtype=np.float64, na_value=np.nan)
+        numbers = _read_texts(column, f"{role} {column.name!r}")
+    else:
+        if not types.is_numeric_dtype(column.dtype):
+            column = column.astype(object).where(column.notna(), np.nan)
+        numbers = column.to_numpy(dtype=np.float64, na_value=np.nan)
     if infinite := np.count_nonzero(np.isinf(numbers)):
-        raise ValueError(f"{role} {column.name!r} has {infinite} infinite values. Correct or remove those rows.")
+        raise ValueError(f"{role} {column.name!r} has {infinite} infinite values. Correct them, or write NaN.")
     return numbers
+
+
+def _read_texts(column: pd.Series, subject: str) -> Vector:
+    codes, distinct = pd.factorize(column)
+    values = pd.Series(np.asarray(distinct.astype(object)), dtype=object)
+    refuse_times(values, subject)
+    texts = [value for value in values if isinstance(value, str)]
+    mark, doubtful = cells.decimal_mark(texts)
+    if doubtful is not None:
+        raise ValueError(
+            f"{subject} has {doubtful!r}, whose mark may be for decimals or for thousands. Say which when you read the "
+            "table, as with pandas.read_csv(path, decimal=..., thousands=...)."
+        )
+    is_text = values.map(lambda value: isinstance(value, str)).to_numpy(bool)
+    numbers = np.full(len(values) + 1, np.nan)  # the last is for missing values
+    numbers[:-1][is_text] = cells.numbers(texts, mark or ".", subject)
+    numbers[:-1][~is_text] = cells.numbers(list(map(str, values[~is_text])), ".", subject)
+    return numbers[codes]
+
+
+def refuse_times(column: pd.Series, subject: str) -> None:
+    """Refuse durations and dates. They have no unit, and ``to_numeric`` turns a missing one into -9e18."""
+    kind = types.infer_dtype(column, skipna=True)
+    if kind.startswith("timedelta"):
+        raise ValueError(f"{subject} holds durations. Choose a unit, as in column / pandas.Timedelta(days=1).")
+    if kind.startswith("date"):
+        raise ValueError(
+            f"{subject} holds dates. Count the time since some start, as in "
+            "(pandas.to_datetime(column) - start) / pandas.Timedelta(days=1)."
+        )
 
 
 def as_survey_weights(column: pd.Series, argument: str = "unlabeled_weights") -> Vector:

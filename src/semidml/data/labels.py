@@ -11,6 +11,7 @@ from semidml._typing import Vector
 from semidml.data.frames import as_numbers
 
 _MOST_LEVELS = 20
+_FEWEST_ROWS = 10  # in an arm on average, once there are over ten arms
 
 
 @dataclass(frozen=True)
@@ -44,11 +45,7 @@ def _read_treatment(column: pd.Series, treated: Hashable | None) -> tuple[Vector
     """Return each row's arm or NaN, the levels in the arms' order, and whether a treated one is known."""
     codes, uniques = pd.factorize(column)
     found = [int(each) if isinstance(each, float) and each.is_integer() else each for each in uniques.tolist()]
-    if len(found) > _MOST_LEVELS or len(found) > max(_MOST_LEVELS / 2, np.count_nonzero(codes >= 0) / 10):
-        raise ValueError(
-            f"Treatment {column.name!r} has {len(found)} different values, such as {found[:3]}, so it looks "
-            "continuous. Cut it into a few levels, and write a missing treatment as NaN."
-        )
+    _check_number_of_arms(column.name, found, int(np.count_nonzero(codes >= 0)))
     is_zero_one = len(found) <= 2 and all(level in (0, 1, "0", "1") for level in found)
     if treated is not None and (not pd.api.types.is_scalar(treated) or treated not in found):
         raise ValueError(f"treated={treated!r} is not a level of {column.name!r}. Choose from {found}.")
@@ -67,6 +64,19 @@ def _read_treatment(column: pd.Series, treated: Hashable | None) -> tuple[Vector
         arms = [in_order.index(level) for level in found]
     levels = tuple(found[place] for place in np.argsort(arms))
     return np.array([*arms, np.nan], dtype=float)[codes], levels, treated is not None or is_zero_one
+
+
+def _check_number_of_arms(name: Hashable, levels: list[Any], n_rows: int) -> None:
+    if len(levels) <= _MOST_LEVELS and len(levels) <= max(_MOST_LEVELS / 2, n_rows / _FEWEST_ROWS):
+        return
+    limit = f"at most {_MOST_LEVELS} arms" if len(levels) > _MOST_LEVELS else f"{_FEWEST_ROWS} rows to an arm"
+    remedy = "Merge some, or keep only the rows of the arms that you want."
+    if not any(isinstance(level, str) for level in levels):
+        remedy = "If it is continuous, cut it into a few levels, as pandas.cut(column, 3, labels=False) does."
+    raise ValueError(
+        f"Treatment {name!r} has {len(levels)} different values on {n_rows} rows, such as {levels[:3]}, and the model "
+        f"needs {limit}. {remedy}"
+    )
 
 
 def level_order(level: Hashable) -> tuple[bool, Any]:

@@ -70,8 +70,6 @@ def _constants(keys: dict[str, str], wanted: list[Hashable], schema: Any, encode
     for name in wanted:
         if name in keys and name not in schema.names:
             # A folder's name has lost its type. The writer's notes may have it; else the labeled rows do.
-            dtype = encoder.dtypes.get(name)
-            dtypes = [written.get(name, dtype), getattr(getattr(dtype, "categories", None), "dtype", None)]
-            single = any(str(each).lower() in ("float32", "float[pyarrow]") for each in dtypes)
-            constants[name] = key_value(keys[name], encoder.levels.get(name), single=single)
+            single = str(written.get(name, encoder.dtypes.get(name))).lower() in ("float32", "float[pyarrow]")
+            constants[name] = key_value(keys[name], is_number=name not in encoder.levels, single=single)
     return constants

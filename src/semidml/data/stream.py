@@ -5,6 +5,7 @@ import os
 import pickle
 import zlib
 from collections.abc import Callable, Hashable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +16,12 @@ from sklearn import config_context, get_config
 from threadpoolctl import threadpool_limits
 
 from semidml._progress import progress
-from semidml.data.delimited import CsvPiece, is_delimited, open_csv
+from semidml.data.delimited import CsvPiece, Wanted, open_csv
 from semidml.data.encoding import Encoder
 from semidml.data.folders import live_files
 from semidml.data.frames import as_frame, require_columns
 from semidml.data.parquet import ParquetPiece, open_parquet
+from semidml.data.textfile import is_delimited
 from semidml.exceptions import warn
 
 #: Called with a batch and the number of streamed rows before it.
@@ -36,14 +38,14 @@ def is_streamed(source: Any) -> bool:
 
 
 class Stream:
-    """The partitions of a file, a folder or a Dask DataFrame, in a fixed order. ``texts`` are columns of text ids."""
+    """The partitions of a file, a folder or a Dask DataFrame, in a fixed order."""
 
-    def __init__(self, source: Any, columns: list[Hashable], encoder: Encoder, texts: list[Hashable]) -> None:
+    def __init__(self, source: Any, wanted: Wanted, encoder: Encoder) -> None:
         if not all(importlib.util.find_spec(name) for name in ("dask", "pyarrow")):
             raise ImportError("unlabeled= as a path needs dask and pyarrow. Install semidml's 'dask' extra.")
         import dask
 
-        self.columns = columns
+        columns = self.columns = wanted.columns
         self.width = max(len(columns), len(encoder.names))  # of a row, once it is encoded
         self.fingerprints: list[int] | None = None
         if hasattr(source, "to_delayed"):
@@ -52,12 +54,9 @@ class Stream:
             self.names = [f"partition {number} of unlabeled" for number in range(len(self.parts))]
             self.sizes = _compute([dask.delayed(len)(part) for part in self.parts], "Counting rows")
         else:
-            self.parts = _open_files(Path(source).expanduser().resolve(), columns, encoder, texts)
+            self.parts = _open_files(Path(source).expanduser().resolve(), wanted, encoder)
             self.names = [str(piece.path) for piece in self.parts]
-            self.sizes = [piece.n_rows if isinstance(piece, ParquetPiece) else None for piece in self.parts]
-            if None in self.sizes:
-                counts = [dask.delayed(_count)(_whole(piece), columns) for piece in self.parts]
-                self.sizes = _compute(counts, "Counting rows")
+            self.sizes = [piece.n_rows for piece in self.parts]
             if not sum(self.sizes) and len(self.parts):
                 raise ValueError(f"unlabeled={str(source)!r} holds no rows. Check the file.")
         self._stamps = self._file_stamps()
@@ -96,13 +95,22 @@ class Stream:
         self.fingerprints = fingerprints
 
 
-def _open_files(root: Path, columns: list[Hashable], encoder: Encoder, texts: list[Hashable]) -> list[Piece]:
+def _open_files(root: Path, wanted: Wanted, encoder: Encoder) -> list[Piece]:
+    import dask
+
+    paths = live_files(root)
+    texts = [path for path in paths if is_delimited(path)]
+    tasks = [dask.delayed(partial(open_csv, root, path, wanted))() for path in texts]
+    opened = dict(zip(texts, _compute(tasks, "Counting rows") if tasks else [], strict=True))
+    if noted := [piece for piece in opened.values() if piece.notes]:
+        others = f" So were such lines of {len(noted) - 1} more files." * (len(noted) > 1)
+        warn(
+            f"In {noted[0].path}, these were left out: {'; '.join(noted[0].notes)}.{others} "
+            "Delete them, or pass a DataFrame if they are people."
+        )
     pieces: list[Piece] = []
-    for path in live_files(root):
-        if is_delimited(path):
-            pieces.append(open_csv(root, path, columns, encoder, texts))
-        else:
-            pieces += open_parquet(root, path, columns, encoder)
+    for path in paths:
+        pieces += [opened[path]] if path in opened else open_parquet(root, path, wanted.columns, encoder)
     return pieces
 
 
@@ -111,15 +119,6 @@ def _whole(part: Any) -> Any:
     import dask
 
     return dask.delayed(part, traverse=False) if isinstance(part, CsvPiece) else part
-
-
-def _count(piece: Piece, columns: list[Hashable]) -> int:
-    if isinstance(piece, ParquetPiece):
-        return piece.n_rows
-    try:
-        return sum(map(len, piece.read([name for name in columns if name not in piece.constants][:1], _BATCH_VALUES)))
-    except (OSError, ValueError) as error:
-        raise ValueError(f"In {piece.path}: {error}") from error
 
 
 def _visit(pickled: bytes, *partition: Any) -> tuple[list[Any], int]:

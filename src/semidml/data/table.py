@@ -315,6 +315,6 @@ def _refuse_foreign_columns(new_levels: NewLevels, n_unlabeled: int) -> None:
         if sum(counts.values()) == n_unlabeled > 10:
             raise ValueError(
                 f"Covariate {name!r} differs between the samples: the unlabeled rows hold {list(counts)[:5]}, "
-                "and no labeled row does, so they have no support. Code it alike (the text '1' is not the "
-                "number 1), or leave it out of x_cols."
+                "and no labeled row does, so they are outside the study's support. Code it alike, or leave it out of "
+                "x_cols."
             )

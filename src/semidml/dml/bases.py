@@ -10,7 +10,8 @@ import pandas as pd
 
 from semidml._typing import Index, Matrix
 from semidml.crossfit.result import FitResult
-from semidml.data.frames import as_frame
+from semidml.data.frames import as_frame, require_columns
+from semidml.data.table import Table
 from semidml.scores import Rows
 
 Rule = Callable[[pd.DataFrame], Any]
@@ -24,17 +25,35 @@ def is_rule(given: object) -> bool:
     return callable(given) or isinstance(given, str | int) or is_names
 
 
-def rule_of(given: Any, argument: str, covariates: list[Hashable], *, intercept: bool) -> Rule:
-    """Return a function of the covariates. Named columns of a basis get an intercept."""
-    if callable(given):
-        return given
-    names = given if isinstance(given, list) else [given]
-    if foreign := [name for name in names if name not in covariates]:
+def rule_of(given: Any, *, intercept: bool) -> Rule:
+    """Return a function of a frame. Named columns of a basis get an intercept."""
+    return given if callable(given) else partial(_pick, _names(given), intercept)
+
+
+def _names(given: Any) -> list[Hashable]:
+    return [] if callable(given) else given if isinstance(given, list) else [given]
+
+
+def other_columns(given: Any, argument: str, table: Table) -> pd.DataFrame | None:
+    """Return the named columns that are no covariates, on all N rows."""
+    roles = table.roles
+    if not (names := [name for name in _names(given) if name not in table.encoder.columns]):
+        return None
+    if late := [name for name in names if name in (roles.outcome, roles.treatment, *roles.proxies)]:
+        raise ValueError(f"{argument} names {late}, which were not fixed before treatment. Name a baseline column.")
+    require_columns(table.frames[0], names, "data", f"Check {argument}.")
+    if table.stream is not None or any(name not in frame for frame in table.frames for name in names):
         raise ValueError(
-            f"{argument} names {foreign}, which are not among the covariates {covariates[:30]}. The effect on "
-            "unlabeled rows is known only through those, so add them to x_cols."
+            f"{argument} names {names}, which are not among the covariates {table.encoder.columns[:30]}, so the "
+            "unlabeled rows do not have them. Add them to unlabeled and to x_cols."
         )
-    return partial(_pick, names, intercept)
+    return pd.concat([frame[names] for frame in table.frames], ignore_index=True)
+
+
+def _inputs(rows: Any, others: pd.DataFrame | None) -> pd.DataFrame:
+    """Return the covariates of some rows, and any other named columns."""
+    frame = rows.frame.reset_index(drop=True)
+    return frame if others is None else frame.join(others.take(rows.position).reset_index(drop=True))
 
 
 def _pick(names: list[Hashable], intercept: bool, frame: pd.DataFrame) -> pd.DataFrame:
@@ -65,11 +84,14 @@ class Expansion:
     made: list[Hashable]
     levels: dict[Hashable, list[Any]]
     is_gate: bool
+    others: pd.DataFrame | None
 
     @classmethod
-    def of(cls, rule: Rule, argument: str, fit: FitResult, *, is_gate: bool) -> "Expansion":
+    def of(cls, given: Any, argument: str, fit: FitResult, *, is_gate: bool) -> "Expansion":
         """Learn the columns from the seen rows and the sample, and check that the rule works row by row."""
-        frame = fit.pool.join(lambda rows: rows.frame).reset_index(drop=True)
+        rule = rule_of(given, intercept=not is_gate)
+        others = other_columns(given, argument, fit.table)
+        frame = fit.pool.join(partial(_inputs, others=others)).reset_index(drop=True)
         made = _apply(rule, frame, argument)
         if not all(_agree(_apply(rule, frame.iloc[rows], argument), made.iloc[rows]) for rows in _parts(made)):
             raise ValueError(
@@ -81,11 +103,11 @@ class Expansion:
         else:
             labels = [name for name in made if not pd.api.types.is_numeric_dtype(made[name])]
         levels = {name: pd.Categorical(made[name]).remove_unused_categories().categories.tolist() for name in labels}
-        return cls(rule, argument, list(made), levels, is_gate)
+        return cls(rule, argument, list(made), levels, is_gate, others)
 
-    def frame(self, covariates: pd.DataFrame) -> pd.DataFrame:
+    def frame(self, rows: Rows) -> pd.DataFrame:
         """Return the basis. In a basis that is not of groups, each first level is left to the intercept."""
-        made = _apply(self.rule, covariates, self.argument)
+        made = _apply(self.rule, _inputs(rows, self.others), self.argument)
         if list(made) != self.made:
             raise ValueError(
                 f"The function given as {self.argument} returns {list(made)} on some rows and {self.made} on others. "
@@ -109,7 +131,7 @@ class Expansion:
 
     def __call__(self, rows: Rows) -> Matrix:
         """Return the basis as numbers."""
-        return self.frame(rows.frame).to_numpy(dtype=float)
+        return self.frame(rows).to_numpy(dtype=float)
 
 
 def _parts(made: pd.DataFrame) -> Iterator[Index]:

@@ -12,7 +12,7 @@ from scipy.stats import norm
 from semidml._typing import Matrix, Vector
 from semidml.data.frames import as_frame, warn_if_reordered
 from semidml.data.table import Table
-from semidml.dml.bases import Expansion, is_labels, rule_of
+from semidml.dml.bases import Expansion, is_labels
 from semidml.exceptions import OverlapWarning, warn
 from semidml.inference.estimate import Estimate
 from semidml.inference.projection import project, uncentred
@@ -51,7 +51,7 @@ class TargetBLP(DoubleMLBLP):
     def __init__(self, result: Result, basis: Basis | Expansion, is_gate: bool) -> None:
         if isinstance(basis, Expansion):  # DoubleML's class is shown the seen rows alone
             signals = [each.fit.score.around(each.fit.rows(), each.contrast, 0.0)[0] for each in result.estimates]
-            super().__init__(np.column_stack(signals), basis.frame(result.first.rows().frame), is_gate)
+            super().__init__(np.column_stack(signals), basis.frame(result.first.rows()), is_gate)
             bases: list[Any] = [basis] * len(signals)
         else:
             super().__init__(np.column_stack([uncentred(each)[:, 0] for each in result.estimates]), basis, is_gate)
@@ -97,9 +97,8 @@ def all_rows(given: object, argument: str, table: Table) -> pd.DataFrame:
 def by_rule(result: Result, given: object, argument: str, is_gate: bool, options: dict[str, Any]) -> DoubleMLBLP:
     """Project the effect on groups or a basis that are named, or a function."""
     fit = result.first
-    rule = rule_of(given, argument, fit.table.encoder.columns, intercept=not is_gate)
-    basis = Expansion.of(rule, argument, fit, is_gate=is_gate)
-    on_seen = basis.frame(fit.rows().frame)
+    basis = Expansion.of(given, argument, fit, is_gate=is_gate)
+    on_seen = basis.frame(fit.rows())
     if is_gate:
         _check_groups(on_seen.astype(bool), basis(fit.rows(fit.sample)) > 0 if fit.design.l else None, result)
     return projection(result, basis if fit.design.l else on_seen, is_gate, options)

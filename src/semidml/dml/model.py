@@ -177,9 +177,9 @@ class DoubleMLSemiIRM(ReportingModel):
 
         Parameters
         ----------
-        basis : covariate names, function, DataFrame with N rows, or a list of frames by repetition
+        basis : column names, function, DataFrame with N rows, or a list of frames by repetition
             Names get an intercept. A function takes a frame of covariates and must work row by row.
-            Only those two work on streamed rows.
+            Only those two work on streamed rows, and there the names must be covariates'.
         is_gate : bool, default=False
         **kwargs
             Passed to statsmodels, on plain data.
@@ -199,7 +199,7 @@ class DoubleMLSemiIRM(ReportingModel):
 
         Parameters
         ----------
-        groups : covariate names, function, or DataFrame with N rows
+        groups : column names, function, or DataFrame with N rows
             Exclusive indicator columns, or one column of labels. Names and functions are read as in ``cate``.
         **kwargs
             As in ``cate``.

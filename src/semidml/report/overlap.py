@@ -16,13 +16,15 @@ from semidml.scores.rows import fitted_weights, unclipped
 
 _HEAVIEST = 10  # a part of the target with more outcomes than this is represented, however heavy they are
 _SCARCER = 10  # than on average; ordinary confounding leaves a tail of the target about this thin
+_TIE = 1e-6  # weights that differ by less than this part of themselves are the same
+_MOST_PER_OUTCOME = 0.02  # of the target; no weight makes one outcome a sample of more than that
 
 
 @dataclass(frozen=True)
 class Hole:
     """The ``share`` of the target with the highest weights, in which an arm has only some ``outcomes``.
 
-    ``excess`` is the part of that share that a thin tail does not explain. ``stage`` is None for the whole weight.
+    ``excess`` is the part of that share that they do not stand for. ``stage`` is None for the whole weight.
     """
 
     stage: Stage | None
@@ -70,41 +72,57 @@ def arms(fit: FitResult) -> list[Arm]:
     for arm, name in enumerate(fit.table.arm_names):
         own = fit.table.seen.in_arm(arm)
         weights = fit.outcome_weights(arm)
-        hole = max(_holes(fit, arm, weights != 0, mass), key=lambda each: round(each.excess, 2), default=None)
+        holes = (_hole(*factor, weights) for factor in _factors(fit, arm, mass))
+        hole = max(holes, key=lambda each: round(each.excess, 2), default=None)  # the earliest stage wins a tie
         found.append(Arm(arm, name, own, weights[own], _on_target(fit, arm), mass, debiased, hole))
     return found
 
 
-def _holes(fit: FitResult, arm: int, own: Mask, mass: Vector) -> Iterator[Hole]:
-    """Look along each factor of the weight, since one's hole can hide in the others' spread, and then along all."""
+def _factors(fit: FitResult, arm: int, mass: Vector) -> Iterator[tuple[Stage | None, Vector, Vector]]:
+    """Yield each factor of the weight and then their product, with the target's mass on the rows where it is defined.
+
+    One factor's hole can hide in the spread of the others. The seen rows come first.
+    """
     pool = fit.pool
+    seen = fit.seen
     nuisances = fit.nuisances
+    labeling = nuisances.labeling
     representer = nuisances.representers[arm]
-    rows = np.flatnonzero(own)
-    if fit.design.beta < 1 and nuisances.labeling.exists and nuisances.labeling.stage is not None:
-        with contextlib.suppress(Unavailable):  # given predictions may stop at the labeled rows
-            yield _hole(Stage.LABELED, pool.join(nuisances.labeling.weight), mass, rows)
-    if representer.propensity.exists and (representer.propensity.is_known or not representer.exists):
-        with contextlib.suppress(Unavailable):
-            yield _hole(Stage.ASSIGNED, pool.join(representer.assignment_weight), mass, rows)
     response = nuisances.responses[arm]
+    if fit.design.beta < 1 and labeling.exists and labeling.stage is not None:
+        with contextlib.suppress(Unavailable):  # given values may stop at the labeled rows
+            if not np.isnan(pool.join(labeling.chance)).any():
+                yield Stage.LABELED, pool.join(labeling.weight), mass
+    if representer.propensity.is_known:
+        stands_for = representer.propensity.design_weight(seen) * seen.h
+        yield Stage.ASSIGNED, representer.assignment_weight(seen), stands_for
+    elif representer.propensity.exists and not representer.exists:
+        with contextlib.suppress(Unavailable):
+            yield Stage.ASSIGNED, pool.join(representer.assignment_weight), mass
     if response.exists and (response.proxies or response.is_known):
-        # It is defined on the arm's seen rows alone, which stand for the target here.
-        weights = np.broadcast_to(response.weight(fit.seen), len(own))
-        stands_for = fit.rows().survey * np.abs(fit.rows().a[arm]) / (1.0 if response.proxies else weights)
-        yield _hole(Stage.OBSERVED, weights, stands_for * (fit.seen.d == arm), rows)
+        weights = np.broadcast_to(response.weight(seen), len(seen))
+        stands_for = seen.survey * np.abs(fit.rows().a[arm]) / (1.0 if response.proxies else weights)
+        is_defined = (seen.d == arm) & ~np.isnan(response.stored(seen, fit.rows()))
+        yield Stage.OBSERVED, weights, stands_for * is_defined
     elif response.exists and not representer.exists:
-        yield _hole(Stage.OBSERVED, pool.join(response.weight), mass, rows)
+        yield Stage.OBSERVED, pool.join(response.weight), mass
     with contextlib.suppress(Unavailable):
-        yield _hole(None, pool.join(lambda block: fitted_weights(fit.rows(block))[arm]), mass, rows)
+        yield None, pool.join(lambda block: fitted_weights(fit.rows(block))[arm]), mass
 
 
-def _hole(stage: Stage | None, weights: Vector, mass: Vector, own: Vector) -> Hole:
-    """Cut the target just above each of the arm's heaviest rows, and take the part with most mass to an outcome."""
-    cuts = np.sort(weights[own])[::-1][: _HEAVIEST + 1]
-    shares = np.array([mass @ (weights > cut) for cut in cuts]) / mass.sum()
-    outcomes = np.searchsorted(-cuts, -cuts)
-    excess = shares - _SCARCER * (outcomes + 1) / len(own)
+def _hole(stage: Stage | None, factor: Vector, mass: Vector, weights: Vector) -> Hole:
+    """Cut the target at each of the arm's highest rows in a factor. Take the part that its outcomes leave most of."""
+    own = np.flatnonzero(weights)
+    own = own[np.argsort(-factor[own], kind="stable")]
+    highest = own[: _HEAVIEST + 1]
+    carried = np.minimum(np.abs(weights[highest] / weights.sum()), _MOST_PER_OUTCOME)
+    stand_for = np.cumsum(np.maximum(carried, _SCARCER / len(own)))
+    # A clip makes ties, so cut both above a row and below it.
+    cuts = np.unique(factor[highest] + np.outer([-_TIE, _TIE], np.abs(factor[highest])))
+    outcomes = np.searchsorted(-factor[own], -cuts)
+    cuts, outcomes = cuts[outcomes < len(highest)], outcomes[outcomes < len(highest)]
+    shares = np.array([mass @ (factor > cut) for cut in cuts]) / mass.sum()
+    excess = shares - stand_for[outcomes]  # with one more outcome, which chance may have withheld
     worst = np.argmax(excess)
     return Hole(stage, float(shares[worst]), int(outcomes[worst]), float(excess[worst]))
 

@@ -105,16 +105,19 @@ def _remedy(fit: FitResult, arm: Arm) -> str:
     return _RESTRICT + " Or estimate the effect on the treated, with score='ATT'." * att_helps
 
 
-def effective_sizes(fit: FitResult) -> Iterator[Finding]:
+def effective_sizes(fit: FitResult, arms: list[Arm]) -> Iterator[Finding]:
     """Find arms that few outcomes carry, under the weights that the standard error uses."""
-    for arm, name in enumerate(fit.table.arm_names):
-        weights = fit.outcome_weights(arm)
+    for arm in arms:
+        weights = fit.outcome_weights(arm.number)
         count = np.count_nonzero(weights)
         size = effective_size(weights)
-        text = f"The {count} outcomes in the {name} arm have an effective sample size of {size:.1f}"
+        text = f"The {count} outcomes in the {arm.name} arm have an effective sample size of {size:.1f}"
         if size < _FEW_EFFECTIVE:
-            remedy = "Label more rows." if size > count / 2 else _RESTRICT
-            yield Finding(f"{text}, so the confidence interval may be too short.", remedy, UNBOUNDED)
+            text += ", so the confidence interval may be too short."
+            if size > count / 2:
+                yield Finding(text, "Label more rows.", UNBOUNDED)
+            else:
+                yield Finding(f"Weak overlap: t{text[1:]}", _remedy(fit, arm), UNBOUNDED)
         elif size < _SMALL_SHARE * count:
             yield Finding(f"{text}.", "", 0.0)
 

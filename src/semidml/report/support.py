@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from semidml._display import number
 from semidml._typing import Vector
 from semidml.crossfit.result import FitResult
 from semidml.data.encoding import MISSING
@@ -69,13 +70,13 @@ def _far_numbers(name: Hashable, own: Vector, target: Vector, mass: Vector) -> U
         return None
     outside = (target < values[0]) | (target > values[-1])
     if values[0] == values[-1]:
-        described, share = f"other than {values[0]:.4g}", mass @ far
+        described, share = f"other than {number(values[0])}", mass @ far
     elif mass @ (far * outside) > mass @ far / 2:
-        described, share = f"outside [{values[0]:.4g}, {values[-1]:.4g}]", mass @ outside
+        described, share = f"outside {number(values[0])} to {number(values[-1])}", mass @ outside
     else:
         gap = place[np.argmax(far * ~outside)]
-        described = f"in gaps such as ({values[gap - 1]:.4g}, {values[gap]:.4g})"
-        share = mass @ (distance > 0)
+        described = f"in gaps such as {number(values[gap - 1])} to {number(values[gap])}"
+        share = mass @ far
     return Uncovered(name, described, float(share), float(mass @ far - by_chance))
 
 

@@ -82,7 +82,9 @@ def constant_outcome(fit: FitResult) -> Iterator[Finding]:
     for where, rows in groups.items():
         if np.ptp(values := seen.y[rows]):
             continue
-        text = f"The outcome {outcome!r} is constant: it is {values[0] + 0.0:g} on all {len(values)} labeled rows{where}."
+        text = (
+            f"The outcome {outcome!r} is constant: it is {values[0] + 0.0:g} on all {len(values)} labeled rows{where}."
+        )
         if seen.is_zero_one:
             text += f" With no {'non-' * int(values[0])}events, {_RARE_EVENTS}"
         else:

@@ -1,5 +1,6 @@
 """One warning for each cause that matters. Its symptoms, and what does not matter, are left to ``diagnostics()``."""
 
+import re
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
 
@@ -101,7 +102,7 @@ class _Review:
             for each in self.notices
             if issubclass(each.category, OverlapWarning) and not each.from_weights
         ]
-        symptoms = self.note(holes, positivity.effective_sizes(fit), positivity.totals(stakes, by_arm))
+        symptoms = self.note(holes, positivity.effective_sizes(fit, by_arm), positivity.totals(stakes, by_arm))
         symptoms += [*heavy_row, *from_steps]
         clips = list(positivity.clipping(self.result))
         self.note(clips, positivity.new_levels(fit))
@@ -135,5 +136,5 @@ def _notice(category: type[Warning], finding: Finding) -> Notice:
 
 def _with_details(finding: Finding, details: list[Finding]) -> Finding:
     # The kind of fault is named once.
-    sentences = [each.text.split(": ", 1)[1] if each.text.startswith("Positivity") else each.text for each in details]
+    sentences = [re.sub(r"^Positivity violation[^:]*: ", "", each.text) for each in details]
     return replace(finding, text=" ".join([finding.text, *sentences]))
