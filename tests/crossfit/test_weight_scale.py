@@ -56,9 +56,9 @@ def test_unlabeled_rows_in_one_cluster_are_refused():
 @allow_overlap
 def test_one_survey_weight_that_carries_the_sample():
     data = DoubleMLSemiData(SIM.frame, "y", "d", unlabeled=SIM.unlabeled, unlabeled_weights=[1e6] + [1] * 8999)
-    with pytest.warns(OverlapWarning, match="9000 unlabeled rows count as 1.0"):
+    with pytest.warns(OverlapWarning, match="9000 unlabeled rows have an effective sample size of 1.0"):
         semi(data).fit()
-    with pytest.warns(SemiDMLWarning, match="survey-weighted stack"):
+    with pytest.warns(SemiDMLWarning, match="survey-weighted probability"):
         semi(data).fit(external_predictions=SIM.external_predictions("ml_s"))
 
 

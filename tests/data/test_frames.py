@@ -105,23 +105,33 @@ def test_squares_of_small_integers_do_not_overflow(form):
     assert_same(fit(FORMS[form](DF), FORMS[form](Z), **settings), fit(**settings))
 
 
-@pytest.mark.parametrize(
-    ("values", "shown"),
-    [
-        (DF["x1"].map("{:.1f}".format).str.replace(".", ","), r"\d,\d"),
-        (DF["age"].astype(str).mask(DF.index == 3, "n/a"), "n/a"),
-        (DF["age"].astype(object).mask(DF.index == 3, "n/a"), "n/a"),
-        (DF["age"].map("${:,.0f},000".format), r"\$"),
-    ],
-)
-def test_numbers_held_as_text_are_named(values, shown):
-    with pytest.raises(ValueError, match=f"'age' holds numbers as text, such as .*{shown}"):
-        fit(DF.assign(age=values))
+@pytest.mark.parametrize("ages", [DF["age"].astype(str), DF["age"].astype(object)])
+def test_plain_numbers_held_as_text_are_named(ages):
+    with pytest.raises(ValueError, match=r"'age' holds numbers as text, such as .*n/a"):
+        fit(DF.assign(age=ages.mask(DF.index == 3, "n/a")))
+
+
+@pytest.mark.parametrize("form", ["{:.0f},0", "${:.2f}"])
+def test_formatted_numbers_are_read(form, expected):
+    assert_same(fit(DF.assign(age=DF["age"].map(form.format)), Z.assign(age=Z["age"].map(form.format))), expected)
 
 
 def test_text_in_a_numeric_column_of_the_unlabeled_rows():
-    with pytest.raises(ValueError, match=r"'age' should hold numbers.*n/a"):
-        fit(unlabeled=Z.assign(age=Z["age"].astype(object).mask(Z.index == 3, "n/a")))
+    with pytest.raises(ValueError, match=r"'age' should hold numbers.*90\+"):
+        fit(unlabeled=Z.assign(age=Z["age"].astype(object).mask(Z.index == 3, "90+")))
+
+
+def test_one_slip_does_not_settle_the_decimal_mark():
+    with pytest.raises(ValueError, match="'y' has '1,001', whose mark"):
+        fit(DF.assign(y=["4,50", *(f"1,{row:03}" for row in range(1, 400))]))
+
+
+@pytest.mark.parametrize("words", [("no", "yes"), ("N", "Y"), ("False", "TRUE")])
+def test_an_outcome_of_yes_and_no(words):
+    is_high = (DF["y"] > 0).mask(DF.index % 9 == 0)
+    assert_same(
+        *(fit(DF.assign(y=is_high.map(dict(zip([False, True], each, strict=True))))) for each in (words, (0, 1)))
+    )
 
 
 @pytest.mark.parametrize("form", ["text", "category", "polars"])
@@ -138,11 +148,13 @@ def test_a_function_gets_the_form_that_it_can_read():
 
 
 def test_a_level_found_only_among_unlabeled_rows():
-    with pytest.warns(OverlapWarning, match="Lack of support.*'region' level 'east' on 40 rows"):
-        model = fit(unlabeled=Z.assign(region=Z["region"].mask(Z.index < 40, "east")))
+    model = fit(unlabeled=Z.assign(region=Z["region"].mask(Z.index < 40, "east")))
+    assert "'region' is in ['east'] on 40 unlabeled rows and no labeled one" in " ".join(model.diagnostics().findings)
+    with pytest.warns(OverlapWarning, match=r"25% of the target has 'region' in \['east'\]"):
+        fit(unlabeled=Z.assign(region=Z["region"].mask(Z.index < 200, "east")))
     assert model.diagnostics().outside_support == pytest.approx(0.05)
     with pytest.raises(ValueError, match="'region' differs between the samples"):
-        fit(unlabeled=Z.assign(region=Z["region"].str.upper()))
+        fit(unlabeled=Z.assign(region=Z["region"].str[:2]))
 
 
 def with_gaps(frame):
@@ -163,7 +175,7 @@ def test_missing_covariates_with_learners_that_accept_them(riesz):
 def test_missing_covariates_only_among_unlabeled_rows():
     learners = [make_pipeline(SimpleImputer(strategy="constant", fill_value=50), LinearRegression())]
     learners.append(make_pipeline(SimpleImputer(strategy="constant", fill_value=50), LogisticRegression(max_iter=999)))
-    with pytest.warns(OverlapWarning, match="'age' level '<missing>' on 80 rows"):
+    with pytest.warns(OverlapWarning, match="10% of the target has 'age' missing"):
         model = fit(DF, with_gaps(Z), *learners, ml_s=learners[1])
     assert_same(model, fit(DF, with_gaps(Z).fillna(50), *learners, ml_s=learners[1]))
 

@@ -51,8 +51,8 @@ def test_rows_are_those_of_data_then_those_of_unlabeled():
 
 
 def test_an_outcome_with_no_treatment_counts_as_unlabeled():
-    with pytest.warns(SemiDMLWarning, match="30 rows have an outcome but no treatment"):
-        data = DoubleMLSemiData(DF.assign(d=DF["d"].mask(DF.index < 30)), "y", "d")
+    data = DoubleMLSemiData(DF.assign(d=DF["d"].mask(DF.index < 30)), "y", "d")
+    assert "of which 30 have an outcome that is not used" in str(data)
     assert data.n_unlabeled == 30 and np.isnan(data.y[:30]).all()
 
 
@@ -77,7 +77,7 @@ def test_labels_in_the_slot_are_not_ignored_silently():
         (DF.assign(y=np.inf), {}, "'y' has 200 infinite values"),
         (DF, {"unlabeled": Z.assign(x3=-np.inf)}, "'x3' has 400 infinite values"),
         (DF.assign(y="high"), {}, "Outcome 'y' should hold numbers"),
-        (DF.assign(when=pd.Timestamp("2020-01-01")), {}, "'when' holds datetime"),
+        (DF.assign(when=pd.Timestamp("2020-01-01")), {}, "'when' holds dates"),
         (DF.assign(name=[f"p{i}" for i in range(200)]), {}, "'name' .* like an identifier"),
         (DF.rename(columns={"x2": "x1"}), {}, r"more than one column named \['x1'\]"),
         (DF, {"x_cols": ["x1", "y"]}, r"\['y'\] appear twice"),

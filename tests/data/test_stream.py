@@ -27,7 +27,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from semidml import DoubleMLSemiData, OverlapWarning, SemiDMLWarning
+from semidml import DoubleMLSemiData, SemiDMLWarning
 from semidml.data import stream, table
 from semidml.datasets import make_two_sample
 from semidml.refine import Iterative
@@ -107,8 +107,8 @@ def test_columns_in_folder_names(tmp_path):
     frame = SIM.frame.assign(site=np.where(SIM.frame["x5"] > 0, "a", "b"))
     unlabeled = Z.assign(site=np.repeat(["a", "b", "c"], [2000, 1900, 100]))
     unlabeled.to_parquet(tmp_path, partition_cols=["site"])
-    with pytest.warns(OverlapWarning, match="'site' level 'c' on 100 rows"):
-        models = [semi(DoubleMLSemiData(frame, "y", "d", unlabeled=z)).fit() for z in (tmp_path, unlabeled)]
+    models = [semi(DoubleMLSemiData(frame, "y", "d", unlabeled=z)).fit() for z in (tmp_path, unlabeled)]
+    assert "'site' is in ['c'] on 100 unlabeled rows" in " ".join(models[0].diagnostics().findings)
     assert_same(*models)
 
 
@@ -297,7 +297,7 @@ def test_groups_sensitivity_and_clusters_equal_those_in_memory(tmp_path, design,
         (lambda frame: frame["x2"].round() > frame["x2"].round().median(), "other values when it gets other rows"),
         (lambda frame: frame["year"] > 1988, "asks for 'year'"),
         (lambda frame: frame["x1"][:5], "a row for each row"),
-        ("region", "not among the covariates"),
+        ("region", "lacks the columns"),
     ],
 )
 def test_a_rule_that_cannot_run_on_blocks_is_refused(folder, rule, message):

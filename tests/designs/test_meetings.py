@@ -297,6 +297,7 @@ def test_your_own_att_is_doublemls_and_its_reports_are_right(lalonde):
 def test_the_default_clips_the_sides_that_a_score_divides_by(score, limits):
     frame = STUDY.assign(d=1.0 * (np.random.default_rng(0).random(800) < expit(3.5 * STUDY["age"])))
     model = DoubleMLSemiIRM(DoubleMLSemiData(frame, "y", "d"), n_folds=2, score=score, random_state=0)
-    assert f"clipped to [{limits}]" in " ".join(warnings_of(model.fit))
+    warnings_of(model.fit)
+    assert f"clipped to [{limits}]" in " ".join(model.diagnostics().findings)
     low, high = map(float, limits.split(","))
     assert_allclose([column(model, "ml_m").min(), column(model, "ml_m").max()], [low, high], atol=0.003)

@@ -123,7 +123,7 @@ def test_every_report_runs_or_refuses_with_a_reason(tmp_path_factory, seed):
         assert (model.cate("age").summary["std err"] > 0).all()
     for_lost = design.proxies or design.sampling == "no unlabeled rows"
     refusals = {
-        model.sensitivity_analysis: design.proxies and "with proxy_cols most are filled in",
+        model.sensitivity_analysis: design.proxies and "with proxy_cols most are imputed",
         model.bootstrap: design.clusters and "cluster",
         lambda: model.choose_labels(5): (
             (design.response == "complete" and "rows that have no outcome yet")

@@ -215,5 +215,5 @@ def test_overlap_is_judged_where_the_chance_of_treatment_is_not_given():
     study = trial().dropna()
     census = trial(1)[X].assign(age=lambda rows: rows["age"] + 4)
     model = semi(data_of(study, unlabeled=census), ml_m=Known("e"))
-    assert any("beyond the support" in text for text in warnings_of(model.fit))
+    assert any("has 'age' outside" in text for text in warnings_of(model.fit))
     assert "target" in model.diagnostics().overlap

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import re
 
 import doubleml as dml
 import numpy as np
@@ -70,7 +71,7 @@ def test_three_treated_among_a_hundred():
         semi(data)
     with pytest.warns(OverlapWarning) as caught:
         assert np.isfinite(semi(data, n_folds=3).fit().se[0])
-    assert any("3 labeled rows of the treated arm" in str(warning.message) for warning in caught)
+    assert any("3 outcomes in the treated arm" in str(warning.message) for warning in caught)
 
 
 @allow_overlap
@@ -78,7 +79,7 @@ def test_a_treatment_that_the_covariates_separate():
     data = DoubleMLSemiData(SIM.frame.assign(d=SIM.frame["x2"] > 0), "y", "d", unlabeled=SIM.unlabeled)
     with pytest.warns(OverlapWarning, match="separate the arms"):
         assert np.isfinite(result(semi(data).fit())).all()
-    with pytest.warns(OverlapWarning, match=r"Weak overlap.*\['x2'\]"):
+    with pytest.warns(OverlapWarning, match="Positivity violation: 50% of the target has 'x2' outside"):
         DoubleMLSemiIRM(data, LinearRegression(), None, beta=0.0, riesz="kl", random_state=0).fit()
 
 
@@ -87,8 +88,8 @@ def test_a_treatment_that_the_covariates_separate():
 def test_clipping_is_counted(name, value):
     values = {key: values.copy() for key, values in SIM.nuisances.items()}
     values[name][:7] = value
-    with pytest.warns(OverlapWarning, match=f"{name}.* clipped .* on 7 of 400 labeled rows"):
-        model = semi(SIM.data).fit(external_predictions=external(**values))
+    model = semi(SIM.data).fit(external_predictions=external(**values))
+    assert any(re.search(f"{name}.* clipped .* on 7 of 400 rows", text) for text in model.diagnostics().findings)
     assert model.diagnostics().clipped.loc[name, "labeled"] == 7
 
 
@@ -120,6 +121,7 @@ def test_printing_names_the_population(beta, words):
     assert ("Learner ml_s Log Loss" in str(model.fit())) == (beta < 1)
 
 
+@allow_overlap
 def test_folds_are_stratified_by_kind_of_row_and_arm():
     data = make_one_sample(1000, 0.4, dropout=True, random_state=0).data
     model = semi(data, n_rep=2)

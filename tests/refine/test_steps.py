@@ -75,8 +75,8 @@ def test_range_is_kept_under_weak_overlap(score, step):
 
 def test_declared_bounds():
     data = DoubleMLSemiData(SIM.frame.assign(y=SIM.frame["y"].clip(-1, 4)), "y", "d", unlabeled=SIM.unlabeled)
-    with pytest.warns(SemiDMLWarning, match=r"clipped the outcome predictions of \d+ labeled rows"):
-        model = semi(data, refine=TMLE((-1, 4))).fit()
+    model = semi(data, refine=TMLE((-1, 4))).fit()
+    assert "TMLE clipped the outcome predictions" in " ".join(model.diagnostics().findings)
     assert column(model, "ml_g1").max() <= 4 and abs(weighted_residual(model)) < 1e-10
     with pytest.raises(ValueError, match="outcomes lie outside bounds"):
         semi(data, refine=TMLE((0, 1))).fit()
@@ -85,8 +85,9 @@ def test_declared_bounds():
 def test_tmle_says_when_no_update_exists():
     data = DoubleMLSemiData(SIM.frame.assign(y=SIM.frame["d"]), "y", "d", unlabeled=SIM.unlabeled)
     half = np.full(1500, 0.5)
-    with pytest.warns(ConvergenceWarning, match="TMLE did not converge"):
-        semi(data, refine="tmle").fit(external_predictions=external(ml_g0=half, ml_g1=half))
+    with pytest.warns(SemiDMLWarning, match="'y' is constant"):  # the cause
+        model = semi(data, refine="tmle").fit(external_predictions=external(ml_g0=half, ml_g1=half))
+    assert "TMLE did not converge" in " ".join(model.diagnostics().findings)
 
 
 @scores

@@ -82,4 +82,4 @@ def test_reports_are_built_as_each_release_built_them():
     )
     found = model.diagnostics()
     tables = found.arms, found.largest_weights, found.clipped, found.balance, found.support, 0.0, found.overlap
-    assert "labeled rows count as" in repr(Diagnostics(*tables))
+    assert "effective sample size" in repr(Diagnostics(*tables))

@@ -141,7 +141,7 @@ def test_failed_support_is_reported():
     data = DoubleMLSemiData(SIM.frame[SIM.frame["x1"] < 0.5], "y", "d", unlabeled=SIM.unlabeled)
     with pytest.warns(OverlapWarning) as caught:
         model = semi(data, ml_s=None).fit()
-    assert any("Lack of support" in str(each.message) and "'x1' outside" in str(each.message) for each in caught)
+    assert any("Positivity violation" in str(each.message) and "'x1' outside" in str(each.message) for each in caught)
     assert model.diagnostics().outside_support == pytest.approx(0.5, abs=0.03)
     # The labeled population needs no support from them.
     assert_same(semi(data, beta=1.0, same_population=False).fit(), semi(data, beta=1.0, ml_s="kl").fit())

@@ -41,7 +41,7 @@ def test_the_symptoms_are_in_the_diagnostics():
 def test_a_value_that_one_arm_lacks(settings):
     study = STUDY.assign(veteran=(STUDY["d"] == 0) & (STUDY.index % 5 == 0))
     text = the_warning(study, CENSUS.assign(veteran=CENSUS.index % 10 == 0), **settings)
-    assert "'veteran' is 0 on every labeled treated row" in text
+    assert "10% of the target has 'veteran' other than 0" in text and "treated arm" in text
 
 
 @each_setting

@@ -121,7 +121,7 @@ def _check_proxies(proxies: pd.DataFrame, lost: Mask) -> None:
         if not missing[~lost].any() and missing.mean() * np.count_nonzero(~lost) > MISSED_ROWS:
             raise ValueError(
                 f"Proxy {name!r} is missing on {missing.sum()} rows, and none of them has an outcome. A proxy must be "
-                "recorded whether or not the outcome is. Leave it out of proxy_cols."
+                "recorded whether or not the outcome is. Leave it out of proxy_cols, and out of x_cols too."
             )
 
 

@@ -3,7 +3,7 @@
 import datetime
 import re
 import unicodedata
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable
 from numbers import Real
 from typing import Any
@@ -29,6 +29,8 @@ _NUMBERS = {
 }
 _SIGNED = re.compile(r"\((?P<bracketed>.*)\)|(?P<trailed>.*)-|-(?P<led>.*)|\+?(?P<plain>.*)")
 _CURRENCY = re.compile(r" ?[$€£¥] ?")
+_WHOLE_DOLLARS = re.compile(r"[$£¥] ?\d+,\d{3}\b")
+_FEWEST_PROOFS = 0.02  # of the numbers with a mark; fewer may be slips of the hand
 _LOOKALIKES = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'", "\x00": "", "\ufeff": "", "\u200b": ""})
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T][\d:.]+)?")
 _SPREADSHEET_DAY_ZERO = pd.Timestamp("1899-12-30")
@@ -47,11 +49,15 @@ def is_missing(text: str) -> bool:
 
 def number(text: str, decimal: str) -> float | None:
     """Return a text's number, NaN if it is missing, and None if it is neither."""
+    if not text.isascii() and any(unicodedata.category(letter) == "No" for letter in text):
+        return None  # folding would turn a footnote's mark into a digit
     text = folded(text)
     if _MISSING.fullmatch(text):
         return np.nan
     if text in _TRUTHS:
         return _TRUTHS[text]
+    if decimal == "," and _WHOLE_DOLLARS.search(text):
+        return None
     signed = _SIGNED.fullmatch(_CURRENCY.sub("", text))
     assert signed is not None and signed.lastgroup is not None
     size = signed[signed.lastgroup]
@@ -66,27 +72,40 @@ def number(text: str, decimal: str) -> float | None:
 
 
 def decimal_mark(texts: Iterable[str]) -> tuple[str | None, str | None]:
-    """Return the mark that some text proves, or else a text such as 1,250 that the two marks read differently."""
-    doubtful = None
+    """Return the mark that the texts prove, or else one such as 1,250 that the two marks read differently."""
+    proofs: Counter[str] = Counter()
+    doubtful = []
     for text in texts:
         with_point, with_comma = number(text, "."), number(text, ",")
         if (with_point is None) != (with_comma is None):
-            return "," if with_point is None else ".", None
-        if with_point is not None and with_point != with_comma and not np.isnan(with_point):
-            doubtful = text
-    return None, doubtful
+            proofs["," if with_point is None else "."] += 1
+        elif with_point is not None and with_point != with_comma and not np.isnan(with_point):
+            doubtful.append(text)
+    if proofs.total() > _FEWEST_PROOFS * len(doubtful):
+        return proofs.most_common(1)[0][0], None
+    return None, next(iter(doubtful), None)
 
 
-def numbers(texts: list[str], decimal: str, subject: str) -> Vector:
-    """Read distinct texts, and refuse those that are no numbers."""
+def numbers(texts: list[str], decimal: str, subject: str, *, is_signed: bool = False) -> Vector:
+    """Read distinct texts, and refuse those that are no numbers. With ``is_signed``, negatives are expected."""
     values = [number(text, decimal) for text in texts]
     odd = [text for text, value in zip(texts, values, strict=True) if value is None]
-    spellings = {text.strip() for text in texts}
-    if not odd and "F" in spellings and "T" not in spellings:  # more likely female than false
-        odd = ["F"]
-    if odd:
+    if odd := odd or _out_of_place(texts, values, is_signed):
         raise ValueError(f"{subject} should hold numbers, but has values such as {odd[:3]}. {_remedy(texts)}")
     return np.array(values, dtype=float)
+
+
+def _out_of_place(texts: list[str], values: list[Any], is_signed: bool) -> list[str]:
+    """Return the texts that could be numbers, but not beside these others."""
+    words = [text.strip() for text in texts if text.strip().casefold() in _TRUTHS]
+    is_female = "F" in words and "T" not in words
+    if words and (is_female or any(value not in (0, 1) and not np.isnan(value) for value in values)):
+        return words
+    by_currency = {found[0].strip(): text for text in texts if (found := _CURRENCY.search(text))}
+    if len(by_currency) > 1:
+        return list(by_currency.values())
+    # 70- may be an open range, and (45) a guess.
+    return [] if is_signed else [text for text in texts if text.rstrip().endswith(("-", ")"))]
 
 
 def _remedy(texts: list[str]) -> str:

@@ -104,6 +104,7 @@ def _warn_if_nested(columns: dict[Hashable, Vector]) -> None:
         if (ids.groupby(inner)[outer].transform("nunique") == 1).mean() > 0.9:
             warn(
                 f"Cluster column {inner!r} is nested in {outer!r}. Two-way clustering is for crossed ids, and "
-                f"overstates the standard error here. Pass cluster_cols={outer!r} alone."
+                f"overstates the standard error here. Pass cluster_cols={outer!r} alone, and leave {inner!r} out of "
+                "x_cols."
             )
             return

@@ -46,7 +46,7 @@ def frame_of_doubleml(data: DoubleMLData) -> tuple[pd.DataFrame, dict[str, Any]]
     frame = data.data
     if (s_col := getattr(data, "s_col", None)) is not None:
         if not frame[s_col].isin([0, 1]).all():
-            raise ValueError(f"s_col {s_col!r} must be 1 where the outcome is seen and 0 where it is lost. Recode it.")
+            raise ValueError(f"s_col {s_col!r} must be 1 where the outcome is observed, and else 0. Recode it.")
         frame = frame.copy(deep=False)
         frame[data.y_col] = frame[data.y_col].astype(float).where(frame[s_col].to_numpy() == 1)
     return frame, role_arguments(data)

@@ -36,6 +36,8 @@ class Encoder:
         self.dtypes = dict(seen.dtypes)
         self.levels = {name: _levels(seen[name]) for name in self.columns if is_categorical(seen[name], frame[name])}
         self.spellings = {name: Levels(name, levels) for name, levels in self.levels.items()}
+        #: The columns in which the seen rows have negative numbers.
+        self.signed = {name for name, dtype in self.dtypes.items() if dtype.kind in "fi" and (seen[name] < 0).any()}
         seen = self.with_numbers(frame).take(rows) if self._text_columns(seen) else seen
         self.complete = set(seen.columns[seen.notna().all()])
         #: For each matrix column, its name and the column it came from.
@@ -54,7 +56,7 @@ class Encoder:
         """Read the numbers that are held as text, once, since a few rows alone may not show their decimal mark."""
         frame = frame.copy(deep=False)
         for name in self._text_columns(frame):
-            frame[name] = as_numbers(frame[name], "Covariate")
+            frame[name] = as_numbers(frame[name], "Covariate", is_signed=name in self.signed)
         return frame
 
     def check_size(self, n_rows: int) -> None:

@@ -97,10 +97,10 @@ def holds_numbers(column: pd.Series) -> bool:
     return types.is_numeric_dtype(column.dtype) or types.infer_dtype(column, skipna=True) in _NUMBERS
 
 
-def as_numbers(column: pd.Series, role: str) -> Vector:
+def as_numbers(column: pd.Series, role: str, *, is_signed: bool = False) -> Vector:
     """Return double precision values, with NaN for the missing ones. Text is read as in a file."""
     if not holds_numbers(column) and column.notna().any():
-        numbers = _read_texts(column, f"{role} {column.name!r}")
+        numbers = _read_texts(column, f"{role} {column.name!r}", is_signed)
     else:
         if not types.is_numeric_dtype(column.dtype):
             column = column.astype(object).where(column.notna(), np.nan)
@@ -110,11 +110,13 @@ def as_numbers(column: pd.Series, role: str) -> Vector:
     return numbers
 
 
-def _read_texts(column: pd.Series, subject: str) -> Vector:
+def _read_texts(column: pd.Series, subject: str, is_signed: bool) -> Vector:
     codes, distinct = pd.factorize(column)
     values = pd.Series(np.asarray(distinct.astype(object)), dtype=object)
     refuse_times(values, subject)
     texts = [value for value in values if isinstance(value, str)]
+    if nones := [text for text in texts if cells.folded(text) == "none"]:  # a frame has NaN for a missing value
+        raise ValueError(f"{subject} has the text {nones[0]!r}, which may mean 0 or missing. Replace it by 0 or NaN.")
     mark, doubtful = cells.decimal_mark(texts)
     if doubtful is not None:
         raise ValueError(
@@ -123,7 +125,7 @@ def _read_texts(column: pd.Series, subject: str) -> Vector:
         )
     is_text = values.map(lambda value: isinstance(value, str)).to_numpy(bool)
     numbers = np.full(len(values) + 1, np.nan)  # the last is for missing values
-    numbers[:-1][is_text] = cells.numbers(texts, mark or ".", subject)
+    numbers[:-1][is_text] = cells.numbers(texts, mark or ".", subject, is_signed=is_signed)
     numbers[:-1][~is_text] = cells.numbers(list(map(str, values[~is_text])), ".", subject)
     return numbers[codes]
 

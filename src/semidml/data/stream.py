@@ -16,11 +16,12 @@ from sklearn import config_context, get_config
 from threadpoolctl import threadpool_limits
 
 from semidml._progress import progress
-from semidml.data.delimited import CsvPiece, Wanted, open_csv
+from semidml.data.delimited import CsvPiece, Wanted
 from semidml.data.encoding import Encoder
 from semidml.data.folders import live_files
 from semidml.data.frames import as_frame, require_columns
 from semidml.data.parquet import ParquetPiece, open_parquet
+from semidml.data.scanning import open_csv
 from semidml.data.textfile import is_delimited
 from semidml.exceptions import warn
 

@@ -8,14 +8,17 @@ import lzma
 import zipfile
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from semidml.data.cells import folded
 
 _SUFFIXES = {".csv", ".tsv", ".txt", ".tab"}
 _CODECS = {".gz": "gzip", ".bz2": "bz2", ".zst": "zstd", ".xz": None, ".zip": None}
 _SEPARATORS = ",;\t| "
+_NO_SEPARATOR = "\x1f"  # for a single column, whose commas are decimal marks
+_MOST_NOTES = 30  # lines; more are rows that were written in another way
 _HEAD = 1 << 20  # bytes in which the header must end
 _TITLE_LINES = 100
 _BYTE_ORDERS = {
@@ -25,8 +28,8 @@ _BYTE_ORDERS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 #: What spreadsheets save in, by language. A file does not say which, so a reading counts only if it is expected.
-_CODE_PAGES = ("cp1252", "mac_roman", "cp850", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257")
-_CODE_PAGES += ("gb18030", "big5", "cp932", "cp949")  # type: ignore[assignment]
+_CODE_PAGES = ["cp1252", "mac_roman", "cp850", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257"]
+_CODE_PAGES += ["gb18030", "big5", "cp932", "cp949"]
 #: What reading a damaged file raises.
 READ_ERRORS = (OSError, ValueError, EOFError, lzma.LZMAError, zipfile.BadZipFile)
 
@@ -94,21 +97,26 @@ class TextFile:
             start = start.decode(encoding, "replace").encode()
         lines = start.removeprefix(codecs.BOM_UTF8).decode("latin-1")  # which keeps the bytes
         names = set(map(folded, wanted))
-        best: tuple[int, str, list[str]] = (0, ",", [])
-        most = (0, 0)
-        for candidate in _records(io.StringIO(lines, newline="").readlines(), names):
-            score = len(names & set(map(folded, candidate[2]))), len(candidate[2]) * (candidate[1] != " ")
-            if score[0] > most[0] or (score > most and candidate[0] <= max(best[0], 1)):
-                best, most = candidate, score
-            if candidate[0] > best[0] and most[0] == len(names):
+        best = _Header(0, 0, ",", [], (0, 0, False))
+        for candidate in _headers(io.StringIO(lines, newline="").readlines(), names):
+            # A title may name the columns too. A header that is repeated further down must not win.
+            follows = candidate.start == best.end and candidate.score[0] > 0
+            if candidate.score > best.score or (follows and candidate.score == best.score):
+                best = candidate
+            if candidate.start > best.end and best.score[:2] == (len(names), 2):
                 break
-        skipped, separator, header = best
-        return cls(path, encoding, separator, skipped, len(header), _places(header, wanted, optional))
+        separator = best.separator if len(best.cells) > 1 else _NO_SEPARATOR
+        return cls(path, encoding, separator, best.end, len(best.cells), _places(best.cells, wanted, optional))
 
     def widened(self, *, at_start: bool) -> "TextFile":
         """Return the layout of rows that have one more cell than the header."""
         places = {name: place + at_start for name, place in self.places.items()}
         return replace(self, width=self.width + 1, places=places)
+
+    def _is_note(self, text: str) -> bool:
+        """Tell a footnote from a row that was cut off, wrapped in quotes, or written with another separator."""
+        is_row = any(text.count(separator) >= self.width - 1 for separator in _SEPARATORS.strip(" "))
+        return len(text.splitlines()) == 1 and not is_row and not text.replace(".", "").isdigit()
 
     def batches(self, places: list[int], block_size: int, notes: list[str]) -> Iterator[Any]:
         """Yield some cells of each row as Arrow bytes. A line with no separator is no row, and joins the ``notes``."""
@@ -119,7 +127,7 @@ class TextFile:
 
         def judge(row: Any) -> str:
             text = row.text.strip(f' \t\x1a"{self.separator}')
-            is_note = row.actual_columns == 1 and len(text.splitlines()) == 1 and not text[0].isdigit()
+            is_note = row.actual_columns == 1 and len(notes) < _MOST_NOTES and self._is_note(text)
             notes.extend([text] * is_note)
             if is_note or not text:
                 return "skip"
@@ -158,14 +166,30 @@ def _encoding(start: bytes) -> str:
     return marked or "utf8"
 
 
-def _records(lines: list[str], names: set[str]) -> Iterator[tuple[int, str, list[str]]]:
-    """Yield what would be the header if it began on each line, with the line where it ends and the separator."""
-    for first in range(min(len(lines), _TITLE_LINES)):
-        for separator in _SEPARATORS:
-            reader = csv.reader(lines[first : first + _TITLE_LINES], delimiter=separator)
-            with contextlib.suppress(csv.Error):  # so long a cell is in no header
-                cells = next(reader, [])
-                yield first + reader.line_num, separator, [decoded(cell.encode("latin-1"), names) for cell in cells]
+class _Header(NamedTuple):
+    """A reading of some lines as the header. ``score`` ranks by names found, fit to the next row, and separator."""
+
+    start: int
+    end: int
+    separator: str
+    cells: list[str]
+    score: tuple[int, int, bool]
+
+
+def _headers(lines: list[str], names: set[str]) -> Iterator[_Header]:
+    """Yield what the header would be if it began on each line, with each separator."""
+    for start, separator in product(range(min(len(lines), _TITLE_LINES)), _SEPARATORS):
+        reader = csv.reader(lines[start : start + _TITLE_LINES], delimiter=separator)
+        cells: list[str] = []
+        below: list[str] = []
+        with contextlib.suppress(csv.Error):  # on a very long cell
+            cells = [decoded(cell.encode("latin-1"), names) for cell in next(reader, [])]
+            end = start + reader.line_num
+            below = next(filter(None, reader), [])
+        if cells:
+            cells = cells[:-1] if len(below) == len(cells) - 1 > 0 and not cells[-1].strip() else cells
+            fit = {len(cells): 2, len(cells) + 1: 1}.get(len(below), 0)
+            yield _Header(start, end, separator, cells, (len(names & set(map(folded, cells))), fit, separator != " "))
 
 
 def _places(header: list[str], wanted: list[str], optional: set[str]) -> dict[str, int]:

@@ -30,7 +30,7 @@ def resolve_score(score: object, data: DoubleMLSemiData) -> Score:
         if not data.table.is_plain:
             raise ValueError(
                 "A callable score gets only y, d and DoubleMLIRM's predictions, so it cannot use unlabeled rows "
-                "or lost outcomes. Subclass semidml.scores.Score."
+                "or missing outcomes. Subclass semidml.scores.Score."
             )
         score = "ATE"
     if isinstance(score, str):
@@ -112,10 +112,12 @@ def resolve_outcome_learners(ml_g: Any, table: Table) -> list[Learner]:
             )
         learners = [list(ml_g.values())[place] for place in order]
     for learner in learners:
-        _check_learner(learner, "ml_g", "predict_proba" if classifies(learner) else "predict")
-        if classifies(learner) and not table.seen.is_binary:
+        is_classifier = not isinstance(learner, type) and classifies(learner)
+        _check_learner(learner, "ml_g", "predict_proba" if is_classifier else "predict")
+        if is_classifier and not table.seen.is_binary:
+            fault = "constant" if table.seen.is_zero_one else "not binary 0/1"
             raise ValueError(
-                f"ml_g={learner!r} is a classifier, but {table.roles.outcome!r} is not binary 0/1. Use a regressor."
+                f"ml_g={learner!r} is a classifier, but {table.roles.outcome!r} is {fault}. Use a regressor."
             )
     return learners
 
@@ -141,7 +143,7 @@ def resolve_learners(
     riesz = None if given["riesz"] is None else resolve_weight_learner(given["riesz"], "riesz")
     is_learner = ml_r is not None and not isinstance(ml_r, Known)
     if is_learner and riesz is not None and ml_m is not None and not table.roles.proxies:
-        raise ValueError("riesz fits weights that allow for lost outcomes themselves, so ml_r has no use. Drop one.")
+        raise ValueError("riesz fits weights that allow for missing outcomes themselves, so ml_r has no use. Drop one.")
     needs_w = isinstance(ml_s, Known) or (design.beta < 1 and not same_population)
     return Learners(
         ml_g, ml_m, ml_s if needs_w else None, ml_r, riesz, _check_effect_model(given.get("ml_tau"), table), per_arm
@@ -157,7 +159,7 @@ def _check_effect_model(ml_tau: Learner | None, table: Table) -> Learner | None:
     if ml_tau is not None and (isinstance(ml_tau, type) or not hasattr(ml_tau, "effect")):
         raise TypeError(f"ml_tau must be an EconML estimator, with fit(Y, T, X=) and effect(X); got {ml_tau!r}.")
     if ml_tau is not None and table.roles.proxies:
-        raise ValueError("ml_tau is fitted to the labeled rows alone, which proxy_cols may have picked. Drop one.")
+        raise ValueError("ml_tau is fitted to the labeled rows alone, which proxy_cols may have picked. Drop ml_tau.")
     return ml_tau
 
 

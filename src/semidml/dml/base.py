@@ -252,7 +252,7 @@ class SemiModel(SplitModel):
 
     @property
     def t_stat(self) -> Vector:
-        """The test statistics: ``coef / se`` or, with few events, those that agree with the confidence intervals."""
+        """The test statistics: ``coef / se`` or, for a difference with few events, what its interval implies."""
         return super().t_stat if self.result is None else self._framework.t_stats
 
     def confint(self, joint: bool = False, level: float = 0.95) -> pd.DataFrame:

@@ -83,7 +83,7 @@ class Framework(DoubleMLFramework):
 
     @property
     def t_stats(self) -> Vector:
-        """The test statistics. With few events, they agree with the confidence intervals."""
+        """The test statistics. With few events, that of a difference agrees with its confidence interval."""
         return self._tests(lambda: self.thetas / self.ses)
 
     @property

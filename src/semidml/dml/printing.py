@@ -22,7 +22,7 @@ def estimand(score: object, settings: Settings) -> str:
     learners = settings.learners
     for name, what in (("ml_m", "treatment"), ("ml_s", "a label"), ("ml_r", "an outcome")):
         if isinstance(getattr(learners, name), Known):
-            lines.append(f"The chance of {what} ({name}) is known by design")
+            lines.append(f"The probability of {what} ({name}) is known by design")
     if settings.same_population:
         lines.append("Labels are taken to have fallen at random (same_population=True)")
     return "\n".join(lines)

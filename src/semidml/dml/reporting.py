@@ -75,7 +75,7 @@ class ReportingModel(SensitivityModel, Shown):
         diagnosed = diagnostics._display()
         pictures = [
             picture(plots.plot_overlap, diagnostics, "The labeled rows and the target, by weight"),
-            picture(plots.plot_balance, diagnostics, "Covariate gaps before and after weighting"),
+            picture(plots.plot_balance, diagnostics, "Standardized mean differences before and after weighting"),
         ]
         sections = {
             "Estimates": Display(words.answer(result), estimates),

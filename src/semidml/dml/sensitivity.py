@@ -25,7 +25,8 @@ class SensitivityModel(TunableModel):
         if self._sensitivity is None:
             if self._table.roles.proxies:
                 raise NotImplementedError(
-                    f"{what} needs each row's residual, and with proxy_cols most are filled in. Drop them."
+                    f"{what} needs each row's residual, and with proxy_cols most are imputed. If the proxies did not "
+                    "decide which outcomes are observed, drop those columns from data."
                 )
             raise ValueError(f"{what} needs every nuisance on all N rows. Fill the NaN in external_predictions.")
         return result

@@ -35,7 +35,7 @@ def effects(result: Result, level: float, reference: Hashable | None) -> pd.Data
     """Tabulate every arm's mean, and each other arm against the reference."""
     table = result.first.table
     if not result.first.score.has_signals:
-        raise NotImplementedError(f"effects() needs the arms' signals, which {result.first.score!r} replaces.")
+        raise NotImplementedError(f"effects() needs the arms' pseudo-outcomes, which {result.first.score!r} replaces.")
     levels = table.levels
     base = 0 if reference is None else table.arm_of(reference, "reference")
     others = [arm for arm in range(table.n_arms) if arm != base]
@@ -53,7 +53,7 @@ def effects(result: Result, level: float, reference: Hashable | None) -> pd.Data
     if refused:
         warn(
             f"effects() leaves out {', '.join(refused)}: a mean is not clearly above 0"
-            f"{' or below 1' * table.seen.is_binary}, so no interval would hold. Report the difference."
+            f"{' or below 1' * table.seen.is_binary}, so no confidence interval would hold. Report the difference."
         )
     index = pd.MultiIndex.from_tuples(lines, names=["measure", "arm"])
     return pd.DataFrame(lines.values(), index, ["coef", "std err", "t", "P>|t|", *interval_names(level)])
@@ -85,7 +85,7 @@ def _ratio_line(means: list[Result], arm: int, base: int, scale: _Scale, level: 
     def ends(z: float) -> list[float]:
         with np.errstate(divide="ignore"):  # a risk's limit may be 0
             each = zip(rare, logs, errors, strict=True)
-            limits = [few.ends(z, scale.link) if few else (log - z * se, log + z * se) for few, log, se in each]
+            limits = [few.ends(z, scale.link) if few else log + z * se * np.array([-1, 1]) for few, log, se in each]
         return np.median(limits, axis=0).tolist()
 
     value, se = combine(logs, errors)

@@ -115,8 +115,9 @@ class Result:
 
     @property
     def t(self) -> float:
-        """The test statistic."""
-        if self.has_few_events:
+        """The test statistic. With few events, that of a difference agrees with its confidence interval."""
+        rare = next(filter(None, self._rare), None)
+        if rare is not None and (len(rare.risks) > 1 or not rare.risks[0].events):
             return implied_t(self.ends)
         return self.effect / self.se if self.se else np.nan
 

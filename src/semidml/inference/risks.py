@@ -13,44 +13,57 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import betaincinv, ndtr
 
+from semidml._typing import Vector
 from semidml.inference.estimate import Estimate
-from semidml.riesz.base import effective_size
 from semidml.scores.score import contrast_of
 
 FEW_EVENTS = 10  # the usual rule for the normal approximation to a binomial
+#: Few events cannot rule out an intraclass correlation this high. Most trials report less.
+_UNSEEN_CORRELATION = 0.1
 
 
 @dataclass(frozen=True)
 class Risk:
-    """An arm's risk within [0, 1]. ``one_row`` is what one more event would add to it."""
+    """An arm's risk within [0, 1]. ``one_more`` is what one more event would add, with any that it brings along.
+
+    With clusters, ``events`` and ``non_events`` count the clusters that have any.
+    """
 
     value: float
     se: float
-    one_row: float
+    one_more: float
     events: int
-    outcomes: int
+    non_events: int
 
     @classmethod
     def of(cls, estimate: Estimate, arm: int) -> "Risk":
         """Count an arm's observed events."""
         fit = estimate.fit
+        seen = fit.table.seen
         mean = replace(estimate, contrast=contrast_of(fit.table.n_arms, arm), is_normalised=True)
-        weights = fit.outcome_weights(arm)
-        y = fit.table.seen.y[weights != 0]
-        return cls(
-            float(np.clip(mean.effect, 0, 1)), mean.se, 1 / effective_size(np.abs(weights)), int(y.sum()), len(y)
-        )
+        shares = np.abs(fit.outcome_weights(arm))
+        shares /= shares.sum()
+        one_more = shares @ shares
+        by_value = [shares * (seen.y == value) for value in (1, 0)]
+        if seen.cluster is not None:
+            by_value = [np.bincount(seen.cluster, each) for each in by_value]
+            whole = np.add(*by_value)
+            rarer = min(by_value, key=np.sum)
+            one_more += _UNSEEN_CORRELATION * (whole @ whole - one_more)
+            one_more = max(one_more, rarer @ rarer / (rarer.sum() or 1))
+        events, non_events = (int(np.count_nonzero(each)) for each in by_value)
+        return cls(float(np.clip(mean.effect, 0, 1)), mean.se, float(one_more), events, non_events)
 
     @property
     def is_rare(self) -> bool:
         """Whether events or non-events are few, by their count or by what uneven weights leave of it."""
         p = self.value
         is_imprecise = min(p, 1 - p) * p * (1 - p) < FEW_EVENTS * self.se**2
-        return is_imprecise or min(self.events, self.outcomes - self.events) < FEW_EVENTS
+        return is_imprecise or min(self.events, self.non_events) < FEW_EVENTS
 
     def ends(self, z: float) -> tuple[float, float]:
         """Return the limits for the normal quantile z. With even weights they are Clopper and Pearson's."""
-        opposite = replace(self, value=1 - self.value, events=self.outcomes - self.events)
+        opposite = replace(self, value=1 - self.value, events=self.non_events)
         return self._lower(z), 1 - opposite._lower(z)
 
     def _lower(self, z: float) -> float:
@@ -58,8 +71,8 @@ class Risk:
         p = self.value
         if not self.events or not p:
             return 0.0
-        rest = 1 - p + self.one_row
-        size = p * rest / (self.se**2 + self.one_row**2 * p)
+        rest = 1 - p + self.one_more
+        size = p * rest / (self.se**2 + self.one_more**2 * p)
         return min(float(np.nan_to_num(betaincinv(p * size, rest * size, ndtr(-z)))), p)  # NaN on underflow
 
 
@@ -69,6 +82,8 @@ class RareContrast:
 
     risks: list[Risk]
     correlation: float
+    #: The mean of the user's ``weights``, if the estimate is that multiple of the contrast.
+    factor: float
 
     @classmethod
     def of(cls, estimate: Estimate) -> "RareContrast | None":
@@ -76,7 +91,7 @@ class RareContrast:
         fit = estimate.fit
         contrast = estimate.contrast
         signs = sorted((sign for sign in contrast if sign), reverse=True)
-        is_of_risks = fit.table.seen.is_zero_one and fit.score.has_signals and estimate.has_unit_weights
+        is_of_risks = fit.table.seen.is_zero_one and fit.score.has_signals
         if not is_of_risks or signs not in ([1], [1, -1]):
             return None
         arms = [contrast.index(sign) for sign in signs]
@@ -85,20 +100,19 @@ class RareContrast:
             return None
         covariance = estimate.covariance([contrast_of(len(contrast), arm) for arm in arms])
         spread = np.sqrt(np.abs(covariance[0, 0] * covariance[-1, -1]))
-        is_constant = any(risk.events in (0, risk.outcomes) for risk in risks)
-        return cls(risks, 0.0 if is_constant or not spread else float(np.clip(covariance[0, -1] / spread, -1, 1)))
+        is_constant = any(not risk.events or not risk.non_events for risk in risks)
+        correlation = 0.0 if is_constant or not spread else float(np.clip(covariance[0, -1] / spread, -1, 1))
+        return cls(risks, correlation, estimate.factor)
 
-    def ends(self, z: float, link: Callable[[float], float] = float) -> tuple[float, float]:
+    def ends(self, z: float, link: Callable[[float], float] = float) -> Vector:
         """Return the limits on a link's scale. Those of a difference are recovered from the arms' own (MOVER)."""
         if len(self.risks) == 1:
-            return self.risks[0].ends(z)
+            return self.factor * np.array(self.risks[0].ends(z))
         (low, value, high), (base_low, base, base_high) = (
             [link(each) for each in np.insert(risk.ends(z), 1, risk.value)] for risk in self.risks
         )
-        return (
-            value - base - self._joint(value - low, base_high - base),
-            value - base + self._joint(high - value, base - base_low),
-        )
+        reach = [-self._joint(value - low, base_high - base), self._joint(high - value, base - base_low)]
+        return self.factor * (value - base + np.array(reach))
 
     def _joint(self, one: float, other: float) -> float:
         if np.isinf(one + other):

@@ -127,7 +127,7 @@ def _checked(values: Vector, argument: str) -> Vector:
         raise ValueError(
             f"The known {argument} lies outside (0, 1{')' if is_assignment else ']'}"
             f"{f' on {outside} rows' if values.ndim else f': it is {values:g}'}. Give probabilities, and leave "
-            "rows that had no chance out of the data."
+            "rows whose probability was 0 out of the data."
         )
     return values
 
@@ -159,7 +159,7 @@ def assignment(known: Known, table: Table, *, of_treated: bool) -> list[KnownVal
     # Chances rounded to three digits, such as 0.333, pass.
     if (wrong := (np.abs(total - 1) if is_complete else total - 1) > 0.002).any():
         raise ValueError(
-            f"The known chances of the arms add up to {np.ravel(total)[np.argmax(wrong)]:.4g}, not 1. "
+            f"The known probabilities of the arms add up to {np.ravel(total)[np.argmax(wrong)]:.4g}, not 1. "
             "Give ml_m a dict with each level's own."
         )
     return chances

@@ -136,7 +136,7 @@ class Efficiency(Shown):
             gain=(1 / design.m - 1 / design.n) * given["heterogeneity"],
             measured_gain=given["labeled row"] / design.m - given["total"],
             se_limit=float(np.sqrt(model.labeled / design.m)),
-            equivalent_labeled_rows=given["labeled row"] / given["total"],
+            equivalent_labeled_rows=given["labeled row"] / (given["total"] or np.nan),
         )
 
     @classmethod
@@ -177,9 +177,9 @@ class Efficiency(Shown):
                 f"{like(alone['coef'], result.se)} among the labeled rows."
             )
         se = comparison["std err"].get("without the proxies", result.se)
-        narrowed = 1 - se / alone["std err"]
+        narrowed = 1 - se / (alone["std err"] or np.nan)
         # A gain that the effect's variation cannot explain is the luck of the weights.
-        if min(narrowed, self.gain / (2 * se**2)) >= _NOTICEABLE:
+        if narrowed >= _NOTICEABLE and self.gain >= 2 * se**2 * _NOTICEABLE > 0:
             # The baseline has no refinement, so a gain beyond the paper's identity is the step's.
             who = "The unlabeled rows" + " and the refinement" * bool(
                 fit.steps and alone["std err"] ** 2 - se**2 > self.gain

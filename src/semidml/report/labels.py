@@ -35,7 +35,9 @@ def choose_labels(fit: FitResult, n: int, among: str | None, rng: np.random.Gene
     first, worth = (_lost_outcomes if for_lost else _unlabeled_rows)(fit)
     fewest = min(np.count_nonzero(table.seen.in_arm(arm)) for arm in range(table.n_arms))
     if fewest < _FEWEST:
-        warn(f"An arm of the pilot has {fewest} outcomes, too few to learn where labels help. All rows get one chance.")
+        warn(
+            f"An arm of the pilot has {fewest} outcomes, too few to learn where labels help. All rows are drawn alike."
+        )
         worth = np.ones(len(worth))
     second = _second_wave(first, worth, left, n)
     chosen = np.zeros(len(left), dtype=bool)

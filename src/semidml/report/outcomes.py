@@ -100,7 +100,7 @@ def outcome_plan(result: Result, outcomes: ArrayLike | None, width: float | None
     counts = usual if outcomes is None else sizes_of(outcomes, "outcomes", least=1)
     if (counts > curve.most).any():
         raise ValueError(
-            f"outcomes can be at most the {curve.most} rows whose treatment is seen. For more rows give m."
+            f"outcomes can be at most the {curve.most} rows whose treatment is observed. For more rows give m."
         )
     cheapest = None
     if width is not None:

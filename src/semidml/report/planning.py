@@ -111,9 +111,9 @@ class Planner:
         for name in ("cost_labeled", "cost_unlabeled"):
             sizes_of(getattr(self, name), name, least=0)
         design = self.design
-        given_m = None if m is None else sizes_of(m, "m", least=1)
-        if given_m is not None and ((given_m < 10) & (given_m % 1 > 0)).any():
+        if isinstance(m, float) and 0 < m < 10 and m % 1:
             raise ValueError(f"m={m!r} is no number of rows. For an interval's width write width={m!r}.")
+        given_m = None if m is None else sizes_of(m, "m", least=1)
         given_l = None if l is None else sizes_of(l, "l", least=0)
         shown_m = np.array([design.m]) if given_m is None else given_m
         shown_l = np.array([design.l]) if given_l is None else given_l

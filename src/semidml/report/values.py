@@ -22,10 +22,16 @@ from semidml.riesz.recording import Trace, find_traces
 
 _MOST = 0.8  # of the variance; the standard error is then over twice that of all other rows
 _COMPARED_ROWS = 400  # every pair of them is compared
-_DISCORDANT = 0.002  # of the pairs; a correlation of 0.9999 still leaves twice as many
+_DISCORDANT = 0.015  # of the pairs, as a correlation of 0.999 leaves
 _UNTIED = 0.5  # of the pairs, so that a coarse scale is no copy
-_UNEXPLAINED = 1e-4  # of the outcome's variance
+_UNEXPLAINED = 0.002  # of the outcome's variance, for the same correlation
 _CLEAR_EFFECT = 4  # standard errors
+_TRACE_OF_EFFECT = 0.01  # standard deviations, which a learner's shrinkage can leave beside a copy
+_RARE_EVENTS = (
+    "the standard error is too small. The confidence intervals and p-values of effects() allow for that, and with a "
+    "named score so do those of summary. Others do not."
+)
+_REPORT = "Report the counts and the intervals of effects()."
 
 
 def codes(stakes: Stakes) -> Iterator[Finding]:
@@ -93,13 +99,6 @@ def constant_outcome(fit: FitResult) -> Iterator[Finding]:
         return
 
 
-_RARE_EVENTS = (
-    "the standard error is too small. The confidence intervals and p-values of summary and effects() allow for that; "
-    "those of gate, cate, the sensitivity analysis and the EconML estimator do not."
-)
-_REPORT = "Report the counts and the intervals of effects()."
-
-
 def few_events(result: Result, stakes: Stakes) -> Iterator[Finding]:
     """Find an arm with few events. At stake is how far the normal interval falls short of that for rare events."""
     seen = stakes.fit.table.seen
@@ -135,11 +134,11 @@ def outcome_copies(stakes: Stakes) -> Iterator[Finding]:
     if len(rows) - np.unique(y[rows], return_counts=True)[1].max() < FEW_EVENTS:
         return
     x = fit.seen.x[rows]
-    columns = _in_order_of(y[rows], x) or _adding_up_to(y[rows], x)
-    if names := tuple(dict.fromkeys(fit.table.encoder.origins[j] for j in columns)):
+    columns, is_exact = _in_order_of(y[rows], x)
+    if names := tuple(dict.fromkeys(fit.table.encoder.origins[j] for j in columns or _adding_up_to(y[rows], x))):
         # An effect that stands out all the same shows that the outcome holds more than those covariates.
-        has_effect = any(
-            abs(each.effect) > max(_CLEAR_EFFECT * each.se, 0.02 * each.factor * y[rows].std())
+        has_effect = not is_exact and any(
+            abs(each.effect) > max(_CLEAR_EFFECT * each.se, _TRACE_OF_EFFECT * each.factor * y[rows].std())
             for each in stakes.contrasts
         )
         yield Finding(
@@ -151,16 +150,23 @@ def outcome_copies(stakes: Stakes) -> Iterator[Finding]:
         )
 
 
-def _in_order_of(y: Vector, x: Matrix) -> list[int]:
-    """Return a column that puts next to no pair of rows in another order than y does. Missing values come first."""
-    ranks = rankdata(np.where(np.isnan(x), -np.inf, x), axis=0)
-    correlation = (y.argsort().argsort() - len(y) / 2) @ (ranks - ranks.mean(axis=0)) / (ranks.std(axis=0) + 1e-9)
+def _in_order_of(y: Vector, x: Matrix) -> tuple[list[int], bool]:
+    """Return a column that puts next to no pair of rows in another order than the sorted y, and if it puts none."""
+    ranks = rankdata(np.where(np.isnan(x), np.inf, x), axis=0)
+    ranks = np.where(np.isnan(x), 0, ranks - (np.count_nonzero(~np.isnan(x), axis=0) + 1) / 2)
+    correlation = np.arange(len(y)) @ ranks / (ranks.std(axis=0) + 1e-9)
     best = int(np.argmax(np.abs(correlation)))
-    higher = y[:, None] > y
-    agreement = np.sign(correlation[best] * (ranks[:, [best]] - ranks[:, best]))[higher]
-    # A binary outcome has only one cut, which a strong risk factor may nearly match.
-    untied = _UNTIED if len(np.unique(y)) > 2 else 1 - 10 * _DISCORDANT
-    return [best] if np.mean(agreement < 0) <= _DISCORDANT and np.mean(agreement > 0) > untied else []
+    column = x[:, best]
+    agreement = np.sign(correlation[best] * (column[:, None] - column))[y[:, None] > y]
+    agreement = agreement[~np.isnan(agreement)]
+    if len(agreement) < FEW_EVENTS * len(y) / 2:
+        return [], False
+    discordant = np.mean(agreement < 0)
+    if len(np.unique(y)) == 2:  # it has only one cut, which a strong risk factor may nearly match
+        is_copy = np.mean(agreement <= 0) <= _DISCORDANT / 3
+    else:
+        is_copy = discordant <= _DISCORDANT and np.mean(agreement > 0) > _UNTIED
+    return ([best], not discordant) if is_copy else ([], False)
 
 
 def _adding_up_to(y: Vector, x: Matrix) -> list[int]:
@@ -211,7 +217,11 @@ def traces(stakes: Stakes, used: set[str]) -> Iterator[Finding]:
     if fit.design.beta == 1:
         return
     nuisances = fit.nuisances
-    weights = [each for each in (nuisances.labeling, *nuisances.arm_weights, *nuisances.representers) if each.learner]
+    weights = [
+        each
+        for each in (nuisances.labeling, *nuisances.arm_weights, *nuisances.representers)
+        if each.learner is not None
+    ]
     can_learn = any(each.name in used and not _is_blind(each.learner) for each in weights)
     for trace in find_traces(fit.seen.x, fit.sample.x):
         name: Hashable = fit.table.encoder.origins[trace.column]

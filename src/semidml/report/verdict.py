@@ -66,9 +66,8 @@ class _Review:
         settings = self.note(checks.given_values(fit, self.used))
 
         bad_columns = _columns([*recording, *outliers]) - {fit.table.roles.outcome}
-        explained = bool(contradicted or small_target or bad_columns)
-        overlap = self._overlap(by_arm, bad_columns, [] if outliers else one_row, explained=explained)
-        overlap = [] if few_clusters else overlap  # a few clusters cannot cover a target
+        overlap = self._overlap(by_arm, bad_columns, [] if outliers else one_row, false_setting=bool(contradicted))
+        overlap = [] if few_clusters or small_target else overlap  # so few cannot show how two samples overlap
         # A difference between the samples in the same covariate is the same cause.
         same_cause = [finding for finding in shifts if _columns([finding]) & _columns(overlap)]
         overlap = [_with_details(finding, same_cause) for finding in overlap]
@@ -88,7 +87,7 @@ class _Review:
         return warnings + [each for each in others if not (overlap and each.from_weights)]
 
     def _overlap(
-        self, by_arm: list[Arm], bad_columns: set[Hashable], heavy_row: list[Finding], *, explained: bool
+        self, by_arm: list[Arm], bad_columns: set[Hashable], heavy_row: list[Finding], *, false_setting: bool
     ) -> list[Finding]:
         """Return at most one finding: the plainest sign of weak overlap, with the others as its details."""
         fit = self.fit
@@ -102,11 +101,12 @@ class _Review:
             for each in self.notices
             if issubclass(each.category, OverlapWarning) and not each.from_weights
         ]
-        symptoms = self.note(holes, positivity.effective_sizes(fit, by_arm), positivity.totals(stakes, by_arm))
-        symptoms += [*heavy_row, *from_steps]
+        holes = self.note(holes)
+        of_weights = self.note(positivity.effective_sizes(fit, by_arm), positivity.totals(stakes, by_arm))
+        symptoms = [*holes, *(() if false_setting else (*from_steps, *of_weights, *heavy_row))]
         clips = list(positivity.clipping(self.result))
         self.note(clips, positivity.new_levels(fit))
-        is_named = explained or _columns(symptoms[:1]) & _columns(support)
+        is_named = bad_columns or _columns(symptoms[:1]) & _columns(support)
         signs = separated or [*support[:_DETAILS], *([] if is_named else symptoms[:1])]
         if not signs:
             return []

@@ -167,7 +167,7 @@ class RieszLearner(BaseEstimator):
         start = effective_size(source)
         if size < max(start / 50, min(5, start / 4)):
             warn(
-                f"{name} puts its weight on an effective {size:.1f} of {n_source} source rows: "
+                f"{name} leaves {n_source} source rows an effective sample size of {size:.1f}: "
                 f"source and target barely overlap. {REMEDY}",
                 OverlapWarning,
             )
@@ -185,8 +185,8 @@ class RieszLearner(BaseEstimator):
         far = np.flatnonzero((gap > allowed * spread) & (spread > 1e-12 * np.abs(numbers[0])))
         if len(far):
             warn(
-                f"{name} cannot balance {names[far[0]]!r}: after weighting its mean is "
-                f"{gap[far[0]] / spread[far[0]]:.1f} standard deviations from the target's. "
+                f"{name} cannot balance {names[far[0]]!r}: after weighting, its standardized mean difference from "
+                f"the target is {gap[far[0]] / spread[far[0]]:.1f}. "
                 "Restrict the target to where source rows exist.",
                 OverlapWarning,
             )

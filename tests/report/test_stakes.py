@@ -1,0 +1,143 @@
+"""With the default learners on real data, what could move the estimate warns, and the rest is only a finding."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from causaldata import cps_mixtape, nsw_mixtape
+from faults import BROKEN, VALID, draw_case
+from helpers import semi, study_and_census, warnings_of
+
+from semidml import DoubleMLSemiData, DoubleMLSemiIRM, Known
+
+CAUSES = {
+    "outcomes only where a proxy is high": "follows the proxies ['z']",
+    "a trial with an age limit": "has 'gcsescore' outside",
+    "a trial limited by two covariates together": "Positivity violation",
+    "a group that is never treated": "score='ATT'",
+    "a group of the treated all drop out": "Collect some of the outcomes",
+    "a level spelled differently in the target": "has 'site' in ['W']",
+    "a covariate in other units in the target": "'gcsescore' is coded alike",
+    "a covariate copies the outcome": "['score'] all but determine",
+    "a covariate measured after treatment": "differ in 'later'",
+    "a covariate encodes the treatment": "above all ['dose']",
+    "labels follow the outcome": "not missing at random",
+    "a missing-value code in the outcome": "'y' holds -9999",
+    "a missing-value code in the target": "'gcsescore' holds -999",
+    "a wrong known probability": "known ml_m does not fit",
+    "same_population is false": "same_population=True says",
+    "learners that are too stiff": "learners may bias",
+    "one row has most of the survey weight": "effective sample size of 1.1",
+    "6 clusters": "lie in 6 clusters",
+}
+GRADES = 3  # the seed that draws from the examination grades, which have the fewest covariates
+STUDY, CENSUS = study_and_census()
+
+
+def said(name):
+    case = draw_case(name, GRADES)
+    case.model.setdefault("n_folds", 2)
+    return warnings_of(lambda: case.fit(0))
+
+
+@pytest.mark.parametrize("name", BROKEN)
+def test_a_broken_fit_gets_one_warning_that_names_the_cause(name):
+    (text,) = said(name)
+    assert CAUSES[name] in text
+
+
+def test_few_valid_fits_warn():
+    assert sum(bool(said(name)) for name in VALID) <= 0.1 * len(VALID)
+
+
+def test_lalonde_warns_for_everyone_and_not_for_the_treated():
+    nsw, cps = (each.load_pandas().data.drop(columns="data_id") for each in (nsw_mixtape, cps_mixtape))
+    data = DoubleMLSemiData(pd.concat([nsw[nsw["treat"] == 1], cps]), "re78", "treat")
+    everyone, treated = (DoubleMLSemiIRM(data, score=score, n_folds=3, random_state=0) for score in ("ATE", "ATT"))
+    assert ["overlap" in text or "support" in text for text in warnings_of(everyone.fit)] == [True]
+    assert warnings_of(treated.fit) == []
+
+
+@pytest.mark.parametrize(("n", "warns"), [(300, False), (30_000, True)])
+def test_the_same_rare_level_matters_once_the_standard_error_is_small(n, warns):
+    study, census = study_and_census(m=n, l=n)
+    study = study.assign(y=study["y"] - study["d"] * study["age"], site=np.resize(["a", "b"], n))
+    data = DoubleMLSemiData(study, "y", "d", unlabeled=census.assign(site=np.resize(["c"] + ["a", "b"] * 25, n)))
+    model = semi(data)
+    assert bool(warnings_of(model.fit)) == warns
+    assert "'site' is in ['c']" in " ".join(model.diagnostics().findings)
+
+
+def test_with_proxies_the_diagnostics_count_observed_outcomes():
+    r = np.where(STUDY["y"] > 2, 0.3, 0.9)
+    frame = STUDY.assign(
+        z=STUDY["y"] + np.sin(STUDY.index), y=STUDY["y"].where(np.random.default_rng(0).random(800) < r)
+    )
+    table = semi(DoubleMLSemiData(frame, "y", "d", proxy_cols="z"), ml_r=Known(r)).fit().diagnostics().arms
+    assert table["rows"].tolist() == frame.groupby("d")["y"].count().tolist()
+    assert (table["effective rows"] < 0.9 * table["rows"]).all()
+
+
+def test_a_known_stratum_with_no_treated_rows():
+    p = np.where(STUDY.index < 240, 0.004, 0.5)
+    frame = STUDY.assign(d=(STUDY.index >= 240) & (STUDY.index % 2 == 0))
+    (text,) = warnings_of(semi(DoubleMLSemiData(frame, "y", "d"), ml_m=Known(p), refine="balance").fit)
+    assert "30% of the target lies where the treated arm has 0 of its 280 outcomes" in text
+
+
+IS_ILL = 1.0 * (STUDY["y"] > 2)
+
+
+@pytest.mark.parametrize(
+    ("outcome", "columns"),
+    [
+        (STUDY["y"], {"copy": -STUDY["y"].round(1)}),
+        (STUDY["y"], {"copy": STUDY["y"].round()}),
+        (STUDY["y"], {"copy": STUDY["y"] + 0.05 * np.sin(STUDY.index)}),
+        (STUDY["y"], {"copy": np.exp(STUDY["y"])}),
+        (STUDY["y"], {"copy": STUDY["y"] + STUDY["score"]}),
+        (STUDY["y"], {"copy": STUDY["y"].mask(STUDY.index % 10 == 0)}),
+        (IS_ILL, {"copy": STUDY["y"]}),
+        (IS_ILL, {"copy": np.where(IS_ILL, "ill", "well")}),
+        (IS_ILL, {"copy": np.where(IS_ILL, np.resize(["flu", "cold"], 800), "well")}),
+        (IS_ILL, {"copy": STUDY["score"].where(IS_ILL == 1)}),
+    ],
+    ids=[
+        "rounded",
+        "whole",
+        "noisy",
+        "transformed",
+        "plus baseline",
+        "with gaps",
+        "before a cut",
+        "as text",
+        "by cause",
+        "by its gaps",
+    ],
+)
+def test_copies_of_the_outcome(outcome, columns):
+    data = DoubleMLSemiData(STUDY.assign(y=outcome, **columns), "y", "d")
+    (text,) = warnings_of(DoubleMLSemiIRM(data, n_folds=2, random_state=0).fit)
+    assert "'copy'" in text and "determine the outcome" in text
+
+
+@pytest.mark.parametrize("effect", [0, 1])
+def test_a_baseline_that_predicts_very_well_is_no_copy(effect):
+    frame = STUDY.assign(y=10 * STUDY["score"] + effect * STUDY["d"] + np.sin(STUDY.index))
+    assert warnings_of(semi(DoubleMLSemiData(frame, "y", "d")).fit) == []
+
+
+def test_untreated_outcomes_outside_a_trial_contradict_nothing():
+    outside = STUDY["y"] - STUDY["d"] * (2 + STUDY["age"])
+    in_trial = STUDY.index < 400
+    d = np.where(in_trial, STUDY.index % 2, np.nan)
+    frame = STUDY.assign(d=d, y=outside + np.nan_to_num(d) * 2)
+    model = semi(DoubleMLSemiData(frame, "y", "d"), ml_m=0.5)
+    assert warnings_of(model.fit) == []
+    assert "400 rows have an outcome but no treatment" in " ".join(model.diagnostics().findings)
+
+
+@pytest.mark.parametrize("unlabeled", [None, CENSUS.assign(site=CENSUS.index % 3)])
+def test_groups_by_a_column_that_is_no_covariate(unlabeled):
+    data = DoubleMLSemiData(STUDY.assign(site=STUDY.index % 3), "y", "d", list(CENSUS), unlabeled=unlabeled)
+    model = semi(data).fit()
+    np.testing.assert_allclose(model.gate("site").summary, model.gate(data.data["site"]).summary)
