@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from designs import LEVELS, Study, random_design
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
@@ -85,6 +85,7 @@ def test_the_order_of_the_arms_does_not_matter(seed, arms, random):
 
 @examples
 @given(seeds, st.floats(-1000, 1000), st.floats(0.01, 100))
+@example(999999, 0.0, 3.0)  # two base learners tie
 def test_the_outcomes_origin_moves_only_the_means_and_its_unit_scales_all(seed, shift, unit):
     study, rows = small_study(seed, binary=False, population="nhefs")
     expected = unit * lines(fit(study, rows))

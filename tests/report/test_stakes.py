@@ -29,7 +29,7 @@ CAUSES = {
     "one row has most of the survey weight": "effective sample size of 1.1",
     "6 clusters": "lie in 6 clusters",
 }
-GRADES = 3  # the seed that draws from the examination grades, which have the fewest covariates
+GRADES = 9  # a seed that draws from the examination grades, which have the fewest covariates
 STUDY, CENSUS = study_and_census()
 
 

@@ -60,6 +60,12 @@ def heaviest_cluster(estimate: Estimate) -> tuple[Hashable, object, float]:
 def stray_value(fit: FitResult) -> tuple[int, Hashable, float] | None:
     """Return a row, covariate and value that lie beyond all others by several times their range."""
     x = fit.pool.x
+    # One stray row is not in both of two samples, so most data can be cleared with no sort.
+    samples = [x[start :: 2 + len(x) // 1000] for start in (0, 1)]
+    low = np.maximum(*(np.fmin.reduce(each) for each in samples))
+    high = np.minimum(*(np.fmax.reduce(each) for each in samples))
+    if (np.maximum(low - np.fmin.reduce(x), np.fmax.reduce(x) - high) < _STRAY * (high - low)).all():
+        return None
     filled = np.where(np.isnan(x), np.nanmedian(x, axis=0), x)
     lowest, low, high, highest = np.partition(filled, [0, 1, -2, -1], axis=0)[[0, 1, -2, -1]]
     excess = np.array([low - lowest, highest - high]) / np.where(high > low, high - low, np.inf)

@@ -113,15 +113,17 @@ def _factors(fit: FitResult, arm: int, mass: Vector) -> Iterator[tuple[Stage | N
 def _hole(stage: Stage | None, factor: Vector, mass: Vector, weights: Vector) -> Hole:
     """Cut the target at each of the arm's highest rows in a factor. Take the part that its outcomes leave most of."""
     own = np.flatnonzero(weights)
-    own = own[np.argsort(-factor[own], kind="stable")]
-    highest = own[: _HEAVIEST + 1]
+    highest = own[np.argpartition(-factor[own], min(_HEAVIEST, len(own) - 1))[: _HEAVIEST + 1]]
+    highest = highest[np.argsort(-factor[highest], kind="stable")]
     carried = np.minimum(np.abs(weights[highest] / weights.sum()), _MOST_PER_OUTCOME)
     stand_for = np.cumsum(np.maximum(carried, _SCARCER / len(own)))
     # A clip makes ties, so cut both above a row and below it.
     cuts = np.unique(factor[highest] + np.outer([-_TIE, _TIE], np.abs(factor[highest])))
-    outcomes = np.searchsorted(-factor[own], -cuts)
-    cuts, outcomes = cuts[outcomes < len(highest)], outcomes[outcomes < len(highest)]
-    shares = np.array([mass @ (factor > cut) for cut in cuts]) / mass.sum()
+    above = factor > cuts[0]
+    is_above = factor[above] > cuts[:, None]
+    outcomes = np.count_nonzero(is_above[:, np.isin(np.flatnonzero(above), own, kind="table")], axis=1)
+    shares = (is_above @ mass[above] / mass.sum())[outcomes < len(highest)]
+    outcomes = outcomes[outcomes < len(highest)]
     excess = shares - stand_for[outcomes]  # with one more outcome, which chance may have withheld
     worst = np.argmax(excess)
     return Hole(stage, float(shares[worst]), int(outcomes[worst]), float(excess[worst]))

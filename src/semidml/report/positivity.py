@@ -9,7 +9,7 @@ from semidml.inference.result import Result
 from semidml.nuisances.base import Nuisance
 from semidml.nuisances.factors import Stage
 from semidml.refine.balance import is_balance
-from semidml.report.findings import UNBOUNDED, Finding, Stakes
+from semidml.report.findings import MATERIAL, UNBOUNDED, Finding, Stakes
 from semidml.report.gaps import blamed_covariates, separating_covariates
 from semidml.report.overlap import Arm
 from semidml.report.support import uncovered
@@ -79,7 +79,8 @@ def holes(stakes: Stakes, arms: list[Arm]) -> Iterator[Finding]:
         if arm.hole is None or arm.hole.excess <= 0:
             continue
         hole = arm.hole
-        names = blamed_covariates(fit, [arm])[:_LISTED]
+        stake = stakes.of_guess(hole.excess, arm.number)
+        names = blamed_covariates(fit, [arm])[:_LISTED] if stake >= MATERIAL else ()
         cause = f" They differ from the target most in {list(names)}." if names else ""
         if hole.stage is Stage.OBSERVED and fit.filling is not None:
             names = fit.table.roles.proxies
@@ -88,7 +89,7 @@ def holes(stakes: Stakes, arms: list[Arm]) -> Iterator[Finding]:
             f"Positivity violation (weak overlap): {hole.share:.0%} of the target lies where the {arm.name} arm has "
             f"{hole.outcomes} of its {arm.n_rows} outcomes, so it is beyond the support of the study.{cause}",
             _remedy(fit, arm),
-            stakes.of_guess(hole.excess, arm.number),
+            stake,
             names,
         )
 

@@ -138,7 +138,8 @@ def outcome_shares(held_out: Matrix, y: Vector, weights: Vector) -> Vector:
     gram += np.eye(len(gram)) * (2 / effective_weights(weights, len(y)).sum() + 1e-9)
     kept = np.ones(len(gram), dtype=bool)
     shares, least = _simplex(gram, kept)
-    for member in np.argsort(shares)[:-1]:
+    # Members that predict alike have equal shares, and rounding must not pick the one that goes.
+    for member in np.argsort(shares.round(9), kind="stable")[:-1]:
         fewer = kept & (np.arange(len(kept)) != member)
         trial, loss = _simplex(gram, fewer)
         if loss <= least * (1 + _SLIGHT):
