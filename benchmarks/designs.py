@@ -32,6 +32,7 @@ OPTIONS = {
     "n_rep": {1: 9, 3: 1},
     "riesz": {False: 9, True: 1},
     "step": {"balance": 6, "none": 2, "tmle": 2, "power": 1, "balance, power": 1, "iterative": 1},
+    "recording": {"alike": 3, "rounded": 1},
 }
 
 STRATUM_SHARES = np.array([0.35, 0.35, 0.3])
@@ -50,7 +51,7 @@ def settled(**options):
     """Return a design, with None for each option that the others leave no part to."""
     design = SimpleNamespace(**options)
     if design.sampling == "no unlabeled rows":
-        design.labeling = None
+        design.labeling = design.recording = None
     if design.sampling != "two-sample":
         design.beta = None
     elif design.labeling == "known by outcome":  # two samples are drawn before any outcome
@@ -174,6 +175,10 @@ class Study:
         seen = rows["seen"]
         rows = rows.assign(y=rows["y"].where(seen & rows["responds"]), d=rows["d"].where(seen))
         rows = rows.assign(proxy=rows["proxy"].where(seen), r=rows["r"].where(seen))
+        if design.recording == "rounded":  # on the unlabeled rows alone
+            name = self.x.columns[1]
+            step = self.x[name].std() / 5
+            rows[name] = rows[name].where(seen, (rows[name] / step).round() * step)
         if design.score == "ATE":  # a census does not say how a trial would have assigned its people
             rows = rows.assign(**{name: rows[name].where(seen) for name in rows.filter(regex=r"^e\d$")})
         if design.sampling == "two-sample":

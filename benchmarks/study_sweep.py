@@ -57,7 +57,7 @@ def judged(study, rng, seed):
     means = study.truth(model.beta)
     truth = np.diff(means) if study.n_arms == 2 else means
     for each in zip(truth, model.coef, model.se, strict=True):
-        yield record(*each, quantity="coef")
+        yield record(*each, quantity="coef", warns=bool(model.result.warnings))
     yield from effects(model, means, study.design.binary)
     if study.n_arms == 2:
         groups = model.gate(study.groups).summary
@@ -88,10 +88,14 @@ def cell(records):
 
 def by_option(records):
     coef = records[records["quantity"] == "coef"]
-    lines = [{"option": "all", "value": "", **cell(coef)}]
+
+    def line(name, value, own):
+        return {"option": name, "value": value, **cell(own), "warns": own.groupby("seed")["warns"].first().mean()}
+
+    lines = [line("all", "", coef)]
     for name, values in OPTIONS.items():
         found = {value: coef[coef[name] == str(value)] for value in values}
-        lines += [{"option": name, "value": value, **cell(own)} for value, own in found.items() if len(own)]
+        lines += [line(name, value, own) for value, own in found.items() if len(own)]
     return pd.DataFrame(lines)
 
 

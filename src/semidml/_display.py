@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from html import escape
 from typing import Any, TypeAlias
 
+import numpy as np
 import pandas as pd
 
 _WIDTH = 80
@@ -41,11 +42,18 @@ def like(value: float, error: float) -> str:
     return f"{round(value, places) + 0.0:,.{max(places, 0)}f}"
 
 
+def precision(error: Any, low: Any, high: Any) -> Any:
+    """Return the error to round by. With no events the standard error is near 0, and the interval is not."""
+    return np.fmax(error, (high - low) / 8)
+
+
 def _cells(table: pd.DataFrame) -> pd.DataFrame:
     """Turn the numbers into text. An estimate and its interval show the digits that its error leaves meaningful."""
     cells = table.map(lambda value: number(value) if isinstance(value, float) else value)
     if "std err" in table and table.columns.is_unique:
         errors = table["std err"].fillna(table["std err"].min())
+        if len(ends := [name for name in table if str(name).endswith(" %")]) == 2:
+            errors = precision(errors, table[ends[0]], table[ends[1]])
         for name in table.select_dtypes("float"):
             if name in ("coef", "std err") or str(name).endswith(" %"):
                 cells[name] = list(map(like, table[name], errors))

@@ -79,7 +79,7 @@ def test_a_treatment_that_the_covariates_separate():
     data = DoubleMLSemiData(SIM.frame.assign(d=SIM.frame["x2"] > 0), "y", "d", unlabeled=SIM.unlabeled)
     with pytest.warns(OverlapWarning, match="separate the arms"):
         assert np.isfinite(result(semi(data).fit())).all()
-    with pytest.warns(OverlapWarning, match="Positivity violation: 50% of the target has 'x2' outside"):
+    with pytest.warns(OverlapWarning, match=r"Positivity violation.*: 50% of the target has 'x2' outside"):
         DoubleMLSemiIRM(data, LinearRegression(), None, beta=0.0, riesz="kl", random_state=0).fit()
 
 

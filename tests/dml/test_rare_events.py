@@ -1,5 +1,7 @@
 """A risk's confidence interval stays in [0, 1] and keeps its coverage with few events."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -130,3 +132,15 @@ def test_events_that_come_in_clusters():
     low, high = np.transpose(tables)
     covers = (low.T <= [0.01, 0.01, 0]) & (high.T >= [0.01, 0.01, 0])
     assert covers.mean(axis=0).min() > 0.93
+
+
+def test_a_common_risk_stays_in_range_at_any_level():
+    model = DoubleMLSemiAPOS(DoubleMLSemiData(trial(15, 85), "y", "d"), n_folds=2, random_state=0).fit()
+    for table in (model.confint(level=0.9999999), model.effects(0.9999999).loc["mean"].iloc[:, -2:]):
+        assert (table.iloc[0, 0], table.iloc[1, 1]) == (0, 1)
+
+
+@quiet
+def test_it_prints_no_more_digits_than_the_interval_supports():
+    model = DoubleMLSemiIRM(DoubleMLSemiData(trial(0, 0), "y", "d"), ml_m=0.5, random_state=0).fit()
+    assert re.search(r"interval\s+-0.03\d\d\s+to\s+0.03\d\d\).*-0.03\d\d +0.03\d\d\n", repr(model), re.DOTALL)

@@ -59,6 +59,7 @@ in_kg = STUDY["y"].round(2).astype(str).mask(ROW == 3, "2.5 kg")
 thousands = pd.Series([f"{1000 + row:,}" for row in ROW])
 counts = pd.Series(np.resize(["None", "1 ", "$2"], 400), dtype=object)
 codes = pd.Series(ROW % 4).astype(str).mask(ROW % 50 == 0, "n/a")
+capped = pd.Series(np.resize(["0", "1", "2", "3+"], 400))
 labelled = pd.Series(pd.Categorical(ROW % 30).rename_categories({29: "top"}))
 fractions = pd.Series((ROW % 15) / 2).astype("category")
 months = pd.Series(pd.period_range("2020-01", periods=4, freq="M")[ROW % 4])
@@ -94,6 +95,7 @@ CASES = [
     ("Say which when you read", with_column(thousands), with_column(thousands.str.replace(",", "").astype(int))),
     ("holds numbers as text", with_column(codes),
      with_column(pd.to_numeric(codes, errors="coerce"), **IMPUTING), with_column(codes.astype("category"))),
+    ("If these are levels", with_column(capped), with_column(capped.astype("category"))),
     ("a few value labels", with_column(labelled),
      with_column(labelled.cat.rename_categories({"top": 29}).astype(float)),
      with_column(labelled.cat.rename_categories("code {}".format), ml_m="auto")),

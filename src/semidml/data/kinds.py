@@ -6,7 +6,7 @@ import pandas as pd
 from pandas.api import types
 
 from semidml.data import cells
-from semidml.data.frames import holds_numbers, refuse_times
+from semidml.data.frames import as_numbers, holds_numbers, refuse_times
 from semidml.exceptions import warn
 
 _NUMBER_LIKE = r"[<>~]?\s*[-+\u2212(]?[$€£]?\s*[-+]?[.,]?\d[\d.,'\s]*(?:[eE][-+]?\d+)?\s*[-%$€£)]?"
@@ -29,8 +29,8 @@ def is_categorical(seen: pd.Series, whole: pd.Series) -> bool:
         raise ValueError(f"Covariate {name!r} holds {kind} values. Convert it with .astype('category').")
     text = _distinct_texts(seen).str.strip()
     if text[~text.map(cells.is_missing).astype(bool)].str.fullmatch(_NUMBER_LIKE).mean() > _MOSTLY:
-        _refuse_plain_numbers(whole)
-        return False  # they have a currency or a decimal comma, or some cell will be refused by name
+        _require_formatted_numbers(whole)
+        return False
     if len(text) > max(20, len(seen) / 2):
         raise ValueError(
             f"Covariate {name!r} has {len(text)} different texts in {len(seen)} labeled rows, like an "
@@ -39,8 +39,8 @@ def is_categorical(seen: pd.Series, whole: pd.Series) -> bool:
     return True
 
 
-def _refuse_plain_numbers(column: pd.Series) -> None:
-    """Plain numbers are held as text either by accident or because they are codes."""
+def _require_formatted_numbers(column: pd.Series) -> None:
+    """Accept a currency or a decimal comma. Plain numbers are held as text by accident, or because they are codes."""
     text = _distinct_texts(column)
     odd = text[pd.to_numeric(text, errors="coerce").isna()]
     if all(map(cells.is_missing, odd)):
@@ -48,6 +48,10 @@ def _refuse_plain_numbers(column: pd.Series) -> None:
             f"Covariate {column.name!r} holds numbers as text, such as {[*odd[:1], *text[:2]]}. Convert it with "
             "pandas.to_numeric(column, errors='coerce'), or with .astype('category') if these are codes."
         )
+    try:
+        as_numbers(column, "Covariate")
+    except ValueError as error:
+        raise ValueError(f"{error} If these are levels, use .astype('category').") from error
 
 
 def _distinct_texts(column: pd.Series) -> pd.Series:

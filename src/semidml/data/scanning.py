@@ -58,8 +58,10 @@ def _with_extra_cell(piece: CsvPiece) -> CsvPiece | None:
             count_up &= any(_counts_from(first, count + start) for start in (0, 1))
             count += len(first)
         if end_empty:
-            # Unless the header leaves the first column to them, numbers that count up are a column like any other.
-            is_shifted = count_up and 0 in piece.places.values()
+            # An id may count up, but a covariate does not: then those are names, and the last column is empty.
+            is_shifted = count_up and any(
+                not place for name, place in piece.places.items() if name not in piece.wanted.ids
+            )
             return replace(piece, file=piece.file.widened(at_start=is_shifted))
         if are_named:
             notes = [] if count_up else ["the first cell of each row, which the header does not name"]
@@ -236,8 +238,12 @@ class _Pass:
             return True
         sizes = self.wanted.sizes
         values = {name: cells.number(row[place], above.decimals[name]) for name, place in self.numeric.items()}
-        given = {name: value for name, value in values.items() if value and np.isfinite(value) and name in sizes}
-        outsize = {name: value for name, value in given.items() if abs(value) > 2 * sizes[name].max(initial=0)}
+        given = {name: value for name, value in values.items() if value and np.isfinite(value)}
+        # The labeled rows have no survey weights to compare with, so those are suspect in a row that has nothing else.
+        usual = {
+            name: sizes[name].max(initial=0) if name in sizes else np.inf if len(given) > 1 else 0 for name in given
+        }
+        outsize = {name: value for name, value in given.items() if abs(value) > 2 * usual[name]}
         if not (checked := given if _MEAN.fullmatch(label) else outsize) or above.n_rows < 3:
             return False
         # Other rows of the footer may lie above this one.

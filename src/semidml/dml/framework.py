@@ -97,6 +97,8 @@ class Framework(DoubleMLFramework):
         for place, result in self._with_few_events():
             z = np.quantile(np.abs(self._boot_t_stat).max(axis=1), level, axis=0) if joint else quantile(level)
             table.iloc[place] = result.ends(z)
+        for place, result in enumerate(self.results):
+            table.iloc[place] = table.iloc[place].clip(*result.range)
         return table
 
     def _covariance(self, influence: Matrix, rep: int) -> Matrix:

@@ -11,7 +11,7 @@ from scipy.stats import norm
 from semidml._typing import Vector
 from semidml.crossfit.result import FitResult
 from semidml.inference.estimate import Estimate
-from semidml.inference.risks import RareContrast
+from semidml.inference.risks import RareContrast, arms_of_risks
 from semidml.scores.score import Contrast
 
 _Z = 1.96  # as in DoubleML
@@ -107,7 +107,13 @@ class Result:
         """Return the medians over repetitions of the limits at a normal quantile, which may differ between them."""
         each = zip(self._rare, self.effects, self.errors, np.broadcast_to(z, len(self.estimates)), strict=True)
         limits = [rare.ends(z) if rare else (value - z * se, value + z * se) for rare, value, se, z in each]
-        return np.median(limits, axis=0).tolist()
+        return np.clip(np.median(limits, axis=0), *self.range).tolist()
+
+    @property
+    def range(self) -> tuple[float, float]:
+        """The values that it can take. At a very high level even a common risk's normal interval would leave them."""
+        first = self.estimates[0]
+        return (0.0, first.factor) if len(arms_of_risks(first)) == 1 else (-np.inf, np.inf)
 
     def interval(self, level: float) -> list[float]:
         """Return the confidence interval."""

@@ -76,6 +76,14 @@ class Risk:
         return min(float(np.nan_to_num(betaincinv(p * size, rest * size, ndtr(-z)))), p)  # NaN on underflow
 
 
+def arms_of_risks(estimate: Estimate) -> list[int]:
+    """Return the arm whose risk an estimate is, or the two whose risks it is the difference of, or else none."""
+    fit = estimate.fit
+    signs = sorted((sign for sign in estimate.contrast if sign), reverse=True)
+    is_of_risks = fit.table.seen.is_zero_one and fit.score.has_signals and signs in ([1], [1, -1])
+    return [estimate.contrast.index(sign) for sign in signs] if is_of_risks else []
+
+
 @dataclass(frozen=True)
 class RareContrast:
     """One arm's risk, or one less another's, of which at least one rests on few events."""
@@ -88,17 +96,12 @@ class RareContrast:
     @classmethod
     def of(cls, estimate: Estimate) -> "RareContrast | None":
         """Return None if the estimate is no such contrast."""
-        fit = estimate.fit
-        contrast = estimate.contrast
-        signs = sorted((sign for sign in contrast if sign), reverse=True)
-        is_of_risks = fit.table.seen.is_zero_one and fit.score.has_signals
-        if not is_of_risks or signs not in ([1], [1, -1]):
+        if not (arms := arms_of_risks(estimate)):
             return None
-        arms = [contrast.index(sign) for sign in signs]
         risks = [Risk.of(estimate, arm) for arm in arms]
         if not any(risk.is_rare for risk in risks):
             return None
-        covariance = estimate.covariance([contrast_of(len(contrast), arm) for arm in arms])
+        covariance = estimate.covariance([contrast_of(len(estimate.contrast), arm) for arm in arms])
         spread = np.sqrt(np.abs(covariance[0, 0] * covariance[-1, -1]))
         is_constant = any(not risk.events or not risk.non_events for risk in risks)
         correlation = 0.0 if is_constant or not spread else float(np.clip(covariance[0, -1] / spread, -1, 1))

@@ -20,6 +20,7 @@ _SMALL_SHARE = 0.1
 _SEPARATED = 0.95  # of each arm
 _FEW_CLUSTERS = 20
 _LISTED = 3
+_NEGLIGIBLE = 0.15  # standard errors; the tails of most covariates leave about that much
 _RESTRICT = "Narrow the target by a rule on the covariates."
 
 
@@ -49,14 +50,14 @@ def support(stakes: Stakes, arms: list[Arm]) -> Iterator[Finding]:
         for each in uncovered(fit, arm):
             text = f"{each.share:.0%} of the target has {each.covariate!r} {each.values}"
             finding = Finding(text, "", stakes.of_guess(each.excess, arm.number), (each.covariate,))
-            found.setdefault(each.covariate, []).append((finding, arm))
+            if finding.stake > _NEGLIGIBLE:
+                found.setdefault(each.covariate, []).append((finding, arm))
     worst = [(*max(pairs, key=lambda pair: pair[0].stake), len(pairs)) for pairs in found.values()]
     for finding, arm, n_arms in sorted(worst, key=lambda each: -each[0].stake):
         is_labeling = n_arms == len(arms) and fit.design.beta < 1
         coding = f"Check that {finding.columns[0]!r} is coded alike on labeled and unlabeled rows. " * is_labeling
         yield Finding(
-            f"Positivity violation: {finding.text}, which is outside the support of the {arm.n_rows} outcomes in the "
-            f"{arm.name} arm.",
+            f"{finding.text}, which is outside the support of the {arm.n_rows} outcomes in the {arm.name} arm.",
             coding + _remedy(fit, arm),
             finding.stake,
             finding.columns,
@@ -76,17 +77,15 @@ def holes(stakes: Stakes, arms: list[Arm]) -> Iterator[Finding]:
     """Find parts of the target, marked out by a factor of the weight, in which an arm has next to no outcomes."""
     fit = stakes.fit
     for arm in sorted(arms, key=lambda arm: -(arm.hole.excess if arm.hole else 0)):
-        if arm.hole is None or arm.hole.excess <= 0:
+        if (hole := arm.hole) is None or (stake := stakes.of_guess(hole.excess, arm.number)) <= _NEGLIGIBLE:
             continue
-        hole = arm.hole
-        stake = stakes.of_guess(hole.excess, arm.number)
         names = blamed_covariates(fit, [arm])[:_LISTED] if stake >= MATERIAL else ()
         cause = f" They differ from the target most in {list(names)}." if names else ""
         if hole.stage is Stage.OBSERVED and fit.filling is not None:
             names = fit.table.roles.proxies
             cause = f" Whether an outcome is observed follows the proxies {list(names)} or the covariates."
         yield Finding(
-            f"Positivity violation (weak overlap): {hole.share:.0%} of the target lies where the {arm.name} arm has "
+            f"{hole.share:.0%} of the target lies where the {arm.name} arm has "
             f"{hole.outcomes} of its {arm.n_rows} outcomes, so it is beyond the support of the study.{cause}",
             _remedy(fit, arm),
             stake,

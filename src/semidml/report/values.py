@@ -1,12 +1,11 @@
-"""Checks of the values in the data: codes, copies of the outcome, rare events, outliers and traces of recording."""
+"""Checks of the values in the data: codes, rare events, outliers and traces of recording."""
 
 import contextlib
 from collections.abc import Hashable, Iterator
 
 import numpy as np
-from scipy.stats import rankdata
 
-from semidml._typing import Index, Matrix, Vector
+from semidml._typing import Index
 from semidml.crossfit.result import FitResult
 from semidml.data.codes import missing_codes
 from semidml.inference.estimate import Estimate
@@ -17,16 +16,11 @@ from semidml.nuisances.predicted import Unavailable
 from semidml.report.findings import UNBOUNDED, Finding, Stakes
 from semidml.report.influence import heaviest_cluster, influential_rows, stray_value
 from semidml.riesz import AutoRiesz
-from semidml.riesz.base import Standardiser
+from semidml.riesz.linear import FeatureRiesz
 from semidml.riesz.recording import Trace, find_traces
 
-_MOST = 0.8  # of the variance; the standard error is then over twice that of all other rows
-_COMPARED_ROWS = 400  # every pair of them is compared
-_DISCORDANT = 0.015  # of the pairs, as a correlation of 0.999 leaves
-_UNTIED = 0.5  # of the pairs, so that a coarse scale is no copy
-_UNEXPLAINED = 0.002  # of the outcome's variance, for the same correlation
-_CLEAR_EFFECT = 4  # standard errors
-_TRACE_OF_EFFECT = 0.01  # standard deviations, which a learner's shrinkage can leave beside a copy
+_MOST = 0.5  # of the variance
+_NEARLY_ALL = 0.8  # the standard error is then over twice that of all other rows
 _RARE_EVENTS = (
     "the standard error is too small. The confidence intervals and p-values of effects() allow for that, and with a "
     "named score so do those of summary. Others do not."
@@ -113,7 +107,7 @@ def few_events(result: Result, stakes: Stakes) -> Iterator[Finding]:
     if counts[name, word] >= FEW_EVENTS:
         return
     z = quantile(0.95)
-    stake = 0.0
+    stake = 0.0 if stakes.fit.score.has_signals else UNBOUNDED  # such a score keeps the normal interval
     for each in (result.normalised.at(estimate.contrast) for estimate in stakes.contrasts):
         low, high = each.ends(z)
         stake = max(stake, max(each.effect - low, high - each.effect) / (each.se or np.inf) - z)
@@ -122,93 +116,37 @@ def few_events(result: Result, stakes: Stakes) -> Iterator[Finding]:
     yield Finding(text, _REPORT, stake, (outcome,))
 
 
-def outcome_copies(stakes: Stakes) -> Iterator[Finding]:
-    """Find covariates that give the outcome away: one in the outcome's order, or several that add up to it."""
-    fit = stakes.fit
-    y = fit.table.seen.y
-    labeled = np.flatnonzero(~np.isnan(y))
-    in_order = labeled[np.argsort(y[labeled], kind="stable")]
-    # The ends hold the events, if those are rare.
-    places = [np.linspace(0, len(labeled) - 1, _COMPARED_ROWS).astype(int), np.arange(-FEW_EVENTS, FEW_EVENTS)]
-    rows = in_order[np.unique(np.concatenate(places) % len(labeled))]
-    if len(rows) - np.unique(y[rows], return_counts=True)[1].max() < FEW_EVENTS:
-        return
-    x = fit.seen.x[rows]
-    columns, is_exact = _in_order_of(y[rows], x)
-    if names := tuple(dict.fromkeys(fit.table.encoder.origins[j] for j in columns or _adding_up_to(y[rows], x))):
-        # An effect that stands out all the same shows that the outcome holds more than those covariates.
-        has_effect = not is_exact and any(
-            abs(each.effect) > max(_CLEAR_EFFECT * each.se, _TRACE_OF_EFFECT * each.factor * y[rows].std())
-            for each in stakes.contrasts
-        )
-        yield Finding(
-            f"The covariates {list(names)} all but determine the outcome {fit.table.roles.outcome!r}, as a copy of it "
-            "would. Adjusting for what was measured after treatment removes the effect.",
-            "Leave any such covariate out of x_cols.",
-            0.0 if has_effect else UNBOUNDED,
-            names,
-        )
-
-
-def _in_order_of(y: Vector, x: Matrix) -> tuple[list[int], bool]:
-    """Return a column that puts next to no pair of rows in another order than the sorted y, and if it puts none."""
-    ranks = rankdata(np.where(np.isnan(x), np.inf, x), axis=0)
-    ranks = np.where(np.isnan(x), 0, ranks - (np.count_nonzero(~np.isnan(x), axis=0) + 1) / 2)
-    correlation = np.arange(len(y)) @ ranks / (ranks.std(axis=0) + 1e-9)
-    best = int(np.argmax(np.abs(correlation)))
-    column = x[:, best]
-    agreement = np.sign(correlation[best] * (column[:, None] - column))[y[:, None] > y]
-    agreement = agreement[~np.isnan(agreement)]
-    if len(agreement) < FEW_EVENTS * len(y) / 2:
-        return [], False
-    discordant = np.mean(agreement < 0)
-    if len(np.unique(y)) == 2:  # it has only one cut, which a strong risk factor may nearly match
-        is_copy = np.mean(agreement <= 0) <= _DISCORDANT / 3
-    else:
-        is_copy = discordant <= _DISCORDANT and np.mean(agreement > 0) > _UNTIED
-    return ([best], not discordant) if is_copy else ([], False)
-
-
-def _adding_up_to(y: Vector, x: Matrix) -> list[int]:
-    """Return the columns that matter in a linear fit of y, if that leaves next to nothing."""
-    standardise = Standardiser(x)
-    z = standardise(x)
-    if 2 * z.shape[1] > len(y):
-        return []
-    z = z - z.mean(axis=0)
-    deviation = (y - y.mean()) / y.std()
-    coef = np.linalg.lstsq(z, deviation)[0]
-    if np.var(deviation - z @ coef) > _UNEXPLAINED:
-        return []
-    return np.append(np.arange(x.shape[1]), standardise.flagged)[np.abs(coef) * z.std(axis=0) > 0.05].tolist()
-
-
 def one_row(estimate: Estimate, *, or_cluster: bool) -> Iterator[Finding]:
     """Find a row or a cluster that carries most of the variance, and any column in which it is far out."""
     fit = estimate.fit
     outcome = fit.table.roles.outcome
     row = influential_rows(estimate).iloc[0]
-    doubt = "of the variance, so the confidence interval cannot be trusted."
-    if not row["share of variance"] > _MOST:
+    if or_cluster and not row["share of variance"] > _NEARLY_ALL:
         name, cluster, share = heaviest_cluster(estimate)
-        if or_cluster and share > _MOST:
-            text = f"One cluster, {name!r} = {cluster}, carries {share:.0%} {doubt}"
-            yield Finding(text, "Check its rows.", UNBOUNDED, (outcome,))
+        if share > _MOST:
+            text, stake = _carries(f"One cluster, {name!r} = {cluster},", share)
+            yield Finding(text, "Check its rows.", stake, (outcome,))
+            return
+    if not row["share of variance"] > _MOST:
         return
-    text = f"One row, number {row.name} counting from 0, carries {row['share of variance']:.0%} {doubt}"
+    text, stake = _carries(f"One row, number {row.name} counting from 0,", row["share of variance"])
     seen = fit.rows().take(fit.rows().labeled)
     residual_size = abs(row["residual"]) / (np.median(np.abs(seen.residual)) or np.abs(seen.residual).mean() or 1)
     if (far := stray_value(fit)) and far[0] == row.name:
-        yield Finding(f"{text} Its {far[1]!r} is {far[2]:.6g}.", "Check that value.", UNBOUNDED, far[1:2])
+        yield Finding(f"{text} Its {far[1]!r} is {far[2]:.6g}.", "Check that value.", stake, far[1:2])
     elif residual_size > abs(row["weight"]) / np.abs(seen.weight).mean():
-        yield Finding(
-            f"{text} Its {outcome!r} is {row['outcome']:.6g}.",
-            "Check that value; for a long tail, analyse a winsorized or transformed outcome.",
-            UNBOUNDED,
-            (outcome,),
-        )
+        remedy = "Check that value; for a long tail, analyse a winsorized or transformed outcome."
+        yield Finding(f"{text} Its {outcome!r} is {row['outcome']:.6g}.", remedy, stake, (outcome,))
     else:
-        yield Finding(text, "Check that row's covariates.", UNBOUNDED)
+        yield Finding(text, "Check that row's covariates.", stake)
+
+
+def _carries(subject: str, share: float) -> tuple[str, float]:
+    """Short of nearly all, such a row widens the interval by as much as it moves the estimate."""
+    text = f"{subject} carries {share:.0%} of the variance"
+    if share > _NEARLY_ALL:
+        return f"{text}, so the confidence interval cannot be trusted.", UNBOUNDED
+    return f"{text}.", 0.0
 
 
 def traces(stakes: Stakes, used: set[str]) -> Iterator[Finding]:
@@ -241,8 +179,7 @@ def traces(stakes: Stakes, used: set[str]) -> Iterator[Finding]:
 
 def _is_blind(learner: object) -> bool:
     """Tell a learner that removes traces, or is too smooth to follow them."""
-    is_smooth = type(learner).__name__ in ("LinearRiesz", "KernelRiesz")
-    return is_smooth or isinstance(learner, AutoRiesz) or is_linear(learner)
+    return isinstance(learner, AutoRiesz | FeatureRiesz) or is_linear(learner)
 
 
 def _stake_of_trace(stakes: Stakes, trace: Trace) -> float:

@@ -1,14 +1,14 @@
 """One warning for each cause that matters. Its symptoms, and what does not matter, are left to ``diagnostics()``."""
 
-import re
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
 
-from semidml.exceptions import BiasWarning, Notice, OverlapWarning, SemiDMLWarning
+from semidml.exceptions import BiasWarning, ConvergenceWarning, Notice, OverlapWarning, SemiDMLWarning
 from semidml.inference.result import Result
 from semidml.refine.balance import is_balance
 from semidml.report import checks, positivity, values
 from semidml.report.bias import bias
+from semidml.report.copies import outcome_copies
 from semidml.report.findings import UNBOUNDED, Finding, Stakes
 from semidml.report.gaps import blamed_covariates
 from semidml.report.overlap import Arm, arms
@@ -48,8 +48,8 @@ class _Review:
         fit = self.fit
         stakes = self.stakes
         by_arm = arms(fit.before(is_balance))  # that step trims the weights that show weak overlap
-        # These leave the residuals, and so every other stake, without meaning.
-        void = self.note(values.constant_outcome(fit)) or self.note(values.outcome_copies(stakes))
+        constant = self.note(values.constant_outcome(fit))
+        copies = self.note(() if constant else outcome_copies(stakes))
         recording = self.note(values.codes(stakes), values.traces(stakes, self.used))
         recording += _apart_from(self.note(values.stray(stakes)), recording)
         contradicted = self.note(
@@ -58,7 +58,7 @@ class _Review:
         one_model = self.note(checks.one_outcome_model(fit))
         small_target = self.note(positivity.small_target(fit))
         few_clusters = self.note(positivity.few_clusters(fit, by_arm))
-        few_events = self.note(() if void else values.few_events(self.result, stakes))
+        few_events = constant or self.note(values.few_events(self.result, stakes))
         one_row = self.note(*(values.one_row(each, or_cluster=not few_clusters) for each in stakes.contrasts))[:1]
         one_row = [] if few_events or one_model else _apart_from(one_row, recording)
         outliers = [finding for finding in one_row if finding.columns]
@@ -71,10 +71,12 @@ class _Review:
         # A difference between the samples in the same covariate is the same cause.
         same_cause = [finding for finding in shifts if _columns([finding]) & _columns(overlap)]
         overlap = [_with_details(finding, same_cause) for finding in overlap]
-        causes = [*recording, *outliers, *contradicted, *one_model, *small_target, *overlap]
-        biases = self.note(*(() if causes or void else map(bias, stakes.contrasts)))[:1]
-        if void:
-            return [_notice(SemiDMLWarning, finding) for finding in void]
+        # Each of these moves the balanced estimate too. Weak overlap explains a move of the size of its stake.
+        is_explained = constant or copies or recording or outliers or contradicted or one_model or small_target
+        biases = self.note(*(() if is_explained else map(bias, stakes.contrasts)))[:1]
+        biases = [each for each in biases if not overlap or each.stake > overlap[0].stake]
+        if copies:  # they leave the residuals, and so every other stake, without meaning
+            return [_notice(SemiDMLWarning, finding) for finding in copies]
 
         plain = [*recording, *outliers, *one_model, *contradicted, *few_clusters, *few_events, *settings]
         plain += [finding for finding in shifts if finding not in same_cause]
@@ -82,8 +84,9 @@ class _Review:
         warnings += [_notice(SemiDMLWarning, finding) for finding in plain]
         if not (shifts and fit.setup.same_population):
             warnings += [_notice(BiasWarning, finding) for finding in biases]
-        # With weak overlap, a weight learner's failure to converge is one more symptom.
+        # A failure to converge is one more symptom: a step's of a constant outcome, a weight learner's of weak overlap.
         others = [each for each in self.notices if each.matters and not issubclass(each.category, OverlapWarning)]
+        others = [each for each in others if not (constant and issubclass(each.category, ConvergenceWarning))]
         return warnings + [each for each in others if not (overlap and each.from_weights)]
 
     def _overlap(
@@ -112,6 +115,8 @@ class _Review:
             return []
         first = signs[0] if signs[0].columns else self._traced(signs[0], by_arm)
         warning = _with_details(first, [*signs[1:_DETAILS], *clips[:1]])
+        if signs[0] in [*support, *holes]:
+            warning = replace(warning, text=f"Positivity violation (weak overlap): {warning.text}")
         return [replace(warning, remedy=f"{warning.remedy} See diagnostics().".strip())]
 
     def _traced(self, symptom: Finding, by_arm: list[Arm]) -> Finding:
@@ -135,6 +140,4 @@ def _notice(category: type[Warning], finding: Finding) -> Notice:
 
 
 def _with_details(finding: Finding, details: list[Finding]) -> Finding:
-    # The kind of fault is named once.
-    sentences = [re.sub(r"^Positivity violation[^:]*: ", "", each.text) for each in details]
-    return replace(finding, text=" ".join([finding.text, *sentences]))
+    return replace(finding, text=" ".join(each.text for each in [finding, *details]))

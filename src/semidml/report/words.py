@@ -1,6 +1,6 @@
 """The question and its answer, in sentences."""
 
-from semidml._display import like
+from semidml._display import like, precision
 from semidml.inference.result import Result
 from semidml.scores.score import Contrast, contrast_of
 
@@ -38,10 +38,16 @@ def _arms(levels: tuple[object, ...], contrast: Contrast) -> str:
     return "" if named == ["1", "0"] or named == ["True", "False"] else f" ({' against '.join(named)})"
 
 
+def _rounded(result: Result) -> list[str]:
+    """Return the estimate and the ends of its 95% interval."""
+    ends = result.interval(0.95)
+    return [like(value, precision(result.se, *ends)) for value in (result.effect, *ends)]
+
+
 def answer(result: Result) -> str:
     """State the estimate, and say if the fit warned."""
-    low, high = (like(end, result.se) for end in result.interval(0.95))
-    sentence = f"T{_estimand(result)[1:]}, is {like(result.effect, result.se)} (95% interval {low} to {high})."
+    value, low, high = _rounded(result)
+    sentence = f"T{_estimand(result)[1:]}, is {value} (95% interval {low} to {high})."
     if result.first.table.n_arms > 2:
         sentence = arm_means(result)
     return sentence + " The fit gave warnings: read them first." * bool(result.warnings)
@@ -53,7 +59,7 @@ def arm_means(result: Result) -> str:
     table = fit.table
     each = [result.normalised.at(contrast_of(table.n_arms, arm)) for arm in range(table.n_arms)]
     means = [
-        f"{like(mean.effect, mean.se)} with {table.roles.treatment!r} = {level!r}"
+        f"{_rounded(mean)[0]} with {table.roles.treatment!r} = {level!r}"
         for mean, level in zip(each, table.levels, strict=True)
     ]
     listed = " and ".join(filter(None, [", ".join(means[:-1]), means[-1]]))
