@@ -281,6 +281,19 @@ def never_treated(p):
     return Case(p.draw(1500, 0.5 * ~never), p.effect())
 
 
+@kind(BROKEN, "a tenth is never treated, among 600")
+def few_never_treated(p):
+    score = p.a - p.b
+    p.set_effect(np.where(never := score > np.quantile(score, 0.9), -1.1, 0.4))
+    return Case(p.draw(LABELS, 0.5 * ~never), p.effect())
+
+
+@kind(BROKEN, "a trial without the oldest tenth")
+def mild_eligibility(p):
+    p.set_effect(np.where(outside := p.a > np.quantile(p.a, 0.9), -1.1, 0.4))
+    return _to_target(p, *p.transported(1.0 * ~outside))
+
+
 @kind(BROKEN, "a group of the treated all drop out")
 def all_drop_out(p):
     _bend(p, p.a > 0.7)

@@ -4,11 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from causaldata import cps_mixtape, nsw_mixtape
-from faults import BROKEN, VALID, draw_case
+from faults import VALID, draw_case
 from helpers import semi, study_and_census, warnings_of
 
 from semidml import DoubleMLSemiData, DoubleMLSemiIRM, Known
 
+#: The faults that always warn. The two mild ones lie near the threshold, and the study gives their rates.
 CAUSES = {
     "outcomes only where a proxy is high": "follows the proxies ['z']",
     "a trial with an age limit": "has 'gcsescore' outside",
@@ -39,7 +40,7 @@ def said(name):
     return warnings_of(lambda: case.fit(0))
 
 
-@pytest.mark.parametrize("name", BROKEN)
+@pytest.mark.parametrize("name", CAUSES)
 def test_a_broken_fit_gets_one_warning_that_names_the_cause(name):
     (text,) = said(name)
     assert CAUSES[name] in text
