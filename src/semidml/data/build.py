@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semidml._typing import Mask, Vector
+from semidml._typing import Index, Mask, Vector
 from semidml.data.clusters import ClusterCodes, read_clusters
 from semidml.data.delimited import Wanted
 from semidml.data.encoding import Covariates, Encoder
@@ -56,7 +56,7 @@ def build_table(sources: Sources, roles: Roles, labels: Labels) -> Table:
     for frame in frames[1:]:
         new_levels += encoder.inspect(frame)
     ids = read_clusters(sources.frames, list(roles.clusters), is_seen) if roles.clusters else None
-    stream = _open_stream(sources, roles, encoder, frames[0].take(seen[:: 1 + len(seen) // _COMPARED_ROWS]))
+    stream = _open_stream(sources, roles, encoder, frames[0], seen)
     codes = []
     clusters = None
     if ids is not None:
@@ -125,7 +125,7 @@ def _check_proxies(proxies: pd.DataFrame, lost: Mask) -> None:
             )
 
 
-def _open_stream(sources: Sources, roles: Roles, encoder: Encoder, labeled: pd.DataFrame) -> Stream | None:
+def _open_stream(sources: Sources, roles: Roles, encoder: Encoder, data: pd.DataFrame, seen: Index) -> Stream | None:
     if sources.streamed is None:
         return None
     if len(roles.clusters) > 1:
@@ -134,6 +134,7 @@ def _open_stream(sources: Sources, roles: Roles, encoder: Encoder, labeled: pd.D
         )
     columns = list(dict.fromkeys([*encoder.columns, *[roles.survey] * (roles.survey is not None), *roles.clusters]))
     ids = [name for name in roles.clusters if name not in encoder.columns]
+    labeled = data.take(seen[:: 1 + len(seen) // _COMPARED_ROWS])
     return Stream(sources.streamed, Wanted.of(columns, encoder, ids, labeled), encoder)
 
 

@@ -6,13 +6,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.optimize import brentq
-from scipy.stats import norm
 
 from semidml._typing import Vector
 from semidml.crossfit.result import FitResult
 from semidml.exceptions import warn
 from semidml.inference.estimate import Estimate
-from semidml.inference.result import Result, combine
+from semidml.inference.result import Result, combine, quantile
 from semidml.nuisances.response import response_weight
 from semidml.report.averages import averages
 from semidml.report.planning import Plan, sizes_of
@@ -79,7 +78,7 @@ def outcome_plan(result: Result, outcomes: ArrayLike | None, width: float | None
     """Tabulate numbers of outcomes among the present rows, and find the fewest that reach a width."""
     curve = OutcomeCurve.of(result)
     design = result.first.design
-    full = 2 * norm.ppf((1 + level) / 2)
+    full = 2 * quantile(level)
 
     def tabulate(counts: Vector) -> pd.DataFrame:
         se = np.sqrt([curve.variance(count) for count in counts])

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.stats import norm
 
 from semidml._display import Display, Shown, number
 from semidml._typing import Vector
 from semidml.exceptions import warn
+from semidml.inference.result import quantile
 from semidml.scores.design import Design
 
 _MOST_ROWS = 2**40
@@ -135,7 +135,7 @@ class Planner:
 
     def _tabulate(self, m: Vector, l: Vector) -> pd.DataFrame:
         se = np.sqrt(self.variance(m, l))
-        width = 2 * norm.ppf((1 + self.level) / 2) * se
+        width = 2 * quantile(self.level) * se
         return pd.DataFrame(
             {"m": m, "l": l, "se": se, "width": width, "cost": self.cost_labeled * m + self.cost_unlabeled * l}
         )

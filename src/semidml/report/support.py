@@ -44,9 +44,10 @@ def uncovered(fit: FitResult, arm: Arm) -> Iterator[Uncovered]:
     for j, name in enumerate(encoder.origins):
         if name not in encoder.levels and (found := _far_numbers(name, x[own, j], x[target, j], mass)):
             yield found
-    frame = fit.pool.covariates(as_frame=True) if encoder.levels else None
+    if not encoder.levels:
+        return
+    frame = fit.pool.covariates(as_frame=True)
     for name in encoder.levels:
-        assert frame is not None
         if found := _absent_levels(name, frame[name].iloc[own], frame[name].iloc[target], mass):
             yield found
 

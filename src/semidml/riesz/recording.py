@@ -14,7 +14,7 @@ from semidml._typing import Matrix, Vector
 
 _ROWS = 2000  # of each sample; a trace that so many do not show cannot move the weights
 _FEWEST_ROWS = 30
-_FEWEST_STEPS = 2  # fewer repeated values are codes or heaps, and no grid
+_FEWEST_STEPS = 3  # fewer repeated values are codes or heaps, and no grid
 _ON_GRID = 0.3  # the share of a sample that must be rounded
 _OFF_GRID = 0.6  # rounding to every second value leaves half of the other sample on the grid
 _FEWEST_VALUES = 8  # on a shorter scale the last value is often the most common
@@ -107,7 +107,7 @@ def _rounding(own: Vector, other: Vector) -> tuple[str, Vector] | None:
     """Find values that keep recurring in one sample, with the other's lying between them."""
     values, counts = np.unique(own, return_counts=True)
     grid = values[counts > 1]
-    if len(grid) <= _FEWEST_STEPS:
+    if len(grid) < _FEWEST_STEPS:
         return None
     # One common value, such as no earnings, may be more common in one population.
     mode = values[np.argmax(counts)]
