@@ -77,3 +77,11 @@ def test_kmm_solves_the_quadratic_programme():
     )
     assert_allclose(learner.predict(x[:30]), best.x, atol=0.02)
     assert learner.predict(x).max() == pytest.approx(2)
+
+
+def test_the_remedy_for_an_alpha_of_zero():
+    x, source, target = samples(300, 0.5)
+    with pytest.raises(ValueError, match="use the learner alone"):
+        RelativeRiesz(LinearRiesz(), alpha=0).fit(x, source, target)
+    limit = RelativeRiesz(LinearRiesz(strength=0.0), alpha=1e-6).fit(x, source, target).predict(x)
+    assert_allclose(LinearRiesz(strength=0.0).fit(x, source, target).predict(x), limit, rtol=1e-3)

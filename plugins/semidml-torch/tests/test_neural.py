@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
 import torch
-from semidml_torch import NeuralRiesz
+from semidml_torch import NeuralRiesz, RieszNet
 from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.linear_model import LinearRegression
 
 import semidml
 from semidml.datasets import make_two_sample
-from semidml.riesz import BregmanLoss
+from semidml.riesz import BregmanLoss, LinearRiesz
 from semidml.testing import check_refiner, check_riesz_learner
 
 OWN = BregmanLoss(lambda a: a * np.log(a), lambda a: np.log(a) + 1, lambda eta: np.exp(eta - 1))
@@ -102,3 +102,30 @@ def test_riesznet_learns_both_heads_and_never_its_own_fold():
     test = model.smpls[0][0][1]
     moved = fit(sim.frame.assign(y=sim.frame["y"] + 5 * sim.frame.index.isin(test)))
     np.testing.assert_allclose(moved.predictions["ml_g1"].ravel()[test], mu[test])
+
+
+@pytest.mark.filterwarnings("error::semidml.SemiDMLWarning")
+def test_the_learners_remedies():
+    with pytest.raises(ValueError, match="Use riesz='kl'"):
+        NeuralRiesz().fit(*narrower(6))
+    assert np.isfinite(LinearRiesz(loss="kl").fit(*narrower(6)).predict(narrower(6)[0])).all()
+    with pytest.warns(semidml.ConvergenceWarning, match="Raise it"):
+        NeuralRiesz(max_epochs=2, random_state=0).fit(*narrower(300))
+    NeuralRiesz(random_state=0).fit(*narrower(300))
+    x, source, target = narrower(300, shift=3.0)
+    with pytest.warns(semidml.SemiDMLWarning) as caught:  # it does not converge either
+        NeuralRiesz(random_state=0).fit(x, source, target)
+    assert any("Restrict the target" in str(each.message) for each in caught)
+    x, source, target = narrower(3000, shift=3.0)
+    NeuralRiesz(random_state=0).fit(x, source, target * (x[:, 0] < 1.7))
+
+
+@pytest.mark.filterwarnings("error::semidml.ConvergenceWarning")
+def test_riesznets_remedy():
+    def fit(step):
+        data = make_two_sample(200, 300, random_state=0).data
+        semidml.DoubleMLSemiIRM(data, LinearRegression(), beta=0.0, n_folds=2, refine=step, random_state=0).fit()
+
+    with pytest.warns(semidml.ConvergenceWarning, match="Raise it"):
+        fit(RieszNet(max_epochs=2))
+    fit(RieszNet())
