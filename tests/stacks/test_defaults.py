@@ -17,9 +17,7 @@ from sklearn.linear_model import BayesianRidge, LinearRegression, LogisticRegres
 from semidml import DoubleMLSemiData, DoubleMLSemiIRM
 from semidml.datasets import make_one_sample, make_two_sample
 from semidml.stacks import kernel
-from semidml.stacks.columns import Columns
-from semidml.stacks.glm import FREE, Link, Logit, fit_glm
-from semidml.stacks.outcome import outcome_shares
+from semidml.toolkit.columns import Columns
 
 pytestmark = allow_overlap
 SIM = make_two_sample(400, 600, mean_shift=0.3, random_state=0)
@@ -139,18 +137,6 @@ def test_clusters_are_not_memorised():
     assert model.nuisance_loss["ml_g1"].item() < 1.1 * frame["y"].std()
 
 
-def test_the_learned_ridge_is_scikit_learns_bayesian_ridge():
-    rng = np.random.default_rng(0)
-    x = rng.normal(size=(200, 30))
-    y = 0.1 * x.sum(axis=1) + 0.8 * rng.normal(size=200)
-    ours = fit_glm(np.column_stack([np.ones(200), x]), y, np.ones(200), Link(), np.array([FREE] + [0] * 30))
-    assert_allclose(ours.coef[1:], BayesianRidge().fit(x, y).coef_, atol=2e-3)
-    free = fit_glm(np.column_stack([np.ones(200), x[:, :3]]), 1.0 * (y > 0), np.ones(200), Logit(), np.full(4, FREE))
-    assert_allclose(
-        free.coef[1:], LogisticRegression(C=1 / Logit.guard, tol=1e-9).fit(x[:, :3], y > 0).coef_[0], atol=1e-4
-    )
-
-
 def test_the_kernels_gradient_and_its_landmark_form(monkeypatch):
     rng = np.random.default_rng(0)
     z, y, d = rng.normal(size=(60, 2)), rng.normal(size=60), rng.integers(2, size=60)
@@ -161,11 +147,6 @@ def test_the_kernels_gradient_and_its_landmark_form(monkeypatch):
     exact = kernel.Process(z, y + z[:, 0] * d, d, weights, 2, np.random.default_rng(0))(z)
     monkeypatch.setattr(kernel, "_EXACT_ROWS", 0)
     assert_allclose(kernel.Process(z, y + z[:, 0] * d, d, weights, 2, np.random.default_rng(0))(z), exact, atol=1e-4)
-
-
-def test_shares_recover_a_known_mix():
-    members = np.random.default_rng(0).normal(size=(5000, 3))
-    assert_allclose(outcome_shares(members, members @ [0.7, 0.3, 0], np.ones(5000)), [0.7, 0.3, 0], atol=1e-3)
 
 
 @given(st.sampled_from([0.5, 1.5, 3.0]), st.floats(1e-9, 1e9), st.floats(0, 0.9), st.integers(0, 99))

@@ -17,6 +17,7 @@ from semidml.nuisances.predicted import Predicted, Predictor, Setup, Split, Tran
 from semidml.nuisances.recipe import Nuisances
 from semidml.scores import Rows, Score
 from semidml.scores.design import Design
+from semidml.scores.finite import fixed_mass
 from semidml.scores.rows import design_weight
 from semidml.scores.sampling import (
     Clustering,
@@ -60,6 +61,8 @@ class FitResult:
     #: The fitted refinement steps, and what each does to a block.
     steps: tuple[object, ...] = ()
     transforms: tuple[Transform, ...] = ()
+    #: Whether variances take the target's rows as given. It is set after the steps, so that it moves no estimate.
+    finite_population: bool = False
 
     @property
     def score(self) -> Score:
@@ -146,7 +149,7 @@ class FitResult:
         """Run a job on every block, wherever it lies. The seen rows come first."""
         results = [job(block, self.rows(block)) for block in (self.seen, self.rest) if len(block)]
         if (stream := self.table.stream) is not None:
-            predictor = replace(self.seen.predictor, n_jobs=None, fit_late=None)
+            predictor = replace(self.seen.predictor, n_jobs=1, fit_late=None)
             on_batch = partial(_visit_batch, self.table.reader, predictor, self.transforms, job)
             results += [each for partition in stream.map(on_batch, "Scoring rows") for each in partition]
         return results
@@ -154,6 +157,17 @@ class FitResult:
     def moments(self, columns: Columns, inflation: float | None = None) -> Moments:
         """Return the means of columns over all N rows, wherever those lie. ``inflation`` replaces the fit's own."""
         inflation = self.inflation if inflation is None else inflation
+        if not self.finite_population:
+            return self._moments(columns, inflation)
+        both = self._moments(partial(_side_by_side, columns, self.random_part(columns)), inflation)
+        count = len(both.mean) // 2
+        return Moments(both.mean[:count], both.covariance[count:, count:], both.plain_mean[:count])
+
+    def random_part(self, columns: Columns) -> Columns:
+        """Return columns whose spread gives the variance: the same or, in a finite population, less what is fixed."""
+        return partial(_given_target, self.score, self.design, columns) if self.finite_population else columns
+
+    def _moments(self, columns: Columns, inflation: float) -> Moments:
         if self.table.stream is None or not self.design.l:
             return self.sampling.moments(self.columns(columns, inflation))
         seen, *unlabeled = self.visit(partial(_sums, columns))
@@ -171,6 +185,14 @@ class FitResult:
             for nuisance in fitted:
                 self.seen.raw(nuisance)
                 nuisance.models = ()
+
+
+def _given_target(score: Score, design: Design, columns: Columns, rows: Rows) -> Sequence[Vector]:
+    return columns(rows.replace(_fixed_mass=fixed_mass(score, design, rows)))
+
+
+def _side_by_side(first: Columns, second: Columns, rows: Rows) -> list[Vector]:
+    return [*first(rows), *second(rows)]
 
 
 def _visit_batch(

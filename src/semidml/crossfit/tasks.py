@@ -3,6 +3,7 @@
 import os
 import threading
 import warnings
+from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass
 
@@ -13,6 +14,8 @@ from semidml._progress import progress
 from semidml._typing import Index, Inputs, Vector, take
 from semidml.exceptions import Notice, SemiDMLWarning, give, hold_warnings
 from semidml.learners.model import Metadata, Model, Weights
+from semidml.learners.parts import is_default
+from semidml.learners.threads import default_threads
 
 
 @dataclass
@@ -44,16 +47,25 @@ def _run(task: Task, parent: int) -> tuple[Model, list[Notice]]:
 
 def run(tasks: list[Task], n_jobs: int | None) -> list[Model]:
     """Fit every task. A warning that several give is passed on once."""
-    models: list[Model] = []
-    notices = []
+    done: dict[int, tuple[Model, list[Notice]]] = {}
     with progress(len(tasks), "Fitting learners") as bar:
-        parallel = Parallel(n_jobs=n_jobs, return_as="generator")
-        for model, caught in parallel(delayed(_run)(task, os.getpid()) for task in tasks):
-            models.append(model)
-            notices += [_signed(notice, model) for notice in caught]
-            bar.update()
-    give(notices)
-    return models
+        for numbers, parallel in _batches(tasks, n_jobs):
+            results = parallel(delayed(_run)(tasks[number], os.getpid()) for number in numbers)
+            for number, result in zip(numbers, results, strict=True):
+                done[number] = result
+                bar.update()
+    in_order = [done[number] for number in range(len(tasks))]
+    give([_signed(notice, model) for model, notices in in_order for notice in notices])
+    return [model for model, _ in in_order]
+
+
+def _batches(tasks: list[Task], n_jobs: int | None) -> Iterator[tuple[list[int], Parallel]]:
+    """Unless the user has set ``n_jobs``, give the default learners threads. Others may have their own."""
+    ours = [number for number, task in enumerate(tasks) if n_jobs is None and is_default(task.model.learner)]
+    if threads := default_threads(None, max((tasks[number].x.size for number in ours), default=0)):
+        yield ours, Parallel(threads, backend="threading", return_as="generator")
+    if others := [number for number in range(len(tasks)) if not threads or number not in ours]:
+        yield others, Parallel(n_jobs, return_as="generator")
 
 
 def _signed(notice: Notice, model: Model) -> Notice:

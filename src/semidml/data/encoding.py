@@ -13,13 +13,15 @@ from semidml._typing import Index, Matrix
 from semidml.data.cells import Levels
 from semidml.data.frames import as_numbers, holds_numbers
 from semidml.data.kinds import is_categorical
+from semidml.data.layout import Layout
 
 #: Row counts by (column, level), for levels that no row with a seen treatment has.
 NewLevels = Counter[tuple[Hashable, Any]]
 MISSING = "<missing>"
 
-#: Indicator cells of the rows that train the nuisances: 4 GB, of which a fit holds a few copies.
-_MOST_CELLS = 500_000_000
+#: With more levels than this, a category is held as codes for the default learners and the checks.
+MOST_INDICATORS = 30
+_MOST_CELLS = 500_000_000  # of indicators in one matrix: 4 GB, of which a fit holds a few copies
 _NEW_CODE = -1
 _MISSING_CODE = -2
 
@@ -44,9 +46,17 @@ class Encoder:
         self.names = []
         self.origins = []
         for name in self.columns:
-            parts = [f"{name}={level}" for level in self._coded(name)] if name in self.levels else [str(name)]
+            parts = [f"{name}={level}" for level in self._with_indicator(name)] if name in self.levels else [str(name)]
             self.names += parts
             self.origins += [name] * len(parts)
+        #: The categories that the compact matrix holds as codes, and where its other columns came from.
+        self.coded = [name for name, levels in self.levels.items() if len(levels) > MOST_INDICATORS]
+        self.number_origins = [name for name in self.origins if name not in self.coded]
+        plain = [name for name, origin in zip(self.names, self.origins, strict=True) if origin not in self.coded]
+        self.compact_names = [*plain, *map(str, self.coded)]
+        starts = {name: self.origins.index(name) for name in self.coded}
+        blocks = (range(start, start + len(self._with_indicator(name))) for name, start in starts.items())
+        self.layout = Layout(tuple(blocks), len(self.names))
 
     def _text_columns(self, frame: pd.DataFrame) -> list[Hashable]:
         candidates = (name for name, dtype in frame.dtypes.items() if dtype.kind == "O" and name not in self.levels)
@@ -60,16 +70,17 @@ class Encoder:
         return frame
 
     def check_size(self, n_rows: int) -> None:
-        """Refuse levels so many that their indicators, on this many training rows, will not fit in memory."""
+        """Refuse levels so many that their indicators, on this many rows, will not fit in memory."""
         if (cells := n_rows * sum(map(len, self.levels.values()))) > _MOST_CELLS:
             name = max(self.levels, key=lambda name: len(self.levels[name]))
             raise ValueError(
                 f"Covariate {name!r} has {len(self.levels[name]):,} levels, so the indicators of the {n_rows:,} "
-                f"training rows would take {8e-9 * cells:,.0f} GB; the limit is {8e-9 * _MOST_CELLS:.0f} GB. "
+                f"rows that a learner of yours needs would take {8e-9 * cells:,.0f} GB; the limit is "
+                f"{8e-9 * _MOST_CELLS:.0f} GB. "
                 "Merge rare levels, replace it by numbers that describe them, or make it cluster_cols."
             )
 
-    def _coded(self, name: Hashable) -> list[Any]:
+    def _with_indicator(self, name: Hashable) -> list[Any]:
         return self.levels[name][1:] or self.levels[name]
 
     def _codes(self, column: pd.Series) -> Index:
@@ -95,15 +106,22 @@ class Encoder:
         """Encode rows. A level that was not seen counts as the first."""
         if self._is_numeric(frame):
             return frame.to_numpy(dtype=np.float64)
-        parts = []
-        for name in self.columns:
-            if name in self.levels:
-                codes = self._codes(frame[name])[:, None]
-                wanted = np.arange(len(self.levels[name]))[-len(self._coded(name)) :]
-                parts.append(np.where(codes == _MISSING_CODE, np.nan, codes == wanted))
-            else:
-                parts.append(as_numbers(frame[name], "Covariate")[:, None])
-        return np.hstack(parts)
+        return np.hstack([self._numbers(frame[name]) for name in self.columns])
+
+    def compact(self, frame: pd.DataFrame) -> Matrix:
+        """Encode rows as the ``layout`` says."""
+        parts = [self._numbers(frame[name]) for name in self.columns if name not in self.coded]
+        for name in self.coded:
+            codes = self._codes(frame[name])
+            parts.append(codes % (len(self.levels[name]) + 2))  # missing and new come after the levels
+        return np.column_stack(parts).astype(np.float64, copy=False)
+
+    def _numbers(self, column: pd.Series) -> Matrix:
+        if column.name not in self.levels:
+            return as_numbers(column, "Covariate")[:, None]
+        codes = self._codes(column)[:, None]
+        wanted = np.arange(len(self.levels[column.name]))[-len(self._with_indicator(column.name)) :]
+        return np.where(codes == _MISSING_CODE, np.nan, codes == wanted)
 
     def frame(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Return the columns in the dtypes that ``data`` gave them, and as float64 where that would lose a value."""
@@ -191,9 +209,15 @@ class Covariates:
     @cached_property
     def matrix(self) -> Matrix:
         """All rows as numbers. Read-only, since it may be a view of the user's frame."""
+        self.encoder.check_size(len(self.rows))
         matrix = np.ascontiguousarray(self.read(slice(None), as_frame=False)).view()
         matrix.flags.writeable = False
         return matrix
+
+    @cached_property
+    def compact(self) -> Matrix:
+        """The same, with each category of many levels as one column of codes."""
+        return self.encoder.compact(self.frame) if self.encoder.coded else self.matrix
 
     @cached_property
     def frame(self) -> pd.DataFrame:

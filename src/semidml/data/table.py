@@ -243,7 +243,6 @@ class Table:
     def scan(self, seed: int) -> Scan:
         """Check the unlabeled rows and draw the bounded sample, the same one however they are stored."""
         limit = max(SAMPLE_ROWS, SAMPLE_RATIO * self.m)
-        self.encoder.check_size(self.m + min(self.l, limit))
         chosen = np.arange(min(self.l, limit))
         if self.l > limit:
             chosen = np.sort(np.random.default_rng(seed).choice(self.l, limit, replace=False))

@@ -40,7 +40,7 @@ class DoubleMLSemiAPOS(ReportingModel):
     trimming_rule, trimming_threshold, ps_processor_config
         As in ``DoubleMLSemiIRM``.
     score : "APO"
-    beta, same_population, ml_s, ml_r, riesz, refine, random_state
+    beta, same_population, ml_s, ml_r, riesz, refine, random_state, finite_population
         As in ``DoubleMLSemiIRM``.
     """
 
@@ -69,6 +69,7 @@ class DoubleMLSemiAPOS(ReportingModel):
         riesz: Learner | str | None = None,
         refine: object = "auto",
         random_state: object = None,
+        finite_population: bool = False,
     ) -> None:
         self._wanted_levels = treatment_levels
         super().__init__(
@@ -83,6 +84,7 @@ class DoubleMLSemiAPOS(ReportingModel):
             draw_sample_splitting=draw_sample_splitting,
             beta=beta,
             same_population=same_population,
+            finite_population=finite_population,
             refine=refine,
             random_state=random_state,
         )

@@ -56,6 +56,7 @@ class SemiModel(SplitModel):
         draw_sample_splitting: bool,
         beta: float | None,
         same_population: bool,
+        finite_population: bool,
         refine: object,
         random_state: object,
     ) -> None:
@@ -64,7 +65,10 @@ class SemiModel(SplitModel):
         data = self._read_data()
         super().__init__(data, n_folds, n_rep, score, draw_sample_splitting=False)
         arguments.check_flags(
-            normalize_ipw=normalize_ipw, draw_sample_splitting=draw_sample_splitting, same_population=same_population
+            normalize_ipw=normalize_ipw,
+            draw_sample_splitting=draw_sample_splitting,
+            same_population=same_population,
+            finite_population=finite_population,
         )
         if not isinstance(trimming[0], PSProcessorConfig | None):
             raise TypeError(f"ps_processor_config must be a doubleml.utils.PSProcessorConfig, got {trimming[0]!r}.")
@@ -81,6 +85,11 @@ class SemiModel(SplitModel):
         steps = arguments.resolve_steps(None if callable(score) and is_auto(refine) else refine, resolved)
         if callable(score) and (resolved.riesz is not None or steps or weights is not None):
             raise ValueError("A callable score never sees riesz, refine or weights. Drop them, or use a named score.")
+        if finite_population and (callable(score) or not rule.has_signals):
+            raise ValueError(
+                "finite_population=True needs the arms' means, which this score hides. Use a named score, or a Score "
+                "that only sets a tilt."
+            )
         seed = self._random_state = arguments.resolve_seed(random_state)
         self._rng = None if seed is None else np.random.default_rng(seed)
         # With no seed and nothing missing, draw exactly the numbers that DoubleML draws.
@@ -94,6 +103,7 @@ class SemiModel(SplitModel):
             learners=resolved,
             steps=steps,
             same_population=bool(same_population),
+            finite_population=bool(finite_population),
             normalize=bool(normalize_ipw),
             processor=self._ps_processor,
             weights=arguments.resolve_weights(weights, rule, data, n_rep),

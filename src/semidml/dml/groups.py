@@ -107,7 +107,7 @@ def by_rule(result: Result, given: object, argument: str, is_gate: bool, options
 def projection(result: Result, basis: Basis | Expansion, is_gate: bool, options: dict[str, Any]) -> DoubleMLBLP:
     """Project the effect on a basis. Where DoubleML's least squares is right, it is used."""
     fit = result.first
-    is_plain = not fit.design.l and not fit.table.is_weighted and fit.score.tilt.constant
+    is_plain = not (fit.design.l or fit.table.is_weighted or fit.finite_population) and fit.score.tilt.constant
     if is_plain and (fit.table.clusters is None or options.get("cov_type") == "cluster"):
         bases = basis if isinstance(basis, list) else [basis] * len(result.estimates)
         signal = np.column_stack(list(map(_plain_signal, result.estimates, bases)))

@@ -33,7 +33,7 @@ class DoubleMLSemiIRM(ReportingModel):
     ----------
     obj_dml_data : DoubleMLSemiData or doubleml.DoubleMLData
     ml_g : "auto", regressor, classifier for a binary outcome, or dict of them, default="auto"
-        The outcome regression. ``"auto"`` is a stack of several models. A learner of yours is fitted in each arm;
+        The outcome regression. ``"auto"`` is a super learner. A learner of yours is fitted in each arm;
         a dict gives each arm its own, by the treatment's levels or by 0 and 1.
     ml_m : "auto", classifier, number, Known or None, default="auto"
         The propensity. None needs its external predictions, or ``riesz``, whose weights then give the ATT's propensity.
@@ -68,6 +68,9 @@ class DoubleMLSemiIRM(ReportingModel):
         A model of the conditional effect, cross-fitted, in place of the difference of the two ``ml_g``.
     ml_r : classifier, Riesz learner, name, number or Known, optional
         The chance that the outcome is seen on a row whose treatment is, in each arm. The default is ``"auto"``.
+    finite_population : bool, default=False
+        If True, the confidence interval is for the average effect among the target's rows themselves, given their
+        covariates: a complete register, a fixed test set, a sample ATE or ATT. The estimate does not change.
 
     Examples
     --------
@@ -102,6 +105,7 @@ class DoubleMLSemiIRM(ReportingModel):
         random_state: object = None,
         ml_tau: Learner | None = None,
         ml_r: Learner | Known | float | str | None = None,
+        finite_population: bool = False,
     ) -> None:
         super().__init__(
             obj_dml_data,
@@ -115,6 +119,7 @@ class DoubleMLSemiIRM(ReportingModel):
             draw_sample_splitting=draw_sample_splitting,
             beta=beta,
             same_population=same_population,
+            finite_population=finite_population,
             refine=refine,
             random_state=random_state,
         )
@@ -137,7 +142,8 @@ class DoubleMLSemiIRM(ReportingModel):
         Parameters
         ----------
         n_jobs_cv : int, optional
-            Number of joblib workers, over all folds and nuisances.
+            Number of joblib workers, over all folds and nuisances. If it is left out, the default learners use up to
+            five threads, and yours run one fold at a time. The result is the same either way.
         store_predictions : bool, default=True
         external_predictions : dict, optional
             ``{treatment: {name: array of shape (N, n_rep)}}``, for any of ``ml_g0``, ``ml_g1``, ``ml_m``

@@ -25,6 +25,8 @@ def estimand(score: object, settings: Settings) -> str:
             lines.append(f"The probability of {what} ({name}) is known by design")
     if settings.same_population:
         lines.append("Labels are taken to have fallen at random (same_population=True)")
+    if settings.finite_population:
+        lines.append("The confidence interval is for the target's own rows (finite_population=True)")
     return "\n".join(lines)
 
 
@@ -50,6 +52,7 @@ def settings(settings: Settings, score: object, learners: Mapping[str, object]) 
         **learners,
         "refine": list(settings.steps) or None,
         "same_population": settings.same_population,
+        "finite_population": settings.finite_population,
         "normalize_ipw": settings.normalize,
         "clipping_threshold": settings.processor.clipping_threshold,
     }

@@ -46,6 +46,7 @@ class Settings:
     learners: Learners
     steps: Sequence[Step]
     same_population: bool
+    finite_population: bool
     normalize: bool
     processor: PSProcessor
     weights: Mapping[str, Vector]
@@ -78,6 +79,7 @@ class Settings:
         with hold_warnings() as notices:
             scan = table.scan(self.seed or 0)
             fits = [refine(self.cross_fit(table, scan, rep, n_jobs), self.steps, riesz_learner) for rep in reps]
+            fits = [replace(fit, finite_population=self.finite_population) for fit in fits]
             result = Result(tuple(Estimate.of(fit, contrast) for fit in fits), self.default_beta)
             factor = result.estimates[0].factor
             if not result.estimates[0].has_unit_weights and self.design.l:

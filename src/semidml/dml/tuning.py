@@ -21,7 +21,7 @@ from semidml.learners.parts import has_method
 from semidml.learners.prepare import copy_of
 from semidml.nuisances.defaults import DefaultPropensity
 from semidml.riesz import ClassifierRiesz, Loss, get_loss
-from semidml.riesz.losses import held_out_loss
+from semidml.toolkit.losses import held_out_loss
 
 WEIGHT_LEARNERS = ("ml_s", "ml_r", "riesz")
 

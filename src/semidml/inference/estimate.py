@@ -39,9 +39,14 @@ class Estimate:
         guess = np.array([first, *(other - first for other in others)])
         evaluate = partial(_columns, fit.score, guess)
         if fit.table.stream is None:
-            columns = fit.columns(evaluate, fit.inflation)
             sampling = fit.sampling
-            estimate = cls(fit, contrast, guess, sampling.moments(columns), sampling.centre(columns))
+            columns = fit.columns(fit.random_part(evaluate), fit.inflation)
+            moments = of_columns = sampling.moments(columns)
+            columns = sampling.centre(columns)
+            if fit.finite_population:  # what is fixed adds to the means alone
+                moments = fit.moments(evaluate)
+                columns = columns + (moments.mean - of_columns.mean)
+            estimate = cls(fit, contrast, guess, moments, columns)
         else:
             estimate = cls(fit, contrast, guess, fit.moments(evaluate), None)
         estimate._check()
@@ -130,16 +135,20 @@ class Estimate:
         """Return the score of some rows at the estimate, with no centring."""
         return self.scale * self.fit.score.around(rows, self.contrast, self.ratio)[0]
 
+    def random_score(self, rows: Rows) -> Sequence[Vector]:
+        """Return that as one column, less any part that is fixed in a finite population."""
+        return self.fit.random_part(lambda rows: [self.score_of(rows)])(rows)
+
     def seen_influence(self) -> Vector:
         """Return the influence of the seen rows alone, which needs no others."""
-        psi = self.fit.on_seen(lambda rows: [self.score_of(rows)], self.fit.inflation)[:, 0]
+        psi = self.fit.on_seen(self.random_score, self.fit.inflation)[:, 0]
         design = self.fit.design
         return psi - self.fit.seen.survey * psi.mean() * (design.two_sample and design.l > 0)
 
 
 def _columns(score: Score, guess: Vector, rows: Rows) -> list[Vector]:
     if score.has_signals:
-        (first, *others), mass = score.signals(rows)
+        (first, *others), mass = score._random_signals(rows)
         columns = [first, *(other - first for other in others)]
     else:
         difference, mass = score.elements(rows)

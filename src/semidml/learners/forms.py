@@ -19,7 +19,7 @@ from sklearn.preprocessing import OneHotEncoder, OrdinalEncoder, TargetEncoder
 
 from semidml._typing import Inputs
 from semidml.data.encoding import Covariates, Encoder
-from semidml.learners.parts import dtype_selectors, is_handwritten, is_part, library, parts
+from semidml.learners.parts import dtype_selectors, is_default, is_handwritten, is_part, library, parts
 from semidml.learners.pretrained import trained_names
 
 #: The settings that say something of single columns, under the names that learners give them.
@@ -27,6 +27,8 @@ _COLUMN_SETTING = re.compile(
     r"categorical|(cat|text|embedding|ignored)_features|monoton|interaction_c|feature_(weights|types|contri|pen)|^mc$"
 )
 _ENCODERS = (OneHotEncoder, OrdinalEncoder, TargetEncoder)
+#: The default learners' limits. A fit holds a few copies of the columns, and inverts a matrix as wide as the levels.
+MOST_COLUMNS, MOST_LEVELS = 10_000, 5000
 
 
 class Form(Enum):
@@ -39,6 +41,7 @@ class Form(Enum):
     CODES = "an array of the user's columns, whose levels are numbers"
     INDICATORS = "the matrix, with names"
     MATRIX = "numbers, with an indicator for each level but the first"
+    COMPACT = "the matrix, with codes in place of the indicators of many levels"
 
     def of(self, x: Inputs, encoder: Encoder) -> Any:
         """Convert a clean frame, or pass a matrix through."""
@@ -46,6 +49,8 @@ class Form(Enum):
             return x
         if self is Form.MATRIX:
             return encoder.matrix(x)
+        if self is Form.COMPACT:
+            return encoder.compact(x)
         if self is Form.CODES:
             return x.astype(np.float64).to_numpy()
         if self is Form.INDICATORS:
@@ -64,6 +69,9 @@ def _widened(frame: pd.DataFrame) -> pd.DataFrame:
 def forms_for(learner: object, covariates: Covariates) -> list[Form]:
     """List the forms to offer a learner, the best first."""
     encoder = covariates.encoder
+    if is_default(learner):
+        _check_limits(encoder)
+        return [Form.COMPACT if encoder.coded else Form.MATRIX]
     found = [part for part in parts(learner) if hasattr(part, "fit")]
     frames = [Form.WIDE, Form.EXACT, Form.FLOATS, Form.CATEGORIES]
     if selectors := dtype_selectors(learner):
@@ -87,6 +95,21 @@ def forms_for(learner: object, covariates: Covariates) -> list[Form]:
         )
         return [*frames, Form.MATRIX] if moves_columns and _has_text(encoder) else [Form.MATRIX, *frames]
     return [Form.MATRIX]
+
+
+def _check_limits(encoder: Encoder) -> None:
+    """Refuse data too wide for the default learners, before any is fitted."""
+    if (count := len(encoder.number_origins)) > MOST_COLUMNS:
+        raise ValueError(
+            f"The covariates make {count:,} columns, and the default learners take at most {MOST_COLUMNS:,}. "
+            "Name fewer in x_cols, or replace them by principal components."
+        )
+    levels = {name: len(encoder.levels[name]) for name in encoder.coded}
+    if sum(levels.values()) > MOST_LEVELS:
+        raise ValueError(
+            f"The covariates {list(levels)} have {sum(levels.values()):,} levels, and the default learners take at "
+            f"most {MOST_LEVELS:,}. Merge rare levels, replace them by numbers that describe them, or use cluster_cols."
+        )
 
 
 def _has_text(encoder: Encoder) -> bool:

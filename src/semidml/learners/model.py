@@ -16,7 +16,7 @@ from semidml.exceptions import BalanceError
 from semidml.learners.classes import ZERO_ONE, chances, places
 from semidml.learners.forms import Form
 from semidml.learners.metadata import fit_with
-from semidml.learners.parts import classifies, library, parts
+from semidml.learners.parts import classifies, is_default, library, parts
 from semidml.learners.prepare import copy_of, seeded
 from semidml.learners.pretrained import adopt_pretrained, class_is_in_doubt
 from semidml.learners.threads import one_thread
@@ -89,6 +89,8 @@ class Model:
         raise complaints[0]
 
     def _try(self, form: Form, x: Inputs, labels: Sequence[Vector], metadata: Metadata) -> None:
+        if is_default(self.learner):
+            self.learner._layout = self.encoder.layout
         with config_context(**self.config), seeded(self.learner, self.seed):
             self._train(form.of(x, self.encoder), labels, metadata)
             # The fit of a pretrained or hand-written part may never look at the covariates.
@@ -200,7 +202,8 @@ class Weights(Model):
 
     def _train(self, x: Inputs, labels: Sequence[Vector], metadata: Metadata) -> None:
         if library(self.learner) == "semidml":
-            self.learner._names = self.encoder.names  # for its messages
+            is_compact = is_default(self.learner)
+            self.learner._names = self.encoder.compact_names if is_compact else self.encoder.names  # for its messages
         super()._train(x, labels, metadata)
 
     def _read(self, x: Inputs) -> Vector:
@@ -211,10 +214,10 @@ class Weights(Model):
 
 @dataclass
 class Stacked(Model):
-    """A default learner, which may give ``width`` values for a row. ``shares`` fixes its mix."""
+    """A default learner, which may give ``width`` values for a row. ``ensemble`` fixes its weights."""
 
     width: int | None = None
-    shares: Vector | None = None
+    ensemble: Vector | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -224,8 +227,8 @@ class Stacked(Model):
     def _train(self, x: Inputs, labels: Sequence[Vector], metadata: Metadata) -> None:
         with one_thread():
             self.learner.fit(x, *labels, groups=metadata.groups, sample_weight=metadata.weights)
-        if self.shares is not None:
-            self.learner.shares = self.shares
+        if self.ensemble is not None:
+            self.learner.ensemble = self.ensemble
 
     @one_thread()
     def _read(self, x: Inputs) -> Vector:

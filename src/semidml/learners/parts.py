@@ -93,3 +93,8 @@ def is_linear(learner: object) -> bool:
     """Tell a linear model of scikit-learn's, which may come after scaling."""
     last = learner[-1] if isinstance(learner, Pipeline) else learner
     return type(last).__module__.startswith("sklearn.linear_model")
+
+
+def is_default(learner: object) -> bool:
+    """Tell a default learner. It takes a compact matrix, and may be fitted and read in any thread."""
+    return library(learner) == "semidml" and hasattr(learner, "_layout")

@@ -11,6 +11,8 @@ from semidml._progress import progress
 from semidml._typing import Index, Vector, take
 from semidml.data.encoding import Covariates
 from semidml.learners.model import Model
+from semidml.learners.parts import is_default
+from semidml.learners.threads import default_threads
 
 _CHUNK_VALUES = 2_000_000
 
@@ -32,7 +34,11 @@ def predict_by_fold(
                     # A learner may write into its input, so only the last gets the original.
                     out[chunk][own] = by_fold[k](given if out is values[-1] else copy.copy(given))
 
-    size = max(_CHUNK_VALUES // len(covariates.encoder.names), 1000)
+    encoder = covariates.encoder
+    are_default = all(is_default(by_fold[0].learner) for by_fold in models)
+    width = len(encoder.compact_names if are_default else encoder.names)
+    n_jobs = default_threads(n_jobs, len(fold) * width) if are_default else n_jobs
+    size = max(_CHUNK_VALUES // width, 1000)
     chunks = [slice(start, start + size) for start in range(0, len(fold), size)]
     workers = effective_n_jobs(n_jobs) if n_jobs else 1
     ways = workers if workers > len(chunks) else 1  # with few chunks, share out the folds

@@ -57,61 +57,81 @@ class Choice:
     external: Mapping[str, Vector]
 
     def nuisances(self) -> Nuisances:
-        """Return them all, unfitted."""
+        """Return them all, unfitted. An arm's weight a_d comes by one of three routes.
+
+        With no ``riesz`` it is the product w h / (e_d r_d) of other nuisances. With ``riesz`` it is fitted directly.
+        But a tilted target, such as the ATT's, needs e. If ``ml_m`` gives none, ``riesz`` fits the ATE's weights
+        instead. Those give e and w, and a_d is their product again.
+        """
         responses = self._responses()
         imputation = self._imputation(responses)
         default_outcomes, outcomes = self._outcomes(imputation)
-        propensity, arm_chances = self._propensities(default_outcomes)
-        chances = arm_chances or [propensity] * self.table.n_arms
-        labeling = Labeling(**self._labeling_source())
-        direct = [self._source(f"riesz{arm}", self.learners.riesz) for arm in self._arms]
-        untilted = self.setup.score.tilt.constant
-        arm_weights: list[ArmWeight] = []
-        if self.learners.riesz is None and not all(each.exists for each in chances):
+        propensity, arm_propensities = self._propensities(default_outcomes)
+        if self.learners.riesz is None and not all(each.exists for each in arm_propensities or [propensity]):
             raise ValueError(
                 "ml_m is None, but the propensity is needed. Pass a classifier or 'auto', give its "
                 "external_predictions, or set riesz to fit the weights directly."
             )
-        if not untilted and not propensity.exists:
-            propensity = JointPropensity("ml_m", levels=self.table.levels, weights=arm_weights)
-            labeling = JointLabeling(**self._labeling_source(), weights=arm_weights)
-            chances = [propensity] * self.table.n_arms
-            arm_weights += [
-                ArmWeight(**direct[arm], **self._of(arm), propensity=propensity, labeling=labeling, response=None)
-                for arm in self._arms
-            ]
-            direct = [{"name": f"a{arm}"} for arm in self._arms]
-        needs_no_w = self.learners.riesz is not None and (untilted or (arm_weights and not self.setup.normalize))
-        if needs_no_w and labeling.learner is not None:
-            labeling.stage = None  # though a step or a report may ask for it
+        is_joint = self._is_tilted and not propensity.exists
+        arm_weights: list[ArmWeight] = []
+        if is_joint:
+            arm_weights, propensity, labeling = self._from_ate_weights()
+        else:
+            labeling = Labeling(**self._labeling_source())
+        if labeling.learner is not None and not self._needs_labeling(is_joint):
+            labeling.stage = None  # it is fitted only if a step or a report asks for it
+        by_arm = arm_propensities or [propensity] * self.table.n_arms
         representers = [
             Representer(
-                **direct[arm],
+                **({"name": f"a{arm}"} if is_joint else self._riesz_source(arm)),
                 **self._of(arm),
-                stage=(chances[arm].stage or 0) + (not untilted),  # a tilted target waits for the propensity
-                propensity=chances[arm],
+                stage=(by_arm[arm].stage or 0) + self._is_tilted,  # a tilted target waits for the propensity
+                propensity=by_arm[arm],
                 labeling=labeling,
-                response=responses[arm] if imputation is None else None,
+                response=responses[arm] if imputation is None else None,  # else 1 / r is in the imputed outcome
             )
             for arm in self._arms
         ]
-        effect = EffectModel("ml_tau", self.learners.ml_tau)
         nuisances = Nuisances(
-            imputation,
-            default_outcomes,
-            outcomes,
-            arm_weights,
-            propensity,
-            arm_chances,
-            labeling,
-            effect,
-            responses,
-            representers,
+            imputation=imputation,
+            default_outcomes=default_outcomes,
+            outcomes=outcomes,
+            arm_weights=arm_weights,
+            propensity=propensity,
+            arm_chances=arm_propensities,
+            labeling=labeling,
+            effect=EffectModel("ml_tau", self.learners.ml_tau),
+            responses=responses,
+            representers=representers,
         )
-        known_factors = self._known_factors(labeling, chances, responses)
+        known_factors = self._known_factors(labeling, by_arm, responses)
         for each in nuisances:
             each.known_factors = known_factors
         return nuisances
+
+    def _from_ate_weights(self) -> tuple[list[ArmWeight], Propensity, Labeling]:
+        """Return the ATE's two direct weights, and the e and the w that they imply."""
+        weights: list[ArmWeight] = []  # each side needs the other, so this is filled last
+        propensity = JointPropensity("ml_m", levels=self.table.levels, weights=weights)
+        labeling = JointLabeling(**self._labeling_source(), weights=weights)
+        shared: dict[str, Any] = {"propensity": propensity, "labeling": labeling, "response": None}
+        weights += [ArmWeight(**self._riesz_source(arm), **self._of(arm), **shared) for arm in self._arms]
+        return weights, propensity, labeling
+
+    def _needs_labeling(self, is_joint: bool) -> bool:
+        """Tell whether the estimate reads the model ``ml_s``."""
+        if self.learners.riesz is None:
+            return True  # w is a factor of a_d
+        if is_joint:
+            return self.setup.normalize  # the ATE's weights give w, and only its scale is left to set
+        return self._is_tilted  # the treatment-law correction holds w
+
+    @property
+    def _is_tilted(self) -> bool:
+        return not self.setup.score.tilt.constant
+
+    def _riesz_source(self, arm: int) -> dict[str, Any]:
+        return self._source(f"riesz{arm}", self.learners.riesz)
 
     def _known_factors(self, labeling: Labeling, chances: list[Propensity], responses: list[Response]) -> KnownFactors:
         stages: list[tuple[Stage, int | None, Nuisance]] = []
@@ -150,7 +170,7 @@ class Choice:
     def _regressions(
         self, stem: str, learners: Sequence[Learner | str], kind: str, **options: Any
     ) -> tuple[DefaultOutcomes, list[Outcome]]:
-        """Return a stack, which has a learner if any arm needs it, and each arm's own regression."""
+        """Return a super learner, which has a learner if any arm needs it, and each arm's own regression."""
         by_arm = [
             Outcome(
                 **self._source(f"{stem}{arm}", None if is_auto(learner) else learner),

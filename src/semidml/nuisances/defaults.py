@@ -1,35 +1,60 @@
-"""The outcome and the propensity with the default learners, whose members are mixed by their out-of-fold errors."""
+"""The outcome and the propensity with the default learners, whose base learners are weighted by out-of-fold error."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
+from sklearn.utils.parallel import Parallel, delayed
 
-from semidml._typing import Index, Mask, Vector
+from semidml._typing import Index, Vector
 from semidml.learners.model import Model, Stacked
-from semidml.nuisances.base import Examples, Training
+from semidml.learners.threads import default_threads, one_thread
+from semidml.nuisances.base import Examples, Nuisance, Training
 from semidml.nuisances.outcome import Regression
 from semidml.nuisances.pool import Pool
 from semidml.nuisances.propensity import Propensity
-from semidml.stacks.outcome import outcome_shares
-from semidml.stacks.propensity import propensity_shares
+from semidml.toolkit.sample import at_most
+
+_MOST_ROWS = 50_000  # that many fix a few weights as closely as matters
 
 
-def _held_out(pool: Pool, n_folds: int) -> Iterator[tuple[int, Mask, Mask]]:
-    """Yield each fold, its own seen rows, and those that may choose its mix. With no cross-fitting none may."""
-    for fold in range(n_folds):
-        own = pool.seen.fold == fold
-        yield fold, own, pool.only_seen.trains(fold) & ~own
+def _fit_ensembles(nuisance: Nuisance, pool: Pool, y: Vector, *by_row: Index) -> pd.DataFrame:
+    """Weight each fold's base learners by the other folds' held-out rows, and tabulate the weights and the losses.
+
+    ``by_row`` are any further arguments of ``predict_base``. With no cross-fitting the weights stay even.
+    """
+    stacks = [model.learner for model in nuisance.models]
+    rows = np.flatnonzero(~np.isnan(y))
+    rows = rows[at_most(_MOST_ROWS, len(rows), np.random.default_rng(0))]
+    inputs = [each[rows] for each in (pool.compact, *by_row)]
+    y, fold, weights = (each[rows] for each in (y, pool.seen.fold, nuisance.design_weight(pool.seen)))
+    held_out = np.empty((len(rows), len(stacks[0].base_learners)))
+
+    def predict(k: int) -> None:
+        if (own := fold == k).any():
+            held_out[own] = stacks[k].predict_base(*(each[own] for each in inputs))
+
+    def weigh(k: int) -> None:
+        if weights[others := pool.trains(k)[rows] & (fold != k)].any():
+            stacks[k].fit_ensemble(held_out[others], y[others], weights[others])
+
+    parallel = Parallel(default_threads(pool.seen.predictor.n_jobs, inputs[0].size), backend="threading")
+    with one_thread():
+        for job in (predict, weigh):
+            parallel(delayed(job)(k) for k in range(len(stacks)))
+    shares = np.mean([stack.ensemble for stack in stacks], axis=0)
+    columns = {"share": shares, "held-out loss": stacks[0].losses(held_out, y, weights)}
+    return pd.DataFrame(columns, pd.Index(stacks[0].base_learners, name="member"))
 
 
-def _table(names: list[str], shares: list[Vector], losses: Vector) -> pd.DataFrame:
-    return pd.DataFrame({"share": np.mean(shares, axis=0), "held-out loss": losses}, pd.Index(names, name="member"))
+def _ensemble_of(nuisance: Nuisance, fold: int) -> Vector | None:
+    """Return a fold's weights once it has any. A further fit within the fold takes them."""
+    return nuisance.models[fold].learner.ensemble if nuisance.models else None
 
 
 @dataclass(eq=False)
 class DefaultOutcomes(Regression):
-    """mu_d(x) for all arms, from one stack."""
+    """mu_d(x) for all arms, from one super learner."""
 
     seed = 0
 
@@ -39,70 +64,35 @@ class DefaultOutcomes(Regression):
         return Examples(pool, ~np.isnan(y), (y, d), self.design_weight(pool.seen))
 
     def model(self, blank: Model, examples: Examples, rows: Index, fold: int) -> Model:
-        """Read a column per arm. A further fit within a fold takes that fold's mix."""
-        shares = self.models[fold].learner.shares if self.models else None
-        return blank.as_kind(Stacked, width=blank.learner.n_arms, shares=shares)
+        """Read a column per arm."""
+        return blank.as_kind(Stacked, width=len(blank.learner.ranks), ensemble=_ensemble_of(self, fold))
 
     def settle(self, trainer: Training) -> None:
-        """Mix each fold's members by their errors on the other folds."""
+        """Weight the base learners."""
         if self.learner is None:
             return
-        seen = trainer.pool.seen
         examples = self.examples(trainer.pool)
         y, d = examples.labels
         if self.stand_in is not None:
-            y = self.stand_in.out_of_fold(seen)
-        x = examples.pool.x
-        usable = ~np.isnan(y)
-        weights = self.design_weight(seen)
-        names = self.learner.members
-        held_out = np.empty((len(y), len(names)))
-        folds = list(_held_out(trainer.pool, len(self.models)))
-        for fold, own, _ in folds:
-            if own.any():
-                members = np.array(self.models[fold].learner.predict_members(x[own], names))
-                held_out[own] = members[:, np.arange(own.sum()), d[own]].T
-        for fold, _, others in folds:
-            if (rows := others & usable).any():
-                self.models[fold].learner.shares = outcome_shares(held_out[rows], y[rows], weights[rows])
-        errors = (held_out - y[:, None])[usable]
-        losses = np.sqrt(np.average(errors**2, axis=0, weights=weights[usable]))
-        self.members = _table(names, [model.learner.shares for model in self.models], losses)
+            y = self.stand_in.out_of_fold(trainer.pool.seen)
+        self.members = _fit_ensembles(self, examples.pool, y, d)
 
 
 @dataclass(eq=False)
 class DefaultPropensity(Propensity):
-    """e(x) from a stack, which borrows the terms that the outcome's stack found."""
+    """e(x) from a super learner, which borrows the terms that the outcome's found."""
 
     clips_like_doubleml = False
 
     outcomes: DefaultOutcomes | None = field(default=None, repr=False)
 
     def model(self, blank: Model, examples: Examples, rows: Index, fold: int) -> Model:
-        """Hand the stack the same fold's outcome model."""
+        """Hand it the same fold's outcome model."""
         if self.outcomes is not None and self.outcomes.models:
             blank.learner.outcome = self.outcomes.models[fold].learner
-        shares = self.models[fold].learner.shares if self.models else None
-        return blank.as_kind(Stacked, shares=shares)
+        return blank.as_kind(Stacked, ensemble=_ensemble_of(self, fold))
 
     def settle(self, trainer: Training) -> None:
-        """Mix each fold's members by their log loss on the other folds, and then calibrate as usual."""
-        assert self.learner is not None
-        seen = trainer.pool.seen
-        names = list(self.learner.members)
-        y = self.truth(seen)
-        weights = self.design_weight(seen)
-        held_out = np.empty((len(y), len(names)))
-        base = np.empty(len(y))
-        folds = list(_held_out(trainer.pool, len(self.models)))
-        for fold, own, _ in folds:
-            if own.any():
-                held_out[own] = self.models[fold].learner.predict_members(seen.x[own])
-                base[own] = self.models[fold].learner.base_
-        for fold, _, rows in folds:
-            if rows.any():
-                self.models[fold].learner.shares = propensity_shares(held_out[rows], base[rows], y[rows], weights[rows])
-        eta = held_out + base[:, None]
-        losses = np.average(np.logaddexp(0, eta) - y[:, None] * eta, axis=0, weights=weights)
-        self.members = _table(names, [model.learner.shares for model in self.models], losses)
+        """Weight the base learners, and then calibrate as usual."""
+        self.members = _fit_ensembles(self, trainer.pool.only_seen, self.truth(trainer.pool.seen))
         super().settle(trainer)

@@ -4,7 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from semidml._typing import Matrix, Vector
+from semidml._typing import Vector
+from semidml.data.encoding import Covariates
 from semidml.nuisances.defaults import DefaultOutcomes
 from semidml.nuisances.factors import Stage
 from semidml.nuisances.outcome import Outcome
@@ -23,7 +24,7 @@ class Filling:
     weight: Vector
     #: The part of 1 / r that the design fixes, over its usual value.
     known: Vector
-    x: Matrix
+    covariates: Covariates
 
     def filled(self, guess: Vector | None = None) -> Vector:
         """Return g + (R / r) (Y - g), or the same around another guess."""
@@ -47,7 +48,7 @@ class Imputation:
             imputed=self.out_of_fold(rows),
             weight=response_weight(self.responses, rows),
             known=own_arm(rows.d, [1.0 if each is None else each.relative(rows) for each in factors]),
-            x=rows.block.inputs(proxies=True).matrix,
+            covariates=rows.block.inputs(proxies=True),
         )
 
     def out_of_fold(self, rows: Predicted) -> Vector:
@@ -58,7 +59,7 @@ class Imputation:
     def without_fold(self, pool: Pool, fold: int) -> Vector:
         """Return g on the seen rows, from the models that never saw a fold."""
         pool = pool.only_seen.with_proxies
-        joint = self.default.models[fold](pool.x) if self.default.exists else np.empty(0)
+        joint = self.default.models[fold](pool.compact) if self.default.exists else np.empty(0)
         models = [each.models[fold] if each.exists else None for each in self.by_arm]
         values = [
             joint[:, arm] if model is None else model(pool.covariates(as_frame=model.as_frame))

@@ -54,6 +54,16 @@ class Pool:
         return self.join(lambda rows: rows.block.inputs(proxies=self.proxies).matrix)
 
     @property
+    def compact(self) -> Matrix:
+        """The same, with each category of many levels as one column of codes."""
+        return self.join(lambda rows: rows.block.inputs(proxies=self.proxies).compact)
+
+    @property
+    def numbers(self) -> Matrix:
+        """The same without those categories."""
+        return self.seen.block.inputs(proxies=self.proxies).encoder.layout.numbers(self.compact)
+
+    @property
     def is_seen(self) -> Mask:
         """S."""
         return np.arange(len(self)) < len(self.seen)

@@ -92,6 +92,7 @@ class Predicted:
 
     power = 1.0
     inflation = 1.0
+    _fixed_mass = None
 
     def __init__(self, predictor: Predictor, block: Block, stands_for: float = 1.0) -> None:
         self.predictor = predictor
@@ -164,6 +165,11 @@ class Predicted:
     def x(self) -> Matrix:
         """The covariates as numbers."""
         return self.block.covariates.matrix
+
+    @property
+    def _compact(self) -> Matrix:
+        """The same, with each category of many levels as one column of codes."""
+        return self.block.covariates.compact
 
     @property
     def frame(self) -> pd.DataFrame:

@@ -14,8 +14,8 @@ from semidml.nuisances.predicted import Predicted
 from semidml.nuisances.propensity import Propensity
 from semidml.nuisances.ratio import Ratio, RatioExamples, pad
 from semidml.nuisances.response import Response
-from semidml.riesz.losses import held_out_loss
 from semidml.scores import Rows
+from semidml.toolkit.losses import held_out_loss
 
 
 @dataclass(eq=False, kw_only=True)

@@ -17,9 +17,9 @@ def stratum_offsets(seen: Predicted, probabilities: Matrix) -> tuple[Vector, ...
     rows = without_offset(Rows(seen))
     mu = np.column_stack(rows.mu)
     counts = design_weight(rows)
-    features = Features(rows.x, rows.y, rows.d.astype(int), mu, counts, None, search_rows=0)
+    features = Features(seen.block.covariates, rows.y, rows.d.astype(int), mu, counts, None, search_rows=0)
     stands_for = seen.setup.score._seen_mass(rows)
-    strata = unexplained(stratum_features(probabilities), features(rows.x, mu), stands_for, features.ridge)
+    strata = unexplained(stratum_features(probabilities), features(rows._compact, mu), stands_for, features.ridge)
     penalty = np.full(strata.shape[1], STRATUM_PENALTY)
     split = seen.predictor.split
     residual = rows.residual

@@ -1,13 +1,20 @@
-"""One arm's regression of residuals on features, which is also a calibration of its weights (GREG)."""
+"""One arm's regression of residuals on features, which is also a calibration of its weights.
+
+This is the generalized regression estimator (GREG) of Deville and Särndal (1992), with a ridge. The same estimator is
+known as augmented balancing (Bruns-Smith et al., 2025).
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from semidml._typing import Index, Matrix, Vector
+from semidml.toolkit.solver import invert
 
-_CAP = 0.25  # of n rows' total weight, over the root of n
-_MOST_LEVERAGE = 0.8
+# Of n rows' total weight, over the root of n: a cap that grows like that does no harm in the limit (Ionides, 2008).
+_CAP = 0.25
+MOST_LEVERAGE = 0.8  # so that a row with a feature all to itself has its residual inflated at most fivefold
+_CHUNK_VALUES = 1_000_000  # 8 MB
 
 
 @dataclass(frozen=True)
@@ -26,28 +33,30 @@ class ArmBalance:
         phi: Matrix,
         residual: Vector,
         a: Vector,
-        wanted: Vector,
+        totals: Vector,
         ridge: Vector,
         groups: Index | None,
         fixed: Vector | float = 1.0,
         design: Vector | float = 1.0,
     ) -> "ArmBalance":
-        """Fit it. ``wanted`` holds the target's sums of the features, and ``ridge`` penalties in rows.
+        """Fit it. ``totals`` holds the target's sums of the features, and ``ridge`` penalties in rows.
 
         A row's weight is ``a`` times ``fixed``. Only ``a`` is capped: no feature can restore the rest.
         ``design`` is the part of ``fixed`` that may follow the outcome.
         """
         cap = _CAP * np.abs(a).sum() / np.sqrt(np.count_nonzero(a))
-        start = fixed * _damped(a, cap)
+        start = fixed * _trimmed(a, cap)
         weights = np.abs(start)
-        one_row = weights @ weights / weights.sum()
+        one_row = weights @ weights / weights.sum()  # the weight of one row of the effective sample size
         gram = (phi.T * weights) @ phi + np.diag(one_row * ridge)
-        inverse = np.linalg.inv(gram)
+        inverse = invert(gram)
         coef = inverse @ ((weights * residual) @ phi)
-        tilt = inverse @ (wanted - start @ phi)
+        tilt = inverse @ (totals - start @ phi)
         left = residual - phi @ coef
-        leverage = np.minimum(weights * np.einsum("ij,ij->i", phi @ inverse, phi), _MOST_LEVERAGE)
-        held_out = left / (1 - leverage) if groups is None else _without_cluster(phi, left, weights, gram, groups)
+        leverage = np.minimum(weights * _quadratic_forms(phi, inverse), MOST_LEVERAGE)
+        held_out = (
+            left / (1 - leverage) if groups is None else _without_cluster(phi, left, weights, gram, inverse, groups)
+        )
         bias = _ratio_bias(left, weights, leverage, design)
         # Held-out residuals have the right spread. Their weighted sum is set to keep the regression's estimate.
         calibrated = start + weights * (phi @ tilt)
@@ -56,13 +65,20 @@ class ArmBalance:
 
     def calibrated(self, a: Vector, phi: Matrix) -> Vector:
         """Return weights that balance the features."""
-        start = _damped(a, self.cap)
+        start = _trimmed(a, self.cap)
         return start + np.abs(start) * (phi @ self.tilt)
 
 
-def _damped(a: Vector, cap: float) -> Vector:
-    """Level the weights off smoothly. Calibration gives back what that takes from the features."""
+def _trimmed(a: Vector, cap: float) -> Vector:
+    """Trim the weights smoothly. Calibration gives back what that takes from the features."""
     return a / np.sqrt(1 + (a / cap) ** 2)
+
+
+def _quadratic_forms(phi: Matrix, matrix: Matrix) -> Vector:
+    """Return each row's product with a matrix and with itself. That of all rows with the matrix could be too large."""
+    step = 1 + _CHUNK_VALUES // len(matrix)
+    chunks = (phi[start : start + step] for start in range(0, phi.shape[0], step))
+    return np.concatenate([(chunk * (chunk @ matrix)).sum(axis=1) for chunk in chunks])
 
 
 def _ratio_bias(left: Vector, weights: Vector, leverage: Vector, design: Vector | float) -> float:
@@ -76,11 +92,12 @@ def _ratio_bias(left: Vector, weights: Vector, leverage: Vector, design: Vector 
     return -float((weights * design) @ left * (weights @ leverage) / np.sum(weights * design))
 
 
-def _without_cluster(phi: Matrix, left: Vector, weights: Vector, gram: Matrix, groups: Index) -> Vector:
+def _without_cluster(
+    phi: Matrix, left: Vector, weights: Vector, gram: Matrix, inverse: Matrix, groups: Index
+) -> Vector:
     """Return each row's residual from the fit without its cluster."""
     held_out = left.copy()
     order = np.argsort(groups, kind="stable")
-    inverse = np.linalg.inv(gram)
     for own in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
         weighted = phi[own].T * weights[own]
         if len(own) <= len(gram):  # the smaller of two equal systems

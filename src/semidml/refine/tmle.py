@@ -1,4 +1,4 @@
-"""Targeted maximum likelihood."""
+"""Targeted maximum likelihood (van der Laan and Rubin, 2006)."""
 
 from collections.abc import Callable
 
@@ -9,11 +9,12 @@ from sklearn.base import BaseEstimator
 
 from semidml._typing import Matrix, Vector
 from semidml.exceptions import ConvergenceWarning, Notice, OverlapWarning, SemiDMLWarning, give, warn
+from semidml.refine.calibration import MOST_LEVERAGE
 from semidml.refine.context import Context
-from semidml.scores.rows import Rows, fitted_weights, without_offset
+from semidml.scores.rows import Rows, fitted_weights, own_arm, without_offset
 
 _MARGIN = 1e-6  # keeps the logit of a prediction at a bound finite
-_UNDERSTATED = 1.5
+_UNDERSTATED = 1.5  # a standard error that much too small takes 95% coverage down to 81%
 
 
 class TMLE(BaseEstimator):
@@ -107,18 +108,24 @@ class TMLE(BaseEstimator):
     def inflation(self, rows: Rows, context: Context, prepare: Callable[[Rows], Rows] | None = None) -> float:
         """Return by how much the plain weighted residuals understate the estimate's noise.
 
-        The update acts like weights scaled by their sum over the target over their square's sum over the labeled
-        rows, and it shrinks a heavy row's own residual. ``prepare`` makes the sample's rows like ``rows``.
+        An update is a regression of the residuals on the weights, and its coefficient moves the estimate. So the
+        honest variance is that of the coefficient, from leave-one-out residuals (HC3; MacKinnon and White, 1985).
+        ``prepare`` makes the sample's rows like ``rows``.
         """
-        blocks = [rows, *([(prepare or Rows.replace)(context.sample)] if len(context.sample) else [])]
-        moved = self.transform(rows)
+        target = [rows]
+        if len(context.sample):
+            target.append(context.sample if prepare is None else prepare(context.sample))
+        residual = self.transform(rows).residual
         plain = honest = 0.0
         for direction in self._directions:
-            reach = sum(context.score.mass(each) @ (np.abs(direction) @ self._slopes(each)) for each in blocks)
-            pull = np.abs(rows.signed_weight(tuple(direction))) * rows.replace(a=self._slopes(rows), survey=1.0).weight
-            terms = moved.signed_weight(tuple(direction)) * moved.residual
-            plain += terms @ terms
-            honest += np.sum((terms * reach / pull.sum() / np.maximum(1 - pull / pull.sum(), 0.2)) ** 2)
+            alpha = rows.signed_weight(tuple(direction))
+            # How far a unit step moves the estimate, and how far it moves each row's weighted residual.
+            on_estimate = sum(context.score.mass(each) @ (np.abs(direction) @ self._slopes(each)) for each in target)
+            on_rows = np.abs(alpha) * np.where(rows.labeled, own_arm(rows.d, list(self._slopes(rows))), 0.0)
+            leverage = np.minimum(on_rows / on_rows.sum(), MOST_LEVERAGE)
+            left_out = alpha * residual / (1 - leverage)
+            plain += np.sum((alpha * residual) ** 2)
+            honest += np.sum(left_out**2) * (on_estimate / on_rows.sum()) ** 2
         return float(np.sqrt(honest / plain)) if plain else 1.0
 
     def _slopes(self, rows: Rows) -> Matrix:

@@ -16,9 +16,11 @@ from semidml.scores.rows import unclipped
 from semidml.scores.sampling import Moments
 from semidml.scores.score import Contrast
 
+#: The estimators. Each has a column for its score, and one for its mass.
+_ESTIMATORS = ("regression", "aipw", "balanced", "no proxies")
 _NAMES = (
-    *("regression", "regression mass", "aipw", "aipw mass", "balanced", "balanced mass"),
-    *("no proxies", "no proxies mass"),
+    *_ESTIMATORS,
+    *(f"{name} mass" for name in _ESTIMATORS),
     *("noise", "seen averaging", "unlabeled averaging", "mass", "heterogeneity"),
 )
 
@@ -56,54 +58,86 @@ def averages(estimate: Estimate) -> Averages:
 def _moments(estimate: Estimate) -> Moments:
     fit = estimate.fit
     balanced = fit if any(map(is_balance, fit.steps)) else refine(fit, [Balance()])
-    aipw = fit.score.around(labeled_only(fit), estimate.contrast, estimate.ratio)
     columns = _Columns(
-        fit.score,
-        estimate.contrast,
-        estimate.ratio,
-        balanced.transforms,
-        len(fit.transforms),
-        aipw,
-        _without_proxies(fit),
+        score=fit.score,
+        contrast=estimate.contrast,
+        ratio=estimate.ratio,
+        own_steps=fit.transforms,
+        added_steps=balanced.transforms[len(fit.transforms) :],
+        aipw=fit.score.around(labeled_only(fit), estimate.contrast, estimate.ratio),
+        aipw_has_the_target=aipw_has_the_target(fit),
+        y_without_proxies=_without_proxies(fit),
     )
     return fit.unrefined.moments(columns, fit.inflation)
 
 
 @dataclass(frozen=True)
 class _Columns:
-    """``transforms`` are the fit's first ``n_own``, and then the balance step if it has none."""
+    """Gives the columns of ``_NAMES`` on any block of unrefined rows. It holds no block, so it can go to a worker."""
 
     score: Score
     contrast: Contrast
     ratio: float
-    transforms: tuple[Transform, ...]
-    n_own: int
+    own_steps: tuple[Transform, ...]
+    #: The balance step, if the fit has none of its own.
+    added_steps: tuple[Transform, ...]
+    #: The labeled-only score and mass on the seen rows.
     aipw: tuple[Vector, Vector]
-    #: The seen rows' outcomes, filled in around mu_D in place of g.
-    plain_y: Vector
+    aipw_has_the_target: bool
+    #: The seen rows' outcomes, imputed from mu_D in place of g.
+    y_without_proxies: Vector
 
     def __call__(self, raw: Rows) -> list[Vector]:
-        stages = [raw]
-        for transform in self.transforms:
-            stages.append(stages[-1].replace(**transform(stages[-1])))
-        rows = stages[self.n_own].replace(inflation=raw.inflation)
-        balanced = rows if self.n_own == len(self.transforms) else stages[-1]
-        tilted = raw.target * self.score.h(unclipped(raw))
-        psi, mass = self.score.around(rows, self.contrast, self.ratio)
-        deviation = self.score.h(rows) * (np.dot(self.contrast, rows.mu) - self.ratio)
+        rows = _after(self.own_steps, raw).replace(inflation=raw.inflation)
+        columns = self._variance_parts(rows)
+        for name, (score, mass) in self._estimators(raw, rows).items():
+            columns |= {name: score, f"{name} mass": mass}
+        return [columns[name] for name in _NAMES]
+
+    def _score(self, rows: Rows) -> tuple[Vector, Vector]:
+        return self.score.around(rows, self.contrast, self.ratio)
+
+    def _deviation(self, rows: Rows) -> Vector:
+        """Return each row's predicted effect, less the estimate."""
+        return np.dot(self.contrast, rows.mu) - self.ratio
+
+    def _estimators(self, raw: Rows, rows: Rows) -> dict[str, tuple[Vector, Vector]]:
+        """Return each estimator's score and mass. ``rows`` are ``raw`` after the fit's own steps."""
+        target_mass = raw.target * self.score.h(unclipped(raw))
+        return {
+            "regression": (target_mass * self._deviation(raw), target_mass),
+            "aipw": self._aipw(raw),
+            "balanced": self._score(_after(self.added_steps, rows)),
+            "no proxies": self._score(rows.replace(y=self.y_without_proxies) if raw.seen.any() else rows),
+        }
+
+    def _aipw(self, raw: Rows) -> tuple[Vector, Vector]:
+        score, mass = self.aipw if raw.seen.any() else np.zeros((2, len(raw)))
+        if raw._fixed_mass is None:
+            return score, mass
+        fixed = raw._fixed_mass if self.aipw_has_the_target else mass  # else its finite population is the seen rows
+        return score - fixed * self._deviation(raw), mass - fixed
+
+    def _variance_parts(self, rows: Rows) -> dict[str, Vector]:
+        """Split the score into the averaging of predicted effects over the target, and the rest, which is noise."""
+        score, mass = self._score(rows)
+        deviation = self.score.h(rows) * self._deviation(rows)
         averaging = rows.power * rows.target * deviation
-        return [
-            tilted * (np.dot(self.contrast, raw.mu) - self.ratio),
-            tilted,
-            *(self.aipw if raw.seen.any() else np.zeros((2, len(raw)))),
-            *self.score.around(balanced, self.contrast, self.ratio),
-            *self.score.around(rows.replace(y=self.plain_y) if raw.seen.any() else rows, self.contrast, self.ratio),
-            psi - averaging,
-            averaging * rows.seen,
-            averaging * ~rows.seen,
-            mass,
-            rows.target * deviation**2,
-        ]
+        if rows._fixed_mass is not None:  # a finite population is averaged with no error
+            averaging = np.zeros(len(rows))
+        return {
+            "noise": score - averaging,
+            "seen averaging": averaging * rows.seen,
+            "unlabeled averaging": averaging * ~rows.seen,
+            "mass": mass,
+            "heterogeneity": rows.target * deviation**2,
+        }
+
+
+def _after(steps: tuple[Transform, ...], rows: Rows) -> Rows:
+    for transform in steps:
+        rows = rows.replace(**transform(rows))
+    return rows
 
 
 def _without_proxies(fit: FitResult) -> Vector:
@@ -114,6 +148,11 @@ def _without_proxies(fit: FitResult) -> Vector:
 def keeps_label_weights(fit: FitResult) -> bool:
     """Tell whether the design labeled some rows more often. Like survey weights, any analysis must then undo that."""
     return bool(fit.nuisances.known_factors.varying(Stage.LABELED))
+
+
+def aipw_has_the_target(fit: FitResult) -> bool:
+    """Tell whether the labeled rows alone stand for the target population."""
+    return fit.setup.same_population or keeps_label_weights(fit)
 
 
 def labeled_only(fit: FitResult) -> Rows:

@@ -15,10 +15,9 @@ from semidml.nuisances.base import External, Nuisance
 from semidml.nuisances.factors import Stage, of_design
 from semidml.nuisances.known import KnownValues
 from semidml.nuisances.labeling import Labeling
-from semidml.nuisances.pool import Pool
 from semidml.nuisances.predicted import Predicted, Unavailable
 from semidml.report.findings import UNBOUNDED, Finding, Stakes
-from semidml.report.gaps import shifted_covariates, standard_scores
+from semidml.report.gaps import checked_columns, shifted_covariates, standard_scores
 from semidml.scores import Rows
 from semidml.scores.rows import own_arm
 
@@ -130,7 +129,8 @@ def _contradiction(stakes: Stakes, nuisance: Nuisance) -> Finding | None:
         how = f"it averages {mean:.3g}, and the data show {rate:.3g}" if level > _CONTRADICTS else how
         text = f"The known {argument} does not fit the data: {how}."
         return Finding(text, "Check it, or leave it to be learned.", UNBOUNDED)
-    covariates = standard_scores(Pool(pool.seen, pool.sample).x)
+    x, origins = checked_columns(fit)
+    covariates = standard_scores(x[: len(pool)])
     covariates = covariates - np.average(covariates, axis=0, weights=counts)
     along = z(covariates)
     if len(along) <= _MOST_PARTIALLED:  # what the other covariates leave of each shows an imbalance more sharply
@@ -138,7 +138,7 @@ def _contradiction(stakes: Stakes, nuisance: Nuisance) -> Finding | None:
         along = np.maximum(along, z(partialled / (partialled.std(axis=0) + 1e-12)))
     if along.max() < norm.isf(_IMBALANCE_LEVEL / 2 / len(along)):
         return None
-    name = fit.table.encoder.origins[np.argmax(along)]
+    name = origins[np.argmax(along)]
     mu = pool.join(lambda rows: fit.rows(rows).mu[nuisance.arm])
     # How far the picked rows' predicted outcomes are from the others'.
     gap = errors @ (mu - np.average(mu, weights=counts)) / (counts @ (stated * (1 - stated)))

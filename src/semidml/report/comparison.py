@@ -10,7 +10,7 @@ from semidml._typing import Matrix, Vector
 from semidml.crossfit.result import FitResult
 from semidml.inference.estimate import Estimate
 from semidml.inference.result import Result, combine, interval, interval_names
-from semidml.report.averages import Averages, averages, keeps_label_weights
+from semidml.report.averages import Averages, aipw_has_the_target, averages
 from semidml.report.outcomes import OutcomeCurve, proxy_effects
 from semidml.scores.rows import Rows, unclipped
 
@@ -51,9 +51,7 @@ def compare(result: Result, level: float, second_opinion: Result | None = None) 
     """Tabulate the estimators, taking medians over repetitions as DoubleML does."""
     fit = result.first
     target = fit.design.population()
-    own = (
-        target if fit.setup.same_population or keeps_label_weights(fit) else replace(fit.design, beta=1.0).population()
-    )
+    own = target if aipw_has_the_target(fit) else replace(fit.design, beta=1.0).population()
     reps = [averages(estimate) for estimate in result.estimates]
 
     def line(pairs: Iterable[tuple[float, float]], population: str = target) -> list[object]:

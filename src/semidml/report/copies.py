@@ -1,6 +1,6 @@
 """Covariates that give the outcome away."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,8 @@ from semidml._typing import Matrix, Vector
 from semidml.data.encoding import Encoder
 from semidml.inference.risks import FEW_EVENTS
 from semidml.report.findings import UNBOUNDED, Finding, Stakes
-from semidml.riesz.base import Standardiser
+from semidml.report.gaps import checked_columns, standardised
+from semidml.toolkit.columns import Imputer
 
 _COMPARED_ROWS = 400  # every pair of them is compared
 _DISCORDANT = 0.015  # of the pairs, as a correlation of 0.999 leaves
@@ -31,10 +32,10 @@ def outcome_copies(stakes: Stakes) -> Iterator[Finding]:
     rows = in_order[np.unique(np.concatenate(places) % len(labeled))]
     if len(rows) - np.unique(y[rows], return_counts=True)[1].max() < FEW_EVENTS:
         return
-    x = fit.seen.x[rows]
-    encoder = fit.table.encoder
-    columns, is_exact = _in_order_of(y[rows], _with_levels_in_order(x, y[rows], encoder))
-    if names := tuple(dict.fromkeys(encoder.origins[j] for j in columns or _adding_up_to(y[rows], x))):
+    x, origins = checked_columns(fit)
+    x = x[rows]
+    columns, is_exact = _in_order_of(y[rows], _with_levels_in_order(x, y[rows], origins, fit.table.encoder))
+    if names := tuple(dict.fromkeys(origins[j] for j in columns or _adding_up_to(y[rows], x))):
         # An effect that stands out all the same shows that the outcome holds more than those covariates.
         has_effect = not is_exact and any(
             abs(each.effect) > max(_CLEAR_EFFECT * each.se, _TRACE_OF_EFFECT * each.factor * y[rows].std())
@@ -49,12 +50,12 @@ def outcome_copies(stakes: Stakes) -> Iterator[Finding]:
         )
 
 
-def _with_levels_in_order(x: Matrix, y: Vector, encoder: Encoder) -> Matrix:
+def _with_levels_in_order(x: Matrix, y: Vector, origins: list[Hashable], encoder: Encoder) -> Matrix:
     """Put each level's mean outcome in place of a covariate's first indicator, so that bands of the outcome show."""
     x = x.copy()
     for name, levels in encoder.levels.items():
         if 2 < len(levels) <= len(y) / FEW_EVENTS:
-            columns = [j for j, origin in enumerate(encoder.origins) if origin == name]
+            columns = [j for j, origin in enumerate(origins) if origin == name]
             codes = x[:, columns] @ np.arange(1, len(columns) + 1)
             x[:, columns[0]] = pd.Series(y).groupby(codes).transform("mean")
     return x
@@ -81,15 +82,14 @@ def _in_order_of(y: Vector, x: Matrix) -> tuple[list[int], bool]:
 
 def _adding_up_to(y: Vector, x: Matrix) -> list[int]:
     """Return the columns that matter in a linear fit of y, if that leaves next to nothing."""
-    standardise = Standardiser(x)
-    z = standardise(x)
+    impute = Imputer(x)
+    z = standardised(impute(x))
     if 2 * z.shape[1] > len(y):
         return []
-    z = z - z.mean(axis=0)
     deviation = (y - y.mean()) / y.std()
     coef = np.linalg.lstsq(z, deviation)[0]
     if np.var(deviation - z @ coef) > _UNEXPLAINED:
         return []
-    return np.append(np.arange(x.shape[1]), standardise.flagged)[
+    return np.append(np.arange(x.shape[1]), impute.flagged)[
         np.abs(coef) * z.std(axis=0) > np.sqrt(_UNEXPLAINED)
     ].tolist()

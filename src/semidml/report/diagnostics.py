@@ -149,7 +149,13 @@ def _mean(x: Matrix, weights: Vector) -> Vector:
 
 
 def _balance(fit: FitResult, found: dict[str, Arm]) -> pd.DataFrame:
-    x = fit.pool.x
+    encoder = fit.table.encoder
+    parts = [_differences(fit, found, x).set_axis(places) for places, x in encoder.layout.in_parts(fit.pool.compact)]
+    return pd.concat(parts).sort_index().set_axis(encoder.names)
+
+
+def _differences(fit: FitResult, found: dict[str, Arm], x: Matrix) -> pd.DataFrame:
+    """Return the standardized mean differences of some columns of the pool."""
     target = next(iter(found.values()))
     centre = _mean(x, target.debiased_mass)
     spread = np.sqrt(_mean((x - centre) ** 2, target.mass))
@@ -157,11 +163,11 @@ def _balance(fit: FitResult, found: dict[str, Arm]) -> pd.DataFrame:
     spread = np.where(spread > 1e-9 * np.abs(centre), spread, np.nanstd(x, axis=0))
     spread[~(spread > 1e-9 * np.abs(centre))] = np.inf
     columns = {
-        f"{word} {when}": (_mean(fit.seen.x[arm.own], weights) - centre) / spread
+        f"{word} {when}": (_mean(x[: fit.design.m][arm.own], weights) - centre) / spread
         for word, arm in found.items()
         for when, weights in (("before", fit.seen.survey[arm.own]), ("after", arm.weights))
     }
-    return pd.DataFrame(columns, index=fit.table.encoder.names)
+    return pd.DataFrame(columns)
 
 
 def _histogram(arm: Arm) -> pd.DataFrame:

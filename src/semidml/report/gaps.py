@@ -7,15 +7,36 @@ from scipy.stats import norm
 
 from semidml._typing import Matrix, Vector
 from semidml.crossfit.result import FitResult
+from semidml.data.encoding import MOST_INDICATORS
 from semidml.report.overlap import Arm
-from semidml.riesz.base import Standardiser
+from semidml.toolkit.columns import CONSTANT, Imputer
 
 _RIVAL = 0.7  # of the widest gap
 
 
+def checked_columns(fit: FitResult) -> tuple[Matrix, list[Hashable]]:
+    """Return the pool's covariates and each column's origin. Of many levels, only the commonest could show anything."""
+    encoder = fit.table.encoder
+    x = fit.pool.compact
+    parts = [encoder.layout.numbers(x)]
+    origins = list(encoder.number_origins)
+    for name, codes in zip(encoder.coded, encoder.layout.codes(x), strict=True):
+        parts.append(codes[:, None] == np.argsort(-np.bincount(codes), kind="stable")[:MOST_INDICATORS])
+        origins += [name] * MOST_INDICATORS
+    return np.hstack(parts) if encoder.coded else x, origins
+
+
+def standardised(x: Matrix) -> Matrix:
+    """Return each covariate's standard score, with 0 for a missing value or a constant."""
+    impute = Imputer(x)
+    centred = impute(x)[:, : x.shape[1]] - impute.mean
+    spread = np.sqrt((centred**2).sum(axis=0) / np.maximum(np.count_nonzero(~np.isnan(x), axis=0), 1))
+    return centred / np.where(spread > CONSTANT * np.abs(impute.mean), spread, np.inf)
+
+
 def standard_scores(x: Matrix) -> Matrix:
-    """Return each covariate's standard score, bounded so that a long tail cannot mislead."""
-    return np.clip(Standardiser(x)(x)[:, : x.shape[1]], -3, 3)
+    """Return them bounded, so that a long tail cannot mislead."""
+    return np.clip(standardised(x), -3, 3)
 
 
 def _scores(x: Matrix) -> Matrix:
@@ -25,14 +46,13 @@ def _scores(x: Matrix) -> Matrix:
     return (scores - scores.mean(axis=0)) / (scores.std(axis=0) + 1e-12)
 
 
-def _names(fit: FitResult, columns: Vector) -> tuple[Hashable, ...]:
-    origins = fit.table.encoder.origins
+def _names(origins: list[Hashable], columns: Vector) -> tuple[Hashable, ...]:
     return tuple(dict.fromkeys(origins[j % len(origins)] for j in columns))
 
 
-def _widest(fit: FitResult, gaps: Vector) -> tuple[Hashable, ...]:
+def _widest(origins: list[Hashable], gaps: Vector) -> tuple[Hashable, ...]:
     order = np.argsort(-gaps)
-    return _names(fit, order[gaps[order] > max(0, _RIVAL * gaps.max())])
+    return _names(origins, order[gaps[order] > max(0, _RIVAL * gaps.max())])
 
 
 def shifted_covariates(fit: FitResult) -> tuple[Hashable, ...]:
@@ -40,7 +60,8 @@ def shifted_covariates(fit: FitResult) -> tuple[Hashable, ...]:
     if not fit.table.l:
         return ()
     m = fit.table.m
-    scores = _scores(fit.pool.x)
+    x, origins = checked_columns(fit)
+    scores = _scores(x)
     survey = fit.sample.survey
     contrast = np.append(fit.seen.survey / fit.seen.survey.sum(), -survey / survey.sum())
     gaps = np.abs(contrast @ scores)
@@ -48,19 +69,21 @@ def shifted_covariates(fit: FitResult) -> tuple[Hashable, ...]:
     if (codes := fit.pool.groups) is not None:
         centred = np.vstack([part - part.mean(axis=0) for part in (scores[:m], scores[m:])])
         error = np.maximum(error, [np.linalg.norm(np.bincount(codes, contrast * column)) for column in centred.T])
-    return _names(fit, np.flatnonzero((gaps > norm.isf(0.0005 / len(gaps)) * error) & (gaps > 0.1)))
+    return _names(origins, np.flatnonzero((gaps > norm.isf(0.0005 / len(gaps)) * error) & (gaps > 0.1)))
 
 
 def blamed_covariates(fit: FitResult, arms: list[Arm]) -> tuple[Hashable, ...]:
     """Name the covariates in which an arm clearly differs from the target most."""
-    scores = _scores(fit.pool.x)
+    x, origins = checked_columns(fit)
+    scores = _scores(x)
     target = arms[0].debiased_mass @ scores / arms[0].debiased_mass.sum()
     gaps = [np.abs(scores[: fit.table.m][arm.own].mean(axis=0) - target) - 3 / np.sqrt(arm.own.sum()) for arm in arms]
-    return _widest(fit, np.max(gaps, axis=0))
+    return _widest(origins, np.max(gaps, axis=0))
 
 
 def separating_covariates(fit: FitResult) -> tuple[Hashable, ...]:
     """Name the covariates in which the arms differ most."""
-    scores = _scores(fit.seen.x)
+    x, origins = checked_columns(fit)
+    scores = _scores(x[: fit.table.m])
     means = [scores[fit.seen.d == arm].mean(axis=0) for arm in np.unique(fit.seen.d)]
-    return _widest(fit, np.ptp(means, axis=0))[:3]
+    return _widest(origins, np.ptp(means, axis=0))[:3]

@@ -36,8 +36,10 @@ def _influence(estimate: Estimate) -> tuple[Vector, Index]:
     if fit.table.stream is None:
         return estimate.influence(), np.arange(design.n)
     sample = fit.sample
-    on_sample = estimate.score_of(fit.rows(sample)) / sample.stands_for
-    if design.two_sample:  # the scores add up to 0, so the seen rows' sum gives the others' mean
+    on_sample = estimate.random_score(fit.rows(sample))[0] / sample.stands_for
+    if (
+        design.two_sample and not fit.finite_population
+    ):  # the scores add up to 0, so the seen rows' sum gives the others' mean
         on_sample += sample.survey * estimate.score_of(fit.rows()).sum() / design.l
     return np.append(estimate.seen_influence(), on_sample), np.append(fit.seen.position, sample.position)
 
@@ -59,7 +61,7 @@ def heaviest_cluster(estimate: Estimate) -> tuple[Hashable, object, float]:
 
 def stray_value(fit: FitResult) -> tuple[int, Hashable, float] | None:
     """Return a row, covariate and value that lie beyond all others by several times their range."""
-    x = fit.pool.x
+    x = fit.pool.numbers
     # One stray row is not in both of two samples, so most data can be cleared with no sort.
     samples = [x[start :: 2 + len(x) // 1000] for start in (0, 1)]
     low = np.maximum(*(np.fmin.reduce(each) for each in samples))
@@ -73,4 +75,4 @@ def stray_value(fit: FitResult) -> tuple[int, Hashable, float] | None:
         return None
     side, j = np.unravel_index(np.argmax(excess), excess.shape)
     row = np.argmax(filled[:, j] if side else -filled[:, j])
-    return int(fit.pool.join(lambda rows: rows.position)[row]), fit.table.encoder.origins[j], x[row, j]
+    return int(fit.pool.join(lambda rows: rows.position)[row]), fit.table.encoder.number_origins[j], x[row, j]

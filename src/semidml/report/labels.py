@@ -63,12 +63,13 @@ def _spreads(fit: FitResult, *, proxies: bool) -> Matrix:
     table = fit.table
     seen = table.seen
     blocks = [fit.seen] if proxies or not len(fit.rest) else [fit.seen, fit.rest]
-    x = [rows.block.inputs(proxies=proxies).matrix for rows in blocks]
+    x = [rows.block.inputs(proxies=proxies).compact for rows in blocks]
+    layout = seen.inputs(proxies=proxies).encoder.layout
     spreads = np.ones((fit.design.n, table.n_arms))
     for fold in range(fit.split.n_folds):
         residual = inner_residuals(fit, fold, proxies=proxies)
         own = np.flatnonzero(~np.isnan(residual))
-        model = Spread(x[0][own], residual[own], seen.d[own].astype(int), table.n_arms)
+        model = Spread(x[0][own], layout, residual[own], seen.d[own].astype(int), table.n_arms)
         for rows, values in zip(blocks, x, strict=True):
             if (inside := rows.fold == fold).any():
                 spreads[rows.position[inside]] = model(values[inside])

@@ -122,7 +122,7 @@ def proxy_effects(estimate: Estimate) -> dict[str, float]:
     rows = fit.rows()
     effects = {}
     for name in (name for name in fit.table.roles.proxies if name not in encoder.levels):
-        z = block.inputs(proxies=True).matrix[:, encoder.origins.index(name)]
+        z = block.inputs(proxies=True).compact[:, encoder.number_origins.index(name)]
         both = ~np.isnan(z + block.y)
         y = block.y[both]
         if both.sum() > 2 and abs(z[both].mean() - y.mean()) < 2 * y.std() and 1 / 3 < z[both].std() / y.std() < 3:

@@ -11,8 +11,8 @@ from semidml._typing import Mask, Vector
 from semidml.crossfit.result import FitResult
 from semidml.nuisances.factors import Stage
 from semidml.nuisances.predicted import Unavailable
-from semidml.riesz.base import effective_size
 from semidml.scores.rows import fitted_weights, unclipped
+from semidml.toolkit.sample import effective_size
 
 _HEAVIEST = 10  # a part of the target with more outcomes than this is represented, however heavy they are
 _SCARCER = 10  # than on average; ordinary confounding leaves a tail of the target about this thin

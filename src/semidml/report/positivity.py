@@ -13,7 +13,7 @@ from semidml.report.findings import MATERIAL, UNBOUNDED, Finding, Stakes
 from semidml.report.gaps import blamed_covariates, separating_covariates
 from semidml.report.overlap import Arm
 from semidml.report.support import uncovered
-from semidml.riesz.base import effective_size
+from semidml.toolkit.sample import effective_size
 
 _FEW_EFFECTIVE = 10  # Student's quantile is then 15% above the normal one
 _SMALL_SHARE = 0.1
@@ -70,7 +70,11 @@ def new_levels(fit: FitResult) -> Iterator[Finding]:
     for name in dict.fromkeys(name for name, _ in fit.new_levels):
         counts = {level: count for (column, level), count in fit.new_levels.items() if column == name}
         text = f"{name!r} is in {list(counts)[:_LISTED]} on {sum(counts.values())} unlabeled rows and no labeled one."
-        yield Finding(text + " A new level counts as the first." * (name in encoder.levels), "", 0.0, (name,))
+        if name in encoder.coded and fit.nuisances.default_outcomes.exists:
+            text += " The default learners give a new level the average effect."
+        elif name in encoder.levels:
+            text += " A new level counts as the first."
+        yield Finding(text, "", 0.0, (name,))
 
 
 def holes(stakes: Stakes, arms: list[Arm]) -> Iterator[Finding]:

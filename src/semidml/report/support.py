@@ -40,8 +40,8 @@ def uncovered(fit: FitResult, arm: Arm) -> Iterator[Uncovered]:
         return
     mass = mass / mass.sum()
     own = np.flatnonzero(arm.own)[arm.weights != 0]
-    x = fit.pool.x
-    for j, name in enumerate(encoder.origins):
+    x = fit.pool.numbers
+    for j, name in enumerate(encoder.number_origins):
         if name not in encoder.levels and (found := _far_numbers(name, x[own, j], x[target, j], mass)):
             yield found
     if not encoder.levels:
@@ -120,11 +120,12 @@ def unsupported(fit: FitResult) -> tuple[list[Unsupported], float]:
         known = column.isin(encoder.levels[name]) if name in encoder.levels else column.notna()
         flagged |= ~(known | (column.isna() & (name not in encoder.complete))).to_numpy()
     weights = sample.survey / sample.survey.sum()
-    low = np.nanmin(fit.seen.x, axis=0)
-    high = np.nanmax(fit.seen.x, axis=0)
-    outside = (sample.x < low) | (sample.x > high)
+    seen, unlabeled = np.split(fit.pool.numbers, [design.m])
+    low = np.nanmin(seen, axis=0)
+    high = np.nanmax(seen, axis=0)
+    outside = (unlabeled < low) | (unlabeled > high)
     for j in np.flatnonzero(outside.any(axis=0)):
-        name = encoder.origins[j]
+        name = encoder.number_origins[j]
         share = float(weights @ outside[:, j])
         # By chance alone about 2 / m of a same population falls outside the range of m rows.
         serious = share > max(0.05, 10 / design.m) or (low[j] == high[j] and name not in encoder.levels)

@@ -32,8 +32,8 @@ def codes(stakes: Stakes) -> Iterator[Finding]:
     """Find missing-value codes in the outcome, and in the covariates of either sample."""
     fit = stakes.fit
     encoder = fit.table.encoder
-    x = fit.pool.x if fit.design.beta < 1 else fit.seen.x
-    columns = {name: x[:, j] for j, name in enumerate(encoder.origins) if name not in encoder.levels}
+    x = (fit.pool if fit.design.beta < 1 else fit.pool.only_seen).numbers
+    columns = {name: x[:, j] for j, name in enumerate(encoder.number_origins) if name not in encoder.levels}
     columns[fit.table.roles.outcome] = fit.seen.block.y
     if found := {name: values for name, column in columns.items() if (values := missing_codes(column))}:
         listed = "; ".join(f"{name!r} holds {', '.join(f'{v:.10g}' for v in values)}" for name, values in found.items())
@@ -161,8 +161,8 @@ def traces(stakes: Stakes, used: set[str]) -> Iterator[Finding]:
         if each.learner is not None
     ]
     can_learn = any(each.name in used and not _is_blind(each.learner) for each in weights)
-    for trace in find_traces(fit.seen.x, fit.sample.x):
-        name: Hashable = fit.table.encoder.origins[trace.column]
+    for trace in find_traces(*np.split(fit.pool.numbers, [fit.design.m])):
+        name: Hashable = fit.table.encoder.number_origins[trace.column]
         coarse, fine = ("labeled", "unlabeled") if trace.in_source else ("unlabeled", "labeled")
         at = f" at {trace.values[0]:.6g}" if trace.kind.endswith("coded") else ""
         text = f"{name!r} looks {trace.kind}{at} in the {coarse} rows and not in the {fine} ones."
@@ -185,7 +185,7 @@ def _is_blind(learner: object) -> bool:
 def _stake_of_trace(stakes: Stakes, trace: Trace) -> float:
     """Move the target along the fitted effect's slope, by as much as the coarser record hides."""
     fit = stakes.fit
-    x = fit.pool.x[:, trace.column]
+    x = fit.pool.numbers[:, trace.column]
     known = ~np.isnan(x)
     fine = x[known & (fit.pool.is_seen != trace.in_source)]
     # Rounding down moves a value twice as far as rounding to the nearest does.

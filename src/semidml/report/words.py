@@ -50,6 +50,8 @@ def answer(result: Result) -> str:
     sentence = f"T{_estimand(result)[1:]}, is {value} (95% interval {low} to {high})."
     if result.first.table.n_arms > 2:
         sentence = arm_means(result)
+    if result.first.finite_population:
+        sentence += " Confidence intervals are for the target's own rows, and not for a population behind them."
     return sentence + " The fit gave warnings: read them first." * bool(result.warnings)
 
 

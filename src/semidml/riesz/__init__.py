@@ -9,7 +9,7 @@ from semidml.riesz.classifier import ClassifierRiesz
 from semidml.riesz.forest import ForestRiesz
 from semidml.riesz.kernel import KernelRiesz
 from semidml.riesz.linear import LinearRiesz
-from semidml.riesz.losses import BregmanLoss, Loss, PowerLoss, get_loss
+from semidml.toolkit.losses import BregmanLoss, Loss, PowerLoss, get_loss
 
 __all__ = [
     "AutoRiesz",

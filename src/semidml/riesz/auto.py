@@ -1,40 +1,43 @@
-"""The default learner: a stack of log ratios chosen by held-out loss."""
-
-from typing import Any
+"""The default learner of weights: a super learner of the log density ratio."""
 
 import numpy as np
-from scipy.optimize import minimize
-from scipy.special import ndtri
 
-from semidml._typing import Index, Matrix, Vector
+from semidml._typing import Index, Inputs, Matrix, Vector
+from semidml.data.layout import NO_CODES
 from semidml.learners.threads import one_thread
-from semidml.riesz.base import RieszLearner, Standardiser, effective_size, inner_folds, restrict
-from semidml.riesz.boost import Booster, Trees
-from semidml.riesz.losses import LOGISTIC
+from semidml.riesz.base import RieszLearner, inner_folds, restrict
 from semidml.riesz.path import HEADROOM
-from semidml.riesz.quadratic import QuadraticMembers, evaluate, likelihood_scale
 from semidml.riesz.recording import find_traces, recorded_alike
-from semidml.riesz.solver import Problem, solve
+from semidml.toolkit.columns import Columns
+from semidml.toolkit.ensemble import ensemble_weights
+from semidml.toolkit.glm import Glm
+from semidml.toolkit.losses import LOGISTIC
+from semidml.toolkit.sample import BINOMIAL, Sample, effective_size
+from semidml.toolkit.selection import select_terms
+from semidml.toolkit.solver import Problem, solve
+from semidml.toolkit.terms import Factor, Term, columns_of
 
-_MEMBERS = ("sparse linear", "sparse quadratic", "ridge linear", "ridge quadratic", "trees")
-_FOLDS = 3
-_FEWEST_ROWS = 12
-_TAIL_ROWS = 2
-_TAILS = (0.04, 0.1, 0.25)
-_LUCK = 2  # units of log likelihood: about what the best of five useless choices gains
-_TREES = {"max_rounds": 200, "patience": 5, "min_source": 10, "learning_rate": 0.25, "num_leaves": 6}
-_LEVELS = np.linspace(0.005, 0.995, 41)
+_BASE_LEARNERS = ("sparse quadratic", "ridge linear", "ridge quadratic")
+_FOLDS = 3  # more would cost time, and the three fits are averaged anyway
+_FEWEST_ROWS = 12  # on each side; fewer leave a fold nothing to judge by
+_SQUARED = 12  # the best-ranked covariates, whose spread may differ a little
+_SELECTION_PENALTY = 2  # in log likelihood: about what the best of a few useless choices gains
+_TAIL_ROWS = 2  # n source rows cannot resolve the top 2 / n of the target
+_TAILS = (0.04, 0.1, 0.25)  # wider shares of the target to try trimming
+_TAIL_TOLERANCE = 1e-4  # of the total weight, which leaves the loss far closer than that penalty
+_STEEPEST = 2  # the most by which a trimmed log ratio is stretched
+#: The larger side is thinned to so many times the smaller, within these numbers of rows. More would teach little.
+_THINNED, _THINNED_RANGE = 1.5, (4000, 100_000)
 
 
 class AutoRiesz(RieszLearner):
-    """A stack of constant, sparse linear, smooth nonlinear and tree members.
+    """A super learner of adaptive splines, and of ridge regressions with and without squares.
 
-    Each member's log ratio is fitted on two thirds of the rows. Their non-negative combination
-    minimises the logistic loss on the rows held out. If it does not beat a constant by more than
-    chance would, the weights are constant. With n source rows, the weights level off over the
-    top 2 / n of the target, or over more of it if the held-out loss prefers that. They are never far above the
-    largest weight of a source row. A covariate that is rounded, top-coded or in single precision in one of source and
-    target is read in that way in both.
+    Each base learner's log ratio is fitted on two thirds of the rows. Their non-negative combination minimises the
+    logistic loss on the rows held out. If it does not clearly beat a constant, the weights are constant. With n source
+    rows, the weights are trimmed over the top 2 / n of the target, or over more of it if the held-out loss prefers
+    that. They are never far above the largest weight of a source row. A covariate that is rounded, top-coded or in
+    single precision in one of source and target is read in that way in both.
 
     Parameters
     ----------
@@ -43,56 +46,59 @@ class AutoRiesz(RieszLearner):
     Attributes
     ----------
     members_ : dict
-        Each member's coefficient. All are 0 when the constant won.
+        Each base learner's weight. All are 0 when the constant won.
     """
 
     _rescales = True
+    _layout = NO_CODES
 
     def __init__(self, random_state: int | None = None) -> None:
         self.random_state = random_state
 
+    def _covariates(self, X: Inputs) -> Inputs:
+        return self._layout.compact(super()._covariates(X))
+
     def _fit(self, X: Matrix, source: Vector, target: Vector, groups: Vector | None) -> None:
         rng = self._rng()
-        self.members_ = dict.fromkeys(_MEMBERS, 0.0)
-        rows, thin_source, thin_target = _thin(source, target, rng)
-        fold = inner_folds(thin_source, thin_target, _FOLDS, rng, None if groups is None else groups[rows])
-        if fold is not None and min(map(effective_size, (thin_source, thin_target))) >= _FEWEST_ROWS:
-            self._traces = find_traces(X[rows[thin_source > 0]], X[rows[thin_target > 0]])
-            self._stack(recorded_alike(X[rows], self._traces), thin_source, thin_target, fold)
+        self.members_ = dict.fromkeys(_BASE_LEARNERS, 0.0)
+        rows, source, target = _thin(source, target, rng)
+        clusters = None if groups is None else np.unique(groups[rows], return_inverse=True)[1]
+        fold = inner_folds(source, target, _FOLDS, rng, clusters)
+        if fold is not None and min(map(effective_size, (source, target))) >= _FEWEST_ROWS:
+            self._traces = find_traces(*(self._layout.numbers(X[rows[side > 0]]) for side in (source, target)))
+            # Weights that add up to this on each side make the logistic loss a log likelihood.
+            size = 2 / (source @ source + target @ target)
+            self._stack(recorded_alike(X[rows], self._traces), size * source, size * target, clusters, fold, rng)
 
     @one_thread()
-    def _stack(self, X: Matrix, source: Vector, target: Vector, fold: Index) -> None:
-        self._columns = _TameColumns(X)
+    def _stack(
+        self, X: Matrix, source: Vector, target: Vector, groups: Index | None, fold: Index, rng: np.random.RandomState
+    ) -> None:
+        self._columns = Columns(X, self._layout)
         z = self._columns(X)
-        booster = Booster(z[:, 1:], source, target, LOGISTIC)
-        held_out = np.empty((len(z), len(_MEMBERS)))
-        forms = []
-        trees = []
-        for k in range(_FOLDS):
-            test = fold == k
-            fit = QuadraticMembers(z[~test], restrict(source, ~test)[~test], restrict(target, ~test)[~test])
-            forms.append([*fit.sparse(), fit.dense(squares=False), fit.dense(squares=True)])
-            # Trees start from the sparse quadratic fit, so they stop at once where it is enough.
-            start = evaluate(forms[k][1], z)
-            trees.append(booster.fit(test, start, **_TREES))  # type: ignore[arg-type]
-            smooth = [evaluate(form, z[test]) for form in forms[k]]
-            held_out[test] = np.column_stack([*smooth, start[test] + trees[k](z[test, 1:])])
-        shares = _combine(held_out, source, target)
-        self.members_ = dict(zip(_MEMBERS, shares.tolist(), strict=True))
-        mean_forms = np.mean(forms, axis=0)
-        self._form = np.tensordot(shares[:-1], mean_forms, 1) + shares[-1] * mean_forms[1]
-        self._trees: list[Trees] = trees if shares[-1] else []
-        if shares.any():
-            eta = self._log_ratio(z)
-            (tail, self._slope) = _choose_tail(held_out @ shares, source, target)
-            top = _top(eta, target, tail)
-            if self._slope:  # much of the target may lie beyond every source row, where nothing holds the fit
-                top = min(top, eta[source > 0].max() + np.log(HEADROOM) / self._slope)
-            self._range = eta.min(), top
+        self._folds = []
+        held_out = np.empty((len(z), len(_BASE_LEARNERS)))
+        for trains in (fold != k for k in range(_FOLDS)):
+            # Clusters can make a fold lopsided, which would shift its intercept.
+            sides = [restrict(side, trains) * trains.mean() for side in (source, target)]
+            mass = np.where(trains, sum(sides), 1.0)
+            sample = Sample(self._columns, z, BINOMIAL, sides[1] / mass, np.zeros(len(z), int), 1, mass, groups)
+            self._folds.append(_base_learners(sample.take(np.flatnonzero(trains)), rng))
+            held_out[~trains] = _log_ratios(self._folds[-1], z[~trains])
+        ensemble = ensemble_weights(LOGISTIC, held_out, source, target)
+        eta = held_out @ ensemble
+        if np.sum(LOGISTIC.value(0 * eta, source, target) - LOGISTIC.value(eta, source, target)) < _SELECTION_PENALTY:
+            return
+        self.members_ = dict(zip(_BASE_LEARNERS, ensemble.tolist(), strict=True))
+        tail, self._slope = _choose_tail(eta, source, target)
+        eta = self._log_ratio(z)
+        top = _top(eta, target, tail)
+        if self._slope:  # much of the target may lie beyond every source row, where nothing holds the fit
+            top = min(top, eta[source > 0].max() + np.log(HEADROOM) / self._slope)
+        self._range = eta.min(), top
 
     def _log_ratio(self, z: Matrix) -> Vector:
-        added = sum(trees(z[:, 1:]) for trees in self._trees)
-        return evaluate(self._form, z) + self.members_["trees"] * added / _FOLDS
+        return np.mean([_log_ratios(models, z) for models in self._folds], axis=0) @ list(self.members_.values())
 
     def _predict(self, X: Matrix) -> Vector:
         if not any(self.members_.values()):
@@ -101,74 +107,48 @@ class AutoRiesz(RieszLearner):
         return LOGISTIC.weight(self._slope * eta)
 
 
-def _combine(held_out: Matrix, source: Vector, target: Vector) -> Vector:
-    """Return the members' coefficients, or zeros if they gain too little over a constant."""
-    size = likelihood_scale(source, target)
-    columns = np.column_stack([np.ones(len(held_out)), held_out])
-
-    def objective(shares: Vector) -> tuple[float, Vector]:
-        eta = columns @ shares
-        value = LOGISTIC.value(eta, source, target)
-        gradient = LOGISTIC.gradient(eta, source, target)
-        return size * value.sum(), size * gradient @ columns
-
-    zero = np.zeros(columns.shape[1])
-    bounds = [(None, None)] + [(0, 1.5)] * held_out.shape[1]
-    best = minimize(objective, zero, jac=True, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-7})
-    return best.x[1:] if objective(zero)[0] - best.fun > _LUCK else zero[1:]
+def _base_learners(sample: Sample, rng: np.random.RandomState) -> list[Glm]:
+    """Fit logistic regressions of target against source, whose log odds are the log ratio (Qin, 1998)."""
+    ridge = Glm(sample, ridge=True)
+    terms, ranked = select_terms(sample, ridge, rng)
+    best = sample.columns.clean_of([*columns_of(terms), *ranked])[:_SQUARED]
+    squares = [Term((Factor(j, "square"),)) for j in best if sample.columns.varied[j]]
+    return [Glm(sample, terms, ridge=False), ridge, Glm(sample, squares, ridge=True, shrink_terms=True)]
 
 
-def _top(eta: Vector, target: Vector, tail: Any) -> Any:
-    return np.quantile(eta, 1 - tail, weights=target, method="inverted_cdf")
+def _log_ratios(models: list[Glm], z: Matrix) -> Matrix:
+    return np.hstack([model(z) for model in models])
+
+
+def _top(eta: Vector, target: Vector, tail: float) -> float:
+    return float(np.quantile(eta, 1 - tail, weights=target, method="inverted_cdf"))
 
 
 def _choose_tail(eta: Vector, source: Vector, target: Vector) -> tuple[float, float]:
-    """Return the share of the target over which to level the weights off, and the slope that suits it.
+    """Return the share of the target over which to trim a held-out log ratio, and the slope that suits it.
 
-    A quadratic overshoots in the far tail, which n source rows cannot resolve. A ratio that is bounded
-    levels off sooner, and the held-out loss shows it.
+    A curve overshoots in the far tail. A ratio that is bounded levels off sooner, and the held-out loss shows it.
     """
-    size = likelihood_scale(source, target)
     least = _TAIL_ROWS / effective_size(source)
-    tails = np.array([least, *(tail for tail in _TAILS if tail > least)])
     choices = []
-    for tail, top in zip(tails, _top(eta, target, tails), strict=True):
-        phi = np.array([np.ones(len(eta)), np.minimum(eta, top)]).T
+    for tail in [least, *(tail for tail in _TAILS if tail > least)]:
+        phi = np.column_stack([np.ones(len(eta)), np.minimum(eta, _top(eta, target, tail))])
         problem = Problem(LOGISTIC, phi, source, target, np.zeros(2))
-        fit = solve(problem, tol=0.01 / np.sqrt(size), max_iter=10)
-        slope = 1.0 if tail == least else float(np.clip(fit.theta[1], 0, 2))
-        choices.append((size * problem.value(fit.theta, fit.eta) + _LUCK * (tail > least), tail, slope))
+        fit = solve(problem, tol=_TAIL_TOLERANCE)
+        slope = 1.0 if tail == least else float(np.clip(fit.theta[1], 0, _STEEPEST))
+        choices.append((problem.value(fit.theta, fit.eta) + _SELECTION_PENALTY * (tail > least), tail, slope))
     return min(choices)[1:]
 
 
 def _thin(source: Vector, target: Vector, rng: np.random.RandomState) -> tuple[Index, Vector, Vector]:
-    """Sample the more numerous side, whose further rows cost time and teach little."""
-    limit = int(np.clip(1.5 * min(np.count_nonzero(source), np.count_nonzero(target)), 4000, 100_000))
+    """Return some rows, and their source and target, each adding up to 1."""
+    limit = int(np.clip(_THINNED * min(np.count_nonzero(source), np.count_nonzero(target)), *_THINNED_RANGE))
     sides = []
     for weights in (source, target):
-        kept = np.zeros(len(weights), dtype=bool)
-        # Heavy rows are kept more often and count less, so the sample loses little.
-        chance = np.minimum(limit * weights, 1) if np.count_nonzero(weights) > limit else 1.0 * (weights > 0)
-        kept[rng.uniform(size=len(weights)) < chance] = True
-        thinned = np.divide(weights, chance, out=np.zeros(len(weights)), where=kept)
+        # Poisson sampling: heavy rows are kept more often and count less, so the sample loses little.
+        probability = np.minimum(limit * weights, 1) if np.count_nonzero(weights) > limit else 1.0 * (weights > 0)
+        kept = rng.uniform(size=len(weights)) < probability
+        thinned = np.divide(weights, probability, out=np.zeros(len(weights)), where=kept)
         sides.append(thinned / thinned.sum())
     rows = np.flatnonzero(sides[0] + sides[1])
     return rows, sides[0][rows], sides[1][rows]
-
-
-class _TameColumns:
-    """An intercept, bounded standard scores, and normal scores of the columns with a long tail."""
-
-    def __init__(self, X: Matrix) -> None:
-        self.standardise = Standardiser(X)
-        z = self.standardise(X)
-        self.knots = {}
-        for j in np.flatnonzero(np.mean((z * z) ** 2, axis=0) > 6):
-            knots, first = np.unique(np.quantile(z[:, j], _LEVELS), return_index=True)
-            if len(knots) > 5:
-                self.knots[j] = knots, ndtri(_LEVELS[first])
-
-    def __call__(self, X: Matrix) -> Matrix:
-        z = self.standardise(X)
-        scores = [np.interp(z[:, j], *knots) for j, knots in self.knots.items()]
-        return np.column_stack([np.ones(len(z)), np.clip(z, -5, 5), *scores])

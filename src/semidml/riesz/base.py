@@ -9,20 +9,21 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from semidml._typing import Index, Inputs, Matrix, Vector, take
+from semidml._typing import Index, Inputs, Vector, take
 from semidml.exceptions import OverlapWarning, warn
 from semidml.learners.folds import deal
 from semidml.learners.parts import dtype_selectors
-from semidml.riesz.losses import get_loss, held_out_loss
+from semidml.toolkit.columns import CONSTANT, spaced_rows
+from semidml.toolkit.losses import get_loss, held_out_loss
+from semidml.toolkit.sample import effective_size
 
 Self = TypeVar("Self", bound="RieszLearner")
 
 REMEDY = "Use fewer features or a stronger penalty, or restrict the target to where source rows exist."
-
-
-def effective_size(weights: Vector) -> float:
-    """Return Kish's effective sample size."""
-    return float(weights.sum() ** 2 / (weights @ weights)) if weights.any() else 0.0
+_HUGE, _LEAST_ROWS = 10, 100  # a weight warns at so many times the whole target's, with at least so many source rows
+#: An effective sample size warns under a fiftieth of the source's, or under 5 unless that is a quarter of it.
+_LEAST_SHARE, _LEAST_SIZE, _SMALL_SHARE = 0.02, 5, 0.25
+_BY_CHANCE = 4  # standard errors, by which a standardized mean difference may pass 1
 
 
 def inner_folds(
@@ -52,7 +53,7 @@ class RieszLearner(BaseEstimator):
     _rescales = False
     #: The names of an array's columns, if the caller knows them.
     _names: list[str] | None = None
-    #: The weights level off at these values, which no source row reached.
+    #: The weights are trimmed at these values, which no source row reached.
     _limits = (-np.inf, np.inf)
 
     def _fit(self, X: Inputs, source: Vector, target: Vector, groups: Vector | None) -> Vector | None:
@@ -98,7 +99,7 @@ class RieszLearner(BaseEstimator):
         scale_free = get_loss(getattr(self, "loss", "logistic")).scale_free
         ratio = target.sum() / source.sum()
         self._scale = ratio if scale_free else 1.0
-        self._huge = 10 * max(int(np.count_nonzero(source)), 100) * ratio
+        self._huge = _HUGE * max(int(np.count_nonzero(source)), _LEAST_ROWS) * ratio
         source, target = source / source.sum(), target / (source.sum() * self._scale)
         fitted = self._fit(X, source, target, None if groups is None else np.asarray(groups))
         if fitted is None:
@@ -133,8 +134,7 @@ class RieszLearner(BaseEstimator):
 
     def _weights(self, X: Inputs) -> Vector:
         """Predict with no warning, for a caller that clips and counts for itself."""
-        raw = self._unlimited(X)
-        return self._scale * np.clip(raw, *self._limits)
+        return self._scale * np.clip(self._unlimited(X), *self._limits)
 
     def _unlimited(self, X: Inputs) -> Vector:
         check_is_fitted(self)
@@ -165,7 +165,7 @@ class RieszLearner(BaseEstimator):
         weighted[source > 0] = source[source > 0] * fitted
         size = effective_size(weighted)
         start = effective_size(source)
-        if size < max(start / 50, min(5, start / 4)):
+        if size < max(_LEAST_SHARE * start, min(_LEAST_SIZE, _SMALL_SHARE * start)):
             warn(
                 f"{name} leaves {n_source} source rows an effective sample size of {size:.1f}: "
                 f"source and target barely overlap. {REMEDY}",
@@ -178,11 +178,10 @@ class RieszLearner(BaseEstimator):
             numeric = X.select_dtypes(["number", "bool"])
             names = list(numeric)
             numbers = numeric.to_numpy(float, na_value=np.nan)
-        rows = np.flatnonzero(source)[:: 1 + n_source // 5000]
-        spread = numbers[rows].std(axis=0)
+        spread = numbers[spaced_rows(np.flatnonzero(source))].std(axis=0)
         gap = np.abs((weighted / weighted.sum() - target / target.sum()) @ numbers)
-        allowed = 1 + 4 * np.sqrt(1 / effective_size(target) + 1 / size)
-        far = np.flatnonzero((gap > allowed * spread) & (spread > 1e-12 * np.abs(numbers[0])))
+        allowed = 1 + _BY_CHANCE * np.sqrt(1 / effective_size(target) + 1 / size)
+        far = np.flatnonzero((gap > allowed * spread) & (spread > CONSTANT * np.abs(numbers[0])))
         if len(far):
             warn(
                 f"{name} cannot balance {names[far[0]]!r}: after weighting, its standardized mean difference from "
@@ -199,25 +198,3 @@ def _row_weights(values: ArrayLike, name: str, n_rows: int) -> Vector:
     if not np.isfinite(weights).all() or (weights < 0).any() or not weights.any():
         raise ValueError(f"{name} must be finite and non-negative, with at least one positive weight.")
     return weights
-
-
-class Standardiser:
-    """Centre and scale columns, and stand in for missing values with the mean and an indicator."""
-
-    def __init__(self, X: Matrix, *, scale: bool = True) -> None:
-        missing = np.isnan(X)
-        self.flagged = np.flatnonzero(missing.any(axis=0))
-        count = np.maximum(len(X) - missing.sum(axis=0), 1)
-        self.mean = np.where(missing, 0, X).sum(axis=0) / count
-        self.spread = None
-        if scale:
-            spread = np.sqrt((np.where(missing, 0, X - self.mean) ** 2).sum(axis=0) / count)
-            self.spread = np.where(spread > 1e-12 * np.abs(self.mean), spread, np.inf)
-
-    def __call__(self, X: Matrix) -> Matrix:
-        """Return the complete matrix, with the indicators last."""
-        missing = np.isnan(X)
-        filled = np.where(missing, self.mean, X) if missing.any() else X
-        if self.spread is not None:
-            filled = (filled - self.mean) / self.spread
-        return np.hstack([filled, missing[:, self.flagged]]) if len(self.flagged) else filled

@@ -1,90 +1,14 @@
-"""Gradient boosting on a Bregman loss."""
-
-from dataclasses import dataclass
-from typing import Any
+"""Gradient boosting on a Bregman loss (Lee and Schuler, 2025)."""
 
 import numpy as np
 
-from semidml._typing import Mask, Matrix, Vector
+from semidml._typing import Matrix, Vector
 from semidml.exceptions import ConvergenceWarning, warn
-from semidml.riesz.base import RieszLearner, effective_size, inner_folds, restrict
-from semidml.riesz.losses import Loss, get_loss
+from semidml.riesz.base import RieszLearner, inner_folds, restrict
+from semidml.toolkit.losses import Loss, get_loss
+from semidml.toolkit.trees import Booster, Boosting, Trees
 
-_FOLDS = 3
-# One thread: folds are the unit of parallel work, and results must not depend on the machine.
-_FIXED = {"objective": "none", "verbosity": -1, "num_threads": 1, "force_col_wise": True, "seed": 0}
-_BINNING = {"max_bin": 63, "feature_pre_filter": False, "min_data_in_leaf": 1, "bin_construct_sample_cnt": 6000}
-
-
-@dataclass
-class Trees:
-    """The rounds of one booster that lowered the held-out loss."""
-
-    booster: Any
-    rounds: int
-
-    def __call__(self, X: Matrix) -> Vector:
-        """Return the trees' addition to the linear predictor."""
-        if not self.rounds:
-            return np.zeros(len(X))
-        return self.booster.predict(X, num_iteration=self.rounds, raw_score=True, num_threads=1)
-
-
-class Booster:
-    """Bins the rows once, then boosts on any split of them."""
-
-    def __init__(self, X: Matrix, source: Vector, target: Vector, loss: Loss) -> None:
-        import lightgbm  # slow to import, and not every fit needs it
-
-        self.source = source
-        self.target = target
-        self.loss = loss
-        self.data = lightgbm.Dataset(X, np.zeros(len(X)), params=_FIXED | _BINNING).construct()
-        self.splittable = any(self.data.feature_num_bin(j) > 1 for j in range(X.shape[1]))
-
-    def fit(
-        self,
-        held_out: Mask,
-        start: Vector,
-        *,
-        max_rounds: int,
-        patience: int,
-        min_source: float,
-        learning_rate: float,
-        num_leaves: int,
-    ) -> Trees:
-        """Boost from the predictor ``start`` until the loss on ``held_out`` stops falling."""
-        import lightgbm
-
-        if not self.splittable:
-            return Trees(None, 0)
-        loss = self.loss
-        size = effective_size(self.source * ~held_out)
-        source, target = (size * restrict(weights, ~held_out) for weights in (self.source, self.target))
-        test = [restrict(weights, held_out)[held_out] for weights in (self.source, self.target)]
-        # A leaf with target rows and no source rows has no finite best value, so ask for curvature,
-        # in units of what one source row brings.
-        unit = loss.hessian(start, source, target).sum() / size
-        params = {
-            "learning_rate": learning_rate,
-            "num_leaves": num_leaves,
-            "min_sum_hessian_in_leaf": min_source * unit,
-            "lambda_l2": min_source * unit,
-            "max_delta_step": 2 * target.sum() / (size * unit),
-        }
-        booster = lightgbm.Booster(_FIXED | _BINNING | params, self.data)
-        history: list[float] = []
-
-        def derivatives(added: Vector, _: Any) -> tuple[Vector, Vector]:
-            eta = start + added
-            history.append(loss.value(eta[held_out], *test).sum())
-            return loss.gradient(eta, source, target), loss.hessian(eta, source, target) + 1e-9
-
-        for done in range(max_rounds + 1):
-            if booster.update(fobj=derivatives) or done - np.nanargmin(history) >= patience:
-                break
-        rounds = int(np.nanargmin(history))
-        return Trees(booster.free_dataset() if rounds else None, rounds)
+_FOLDS = 3  # each is held out to stop one booster
 
 
 class BoostRiesz(RieszLearner):
@@ -133,10 +57,13 @@ class BoostRiesz(RieszLearner):
         self._start = loss.link(np.array([target.sum()]))[0]
         self._trees = [Trees(None, 0)]
         if (fold := inner_folds(source, target, _FOLDS, self._rng(), groups)) is not None:
-            booster = Booster(X, source, target, loss)
+            settings = Boosting(self.learning_rate, self.num_leaves, self.min_source, self.max_rounds, self.patience)
+            booster = Booster(X, loss, settings)
             start = np.full(len(X), self._start)
-            settings = {k: v for k, v in self.get_params().items() if k not in ("loss", "random_state")}
-            self._trees = [booster.fit(fold == k, start, **settings) for k in range(_FOLDS)]
+            self._trees = []
+            for held_out in (fold == k for k in range(_FOLDS)):
+                sources, targets = (restrict(side, held_out) + restrict(side, ~held_out) for side in (source, target))
+                self._trees.append(booster.fit(sources, targets, held_out, start))
         self.n_rounds_ = [trees.rounds for trees in self._trees]
         if max(self.n_rounds_) >= self.max_rounds:
             warn(

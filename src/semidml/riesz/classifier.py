@@ -1,4 +1,4 @@
-"""Any probabilistic classifier as a density ratio."""
+"""Any probabilistic classifier as a density ratio (Qin, 1998)."""
 
 from typing import Any
 
@@ -13,6 +13,10 @@ from semidml.learners.metadata import fit_with, keyword
 from semidml.learners.parts import has_method
 from semidml.learners.prepare import copy_of
 from semidml.riesz.base import RieszLearner
+
+_LEAST = 1e-12  # keeps the odds of a certain prediction finite
+_WIDEST_SHIFT = 60  # of the log odds, past which every such probability is 0 or 1
+_SLIGHT, _BY_CHANCE = 0.05, 2  # a shift is left alone if it is under that size, or that many standard errors
 
 
 class ClassifierRiesz(RieszLearner):
@@ -61,10 +65,10 @@ class ClassifierRiesz(RieszLearner):
 
     def _odds_error(self, rows: Any, labels: Vector, counts: Vector) -> float:
         """Return by how much the log odds are too high overall, as class weights or resampling make them."""
-        logits = logit(np.clip(chances(self.classifier_, rows)[:, 1], 1e-12, 1 - 1e-12))
-        error = brentq(lambda shift: counts @ (expit(logits - shift) - labels), -60, 60)
+        logits = logit(np.clip(chances(self.classifier_, rows)[:, 1], _LEAST, 1 - _LEAST))
+        error = brentq(lambda shift: counts @ (expit(logits - shift) - labels), -_WIDEST_SHIFT, _WIDEST_SHIFT)
         # A calibrated classifier keeps its probabilities exactly.
-        return error if abs(error) > max(0.05, 2 / np.sqrt(np.bincount(labels).min())) else 0.0
+        return error if abs(error) > max(_SLIGHT, _BY_CHANCE / np.sqrt(np.bincount(labels).min())) else 0.0
 
     def _resample(self, weights: Vector) -> Index:
         """Draw systematically, which adds the least noise."""
@@ -73,4 +77,4 @@ class ClassifierRiesz(RieszLearner):
 
     def _predict(self, X: Inputs) -> Vector:
         chance = chances(self.classifier_, X)[:, 1]
-        return self._prior * (1 - chance) / np.maximum(chance, 1e-12)  # predict() warns about such rows
+        return self._prior * (1 - chance) / np.maximum(chance, _LEAST)  # predict() warns about such rows

@@ -1,10 +1,14 @@
-"""A Riesz forest on scikit-learn's trees."""
+"""A Riesz forest on scikit-learn's trees (Chernozhukov et al., 2022), which are honest (Wager and Athey, 2018)."""
 
 import numpy as np
 from sklearn.tree import DecisionTreeRegressor
 
 from semidml._typing import Matrix, Vector
-from semidml.riesz.base import RieszLearner, Standardiser, effective_size, inner_folds, restrict
+from semidml.riesz.base import RieszLearner, inner_folds, restrict
+from semidml.toolkit.columns import Columns
+from semidml.toolkit.sample import effective_size
+
+_PRIOR_ROWS = 0.5  # source rows on each side, which keep a leaf with none finite
 
 
 class ForestRiesz(RieszLearner):
@@ -42,8 +46,8 @@ class ForestRiesz(RieszLearner):
         rng = self._rng()
         size = effective_size(source)
         least = np.sqrt(size) if self.min_source == "auto" else float(self.min_source)
-        self._standardise = Standardiser(X)  # trees work in single precision
-        z = self._standardise(X).astype(np.float32)
+        self._columns = Columns(X)
+        z = self._inputs(X)
         mass = source + target
         share = np.divide(target, mass, out=np.zeros_like(mass), where=mass > 0)
         self._trees: list[tuple[DecisionTreeRegressor, Vector]] = []
@@ -58,16 +62,18 @@ class ForestRiesz(RieszLearner):
                 random_state=rng.randint(2**31 - 1),
             ).fit(z[grow], share[grow], sample_weight=mass[grow])
             leaf = tree.apply(z[fill])
-            # A quarter of a source row on each side keeps a leaf with no source rows finite.
             in_source, in_target = (
-                np.bincount(leaf, restrict(weights, fill)[fill], tree.tree_.node_count) + 0.5 / size
+                np.bincount(leaf, restrict(weights, fill)[fill], tree.tree_.node_count) + _PRIOR_ROWS / size
                 for weights in (source, target)
             )
             self._trees.append((tree, in_target / (in_source + in_target)))
 
+    def _inputs(self, X: Matrix) -> Matrix:
+        return self._columns.clean(X).astype(np.float32)  # the trees work in single precision
+
     def _predict(self, X: Matrix) -> Vector:
         if not self._trees:
             return np.ones(len(X))
-        z = self._standardise(X).astype(np.float32)
+        z = self._inputs(X)
         share = sum(shares[tree.apply(z)] for tree, shares in self._trees) / len(self._trees)
         return np.asarray(share / (1 - share))

@@ -1,15 +1,17 @@
-"""A Riesz learner in a Gaussian reproducing kernel Hilbert space."""
+"""A Riesz learner in a Gaussian reproducing kernel Hilbert space (Kanamori, Suzuki and Sugiyama, 2012)."""
 
 import numpy as np
 from scipy.spatial.distance import pdist
 from sklearn.kernel_approximation import Nystroem
 
 from semidml._typing import Matrix, Vector
-from semidml.learners.tails import bend, find_bends
-from semidml.riesz.base import Standardiser, inner_folds
-from semidml.riesz.linear import FeatureRiesz
-from semidml.riesz.losses import Loss, get_loss
+from semidml.riesz.base import inner_folds
+from semidml.riesz.linear import FOLDS, FeatureRiesz
 from semidml.riesz.path import FeatureProblem
+from semidml.toolkit.columns import Columns
+from semidml.toolkit.losses import Loss, get_loss
+
+_BANDWIDTHS = np.array([1, 2, 0.5])  # around the median heuristic, which wins a tie
 
 
 class KernelRiesz(FeatureRiesz):
@@ -51,28 +53,21 @@ class KernelRiesz(FeatureRiesz):
         self.random_state = random_state
 
     def _features(self, X: Matrix) -> Matrix:
-        return np.asarray(self._map.transform(self._standardise(self._straight(X))))
-
-    def _straight(self, X: Matrix) -> Matrix:
-        return bend(X.copy(), self._bends) if self._bends else X
+        return np.asarray(self._map.transform(self._columns.clean(X)))
 
     def _fit(self, X: Matrix, source: Vector, target: Vector, groups: Vector | None) -> Vector:
         self._check_strength()
         if self.bandwidth != "auto" and (isinstance(self.bandwidth, str) or not self.bandwidth > 0):
             raise ValueError(f"bandwidth must be 'auto' or a positive number, got {self.bandwidth!r}.")
         rng = self._rng()
-        some = X[:: 1 + len(X) // 5000]
-        self._bends = find_bends(Standardiser(some, scale=False)(some)[:, : X.shape[1]])
-        self._standardise = Standardiser(self._straight(X))
+        self._columns = Columns(X)
         chance = source + target / target.sum()
         size = min(self.n_components, int(np.count_nonzero(chance)))
-        landmarks = self._standardise(
-            self._straight(X[rng.choice(len(X), size, replace=False, p=chance / chance.sum())])
-        )
+        landmarks = self._columns.clean(X[rng.choice(len(X), size, replace=False, p=chance / chance.sum())])
         distances = pdist(landmarks)
         median = np.median(distances[distances > 0]) if distances.any() else 1.0
-        bandwidths = median * np.array([1, 2, 0.5]) if self.bandwidth == "auto" else [float(self.bandwidth)]
-        fold = inner_folds(source, target, 5, rng, groups)
+        bandwidths = median * _BANDWIDTHS if self.bandwidth == "auto" else [float(self.bandwidth)]
+        fold = inner_folds(source, target, FOLDS, rng, groups)
 
         best = None
         for bandwidth in bandwidths:

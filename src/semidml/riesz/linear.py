@@ -11,15 +11,21 @@ from sklearn.preprocessing import PolynomialFeatures
 
 from semidml._typing import Index, Inputs, Learner, Matrix, Vector, take
 from semidml.exceptions import BalanceError, ConvergenceWarning, OverlapWarning, warn
-from semidml.learners.tails import bend, find_bends
-from semidml.riesz.base import REMEDY, RieszLearner, Standardiser, effective_size, inner_folds
-from semidml.riesz.losses import Loss, get_loss
-from semidml.riesz.path import HEADROOM, FeatureProblem
-from semidml.riesz.solver import Solution, solve
+from semidml.riesz.base import REMEDY, RieszLearner, inner_folds
+from semidml.riesz.path import BLOCK, HEADROOM, FeatureProblem
+from semidml.toolkit.columns import Imputer, spaced_rows
+from semidml.toolkit.losses import Loss, get_loss
+from semidml.toolkit.sample import effective_size
+from semidml.toolkit.solver import Solution, solve
+from semidml.toolkit.tails import bend, find_bends
 
-_FOLDS = 5
-_BLOCK = 8192
-_RANGE_ROWS = 5000
+FOLDS = 5  # that choose the penalty
+#: The imbalance that is left, under each kind of penalty. With none, balance is to be exact.
+_TOLERANCE = {"l1": 1e-7, "l2": 1e-8, "none": 1e-11}
+_NEARLY_CONVERGED = 1e-7  # rounding can hold ill-conditioned features this short of balance
+_RUNAWAY = 1e3  # a coefficient of a standardised feature that no real shift needs
+_FIRMER = 10  # times a chosen penalty, if that has no solution on all rows
+_LISTED = 10  # features in a message
 _EXACT_HEADROOM = 4.0  # exact balance is asked for its formula, so that is left alone for longer
 
 
@@ -46,25 +52,25 @@ class FeatureRiesz(RieszLearner):
         name = type(self).__name__
         if len(task.stuck):
             message = (
-                f"{name} cannot balance {self._feature_names(task.stuck[:10])}: they are constant on the source "
+                f"{name} cannot balance {self._feature_names(task.stuck[:_LISTED])}: they are constant on the source "
                 "rows and differ on the target. Drop or merge them, or restrict the target."
             )
             if strength == 0:
                 raise BalanceError(message)
             warn(message, OverlapWarning)
         l1, l2 = (strength, 0.0) if penalty == "l1" else (0.0, strength)
-        tol = 1e-7 if l1 else 1e-8 if l2 else 1e-11
+        tol = _TOLERANCE[penalty if strength else "none"]
         fit = solve(task.problem(), l1=l1, l2=l2, start=start, tol=tol, max_iter=self.max_iter)
         weights = task.loss.weight(fit.eta)
-        runaway = np.abs(fit.theta).max() > 1e3 or effective_size(task.source * weights) < 2
+        runaway = np.abs(fit.theta).max() > _RUNAWAY or effective_size(task.source * weights) < 2
         if not fit.converged and runaway:
             raise BalanceError(
                 f"{name} cannot balance the target: no weights on the {np.count_nonzero(task.source)} source "
                 f"rows match its means of {len(fit.theta) - 1} features, at strength={strength:.3g}. "
                 f"{REMEDY} strength='auto' chooses a penalty."
             )
-        # Rounding can hold ill-conditioned features a little short of the tolerance.
-        if not fit.converged and (l1 or np.abs(fit.gradient + l2 * np.append(0, fit.theta[1:])).max() > 1e-7):
+        imbalance = np.abs(fit.gradient + l2 * np.append(0, fit.theta[1:])).max()
+        if not fit.converged and (l1 or imbalance > _NEARLY_CONVERGED):
             warn(
                 f"{name} did not converge in max_iter={self.max_iter} steps. Raise max_iter or strength.",
                 ConvergenceWarning,
@@ -84,10 +90,10 @@ class FeatureRiesz(RieszLearner):
         try:
             return self._solve(task, penalty, strength, start)
         except BalanceError:
-            return self._solve(task, penalty, max(10 * strength, task.default_strength(penalty)), None)
+            return self._solve(task, penalty, max(_FIRMER * strength, task.default_strength(penalty)), None)
 
     def _predict(self, X: Inputs) -> Vector:
-        blocks = (take(X, slice(start, start + _BLOCK)) for start in range(0, len(X), _BLOCK))
+        blocks = (take(X, slice(start, start + BLOCK)) for start in range(0, len(X), BLOCK))
         eta = np.concatenate([(self._features(block) - self._centre) @ self.coef_ for block in blocks])
         return get_loss(self.loss).weight(self._level + eta)
 
@@ -97,7 +103,7 @@ class LinearRiesz(FeatureRiesz):
 
     With ``strength=0.0`` the squared loss gives stable balancing weights and KL entropy balancing.
     With a penalty, long-tailed covariates are straightened unless ``features`` is given, and features are bounded
-    near the source rows' range. In either case a new row's weight levels off not far above the largest fitted one.
+    near the source rows' range. In either case a new row's weight is trimmed not far above the largest fitted one.
 
     Parameters
     ----------
@@ -120,6 +126,11 @@ class LinearRiesz(FeatureRiesz):
         Coefficients of the features, in their own or straightened units, for weights rescaled to mean 1.
     strength_ : float
     converged_ : bool
+
+    References
+    ----------
+    Hainmueller (2012), for entropy balancing; Zubizarreta (2015), for stable balancing weights; Chernozhukov, Newey
+    and Singh (2022), for the lasso.
     """
 
     _bends: dict[int, tuple[float, float]]
@@ -160,12 +171,11 @@ class LinearRiesz(FeatureRiesz):
         # The polynomials are a new array. Another transformer may return its input.
         return np.clip(phi, *self._range, out=phi if isinstance(self.features_, PolynomialFeatures) else None)
 
-    def _tame(self, X: Inputs, source: Vector) -> None:
+    def _winsorize(self, X: Inputs, source: Vector) -> None:
         """Keep one far row from swaying the fit or the choice of a penalty."""
         if self.features_ is None:
-            self._bends = find_bends(self._complete(take(X, slice(None, None, 1 + len(X) // _RANGE_ROWS))))
-        rows = np.flatnonzero(source)
-        phi = self._features(take(X, rows[:: 1 + len(rows) // _RANGE_ROWS]))
+            self._bends = find_bends(self._complete(spaced_rows(X)))
+        phi = self._features(take(X, spaced_rows(np.flatnonzero(source))))
         low = phi.min(axis=0)
         high = phi.max(axis=0)
         margin = np.where(high > low, (high - low) / 2, np.inf)  # a constant feature is reported, not hidden
@@ -185,18 +195,18 @@ class LinearRiesz(FeatureRiesz):
         self._check_strength()
         if self.penalty not in ("l2", "l1"):
             raise ValueError(f"penalty must be 'l2' or 'l1', got {self.penalty!r}. strength=0.0 gives none.")
-        self._imputer: Standardiser | None = None
+        self._imputer: Imputer | None = None
         if not isinstance(X, pd.DataFrame):
-            self._imputer = Standardiser(X if np.isnan(X).any() else X[:: 1 + len(X) // 5000], scale=False)
+            self._imputer = Imputer(X if np.isnan(X).any() else spaced_rows(X))
         self.features_ = None if self.features is None else clone(self.features).fit(self._complete(X))
         if isinstance(self.features_, PolynomialFeatures):
             self.features_.set_params(order="F")  # the same numbers, several times faster
         self._bends = {}
         self._range = None
         if self.strength != 0:
-            self._tame(X, source)
+            self._winsorize(X, source)
         auto = self.strength == "auto"
-        fold = inner_folds(source, target, _FOLDS, self._rng(), groups) if auto else None
+        fold = inner_folds(source, target, FOLDS, self._rng(), groups) if auto else None
         task = FeatureProblem(lambda rows: self._features(take(X, rows)), get_loss(self.loss), source, target, fold)
         if fold is None:
             strength = task.default_strength(self.penalty) if auto else float(self.strength)

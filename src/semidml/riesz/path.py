@@ -5,13 +5,20 @@ from collections.abc import Callable
 import numpy as np
 
 from semidml._typing import Index, Mask, Matrix, Vector
-from semidml.riesz.base import effective_size, restrict
-from semidml.riesz.losses import Loss
-from semidml.riesz.solver import Problem, Solution, solve
+from semidml.riesz.base import restrict
+from semidml.toolkit.columns import CONSTANT
+from semidml.toolkit.losses import Loss
+from semidml.toolkit.sample import effective_size
+from semidml.toolkit.solver import Problem, Solution, solve
 
-_BLOCK = 8192
+BLOCK = 8192  # rows whose features are held at once
 _ENOUGH_HELD_OUT = 10_000  # source rows; further folds would not change the choice
-_PATIENCE = 3
+_PATIENCE = 3  # penalties in a row that do no better, before the search stops
+_RIDGES = np.logspace(5, -1, 13)  # in source rows: from constant weights to nearly exact balance
+_LASSOS, _WEAKEST_LASSO = 15, 20  # they end at that many times under a score's standard error
+_FIRM_RIDGE, _FIRM_LASSO = 100, 2  # in source rows, and in standard errors
+_ROUGH, _ROUGH_STEPS = 0.01, 30  # in standard errors: a fit that only compares penalties need be no closer
+_COLLAPSED = 3  # an effective sample size
 #: A new row's weight is at most this many times the largest of a source row.
 HEADROOM = 1.5
 
@@ -54,11 +61,11 @@ class FeatureProblem:
         self.sums = np.zeros((self.n_folds, self.phi.shape[1]))
         self.sums[:, 0] = np.bincount(fold, target)
         folds = np.arange(self.n_folds)[:, None]
-        scratch = np.empty((_BLOCK, len(self.centre)), order="F")
+        scratch = np.empty((BLOCK, len(self.centre)), order="F")
         for group in (stored, summed):
-            for start in range(0, len(group), _BLOCK):
-                rows = group[start : start + _BLOCK]
-                block = self.phi[start : start + _BLOCK, 1:] if group is stored else scratch[: len(rows)]
+            for start in range(0, len(group), BLOCK):
+                rows = group[start : start + BLOCK]
+                block = self.phi[start : start + BLOCK, 1:] if group is stored else scratch[: len(rows)]
                 np.subtract(features(rows), self.centre, out=block)
                 self.sums[:, 1:] += (target[rows] * (fold[rows] == folds)) @ block
         if not np.isfinite(self.sums).all():
@@ -68,7 +75,7 @@ class FeatureProblem:
         mean = self.source @ self.phi
         variance = np.maximum(np.einsum("i,ij,ij->j", self.source, self.phi, self.phi) - mean**2, 0)
         gap = self.sums.sum(axis=0) / self.sums[:, 0].sum() - mean
-        tiny = 1e-12 * np.abs(np.append(1, self.centre))
+        tiny = CONSTANT * np.abs(np.append(1, self.centre))
         flat = np.sqrt(variance) <= tiny
         #: Features that no weights can balance: constant on the source, something else on the target.
         self.stuck = np.flatnonzero((flat & (np.abs(gap) > tiny))[1:])
@@ -97,16 +104,16 @@ class FeatureProblem:
     def default_strength(self, penalty: str) -> float:
         """Return a firm penalty for data too small to hold rows out."""
         size = effective_size(self.source)
-        return 100 / size if penalty == "l2" else 2 / np.sqrt(size)
+        return _FIRM_RIDGE / size if penalty == "l2" else _FIRM_LASSO / np.sqrt(size)
 
     def search(self, penalty: str) -> tuple[float, float, Solution | None]:
         """Walk from strong to weak penalties. Return the best, its held-out loss and a warm start."""
         size = effective_size(self.source)
         if penalty == "l2":
-            strengths = np.logspace(5, -1, 13) / size
+            strengths = _RIDGES / size
         else:
-            largest = max(np.abs(self.problem().constant().gradient).max(), 1e-12)
-            strengths = np.geomspace(largest, min(largest, 1 / np.sqrt(size)) / 20, 15)
+            largest = max(np.abs(self.problem().constant().gradient).max(), CONSTANT)
+            strengths = np.geomspace(largest, min(largest, 1 / np.sqrt(size)) / _WEAKEST_LASSO, _LASSOS)
         n_used = min(self.n_folds, int(np.ceil(self.n_folds * _ENOUGH_HELD_OUT / size)))
         held = [np.arange(self.n_folds) == k for k in range(n_used)]
         splits = [(self.problem(~folds), self.problem(folds)) for folds in held]
@@ -115,12 +122,12 @@ class FeatureProblem:
         since = 0
         for strength in strengths:
             fits = [
-                solve(train, start=fit, tol=0.01 / np.sqrt(size), max_iter=30, **{penalty: strength})
+                solve(train, start=fit, tol=_ROUGH / np.sqrt(size), max_iter=_ROUGH_STEPS, **{penalty: strength})
                 for (train, _), fit in zip(splits, fits, strict=True)
             ]
             # Held-out loss keeps falling when the target is out of reach, as the weights collapse.
             carried = effective_size(splits[0][0].source * self.loss.weight(fits[0].eta))
-            if not all(fit.converged for fit in fits) or carried < min(3, size / 2):
+            if not all(fit.converged for fit in fits) or carried < min(_COLLAPSED, size / 2):
                 break
             loss = np.mean([_held_out_loss(train, test, fit) for (train, test), fit in zip(splits, fits, strict=True)])
             since = since + 1 if loss > best[1] else 0
@@ -133,7 +140,7 @@ class FeatureProblem:
 
 
 def _held_out_loss(train: Problem, test: Problem, fit: Solution) -> float:
-    """Score a fit with its weights levelled off, as they will be, so that no one held-out row decides."""
+    """Score a fit with its weights trimmed, as they will be, so that no one held-out row decides."""
     top = fit.eta[train.source > 0].max()
     ceiling = train.loss.link(HEADROOM * train.loss.weight(np.array([top])))[0]
     level = np.minimum(fit.eta, max(ceiling, top))

@@ -13,13 +13,13 @@ import numpy as np
 from semidml._typing import Matrix, Vector
 
 _ROWS = 2000  # of each sample; a trace that so many do not show cannot move the weights
-_FEWEST_ROWS = 30
+_FEWEST_ROWS = 30  # fewer cannot show a grid
 _FEWEST_STEPS = 3  # fewer repeated values are codes or heaps, and no grid
 _ON_GRID = 0.3  # the share of a sample that must be rounded
 _OFF_GRID = 0.6  # rounding to every second value leaves half of the other sample on the grid
 _FEWEST_VALUES = 8  # on a shorter scale the last value is often the most common
 _HEAP = 3  # times the rows at the neighbouring values
-_FEWEST_IN_HEAP = 5
+_FEWEST_IN_HEAP = 5  # a few ties at the top are no heap
 
 
 @dataclass(frozen=True)

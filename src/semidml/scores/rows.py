@@ -13,7 +13,7 @@ from semidml._typing import Index, Mask, Matrix, Vector, take
 _VIEWS = {"mu0": ("mu", 0), "mu1": ("mu", 1), "a0": ("a", 0), "a1": ("a", 1)}
 
 #: The columns that hold one number for all rows, unless they are set.
-_DEFAULTS = {"power": 1.0, "inflation": 1.0, "survey": 1.0}
+_DEFAULTS = {"power": 1.0, "inflation": 1.0, "survey": 1.0, "_fixed_mass": None}
 
 #: The same for the columns that have an entry for each arm.
 _DEFAULTS_BY_ARM = {"known": 1.0, "offset": 0.0}
@@ -101,6 +101,9 @@ class Rows:
     power: float
     inflation: float
     _unclipped: Vector
+    _compact: Matrix
+    #: Set only while a finite-population variance is computed.
+    _fixed_mass: Vector | None
 
     mu0 = _view("mu0")
     mu1 = _view("mu1")
@@ -132,7 +135,7 @@ class Rows:
         if name not in _COLUMNS or self._source is None:
             raise AttributeError(f"These rows have no column {name!r}.")
         value = getattr(self._source, name)
-        if self._index is None or isinstance(value, float):
+        if self._index is None or isinstance(value, float | None):
             return value
         if isinstance(value, tuple):
             return tuple(each[self._index] for each in value)

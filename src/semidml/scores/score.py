@@ -66,6 +66,13 @@ class Score:
             signals = [signal + stands_for * offset for signal, offset in zip(signals, rows.offset, strict=True)]
         return signals, mass
 
+    def _random_signals(self, rows: Rows) -> tuple[list[Vector], Vector]:
+        """Return the same, less any part that is fixed in a finite population."""
+        signals, mass = self.signals(rows)
+        if (fixed := rows._fixed_mass) is None:
+            return signals, mass
+        return [signal - fixed * mu for signal, mu in zip(signals, rows.mu, strict=True)], mass - fixed
+
     def _seen_mass(self, rows: Rows) -> Vector:
         """Return S w h: how much of the target each row with a seen treatment stands for."""
         return np.where(rows.seen, rows.survey * rows.w * self.h(rows), 0.0)
@@ -89,7 +96,7 @@ class Score:
     def around(self, rows: Rows, contrast: Contrast, value: float) -> tuple[Vector, Vector]:
         """Return the score of a contrast of the arm means at some value, and u."""
         if self.has_signals:
-            signals, mass = self.signals(rows)
+            signals, mass = self._random_signals(rows)
             return np.dot(contrast, signals) - value * mass, mass
         signal, mass = self.elements(rows)
         return signal - value * mass, mass

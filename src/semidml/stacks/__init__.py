@@ -1,1 +1,1 @@
-"""The default learners: mixes of a few quick models that fail in different ways."""
+"""The default learners: super learners, or stacks, of a few quick models that fail in different ways."""

@@ -1,62 +1,125 @@
-"""The features that the balance step balances."""
+"""The features that the balance step balances, and how firmly.
+
+A feature's ridge penalty is in rows: with n rows and a penalty k, about n / (n + k) of its imbalance is taken out.
+Each feature that is balanced makes the weights noisier, so those that the outcome hardly follows get a high penalty.
+"""
 
 import numpy as np
+from scipy import sparse
 
 from semidml._typing import Index, Matrix, Vector
-from semidml.stacks.columns import Columns
-from semidml.stacks.glm import Link, Logit
-from semidml.stacks.members import Linear, Sample, effective_weights, find_terms, most_related
-from semidml.stacks.terms import Term
+from semidml.data.encoding import Covariates
+from semidml.data.layout import Layout
+from semidml.learners.forms import MOST_LEVELS
+from semidml.toolkit.columns import LEAST_SPREAD, Columns, spaced_rows
+from semidml.toolkit.glm import Glm, most_related
+from semidml.toolkit.sample import BINOMIAL, GAUSSIAN, MOST_ROWS, Sample, at_most, effective_weights
+from semidml.toolkit.selection import select_terms
+from semidml.toolkit.terms import columns_of, in_all_arms
 
-_CHUNK = 16_384
+_CHUNK = 16_384  # rows whose features are held at once
+_PENALTY_ROWS = 6000  # enough to tell how much a group of features explains
 _MOST_STRATA = 10  # each costs a coefficient in every arm, so more are smoothed
-#: In rows. A trial stratifies on what is thought to matter, so its strata are hardly shrunk.
+#: A trial stratifies on what is thought to matter, so its strata are hardly shrunk.
 STRATUM_PENALTY = 0.5
+_INTERCEPT_PENALTY = 1e-6  # the weights must add up
+_TERM_PENALTY = 1.0  # the outcome is known to follow these
+#: A prediction's, for itself and for each covariate. What many of those leave of it is mostly the other folds' noise.
+_PREDICTION_PENALTY, _PER_COVARIATE = 2.0, 0.4
+#: Shares of the penalty that would predict best. Bias costs an interval more than noise does, and levels are least
+#: well served by the other models.
+_FOR_COVARIATES, _FOR_LEVELS = 0.75, 0.15
+_DOUBT = 2  # standard errors, by which a group may explain more than it seems to
+
+
+def best_penalty(columns: Matrix, residual: Vector, weights: Vector) -> float:
+    """Return the ridge penalty that would predict a residual best, from a moment estimate of the effects' variance.
+
+    With n rows, a useless column's squared score statistic has mean 1. Effects that suit a penalty k add n / k to it.
+    """
+    count = columns.shape[1]
+    scores = (weights * residual) @ columns
+    by_chance = np.sum((weights * residual) ** 2 @ columns**2)
+    if not by_chance:
+        return _TERM_PENALTY
+    excess = max(scores @ scores / by_chance - 1, 0) + _DOUBT * np.sqrt(2 / count)
+    return float(np.sum(weights @ columns**2) / count / excess)
 
 
 class Features:
-    """An intercept, the predicted outcomes, the covariates and the outcome's terms, all standardised.
+    """An intercept, the covariates, the predicted outcomes and the outcome's terms, standardised, and any levels.
 
-    ``ridge`` holds each one's penalty, in rows.
+    With a category of many levels the features are sparse. ``ridge`` holds each one's penalty.
     """
 
     def __init__(
-        self, x: Matrix, y: Vector, d: Index, mu: Matrix, weights: Vector, groups: Index | None, search_rows: int
+        self, x: Covariates, y: Vector, d: Index, mu: Matrix, weights: Vector, groups: Index | None, search_rows: int
     ) -> None:
-        labeled = ~np.isnan(y) & (weights > 0)
-        binary = set(np.unique(y[labeled])) == {0, 1}
+        rng = np.random.default_rng(0)
+        layout = x.encoder.layout
+        self.columns = Columns(x.compact[at_most(MOST_ROWS, len(y), rng)], layout)
+        labeled = np.flatnonzero(~np.isnan(y) & (weights > 0))
+        rows = labeled[at_most(search_rows or _PENALTY_ROWS, len(labeled), rng)]
         spread = y[labeled].std() or 1.0
-        target = y if binary else (y - y[labeled].mean()) / spread
-        self.columns = Columns(x)
-        z = self.columns(x)
+        is_binary = set(np.unique(y[rows])) == {0, 1}
         sample = Sample(
-            z,
-            self.columns.n_tame,
-            self.columns.varied,
-            target,
-            d,
-            int(d[labeled].max()) + 1,
-            effective_weights(weights * labeled, len(y)),
-            groups,
+            columns=self.columns,
+            z=self.columns(x.compact[rows]),
+            family=BINOMIAL if is_binary else GAUSSIAN,
+            y=y[rows] if is_binary else (y[rows] - y[rows].mean()) / spread,
+            d=d[rows],
+            n_arms=int(d[rows].max()) + 1,
+            weights=effective_weights(weights[rows], len(rows)),
+            groups=None if groups is None else groups[rows],
         )
-        sample = sample if labeled.all() else sample.take(np.flatnonzero(labeled))
-        self.kept = most_related(sample)
-        self.terms = _outcome_terms(sample, Logit() if binary else Link(), search_rows)
-        extra = np.column_stack([mu, *(term(z) for term in self.terms)])
+        terms = select_terms(sample, Glm(sample, ridge=True), rng)[0] if search_rows else []
+        self.terms = in_all_arms(terms)
+        residual = sample.y - sample.family.mean(sample.own_arm(Glm(sample, terms, ridge=False)(sample.z)))
+        of_covariates = self._pick_covariates(sample, residual)
+        of_levels = self._pick_levels(layout, x.compact, sample, residual)
+        # With many levels, a prediction is mostly their noisy effects, and balancing it would undo the outcome model.
+        self.predictions = np.arange(0 if layout.blocks else mu.shape[1])
+        self.ridge = np.concatenate(
+            [
+                [_INTERCEPT_PENALTY],
+                of_covariates,
+                np.full(len(self.predictions), _PREDICTION_PENALTY + _PER_COVARIATE * len(self.kept)),
+                np.full(len(self.terms), _TERM_PENALTY),
+                of_levels,
+            ]
+        )
+        extra = self._extra(self.columns(spaced_rows(x.compact)), spaced_rows(mu))
         self.centre = extra.mean(axis=0)
         # Predictions that barely vary hold only the folds' noise, which must not be blown up.
-        self.spread = np.maximum(
-            extra.std(axis=0), 0.25 * np.append(np.full(mu.shape[1], spread), np.ones(len(self.terms)))
-        )
-        # Beside many covariates, what is left of a prediction is mostly the other folds' noise, so it is held back.
-        p = len(self.kept)
-        self.ridge = np.repeat([1e-6, 2 + 0.2 * p, 3 + 0.5 * p, 1.0], [1, p, mu.shape[1], len(self.terms)])
+        units = np.repeat([spread, 1.0], [len(self.predictions), len(self.terms)])
+        self.spread = np.maximum(extra.std(axis=0), LEAST_SPREAD * units)
+
+    def _pick_covariates(self, sample: Sample, residual: Vector) -> Vector:
+        """Keep those in the terms and the others that most follow the terms' residual, and return their penalties."""
+        in_terms = np.array(self.columns.clean_of(columns_of(self.terms)), dtype=int)
+        self.kept = np.union1d(in_terms, most_related(sample, residual))
+        others = np.delete(sample.z[:, : self.columns.n_clean], in_terms, axis=1)
+        penalty = _FOR_COVARIATES * best_penalty(others, residual, sample.weights)
+        return np.where(np.isin(self.kept, in_terms), _TERM_PENALTY, penalty)
+
+    def _pick_levels(self, layout: Layout, x: Matrix, sample: Sample, residual: Vector) -> Vector:
+        """Keep the levels that some row has, the commonest first, and return their penalties."""
+        if not layout.blocks:
+            return np.empty(0)
+        counts = layout.indicators(x).sum(axis=0)
+        self.levels = np.argsort(-counts, kind="stable")[: min(np.count_nonzero(counts), MOST_LEVELS)]
+        penalty = _FOR_LEVELS * best_penalty(layout.indicators(sample.z)[:, self.levels], residual, sample.weights)
+        return np.full(len(self.levels), penalty)
+
+    def _extra(self, z: Matrix, mu: Matrix) -> Matrix:
+        return np.column_stack([mu[:, self.predictions], *(term(z) for term in self.terms)])
 
     def __call__(self, x: Matrix, mu: Matrix) -> Matrix:
-        """Return the features."""
+        """Return the features of a compact matrix."""
         z = self.columns(x)
-        extra = np.column_stack([mu, *(term(z) for term in self.terms)])
-        return np.hstack([np.ones((len(z), 1)), z[:, self.kept], (extra - self.centre) / self.spread])
+        phi = np.hstack([np.ones((len(z), 1)), z[:, self.kept], (self._extra(z, mu) - self.centre) / self.spread])
+        layout = self.columns.layout
+        return side_by_side(phi, layout.indicators(x)[:, self.levels]) if layout.blocks else phi
 
     def times(self, x: Matrix, mu: Matrix, coef: Matrix) -> Matrix:
         """Return the features times some coefficients, without ever holding those of all rows."""
@@ -64,13 +127,11 @@ class Features:
         return np.vstack([self(x[chunk], mu[chunk]) @ coef for chunk in chunks])
 
 
-def _outcome_terms(sample: Sample, link: Link, search_rows: int) -> list[Term]:
-    if not search_rows:
-        return []
-    rng = np.random.default_rng(0)
-    sample = sample.at_most(search_rows, rng)
-    terms, _ = find_terms(sample, link, Linear(sample, link), rng)
-    return list(dict.fromkeys(Term(term.factors) for term in terms))
+def side_by_side(left: Matrix, right: Matrix) -> Matrix:
+    """Join two sets of features, which stay sparse if either is."""
+    if sparse.issparse(left) or sparse.issparse(right):
+        return sparse.hstack([sparse.csr_array(left), sparse.csr_array(right)], format="csr")
+    return np.hstack([left, right]) if right.size else left
 
 
 def stratum_features(probabilities: Matrix) -> Matrix:
@@ -83,13 +144,12 @@ def stratum_features(probabilities: Matrix) -> Matrix:
     # Rounding keeps 1 - (1 - p) with p.
     strata, stratum = np.unique(probabilities.round(12), axis=0, return_inverse=True)
     features = np.eye(len(strata))[np.ravel(stratum)] if len(strata) <= _MOST_STRATA else np.log(probabilities)
-    # A rare stratum would get huge standard scores.
-    return (features - features.mean(axis=0)) / np.maximum(features.std(axis=0), 0.25)
+    return (features - features.mean(axis=0)) / np.maximum(features.std(axis=0), LEAST_SPREAD)
 
 
 def ridge_fit(phi: Matrix, y: Matrix, weights: Vector, ridge: Vector) -> Matrix:
     """Return the coefficients of a weighted ridge regression, whose penalties are in rows."""
-    weighted = phi.T * effective_weights(np.abs(weights), len(phi))
+    weighted = phi.T * effective_weights(np.abs(weights), len(weights))
     return np.linalg.solve(weighted @ phi + np.diag(ridge), weighted @ y)
 
 

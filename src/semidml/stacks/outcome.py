@@ -5,27 +5,46 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
-from scipy.optimize import nnls
 from sklearn.base import BaseEstimator
 
 from semidml._typing import Index, Matrix, Vector
-from semidml.stacks.columns import Columns
-from semidml.stacks.glm import Link, Log, Logit
+from semidml.data.layout import NO_CODES
+from semidml.learners.folds import deal_groups
 from semidml.stacks.kernel import Process
-from semidml.stacks.members import Linear, Sample, Trees, effective_weights, find_terms
+from semidml.toolkit.columns import Columns
+from semidml.toolkit.ensemble import ensemble_weights
+from semidml.toolkit.glm import Glm
+from semidml.toolkit.sample import BINOMIAL, GAUSSIAN, MOST_ROWS, POISSON, Sample, at_most, effective_weights
+from semidml.toolkit.selection import select_terms
+from semidml.toolkit.terms import columns_of
+from semidml.toolkit.trees import Booster, Boosting
 
-_SMOOTHED = 8  # covariates in the Gaussian process
-_MOST_ROWS = 200_000
-_KERNEL_ROWS = 30_000
-_SLIGHT = 0.002  # a share of the loss that is not worth a member's time
+_SKEWED = 0.8  # the skewness past which an outcome that is never negative may follow a log link
+_SMOOTHED = 8  # covariates in the Gaussian process, which must learn a length scale for each
+_KERNEL_ROWS = 30_000  # its landmarks can hold no more detail than so many rows give
+_TREES = Boosting(learning_rate=0.15, num_leaves=4, min_source=10, max_rounds=400, patience=10)
+_ROWS_PER_SQUARED_LEAF = 16  # a tree's leaves grow with the root of the rows: 4 for 256, and 25 for 10,000
+_MOST_LEAVES = 63
+_STOPPING_FOLDS = 5  # one of them is held out to stop the boosting
+_OUTLIER = 5  # standard deviations, at which a held-out outcome is winsorized so that it cannot pick the weights
+_SLIGHT = 0.002  # of the squared error: a base learner that saves less is not worth running on every row
+
+
+def outcome_kind(y: Vector) -> str:
+    """Return "binary", "amount" for a skewed outcome that is never negative, or else "real"."""
+    if set(np.unique(y)) <= {0, 1}:
+        return "binary"
+    is_skewed = np.mean((y - y.mean()) ** 3) > _SKEWED * y.std() ** 3
+    return "amount" if y.min() >= 0 and is_skewed else "real"
 
 
 class OutcomeStack(BaseEstimator):
-    """Several models of each arm's mean outcome. ``shares`` mixes them, and is set from held-out rows.
+    """A super learner of each arm's mean outcome. Its ``ensemble`` weights are set later, from held-out rows.
 
-    ``kind`` is "binary", "amount" for a skewed outcome that is never negative, or "real".
-    The members number the arms by ``ranks``, so that the arms' order changes nothing.
+    The base learners number the arms by ``ranks``, so that the arms' order changes nothing.
     """
+
+    _layout = NO_CODES
 
     def __init__(self, ranks: tuple[int, ...] = (0, 1), kind: str = "real", random_state: int | None = None) -> None:
         self.ranks = ranks
@@ -33,126 +52,113 @@ class OutcomeStack(BaseEstimator):
         self.random_state = random_state
 
     @property
-    def n_arms(self) -> int:
-        """Number of arms."""
-        return len(self.ranks)
-
-    @property
-    def members(self) -> list[str]:
-        """The members' names."""
-        return [
-            "arm means",
-            "ridge",
-            "terms",
-            "smooth",
-            "trees",
-            "terms and trees",
-            *["log-linear"] * (self.kind == "amount"),
-        ]
+    def base_learners(self) -> list[str]:
+        """Their names."""
+        return ["arm means", "ridge", "terms", "smooth", "terms and trees", *["log-linear"] * (self.kind == "amount")]
 
     def fit(
         self, X: Matrix, y: Vector, d: Index, groups: Index | None = None, sample_weight: Vector | None = None
     ) -> "OutcomeStack":
-        """Fit every member."""
+        """Fit every base learner."""
         rng = np.random.default_rng(self.random_state)
-        d = np.take(self.ranks, d)
-        binary = self.kind == "binary"
-        self.link_ = Logit() if binary else Link()
-        self.centre_ = 0.0 if binary else y.mean()
-        self.spread_ = 1.0 if binary else y.std() or 1.0
-        self.columns_ = Columns(X)
-        weights = effective_weights(sample_weight, len(y))
-        target = (y - self.centre_) / self.spread_
-        whole = Sample(
-            self.columns_(X), self.columns_.n_tame, self.columns_.varied, target, d, self.n_arms, weights, groups
+        is_binary = self.kind == "binary"
+        self.family_ = BINOMIAL if is_binary else GAUSSIAN
+        self.centre_ = 0.0 if is_binary else y.mean()
+        self.spread_ = 1.0 if is_binary else y.std() or 1.0
+        rows = at_most(MOST_ROWS, len(y), rng)
+        self.columns_ = Columns(X[rows], self._layout)
+        sample = Sample(
+            columns=self.columns_,
+            z=self.columns_(X[rows]),
+            family=self.family_,
+            y=(y[rows] - self.centre_) / self.spread_,
+            d=np.take(self.ranks, d[rows]),
+            n_arms=len(self.ranks),
+            weights=effective_weights(sample_weight, len(y))[rows],
+            groups=None if groups is None else groups[rows],
         )
-        sample = whole.at_most(_MOST_ROWS, rng)
-        self.means_ = Linear(sample, self.link_, ridge=False)
-        self.ridge_ = Linear(sample, self.link_)
-        terms, ranked = find_terms(sample, self.link_, self.ridge_, rng)
-        self.terms_ = Linear(sample, self.link_, terms)
-        used = [factor.column for term in terms for factor in term.factors]
-        self.smoothed_ = list(dict.fromkeys(self.columns_.tame_of([*used, *ranked])))[:_SMOOTHED]
-        few = sample.at_most(_KERNEL_ROWS, rng)
-        residual = few.y - self.link_.mean(few.own_arm(self.ridge_(few.z)))
-        self.process_ = Process(
-            few.z[:, self.smoothed_], residual, few.d, few.weights / few.weights.mean(), self.n_arms, rng
-        )
-        self.trees_ = Trees(sample, self.ridge_(sample.z), binary=binary, rounds=60, rng=rng)
-        self.added_trees_ = Trees(sample, self.terms_(sample.z), binary=binary, rounds=25, rng=rng)
+        self.means_ = Glm(sample, ridge=False)
+        self.ridge_ = Glm(sample, ridge=True)
+        terms, ranked = select_terms(sample, self.ridge_, rng)
+        self.terms_ = Glm(sample, terms, ridge=True)
+        self.ranked_ = self.columns_.clean_of([*columns_of(terms), *ranked])
+        self._fit_process(sample.take(at_most(_KERNEL_ROWS, len(sample.y), rng)), rng)
+        self._fit_trees(sample, rng)
         if self.kind == "amount":
-            self._fit_log_linear(sample, rng)
-        self.shares = np.full(len(self.members), 1 / len(self.members))
+            amounts = replace(sample, family=POISSON, y=np.maximum(y[rows] / self.centre_ if self.centre_ else 0, 0))
+            self.log_linear_ = Glm(amounts, select_terms(amounts, Glm(amounts, ridge=True), rng)[0], ridge=True)
+            self.largest_ = y.max()
+        self.ensemble = np.full(len(self.base_learners), 1 / len(self.base_learners))
         return self
 
-    def _fit_log_linear(self, sample: Sample, rng: np.random.Generator) -> None:
-        self.unit_ = self.centre_ or 1.0
-        amounts = replace(sample, y=np.maximum(self.centre_ + self.spread_ * sample.y, 0) / self.unit_ + 1e-9)
-        terms, _ = find_terms(amounts, Log(), Linear(amounts, Log()), rng)
-        self.log_linear_ = Linear(amounts, Log(), terms)
-        self.largest_ = amounts.y.max()
+    def _fit_process(self, sample: Sample, rng: np.random.Generator) -> None:
+        residual = sample.y - self.family_.mean(sample.own_arm(self.ridge_(sample.z)))
+        weights = sample.weights / sample.weights.mean()
+        self.process_ = Process(sample.z[:, self.ranked_[:_SMOOTHED]], residual, sample.d, weights, sample.n_arms, rng)
 
-    def predict_members(self, X: Matrix, names: Iterable[str]) -> list[Matrix]:
-        """Return some members' predictions, each with a column per arm. What they share is computed once."""
-        z = self.columns_(X)
-        mean = self.link_.mean
+    def _fit_trees(self, sample: Sample, rng: np.random.Generator) -> None:
+        leaves = np.clip(np.sqrt(len(sample.y) / _ROWS_PER_SQUARED_LEAF), _TREES.num_leaves, _MOST_LEAVES)
+        booster = Booster(
+            self._with_arm(sample.z, sample.d), self.family_.loss, replace(_TREES, num_leaves=int(leaves))
+        )
+        held_out = deal_groups(sample.d, sample.groups, _STOPPING_FOLDS, rng) == 0
+        start = sample.own_arm(self.terms_(sample.z))
+        self.trees_ = booster.fit(*self.family_.sides(sample.y, sample.weights), held_out, start)
+
+    def _with_arm(self, z: Matrix, d: Index | int) -> Matrix:
+        """Return the trees' inputs: the covariates, and an indicator of each arm."""
+        arms = np.broadcast_to(np.eye(len(self.ranks))[d], (len(z), len(self.ranks)))
+        return np.hstack([z[:, self.ranked_], arms], dtype=np.float32)
+
+    def _predict_each(self, X: Matrix, names: Iterable[str]) -> list[Matrix]:
+        """Return some base learners' predictions, each with a column per arm. What they share is computed once."""
+        z = self.columns_(self._layout.compact(X))
         ridge = cache(lambda: self.ridge_(z))
         terms = cache(lambda: self.terms_(z))
-        members: dict[str, Callable[[], Matrix]] = {
+
+        def mean(eta: Matrix) -> Matrix:
+            return self.centre_ + self.spread_ * self.family_.mean(eta)
+
+        def trees() -> Matrix:
+            return np.column_stack([self.trees_(self._with_arm(z, arm)) for arm in range(len(self.ranks))])
+
+        predictors: dict[str, Callable[[], Matrix]] = {
             "arm means": lambda: mean(self.means_(z)),
             "ridge": lambda: mean(ridge()),
             "terms": lambda: mean(terms()),
-            "smooth": lambda: mean(ridge()) + self.process_(z[:, self.smoothed_]),
-            "trees": lambda: mean(ridge() + self.trees_(z)),
-            "terms and trees": lambda: mean(terms() + self.added_trees_(z)),
-            "log-linear": lambda: (
-                (self.unit_ * np.minimum(Log().mean(self.log_linear_(z)), self.largest_) - self.centre_) / self.spread_
-            ),
+            "smooth": lambda: mean(ridge()) + self.spread_ * self.process_(z[:, self.ranked_[:_SMOOTHED]]),
+            "terms and trees": lambda: mean(terms() + trees()),
+            "log-linear": lambda: np.minimum(self.centre_ * POISSON.mean(self.log_linear_(z)), self.largest_),
         }
-        values = [self.centre_ + self.spread_ * members[name]()[:, self.ranks] for name in names]
+        values = [predictors[name]()[:, self.ranks] for name in names]
         return [np.clip(each, 0, 1) for each in values] if self.kind == "binary" else values
 
+    def predict_base(self, X: Matrix, d: Index) -> Matrix:
+        """Return each row's predictions in its own arm, with a column per base learner."""
+        return np.array(self._predict_each(X, self.base_learners))[:, np.arange(len(d)), d].T
+
+    def fit_ensemble(self, held_out: Matrix, y: Vector, weights: Vector) -> None:
+        """Set the weights, adding up to 1, with the least squared error on such predictions."""
+        centre = np.median(held_out, axis=1)
+        residual = y - centre
+        residual = np.clip(residual, -_OUTLIER * residual.std(), _OUTLIER * residual.std())
+        deviations = held_out - centre[:, None]
+        weights = effective_weights(weights, len(y))
+        noise = self.losses(deviations, residual, weights).min() or self.spread_  # scales the loss to a likelihood
+        self.ensemble = ensemble_weights(
+            GAUSSIAN.loss,
+            deviations / noise,
+            *GAUSSIAN.sides(residual / noise, weights),
+            convex=True,
+            least_gain=_SLIGHT * weights.sum() / 2,
+        )
+
+    @staticmethod
+    def losses(held_out: Matrix, y: Vector, weights: Vector) -> Vector:
+        """Return each base learner's root mean squared error."""
+        return np.sqrt(np.average((held_out - y[:, None]) ** 2, axis=0, weights=weights))
+
     def predict(self, X: Matrix) -> Matrix:
-        """Return the mix, with a column per arm. Members with no share are not run."""
-        used = np.flatnonzero(self.shares)
-        return np.tensordot(self.shares[used], self.predict_members(X, [self.members[j] for j in used]), 1)
-
-
-def outcome_kind(y: Vector) -> str:
-    """Tell which kind of outcome this is."""
-    if set(np.unique(y)) <= {0, 1}:
-        return "binary"
-    is_skewed = np.mean((y - y.mean()) ** 3) > 0.8 * y.std() ** 3
-    return "amount" if y.min() >= 0 and is_skewed else "real"
-
-
-def outcome_shares(held_out: Matrix, y: Vector, weights: Vector) -> Vector:
-    """Return the mix, adding up to 1, with the least squared error. ``held_out`` has a column per member."""
-    centre = np.median(held_out, axis=1)
-    residual = y - centre
-    limit = 5 * residual.std()  # an outlier should not pick the mix
-    errors = (held_out - (centre + np.clip(residual, -limit, limit))[:, None]) * np.sqrt(weights)[:, None]
-    gram = errors.T @ errors
-    gram /= np.diag(gram).min() or 1.0
-    # About one row's loss on the diagonal spreads the shares over members that are equally good.
-    gram += np.eye(len(gram)) * (2 / effective_weights(weights, len(y)).sum() + 1e-9)
-    kept = np.ones(len(gram), dtype=bool)
-    shares, least = _simplex(gram, kept)
-    # Members that predict alike have equal shares, and rounding must not pick the one that goes.
-    for member in np.argsort(shares.round(9), kind="stable")[:-1]:
-        fewer = kept & (np.arange(len(kept)) != member)
-        trial, loss = _simplex(gram, fewer)
-        if loss <= least * (1 + _SLIGHT):
-            kept = fewer
-            shares = trial
-    return shares
-
-
-def _simplex(gram: Matrix, kept: Vector) -> tuple[Vector, float]:
-    """Minimise a quadratic form over the shares of the kept members."""
-    root = np.linalg.cholesky(gram[np.ix_(kept, kept)]).T
-    # With the sum as one more equation, non-negative least squares has the same solution up to scale.
-    solution = nnls(np.vstack([root, np.ones(len(root))]), np.append(np.zeros(len(root)), 1))[0]
-    shares = np.zeros(len(kept))
-    shares[kept] = solution / solution.sum()
-    return shares, float(shares @ gram @ shares)
+        """Return the means, with a column per arm. Base learners with no weight are not run."""
+        used = np.flatnonzero(self.ensemble)
+        return np.tensordot(self.ensemble[used], self._predict_each(X, [self.base_learners[j] for j in used]), 1)

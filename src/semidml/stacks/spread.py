@@ -3,24 +3,26 @@
 import numpy as np
 
 from semidml._typing import Index, Matrix, Vector
-from semidml.stacks.columns import Columns
-from semidml.stacks.glm import Log
-from semidml.stacks.members import Linear, Sample, find_terms
+from semidml.data.layout import Layout
+from semidml.toolkit.columns import Columns
+from semidml.toolkit.glm import Glm
+from semidml.toolkit.sample import POISSON, Sample
+from semidml.toolkit.selection import select_terms
+
+_MOST_RATIO = 10  # to the mean size, so that no row is taken to have next to no noise
 
 
 class Spread:
-    """A log-linear model of absolute residuals. With no sign that they vary, it is constant within each arm."""
+    """A log-linear model of absolute residuals (Davidian and Carroll, 1987). With no sign of more, each arm's mean."""
 
-    def __init__(self, x: Matrix, residual: Vector, d: Index, n_arms: int) -> None:
+    def __init__(self, x: Matrix, layout: Layout, residual: Vector, d: Index, n_arms: int) -> None:
         self.unit = np.abs(residual).mean() or 1.0
-        self.columns = Columns(x)
-        size = np.abs(residual) / self.unit + 1e-6
-        sample = Sample(
-            self.columns(x), self.columns.n_tame, self.columns.varied, size, d, n_arms, np.ones(len(d)), None
-        )
-        terms, _ = find_terms(sample, Log(), Linear(sample, Log()), np.random.default_rng(0))
-        self.model = Linear(sample, Log(), terms)
+        self.columns = Columns(x, layout)
+        size = np.abs(residual) / self.unit
+        sample = Sample(self.columns, self.columns(x), POISSON, size, d, n_arms, np.ones(len(d)), None)
+        terms, _ = select_terms(sample, Glm(sample, ridge=True), np.random.default_rng(0))
+        self.model = Glm(sample, terms, ridge=True)
 
     def __call__(self, x: Matrix) -> Matrix:
         """Return something proportional to the standard deviation, with a column per arm."""
-        return self.unit * np.clip(Log().mean(self.model(self.columns(x))), 0.1, 10)
+        return self.unit * np.clip(POISSON.mean(self.model(self.columns(x))), 1 / _MOST_RATIO, _MOST_RATIO)

@@ -1,4 +1,7 @@
-"""Bregman losses, each written in terms of the linear predictor ``eta`` of its link."""
+"""Bregman losses, each written in terms of the linear predictor ``eta`` of its link.
+
+See Sugiyama, Suzuki and Kanamori (2012), "Density-ratio matching under the Bregman divergence".
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,6 +13,11 @@ from semidml._typing import Vector
 
 # Far above any usable weight, and low enough that sums of squares stay finite.
 _MAX_LOG = 200.0
+_LEAST_WEIGHT = 1e-3  # of the mean: where a link needs positive weights, one of 0 or less is scored as this
+# A generator of the user's is checked, differentiated and inverted numerically.
+_CHECKED_AT, _CHECK_STEP, _CHECK_TOLERANCE = np.linspace(-2, 2, 9), 1e-5, 1e-4
+_SLOPE_STEP = 1e-6  # the Hessian only steers the solver, so a rough one does
+_BISECTION = 15.0 / 2.0 ** np.arange(55)  # spans weights from exp(-30) to exp(30), to the last digit
 
 
 class Loss:
@@ -159,16 +167,15 @@ class BregmanLoss(Loss):
     scale_free = False
 
     def __post_init__(self) -> None:
-        grid = self._spread(np.linspace(-2, 2, 9))
-        step = 1e-5
+        grid = self._spread(_CHECKED_AT)
         slopes = self.derivative(grid)
         if not np.all(np.diff(slopes) > 0):
             raise ValueError(
                 f"derivative must rise above lower={self.lower}: give a strictly convex generator, "
                 "or raise lower to where it is convex."
             )
-        measured = (self.generator(grid + step) - self.generator(grid - step)) / (2 * step)
-        if not np.allclose(measured, slopes, rtol=1e-4, atol=1e-4):
+        measured = (self.generator(grid + _CHECK_STEP) - self.generator(grid - _CHECK_STEP)) / (2 * _CHECK_STEP)
+        if not np.allclose(measured, slopes, rtol=_CHECK_TOLERANCE, atol=_CHECK_TOLERANCE):
             raise ValueError("derivative is not the derivative of generator. Correct one of the two.")
 
     def _spread(self, position: Vector) -> Vector:
@@ -184,12 +191,12 @@ class BregmanLoss(Loss):
         if self.inverse is not None:
             return self.inverse(eta)
         position = np.zeros_like(eta)
-        for step in 15.0 / 2.0 ** np.arange(55):
+        for step in _BISECTION:
             position += np.where(self.derivative(self._spread(position)) < eta, step, -step)
         return self._spread(position)
 
     def _slope(self, eta: Vector) -> Vector:
-        step = 1e-6 * (1 + np.abs(eta))
+        step = _SLOPE_STEP * (1 + np.abs(eta))
         return (self.weight(eta) - self.weight(eta - step)) / step
 
     def _conjugate(self, eta: Vector) -> Vector:
@@ -197,8 +204,10 @@ class BregmanLoss(Loss):
         return eta * weight - self.generator(weight)
 
 
+SQUARED = _Squared()
+KL = _KL()
 LOGISTIC = _Logistic()
-_NAMED = {"squared": _Squared(), "ls": _Squared(), "kl": _KL(), "logistic": LOGISTIC, "power": PowerLoss()}
+_NAMED = {"squared": SQUARED, "ls": SQUARED, "kl": KL, "logistic": LOGISTIC, "power": PowerLoss()}
 
 
 def get_loss(loss: str | Loss) -> Loss:
@@ -225,5 +234,5 @@ def held_out_loss(weights: Vector, source: Vector, target: Vector, loss: str | L
     scale = target.sum() / source.sum() if loss.scale_free else 1.0
     relative = weights / scale
     if not isinstance(loss, _Squared):
-        relative = np.maximum(relative, 1e-3)  # other links need positive weights
+        relative = np.maximum(relative, _LEAST_WEIGHT)
     return float(loss.value(loss.link(relative), source, target / scale).sum() / source.sum())

@@ -1,19 +1,30 @@
-"""Damped Newton steps for a Bregman loss that is linear in its features."""
+"""Damped Newton steps for a Bregman loss that is linear in its features.
+
+See Nocedal and Wright (2006) for the line search and the BFGS update, and Lee, Sun and Saunders (2014) for the lasso.
+"""
 
 import warnings
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import cholesky, solve_triangular
+from scipy.linalg import cholesky, lapack, solve_triangular
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import lasso_path
 
 from semidml._typing import Matrix, Vector
-from semidml.riesz.losses import Loss
+from semidml.toolkit.losses import Loss
 
 _BLOCK = 2048  # rows that fit in cache
-_CHEAP_HESSIAN = 5e6  # multiplications
-_RUNAWAY = 1e8  # coefficients of standardised features
+_CHEAP_HESSIAN = 5e6  # multiplications, below which a Hessian costs no more than the rest of a step
+_FAST_PROGRESS = 3  # an old Hessian is kept while each step cuts the error by this factor
+_RUNAWAY = 1e8  # a coefficient of a standardised feature that shows that there is no solution
+_STEP_SIZES = 0.5 ** np.arange(60)  # halved until they vanish in rounding
+_ARMIJO = 1e-4  # the usual share of the promised decrease that a step must bring
+_ROUNDING = 1e-14  # of the loss: a change this small is no evidence against a step
+#: Of the Hessian's trace. It lets collinear features through, and later steps remove its effect.
+_JITTER, _LASSO_JITTER, _LEAST_TRACE = 1e-13, 1e-9, 1e-3
+_LASSO = {"precompute": False, "tol": 1e-16, "max_iter": 2000}  # as exact as it gets: solve() judges convergence
+_LEAST_CURVATURE = 1e-18  # along a step, below which that is lost in rounding
 
 
 @dataclass
@@ -102,15 +113,15 @@ def solve(
         if error <= tol or iteration == max_iter or np.abs(theta).max() > _RUNAWAY:
             break
         # On many rows a Hessian costs several steps, so keep it while it makes fast progress.
-        if hessian is None or always_refresh or error > last_error / 3:
+        if hessian is None or always_refresh or error > last_error / _FAST_PROGRESS:
             hessian = problem.hessian(eta)
         step = _direction(hessian + np.diag(ridge), slope, theta, l1)
         shift = problem.phi @ step
         promised = slope @ step + lasso @ (np.abs(theta + step) - np.abs(theta))
-        rounding = 1e-14 * (1 + abs(value))
-        for size in 0.5 ** np.arange(60):
+        rounding = _ROUNDING * (1 + abs(value))
+        for size in _STEP_SIZES:
             trial = objective(theta + size * step, eta + size * shift)
-            if trial <= value + 1e-4 * size * promised + rounding:
+            if trial <= value + _ARMIJO * size * promised + rounding:
                 break
         else:
             break
@@ -133,8 +144,7 @@ def _stationarity(theta: Vector, slope: Vector, lasso: Vector) -> float:
 
 def _direction(hessian: Matrix, slope: Vector, theta: Vector, l1: float) -> Vector:
     """Return the step that minimises the quadratic model plus the l1 penalty."""
-    # The jitter lets collinear features through. Later steps remove its effect.
-    jitter = (1e-9 if l1 else 1e-13) * max(np.trace(hessian), 1e-3)
+    jitter = (_LASSO_JITTER if l1 else _JITTER) * max(np.trace(hessian), _LEAST_TRACE)
     hessian = hessian + jitter * np.eye(len(theta))
     if not l1 or len(theta) == 1:
         return -np.linalg.solve(hessian, slope)
@@ -142,22 +152,26 @@ def _direction(hessian: Matrix, slope: Vector, theta: Vector, l1: float) -> Vect
     root = cholesky(hessian)
     response = root @ theta - solve_triangular(root, slope, trans="T")
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # solve() judges convergence itself
-        rest = lasso_path(
-            root[1:, 1:],
-            response[1:],
-            alphas=[l1 / (len(theta) - 1)],
-            coef_init=theta[1:].copy(),
-            precompute=False,
-            tol=1e-16,
-            max_iter=2000,
-        )[1][:, 0]
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        alphas = [l1 / (len(theta) - 1)]
+        rest = lasso_path(root[1:, 1:], response[1:], alphas=alphas, coef_init=theta[1:].copy(), **_LASSO)[1][:, 0]
     return np.append((response[0] - root[0, 1:] @ rest) / root[0, 0], rest) - theta
 
 
 def _secant_update(hessian: Matrix, step: Vector, change: Vector) -> Matrix:
     """Apply the BFGS correction, unless the step is too short to measure curvature."""
     pushed = hessian @ step
-    if min(step @ change, step @ pushed) < 1e-18:
+    if min(step @ change, step @ pushed) < _LEAST_CURVATURE:
         return hessian
     return hessian + np.outer(change, change) / (step @ change) - np.outer(pushed, pushed) / (step @ pushed)
+
+
+def invert(matrix: Matrix, root: Matrix | None = None) -> Matrix:
+    """Invert a positive definite matrix, whose lower Cholesky factor may be at hand."""
+    root, failed = lapack.dpotrf(matrix, lower=True) if root is None else (root, False)
+    if failed:
+        return np.linalg.pinv(matrix, hermitian=True)
+    lower = lapack.dpotri(root, lower=True)[0]
+    whole = lower + lower.T
+    whole.flat[:: len(whole) + 1] /= 2
+    return whole

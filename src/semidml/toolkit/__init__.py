@@ -1,0 +1,1 @@
+"""What the default learners and the Riesz learners are built from. Each part serves any loss."""

@@ -1,0 +1,233 @@
+"""Forward selection of terms, as in multivariate adaptive regression splines (MARS; Friedman, 1991).
+
+A new term is a parent times a candidate. The parents are the constant, the terms so far and their factors, each in all
+arms or in one. Each round adds the term whose fall in the residual sum of squares most exceeds its penalty.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from semidml._typing import Index, Matrix, Random, Vector
+from semidml.toolkit.candidates import candidates, rank_columns
+from semidml.toolkit.glm import Glm
+from semidml.toolkit.sample import BINOMIAL, LEAST_NOISE, Sample, at_most
+from semidml.toolkit.terms import HINGES, Factor, Term, columns_of
+
+_MOST_ROWS = 6000  # a term that so many do not show is left to the other base learners
+_MOST_TERMS = 50  # bounds the time; real outcomes seldom give ten
+_MOST_FACTORS = 3  # a longer product rests on too few rows
+_ROWS_PER_TERM = 10  # the usual least for a regression
+#: Added to a candidate's penalty, since each kind of parent multiplies the terms to choose from.
+_IN_ONE_ARM, _IN_A_PRODUCT = 1.5, 6.0
+_HINGE_HANDICAP = 0.6  # a hinge can pass for a line or a square, which should get their turn first
+_COLLINEAR = 1e-4  # of a term's square: if no more is new, that is rounding in single precision
+_MOST_REFUSALS = 6  # in a row; then outliers are all that is left
+_MOST_LEVERAGE = 0.99  # then one row or cluster is all that there is to a term
+_ROBUST_SHARE = 0.5  # of its penalty: what a term's robust test statistic must reach
+_ROBUST_ENOUGH = 7.0  # and the most that is asked of that statistic: p < 0.01
+
+
+def select_terms(sample: Sample, pilot: Glm, rng: Random) -> tuple[list[Term], Index]:
+    """Return the terms, and the columns from the most to the least telling.
+
+    Any family becomes weighted least squares at the pilot's fit, as in a step of iteratively reweighted least squares.
+    """
+    sample = sample.take(at_most(_MOST_ROWS, len(sample.y), rng))
+    n_rows = sample.weights.sum()
+    eta = sample.own_arm(pilot(sample.z))
+    variance = sample.family.variance(eta)
+    residual = (sample.y - sample.family.mean(eta)) / variance
+    response = eta + residual - sample.own_arm(pilot.of_levels(sample.z))
+    working = replace(sample, y=response, weights=sample.weights * variance)
+    ranked = rank_columns(working, np.abs(pilot.slopes).max(axis=1), residual)
+    if not len(ranked):
+        return [], ranked
+    fit = _LeastSquares(working, n_rows)
+    products = _Products(fit, candidates(working, ranked, residual))
+    while len(fit.terms) < min(n_rows // _ROWS_PER_TERM, _MOST_TERMS) and (term := _next_term(fit, products)):
+        products.follow(term, *fit.add(term))
+    return fit.with_best_steps(), ranked
+
+
+class _LeastSquares:
+    """The fit of each arm's mean and the terms so far, by Gram-Schmidt. Vectors hold the root of the row weights."""
+
+    def __init__(self, sample: Sample, n_rows: float) -> None:
+        self.sample = sample
+        self.n_rows = n_rows
+        self.root = np.sqrt(sample.weights)
+        self.arms = np.unique(sample.d).tolist()
+        self.means = [Term(arm=arm) for arm in self.arms]
+        self.terms: list[Term] = []
+        #: An orthonormal row for each mean and each term.
+        self.basis = np.linalg.qr(self.values(self.means).T)[0].T
+        self.residual = self._new_part(self.root * sample.y)
+
+    def values(self, terms: list[Term]) -> Matrix:
+        """Return a row for each term."""
+        return np.array([self.root * term(self.sample.z, self.sample.d) for term in terms])
+
+    def _new_part(self, values: Vector) -> Vector:
+        return values - (self.basis @ values) @ self.basis
+
+    def direction(self, term: Term) -> tuple[Vector, float]:
+        """Return the unit vector along what a term adds to the fit, and the length of that."""
+        new = self._new_part(self.values([term])[0])
+        length = max(float(np.linalg.norm(new)), LEAST_NOISE)
+        return new / length, length
+
+    @property
+    def noise(self) -> float:
+        """The dispersion, which turns a sum of squares into a deviance."""
+        if self.sample.family == BINOMIAL:
+            return 1.0
+        return max(self.residual @ self.residual / max(self.n_rows - len(self.basis), 1), LEAST_NOISE)
+
+    def gain(self, term: Term) -> float:
+        """Return the fall in deviance that a term would bring."""
+        return (self.direction(term)[0] @ self.residual) ** 2 / self.noise
+
+    def robust_gain(self, term: Term) -> float:
+        """Return its Wald statistic with a jackknife variance, which a few outliers or clusters cannot make large."""
+        direction = self.direction(term)[0]
+        coefficient = direction @ self.residual
+        unit = np.arange(len(direction)) if self.sample.groups is None else self.sample.groups
+        scores = np.bincount(unit, direction * (self.residual - coefficient * direction))
+        leverage = np.bincount(unit, direction**2)
+        if leverage.max() > _MOST_LEVERAGE:
+            return 0.0
+        return coefficient**2 / max(np.sum((scores / (1 - leverage)) ** 2), LEAST_NOISE)
+
+    def add(self, term: Term) -> tuple[Vector, float]:
+        """Add a term. Return its direction, and the residual's former coefficient on that."""
+        direction = self.direction(term)[0]
+        coefficient = direction @ self.residual
+        self.residual = self.residual - coefficient * direction
+        self.basis = np.vstack([self.basis, direction])
+        self.terms.append(term)
+        return direction, float(coefficient)
+
+    def with_best_knot(self, term: Term) -> Term:
+        """Move the step that a new term ends in from its knot on the grid to the best one."""
+        step = term.factors[-1]
+        direction, length = self.direction(term)
+        coefficient = direction @ self.residual
+        jump = coefficient / length * self.values([term.without(step)])[0]
+        return term.with_knot(step, _best_knot(self.sample.z, step, jump, self.residual - coefficient * direction))
+
+    def with_best_steps(self) -> list[Term]:
+        """Return the terms with each step moved once more, now that all the others are known."""
+        terms = self.terms
+        response = self.root * self.sample.y
+        for step in dict.fromkeys(factor for term in terms for factor in term.factors if factor.shape == "step"):
+            design = self.values([*terms, *self.means])
+            coef = np.linalg.lstsq(design @ design.T, design @ response)[0]
+            holders = [j for j, term in enumerate(terms) if step in term.factors]
+            jump = coef[holders] @ self.values([terms[j].without(step) for j in holders])
+            knot = _best_knot(self.sample.z, step, jump, response - coef @ design)
+            terms = [term.with_knot(step, knot) for term in terms]
+        return list(dict.fromkeys(terms))
+
+
+def _best_knot(z: Matrix, step: Factor, jump: Vector, residual: Vector) -> float:
+    """Return the least-squares knot of a step that adds ``jump`` to each row above it, and now leaves ``residual``."""
+    rows = np.flatnonzero(jump)
+    rows = rows[np.argsort(z[rows, step.column], kind="stable")]
+    values = z[rows, step.column]
+    if not (is_split := np.diff(values) > 0).any():
+        return step.knot
+    if_below = (residual + jump * step(z))[rows]
+    if_above = if_below - jump[rows]
+    loss = np.cumsum(if_below**2 - if_above**2)[:-1]  # of a split after each row, up to a constant
+    best = np.argmin(np.where(is_split, loss, np.inf))
+    return float(values[best] + values[best + 1]) / 2
+
+
+class _Products:
+    """Every parent times every candidate: a row for each parent, and a column for each candidate.
+
+    A product's gain is its inner product with the residual, squared, over the square of its part outside the fit.
+    Both are kept up to date, so that a round costs one matrix product. They only shortlist, so single precision does.
+    """
+
+    def __init__(self, fit: _LeastSquares, penalties: dict[Term, float]) -> None:
+        self.fit = fit
+        self.candidates = [*penalties, Term()]  # the last offers a parent alone
+        self.candidate_penalties = np.array([*penalties.values(), 0.0])
+        self.is_step = np.array([each.count("step") for each in self.candidates], dtype=bool)
+        self.hinges = np.array([each.count(*HINGES) for each in self.candidates])
+        #: Which columns each candidate reads.
+        self.reads = np.zeros((len(self.candidates), fit.sample.z.shape[1]), dtype=bool)
+        for reads, each in zip(self.reads, self.candidates, strict=True):
+            reads[columns_of([each])] = True
+        self.values = np.array([each(fit.sample.z) for each in self.candidates], dtype=np.float32).T
+        self.squares = self.values**2
+        self.parents: list[Term] = []
+        self.parent_values = np.empty((0, len(fit.root)))
+        self.inner = self.outside = self.whole = self.penalties = np.empty((0, len(self.candidates)))
+        self._add_parents(())
+
+    def _times_candidates(self, rows: Matrix) -> Matrix:
+        return (rows.astype(np.float32) @ self.values).astype(float)
+
+    def _add_parents(self, factors: tuple[Factor, ...]) -> None:
+        if Term(factors) in self.parents:
+            return
+        fit = self.fit
+        parents = [Term(factors, arm) for arm in ([None, *fit.arms] if len(fit.arms) > 1 else [None])]
+        values = fit.values(parents)
+        along_basis = (self._times_candidates(fit.basis * each) for each in values)
+        whole = (values**2).astype(np.float32) @ self.squares
+        penalties = [self.candidate_penalties + _IN_ONE_ARM * (parent.arm is not None) for parent in parents]
+        if factors:
+            repeats = self.reads[:, columns_of(parents)].any(axis=1)
+            is_allowed = ~repeats & (self.reads.sum(axis=1) + len(factors) <= _MOST_FACTORS)
+            penalties = [np.where(is_allowed, each + _IN_A_PRODUCT, np.inf) for each in penalties]
+        self.parents += parents
+        self.parent_values = np.vstack([self.parent_values, values])
+        self.inner = np.vstack([self.inner, self._times_candidates(values * fit.residual)])
+        self.outside = np.vstack([self.outside, whole - [np.sum(each**2, axis=0) for each in along_basis]])
+        self.whole = np.vstack([self.whole, whole])
+        self.penalties = np.vstack([self.penalties, penalties])
+
+    def follow(self, term: Term, direction: Vector, coefficient: float) -> None:
+        """Take a new term's direction out of every product, and make parents of its factors."""
+        along = self._times_candidates(self.parent_values * direction)
+        self.inner -= coefficient * along
+        self.outside -= along**2
+        for factors in [term.factors, *((factor,) for factor in term.factors)]:
+            if len(factors) < _MOST_FACTORS:
+                self._add_parents(factors)
+
+    def shortlist(self) -> list[tuple[Term, tuple[int, int]]]:
+        """Return the best product and the best step, whose knot is yet to be searched, each with its place."""
+        is_new = self.outside > _COLLINEAR * self.whole + LEAST_NOISE
+        gains = np.divide(self.inner**2, self.outside, out=np.full(is_new.shape, -np.inf), where=is_new)
+        hinges = np.add.outer([parent.count(*HINGES) for parent in self.parents], self.hinges)
+        merit = _merit(gains / self.fit.noise - self.penalties, hinges)
+        found = []
+        for among in (np.where(self.is_step, -np.inf, merit), np.where(self.is_step, merit, -np.inf)):
+            if among.max() > -np.inf:
+                row, column = divmod(int(np.argmax(among)), len(self.candidates))
+                term = replace(self.parents[row], factors=self.parents[row].factors + self.candidates[column].factors)
+                found.append((self.fit.with_best_knot(term) if self.is_step[column] else term, (row, column)))
+        return found
+
+
+def _merit(surplus: Matrix, hinges: Matrix | int) -> Matrix:
+    return np.minimum(surplus, surplus * _HINGE_HANDICAP**hinges)
+
+
+def _next_term(fit: _LeastSquares, products: _Products) -> Term | None:
+    """Return the best term that beats its penalty, and that more than a few rows speak for."""
+    for _ in range(_MOST_REFUSALS):
+        shortlist = products.shortlist()
+        merits = [_merit(fit.gain(term) - products.penalties[place], term.count(*HINGES)) for term, place in shortlist]
+        if max(merits, default=0) <= 0:
+            return None
+        term, place = shortlist[np.argmax(merits)]
+        if fit.robust_gain(term) > min(_ROBUST_SHARE * products.penalties[place], _ROBUST_ENOUGH):
+            return term
+        products.penalties[place] = np.inf
+    return None
