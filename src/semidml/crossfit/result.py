@@ -11,6 +11,7 @@ import pandas as pd
 from semidml._typing import Matrix, Vector
 from semidml.data.encoding import NewLevels
 from semidml.data.table import BatchReader, Table
+from semidml.learners.threads import one_thread
 from semidml.nuisances.imputation import Filling
 from semidml.nuisances.pool import Pool
 from semidml.nuisances.predicted import Predicted, Predictor, Setup, Split, Transform
@@ -151,7 +152,8 @@ class FitResult:
         if (stream := self.table.stream) is not None:
             predictor = replace(self.seen.predictor, n_jobs=1, fit_late=None)
             on_batch = partial(_visit_batch, self.table.reader, predictor, self.transforms, job)
-            results += [each for partition in stream.map(on_batch, "Scoring rows") for each in partition]
+            with one_thread():  # partitions are scored side by side
+                results += [each for partition in stream.map(on_batch, "Scoring rows") for each in partition]
         return results
 
     def moments(self, columns: Columns, inflation: float | None = None) -> Moments:

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import partial
 
 from joblib import cpu_count, effective_n_jobs
 from sklearn.utils.parallel import Parallel, delayed
@@ -15,7 +16,7 @@ from semidml._typing import Index, Inputs, Vector, take
 from semidml.exceptions import Notice, SemiDMLWarning, give, hold_warnings
 from semidml.learners.model import Metadata, Model, Weights
 from semidml.learners.parts import is_default
-from semidml.learners.threads import default_threads
+from semidml.learners.threads import default_threads, in_threads
 
 
 @dataclass
@@ -49,23 +50,22 @@ def run(tasks: list[Task], n_jobs: int | None) -> list[Model]:
     """Fit every task. A warning that several give is passed on once."""
     done: dict[int, tuple[Model, list[Notice]]] = {}
     with progress(len(tasks), "Fitting learners") as bar:
-        for numbers, parallel in _batches(tasks, n_jobs):
-            results = parallel(delayed(_run)(tasks[number], os.getpid()) for number in numbers)
-            for number, result in zip(numbers, results, strict=True):
-                done[number] = result
-                bar.update()
+        for number, result in _results(tasks, n_jobs):
+            done[number] = result
+            bar.update()
     in_order = [done[number] for number in range(len(tasks))]
     give([_signed(notice, model) for model, notices in in_order for notice in notices])
     return [model for model, _ in in_order]
 
 
-def _batches(tasks: list[Task], n_jobs: int | None) -> Iterator[tuple[list[int], Parallel]]:
+def _results(tasks: list[Task], n_jobs: int | None) -> Iterator[tuple[int, tuple[Model, list[Notice]]]]:
     """Unless the user has set ``n_jobs``, give the default learners threads. Others may have their own."""
-    ours = [number for number, task in enumerate(tasks) if n_jobs is None and is_default(task.model.learner)]
-    if threads := default_threads(None, max((tasks[number].x.size for number in ours), default=0)):
-        yield ours, Parallel(threads, backend="threading", return_as="generator")
-    if others := [number for number in range(len(tasks)) if not threads or number not in ours]:
-        yield others, Parallel(n_jobs, return_as="generator")
+    jobs = {number: partial(_run, task, os.getpid()) for number, task in enumerate(tasks)}
+    ours = [number for number in jobs if is_default(tasks[number].model.learner)]
+    n_values = max((len(tasks[number].rows) * tasks[number].x.shape[1] for number in ours), default=0)
+    if n_jobs is None and (threads := default_threads(None, n_values)):
+        yield from zip(ours, in_threads([jobs.pop(number) for number in ours], threads), strict=True)
+    yield from zip(jobs, Parallel(n_jobs, return_as="generator")(delayed(job)() for job in jobs.values()), strict=True)
 
 
 def _signed(notice: Notice, model: Model) -> Notice:

@@ -2,17 +2,17 @@
 
 import copy
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from joblib import effective_n_jobs
-from sklearn.utils.parallel import Parallel, delayed
 
 from semidml._progress import progress
 from semidml._typing import Index, Vector, take
 from semidml.data.encoding import Covariates
 from semidml.learners.model import Model
 from semidml.learners.parts import is_default
-from semidml.learners.threads import default_threads
+from semidml.learners.threads import default_threads, in_threads
 
 _CHUNK_VALUES = 2_000_000
 
@@ -48,7 +48,6 @@ def predict_by_fold(
         return values
     with progress(len(jobs), "Predicting") as bar:
         # Threads share the rows and the models, and learners release the GIL while they predict.
-        parallel = Parallel(workers, backend="threading", return_as="generator")
-        for _ in parallel(delayed(fill)(*job) for job in jobs):
+        for _ in in_threads((partial(fill, *job) for job in jobs), workers):
             bar.update()
     return values

@@ -11,7 +11,7 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 
-from semidml.learners.parts import is_handwritten, library, parts
+from semidml.learners.parts import is_default, is_handwritten, library, parts
 
 _GLOBAL_STATE = threading.RLock()
 
@@ -63,6 +63,8 @@ def global_seed(seed: int | None) -> Iterator[None]:
 
 def seeded(learner: object, seed: int | None) -> AbstractContextManager[None]:
     """Seed the draws that a learner makes with no ``random_state`` of its own."""
+    if is_default(learner):  # it makes none
+        return nullcontext()
     # Threads share the global generators, so they take turns only if the learner may use them.
     if threading.current_thread() is threading.main_thread() or any(map(_may_draw_globally, parts(learner))):
         return global_seed(seed)

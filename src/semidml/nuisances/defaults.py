@@ -4,18 +4,17 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
-from sklearn.utils.parallel import Parallel, delayed
 
 from semidml._typing import Index, Vector
 from semidml.learners.model import Model, Stacked
-from semidml.learners.threads import default_threads, one_thread
+from semidml.learners.threads import one_thread
 from semidml.nuisances.base import Examples, Nuisance, Training
 from semidml.nuisances.outcome import Regression
 from semidml.nuisances.pool import Pool
 from semidml.nuisances.propensity import Propensity
 from semidml.toolkit.sample import at_most
 
-_MOST_ROWS = 50_000  # that many fix a few weights as closely as matters
+_MOST_ROWS = 20_000  # that many fix a few weights as closely as matters
 
 
 def _fit_ensembles(nuisance: Nuisance, pool: Pool, y: Vector, *by_row: Index) -> pd.DataFrame:
@@ -30,18 +29,12 @@ def _fit_ensembles(nuisance: Nuisance, pool: Pool, y: Vector, *by_row: Index) ->
     y, fold, weights = (each[rows] for each in (y, pool.seen.fold, nuisance.design_weight(pool.seen)))
     held_out = np.empty((len(rows), len(stacks[0].base_learners)))
 
-    def predict(k: int) -> None:
-        if (own := fold == k).any():
-            held_out[own] = stacks[k].predict_base(*(each[own] for each in inputs))
-
-    def weigh(k: int) -> None:
-        if weights[others := pool.trains(k)[rows] & (fold != k)].any():
-            stacks[k].fit_ensemble(held_out[others], y[others], weights[others])
-
-    parallel = Parallel(default_threads(pool.seen.predictor.n_jobs, inputs[0].size), backend="threading")
     with one_thread():
-        for job in (predict, weigh):
-            parallel(delayed(job)(k) for k in range(len(stacks)))
+        for k in np.unique(fold):
+            held_out[fold == k] = stacks[k].predict_base(*(each[fold == k] for each in inputs))
+        for k, stack in enumerate(stacks):
+            if weights[others := pool.trains(k)[rows] & (fold != k)].any():
+                stack.fit_ensemble(held_out[others], y[others], weights[others])
     shares = np.mean([stack.ensemble for stack in stacks], axis=0)
     columns = {"share": shares, "held-out loss": stacks[0].losses(held_out, y, weights)}
     return pd.DataFrame(columns, pd.Index(stacks[0].base_learners, name="member"))

@@ -138,16 +138,19 @@ class Balance(BaseEstimator):
     def _on_seen(self, values: Vector, rows: Rows, elsewhere: float) -> Vector:
         """Look up what the fit kept for each seen row."""
         found = np.full((len(rows), *values.shape[1:]), elsewhere)
-        found[rows.seen] = values[np.searchsorted(self._position, rows.position[rows.seen])]
+        if values.size:
+            found[rows.seen] = values[np.searchsorted(self._position, rows.position[rows.seen])]
         return found
 
     def transform(self, rows: Rows) -> Rows:
         """Move the regressions, and calibrate the weights."""
-        of_covariates, of_strata = np.split(np.transpose([fit.coef for fit in self._arms]), [len(self.features_.ridge)])
-        shifts = self.features_.times(rows._compact, np.column_stack(rows.mu), of_covariates)
-        changed: dict[str, Any] = {"a": Later(partial(self._weights, rows)), "inflation": 1.0}
+        # One pass over the features serves each arm's regression and its calibration.
+        by_arm = np.transpose([*(fit.coef for fit in self._arms), *(fit.tilt for fit in self._arms)])
+        of_covariates, of_strata = np.split(by_arm, [len(self.features_.ridge)])
+        shifts, tilts = np.hsplit(self.features_.times(rows._compact, np.column_stack(rows.mu), of_covariates), 2)
+        offsets, stratum_tilts = np.hsplit(self._on_seen(self._strata, rows, 0.0) @ of_strata, 2)
+        changed: dict[str, Any] = {"a": Later(partial(self._weights, rows, tilts + stratum_tilts)), "inflation": 1.0}
         if rows.seen.any():
-            offsets = self._on_seen(self._strata, rows, 0.0) @ of_strata
             own = np.flatnonzero(rows.labeled), rows.d[rows.labeled].astype(int)
             shifts[own] = self._on_seen(self._held_out, rows, np.nan)[rows.labeled] - offsets[own]
             changed["offset"] = Later(partial(tuple, offsets.T))
@@ -155,10 +158,9 @@ class Balance(BaseEstimator):
                 changed["y"] = Later(partial(self._on_seen, self._filled, rows, np.nan))
         return rows.replace(mu=[before + shift for before, shift in zip(rows.mu, shifts.T, strict=True)], **changed)
 
-    def _weights(self, rows: Rows) -> tuple[Vector, ...]:
-        phi = side_by_side(self._covariate_features(rows), self._on_seen(self._strata, rows, 0.0))
-        parts = zip(self._arms, self._parts(rows), strict=True)
-        return tuple(known * fit.calibrated(a, phi) for fit, (a, known) in parts)
+    def _weights(self, rows: Rows, tilts: Matrix) -> tuple[Vector, ...]:
+        parts = zip(self._arms, self._parts(rows), tilts.T, strict=True)
+        return tuple(known * fit.tilted(a, tilt) for fit, (a, known), tilt in parts)
 
 
 def _with_strata(ridge: Vector, strata: Matrix) -> Vector:

@@ -48,12 +48,13 @@ class ArmBalance:
         start = fixed * _trimmed(a, cap)
         weights = np.abs(start)
         one_row = weights @ weights / weights.sum()  # the weight of one row of the effective sample size
-        gram = (phi.T * weights) @ phi + np.diag(one_row * ridge)
+        gram = sum((phi[rows].T * weights[rows]) @ phi[rows] for rows in _chunks(phi)) + np.diag(one_row * ridge)
         inverse = invert(gram)
         coef = inverse @ ((weights * residual) @ phi)
         tilt = inverse @ (totals - start @ phi)
         left = residual - phi @ coef
-        leverage = np.minimum(weights * _quadratic_forms(phi, inverse), MOST_LEVERAGE)
+        distances = [(phi[rows] * (phi[rows] @ inverse)).sum(axis=1) for rows in _chunks(phi)]
+        leverage = np.minimum(weights * np.concatenate(distances), MOST_LEVERAGE)
         held_out = (
             left / (1 - leverage) if groups is None else _without_cluster(phi, left, weights, gram, inverse, groups)
         )
@@ -65,8 +66,12 @@ class ArmBalance:
 
     def calibrated(self, a: Vector, phi: Matrix) -> Vector:
         """Return weights that balance the features."""
+        return self.tilted(a, phi @ self.tilt)
+
+    def tilted(self, a: Vector, tilt: Vector) -> Vector:
+        """Return the same from the features times ``tilt``."""
         start = _trimmed(a, self.cap)
-        return start + np.abs(start) * (phi @ self.tilt)
+        return start + np.abs(start) * tilt
 
 
 def _trimmed(a: Vector, cap: float) -> Vector:
@@ -74,11 +79,10 @@ def _trimmed(a: Vector, cap: float) -> Vector:
     return a / np.sqrt(1 + (a / cap) ** 2)
 
 
-def _quadratic_forms(phi: Matrix, matrix: Matrix) -> Vector:
-    """Return each row's product with a matrix and with itself. That of all rows with the matrix could be too large."""
-    step = 1 + _CHUNK_VALUES // len(matrix)
-    chunks = (phi[start : start + step] for start in range(0, phi.shape[0], step))
-    return np.concatenate([(chunk * (chunk @ matrix)).sum(axis=1) for chunk in chunks])
+def _chunks(phi: Matrix) -> list[slice]:
+    """Split the rows, so that no product as large as all of the features is held."""
+    step = 1 + _CHUNK_VALUES // phi.shape[1]
+    return [slice(start, start + step) for start in range(0, phi.shape[0], step)]
 
 
 def _ratio_bias(left: Vector, weights: Vector, leverage: Vector, design: Vector | float) -> float:

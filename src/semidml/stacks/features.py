@@ -4,6 +4,8 @@ A feature's ridge penalty is in rows: with n rows and a penalty k, about n / (n 
 Each feature that is balanced makes the weights noisier, so those that the outcome hardly follows get a high penalty.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import sparse
 
@@ -17,7 +19,7 @@ from semidml.toolkit.sample import BINOMIAL, GAUSSIAN, MOST_ROWS, Sample, at_mos
 from semidml.toolkit.selection import select_terms
 from semidml.toolkit.terms import columns_of, in_all_arms
 
-_CHUNK = 16_384  # rows whose features are held at once
+_CHUNK = 8192  # rows whose features fit in cache
 _PENALTY_ROWS = 6000  # enough to tell how much a group of features explains
 _MOST_STRATA = 10  # each costs a coefficient in every arm, so more are smoothed
 #: A trial stratifies on what is thought to matter, so its strata are hardly shrunk.
@@ -112,19 +114,28 @@ class Features:
         return np.full(len(self.levels), penalty)
 
     def _extra(self, z: Matrix, mu: Matrix) -> Matrix:
-        return np.column_stack([mu[:, self.predictions], *(term(z) for term in self.terms)])
+        return np.vstack([mu.T[self.predictions], *(term(z) for term in self.terms)]).T
+
+    def _chunks(self, x: Matrix, mu: Matrix) -> Iterator[Matrix]:
+        layout = self.columns.layout
+        for start in range(0, max(len(x), 1), _CHUNK):
+            z = self.columns(x[start : start + _CHUNK])
+            extra = (self._extra(z, mu[start : start + _CHUNK]) - self.centre) / self.spread
+            phi = np.hstack([np.ones((len(z), 1)), z[:, self.kept], extra])
+            yield side_by_side(phi, layout.indicators(z)[:, self.levels]) if layout.blocks else phi
 
     def __call__(self, x: Matrix, mu: Matrix) -> Matrix:
         """Return the features of a compact matrix."""
-        z = self.columns(x)
-        phi = np.hstack([np.ones((len(z), 1)), z[:, self.kept], (self._extra(z, mu) - self.centre) / self.spread])
-        layout = self.columns.layout
-        return side_by_side(phi, layout.indicators(x)[:, self.levels]) if layout.blocks else phi
+        if self.columns.layout.blocks:
+            return sparse.vstack(list(self._chunks(x, mu)))
+        phi = np.empty((len(x), len(self.ridge)))
+        for number, chunk in enumerate(self._chunks(x, mu)):
+            phi[number * _CHUNK :][:_CHUNK] = chunk
+        return phi
 
     def times(self, x: Matrix, mu: Matrix, coef: Matrix) -> Matrix:
         """Return the features times some coefficients, without ever holding those of all rows."""
-        chunks = [slice(start, start + _CHUNK) for start in range(0, max(len(x), 1), _CHUNK)]
-        return np.vstack([self(x[chunk], mu[chunk]) @ coef for chunk in chunks])
+        return np.vstack([phi @ coef for phi in self._chunks(x, mu)])
 
 
 def side_by_side(left: Matrix, right: Matrix) -> Matrix:

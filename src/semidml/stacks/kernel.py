@@ -8,6 +8,7 @@ from scipy.linalg import block_diag, cho_factor, cho_solve, lapack
 from scipy.optimize import minimize
 
 from semidml._typing import Index, Matrix, Vector
+from semidml.learners.threads import in_turn
 from semidml.toolkit.solver import invert
 
 _BLOCK = 170  # rows whose likelihood is taken jointly, at a cost of their cube
@@ -45,7 +46,8 @@ class Process:
         blocks = [(z[rows], y[rows], 1.0 * (d[rows, None] == d[rows]), weights[rows]) for rows in parts]
         start = np.log([*[_FIRST_SCALE] * z.shape[1], *_FIRST_VARIANCES])
         bounds = [_SCALE_BOUNDS] * z.shape[1] + _VARIANCE_BOUNDS
-        best = minimize(_deviance, start, (blocks, start), "L-BFGS-B", jac=True, bounds=bounds, options=_SEARCH)
+        with in_turn():
+            best = minimize(_deviance, start, (blocks, start), "L-BFGS-B", jac=True, bounds=bounds, options=_SEARCH)
         *self.scales, shared, own, noise = np.exp(best.x)
         between_arms = shared + own * np.eye(n_arms)
         points = z * self.scales

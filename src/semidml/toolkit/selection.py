@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from semidml._typing import Index, Matrix, Random, Vector
+from semidml.learners.threads import in_turn
 from semidml.toolkit.candidates import candidates, rank_columns
 from semidml.toolkit.glm import Glm
 from semidml.toolkit.sample import BINOMIAL, LEAST_NOISE, Sample, at_most
@@ -28,12 +29,14 @@ _ROBUST_SHARE = 0.5  # of its penalty: what a term's robust test statistic must 
 _ROBUST_ENOUGH = 7.0  # and the most that is asked of that statistic: p < 0.01
 
 
+@in_turn()
 def select_terms(sample: Sample, pilot: Glm, rng: Random) -> tuple[list[Term], Index]:
     """Return the terms, and the columns from the most to the least telling.
 
     Any family becomes weighted least squares at the pilot's fit, as in a step of iteratively reweighted least squares.
     """
     sample = sample.take(at_most(_MOST_ROWS, len(sample.y), rng))
+    sample = sample.take(np.argsort(sample.d, kind="stable"))
     n_rows = sample.weights.sum()
     eta = sample.own_arm(pilot(sample.z))
     variance = sample.family.variance(eta)
@@ -145,63 +148,59 @@ def _best_knot(z: Matrix, step: Factor, jump: Vector, residual: Vector) -> float
 
 
 class _Products:
-    """Every parent times every candidate: a row for each parent, and a column for each candidate.
+    """Every parent times every candidate, in tables whose axes are the arm, the parent and the candidate.
 
-    A product's gain is its inner product with the residual, squared, over the square of its part outside the fit.
+    A product's gain is its inner product with the residual, squared, over the square of its part ``outside`` the fit.
     Both are kept up to date, so that a round costs one matrix product. They only shortlist, so single precision does.
     """
 
     def __init__(self, fit: _LeastSquares, penalties: dict[Term, float]) -> None:
         self.fit = fit
+        self.arms = [None, *fit.arms] if len(fit.arms) > 1 else [None]
         self.candidates = [*penalties, Term()]  # the last offers a parent alone
-        self.candidate_penalties = np.array([*penalties.values(), 0.0])
-        self.is_step = np.array([each.count("step") for each in self.candidates], dtype=bool)
-        self.hinges = np.array([each.count(*HINGES) for each in self.candidates])
-        #: Which columns each candidate reads.
-        self.reads = np.zeros((len(self.candidates), fit.sample.z.shape[1]), dtype=bool)
-        for reads, each in zip(self.reads, self.candidates, strict=True):
-            reads[columns_of([each])] = True
+        self.own_penalties = np.add.outer(
+            [_IN_ONE_ARM * (arm is not None) for arm in self.arms], [*penalties.values(), 0]
+        )
+        self.is_step = np.array([each.count("step") > 0 for each in self.candidates])
+        self.hinges = [each.count(*HINGES) for each in self.candidates]
         self.values = np.array([each(fit.sample.z) for each in self.candidates], dtype=np.float32).T
         self.squares = self.values**2
         self.parents: list[Term] = []
         self.parent_values = np.empty((0, len(fit.root)))
-        self.inner = self.outside = self.whole = self.penalties = np.empty((0, len(self.candidates)))
-        self._add_parents(())
+        self.inner = self.outside = self.whole = self.penalties = np.empty((len(self.arms), 0, len(self.candidates)))
+        self._add_parent(Term())
 
-    def _times_candidates(self, rows: Matrix) -> Matrix:
-        return (rows.astype(np.float32) @ self.values).astype(float)
+    def _sums(self, rows: Matrix, columns: Matrix) -> Matrix:
+        """Return a matrix product over all of the sample, which is sorted by arm, and over each arm's part."""
+        ends = np.searchsorted(self.fit.sample.d, self.fit.arms[1:])
+        parts = zip(np.split(rows.astype(np.float32), ends, axis=1), np.split(columns, ends), strict=True)
+        by_arm = np.array([left @ right for left, right in parts], dtype=float)
+        return np.array([by_arm.sum(axis=0), *by_arm])[: len(self.arms)]
 
-    def _add_parents(self, factors: tuple[Factor, ...]) -> None:
-        if Term(factors) in self.parents:
-            return
-        fit = self.fit
-        parents = [Term(factors, arm) for arm in ([None, *fit.arms] if len(fit.arms) > 1 else [None])]
-        values = fit.values(parents)
-        along_basis = (self._times_candidates(fit.basis * each) for each in values)
-        whole = (values**2).astype(np.float32) @ self.squares
-        penalties = [self.candidate_penalties + _IN_ONE_ARM * (parent.arm is not None) for parent in parents]
-        if factors:
-            repeats = self.reads[:, columns_of(parents)].any(axis=1)
-            is_allowed = ~repeats & (self.reads.sum(axis=1) + len(factors) <= _MOST_FACTORS)
-            penalties = [np.where(is_allowed, each + _IN_A_PRODUCT, np.inf) for each in penalties]
-        self.parents += parents
+    def _add_parent(self, parent: Term) -> None:
+        values = self.fit.values([parent])
+        sums = self._sums(np.vstack([self.fit.residual, self.fit.basis]) * values, self.values)
+        inner, along_basis = np.split(sums, [1], axis=1)
+        whole = self._sums(values**2, self.squares)
+        surcharges = [_surcharge(parent, each) for each in self.candidates]
+        self.parents.append(parent)
         self.parent_values = np.vstack([self.parent_values, values])
-        self.inner = np.vstack([self.inner, self._times_candidates(values * fit.residual)])
-        self.outside = np.vstack([self.outside, whole - [np.sum(each**2, axis=0) for each in along_basis]])
-        self.whole = np.vstack([self.whole, whole])
-        self.penalties = np.vstack([self.penalties, penalties])
+        self.inner = np.hstack([self.inner, inner])
+        self.outside = np.hstack([self.outside, whole - np.sum(along_basis**2, axis=1, keepdims=True)])
+        self.whole = np.hstack([self.whole, whole])
+        self.penalties = np.hstack([self.penalties, (self.own_penalties + surcharges)[:, None]])
 
     def follow(self, term: Term, direction: Vector, coefficient: float) -> None:
-        """Take a new term's direction out of every product, and make parents of its factors."""
-        along = self._times_candidates(self.parent_values * direction)
+        """Take a new term's direction out of every product, and make parents of it and of its factors."""
+        along = self._sums(self.parent_values * direction, self.values)
         self.inner -= coefficient * along
         self.outside -= along**2
-        for factors in [term.factors, *((factor,) for factor in term.factors)]:
-            if len(factors) < _MOST_FACTORS:
-                self._add_parents(factors)
+        for parent in [Term(term.factors), *(Term((factor,)) for factor in term.factors)]:
+            if parent not in self.parents and len(parent.factors) < _MOST_FACTORS:
+                self._add_parent(parent)
 
-    def shortlist(self) -> list[tuple[Term, tuple[int, int]]]:
-        """Return the best product and the best step, whose knot is yet to be searched, each with its place."""
+    def shortlist(self) -> list[tuple[Term, tuple[int, ...]]]:
+        """Return the best step, with its knot searched, and the best other product, each with its place."""
         is_new = self.outside > _COLLINEAR * self.whole + LEAST_NOISE
         gains = np.divide(self.inner**2, self.outside, out=np.full(is_new.shape, -np.inf), where=is_new)
         hinges = np.add.outer([parent.count(*HINGES) for parent in self.parents], self.hinges)
@@ -209,10 +208,18 @@ class _Products:
         found = []
         for among in (np.where(self.is_step, -np.inf, merit), np.where(self.is_step, merit, -np.inf)):
             if among.max() > -np.inf:
-                row, column = divmod(int(np.argmax(among)), len(self.candidates))
-                term = replace(self.parents[row], factors=self.parents[row].factors + self.candidates[column].factors)
-                found.append((self.fit.with_best_knot(term) if self.is_step[column] else term, (row, column)))
+                arm, parent, candidate = place = np.unravel_index(np.argmax(among), among.shape)
+                term = Term(self.parents[parent].factors + self.candidates[candidate].factors, self.arms[arm])
+                found.append((self.fit.with_best_knot(term) if self.is_step[candidate] else term, place))
         return found
+
+
+def _surcharge(parent: Term, candidate: Term) -> float:
+    """Return what a parent adds to a candidate's penalty. A product may not be too long, or read a column twice."""
+    if not parent.factors:
+        return 0.0
+    columns = columns_of([parent, candidate])
+    return _IN_A_PRODUCT if len(set(columns)) == len(columns) <= _MOST_FACTORS else np.inf
 
 
 def _merit(surplus: Matrix, hinges: Matrix | int) -> Matrix:
