@@ -33,6 +33,8 @@ OPTIONS = {
     "riesz": {False: 9, True: 1},
     "step": {"balance": 6, "none": 2, "tmle": 2, "power": 1, "balance, power": 1, "iterative": 1},
     "recording": {"alike": 3, "rounded": 1},
+    "category": {"none": 4, "40 levels": 1},
+    "finite_population": {False: 3, True: 1},
 }
 
 STRATUM_SHARES = np.array([0.35, 0.35, 0.3])
@@ -43,6 +45,8 @@ ASSIGNMENT = {
 }
 LEVELS = np.array(["control", "dose 1", "dose 2"])
 CLUSTER_SD = 0.3
+#: What each level of the category adds to the outcome, and to the log odds of treatment.
+PLACES = np.linspace(-0.5, 0.5, 40)
 #: A binary outcome is 1 where the real one, plus normal noise, passes a threshold. About a third do.
 THRESHOLD, LATENT_SD = 1.3, 0.7
 
@@ -109,10 +113,17 @@ class Study:
         a, b, c = (np.clip(_standard(self.x.iloc[:, j]), -2.5, 2.5) for j in range(3))
         self.group = c > 0
         untreated = _standard(outcome)[person] + 0.5 * a + 0.4 * np.abs(b) + np.array([1.0, -0.5, -0.5])[self.stratum]
+        place = 0.0
+        if design.category != "none":
+            self.x["place"] = np.char.add("place ", (person % len(PLACES)).astype(str))
+            place = PLACES[person % len(PLACES)]
+        untreated += place
         effect = 0.5 + 0.4 * b + 0.25 * c + np.array([0.6, 0.0, -0.6])[self.stratum]
         self.latent = untreated[:, None] + np.outer(effect, np.linspace(0, 1, self.n_arms))
         self.assigned = {
-            "fitted": softmax(np.outer(0.6 * a - 0.4 * b + 0.3 * c - 0.3, np.linspace(0, 1, self.n_arms)), axis=1),
+            "fitted": softmax(
+                np.outer(0.6 * a - 0.4 * b + 0.3 * c + place - 0.3, np.linspace(0, 1, self.n_arms)), axis=1
+            ),
             "known constant": np.tile(ASSIGNMENT[self.n_arms][2], (len(a), 1)),
             "known by stratum": ASSIGNMENT[self.n_arms][self.stratum],
         }[design.assignment]
@@ -128,18 +139,32 @@ class Study:
         """The arms whose means are estimated."""
         return [0, 2] if self.design.arms == "2 of 3" else list(range(self.n_arms))
 
-    def truth(self, beta, among=True):
-        """Return the arms' means in the target population, or in a part of it."""
+    def truth(self, beta, rows, among=True):
+        """Return the arms' means in the target population, or in a part of it. ``rows`` are those of ``sample``."""
         design = self.design
-        mass = self.share
-        if design.sampling == "two-sample":
-            labeled, unlabeled = mass * self.labeled, mass * (1 - self.labeled)
-            mass = beta * labeled / labeled.sum() + (1 - beta) * unlabeled / unlabeled.sum()
-        mass = mass * among * (self.assigned[:, 1] if design.score == "ATT" else 1)
         means = self.latent
         if design.binary:
             means = ndtr((means - THRESHOLD) / np.hypot(LATENT_SD, CLUSTER_SD * design.clusters))
+        samples = [(1.0, self.share, rows)]
+        if design.sampling == "two-sample":
+            samples = [
+                (beta, self.share * self.labeled, rows[rows["seen"]]),
+                (1 - beta, self.share * (1 - self.labeled), rows[~rows["seen"]]),
+            ]
+        mass = among * sum(share * self._mass(kinds, own) for share, kinds, own in samples)
         return np.average(means, axis=0, weights=mass)[self.levels]
+
+    def _mass(self, kinds, rows):
+        """Return one sample's part of the target, by person and stratum."""
+        is_att = self.design.score == "ATT"
+        mass = kinds * (self.assigned[:, 1] if is_att else 1) / kinds.sum()
+        if not self.design.finite_population:
+            return mass
+        # The people are those that were drawn. Their strata are no covariates, and so stay random.
+        counted = rows["weight"] * (rows["d"] == LEVELS[1] if is_att else 1) / rows["weight"].sum()
+        by_person = mass.reshape(-1, 3)
+        drawn = np.bincount(rows["person"], counted, len(by_person))
+        return (by_person * (drawn / by_person.sum(axis=1))[:, None]).ravel()
 
     def sample(self, rng, scale=1):
         """Return rows with nothing hidden yet, about ``design.outcomes`` of which will keep their outcome."""
@@ -165,6 +190,7 @@ class Study:
         drawn = np.where(high, 0.75, 0.3) + 0.1 * (stratum == 2) if design.survey else np.ones(n)
         rows = self.x.iloc[unit].reset_index(drop=True)
         rows = rows.assign(y=1.0 * high if design.binary else latent, d=LEVELS[arm], proxy=proxy, cluster=cluster)
+        rows["person"] = unit // 3
         rows = rows.assign(weight=1 / drawn, s=s, r=r, seen=rng.random(n) < s, responds=rng.random(n) < r)
         rows = rows.assign(**{f"e{each}": self.assigned[unit, each] for each in range(self.n_arms)})
         return rows[rng.random(n) < drawn].reset_index(drop=True)
@@ -210,6 +236,7 @@ class Study:
         design = self.design
         settings = {"n_rep": design.n_rep, "same_population": design.labeling == "at random"}
         settings["refine"] = None if design.step == "none" else design.step.split(", ")
+        settings["finite_population"] = design.finite_population
         settings["riesz"] = "auto" if design.riesz else None
         settings["beta"] = None if design.beta == "default" else design.beta
         if design.assignment != "fitted":

@@ -19,6 +19,7 @@ import pyarrow.parquet as pq
 from distributed import Client
 from lightgbm import LGBMClassifier, LGBMRegressor
 from simulation import learners, publish
+from threadpoolctl import threadpool_limits
 
 from semidml import DoubleMLSemiData, DoubleMLSemiIRM
 from semidml.datasets import make_one_sample, make_two_sample
@@ -104,21 +105,28 @@ def on_workers(folder, count):
     return whole.seconds, one_pass.seconds
 
 
-def grown(m, p, levels):
-    """Time the default fit, and measure its memory, with five unlabeled rows to a labeled one."""
-    frame = make_one_sample(6 * m, 1 / 6, n_covariates=p, random_state=0).frame
-    frame["place"] = pd.Categorical([f"p{k}" for k in np.random.default_rng(0).integers(levels, size=len(frame))])
+def grown(m, l, p, levels, cores):
+    """Time the default fit, and measure its memory."""
+    frame = make_one_sample(m + l, m / (m + l), n_covariates=p, random_state=0).frame
+    if levels:
+        frame["place"] = pd.Categorical([f"p{k}" for k in np.random.default_rng(0).integers(levels, size=len(frame))])
     DoubleMLSemiIRM(DoubleMLSemiData(frame[["y", "d", "x1"]][:600], "y", "d")).fit()  # pays for the late imports
-    with Meter() as meter:
+    with threadpool_limits(cores), Meter() as meter:
         DoubleMLSemiIRM(DoubleMLSemiData(frame, "y", "d"), random_state=0).fit()
     return meter.seconds, meter.peak
 
 
-def growth_table(m):
-    sizes = [(m, 10, 10), (10 * m, 10, 10), (m, 100, 10), (m, 10, 100)]
-    rows = [(*size, *fresh(grown, *size)) for size in sizes]
-    table = pd.DataFrame(rows, columns=["labeled rows", "covariates", "category levels", "fit, s", "peak MB"])
-    return table.assign(**{"fit, s": table["fit, s"].map("{:.1f}".format), "peak MB": table["peak MB"].astype(int)})
+def growth_table(shrink):
+    sizes = [(1000, 5000, p, 0, 2) for p in (100, 1000)]
+    sizes += [(5000, 25_000, 10, levels, 2) for levels in (0, 1000)] + [(6000, 50_000, 10, 2000, 2)]
+    sizes += [(m, 0, 10, 0, cores) for m in (100_000, 1_000_000) for cores in (1, 2)]
+    rows = []
+    for m, l, p, levels, cores in sizes:
+        m, l = max(m // shrink, 500), l // shrink
+        seconds, peak = min(fresh(grown, m, l, p, levels // shrink, cores) for _ in range(2))
+        rows.append((f"{m:,}", f"{l:,}", f"{p:,}", f"{levels // shrink:,}", cores, f"{seconds:.1f}", f"{peak:.0f}"))
+    columns = ["labeled rows", "unlabeled rows", "covariates", "a category's levels", "cores", "fit, s", "peak MB"]
+    return pd.DataFrame(rows, columns=columns)
 
 
 def read_only(folder):
@@ -179,6 +187,6 @@ if __name__ == "__main__":
     args = parser.parse_args()
     million = 10_000 if args.quick else 1_000_000
     publish("scale-memory", memory_table(million), args)
-    publish("scale-growth", growth_table(300 if args.quick else 1000), args)
+    publish("scale-growth", growth_table(100 if args.quick else 1), args)
     for name, table in zip(("scale-stream", "scale-ratios"), stream_tables(million), strict=True):
         publish(name, table, args)

@@ -95,14 +95,20 @@ def default_fit(n):
     # The forests' time only grows with the rows, so past a size that on fewer rows bounds it from below.
     few = dml.DoubleMLData(frame[:MOST_FOREST_ROWS], "y", "d")
     forests = RandomForestRegressor(n_jobs=2), RandomForestClassifier(n_jobs=2)
+    boosted = LGBMRegressor(verbose=-1, n_jobs=1), LGBMClassifier(verbose=-1, n_jobs=1)
     jobs = [lambda: dml.DoubleMLIRM(few, *forests).fit(), lambda: DoubleMLSemiIRM(data).fit()]
     (peer, ours), _ = best_times(jobs, 2 if n < 1000 else 1)
+    with threadpool_limits(1):
+        (light, alone), _ = best_times([lambda: dml.DoubleMLIRM(data, *boosted).fit(), jobs[1]], 3)
     over, under = ("over ", "under ") if n > MOST_FOREST_ROWS else ("", "")
     return {
         "rows": f"{n:,}",
-        "DoubleMLIRM with forests, s": f"{over}{peer:.1f}",
-        "semidml's defaults, s": f"{ours:.1f}",
-        "ratio": f"{under}{ours / peer:.2f}",
+        "forests, s": f"{over}{peer:.1f}",
+        "defaults, s": f"{ours:.1f}",
+        "ratio to forests": f"{under}{ours / peer:.2f}",
+        "LightGBM on one thread, s": f"{light:.1f}",
+        "defaults on one thread, s": f"{alone:.1f}",
+        "ratio to LightGBM": f"{alone / light:.2f}",
     }
 
 

@@ -2,6 +2,7 @@
 
 import warnings
 
+import faults
 import numpy as np
 import pandas as pd
 import worlds
@@ -88,6 +89,13 @@ def few_labels(world, seed):
     return [record(sim.ate, model.coef, model.se)]
 
 
+def real_outcomes(population, seed):
+    """120 labels among 1,200 rows of a public data set, with its own outcome."""
+    case = faults.few_labels(faults.Population(population, np.random.default_rng([seed, 120, *population.encode()])))
+    model = case.fit(seed)
+    return [record(case.truth, model.coef, model.se)]
+
+
 def mean_square(values):
     return np.mean(np.square(values))
 
@@ -96,9 +104,15 @@ def geometric_mean(values):
     return np.exp(np.log(values).mean())
 
 
+def with_sharpness(records):
+    table = summarise(records, ["world"])
+    table["SE over SD"] = table["mean SE"] / table["SD"]
+    return table[["world", "runs", "bias", "RMSE", "SE over SD", "coverage"]]
+
+
 def by_world(records):
     first = records[records["score"] == "one-sample ATE"]
-    table = summarise(first, ["world"]).set_index("world")[["runs", "bias", "RMSE", "mean SE", "coverage"]]
+    table = with_sharpness(first).set_index("world")
     ratios = records.groupby(["world", "score"])[["error", "ideal"]].agg(mean_square)
     ratios = (ratios["error"] / ratios["ideal"]).unstack()
     covers = summarise(records, ["world", "score"]).pivot_table("coverage", "world", "score")
@@ -154,3 +168,5 @@ if __name__ == "__main__":
     publish("defaults-users", against_users(records, theirs), args)
     sparse = simulate("few-labels", few_labels, ["0.5% labels"], args, round(0.12 * args.runs))
     publish("defaults-few-labels", summarise(sparse, ["world"]).drop(columns="SD"), args)
+    real = simulate("real-outcomes", real_outcomes, list(faults.POPULATIONS), args, round(0.6 * args.runs))
+    publish("defaults-real", with_sharpness(real).rename(columns={"world": "outcome"}), args)

@@ -7,6 +7,7 @@ import importlib.util
 
 import numpy as np
 import pandas as pd
+import worlds
 from scipy.special import expit, ndtr
 from simulation import given, options, publish, record, simulate, summarise
 from sklearn.dummy import DummyClassifier
@@ -17,12 +18,23 @@ from semidml.riesz import ForestRiesz
 
 N_ROWS, N_FOLDS = 3000, 3
 TAILS = ["log-normal", "Pareto"]
+SAVERS = "401(k)"
 BUILT_IN = ["auto", "kl", "ls", "kernel", "boost", "forest"]
 PLUGINS = ["relative", "telescoping", "kmm"]
 
 
+def savers(rng, n):
+    """Labels thin out among the rich, where the outcome levels off and a line in income is far too high."""
+    people = worlds.savers(rng, n).x
+    age = (people.pop("age") - 40) / 10
+    log_income = np.log(people["inc"].to_numpy() / 33) / 0.58  # about a standard score
+    return np.column_stack([people, age]), 0.05 + 0.3 * expit(-2 * log_income), 3 * np.tanh(log_income)
+
+
 def law(world, rng, n):
     """Return covariates, the chance of a label, and an index on which the outcome and the effect depend."""
+    if world == SAVERS:
+        return savers(rng, n)
     z = rng.normal(size=(n, 12 if world == "one hidden index" else 3))
     z1, z2 = z[:, 0], z[:, 1]
     if world in TAILS:
@@ -40,7 +52,7 @@ def law(world, rng, n):
     return z, chance, index
 
 
-WORLDS = [*TAILS, "log-linear", "smooth bump", "steps", "a thin corner", "far apart", "one hidden index"]
+WORLDS = [*TAILS, "log-linear", "smooth bump", "steps", "a thin corner", "far apart", "one hidden index", SAVERS]
 
 
 def simulation(world, seed):
@@ -98,12 +110,12 @@ def over_true_weights(records):
 
 if __name__ == "__main__":
     args = options(__doc__, runs=60)
-    worlds = WORLDS[2:3] if args.quick else WORLDS[2:]
-    long = simulate("riesz-tails", tails, TAILS, args)
+    names = WORLDS[2:3] if args.quick else WORLDS[2:-1]
+    long = simulate("riesz-tails", tails, [*TAILS, SAVERS], args)
     table = summarise(long, ["world", "estimator"]).drop(columns=["SD", "MC error"])
     table["RMSE ratio"] = table["RMSE"] / table.groupby("world")["RMSE"].transform("first")
     publish("riesz-tails", table, args)
-    tables = [over_true_weights(simulate("riesz", classic, worlds, args, round(0.3 * args.runs)))]
+    tables = [over_true_weights(simulate("riesz", classic, names, args, round(0.3 * args.runs)))]
     if importlib.util.find_spec("semidml_torch"):
-        tables.append(over_true_weights(simulate("riesz-neural", neural, worlds, args, round(0.2 * args.runs))))
+        tables.append(over_true_weights(simulate("riesz-neural", neural, names, args, round(0.2 * args.runs))))
     publish("riesz-worlds", pd.concat(tables).round(2).astype(str).reset_index(), args)

@@ -45,7 +45,7 @@ def plan(study, model, rows, rng, seed):
             rows = rows[rows["seen"] | (rng.random(len(rows)) < 0.5)]
         planned, quantity = model.plan(int(rows["seen"].sum()), int((~rows["seen"]).sum())), "plan(): twice the rows"
     larger = study.model(study.data(study.observed(rows)), seed, beta=model.beta).fit()
-    means = study.truth(model.beta)
+    means = study.truth(model.beta, rows)
     coef, se = larger.effects().loc["difference"].iloc[-1][["coef", "std err"]]
     planned = planned.table["se"].item()
     return record(means[-1] - means[0], coef, planned, quantity=quantity, ratio=planned / se)
@@ -54,7 +54,7 @@ def plan(study, model, rows, rng, seed):
 def judged(study, rng, seed):
     rows = study.sample(rng)
     model = study.model(study.data(study.observed(rows)), seed).fit()
-    means = study.truth(model.beta)
+    means = study.truth(model.beta, rows)
     truth = np.diff(means) if study.n_arms == 2 else means
     for each in zip(truth, model.coef, model.se, strict=True):
         yield record(*each, quantity="coef", warns=bool(model.result.warnings))
@@ -62,7 +62,7 @@ def judged(study, rng, seed):
     if study.n_arms == 2:
         groups = model.gate(study.groups).summary
         for among, (_, line) in zip((~study.group, study.group), groups.iterrows(), strict=True):
-            control, treated = study.truth(model.beta, among)
+            control, treated = study.truth(model.beta, rows, among)
             yield record(treated - control, line["coef"], line["std err"], quantity="gate")
     if seed % PLANNED == 0:
         yield plan(study, model, rows, rng, seed)

@@ -130,7 +130,8 @@ def test_and_the_gaussian_process_and_the_search_for_terms():
     d = np.zeros(800, dtype=int)
     weighted, plain = (Process(z, y, d, each, 1, rng)(z)[:, 0] for each in (weights, np.ones(800)))
     assert np.mean((weighted - y)[counts] ** 2) < 0.4 * np.mean((plain - y)[counts] ** 2)
-    terms = Features(z, y, d, np.zeros((800, 1)), weights, None, 6000).terms
+    covariates = DoubleMLSemiData.from_arrays(z, y, np.arange(800) % 2).table.seen.covariates
+    terms = Features(covariates, y, d, np.zeros((800, 1)), weights, None, 6000).terms
     assert [(factor.column, factor.shape) for factor in terms[0].factors] == [(0, "square")]
 
 

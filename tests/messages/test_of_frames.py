@@ -10,6 +10,8 @@ from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 
 from semidml import DoubleMLSemiAPOS, DoubleMLSemiData, DoubleMLSemiIRM
+from semidml.learners.forms import forms_for
+from semidml.riesz import AutoRiesz
 
 Data = DoubleMLSemiData
 DAY = pd.Timedelta(days=1)
@@ -76,7 +78,17 @@ APOS = {"kind": DoubleMLSemiAPOS, "truth": None}
 
 
 def indicators_fit(frame, **roles):
-    return lambda: Data(frame, "y", "d", **roles).table.scan(0)
+    """Make the matrix that a learner of the user's would get."""
+    return lambda: Data(frame, "y", "d", **roles).table.seen.covariates.matrix.shape
+
+
+def defaults_take(frame, **roles):
+    return lambda: forms_for(AutoRiesz(), Data(frame, "y", "d", **roles).table.seen.covariates)
+
+
+genes = (
+    pd.DataFrame(np.random.default_rng(0).normal(size=(20, 10_001))).add_prefix("g").assign(y=ROW[:20], d=ROW[:20] % 2)
+)
 
 
 # fmt: off
@@ -112,6 +124,10 @@ CASES = [
     ("x_cols can name the shared ones", job(STUDY.assign(extra=ROW % 3)), job(STUDY.assign(extra=ROW % 3), data=NAMED)),
     ("Merge rare levels", indicators_fit(postcodes), indicators_fit(postcodes.assign(post=pd.Categorical(many % 9))),
      indicators_fit(postcodes.assign(post=many // 3)), indicators_fit(postcodes, cluster_cols="post")),
+    ("the default learners take at most {}. Merge rare levels", defaults_take(postcodes),
+     defaults_take(postcodes.assign(post=pd.Categorical(many % 90))), defaults_take(postcodes.assign(post=many // 3)),
+     defaults_take(postcodes, cluster_cols="post")),
+    ("Name fewer in x_cols", defaults_take(genes), defaults_take(genes, x_cols=["g1", "g2"])),
     ("Collect a lazy frame", one(pl.DataFrame(STUDY.to_dict("list")).lazy()),
      one(pl.DataFrame(STUDY.to_dict("list")).lazy().collect()), arrays(STUDY[X].to_numpy())),
     ("Wrap a frame as", lambda: DoubleMLSemiIRM(STUDY), one()),

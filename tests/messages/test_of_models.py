@@ -225,6 +225,8 @@ unknown = np.append(E, np.full(500, np.nan))
 
 # fmt: off
 CASES = [
+    ("needs the arms' means", job(unlabeled=None, score=lambda **given: None, ml_s=DEFAULT, finite_population=True),
+     job(unlabeled=None, ml_s=DEFAULT, finite_population=True)),
     ("n_folds must be 2 or more", one(n_folds=1),
      steps(lambda model: model.set_sample_splitting((ROW, ROW)), fit, draw_sample_splitting=False)),
     ("Label more rows, or lower n_folds", one(few_treated, n_folds=15), one(n_folds=15), steps(frame=few_treated)),

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import check_grad
 from scipy.special import expit
-from sklearn.linear_model import BayesianRidge, LinearRegression, LogisticRegression
+from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from semidml import DoubleMLSemiData, DoubleMLSemiIRM
 from semidml.datasets import make_one_sample, make_two_sample

@@ -95,10 +95,13 @@ class _LeastSquares:
         """Return its Wald statistic with a jackknife variance, which a few outliers or clusters cannot make large."""
         direction = self.direction(term)[0]
         coefficient = direction @ self.residual
-        unit = np.arange(len(direction)) if self.sample.groups is None else self.sample.groups
-        scores = np.bincount(unit, direction * (self.residual - coefficient * direction))
-        leverage = np.bincount(unit, direction**2)
-        if leverage.max() > _MOST_LEVERAGE:
+        # By row or by cluster: the score, the share of the term, and the overlap with each earlier direction.
+        by_unit = direction * np.vstack([self.residual - coefficient * direction, direction, self.basis])
+        if self.sample.groups is not None:
+            by_unit = np.array([np.bincount(self.sample.groups, each) for each in by_unit])
+        scores, share, *earlier = by_unit[:, by_unit[1] > LEAST_NOISE]
+        leverage = share + np.sum(np.square(earlier), axis=0) / share
+        if leverage.max(initial=0) > _MOST_LEVERAGE:
             return 0.0
         return coefficient**2 / max(np.sum((scores / (1 - leverage)) ** 2), LEAST_NOISE)
 
@@ -199,7 +202,7 @@ class _Products:
             if parent not in self.parents and len(parent.factors) < _MOST_FACTORS:
                 self._add_parent(parent)
 
-    def shortlist(self) -> list[tuple[Term, tuple[int, ...]]]:
+    def shortlist(self) -> list[tuple[Term, tuple[np.intp, ...]]]:
         """Return the best step, with its knot searched, and the best other product, each with its place."""
         is_new = self.outside > _COLLINEAR * self.whole + LEAST_NOISE
         gains = np.divide(self.inner**2, self.outside, out=np.full(is_new.shape, -np.inf), where=is_new)

@@ -1,0 +1,201 @@
+"""What each part of the default fit earns: the error without it, over the error with it, on the same draws."""
+
+from contextlib import nullcontext
+from unittest import mock
+
+import acic
+import faults
+import numpy as np
+import pandas as pd
+import worlds
+from scipy.special import expit
+from simulation import options, publish, simulate
+
+from semidml import DoubleMLSemiData, DoubleMLSemiIRM
+from semidml.inference.estimate import Estimate
+from semidml.refine import calibration
+from semidml.refine.balance import Balance
+from semidml.refine.context import refine
+from semidml.riesz import AutoRiesz, auto
+from semidml.stacks import features, outcome, propensity
+from semidml.toolkit import candidates, selection
+from semidml.toolkit.ensemble import ensemble_weights
+
+#: The rows that train a fold of a study with 600 outcomes, and of one with 4,000. Every third run has the larger.
+SMALL, LARGE, TEST = 480, 3200, 2000
+
+
+def tree(x, rng, depth=4):
+    if not depth:
+        return np.full(len(x), 1.5 * rng.normal())
+    split = x[:, rng.integers(6)] > 0.5 * rng.normal()
+    return np.where(split, tree(x, rng, depth - 1), tree(x, rng, depth - 1)) + 0.75 * rng.normal()
+
+
+#: Functions of 15 normal covariates, of kinds that the twelve scenarios lack.
+SHAPES = {
+    "deep tree": tree,
+    "network": lambda x, rng: np.tanh(0.6 * x[:, :8] @ rng.normal(size=(8, 6))) @ rng.normal(size=6),
+    "pure products": lambda x, rng: x[:, 0] * x[:, 1] + 0.7 * x[:, 2] * x[:, 3],
+    "triple products": lambda x, rng: x[:, 0] * (1 + x[:, 1] * (x[:, 2] > 0)) + 2 * (x[:, 3:6] > 0).all(axis=1),
+    "additive curves": lambda x, rng: np.sin(2 * x[:, 0]) + np.abs(x[:, 1]) + np.exp(x[:, 2] / 2) + np.cos(x[:, 3]),
+}
+SIMULATED = [*worlds.WORLDS, *SHAPES]
+
+
+def law_of(name, rng, n):
+    if name in worlds.WORLDS:
+        return worlds.WORLDS[name](rng, n)
+    x = rng.normal(size=(n, 15))
+    mu0, tau = SHAPES[name](x, rng), 1 + 0.5 * SHAPES[name](x, rng)
+    index = np.clip((mu0 - mu0.mean()) / mu0.std(), -3, 3)
+    return worlds.Law(pd.DataFrame(x), mu0, tau, 0.7 * index, 0.5 * index)
+
+
+def rows_of(name, rng, n):
+    """Return x, y and d, and what a model of y and one of d should predict: their means or, if unknown, themselves."""
+    if name in acic.INSTANCES:
+        frame, mu = acic.load(name)
+        frame = frame.assign(mean=np.choose(frame["d"], mu.T), e=frame["d"]).sample(frac=1, random_state=rng)
+    elif name in faults.POPULATIONS:
+        people = faults.Population(name, rng)
+        frame = people.draw(n, people.propensity())
+        frame = frame.assign(mean=frame["y"], e=people.propensity()[frame.index])
+    else:
+        law = law_of(name, rng, n)
+        d = rng.random(n) < expit(law.logit)
+        mean = law.mu0 + d * law.tau
+        frame = law.x.assign(y=law.noise(rng, mean) if law.noise else rng.normal(mean), d=d, mean=mean)
+        frame["e"] = expit(law.logit)
+    y, d, mean, e = (frame.pop(column).to_numpy(float) for column in ("y", "d", "mean", "e"))
+    return pd.get_dummies(frame, drop_first=True).to_numpy(float), y, d.astype(int), mean, e
+
+
+def without(module, place):
+    """Give a module's super learner no weight on one base learner."""
+
+    def weights(loss, held_out, *rows, **settings):
+        return np.insert(ensemble_weights(loss, np.delete(held_out, place, axis=1), *rows, **settings), place, 0)
+
+    return mock.patch.object(module, "ensemble_weights", weights)
+
+
+def search_devices():
+    fit = selection._LeastSquares
+    banned = {"squares": ["square"], "hinges": ["rise", "fall"], "steps": ["step"], "pairs with no parent": ["pair"]}
+    return {
+        **{name: mock.patch.dict(candidates.SURCHARGES, dict.fromkeys(each, np.inf)) for name, each in banned.items()},
+        "products of three": mock.patch.object(selection, "_MOST_FACTORS", 2),
+        "ranking by bins": mock.patch.object(candidates, "_BIN_EDGES", ()),
+        "a new step's knot search": mock.patch.object(fit, "with_best_knot", lambda fit, term: term),
+        "the last knot search": mock.patch.object(fit, "with_best_steps", lambda fit: fit.terms),
+        "the hinges' handicap": mock.patch.object(selection, "_HINGE_HANDICAP", 1.0),
+        "the jackknife test": mock.patch.object(selection, "_ROBUST_SHARE", -1.0),
+    }
+
+
+def learners(name, seed):
+    """Train on some rows, weight the base learners on as many others, and judge on the rest."""
+    rng = np.random.default_rng([seed, 22, *name.encode()])
+    n = LARGE if seed % 3 == 2 else SMALL
+    x, y, d, mean, e = rows_of(name, rng, 2 * n + TEST)
+    train, weigh, test = np.split(np.arange(len(y)), [n, min(2 * n, len(y) - 800)])
+
+    def fitted():
+        return outcome.OutcomeStack((0, 1), outcome.outcome_kind(y), seed).fit(x[train], y[train], d[train])
+
+    def outcome_error(stack):
+        stack.fit_ensemble(stack.predict_base(x[weigh], d[weigh]), y[weigh], np.ones(len(weigh)))
+        return np.mean((np.choose(d[test], stack.predict(x[test]).T) - mean[test]) ** 2)
+
+    def propensity_error(stack):
+        stack.fit_ensemble(stack.predict_base(x[weigh]), d[weigh], np.ones(len(weigh)))
+        return np.mean((stack.predict(x[test]) - e[test]) ** 2)
+
+    ml_g, ml_m = fitted(), propensity.PropensityStack(seed)
+    ml_m.outcome = ml_g
+    ml_m.fit(x[train], d[train])
+    whole = outcome_error(ml_g)
+    errors = {("ml_g", "log-linear"): (whole, whole)}  # unless the outcome has that base learner
+    for part, module, stack, error in (
+        ("ml_g", outcome, ml_g, outcome_error),
+        ("ml_m", propensity, ml_m, propensity_error),
+    ):
+        with_all = error(stack)
+        for place, learner in enumerate(stack.base_learners):
+            with without(module, place):
+                errors[part, learner] = error(stack), with_all
+    for device, patch in search_devices().items():
+        with patch:
+            errors["term search", device] = outcome_error(fitted()), whole
+    return as_records(errors | (label_weights(name, rng, seed) if name in SIMULATED else {}))
+
+
+def label_weights(name, rng, seed):
+    law = law_of(name, rng, 20 * SMALL + TEST)
+    x, ratio = pd.get_dummies(law.x, drop_first=True).to_numpy(float), np.exp(-law.selection)
+    x_test, truth = x[:TEST], ratio[:TEST] / ratio[:TEST].mean()
+    source = rng.random(len(x) - TEST) < 1 / (1 + 19 * ratio[TEST:] / ratio.mean())
+
+    def error(patch):
+        with patch:
+            weights = AutoRiesz(seed).fit(x[TEST:], source, ~source).predict(x_test)
+        return np.mean((weights / weights.mean() - truth) ** 2)
+
+    with_all = error(nullcontext())
+    patches = {learner: without(auto, place) for place, learner in enumerate(auto._BASE_LEARNERS)}
+    patches["wider trimming"] = mock.patch.object(auto, "_TAILS", ())
+    return {("ml_s", device): (error(patch), with_all) for device, patch in patches.items()}
+
+
+def as_records(errors):
+    return [{"part": part, "left out": name, "without": a, "with": b} for (part, name), (a, b) in errors.items()]
+
+
+def balance(name, seed):
+    """The squared error of the estimate. One cross-fit serves every form of the step."""
+    if name in worlds.WORLDS:
+        frame, truth = worlds.draw(name, 1000 + seed)[0], worlds.population(name)[1]["one-sample", "ATE"]
+        fit = DoubleMLSemiIRM(DoubleMLSemiData(frame, "y", "d"), random_state=seed).fit().result.first
+    else:
+        people = faults.Population(name, np.random.default_rng([seed, 22, *name.encode()]))
+        case = (faults.survey if seed % 2 else faults.observational)(people)
+        fit, truth = case.fit(seed).result.first, case.truth
+
+    def error(fit):
+        return (Estimate.of(fit, (-1.0, 1.0)).effect - truth) ** 2
+
+    errors = {("balance", "the whole step"): (error(fit.unrefined), error(fit))}
+    patches = {
+        "the outcome's terms": mock.patch.object(features, "in_all_arms", lambda terms: []),
+        "the predictions": mock.patch.object(features, "_PREDICTION_PENALTY", 1e9),
+        "the other covariates": mock.patch.object(features, "_FOR_COVARIATES", 1e9),
+        "their firmer penalty": mock.patch.object(features, "_FOR_COVARIATES", 0.01),
+        "trimming": mock.patch.object(calibration, "_CAP", 1e9),
+        "the jackknife's bias correction": mock.patch.object(calibration, "_ratio_bias", lambda *rows: 0.0),
+    }
+    for device, patch in patches.items():
+        with patch:
+            errors["balance", device] = error(refine(fit.unrefined, [Balance()])), error(fit)
+    return as_records(errors)
+
+
+def ratios(records):
+    """Take each scenario's ratio of mean errors, and then geometric means over the scenarios of a kind."""
+    means = records.groupby(["part", "left out", "world"], sort=False)[["without", "with"]].mean()
+    logs = np.log(means["without"] / means["with"]).unstack(sort=False)
+    kinds = {"simulated": SIMULATED, "ACIC": acic.INSTANCES, "real outcomes": faults.POPULATIONS}
+    table = pd.DataFrame({kind: np.exp(logs.filter(list(names)).mean(axis=1)) for kind, names in kinds.items()})
+    table["most"] = np.exp(logs.max(axis=1)).map("{:.2f}".format) + ", " + logs.idxmax(axis=1)
+    return table.reset_index().sort_values("part", kind="stable")
+
+
+if __name__ == "__main__":
+    args = options(__doc__, runs=30)
+    real = list(faults.POPULATIONS)
+    with_learners, with_balance = [*SIMULATED, *acic.INSTANCES, *real], [*worlds.WORLDS, *real]
+    if args.quick:
+        with_learners = with_balance = ["counts", "deaths"]
+    parts = [simulate("ablation-learners", learners, with_learners, args, round(0.2 * args.runs))]
+    parts.append(simulate("ablation-balance", balance, with_balance, args))
+    publish("ablation", ratios(pd.concat(parts)), args)
