@@ -40,7 +40,14 @@ SHAPES = {
     "triple products": lambda x, rng: x[:, 0] * (1 + x[:, 1] * (x[:, 2] > 0)) + 2 * (x[:, 3:6] > 0).all(axis=1),
     "additive curves": lambda x, rng: np.sin(2 * x[:, 0]) + np.abs(x[:, 1]) + np.exp(x[:, 2] / 2) + np.cos(x[:, 3]),
 }
-SIMULATED = [*worlds.WORLDS, *SHAPES]
+#: The same for density ratios.
+RATIOS = {
+    "wider throughout": lambda x: np.exp(0.06 * np.minimum(x**2, 6).sum(axis=1)),
+    "a correlation": lambda x: 1.05 + np.tanh(x[:, 0] * x[:, 1]),
+    "a bump": lambda x: 1 / (0.06 + 0.45 * np.exp(-(x[:, 0] ** 2 + x[:, 1] ** 2) / 1.5)),
+    "stripes": lambda x: 0.2 + (np.sin(3 * x[:, 0]) > 0),
+}
+SIMULATED = [*worlds.WORLDS, *SHAPES, *RATIOS]
 
 
 def law_of(name, rng, n):
@@ -128,14 +135,21 @@ def learners(name, seed):
     for device, patch in search_devices().items():
         with patch:
             errors["term search", device] = outcome_error(fitted()), whole
-    return as_records(errors | (label_weights(name, rng, seed) if name in SIMULATED else {}))
+    return as_records(errors)
 
 
-def label_weights(name, rng, seed):
-    law = law_of(name, rng, 20 * SMALL + TEST)
-    x, ratio = pd.get_dummies(law.x, drop_first=True).to_numpy(float), np.exp(-law.selection)
+def label_weights(name, seed):
+    """The squared error of the density ratio, with a tenth of the rows labeled."""
+    rng = np.random.default_rng([seed, 22, *name.encode()])
+    n = 10 * SMALL + TEST
+    if name in worlds.WORLDS:
+        law = worlds.WORLDS[name](rng, n)
+        x, ratio = pd.get_dummies(law.x, drop_first=True).to_numpy(float), np.exp(-law.selection)
+    else:
+        x = rng.normal(size=(n, 10))
+        ratio = RATIOS[name](x)
     x_test, truth = x[:TEST], ratio[:TEST] / ratio[:TEST].mean()
-    source = rng.random(len(x) - TEST) < 1 / (1 + 19 * ratio[TEST:] / ratio.mean())
+    source = rng.random(n - TEST) < 1 / (1 + 10 * ratio[TEST:] / ratio.mean())
 
     def error(patch):
         with patch:
@@ -145,7 +159,7 @@ def label_weights(name, rng, seed):
     with_all = error(nullcontext())
     patches = {learner: without(auto, place) for place, learner in enumerate(auto._BASE_LEARNERS)}
     patches["wider trimming"] = mock.patch.object(auto, "_TAILS", ())
-    return {("ml_s", device): (error(patch), with_all) for device, patch in patches.items()}
+    return as_records({("ml_s", device): (error(patch), with_all) for device, patch in patches.items()})
 
 
 def as_records(errors):
@@ -181,9 +195,10 @@ def balance(name, seed):
 
 
 def ratios(records):
-    """Take each scenario's ratio of mean errors, and then geometric means over the scenarios of a kind."""
-    means = records.groupby(["part", "left out", "world"], sort=False)[["without", "with"]].mean()
-    logs = np.log(means["without"] / means["with"]).unstack(sort=False)
+    """Take each scenario's ratio of mean errors, and then geometric means over sizes and the scenarios of a kind."""
+    size = records["part"].isin(["ml_g", "ml_m", "term search"]) & (records["seed"] % 3 == 2)
+    means = records.groupby(["part", "left out", "world", size], sort=False)[["without", "with"]].mean()
+    logs = np.log(means["without"] / means["with"]).groupby(level=[0, 1, 2], sort=False).mean().unstack()
     kinds = {"simulated": SIMULATED, "ACIC": acic.INSTANCES, "real outcomes": faults.POPULATIONS}
     table = pd.DataFrame({kind: np.exp(logs.filter(list(names)).mean(axis=1)) for kind, names in kinds.items()})
     table["most"] = np.exp(logs.max(axis=1)).map("{:.2f}".format) + ", " + logs.idxmax(axis=1)
@@ -193,9 +208,13 @@ def ratios(records):
 if __name__ == "__main__":
     args = options(__doc__, runs=30)
     real = list(faults.POPULATIONS)
-    with_learners, with_balance = [*SIMULATED, *acic.INSTANCES, *real], [*worlds.WORLDS, *real]
-    if args.quick:
-        with_learners = with_balance = ["counts", "deaths"]
-    parts = [simulate("ablation-learners", learners, with_learners, args, round(0.2 * args.runs))]
-    parts.append(simulate("ablation-balance", balance, with_balance, args))
+    studies = [
+        (learners, [*worlds.WORLDS, *SHAPES, *acic.INSTANCES, *real], 0.2),
+        (label_weights, [*worlds.WORLDS, *RATIOS], 0.4),
+        (balance, [*worlds.WORLDS, *real], 1),
+    ]
+    parts = [
+        simulate(f"ablation-{draw.__name__}", draw, ["counts"] if args.quick else names, args, round(share * args.runs))
+        for draw, names, share in studies
+    ]
     publish("ablation", ratios(pd.concat(parts)), args)

@@ -142,7 +142,7 @@ def test_the_kernels_gradient_and_its_landmark_form(monkeypatch):
     z, y, d = rng.normal(size=(60, 2)), rng.normal(size=60), rng.integers(2, size=60)
     weights = np.random.default_rng(1).uniform(0.2, 3, len(d))
     blocks, start = [(z, y, 1.0 * (d[:, None] == d), weights)], np.zeros(5)
-    value, gradient = (lambda logs, j=j: kernel._deviance(logs, blocks, start)[j] for j in (0, 1))
+    value, gradient = (lambda logs, j=j: kernel._posterior_loss(logs, blocks, start)[j] for j in (0, 1))
     assert check_grad(value, gradient, rng.normal(size=5) / 2) < 1e-5
     exact = kernel.Process(z, y + z[:, 0] * d, d, weights, 2, np.random.default_rng(0))(z)
     monkeypatch.setattr(kernel, "_EXACT_ROWS", 0)

@@ -104,7 +104,7 @@ def test_sparse_features_balance_as_dense_ones_do(groups):
     rest = rng.normal(size=90), rng.uniform(1, 3, 90), 2 * phi.sum(axis=0), np.full(10, 0.5), groups
     dense, thin = (ArmBalance.of(each, *rest) for each in (phi, sparse.csr_array(phi)))
     assert_allclose(thin.held_out, dense.held_out)
-    assert_allclose(thin.tilt, dense.tilt)
+    assert_allclose(thin.multipliers, dense.multipliers)
 
 
 def test_irrelevant_covariates_hardly_widen_the_interval():

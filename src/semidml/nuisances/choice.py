@@ -61,7 +61,7 @@ class Choice:
 
         With no ``riesz`` it is the product w h / (e_d r_d) of other nuisances. With ``riesz`` it is fitted directly.
         But a tilted target, such as the ATT's, needs e. If ``ml_m`` gives none, ``riesz`` fits the ATE's weights
-        instead. Those give e and w, and a_d is their product again.
+        instead. Those give e and w jointly, and a_d is their product again.
         """
         responses = self._responses()
         imputation = self._imputation(responses)
@@ -80,13 +80,13 @@ class Choice:
             labeling = Labeling(**self._labeling_source())
         if labeling.learner is not None and not self._needs_labeling(is_joint):
             labeling.stage = None  # it is fitted only if a step or a report asks for it
-        by_arm = arm_propensities or [propensity] * self.table.n_arms
+        propensities = arm_propensities or [propensity] * self.table.n_arms
         representers = [
             Representer(
-                **({"name": f"a{arm}"} if is_joint else self._riesz_source(arm)),
+                **({"name": f"a{arm}"} if is_joint else self._riesz_source(arm)),  # a name alone: no learner
                 **self._of(arm),
-                stage=(by_arm[arm].stage or 0) + self._is_tilted,  # a tilted target waits for the propensity
-                propensity=by_arm[arm],
+                stage=(propensities[arm].stage or 0) + int(self._is_tilted),  # a tilted target is fitted after e
+                propensity=propensities[arm],
                 labeling=labeling,
                 response=responses[arm] if imputation is None else None,  # else 1 / r is in the imputed outcome
             )
@@ -104,7 +104,7 @@ class Choice:
             responses=responses,
             representers=representers,
         )
-        known_factors = self._known_factors(labeling, by_arm, responses)
+        known_factors = self._known_factors(labeling, propensities, responses)
         for each in nuisances:
             each.known_factors = known_factors
         return nuisances
@@ -123,7 +123,7 @@ class Choice:
         if self.learners.riesz is None:
             return True  # w is a factor of a_d
         if is_joint:
-            return self.setup.normalize  # the ATE's weights give w, and only its scale is left to set
+            return self.setup.normalize  # the ATE's weights give w, but the step that normalises it also fits ml_s
         return self._is_tilted  # the treatment-law correction holds w
 
     @property
@@ -133,15 +133,18 @@ class Choice:
     def _riesz_source(self, arm: int) -> dict[str, Any]:
         return self._source(f"riesz{arm}", self.learners.riesz)
 
-    def _known_factors(self, labeling: Labeling, chances: list[Propensity], responses: list[Response]) -> KnownFactors:
+    def _known_factors(
+        self, labeling: Labeling, propensities: list[Propensity], responses: list[Response]
+    ) -> KnownFactors:
         stages: list[tuple[Stage, int | None, Nuisance]] = []
         if self.setup.design.beta < 1:  # else the labeled rows are the target
             stages.append((Stage.LABELED, None, labeling))
-        stages += [(Stage.ASSIGNED, arm, each) for arm, each in enumerate(chances)]
+        stages += [(Stage.ASSIGNED, arm, each) for arm, each in enumerate(propensities)]
         stages += [(Stage.OBSERVED, arm, each) for arm, each in enumerate(responses)]
         factors = []
         for stage, arm, nuisance in stages:
             if isinstance(given := nuisance.given, KnownValues):
+                # Two arms share one propensity, so the other arm takes 1 - e.
                 probability = given if arm in (None, nuisance.arm) else given.other_arm()
                 factors.append(KnownFactor.of(nuisance.name, stage, arm, probability, self.table.seen))
         return KnownFactors(tuple(factors))

@@ -73,9 +73,9 @@ class Balance(BaseEstimator):
         residual = rows.residual
         self._arms = []
         self._held_out = np.full(len(rows), np.nan)
-        for arm, (fitted, known) in enumerate(self._parts(rows)):
+        for arm, (fitted, fixed) in enumerate(self._parts(rows)):
             own = rows.in_arm(arm)
-            self._arms.append(regression.of_arm(own, residual, fitted, rows.survey * known, design))
+            self._arms.append(regression.of_arm(own, residual, fitted, rows.survey * fixed, design))
             self._held_out[own] = self._arms[-1].held_out
         return self
 
@@ -84,7 +84,7 @@ class Balance(BaseEstimator):
         return Features(x, y, d, mu, weights, context.groups, self.search_rows)
 
     def _regression(self, context: Context, rows: Rows, strata: Matrix) -> _Regression:
-        """Return the seen rows' features, strata included, and the target's totals of them."""
+        """Return the seen rows' features, strata included, and the target's totals of them. Keep the strata's."""
         score = context.score
         phi = self._covariate_features(rows)
         totals = score.mass(rows) @ phi
@@ -117,11 +117,12 @@ class Balance(BaseEstimator):
         for arm, a in enumerate(rows.a):
             in_arm = rows.d == arm
             own = in_arm & ~np.isnan(residual)
-            stands_for = rows.survey * np.abs(a)
+            stands_for = rows.survey * np.abs(a)  # a Riesz weight may be negative
             regression = _Regression(phi, stands_for[in_arm] @ phi[in_arm], ridge, context.groups)
             fit = regression.of_arm(own, residual, fitted, stands_for * filling.known, design)
             weight = filling.known[own] * fit.calibrated(fitted[own], phi[own])
             # The pseudo-outcome is g + (R / r) (Y - g), here with the moved g and the calibrated 1 / r.
+            # A row with an outcome gets the move that left it out.
             filled[in_arm] += phi[in_arm] @ fit.coef
             filled[own] = imputed[own] + fit.held_out + weight * (residual[own] - fit.held_out)
         return filled
@@ -130,7 +131,7 @@ class Balance(BaseEstimator):
         """Split each arm's weights into a fitted part, and one that the design and the user's ``weights`` fix."""
         users = np.ones(len(rows)) if self._user_weights is None else self._user_weights[rows.position]
         fixed = [known * np.where(users > 0, users, 1.0) for known in rows.known]
-        return [(a / known, known) for a, known in zip(rows.a, fixed, strict=True)]
+        return [(a / part, part) for a, part in zip(rows.a, fixed, strict=True)]
 
     def _covariate_features(self, rows: Rows) -> Matrix:
         return self.features_(rows._compact, np.column_stack(rows.mu))
@@ -145,12 +146,14 @@ class Balance(BaseEstimator):
     def transform(self, rows: Rows) -> Rows:
         """Move the regressions, and calibrate the weights."""
         # One pass over the features serves each arm's regression and its calibration.
-        by_arm = np.transpose([*(fit.coef for fit in self._arms), *(fit.tilt for fit in self._arms)])
+        by_arm = np.transpose([*(fit.coef for fit in self._arms), *(fit.multipliers for fit in self._arms)])
         of_covariates, of_strata = np.split(by_arm, [len(self.features_.ridge)])
-        shifts, tilts = np.hsplit(self.features_.times(rows._compact, np.column_stack(rows.mu), of_covariates), 2)
-        offsets, stratum_tilts = np.hsplit(self._on_seen(self._strata, rows, 0.0) @ of_strata, 2)
-        changed: dict[str, Any] = {"a": Later(partial(self._weights, rows, tilts + stratum_tilts)), "inflation": 1.0}
+        shifts, changes = np.hsplit(self.features_.times(rows._compact, np.column_stack(rows.mu), of_covariates), 2)
+        offsets, by_stratum = np.hsplit(self._on_seen(self._strata, rows, 0.0) @ of_strata, 2)
+        # The residuals and the weights are new, so an earlier step's inflation no longer applies.
+        changed: dict[str, Any] = {"a": Later(partial(self._weights, rows, changes + by_stratum)), "inflation": 1.0}
         if rows.seen.any():
+            # In its own arm a labeled row gets the fit that left it out. That holds the strata's part already.
             own = np.flatnonzero(rows.labeled), rows.d[rows.labeled].astype(int)
             shifts[own] = self._on_seen(self._held_out, rows, np.nan)[rows.labeled] - offsets[own]
             changed["offset"] = Later(partial(tuple, offsets.T))
@@ -158,9 +161,9 @@ class Balance(BaseEstimator):
                 changed["y"] = Later(partial(self._on_seen, self._filled, rows, np.nan))
         return rows.replace(mu=[before + shift for before, shift in zip(rows.mu, shifts.T, strict=True)], **changed)
 
-    def _weights(self, rows: Rows, tilts: Matrix) -> tuple[Vector, ...]:
-        parts = zip(self._arms, self._parts(rows), tilts.T, strict=True)
-        return tuple(known * fit.tilted(a, tilt) for fit, (a, known), tilt in parts)
+    def _weights(self, rows: Rows, changes: Matrix) -> tuple[Vector, ...]:
+        parts = zip(self._arms, self._parts(rows), changes.T, strict=True)
+        return tuple(fixed * fit.changed(fitted, change) for fit, (fitted, fixed), change in parts)
 
 
 def _with_strata(ridge: Vector, strata: Matrix) -> Vector:

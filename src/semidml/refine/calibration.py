@@ -23,7 +23,8 @@ class ArmBalance:
 
     cap: float
     coef: Vector
-    tilt: Vector
+    #: The features times these give each weight's relative change.
+    multipliers: Vector
     #: For each row of the fit, the fitted value without that row or its cluster.
     held_out: Vector
 
@@ -51,27 +52,27 @@ class ArmBalance:
         gram = sum((phi[rows].T * weights[rows]) @ phi[rows] for rows in _chunks(phi)) + np.diag(one_row * ridge)
         inverse = invert(gram)
         coef = inverse @ ((weights * residual) @ phi)
-        tilt = inverse @ (totals - start @ phi)
+        multipliers = inverse @ (totals - start @ phi)
         left = residual - phi @ coef
         distances = [(phi[rows] * (phi[rows] @ inverse)).sum(axis=1) for rows in _chunks(phi)]
         leverage = np.minimum(weights * np.concatenate(distances), MOST_LEVERAGE)
-        held_out = (
+        left_out = (
             left / (1 - leverage) if groups is None else _without_cluster(phi, left, weights, gram, inverse, groups)
         )
         bias = _ratio_bias(left, weights, leverage, design)
         # Held-out residuals have the right spread. Their weighted sum is set to keep the regression's estimate.
-        calibrated = start + weights * (phi @ tilt)
-        held_out -= (calibrated @ held_out - start @ left + bias) / calibrated.sum()
-        return cls(cap, coef, tilt, residual - held_out)
+        calibrated = start + weights * (phi @ multipliers)
+        left_out -= (calibrated @ left_out - start @ left + bias) / calibrated.sum()
+        return cls(cap, coef, multipliers, residual - left_out)
 
     def calibrated(self, a: Vector, phi: Matrix) -> Vector:
         """Return weights that balance the features."""
-        return self.tilted(a, phi @ self.tilt)
+        return self.changed(a, phi @ self.multipliers)
 
-    def tilted(self, a: Vector, tilt: Vector) -> Vector:
-        """Return the same from the features times ``tilt``."""
+    def changed(self, a: Vector, change: Vector) -> Vector:
+        """Return the same from each weight's relative change."""
         start = _trimmed(a, self.cap)
-        return start + np.abs(start) * tilt
+        return start + np.abs(start) * change
 
 
 def _trimmed(a: Vector, cap: float) -> Vector:

@@ -106,11 +106,12 @@ class TMLE(BaseEstimator):
         return 0.0
 
     def inflation(self, rows: Rows, context: Context, prepare: Callable[[Rows], Rows] | None = None) -> float:
-        """Return by how much the plain weighted residuals understate the estimate's noise.
+        """Return the honest standard error of the weighted residuals over the plain one. It may be under 1.
 
-        An update is a regression of the residuals on the weights, and its coefficient moves the estimate. So the
-        honest variance is that of the coefficient, from leave-one-out residuals (HC3; MacKinnon and White, 1985).
-        ``prepare`` makes the sample's rows like ``rows``.
+        An update regresses the residuals on the weights. The plain error assumes that its coefficient moves the
+        target's mean as far as it moves the weighted labeled rows'; with uneven weights the two differ, and the honest
+        error has their ratio. It also uses leave-one-out residuals (HC3; MacKinnon and White, 1985), by row and not by
+        cluster. ``prepare`` gives the sample of unlabeled rows any weights and updates that ``rows`` have had.
         """
         target = [rows]
         if len(context.sample):
@@ -120,6 +121,7 @@ class TMLE(BaseEstimator):
         for direction in self._directions:
             alpha = rows.signed_weight(tuple(direction))
             # How far a unit step moves the estimate, and how far it moves each row's weighted residual.
+            # An arm's sign in the direction meets the same sign in the contrast, so only sizes count.
             on_estimate = sum(context.score.mass(each) @ (np.abs(direction) @ self._slopes(each)) for each in target)
             on_rows = np.abs(alpha) * np.where(rows.labeled, own_arm(rows.d, list(self._slopes(rows))), 0.0)
             leverage = np.minimum(on_rows / on_rows.sum(), MOST_LEVERAGE)

@@ -73,22 +73,24 @@ def _moments(estimate: Estimate) -> Moments:
 
 @dataclass(frozen=True)
 class _Columns:
-    """Gives the columns of ``_NAMES`` on any block of unrefined rows. It holds no block, so it can go to a worker."""
+    """Gives the columns of ``_NAMES`` on any block of unrefined rows. The seen rows come as one block."""
 
     score: Score
     contrast: Contrast
+    #: The estimate, before any factor from the user's ``weights``.
     ratio: float
     own_steps: tuple[Transform, ...]
     #: The balance step, if the fit has none of its own.
     added_steps: tuple[Transform, ...]
     #: The labeled-only score and mass on the seen rows.
     aipw: tuple[Vector, Vector]
+    #: If not, labeled-only AIPW is about the labeled rows' own population.
     aipw_has_the_target: bool
     #: The seen rows' outcomes, imputed from mu_D in place of g.
     y_without_proxies: Vector
 
     def __call__(self, raw: Rows) -> list[Vector]:
-        rows = _after(self.own_steps, raw).replace(inflation=raw.inflation)
+        rows = _after(self.own_steps, raw).replace(inflation=raw.inflation)  # the caller's holds the steps' already
         columns = self._variance_parts(rows)
         for name, (score, mass) in self._estimators(raw, rows).items():
             columns |= {name: score, f"{name} mass": mass}
@@ -112,17 +114,18 @@ class _Columns:
         }
 
     def _aipw(self, raw: Rows) -> tuple[Vector, Vector]:
+        """Return its score and mass, less any part that ``FitResult.random_part`` says is fixed."""
         score, mass = self.aipw if raw.seen.any() else np.zeros((2, len(raw)))
         if raw._fixed_mass is None:
             return score, mass
-        fixed = raw._fixed_mass if self.aipw_has_the_target else mass  # else its finite population is the seen rows
+        fixed = raw._fixed_mass if self.aipw_has_the_target else mass
         return score - fixed * self._deviation(raw), mass - fixed
 
     def _variance_parts(self, rows: Rows) -> dict[str, Vector]:
         """Split the score into the averaging of predicted effects over the target, and the rest, which is noise."""
         score, mass = self._score(rows)
-        deviation = self.score.h(rows) * self._deviation(rows)
-        averaging = rows.power * rows.target * deviation
+        tilted = self.score.h(rows) * self._deviation(rows)
+        averaging = rows.power * rows.target * tilted
         if rows._fixed_mass is not None:  # a finite population is averaged with no error
             averaging = np.zeros(len(rows))
         return {
@@ -130,7 +133,7 @@ class _Columns:
             "seen averaging": averaging * rows.seen,
             "unlabeled averaging": averaging * ~rows.seen,
             "mass": mass,
-            "heterogeneity": rows.target * deviation**2,
+            "heterogeneity": rows.target * tilted**2,
         }
 
 

@@ -26,10 +26,10 @@ _MOST_STRATA = 10  # each costs a coefficient in every arm, so more are smoothed
 STRATUM_PENALTY = 0.5
 _INTERCEPT_PENALTY = 1e-6  # the weights must add up
 _TERM_PENALTY = 1.0  # the outcome is known to follow these
-#: A prediction's, for itself and for each covariate. What many of those leave of it is mostly the other folds' noise.
+#: A predicted outcome's penalty grows with the covariates. What many of them leave of it is mostly the folds' noise.
 _PREDICTION_PENALTY, _PER_COVARIATE = 2.0, 0.4
-#: Shares of the penalty that would predict best. Bias costs an interval more than noise does, and levels are least
-#: well served by the other models.
+#: Shares of the penalty that would predict best, tuned on simulations. They are under 1 because bias costs a confidence
+#: interval more than noise does. Levels get less, since the outcome model and the propensity both shrink them.
 _FOR_COVARIATES, _FOR_LEVELS = 0.75, 0.15
 _DOUBT = 2  # standard errors, by which a group may explain more than it seems to
 
@@ -37,12 +37,13 @@ _DOUBT = 2  # standard errors, by which a group may explain more than it seems t
 def best_penalty(columns: Matrix, residual: Vector, weights: Vector) -> float:
     """Return the ridge penalty that would predict a residual best, from a moment estimate of the effects' variance.
 
-    With n rows, a useless column's squared score statistic has mean 1. Effects that suit a penalty k add n / k to it.
+    With n rows, a useless column's squared score statistic has mean 1. Effects that suit a penalty k add n / k to it
+    (as in Bulik-Sullivan et al., 2015). A mean of p such squares has the standard error sqrt(2 / p).
     """
     count = columns.shape[1]
     scores = (weights * residual) @ columns
     by_chance = np.sum((weights * residual) ** 2 @ columns**2)
-    if not by_chance:
+    if not by_chance:  # there are no columns or no residual, so any penalty does
         return _TERM_PENALTY
     excess = max(scores @ scores / by_chance - 1, 0) + _DOUBT * np.sqrt(2 / count)
     return float(np.sum(weights @ columns**2) / count / excess)

@@ -1,6 +1,7 @@
 """Gaussian process regression, with a length scale for each covariate and a part that the arms share.
 
-See Rasmussen and Williams (2006): section 5.4 for the likelihood, and 8.3 for the subset of regressors.
+See Rasmussen and Williams (2006): section 4.2 for the kernel, 5.4 for the likelihood, and 8.3 for the subset of
+regressors. The likelihood is a composite of independent blocks (Varin, Reid and Firth, 2011).
 """
 
 import numpy as np
@@ -17,8 +18,8 @@ _EXACT_ROWS = 1500  # past it, solving for every row takes longer than all else
 _LANDMARKS = 300  # the rows whose kernels then span the fit
 _JITTER = 1e-8  # lets landmarks coincide
 _CHUNK = 256  # rows whose kernels fit in cache
-# The parameters are the logarithms of each covariate's inverse length scale, and of three variances: the shared
-# part's, each arm's own, and the noise's. They start smooth, and stay where the kernel can be inverted.
+# The parameters are each covariate's inverse length scale, and three variances: the shared part's, each arm's own, and
+# the noise's. They start smooth. Their logarithms are searched, within bounds at which the kernel can be inverted.
 _FIRST_SCALE, _FIRST_VARIANCES = 0.35, (1.0, 0.3, 0.5)
 _SCALE_BOUNDS, _VARIANCE_BOUNDS = (-5, 1.5), [(-7, 5), (-7, 5), (-7, 1)]
 _PRIOR_SD = 2  # of each logarithm around its start
@@ -27,7 +28,10 @@ _SEARCH = {"maxfun": 12, "maxiter": 12, "ftol": 1e-3}  # the likelihood is flat 
 
 
 def _closeness(a: Matrix, b: Matrix) -> Matrix:
-    """Return 1 / (1 + squared distance / 4) by one matrix product. Its square is the rational quadratic kernel."""
+    """Return 1 / (1 + squared distance / 4) by one matrix product. Its square is the rational quadratic kernel.
+
+    That has the shape parameter 2, at which it needs no exponential or power.
+    """
     left = np.column_stack([a, (a * a).sum(axis=1) / 4 + 1, np.ones(len(a))])
     right = np.column_stack([-b / 2, np.ones(len(b)), (b * b).sum(axis=1) / 4])
     values = left @ right.T
@@ -47,7 +51,9 @@ class Process:
         start = np.log([*[_FIRST_SCALE] * z.shape[1], *_FIRST_VARIANCES])
         bounds = [_SCALE_BOUNDS] * z.shape[1] + _VARIANCE_BOUNDS
         with in_turn():
-            best = minimize(_deviance, start, (blocks, start), "L-BFGS-B", jac=True, bounds=bounds, options=_SEARCH)
+            best = minimize(
+                _posterior_loss, start, (blocks, start), "L-BFGS-B", jac=True, bounds=bounds, options=_SEARCH
+            )
         *self.scales, shared, own, noise = np.exp(best.x)
         between_arms = shared + own * np.eye(n_arms)
         points = z * self.scales
@@ -79,7 +85,9 @@ class Process:
         return np.vstack([np.square(_closeness(chunk, self.landmarks)) @ self.coef for chunk in chunks])
 
 
-def _deviance(logs: Vector, blocks: list[tuple[Matrix, Vector, Matrix, Vector]], start: Vector) -> tuple[float, Vector]:
+def _posterior_loss(
+    logs: Vector, blocks: list[tuple[Matrix, Vector, Matrix, Vector]], start: Vector
+) -> tuple[float, Vector]:
     """Return minus the log posterior of the parameters, with the blocks taken as independent, and its gradient."""
     *scales, shared, own, noise = np.exp(logs)
     value = np.sum((logs - start) ** 2) / (2 * _PRIOR_SD**2)

@@ -22,9 +22,10 @@ from semidml.toolkit.trees import Booster, Boosting
 _SKEWED = 0.8  # the skewness past which an outcome that is never negative may follow a log link
 _SMOOTHED = 8  # covariates in the Gaussian process, which must learn a length scale for each
 _KERNEL_ROWS = 30_000  # its landmarks can hold no more detail than so many rows give
+#: Shallow and quick, since the trees only add what the terms miss.
 _TREES = Boosting(learning_rate=0.15, num_leaves=4, min_source=10, max_rounds=400, patience=10)
 _ROWS_PER_SQUARED_LEAF = 16  # a tree's leaves grow with the root of the rows: 4 for 256, and 25 for 10,000
-_MOST_LEAVES = 63
+_MOST_LEAVES = 63  # deeper trees would slow the prediction of many unlabeled rows
 _STOPPING_FOLDS = 5  # one of them is held out to stop the boosting
 _OUTLIER = 5  # standard deviations, at which a held-out outcome is winsorized so that it cannot pick the weights
 _SLIGHT = 0.002  # of the squared error: a base learner that saves less is not worth running on every row
@@ -150,7 +151,7 @@ class OutcomeStack(BaseEstimator):
             deviations / noise,
             *GAUSSIAN.sides(residual / noise, weights),
             convex=True,
-            least_gain=_SLIGHT * weights.sum() / 2,
+            least_gain=_SLIGHT * weights.sum() / 2,  # the loss is about half a unit for each row
         )
 
     @staticmethod

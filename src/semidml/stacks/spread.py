@@ -9,7 +9,7 @@ from semidml.toolkit.glm import Glm
 from semidml.toolkit.sample import POISSON, Sample
 from semidml.toolkit.selection import select_terms
 
-_MOST_RATIO = 10  # to the mean size, so that no row is taken to have next to no noise
+_MOST_RATIO = 10  # to the mean size, either way, so that a guess cannot starve a row of labels or flood it
 
 
 class Spread:

@@ -10,7 +10,7 @@ from semidml._typing import Index, Matrix, Vector
 from semidml.toolkit.sample import Sample
 from semidml.toolkit.terms import HINGES, Factor, Term
 
-#: A shape costs more the more knots are tried. A step's is searched over every value.
+#: A shape costs more the more knots are tried. A step's is searched over every value. Tuned on simulations.
 SURCHARGES = {"line": 1.5, "square": 3.0, "rise": 6.0, "fall": 6.0, "step": 11.0, "pair": 3.0}
 #: The quantiles at which knots are tried.
 _KNOTS = dict.fromkeys(HINGES, np.array([0.1, 0.3, 0.5, 0.7, 0.9])) | {"step": np.arange(1, 12) / 12}
@@ -18,7 +18,7 @@ _KNOTS = dict.fromkeys(HINGES, np.array([0.1, 0.3, 0.5, 0.7, 0.9])) | {"step": n
 MOST_COLUMNS = 100
 _SHAPED = 14  # the best-ranked covariates that may bend or jump; each adds 22 candidates
 _PAIRS = 8  # products that are tried although neither covariate has an effect of its own
-_BIN_EDGES = (-0.8, 0.0, 0.8)  # standard scores that make four bins of about equal size
+_BIN_EDGES = (-0.8, 0.0, 0.8)  # standard scores that make four bins, each with a fifth or more of a normal covariate
 _PRIOR_ROWS = 2  # in each bin, so that a nearly empty one cannot lead the ranking
 
 

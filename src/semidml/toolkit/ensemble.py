@@ -6,7 +6,8 @@ from scipy.optimize import minimize
 from semidml._typing import Mask, Matrix, Vector
 from semidml.toolkit.losses import Loss
 
-_PULL = 4.0  # the precision of a prior at even weights, which spreads them over base learners that are equally good
+#: The precision of a prior at even weights: a standard deviation of 0.5. It spreads them over equally good learners.
+_PULL = 4.0
 _MOST_WEIGHT = 2.0  # enough to undo a base learner's shrinkage
 _TOLERANCE = 1e-10  # of the loss per row: the weights must not depend on the units of the data
 _DIGITS = 4  # a weight that is smaller is what the solver left of 0

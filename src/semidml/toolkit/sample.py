@@ -11,7 +11,7 @@ from semidml.toolkit.losses import KL, LOGISTIC, SQUARED, Loss
 
 #: The most rows that a base learner trains on. Past it, its error is small beside the time that it takes.
 MOST_ROWS = 200_000
-LEAST_NOISE = 1e-8  # of the outcome's variance: what single precision can tell from none
+LEAST_NOISE = 1e-8  # on the standardised scale, anything smaller is rounding
 _PRIOR_EVENTS = 0.1  # keeps the intercept finite where an outcome never, or always, occurs
 _LEAST_VARIANCE = 1e-3  # a row that is predicted as all but certain must not get a boundless working residual
 
@@ -42,12 +42,12 @@ class Family:
 
 
 GAUSSIAN = Family(SQUARED, guard=1e-3)  # for an outcome with standard deviation 1
-BINOMIAL = Family(LOGISTIC, guard=0.3)
+BINOMIAL = Family(LOGISTIC, guard=0.3)  # a prior standard deviation of about 2 on the log scale
 POISSON = Family(KL, guard=0.3)  # for counts and amounts with mean 1, and of any dispersion
 
 
 def effective_size(weights: Vector) -> float:
-    """Return Kish's effective sample size."""
+    """Return the effective sample size (Kish, 1965)."""
     return float(weights.sum() ** 2 / (weights @ weights)) if weights.any() else 0.0
 
 

@@ -1,7 +1,8 @@
 """Forward selection of terms, as in multivariate adaptive regression splines (MARS; Friedman, 1991).
 
 A new term is a parent times a candidate. The parents are the constant, the terms so far and their factors, each in all
-arms or in one. Each round adds the term whose fall in the residual sum of squares most exceeds its penalty.
+arms or in one. Each round adds the term whose fall in deviance most exceeds its penalty, with a handicap for hinges,
+unless a jackknife test shows that only a few rows speak for it. The penalties were tuned on simulations.
 """
 
 from dataclasses import replace
@@ -21,7 +22,8 @@ _MOST_FACTORS = 3  # a longer product rests on too few rows
 _ROWS_PER_TERM = 10  # the usual least for a regression
 #: Added to a candidate's penalty, since each kind of parent multiplies the terms to choose from.
 _IN_ONE_ARM, _IN_A_PRODUCT = 1.5, 6.0
-_HINGE_HANDICAP = 0.6  # a hinge can pass for a line or a square, which should get their turn first
+#: Multiplies the surplus for each hinge, which can pass for a line or a square. Those should get their turn first.
+_HINGE_HANDICAP = 0.6
 _COLLINEAR = 1e-4  # of a term's square: if no more is new, that is rounding in single precision
 _MOST_REFUSALS = 6  # in a row; then outliers are all that is left
 _MOST_LEVERAGE = 0.99  # then one row or cluster is all that there is to a term
@@ -33,22 +35,23 @@ _ROBUST_ENOUGH = 7.0  # and the most that is asked of that statistic: p < 0.01
 def select_terms(sample: Sample, pilot: Glm, rng: Random) -> tuple[list[Term], Index]:
     """Return the terms, and the columns from the most to the least telling.
 
-    Any family becomes weighted least squares at the pilot's fit, as in a step of iteratively reweighted least squares.
+    Any family becomes weighted least squares at the pilot's fit, as in iteratively reweighted least squares.
     """
     sample = sample.take(at_most(_MOST_ROWS, len(sample.y), rng))
     sample = sample.take(np.argsort(sample.d, kind="stable"))
-    n_rows = sample.weights.sum()
+    effective_rows = sample.weights.sum()
     eta = sample.own_arm(pilot(sample.z))
     variance = sample.family.variance(eta)
     residual = (sample.y - sample.family.mean(eta)) / variance
+    # Terms compete with the pilot's slopes. None can stand for a category's random intercepts, so those stay out.
     response = eta + residual - sample.own_arm(pilot.of_levels(sample.z))
     working = replace(sample, y=response, weights=sample.weights * variance)
     ranked = rank_columns(working, np.abs(pilot.slopes).max(axis=1), residual)
     if not len(ranked):
         return [], ranked
-    fit = _LeastSquares(working, n_rows)
+    fit = _LeastSquares(working, effective_rows)
     products = _Products(fit, candidates(working, ranked, residual))
-    while len(fit.terms) < min(n_rows // _ROWS_PER_TERM, _MOST_TERMS) and (term := _next_term(fit, products)):
+    while len(fit.terms) < min(effective_rows // _ROWS_PER_TERM, _MOST_TERMS) and (term := _next_term(fit, products)):
         products.follow(term, *fit.add(term))
     return fit.with_best_steps(), ranked
 
@@ -56,9 +59,9 @@ def select_terms(sample: Sample, pilot: Glm, rng: Random) -> tuple[list[Term], I
 class _LeastSquares:
     """The fit of each arm's mean and the terms so far, by Gram-Schmidt. Vectors hold the root of the row weights."""
 
-    def __init__(self, sample: Sample, n_rows: float) -> None:
+    def __init__(self, sample: Sample, effective_rows: float) -> None:
         self.sample = sample
-        self.n_rows = n_rows
+        self.effective_rows = effective_rows
         self.root = np.sqrt(sample.weights)
         self.arms = np.unique(sample.d).tolist()
         self.means = [Term(arm=arm) for arm in self.arms]
@@ -85,14 +88,17 @@ class _LeastSquares:
         """The dispersion, which turns a sum of squares into a deviance."""
         if self.sample.family == BINOMIAL:
             return 1.0
-        return max(self.residual @ self.residual / max(self.n_rows - len(self.basis), 1), LEAST_NOISE)
+        return max(self.residual @ self.residual / max(self.effective_rows - len(self.basis), 1), LEAST_NOISE)
 
     def gain(self, term: Term) -> float:
         """Return the fall in deviance that a term would bring."""
         return (self.direction(term)[0] @ self.residual) ** 2 / self.noise
 
     def robust_gain(self, term: Term) -> float:
-        """Return its Wald statistic with a jackknife variance, which a few outliers or clusters cannot make large."""
+        """Return its Wald statistic with a jackknife variance, which a few outliers or clusters cannot make large.
+
+        See MacKinnon, Nielsen and Webb (2023) for the jackknife by cluster.
+        """
         direction = self.direction(term)[0]
         coefficient = direction @ self.residual
         # By row or by cluster: the score, the share of the term, and the overlap with each earlier direction.
@@ -100,6 +106,7 @@ class _LeastSquares:
         if self.sample.groups is not None:
             by_unit = np.array([np.bincount(self.sample.groups, each) for each in by_unit])
         scores, share, *earlier = by_unit[:, by_unit[1] > LEAST_NOISE]
+        # A cluster's block of the hat matrix, along the new direction. For one row that is its usual leverage.
         leverage = share + np.sum(np.square(earlier), axis=0) / share
         if leverage.max(initial=0) > _MOST_LEVERAGE:
             return 0.0
@@ -222,10 +229,12 @@ def _surcharge(parent: Term, candidate: Term) -> float:
     if not parent.factors:
         return 0.0
     columns = columns_of([parent, candidate])
-    return _IN_A_PRODUCT if len(set(columns)) == len(columns) <= _MOST_FACTORS else np.inf
+    is_allowed = len(columns) <= _MOST_FACTORS and len(set(columns)) == len(columns)
+    return _IN_A_PRODUCT if is_allowed else np.inf
 
 
 def _merit(surplus: Matrix, hinges: Matrix | int) -> Matrix:
+    """Apply the handicap, which must not bring a deficit closer to 0."""
     return np.minimum(surplus, surplus * _HINGE_HANDICAP**hinges)
 
 
@@ -239,5 +248,5 @@ def _next_term(fit: _LeastSquares, products: _Products) -> Term | None:
         term, place = shortlist[np.argmax(merits)]
         if fit.robust_gain(term) > min(_ROBUST_SHARE * products.penalties[place], _ROBUST_ENOUGH):
             return term
-        products.penalties[place] = np.inf
+        products.penalties[place] = np.inf  # it is not offered again
     return None

@@ -153,7 +153,7 @@ def _direction(hessian: Matrix, slope: Vector, theta: Vector, l1: float) -> Vect
     response = root @ theta - solve_triangular(root, slope, trans="T")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
-        alphas = [l1 / (len(theta) - 1)]
+        alphas = [l1 / (len(theta) - 1)]  # scikit-learn divides the squares by the number of rows
         rest = lasso_path(root[1:, 1:], response[1:], alphas=alphas, coef_init=theta[1:].copy(), **_LASSO)[1][:, 0]
     return np.append((response[0] - root[0, 1:] @ rest) / root[0, 0], rest) - theta
 

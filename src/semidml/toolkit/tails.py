@@ -12,7 +12,7 @@ _LEVELS = (np.arange(200) + 0.5) / 200  # enough quantiles to judge a shape
 _WIDTHS = (0.01, 0.05, 0.2, 1.0)  # times the spread: from nearly a logarithm to a mild bend
 _SKEWED = 1  # the skewness past which a tail is long
 _HEAVY = 6  # the same for the kurtosis, which is then twice the normal's
-_FEWEST_STEPS = 5  # a column with fewer distinct values has no tail to speak of
+_FEWEST_STEPS = 5  # between its quantiles: a column with no more has no tail to speak of
 
 
 def bend(x: Matrix, bends: Bends) -> Matrix:
