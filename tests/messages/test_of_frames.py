@@ -78,8 +78,7 @@ APOS = {"kind": DoubleMLSemiAPOS, "truth": None}
 
 
 def indicators_fit(frame, **roles):
-    """Make the matrix that a learner of the user's would get."""
-    return lambda: Data(frame, "y", "d", **roles).table.seen.covariates.matrix.shape
+    return lambda: Data(frame, "y", "d", **roles).table.encoder.check_size(len(frame))
 
 
 def defaults_take(frame, **roles):
@@ -122,7 +121,7 @@ CASES = [
      both(["m", "f"], [1, 2], data=NAMED)),
     ("missing on every unlabeled row", both([1, 2], [np.nan]), both([1, 2], [1, 2]), both([1, 2], [np.nan], data=NAMED)),
     ("x_cols can name the shared ones", job(STUDY.assign(extra=ROW % 3)), job(STUDY.assign(extra=ROW % 3), data=NAMED)),
-    ("Merge rare levels", indicators_fit(postcodes), indicators_fit(postcodes.assign(post=pd.Categorical(many % 9))),
+    ("GB. Merge rare levels", one(postcodes), indicators_fit(postcodes.assign(post=pd.Categorical(many % 9))),
      indicators_fit(postcodes.assign(post=many // 3)), indicators_fit(postcodes, cluster_cols="post")),
     ("the default learners take at most {}. Merge rare levels", defaults_take(postcodes),
      defaults_take(postcodes.assign(post=pd.Categorical(many % 90))), defaults_take(postcodes.assign(post=many // 3)),

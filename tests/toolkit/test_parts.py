@@ -3,18 +3,21 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy import sparse
 from scipy.special import expit
 from sklearn.linear_model import BayesianRidge, LinearRegression, LogisticRegression, PoissonRegressor
 
 from semidml import ConvergenceWarning
+from semidml.data.encoding import Encoder
 from semidml.toolkit import glm, selection
 from semidml.toolkit.columns import Columns
 from semidml.toolkit.ensemble import ensemble_weights
-from semidml.toolkit.glm import FREE, SLOPES, Glm, RandomIntercepts, fit_glm
+from semidml.toolkit.glm import FREE, LEVELS, SLOPES, Glm, fit_glm
 from semidml.toolkit.sample import BINOMIAL, GAUSSIAN, POISSON, Sample
 from semidml.toolkit.terms import Factor, Term
 from semidml.toolkit.trees import Booster, Boosting
@@ -63,10 +66,22 @@ def test_a_fit_that_does_not_converge_says_so(monkeypatch):
 def test_random_intercepts_are_the_ridge_on_indicators():
     codes = np.random.default_rng(3).integers(80, size=600)
     y = 0.6 * np.random.default_rng(4).normal(size=80)[codes] + 0.8 * NOISE
-    levels = RandomIntercepts(codes, 82, None, 1)
-    fit_glm(sample(y), ONE, np.array([FREE]), [levels])
-    assert_allclose(levels.effects[:80, 0], BayesianRidge().fit(np.eye(80)[codes], y).coef_, atol=0.02)
-    assert not levels.effects[80:].any()
+    coef = fit_glm(sample(y), ONE, np.array([FREE] + [LEVELS] * 80), sparse.csr_array(np.eye(80)[codes]))
+    assert_allclose(coef[1:], BayesianRidge().fit(np.eye(80)[codes], y).coef_, atol=0.02)
+
+
+@pytest.mark.parametrize("is_nested", [False, True])
+def test_levels_that_confound_and_leave_little_noise_are_fitted_to_the_end(is_nested):
+    rng = np.random.default_rng(4)
+    school = rng.integers(80, size=600)
+    quality = rng.normal(size=40)[school // 2]
+    d = (rng.random(600) < expit(quality)).astype(int)
+    frame = pd.DataFrame({"district": school // 2, "school": school}).iloc[:, : 1 + is_nested].astype(str).radd("c")
+    encoder = Encoder(frame, np.arange(600))
+    columns = Columns(encoder.compact(frame), encoder.layout)
+    z = columns(encoder.compact(frame))
+    rows = Sample(columns, z, GAUSSIAN, quality + (d + NOISE) / 20, d, 2, np.ones(600), None)
+    assert 20 * np.diff(Glm(rows, ridge=True)(z)).mean() == pytest.approx(1, abs=0.2)  # two standard errors
 
 
 def test_a_term_in_one_arm_is_least_squares():

@@ -209,7 +209,6 @@ class Covariates:
     @cached_property
     def matrix(self) -> Matrix:
         """All rows as numbers. Read-only, since it may be a view of the user's frame."""
-        self.encoder.check_size(len(self.rows))
         matrix = np.ascontiguousarray(self.read(slice(None), as_frame=False)).view()
         matrix.flags.writeable = False
         return matrix

@@ -40,7 +40,7 @@ class Layout:
 
     def codes(self, x: Matrix) -> list[Index]:
         """Return the codes of each category."""
-        return list(x[:, x.shape[1] - len(self.blocks) :].T.astype(np.intp))
+        return [column.astype(np.intp) for column in x.T[x.shape[1] - len(self.blocks) :]]
 
     def in_parts(self, x: Matrix) -> Iterator[tuple[Index, Matrix]]:
         """Yield the places and the values of the full matrix's columns, a few at a time."""
@@ -50,12 +50,12 @@ class Layout:
             for part in np.array_split(np.arange(len(block)), 1 + len(block) // _PART):
                 yield block.start + part, np.where(is_missing, np.nan, codes[:, None] == part + 1)
 
-    def indicators(self, x: Matrix) -> sparse.csr_array:
-        """Return a sparse indicator of every code of every category."""
-        rows = np.arange(len(x))
-        each = zip(self.codes(x), self.n_codes, strict=True)
-        blocks = [sparse.csr_array((np.ones(len(x)), (rows, codes)), (len(x), count)) for codes, count in each]
-        return sparse.hstack(blocks, format="csr")
+    def indicators(self, x: Matrix) -> list[sparse.csr_array]:
+        """Return each category's sparse indicators, a column for each code. New levels share one, which stays empty."""
+        return [
+            sparse.csr_array((1.0 * (codes < count - 1), codes, np.arange(len(x) + 1)), (len(x), count))
+            for codes, count in zip(self.codes(x), self.n_codes, strict=True)
+        ]
 
 
 NO_CODES = Layout()

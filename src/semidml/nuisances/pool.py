@@ -51,6 +51,7 @@ class Pool:
     @property
     def x(self) -> Matrix:
         """The covariates as numbers."""
+        self.seen.block.inputs(proxies=self.proxies).encoder.check_size(len(self))
         return self.join(lambda rows: rows.block.inputs(proxies=self.proxies).matrix)
 
     @property

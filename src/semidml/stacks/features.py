@@ -109,9 +109,9 @@ class Features:
         """Keep the levels that some row has, the commonest first, and return their penalties."""
         if not layout.blocks:
             return np.empty(0)
-        counts = layout.indicators(x).sum(axis=0)
+        counts = _indicators(layout, x).sum(axis=0)
         self.levels = np.argsort(-counts, kind="stable")[: min(np.count_nonzero(counts), MOST_LEVELS)]
-        penalty = _FOR_LEVELS * best_penalty(layout.indicators(sample.z)[:, self.levels], residual, sample.weights)
+        penalty = _FOR_LEVELS * best_penalty(_indicators(layout, sample.z)[:, self.levels], residual, sample.weights)
         return np.full(len(self.levels), penalty)
 
     def _extra(self, z: Matrix, mu: Matrix) -> Matrix:
@@ -123,7 +123,7 @@ class Features:
             z = self.columns(x[start : start + _CHUNK])
             extra = (self._extra(z, mu[start : start + _CHUNK]) - self.centre) / self.spread
             phi = np.hstack([np.ones((len(z), 1)), z[:, self.kept], extra])
-            yield side_by_side(phi, layout.indicators(z)[:, self.levels]) if layout.blocks else phi
+            yield side_by_side(phi, _indicators(layout, z)[:, self.levels]) if layout.blocks else phi
 
     def __call__(self, x: Matrix, mu: Matrix) -> Matrix:
         """Return the features of a compact matrix."""
@@ -137,6 +137,10 @@ class Features:
     def times(self, x: Matrix, mu: Matrix, coef: Matrix) -> Matrix:
         """Return the features times some coefficients, without ever holding those of all rows."""
         return np.vstack([phi @ coef for phi in self._chunks(x, mu)])
+
+
+def _indicators(layout: Layout, x: Matrix) -> Matrix:
+    return sparse.hstack(layout.indicators(x), format="csr")
 
 
 def side_by_side(left: Matrix, right: Matrix) -> Matrix:
