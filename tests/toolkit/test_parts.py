@@ -33,8 +33,8 @@ def sample(y, family=GAUSSIAN, x=X, d=0 * ARM, groups=None):
     return Sample(columns, columns(x), family, y, d, d.max() + 1, np.ones(len(y)), groups)
 
 
-def terms_of(rows):
-    return selection.select_terms(rows, Glm(rows, ridge=True), np.random.default_rng(0))[0]
+def terms_of(rows, **options):
+    return selection.select_terms(rows, Glm(rows, ridge=True), np.random.default_rng(0), **options)[0]
 
 
 def test_the_learned_ridge_is_scikit_learns_bayesian_ridge():
@@ -114,6 +114,12 @@ def test_one_outlier_or_one_cluster_makes_no_term():
     village = np.arange(600) // 30
     rows = sample(NOISE + 3 * (village == np.argmax(X[:20, 0])), x=X[village, :2], groups=village)
     assert not terms_of(rows) and terms_of(replace(rows, groups=None))
+
+
+def test_a_cautious_search_refuses_a_clear_term_on_a_few_rows():
+    rows = sample(NOISE + 30 * (X[:, 0] > np.sort(X[:, 0])[-5]), x=X[:, :2])
+    assert terms_of(rows)[0].count("step")
+    assert not any(term.count("step") for term in terms_of(rows, cautious=True))
 
 
 @given(st.integers(0, 999))

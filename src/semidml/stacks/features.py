@@ -27,11 +27,11 @@ STRATUM_PENALTY = 0.5
 _INTERCEPT_PENALTY = 1e-6  # the weights must add up
 _TERM_PENALTY = 1.0  # the outcome is known to follow these
 #: A predicted outcome's penalty grows with the covariates. What many of them leave of it is mostly the folds' noise.
-_PREDICTION_PENALTY, _PER_COVARIATE = 2.0, 0.4
+_PREDICTION_PENALTY, _PER_COVARIATE = 3.0, 0.5
 #: Shares of the penalty that would predict best, tuned on simulations. They are under 1 because bias costs a confidence
 #: interval more than noise does. Levels get less, since the outcome model and the propensity both shrink them.
-_FOR_COVARIATES, _FOR_LEVELS = 0.75, 0.15
-_DOUBT = 2  # standard errors, by which a group may explain more than it seems to
+_FOR_COVARIATES, _FOR_LEVELS = 0.2, 0.1
+_DOUBT = 1  # standard error, by which a group may explain more than it seems to
 
 
 def best_penalty(columns: Matrix, residual: Vector, weights: Vector) -> float:
@@ -75,7 +75,7 @@ class Features:
             weights=effective_weights(weights[rows], len(rows)),
             groups=None if groups is None else groups[rows],
         )
-        terms = select_terms(sample, Glm(sample, ridge=True), rng)[0] if search_rows else []
+        terms = select_terms(sample, Glm(sample, ridge=True), rng, cautious=True)[0] if search_rows else []
         self.terms = in_all_arms(terms)
         residual = sample.y - sample.family.mean(sample.own_arm(Glm(sample, terms, ridge=False)(sample.z)))
         of_covariates = self._pick_covariates(sample, residual)

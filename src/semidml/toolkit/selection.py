@@ -32,10 +32,11 @@ _ROBUST_ENOUGH = 7.0  # and the most that is asked of that statistic: p < 0.01
 
 
 @in_turn()
-def select_terms(sample: Sample, pilot: Glm, rng: Random) -> tuple[list[Term], Index]:
+def select_terms(sample: Sample, pilot: Glm, rng: Random, *, cautious: bool = False) -> tuple[list[Term], Index]:
     """Return the terms, and the columns from the most to the least telling.
 
     Any family becomes weighted least squares at the pilot's fit, as in iteratively reweighted least squares.
+    ``cautious`` is for terms that no held-out rows will judge. It refuses any that rests on a few rows, however well.
     """
     sample = sample.take(at_most(_MOST_ROWS, len(sample.y), rng))
     sample = sample.take(np.argsort(sample.d, kind="stable"))
@@ -51,7 +52,9 @@ def select_terms(sample: Sample, pilot: Glm, rng: Random) -> tuple[list[Term], I
         return [], ranked
     fit = _LeastSquares(working, effective_rows)
     products = _Products(fit, candidates(working, ranked, residual))
-    while len(fit.terms) < min(effective_rows // _ROWS_PER_TERM, _MOST_TERMS) and (term := _next_term(fit, products)):
+    while len(fit.terms) < min(effective_rows // _ROWS_PER_TERM, _MOST_TERMS) and (
+        term := _next_term(fit, products, cautious)
+    ):
         products.follow(term, *fit.add(term))
     return fit.with_best_steps(), ranked
 
@@ -94,7 +97,7 @@ class _LeastSquares:
         """Return the fall in deviance that a term would bring."""
         return (self.direction(term)[0] @ self.residual) ** 2 / self.noise
 
-    def robust_gain(self, term: Term) -> float:
+    def robust_gain(self, term: Term, cautious: bool) -> float:
         """Return its Wald statistic with a jackknife variance, which a few outliers or clusters cannot make large.
 
         See MacKinnon, Nielsen and Webb (2023) for the jackknife by cluster.
@@ -110,7 +113,10 @@ class _LeastSquares:
         leverage = share + np.sum(np.square(earlier), axis=0) / share
         if leverage.max(initial=0) > _MOST_LEVERAGE:
             return 0.0
-        return coefficient**2 / max(np.sum((scores / (1 - leverage)) ** 2), LEAST_NOISE)
+        variance = np.sum((scores / (1 - leverage)) ** 2)
+        if cautious:  # the score test's variance, which holds the statistic under the number of rows or clusters
+            variance = max(variance, np.sum((scores + coefficient * share) ** 2))
+        return coefficient**2 / max(variance, LEAST_NOISE)
 
     def add(self, term: Term) -> tuple[Vector, float]:
         """Add a term. Return its direction, and the residual's former coefficient on that."""
@@ -238,7 +244,7 @@ def _merit(surplus: Matrix, hinges: Matrix | int) -> Matrix:
     return np.minimum(surplus, surplus * _HINGE_HANDICAP**hinges)
 
 
-def _next_term(fit: _LeastSquares, products: _Products) -> Term | None:
+def _next_term(fit: _LeastSquares, products: _Products, cautious: bool) -> Term | None:
     """Return the best term that beats its penalty, and that more than a few rows speak for."""
     for _ in range(_MOST_REFUSALS):
         shortlist = products.shortlist()
@@ -246,7 +252,7 @@ def _next_term(fit: _LeastSquares, products: _Products) -> Term | None:
         if max(merits, default=0) <= 0:
             return None
         term, place = shortlist[np.argmax(merits)]
-        if fit.robust_gain(term) > min(_ROBUST_SHARE * products.penalties[place], _ROBUST_ENOUGH):
+        if fit.robust_gain(term, cautious) > min(_ROBUST_SHARE * products.penalties[place], _ROBUST_ENOUGH):
             return term
         products.penalties[place] = np.inf  # it is not offered again
     return None
