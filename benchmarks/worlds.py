@@ -1,7 +1,7 @@
 """Worlds that differ in kind, each with known nuisances and effects.
 
 A world draws covariates and returns them with mu0, tau, the logit of the propensity, and an index that drives
-labeling. The ``FROZEN`` ones were not run while the default learners were built.
+labeling.
 """
 
 from dataclasses import dataclass
@@ -205,9 +205,9 @@ def waves(rng, n):
     )
 
 
-OPEN = [smooth, strong_confounding, jumps, transformed, many_weak, many_irrelevant, incomes, rare_outcome, smokers]
-FROZEN = [savers, counts, waves]
-WORLDS = {world.__name__.replace("_", " "): world for world in OPEN + FROZEN}
+LAWS = [smooth, strong_confounding, jumps, transformed, many_weak, many_irrelevant, incomes, rare_outcome, smokers]
+LAWS += [savers, counts, waves]
+WORLDS = {world.__name__.replace("_", " "): world for world in LAWS}
 SCORES = [(design, score) for design in ("one-sample", "two-sample") for score in ("ATE", "ATT")]
 
 
