@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from designs import LEVELS, Study, random_design
-from hypothesis import example, given, settings
+from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 from semidml import Known
+from semidml.stacks.outcome import outcome_kind
 
 # So few rows overlap badly, and both sides of each comparison warn alike.
 pytestmark = pytest.mark.filterwarnings("ignore::semidml.SemiDMLWarning")
@@ -85,9 +86,11 @@ def test_the_order_of_the_arms_does_not_matter(seed, arms, random):
 
 @examples
 @given(seeds, st.floats(-1000, 1000), st.floats(0.01, 100))
-@example(999999, 0.0, 3.0)  # two base learners tie
+@example(999999, 0.0, 3.0)
 def test_the_outcomes_origin_moves_only_the_means_and_its_unit_scales_all(seed, shift, unit):
     study, rows = small_study(seed, binary=False, population="nhefs")
+    # A skewed outcome that a shift makes positive gains the log-linear base learner, as the manual says.
+    assume(outcome_kind(shift + unit * rows["y"].dropna().to_numpy()) == "real")
     expected = unit * lines(fit(study, rows))
     expected.loc[["mean"], "coef"] += shift
     assert_agree(lines(fit(study, rows.assign(y=shift + unit * rows["y"]))), expected)
