@@ -17,6 +17,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from semidml import DoubleMLSemiData, DoubleMLSemiIRM
 from semidml.datasets import make_one_sample, make_two_sample
 from semidml.stacks import kernel
+from semidml.stacks.outcome import OutcomeStack
 from semidml.toolkit.columns import Columns
 
 pytestmark = allow_overlap
@@ -155,3 +156,8 @@ def test_columns_stay_finite_and_bounded_far_outside_their_rows(tail, scale, mis
     x = np.where(rng.random((200, 2)) < missing, np.nan, scale * rng.pareto(tail, (200, 2)) * [1, -1])
     z = Columns(x)(np.vstack([x, [[1e30, -1e30], [-1e30, np.nan]]]))
     assert np.abs(z).max() < 25
+
+
+def test_an_amount_that_is_zero_on_all_of_a_folds_training_rows():
+    x = np.random.default_rng(0).normal(size=(80, 2))
+    assert_allclose(OutcomeStack(kind="amount", random_state=0).fit(x, np.zeros(80), np.arange(80) % 2).predict(x), 0)

@@ -86,7 +86,7 @@ class OutcomeStack(BaseEstimator):
         self._fit_process(sample.take(at_most(_KERNEL_ROWS, len(sample.y), rng)), rng)
         self._fit_trees(sample, rng)
         if self.kind == "amount":
-            amounts = replace(sample, family=POISSON, y=np.maximum(y[rows] / self.centre_ if self.centre_ else 0, 0))
+            amounts = replace(sample, family=POISSON, y=np.maximum(y[rows] / (self.centre_ or 1.0), 0))
             self.log_linear_ = Glm(amounts, select_terms(amounts, Glm(amounts, ridge=True), rng)[0], ridge=True)
             self.largest_ = y.max()
         self.ensemble = np.full(len(self.base_learners), 1 / len(self.base_learners))
