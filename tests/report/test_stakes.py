@@ -6,9 +6,11 @@ import pytest
 from causaldata import cps_mixtape, nsw_mixtape
 from faults import VALID, draw_case
 from helpers import semi, study_and_census, warnings_of
+from scipy import stats
 from sklearn.linear_model import LogisticRegression
 
 from semidml import DoubleMLSemiData, DoubleMLSemiIRM, Known
+from semidml.report.support import _cut_off
 
 #: The faults that always warn. The mild one that is left out lies near the threshold, and the study gives its rate.
 CAUSES = {
@@ -88,6 +90,25 @@ def test_an_eligibility_limit_warns_whatever_the_weights(ages, words):
 def test_rounding_past_the_end_is_no_eligibility_limit():
     ages = np.linspace(20.2, 69.8, 300)
     assert warnings_of(with_ages(ages, ages.round(-1)).fit) == []
+
+
+@pytest.mark.parametrize(("cluster_cols", "warns"), [(None, True), ("school", False)])
+def test_few_clusters_leave_a_wider_gap_by_chance(cluster_cols, warns):
+    study, census = study_and_census(m=600, l=3000)
+    study = study.assign(y=study["y"] - study["d"] * study["age"], school=np.arange(600) // 15)
+    census = census.assign(school=40 + np.arange(3000) // 15)
+    study["years"] = np.repeat(np.linspace(20, 72, 40), 15)
+    census["years"] = np.repeat(np.linspace(20, 79, 200), 15)
+    data = DoubleMLSemiData(study, "y", "d", ["age", "years"], unlabeled=census, cluster_cols=cluster_cols)
+    assert ["'years' outside" in text for text in warnings_of(semi(data).fit)] == [True] * warns
+
+
+@pytest.mark.parametrize(("law", "is_limit"), [(stats.norm(), False), (stats.uniform(), True)])
+def test_outcomes_that_thin_out_mark_no_eligibility_limit(law, is_limit):
+    """Either way, 3% of the target lies past the last outcome."""
+    own, target = (law.ppf((np.arange(n) + 0.5) / n) for n in (600, 3000))
+    target += own.max() - np.quantile(target, 0.97)
+    assert (_cut_off(own, target, np.full(3000, 1 / 3000), allowance=0.02) > 0) == is_limit
 
 
 def test_with_proxies_the_diagnostics_count_observed_outcomes():
