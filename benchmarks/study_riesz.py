@@ -109,13 +109,13 @@ def over_true_weights(records):
 
 
 if __name__ == "__main__":
-    args = options(__doc__, runs=60)
+    args = options(__doc__, runs=300)
     names = WORLDS[2:3] if args.quick else WORLDS[2:-1]
     long = simulate("riesz-tails", tails, [*TAILS, SAVERS], args)
     table = summarise(long, ["world", "estimator"]).drop(columns=["SD", "MC error"])
     table["RMSE ratio"] = table["RMSE"] / table.groupby("world")["RMSE"].transform("first")
     publish("riesz-tails", table, args)
-    tables = [over_true_weights(simulate("riesz", classic, names, args, round(0.3 * args.runs)))]
+    tables = [over_true_weights(simulate("riesz", classic, names, args, round(0.06 * args.runs)))]
     if importlib.util.find_spec("semidml_torch"):
-        tables.append(over_true_weights(simulate("riesz-neural", neural, names, args, round(0.2 * args.runs))))
+        tables.append(over_true_weights(simulate("riesz-neural", neural, names, args, round(0.04 * args.runs))))
     publish("riesz-worlds", pd.concat(tables).round(2).astype(str).reset_index(), args)
