@@ -8,13 +8,16 @@ STUDIES = defaults ablation contest sweep warnings events designs proxies paper 
 TORCH ?= torch
 BIN = .venv/bin
 
-.PHONY: demo test test-torch lint docs outputs study study-quick bench clean
+.PHONY: demo test test-processes test-torch lint docs outputs study study-quick bench clean
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python examples/quickstart.py
 
 test: .venv/ready
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not processes"
+
+test-processes: .venv/ready
+	$(BIN)/pytest -q -m processes
 
 test-torch: .venv-torch/ready
 	.venv-torch/bin/pytest -q plugins/semidml-torch

@@ -1,3 +1,4 @@
+import gc
 import os
 
 # The data are small and pytest runs a process per core, so more threads only wait for each other.
@@ -10,3 +11,7 @@ import hypothesis
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 hypothesis.settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection walks every imported library

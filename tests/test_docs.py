@@ -54,6 +54,7 @@ def test_the_headline_picture_is_drawn():
     assert Path("against_aipw.png").stat().st_size > 5000
 
 
+@pytest.mark.processes
 def test_dask_example():
     script = ROOT / "examples" / "parquet_on_dask.py"
     assert (

@@ -163,6 +163,7 @@ def test_a_bad_file_is_named(folder, spoil):
         semi(data(folder)).fit()
 
 
+@pytest.mark.processes
 def test_cluster_and_a_lost_worker(folder, tmp_path_factory):
     marker, parent = tmp_path_factory.mktemp("marker") / "died", os.getpid()
 
