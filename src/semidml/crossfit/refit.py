@@ -39,8 +39,10 @@ def training_rows(fit: FitResult, fold: int) -> Rows:
 
 
 def _seen_without_fold(fit: FitResult, fold: int) -> Rows:
-    """Return the seen rows, with any lost outcomes filled in by models that never saw a fold."""
+    """Return the seen rows, with any lost or censored outcomes filled in by models that never saw a fold."""
     rows = fit.unrefined.rows()
+    if (survival := fit.nuisances.survival) is not None:
+        return rows.replace(y=survival.without_fold(fit.seen, fold))
     imputation = fit.nuisances.imputation
     if imputation is None:
         return rows
@@ -74,7 +76,8 @@ def inner_residuals(fit: FitResult, fold: int, *, proxies: bool) -> Vector:
         mu = _inner_regressions(fit, fold, imputation.default, imputation.by_arm)
     else:
         mu = _inner_regressions(fit, fold, nuisances.default_outcomes, nuisances.outcomes)
-    rows = Rows(y=fit.table.seen.y, d=fit.seen.d, mu=mu)
+    y = fit.table.seen.y if nuisances.survival is None else nuisances.survival.without_fold(fit.seen, fold)
+    rows = Rows(y=y, d=fit.seen.d, mu=mu)
     return np.where(rows.labeled & fit.pool.only_seen.trains(fold), rows.residual, np.nan)
 
 

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from semidml._typing import Matrix, Vector
+from semidml._typing import Index, Matrix, Vector
 from semidml.data.encoding import NewLevels
 from semidml.data.table import BatchReader, Table
 from semidml.learners.threads import one_thread
@@ -35,6 +35,7 @@ from semidml.scores.sampling import (
 #: Gives some columns for any block of rows.
 Columns = Callable[[Rows], Sequence[Vector]]
 T = TypeVar("T")
+_PART_ROWS = 25_000  # a hundred columns of so many take 20 MB
 
 
 @dataclass(frozen=True)
@@ -156,12 +157,15 @@ class FitResult:
                 results += [each for partition in stream.map(on_batch, "Scoring rows") for each in partition]
         return results
 
-    def moments(self, columns: Columns, inflation: float | None = None) -> Moments:
-        """Return the means of columns over all N rows, wherever those lie. ``inflation`` replaces the fit's own."""
+    def moments(self, columns: Columns, inflation: float | None = None, *, is_wide: bool = False) -> Moments:
+        """Return the means of columns over all N rows, wherever those lie. ``inflation`` replaces the fit's own.
+
+        ``is_wide`` says that they are too many to hold for all unlabeled rows at once.
+        """
         inflation = self.inflation if inflation is None else inflation
         if not self.finite_population:
-            return self._moments(columns, inflation)
-        both = self._moments(partial(_side_by_side, columns, self.random_part(columns)), inflation)
+            return self._moments(columns, inflation, is_wide)
+        both = self._moments(partial(_side_by_side, columns, self.random_part(columns)), inflation, is_wide)
         count = len(both.mean) // 2
         return Moments(both.mean[:count], both.covariance[count:, count:], both.plain_mean[:count])
 
@@ -169,10 +173,11 @@ class FitResult:
         """Return columns whose spread gives the variance: the same or, in a finite population, less what is fixed."""
         return partial(_given_target, self.score, self.design, columns) if self.finite_population else columns
 
-    def _moments(self, columns: Columns, inflation: float) -> Moments:
-        if self.table.stream is None or not self.design.l:
+    def _moments(self, columns: Columns, inflation: float, is_wide: bool) -> Moments:
+        in_parts = self.table.stream is not None or (is_wide and len(self.table.cluster_codes) < 2)
+        if not in_parts or not self.design.l:
             return self.sampling.moments(self.columns(columns, inflation))
-        seen, *unlabeled = self.visit(partial(_sums, columns))
+        seen, *unlabeled = self.visit(partial(_sums_in_parts if is_wide else _sums, columns))
         if inflation != 1:
             seen = _sums_of(self.on_seen(columns, inflation), self.seen)
         if self.split.counts is not None:
@@ -184,7 +189,7 @@ class FitResult:
         # A default learner's further fits take their mix from its models.
         fitted = [nuisance for nuisance in self.nuisances if nuisance.models and nuisance.members is None]
         if not self.design.l:
-            for nuisance in fitted:
+            for nuisance in (each for each in fitted if not each.keeps_models):
                 self.seen.raw(nuisance)
                 nuisance.models = ()
 
@@ -215,7 +220,15 @@ def _sums(columns: Columns, block: Predicted, rows: Rows) -> Any:
     return _sums_of(np.array(columns(rows)).T, block)
 
 
-def _sums_of(values: Matrix, block: Predicted) -> Any:
+def _sums_in_parts(columns: Columns, block: Predicted, rows: Rows) -> Any:
+    if block.block.seen or not len(block):  # the seen rows come as one block
+        return _sums(columns, block, rows)
+    parts = np.array_split(np.arange(len(block)), 1 + len(block) // _PART_ROWS)
+    first, *others = (_sums_of(np.array(columns(rows.take(part))).T, block, part) for part in parts)
+    return sum(others, first) if isinstance(first, Sums) else first.merged(*others)
+
+
+def _sums_of(values: Matrix, block: Predicted, part: Index | slice = slice(None)) -> Any:
     if (cluster := block.block.cluster) is None:
-        return Sums.of(values, block.survey)
-    return ClusterSums.of(values, block.survey, cluster, block.fold)
+        return Sums.of(values, block.survey[part])
+    return ClusterSums.of(values, block.survey[part], cluster[part], block.fold[part])

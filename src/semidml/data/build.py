@@ -13,7 +13,7 @@ from semidml.data.delimited import Wanted
 from semidml.data.encoding import Covariates, Encoder
 from semidml.data.frames import as_survey_weights, require_columns, warn_if_reordered
 from semidml.data.labels import Labels
-from semidml.data.roles import Roles
+from semidml.data.roles import Roles, columns_to_leave_out
 from semidml.data.stream import Stream
 from semidml.data.table import MISSED_ROWS, Block, Table
 
@@ -37,6 +37,40 @@ class Sources:
     def pad(self, values: Vector, filler: float) -> Vector:
         """Extend a column of ``data`` over the rows of ``unlabeled``."""
         return np.append(values, np.full(sum(map(len, self.frames[1:])), filler))
+
+    @property
+    def has_second_table(self) -> bool:
+        """Whether ``unlabeled`` was given."""
+        return len(self.frames) > 1 or self.streamed is not None
+
+    def weight_columns(self, roles: Roles) -> list[Hashable]:
+        """Find the columns of ``data`` behind survey weights that were given as values."""
+        data, *others = self.frames
+        taken = (roles.outcome, roles.event, roles.treatment, *roles.clusters, *roles.proxies)
+        free = [name for name in data if name not in taken]
+        found = []
+        if np.ndim(self.weights) == 1:
+            found += columns_to_leave_out(self.weights, "sample_weights", data[free])
+        if np.ndim(self.survey) == 1 and roles.treatment in data:
+            unlabeled = data.loc[data[roles.treatment].isna(), free]
+            unlabeled = unlabeled if len(unlabeled) or not others else others[0].filter(free)
+            found += columns_to_leave_out(self.survey, "unlabeled_weights", unlabeled)
+        return found
+
+    def check_weights(self, design: str, has_unlabeled: bool) -> None:
+        """Refuse survey weights that leave some rows of a sample without any. ``has_unlabeled`` is said of ``data``."""
+        of_unlabeled = self.survey is not None
+        of_data = self.weights is not None
+        if of_unlabeled and not of_data and design != "two-sample":
+            raise ValueError(
+                "unlabeled_weights alone describe a separate sample. "
+                "Use design='two-sample', or give sample_weights too."
+            )
+        if of_data and not of_unlabeled and self.has_second_table and (design == "one-sample" or has_unlabeled):
+            raise ValueError(
+                "The rows of unlabeled are in one sample with rows of data that have sample_weights. "
+                "Give unlabeled_weights on the same scale."
+            )
 
 
 def build_table(sources: Sources, roles: Roles, labels: Labels) -> Table:
@@ -86,6 +120,7 @@ def build_table(sources: Sources, roles: Roles, labels: Labels) -> Table:
             True,
             with_proxies,
             None if clusters is None else clusters[seen, 0],
+            follow_up=labels.follow_up and labels.follow_up.take(seen),
         ),
         rest=Block.unlabeled(
             Covariates(frames, rest, encoder),
@@ -109,6 +144,7 @@ def build_table(sources: Sources, roles: Roles, labels: Labels) -> Table:
         one_weight_scale=sources.weights is not None and bool(np.isnan(labels.d).any()),
         ranks=np.arange(len(labels.levels)),
         unused_outcomes=labels.unused,
+        follow_up=labels.follow_up,
     )
     if table.n_arms == 2:  # of more arms, a model may want only some
         table.require_outcomes()

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from semidml._typing import Vector
+from semidml.data.events import FollowUp, Status, read_follow_up
 from semidml.data.frames import as_numbers
 
 _MOST_LEVELS = 20
@@ -25,12 +26,14 @@ class Labels:
     has_treated: bool
     #: The outcomes of the rows with no treatment, which ``y`` leaves out, or None if there are none.
     unused: Vector | None
+    follow_up: FollowUp | None
 
 
-def read_labels(outcome: pd.Series, treatment: pd.Series, treated: Hashable | None) -> Labels:
-    """Read both columns, and check that there are arms to compare."""
+def read_labels(outcome: pd.Series, treatment: pd.Series, treated: Hashable | None, status: Status | None) -> Labels:
+    """Read both columns, and check that there are arms to compare. With a ``status``, the outcome is a time."""
     d, levels, has_treated = _read_treatment(treatment, treated)
-    y = as_numbers(outcome, "Outcome")
+    follow_up = None if status is None else read_follow_up(outcome, status, ~np.isnan(d))
+    y = as_numbers(outcome, "Outcome") if follow_up is None else follow_up.time
     labeled = ~np.isnan(d + y)
     if not labeled.any():
         raise ValueError(f"data has no labeled rows: none has both {treatment.name!r} and {outcome.name!r}. Add some.")
@@ -38,7 +41,8 @@ def read_labels(outcome: pd.Series, treatment: pd.Series, treated: Hashable | No
         absent = "control" if (d == 1).any() else "treated"
         raise ValueError(f"The {absent} arm is empty: no labeled row of {treatment.name!r} is in it. Both are needed.")
     unused = np.where(labeled, np.nan, y)
-    return Labels(np.where(labeled, y, np.nan), d, levels, has_treated, None if np.isnan(unused).all() else unused)
+    y = np.where(labeled, y, np.nan)
+    return Labels(y, d, levels, has_treated, None if np.isnan(unused).all() else unused, follow_up)
 
 
 def _read_treatment(column: pd.Series, treated: Hashable | None) -> tuple[Vector, tuple[Hashable, ...], bool]:

@@ -28,11 +28,14 @@ class Roles:
     proxies: tuple[Hashable, ...] = ()
     #: The covariates were left at their default.
     by_default: bool = False
+    #: The status column of a time-to-event outcome.
+    event: Hashable | None = None
 
     def resolved(self, frame: pd.DataFrame, weight_sources: list[Hashable]) -> "Roles":
         """Check the names against ``data``, and spell the covariates out. Columns of weights are none of them."""
         named = {"y_col": [self.outcome], "d_cols": [self.treatment], "cluster_cols": list(self.clusters)}
         named["proxy_cols"] = list(self.proxies)
+        named["event_col"] = [] if self.event is None else [self.event]
         for argument, names in named.items():
             require_columns(frame, names, "data", f"Check {argument}.")
         require_columns(frame, [] if self.weights is None else [self.weights], "data", "Check sample_weights.")
@@ -47,7 +50,13 @@ class Roles:
         everything = pd.Index([*taken, *covariates])
         if twice := everything[everything.duplicated()].tolist():
             raise ValueError(
-                f"{twice} appear twice among y_col, d_cols, x_cols, cluster_cols and proxy_cols. Give each one role."
+                f"{twice} appear twice among y_col, d_cols, x_cols, cluster_cols, proxy_cols and event_col. "
+                "Give each one role."
+            )
+        if self.event is not None and self.proxies:
+            raise NotImplementedError(
+                "proxy_cols stand in for one number, and a time-to-event outcome is a course over time. "
+                "Drop proxy_cols, and leave those columns out of x_cols."
             )
         return replace(self, covariates=covariates, by_default=self.by_default or self.covariates is None)
 

@@ -1,6 +1,5 @@
 """The data class."""
 
-from collections.abc import Hashable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -14,9 +13,10 @@ from semidml._typing import Matrix, Vector
 from semidml.data.build import Sources, build_table
 from semidml.data.convert import frame_of_arrays, frame_of_doubleml, has_all_columns_as_covariates
 from semidml.data.encoding import join
+from semidml.data.events import Status
 from semidml.data.frames import as_frame, frame_of
 from semidml.data.labels import Labels, read_labels
-from semidml.data.roles import Roles, column_name, column_names, columns_behind, columns_to_leave_out
+from semidml.data.roles import Roles, column_name, column_names, columns_behind
 from semidml.data.stream import is_streamed
 from semidml.exceptions import warn
 
@@ -34,7 +34,7 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
     data : pandas or Polars DataFrame
         A row with no treatment is unlabeled. A row with a treatment and no outcome has dropped out.
     y_col : str
-        The outcome.
+        The outcome. With ``event_col`` it is the follow-up time, as numbers or as durations.
     d_cols : str or list of one str
         The treatment: two levels, or up to 20 for ``DoubleMLSemiAPOS``.
     x_cols : list of str, optional
@@ -61,6 +61,12 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
         Survey weights of the rows of ``data``: a column's name, or one weight per row.
     proxy_cols : str or list of str, optional
         Stand-ins for the outcome that are measured after treatment, on the rows whose treatment is seen.
+    event_col : str, optional
+        For a time-to-event outcome, the column that says how each row's follow-up ended.
+    event, censored : level or list of levels, optional
+        The levels of ``event_col`` that mean the event and censoring. Any other is a competing event. With two levels
+        one of them is enough. Both may be left out if 1 is the event and 0 is censored, unless the column's name
+        speaks of censoring, as CDISC's ``CNSR`` does.
 
     Attributes
     ----------
@@ -91,6 +97,9 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
         unlabeled_weights: Any = None,
         sample_weights: Any = None,
         proxy_cols: str | list[str] | None = None,
+        event_col: str | None = None,
+        event: Any = None,
+        censored: Any = None,
     ) -> None:
         super().__init__(as_frame(data, "data").copy(deep=False))
         streamed = unlabeled if is_streamed(unlabeled) else None
@@ -105,6 +114,9 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
         self.z_cols = z_cols
         self._sources = Sources(frames, streamed, unlabeled_weights, sample_weights)
         self._treated = treated
+        if event_col is None and not (event is None and censored is None):
+            raise ValueError("event= and censored= name levels of event_col, which is not set. Name that column too.")
+        self._status_levels = event, censored
         self._given_design = design
         self._finite = {"x": force_all_x_finite, "d": force_all_d_finite}
         self._labels: Labels | None = None
@@ -116,21 +128,9 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
             survey=unlabeled_weights if isinstance(unlabeled_weights, str) else None,
             weights=sample_weights if isinstance(sample_weights, str) else None,
             proxies=column_names(proxy_cols, "proxy_cols", self._data),
+            event=None if event_col is None else column_name(event_col, "event_col", self._data),
         )
         self._assign(roles)
-
-    def _weight_sources(self, roles: Roles) -> list[Hashable]:
-        """Find the columns of ``data`` behind survey weights that were given as values."""
-        data, *others = self._sources.frames
-        free = [name for name in data if name not in (roles.outcome, roles.treatment, *roles.clusters, *roles.proxies)]
-        found = []
-        if np.ndim(self._sources.weights) == 1:
-            found += columns_to_leave_out(self._sources.weights, "sample_weights", data[free])
-        if np.ndim(self._sources.survey) == 1 and roles.treatment in data:
-            unlabeled = data.loc[data[roles.treatment].isna(), free]
-            unlabeled = unlabeled if len(unlabeled) or not others else others[0].filter(free)
-            found += columns_to_leave_out(self._sources.survey, "unlabeled_weights", unlabeled)
-        return found
 
     @classmethod
     def from_arrays(
@@ -231,41 +231,26 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
 
     def _assign(self, roles: Roles) -> None:
         """Read the frames in these roles. Nothing changes if they are refused."""
-        roles = roles.resolved(self._data, self._weight_sources(roles) if roles.covariates is None else [])
+        roles = roles.resolved(self._data, self._sources.weight_columns(roles) if roles.covariates is None else [])
         labels = self._labels
         if labels is None or (roles.outcome, roles.treatment) != (self.y_col, *self.d_cols):
             labels = self._read_labels(roles)
-        has_slot = len(self._sources.frames) > 1 or self._sources.streamed is not None
-        design = _choose_design(self._given_design, int(np.isnan(labels.d).sum()), has_slot)
-        self._check_weights(design, has_slot, bool(np.isnan(labels.d).any()))
+        design = _choose_design(self._given_design, int(np.isnan(labels.d).sum()), self._sources.has_second_table)
+        self._sources.check_weights(design, bool(np.isnan(labels.d).any()))
         table = build_table(self._sources, roles, labels)
         for part, rule in self._finite.items():
             self._check_finite(part, rule, roles)
         self.table = table
         self._labels = labels
         self.design = design
-        self.binary_outcome = table.seen.is_binary
+        self.binary_outcome = table.seen.is_binary and roles.event is None
         self.__dict__.pop("data", None)
 
-    def _check_weights(self, design: str, has_slot: bool, has_unlabeled: bool) -> None:
-        """Refuse survey weights that leave some rows of a sample without any."""
-        of_unlabeled = self._sources.survey is not None
-        of_data = self._sources.weights is not None
-        if of_unlabeled and not of_data and design != "two-sample":
-            raise ValueError(
-                "unlabeled_weights alone describe a separate sample. "
-                "Use design='two-sample', or give sample_weights too."
-            )
-        if of_data and not of_unlabeled and has_slot and (design == "one-sample" or has_unlabeled):
-            raise ValueError(
-                "The rows of unlabeled are in one sample with rows of data that have sample_weights. "
-                "Give unlabeled_weights on the same scale."
-            )
-
     def _read_labels(self, roles: Roles) -> Labels:
-        labels = read_labels(self._data[roles.outcome], self._data[roles.treatment], self._treated)
+        status = None if roles.event is None else Status(self._data[roles.event], *self._status_levels)
+        labels = read_labels(self._data[roles.outcome], self._data[roles.treatment], self._treated, status)
         for frame in self._sources.frames[1:]:
-            present = [name for name in (roles.outcome, roles.treatment) if name in frame]
+            present = [name for name in (roles.outcome, roles.event, roles.treatment) if name in frame]
             if filled := [name for name in present if frame[name].notna().any()]:
                 warn(f"unlabeled has values in {filled}, which are unused. Drop them, or put those rows in data.")
         return labels
@@ -328,6 +313,11 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
         self._assign(replace(self.table.roles, proxies=column_names(value, "proxy_cols", self._data)))
 
     @property
+    def event_col(self) -> Any:
+        """The name of a time-to-event outcome's status, or None. For another, build the data anew."""
+        return self.table.roles.event
+
+    @property
     def z_cols(self) -> None:
         """None: there are no instruments."""
 
@@ -373,7 +363,8 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
         if len(self._sources.frames) == 1:
             return self._data
         unlabeled = self._sources.frames[1]
-        shared = [name for name in unlabeled if name in self._data and name not in (self.y_col, *self.d_cols)]
+        labels = (self.y_col, self.event_col, *self.d_cols)
+        shared = [name for name in unlabeled if name in self._data and name not in labels]
         return pd.concat([self._data, unlabeled[shared]], ignore_index=not self.table.index.is_unique)
 
     @property
@@ -442,8 +433,10 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
         lost = int(self.table.seen.lost.sum())
         unused = 0 if self.table.unused_outcomes is None else np.count_nonzero(~np.isnan(self.table.unused_outcomes))
         is_weighted = self._sources.survey is not None or self.table.is_weighted
+        follow_up = self.table.seen.follow_up
         facts = {
             "Outcome variable": self.y_col,
+            "Event variable": None if follow_up is None else f"{self.event_col}: {follow_up}",
             "Treatment variable(s)": self.d_cols,
             "Covariates": self.x_cols,
             "Cluster variable(s)": self.cluster_cols,

@@ -12,7 +12,9 @@ import pandas as pd
 from semidml._typing import Index, Mask, Matrix, Vector
 from semidml.data.clusters import ClusterCodes
 from semidml.data.encoding import MISSING, Covariates, Encoder, NewLevels, join
+from semidml.data.events import End, FollowUp
 from semidml.data.frames import as_survey_weights
+from semidml.data.horizon import Horizon, time_text
 from semidml.data.roles import Roles
 from semidml.data.stream import Stream
 
@@ -39,6 +41,8 @@ class Block:
     cluster: Index | None = None
     #: The rows of arms that ``treatment_levels`` leaves out. They only help to tell who is in an arm.
     left_out: Mask | np.bool_ = np.False_
+    #: Of a time-to-event outcome. Once there is a horizon, ``y`` counts the censored as free of the event.
+    follow_up: FollowUp | None = None
 
     def __len__(self) -> int:
         return len(self.position)
@@ -145,6 +149,9 @@ class Table:
     ranks: Index
     #: Over the rows of ``data``, the outcomes of those with no treatment. They serve only to check the fit.
     unused_outcomes: Vector | None
+    #: That of all rows of ``data``, for a time-to-event outcome, and the model's question about it.
+    follow_up: FollowUp | None = None
+    horizon: Horizon | None = None
 
     @property
     def encoder(self) -> Encoder:
@@ -183,9 +190,42 @@ class Table:
         d = np.argsort(order)[self.seen.d.astype(int)].astype(float)
         left_out = d >= len(arms)
         seen = replace(self.seen, d=d, y=np.where(left_out, np.nan, self.seen.y), left_out=left_out)
+        seen.follow_up = seen.follow_up and seen.follow_up.where(~left_out)
         levels = tuple(self.levels[arm] for arm in order)
         ranks = np.append(np.argsort(np.argsort(arms)), np.arange(len(arms), self.n_arms))
         return replace(self, seen=seen, levels=levels[: len(arms)], all_levels=levels, has_treated=False, ranks=ranks)
+
+    def with_horizon(self, time: float, measure: str) -> "Table":
+        """Return the table with what was seen of a time-to-event outcome by some time."""
+        follow_up = self.seen.follow_up
+        assert follow_up is not None
+        horizon = Horizon.of(follow_up, time, measure)
+        y = np.where(np.isnan(follow_up.time), np.nan, (horizon.start + horizon.observed(follow_up))[0])
+        return replace(self, seen=replace(self.seen, y=y), horizon=horizon)
+
+    @property
+    def censored(self) -> Mask:
+        """The seen rows whose outcome at the horizon is unknown, although they were followed."""
+        if self.horizon is None or self.seen.follow_up is None:
+            return np.zeros(self.m, dtype=bool)
+        return self.seen.follow_up.censored_before(self.horizon.time)
+
+    @property
+    def event_text(self) -> str:
+        """What sentences call the event of a time-to-event outcome."""
+        assert self.follow_up is not None
+        levels = " or ".join(map(repr, self.follow_up.levels[End.EVENT]))
+        return repr(self.roles.event) + f" = {levels}" * (levels not in ("1", "True") or self.follow_up.has_competing)
+
+    @property
+    def outcome_text(self) -> str:
+        """What they call the outcome."""
+        if self.horizon is None or self.follow_up is None:
+            return repr(self.roles.outcome)
+        time = f"{self.roles.outcome!r} = {time_text(self.horizon.time, self.follow_up)}"
+        if self.horizon.measure == "risk":
+            return f"{self.event_text} by {time}"
+        return f"the time {'not lost to' if self.follow_up.has_competing else 'free of'} {self.event_text} up to {time}"
 
     @property
     def arm_ranks(self) -> Index:
@@ -224,7 +264,7 @@ class Table:
     @property
     def is_plain(self) -> bool:
         """Nothing is missing, so DoubleMLIRM could take these rows."""
-        return not self.l and not self.is_weighted and not self.seen.has_lost_outcomes
+        return not self.l and not self.is_weighted and not self.seen.has_lost_outcomes and self.follow_up is None
 
     @property
     def reader(self) -> BatchReader:

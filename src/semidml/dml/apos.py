@@ -1,6 +1,7 @@
 """The estimator of several arms' means."""
 
 from collections.abc import Hashable, Iterable, Mapping
+from datetime import timedelta
 from typing import Any
 
 import pandas as pd
@@ -40,7 +41,7 @@ class DoubleMLSemiAPOS(ReportingModel):
     trimming_rule, trimming_threshold, ps_processor_config
         As in ``DoubleMLSemiIRM``.
     score : "APO"
-    beta, same_population, ml_s, ml_r, riesz, refine, random_state, finite_population
+    beta, same_population, ml_s, ml_r, riesz, refine, random_state, finite_population, horizon, measure, ml_c
         As in ``DoubleMLSemiIRM``.
     """
 
@@ -70,6 +71,9 @@ class DoubleMLSemiAPOS(ReportingModel):
         refine: object = "auto",
         random_state: object = None,
         finite_population: bool = False,
+        horizon: float | timedelta | None = None,
+        measure: str = "risk",
+        ml_c: Learner | str = "auto",
     ) -> None:
         self._wanted_levels = treatment_levels
         super().__init__(
@@ -77,7 +81,7 @@ class DoubleMLSemiAPOS(ReportingModel):
             n_folds,
             n_rep,
             score,
-            learners={"ml_g": ml_g, "ml_m": ml_m, "ml_s": ml_s, "ml_r": ml_r, "riesz": riesz},
+            learners={"ml_g": ml_g, "ml_m": ml_m, "ml_s": ml_s, "ml_r": ml_r, "ml_c": ml_c, "riesz": riesz},
             weights=weights,
             normalize_ipw=normalize_ipw,
             trimming=(ps_processor_config, trimming_rule, trimming_threshold),
@@ -87,6 +91,8 @@ class DoubleMLSemiAPOS(ReportingModel):
             finite_population=finite_population,
             refine=refine,
             random_state=random_state,
+            horizon=horizon,
+            measure=measure,
         )
         if draw_sample_splitting:
             self.draw_sample_splitting()

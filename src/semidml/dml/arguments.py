@@ -11,8 +11,10 @@ from doubleml.utils._checks import _check_weights
 from semidml._typing import Learner, Matrix, Vector
 from semidml.data.semi_data import DoubleMLSemiData
 from semidml.data.table import Table
+from semidml.dml.follow_up import check_hazard_learner
 from semidml.dml.settings import Settings
 from semidml.learners.classes import places
+from semidml.learners.hazards import models_survival
 from semidml.learners.parts import classifies, has_method, is_pretrained, library
 from semidml.nuisances.choice import Learners, is_auto
 from semidml.nuisances.known import Known, as_known, assignment, by_level, known_values
@@ -30,7 +32,7 @@ def resolve_score(score: object, data: DoubleMLSemiData) -> Score:
         if not data.table.is_plain:
             raise ValueError(
                 "A callable score gets only y, d and DoubleMLIRM's predictions, so it cannot use unlabeled rows "
-                "or missing outcomes. Subclass semidml.scores.Score."
+                "or missing or censored outcomes. Subclass semidml.scores.Score."
             )
         score = "ATE"
     if isinstance(score, str):
@@ -99,7 +101,7 @@ def _check_learner(learner: Any, argument: str, method: str) -> None:
             raise TypeError(f"{argument}={learner!r} has no method {name}. Pass a scikit-learn {kind}.")
 
 
-def resolve_outcome_learners(ml_g: Any, table: Table) -> list[Learner]:
+def resolve_outcome_learners(ml_g: Any, table: Table) -> list[Learner | str]:
     """Return each arm's learner. A dict is keyed by the treatment's levels, or else by 0 and 1."""
     levels = table.levels
     learners = [ml_g] * len(levels)
@@ -111,7 +113,14 @@ def resolve_outcome_learners(ml_g: Any, table: Table) -> list[Learner]:
                 f"ml_g has the keys {list(ml_g)}. Give a learner for each of {list(levels)}, or for 0 and 1."
             )
         learners = [list(ml_g.values())[place] for place in order]
+    if table.horizon is not None:
+        return [check_hazard_learner(learner, "ml_g") for learner in learners]
     for learner in learners:
+        if models_survival(learner):
+            raise TypeError(
+                f"ml_g={learner!r} models a time to event, and the data has no event_col. Name the status column in "
+                "DoubleMLSemiData."
+            )
         is_classifier = not isinstance(learner, type) and classifies(learner)
         _check_learner(learner, "ml_g", "predict_proba" if is_classifier else "predict")
         if is_classifier and not table.seen.is_binary:
@@ -145,9 +154,9 @@ def resolve_learners(
     if is_learner and riesz is not None and ml_m is not None and not table.roles.proxies:
         raise ValueError("riesz fits weights that allow for missing outcomes themselves, so ml_r has no use. Drop one.")
     needs_w = isinstance(ml_s, Known) or (design.beta < 1 and not same_population)
-    return Learners(
-        ml_g, ml_m, ml_s if needs_w else None, ml_r, riesz, _check_effect_model(given.get("ml_tau"), table), per_arm
-    )
+    ml_tau = _check_effect_model(given.get("ml_tau"), table)
+    ml_c = check_hazard_learner(given["ml_c"], "ml_c")
+    return Learners(ml_g, ml_m, ml_s if needs_w else None, ml_r, riesz, ml_tau, per_arm, ml_c)
 
 
 def _resolve_chance(given: object, argument: str) -> Learner | Known:
@@ -160,6 +169,8 @@ def _check_effect_model(ml_tau: Learner | None, table: Table) -> Learner | None:
         raise TypeError(f"ml_tau must be an EconML estimator, with fit(Y, T, X=) and effect(X); got {ml_tau!r}.")
     if ml_tau is not None and table.roles.proxies:
         raise ValueError("ml_tau is fitted to the labeled rows alone, which proxy_cols may have picked. Drop ml_tau.")
+    if ml_tau is not None and table.horizon is not None:
+        raise ValueError("ml_tau is fitted to outcomes, and with event_col those may be censored. Drop ml_tau.")
     return ml_tau
 
 
@@ -239,5 +250,5 @@ def _check_external(name: str, values: Vector) -> Vector:
 
 def nuisance_names(argument: str, n_arms: int, *, per_arm: bool) -> list[str]:
     """Return the nuisances that one argument's learner fits."""
-    is_by_arm = argument in ("ml_g", "ml_r", "riesz") or (per_arm and argument == "ml_m")
+    is_by_arm = argument in ("ml_g", "ml_r", "ml_c", "riesz") or (per_arm and argument == "ml_m")
     return [f"{argument}{arm}" for arm in range(n_arms)] if is_by_arm else [argument]

@@ -20,6 +20,7 @@ from semidml.data.roles import columns_to_leave_out
 from semidml.data.semi_data import DoubleMLSemiData
 from semidml.data.table import Table
 from semidml.dml import arguments, printing
+from semidml.dml.follow_up import at_horizon
 from semidml.dml.framework import Framework, Sensitivity, framework_of
 from semidml.dml.settings import Repetition, Settings
 from semidml.dml.splitting import SplitModel
@@ -59,7 +60,10 @@ class SemiModel(SplitModel):
         finite_population: bool,
         refine: object,
         random_state: object,
+        horizon: object,
+        measure: object,
     ) -> None:
+        self._question = horizon, measure, learners["ml_c"]
         self._given_data = obj_dml_data
         self._known = {name: known for name, each in learners.items() if isinstance(known := as_known(each), Known)}
         data = self._read_data()
@@ -114,6 +118,7 @@ class SemiModel(SplitModel):
             "ml_m": resolved.ml_m,
             "ml_s": resolved.ml_s,
             "ml_r": resolved.ml_r,
+            "ml_c": None if self._table.horizon is None else resolved.ml_c,
             "riesz": resolved.riesz,
         }
         self._learner = {name: learner for name, learner in named.items() if learner is not None}
@@ -125,8 +130,9 @@ class SemiModel(SplitModel):
         self._given_roles = role_arguments(given)
         data = copy.copy(given) if isinstance(given, DoubleMLSemiData) else DoubleMLSemiData.from_doubleml(given)
         self._set_known_columns_aside(data)
-        self._table = self._arms_of(data.table)
-        self._table.require_outcomes()
+        table = self._arms_of(data.table)
+        table.require_outcomes()
+        self._table = at_horizon(table, *self._question)
         return data
 
     def _set_known_columns_aside(self, data: DoubleMLSemiData) -> None:
@@ -228,14 +234,14 @@ class SemiModel(SplitModel):
         if given is not None:
             self._table.require_memory("external_predictions, unlike a pretrained learner,")
             chances = arguments.nuisance_names("ml_m", self._table.n_arms, per_arm=self._propensity_per_arm)
-            names = [
-                name for name in dict.fromkeys([*self.params_names, *chances, "ml_s"]) if not name.startswith("ml_r")
-            ]
+            offered = dict.fromkeys([*self.params_names, *chances, "ml_s"])
+            names = [name for name in offered if not name.startswith(("ml_r", "ml_c"))]
             _check_external_predictions(given, [treatment], names, self.n_obs, self.n_rep)
         return arguments.resolve_external((given or {}).get(treatment, {}), self._settings, self.n_rep)
 
     def _framework_of(self, results: list[Result], names: list[str]) -> Framework:
-        has_residuals = self._has_all_values and not callable(self.score) and results[0].first.filling is None
+        is_imputed = results[0].first.filling is not None or self._table.censored.any()
+        has_residuals = self._has_all_values and not callable(self.score) and not is_imputed
         bounds = Sensitivity(results) if has_residuals else None
         return framework_of(results, names, self._cluster_dict(), self._random_state, bounds)
 
@@ -370,9 +376,10 @@ class SemiModel(SplitModel):
         return result
 
     def _format_score_info_str(self) -> str:
-        return (
-            super()._format_score_info_str() if callable(self.score) else printing.estimand(self.score, self._settings)
-        )
+        if callable(self.score):
+            return super()._format_score_info_str()
+        outcome = f"\nOutcome: {self._table.outcome_text}" * (self._table.horizon is not None)
+        return printing.estimand(self.score, self._settings) + outcome
 
     def _format_additional_info_str(self) -> str:
         return printing.additions(self._settings, self.result, self.nuisance_loss or {})

@@ -16,7 +16,7 @@ from semidml._typing import Mask, Matrix, Vector
 from semidml.inference.result import Result, quantile
 from semidml.inference.sensitivity import largest_bias, sensitivity_elements
 from semidml.learners.prepare import global_seed
-from semidml.scores.sampling import Clustering
+from semidml.scores.sampling import Clustering, covariance_root
 
 _DRAWS_AT_ONCE = 5_000_000
 
@@ -149,7 +149,7 @@ class Framework(DoubleMLFramework):
             [_draw_weights(method, min(step, count - done), len(drawn)) @ drawn for done in range(0, count, step)]
         )
         rest = self._unlabeled_covariance(psi, rep)
-        return sums + np.random.normal(size=sums.shape) @ _root(rest) if rest.any() else sums
+        return sums + np.random.normal(size=sums.shape) @ covariance_root(rest) if rest.any() else sums
 
     def _largest_biases(self) -> tuple[Matrix, Matrix]:
         """Return, by effect and repetition, the largest bias, and the covariance of the estimate and that."""
@@ -165,7 +165,9 @@ class Framework(DoubleMLFramework):
     def _two_rows(self) -> DoubleMLFramework:
         """A framework of two rows with the same covariances, on which a sensitivity grid costs nothing."""
         biases, covariances = self._largest_biases()
-        rows = 2 * np.array([[_root(each) for each in by_rep] for by_rep in covariances]).transpose(2, 3, 0, 1)
+        rows = 2 * np.array([[covariance_root(each) for each in by_rep] for by_rep in covariances]).transpose(
+            2, 3, 0, 1
+        )
         small = {"max_bias": biases[None], "psi_max_bias": rows[:, 1]}
         factors = np.full(self.n_thetas, 2.0)
         return DoubleMLFramework(
@@ -176,12 +178,6 @@ class Framework(DoubleMLFramework):
         if not self._sensitivity_implemented:
             return super()._calc_sensitivity_analysis(cf_y, cf_d, rho, level)
         return self._two_rows._calc_sensitivity_analysis(cf_y, cf_d, rho, level)
-
-
-def _root(covariance: Matrix) -> Matrix:
-    """Return R with R'R equal to a covariance."""
-    values, vectors = np.linalg.eigh(covariance)
-    return (vectors * np.sqrt(np.maximum(values, 0))).T
 
 
 class StreamedFramework(Framework):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from datetime import timedelta
 from functools import partial
 from typing import Any
 
@@ -34,7 +35,8 @@ class DoubleMLSemiIRM(ReportingModel):
     obj_dml_data : DoubleMLSemiData or doubleml.DoubleMLData
     ml_g : "auto", regressor, classifier for a binary outcome, or dict of them, default="auto"
         The outcome regression. ``"auto"`` is a super learner. A learner of yours is fitted in each arm;
-        a dict gives each arm its own, by the treatment's levels or by 0 and 1.
+        a dict gives each arm its own, by the treatment's levels or by 0 and 1. With ``event_col`` it models the
+        hazard, and takes what ``ml_c`` takes.
     ml_m : "auto", classifier, number, Known or None, default="auto"
         The propensity. None needs its external predictions, or ``riesz``, whose weights then give the ATT's propensity.
     n_folds : int, default=5
@@ -71,6 +73,15 @@ class DoubleMLSemiIRM(ReportingModel):
     finite_population : bool, default=False
         If True, the confidence interval is for the average effect among the target's rows themselves, given their
         covariates: a complete register, a fixed test set, a sample ATE or ATT. The estimate does not change.
+    horizon : number or timedelta, optional
+        Required with ``event_col``: the time at which ``measure`` is taken, in the unit of the follow-up times.
+    measure : {"risk", "rmst"}, default="risk"
+        The risk of the event by the horizon, or the restricted mean survival time: the mean time free of it up to the
+        horizon. With competing events these are the cumulative incidence, and the horizon less the time lost to the
+        event. Durations give days.
+    ml_c : "auto", classifier or scikit-survival estimator, default="auto"
+        The hazard of censoring. A learner of yours is fitted in each arm. A classifier gets a row for each period at
+        risk, with the period's number as a last column.
 
     Examples
     --------
@@ -106,13 +117,24 @@ class DoubleMLSemiIRM(ReportingModel):
         ml_tau: Learner | None = None,
         ml_r: Learner | Known | float | str | None = None,
         finite_population: bool = False,
+        horizon: float | timedelta | None = None,
+        measure: str = "risk",
+        ml_c: Learner | str = "auto",
     ) -> None:
         super().__init__(
             obj_dml_data,
             n_folds,
             n_rep,
             score,
-            learners={"ml_g": ml_g, "ml_m": ml_m, "ml_s": ml_s, "ml_r": ml_r, "riesz": riesz, "ml_tau": ml_tau},
+            learners={
+                "ml_g": ml_g,
+                "ml_m": ml_m,
+                "ml_s": ml_s,
+                "ml_r": ml_r,
+                "ml_c": ml_c,
+                "riesz": riesz,
+                "ml_tau": ml_tau,
+            },
             weights=weights,
             normalize_ipw=normalize_ipw,
             trimming=(ps_processor_config, trimming_rule, trimming_threshold),
@@ -122,6 +144,8 @@ class DoubleMLSemiIRM(ReportingModel):
             finite_population=finite_population,
             refine=refine,
             random_state=random_state,
+            horizon=horizon,
+            measure=measure,
         )
         if draw_sample_splitting and self._settings.seed is None:
             self._strata = None  # DoubleMLIRM splits once with no strata, and discards that
@@ -148,7 +172,8 @@ class DoubleMLSemiIRM(ReportingModel):
         external_predictions : dict, optional
             ``{treatment: {name: array of shape (N, n_rep)}}``, for any of ``ml_g0``, ``ml_g1``, ``ml_m``
             and ``ml_s`` (the chance, among all N rows, that the treatment is seen), and for ``riesz0``
-            and ``riesz1`` if ``riesz`` is set. Those nuisances are not fitted.
+            and ``riesz1`` if ``riesz`` is set. Those nuisances are not fitted. With ``event_col``, ``ml_g0`` and
+            ``ml_g1`` predict the ``measure``, and the default hazards still complete the censored rows.
         store_models : bool, default=False
 
         Returns
@@ -254,5 +279,6 @@ class DoubleMLSemiIRM(ReportingModel):
         self._table.require_memory("tune(), unlike tune_ml_models(),")
         if isinstance(param_grids, dict):
             defaults = [name for name, learner in self._learner.items() if isinstance(learner, str)]
+            defaults += ["ml_g", "ml_c"] * (self._table.horizon is not None)
             param_grids = dict.fromkeys([*WEIGHT_LEARNERS, *defaults]) | param_grids
         return super().tune(param_grids, *args, **kwargs)

@@ -5,18 +5,22 @@ import os
 from collections.abc import Hashable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from semidml._display import Display, Estimates, Part, Shown
 from semidml.dml import arguments, printing
+from semidml.dml.follow_up import curve_times
 from semidml.dml.sensitivity import SensitivityModel
 from semidml.exceptions import hold_warnings
+from semidml.inference.curves import curves
 from semidml.inference.effects import effects
 from semidml.inference.result import Result
 from semidml.report import plots, words
 from semidml.report.comparison import compare
+from semidml.report.curves import Curves
 from semidml.report.diagnostics import Diagnostics, diagnose
 from semidml.report.efficiency import Efficiency, top_probability, variance_model, variance_parts
 from semidml.report.labels import choose_labels
@@ -34,9 +38,15 @@ class ReportingModel(SensitivityModel, Shown):
         warnings: list[Part | tuple[str, Part]] = [("Warnings", list(self.result.warnings))]
         return Display(words.answer(self.result), [self.summary, *warnings * bool(self.result.warnings)])
 
+    @property
+    def _outcome_label(self) -> object:
+        return self._table.roles.outcome if self._table.horizon is None else self._table.outcome_text
+
     def _setting_texts(self) -> dict[str, str]:
         folds = {"n_folds": str(self.n_folds), "n_rep": str(self.n_rep), "random_state": str(self._random_state)}
-        return printing.settings(self._settings, self.score, self._learner) | folds
+        horizon, measure, _ = self._question
+        question = {} if horizon is None else {"horizon": str(horizon), "measure": repr(measure)}
+        return printing.settings(self._settings, self.score, self._learner) | question | folds
 
     def report(self, path: str | os.PathLike[str], *, reference: Hashable | None = None) -> Path:
         """Write one self-contained HTML page: the question, the estimates, the checks and the settings.
@@ -69,6 +79,10 @@ class ReportingModel(SensitivityModel, Shown):
                 *(each.text for each in notices),
                 forest,
             ]
+        if self._table.horizon is not None:
+            with contextlib.suppress(NotImplementedError):
+                over_time = self.curves(reference=reference)
+                estimates += [over_time.verdict, picture(plots.plot_curves, over_time, "The risks over time")]
         comparison = self.compare()
         compared = comparison._display()
         diagnostics = self.diagnostics()
@@ -110,7 +124,7 @@ class ReportingModel(SensitivityModel, Shown):
         arguments.check_flags(second_opinion=second_opinion)
         level = arguments.check_level(level)
         table = self._comparison(result, level, self._settings.with_defaults(result) if second_opinion else None)
-        return Estimates.of(table, Efficiency.of(result).verdict, self._table.roles.outcome)
+        return Estimates.of(table, Efficiency.of(result).verdict, self._outcome_label)
 
     def _comparison(self, result: Result, level: float, second_opinion: Result | None) -> pd.DataFrame:
         return compare(result, level, second_opinion)
@@ -199,7 +213,37 @@ class ReportingModel(SensitivityModel, Shown):
         """
         result = self._fitted("effects()")
         table = effects(result.normalised, arguments.check_level(level), reference)
-        return Estimates.of(table, words.effects(result), self._table.roles.outcome)
+        return Estimates.of(table, words.effects(result), self._outcome_label)
+
+    def curves(
+        self, times: Any = None, level: float = 0.95, joint: bool = False, *, reference: Hashable | None = None
+    ) -> Curves:
+        """Report each arm's risk over time in the target population, and its difference to the reference arm.
+
+        Risks never fall, and at the horizon they are those of ``effects()``. With no competing events, survival is 1
+        less the risk. Where events are few, as they are early on, the limits are those for rare events.
+
+        Parameters
+        ----------
+        times : time or list of times, optional
+            From 0 to the horizon. The default is up to 50 of the event times, and the horizon.
+        level : float, default=0.95
+        joint : bool, default=False
+            If True, each curve's limits are a simultaneous band, which holds at all of these times at once.
+        reference : level of the treatment, optional
+            As in ``effects``.
+
+        Returns
+        -------
+        semidml.report.Curves
+            A DataFrame with the columns of ``summary``, by ``(measure, arm, time)``. Its ``at_risk`` has the numbers
+            at risk.
+        """
+        result = self._fitted("curves()")
+        arguments.check_flags(joint=joint)
+        times = curve_times(result.first, times)
+        base = 0 if reference is None else self._table.arm_of(reference, "reference")
+        return Curves._from(curves(result, times, arguments.check_level(level), joint, base), result, bool(joint))
 
     def choose_labels(self, n: int, random_state: object = None, *, among: str | None = None) -> pd.DataFrame:
         """Draw the rows whose outcomes would narrow the interval most.

@@ -28,6 +28,11 @@ class SensitivityModel(TunableModel):
                     f"{what} needs each row's residual, and with proxy_cols most are imputed. If the proxies did not "
                     "decide which outcomes are observed, drop those columns from data."
                 )
+            if self._table.censored.any():
+                raise NotImplementedError(
+                    f"{what} needs each row's residual, and a censored row has none. Its bound would take the noise "
+                    "of censoring for variance that a confounder can explain."
+                )
             raise ValueError(f"{what} needs every nuisance on all N rows. Fill the NaN in external_predictions.")
         return result
 

@@ -103,6 +103,7 @@ class Settings:
             ml_r=own.ml_r if isinstance(own.ml_r, Known) else None,
             riesz=None,
             ml_tau=None,
+            ml_c="auto",
         )
         settings = replace(self, learners=learners, steps=[Balance()], seed=self.seed or 0)
         reps = [Repetition(number, fit.split, self.score, {}, {}) for number, fit in enumerate(result.fits)]

@@ -12,6 +12,7 @@ from semidml.inference.estimate import Estimate
 from semidml.inference.result import Result
 from semidml.learners.parts import has_method
 from semidml.nuisances.base import External, Nuisance
+from semidml.nuisances.hazards import CensoringHazard
 from semidml.nuisances.predicted import Predicted, Unavailable
 from semidml.riesz import ClassifierRiesz
 from semidml.scores.score import Contrast
@@ -98,6 +99,8 @@ def _loss(fit: FitResult, nuisance: Nuisance) -> float:
 def _learners(fit: FitResult, nuisance: Nuisance) -> list[object] | None:
     if nuisance in fit.nuisances.outcomes and not nuisance.exists:
         nuisance = fit.nuisances.default_outcomes  # it predicts a column per arm
+    if isinstance(nuisance, CensoringHazard) and not nuisance.exists:
+        nuisance = nuisance.default or nuisance
     if nuisance.learner is None:
         return None
     fit.seen.raw(nuisance)  # it may have been put off

@@ -20,6 +20,7 @@ from semidml.learners.metadata import needs_groups
 from semidml.learners.parts import has_method
 from semidml.learners.prepare import copy_of
 from semidml.nuisances.defaults import DefaultPropensity
+from semidml.nuisances.hazards import Exits
 from semidml.riesz import ClassifierRiesz, Loss, get_loss
 from semidml.toolkit.losses import held_out_loss
 
@@ -70,7 +71,13 @@ class Tuner:
         defaults = [(argument, name) for argument, name in targets if self._is_default(name)]
         if asked := [argument for argument, name in defaults if spaces.get(name) or spaces.get(argument)]:
             raise ValueError(f"{asked[0]}='auto' tunes itself. Pass a learner of your own to search its parameters.")
-        return [target for target in targets if target not in defaults]
+        hazards = [(argument, name) for argument, name in targets if isinstance(self.fit.nuisances[name], Exits)]
+        if asked := [argument for argument, name in hazards if spaces.get(name) or spaces.get(argument)]:
+            raise NotImplementedError(
+                f"With event_col, {asked[0]} is fitted on periods at risk that differ between the folds, so it is not "
+                "tuned here. Pass it inside a GridSearchCV."
+            )
+        return [target for target in targets if target not in defaults + hazards]
 
     def _is_default(self, name: str) -> bool:
         nuisance = self.fit.nuisances[name]

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import TypeAlias
 
 import numpy as np
 from scipy.optimize import brentq
@@ -16,9 +17,12 @@ from semidml.scores.score import Contrast
 
 _Z = 1.96  # as in DoubleML
 _LARGEST_Z = 8.0  # a p-value of 1e-15, below which beta quantiles lose their accuracy
+#: These have an entry for each repetition.
+Numbers: TypeAlias = Vector | Sequence[float]
+Rare: TypeAlias = Sequence[RareContrast | None]
 
 
-def combine(estimates: Vector | Sequence[float], errors: Vector | Sequence[float]) -> tuple[float, float]:
+def combine(estimates: Numbers, errors: Numbers) -> tuple[float, float]:
     """Return the median over repetitions, and the standard error that gives the median upper bound."""
     centre = float(np.median(estimates))
     return centre, float(np.median(np.asarray(estimates) + _Z * np.asarray(errors)) - centre) / _Z
@@ -46,6 +50,22 @@ def implied_t(ends: Callable[[float], Sequence[float]]) -> float:
         return 0.0
     size = _LARGEST_Z if clearance(_LARGEST_Z) >= 0 else brentq(clearance, 0, _LARGEST_Z)
     return float(np.copysign(size, ends(0)[0]))
+
+
+def median_limits(rare: Rare, estimates: Numbers, errors: Numbers, z: Vector | float) -> list[float]:
+    """Return the medians over repetitions of the normal limits, or of those for rare events where there are any."""
+    each = zip(rare, estimates, errors, np.broadcast_to(z, len(rare)), strict=True)
+    limits = [few.ends(z) if few else (value - z * se, value + z * se) for few, value, se, z in each]
+    return np.median(limits, axis=0).tolist()
+
+
+def statistic(rare: Rare, estimates: Numbers, errors: Numbers) -> float:
+    """Return the test statistic. With few events, that of a difference agrees with those limits."""
+    few = next(filter(None, rare), None)
+    if few is not None and (len(few.risks) > 1 or not few.risks[0].events):
+        return implied_t(partial(median_limits, rare, estimates, errors))
+    value, se = combine(estimates, errors)
+    return value / se if se else np.nan
 
 
 def interval_names(level: float) -> list[str]:
@@ -105,9 +125,7 @@ class Result:
 
     def ends(self, z: Vector | float) -> list[float]:
         """Return the medians over repetitions of the limits at a normal quantile, which may differ between them."""
-        each = zip(self._rare, self.effects, self.errors, np.broadcast_to(z, len(self.estimates)), strict=True)
-        limits = [rare.ends(z) if rare else (value - z * se, value + z * se) for rare, value, se, z in each]
-        return np.clip(np.median(limits, axis=0), *self.range).tolist()
+        return np.clip(median_limits(self._rare, self.effects, self.errors, z), *self.range).tolist()
 
     @property
     def range(self) -> tuple[float, float]:
@@ -122,10 +140,7 @@ class Result:
     @property
     def t(self) -> float:
         """The test statistic. With few events, that of a difference agrees with its confidence interval."""
-        rare = next(filter(None, self._rare), None)
-        if rare is not None and (len(rare.risks) > 1 or not rare.risks[0].events):
-            return implied_t(self.ends)
-        return self.effect / self.se if self.se else np.nan
+        return statistic(self._rare, self.effects, self.errors)
 
     @property
     def normalised(self) -> "Result":

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import betaincinv, ndtr
 
-from semidml._typing import Vector
+from semidml._typing import Index, Mask, Matrix, Vector
 from semidml.inference.estimate import Estimate
 from semidml.scores.score import contrast_of
 
@@ -41,18 +41,24 @@ class Risk:
         fit = estimate.fit
         seen = fit.table.seen
         mean = replace(estimate, contrast=contrast_of(fit.table.n_arms, arm), is_normalised=True)
-        shares = np.abs(fit.outcome_weights(arm))
+        weights = fit.outcome_weights(arm) * fit.seen._uncensored
+        return cls.counted(mean.effect, mean.se, weights, seen.y == 1, seen.cluster)
+
+    @classmethod
+    def counted(cls, value: float, se: float, weights: Vector, had_event: Mask, cluster: Index | None) -> "Risk":
+        """Count the events among the rows that have a weight."""
+        shares = np.abs(np.nan_to_num(weights))
         shares /= shares.sum()
         one_more = shares @ shares
-        by_value = [shares * (seen.y == value) for value in (1, 0)]
-        if seen.cluster is not None:
-            by_value = [np.bincount(seen.cluster, each) for each in by_value]
+        by_value = [shares * had_event, shares * ~had_event]
+        if cluster is not None:
+            by_value = [np.bincount(cluster, each) for each in by_value]
             whole = np.add(*by_value)
             rarer = min(by_value, key=np.sum)
             one_more += _UNSEEN_CORRELATION * (whole @ whole - one_more)
             one_more = max(one_more, rarer @ rarer / (rarer.sum() or 1))
         events, non_events = (int(np.count_nonzero(each)) for each in by_value)
-        return cls(float(np.clip(mean.effect, 0, 1)), mean.se, float(one_more), events, non_events)
+        return cls(float(np.clip(value, 0, 1)), se, float(one_more), events, non_events)
 
     @property
     def is_rare(self) -> bool:
@@ -98,14 +104,18 @@ class RareContrast:
         """Return None if the estimate is no such contrast."""
         if not (arms := arms_of_risks(estimate)):
             return None
-        risks = [Risk.of(estimate, arm) for arm in arms]
+        covariance = estimate.covariance([contrast_of(len(estimate.contrast), arm) for arm in arms])
+        return cls.among([Risk.of(estimate, arm) for arm in arms], covariance, estimate.factor)
+
+    @classmethod
+    def among(cls, risks: list[Risk], covariance: Matrix, factor: float = 1.0) -> "RareContrast | None":
+        """Return None if no risk rests on few events."""
         if not any(risk.is_rare for risk in risks):
             return None
-        covariance = estimate.covariance([contrast_of(len(estimate.contrast), arm) for arm in arms])
         spread = np.sqrt(np.abs(covariance[0, 0] * covariance[-1, -1]))
         is_constant = any(not risk.events or not risk.non_events for risk in risks)
         correlation = 0.0 if is_constant or not spread else float(np.clip(covariance[0, -1] / spread, -1, 1))
-        return cls(risks, correlation, estimate.factor)
+        return cls(risks, correlation, factor)
 
     def ends(self, z: float, link: Callable[[float], float] = float) -> Vector:
         """Return the limits on a link's scale. Those of a difference are recovered from the arms' own (MOVER)."""

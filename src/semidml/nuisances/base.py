@@ -84,6 +84,8 @@ class Nuisance:
     seed: ClassVar[int] = 100
     #: Begins the sentence that reports its clipping at the threshold ``low``.
     clip_text: ClassVar[str] = "{name} was clipped"
+    #: Whether its models have more to predict than the values that a fit stores.
+    keeps_models: ClassVar[bool] = False
 
     name: str
     learner: Learner | None = None

@@ -22,6 +22,7 @@ from semidml.nuisances.propensity import Propensity
 from semidml.nuisances.recipe import Nuisances
 from semidml.nuisances.representer import Representer
 from semidml.nuisances.response import Response
+from semidml.nuisances.survival import Survival
 from semidml.riesz import AutoRiesz
 from semidml.stacks.outcome import OutcomeStack, outcome_kind
 from semidml.stacks.propensity import PropensityStack
@@ -44,6 +45,7 @@ class Learners:
     ml_tau: Learner | None
     #: Each arm has a propensity of its own, against the rest.
     per_arm: bool = False
+    ml_c: Learner | str = "auto"
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,10 @@ class Choice:
         """
         responses = self._responses()
         imputation = self._imputation(responses)
-        default_outcomes, outcomes = self._outcomes(imputation)
+        survival = self._survival()
+        default_outcomes, outcomes = (
+            (survival.default_events, survival.events) if survival else self._outcomes(imputation)
+        )
         propensity, arm_propensities = self._propensities(default_outcomes)
         if self.learners.riesz is None and not all(each.exists for each in arm_propensities or [propensity]):
             raise ValueError(
@@ -94,6 +99,7 @@ class Choice:
         ]
         nuisances = Nuisances(
             imputation=imputation,
+            survival=survival,
             default_outcomes=default_outcomes,
             outcomes=outcomes,
             arm_weights=arm_weights,
@@ -205,7 +211,14 @@ class Choice:
         learners = ["auto" if classifies(each) and not is_pretrained(each) else each for each in learners]
         return self._regressions("ml_g", learners, "real", stand_in=imputation, stage=1)
 
-    def _propensities(self, outcomes: DefaultOutcomes) -> tuple[Propensity, list[Propensity]]:
+    def _survival(self) -> Survival | None:
+        if self.table.horizon is None:
+            return None
+        given: list[Any] = [*self.learners.ml_g, self.learners.ml_c]
+        *ml_g, ml_c = (None if is_auto(each) else each for each in given)
+        return Survival.of(self.table, self._source, ml_g, ml_c)
+
+    def _propensities(self, outcomes: Nuisance) -> tuple[Propensity, list[Propensity]]:
         """Return the one propensity of two arms, or else one that does not exist and one for each arm."""
         ml_m = self.learners.ml_m
         per_arm = self.learners.per_arm

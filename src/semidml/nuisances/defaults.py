@@ -14,7 +14,7 @@ from semidml.nuisances.pool import Pool
 from semidml.nuisances.propensity import Propensity
 from semidml.toolkit.sample import at_most
 
-_MOST_ROWS = 20_000  # that many fix a few weights as closely as matters
+ENSEMBLE_ROWS = 20_000  # that many fix a few weights as closely as matters
 
 
 def _fit_ensembles(nuisance: Nuisance, pool: Pool, y: Vector, *by_row: Index) -> pd.DataFrame:
@@ -24,7 +24,7 @@ def _fit_ensembles(nuisance: Nuisance, pool: Pool, y: Vector, *by_row: Index) ->
     """
     stacks = [model.learner for model in nuisance.models]
     rows = np.flatnonzero(~np.isnan(y))
-    rows = rows[at_most(_MOST_ROWS, len(rows), np.random.default_rng(0))]
+    rows = rows[at_most(ENSEMBLE_ROWS, len(rows), np.random.default_rng(0))]
     inputs = [each[rows] for each in (pool.compact, *by_row)]
     y, fold, weights = (each[rows] for each in (y, pool.seen.fold, nuisance.design_weight(pool.seen)))
     held_out = np.empty((len(rows), len(stacks[0].base_learners)))
@@ -77,11 +77,12 @@ class DefaultPropensity(Propensity):
 
     clips_like_doubleml = False
 
-    outcomes: DefaultOutcomes | None = field(default=None, repr=False)
+    outcomes: Nuisance | None = field(default=None, repr=False)
 
     def model(self, blank: Model, examples: Examples, rows: Index, fold: int) -> Model:
         """Hand it the same fold's outcome model."""
-        if self.outcomes is not None and self.outcomes.models:
+        # A hazard with next to no events is left unfitted.
+        if self.outcomes is not None and self.outcomes.models and hasattr(self.outcomes.models[fold].learner, "terms_"):
             blank.learner.outcome = self.outcomes.models[fold].learner
         return blank.as_kind(Stacked, ensemble=_ensemble_of(self, fold))
 

@@ -10,6 +10,7 @@ from semidml._typing import Vector
 from semidml.nuisances.base import Nuisance
 from semidml.nuisances.defaults import DefaultOutcomes
 from semidml.nuisances.factors import KnownFactors
+from semidml.nuisances.hazards import EventHazards
 from semidml.nuisances.imputation import Imputation
 from semidml.nuisances.joint import ArmWeight
 from semidml.nuisances.labeling import Labeling
@@ -19,6 +20,7 @@ from semidml.nuisances.propensity import Propensity
 from semidml.nuisances.representer import Representer
 from semidml.nuisances.response import Response
 from semidml.nuisances.strata import stratum_offsets
+from semidml.nuisances.survival import Survival
 
 
 @dataclass(frozen=True)
@@ -26,8 +28,9 @@ class Nuisances:
     """The nuisances of one repetition. A list has one for each arm. Within a stage they are fitted in this order."""
 
     imputation: Imputation | None
-    default_outcomes: DefaultOutcomes
-    outcomes: list[Outcome]
+    survival: Survival | None
+    default_outcomes: DefaultOutcomes | EventHazards
+    outcomes: list[Outcome] | list[EventHazards]
     arm_weights: list[ArmWeight]
     propensity: Propensity
     arm_chances: list[Propensity]
@@ -39,7 +42,8 @@ class Nuisances:
     def __iter__(self) -> Iterator[Nuisance]:
         # DoubleMLIRM's come first, so unseeded learners draw the numbers that they draw there.
         imputers = [] if self.imputation is None else [self.imputation.default, *self.imputation.by_arm]
-        for each in [imputers, *list(vars(self).values())[1:]]:
+        censoring = [] if self.survival is None else [self.survival.default_censoring, *self.survival.censoring]
+        for each in [imputers, *list(vars(self).values())[2:], censoring]:
             yield from each if isinstance(each, list) else [each]
 
     def __getitem__(self, name: str) -> Nuisance:
@@ -52,6 +56,7 @@ class Nuisances:
             "mu": self._mu,
             "propensity": self._propensity,
             "_unclipped": self.propensity.unclipped,
+            "_uncensored": self._uncensored,
             "w": self._w,
             "a": self._a,
             "known": self._known,
@@ -65,9 +70,14 @@ class Nuisances:
         return self.labeling.known_factors
 
     def _y(self, rows: Predicted) -> Vector:
-        if self.imputation is None or not rows.block.seen:
-            return rows.block.y
-        return self.imputation.filling(rows).filled()
+        if self.survival is not None and rows.block.seen:
+            return self.survival.own(rows).outcomes[0]
+        if self.imputation is not None and rows.block.seen:
+            return self.imputation.filling(rows).filled()
+        return rows.block.y
+
+    def _uncensored(self, rows: Predicted) -> Vector | float:
+        return self.survival.own(rows).weights[0] if self.survival is not None and rows.block.seen else 1.0
 
     def _mu(self, rows: Predicted) -> tuple[Vector, ...]:
         own = iter(rows.raw(*(each for each in self.outcomes if each.exists)))

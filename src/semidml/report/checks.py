@@ -58,7 +58,7 @@ def unused_outcomes(stakes: Stakes) -> Iterator[Finding]:
     if is_by_design or not fit.score.has_signals or not fit.sample.survey[has_outcome].any():
         yield Finding(text, "", 0.0)
         return
-    y = outcomes[fit.sample.position[has_outcome]]
+    y = _unused(fit, has_outcome)
     shares = fit.sample.survey[has_outcome] / fit.sample.survey[has_outcome].sum()
     mu = np.array(fit.rows(fit.sample).mu)[:, has_outcome]
     in_arms = _likely_arms(fit, has_outcome, mu, shares, y)
@@ -76,13 +76,28 @@ def unused_outcomes(stakes: Stakes) -> Iterator[Finding]:
         yield Finding(text, "", 0.0)
         return
     yield Finding(
-        f"{text} Their mean {name!r} is {shares @ y:.3g}, where the labeled rows predict {shares @ predicted:.3g}. "
-        "So labels are not missing at random: if they depend on the outcome, as in a case-cohort study, the estimate "
-        "is biased.",
+        f"{text} Their mean {fit.table.outcome_text} is {shares @ y:.3g}, where the labeled rows predict "
+        f"{shares @ predicted:.3g}. So labels are not missing at random: if they depend on the outcome, as in a "
+        "case-cohort study, the estimate is biased.",
         "Give each row's probability of a label as ml_s=Known(column).",
         stakes.of_arm(gap * fit.sample.t[has_outcome].sum() / fit.design.n, 0),
         (name,),
     )
+
+
+def _unused(fit: FitResult, rows: Mask) -> Vector:
+    """Return the outcomes of some rows of the sample. A time to event gives its mean pseudo-outcome over the arms."""
+    table = fit.table
+    position = np.where(rows, fit.sample.position, 0)
+    if (survival := fit.nuisances.survival) is None or table.follow_up is None:
+        assert table.unused_outcomes is not None
+        return table.unused_outcomes[position[rows]]
+    follow_up = table.follow_up.take(position).where(rows)
+    by_arm = [
+        survival.completed(fit.sample, survival.horizon, d=np.full(len(rows), arm), follow_up=follow_up).outcomes[0]
+        for arm in range(table.n_arms)
+    ]
+    return np.mean(by_arm, axis=0)[rows]
 
 
 def _likely_arms(fit: FitResult, rows: Mask, mu: Matrix, shares: Vector, y: Vector) -> Matrix:

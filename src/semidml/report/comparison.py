@@ -21,6 +21,8 @@ def _for_ipw(fit: FitResult) -> Rows:
     With no outcome model to absorb it, the needless part of DoubleML's clip would swamp IPW.
     """
     rows = fit.unrefined.rows()
+    if fit.table.horizon is not None:  # the uncensored stand for the censored, with no help from the hazards
+        rows = rows.replace(y=fit.table.seen.y, a=np.nan_to_num(rows._uncensored) * np.array(rows.a))
     if fit.score.tilt.constant or fit.nuisances.representers[0].exists:
         return rows
 

@@ -24,7 +24,7 @@ _TRACE_OF_EFFECT = 0.01  # standard deviations, which a learner's shrinkage can 
 def outcome_copies(stakes: Stakes) -> Iterator[Finding]:
     """Find a covariate that orders the rows as the outcome does, or several that add up to it."""
     fit = stakes.fit
-    y = fit.table.seen.y
+    y = np.where(fit.table.censored, np.nan, fit.table.seen.y)
     labeled = np.flatnonzero(~np.isnan(y))
     in_order = labeled[np.argsort(y[labeled], kind="stable")]
     # The ends hold the events, if those are rare.
@@ -42,7 +42,7 @@ def outcome_copies(stakes: Stakes) -> Iterator[Finding]:
             for each in stakes.contrasts
         )
         yield Finding(
-            f"The covariates {list(names)} all but determine the outcome {fit.table.roles.outcome!r}, as a copy of it "
+            f"The covariates {list(names)} all but determine the outcome {fit.table.outcome_text}, as a copy of it "
             "would. Adjusting for what was measured after treatment removes the effect.",
             "Leave any such covariate out of x_cols.",
             0.0 if has_effect else UNBOUNDED,

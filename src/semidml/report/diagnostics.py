@@ -10,6 +10,7 @@ from semidml._typing import Matrix, Vector
 from semidml.crossfit.result import FitResult
 from semidml.inference.result import Result
 from semidml.refine.balance import is_balance
+from semidml.report.follow_up import follow_up_table
 from semidml.report.influence import influential_rows
 from semidml.report.overlap import Arm, arms, clipped_rows
 from semidml.report.support import unsupported
@@ -52,6 +53,9 @@ class Diagnostics(Shown):
         For each default learner, its members' shares and held-out RMSE or log loss.
     population : str
         The target, in words.
+    follow_up : DataFrame
+        With ``event_col``, what had become of each arm's rows at the horizon, and their effective sample size once
+        the uncensored stand for the censored. The other tables leave censoring out.
     """
 
     arms: pd.DataFrame
@@ -65,14 +69,16 @@ class Diagnostics(Shown):
     findings: list[str] = field(default_factory=list)
     members: pd.DataFrame = field(default_factory=pd.DataFrame)
     population: str = "the target"
+    follow_up: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def _verdict(self) -> str:
         count = len(self.findings)
         found = f"{count} finding{'s' * (count > 1)}, listed below" if count else "nothing wrong"
         rows, effective = self.arms[["rows", "effective rows"]].sum()
+        censored = f", and {self.follow_up['effective rows'].sum():,.0f} after censoring" if len(self.follow_up) else ""
         return (
             f"The checks found {found}. Weighted to stand for {self.population}, the {rows:,.0f} observed outcomes "
-            f"have an effective sample size of {effective:,.0f}."
+            f"have an effective sample size of {effective:,.0f}{censored}."
         )
 
     def _display(self) -> Display:
@@ -80,6 +86,7 @@ class Diagnostics(Shown):
         parts: dict[str, Part] = {
             "Findings": self.findings,
             "Arms": self.arms,
+            **({"Follow-up at the horizon": self.follow_up} if len(self.follow_up) else {}),
             "Largest weights": self.largest_weights,
             "Most influential rows": self.influential_rows,
             "Base learners of the defaults": self.members,
@@ -135,6 +142,7 @@ def diagnose(result: Result, rep: int) -> Diagnostics:
         findings=list(result.findings),
         members=_members(fit),
         population=fit.design.population(),
+        follow_up=follow_up_table(fit.before(is_balance)),
     )
 
 

@@ -81,6 +81,12 @@ def blamed_covariates(fit: FitResult, arms: list[Arm]) -> tuple[Hashable, ...]:
     return _widest(origins, np.max(gaps, axis=0))
 
 
+def covariates_along(fit: FitResult, values: Vector) -> tuple[Hashable, ...]:
+    """Name the covariates that some values on the pool follow most."""
+    x, origins = checked_columns(fit)
+    return _widest(origins, np.abs((values - values.mean()) @ _scores(x)))[:3]
+
+
 def separating_covariates(fit: FitResult) -> tuple[Hashable, ...]:
     """Name the covariates in which the arms differ most."""
     x, origins = checked_columns(fit)

@@ -22,9 +22,8 @@ def influential_rows(estimate: Estimate) -> pd.DataFrame:
     top = np.argpartition(-squares, min(_LISTED, len(squares) - 1))[:_LISTED]
     top = top[np.argsort(-squares[top])]
     seen = fit.rows()
-    details = pd.DataFrame(
-        {"outcome": fit.table.seen.y, "residual": seen.residual, "weight": seen.weight}, seen.position
-    )
+    outcome = np.where(fit.table.censored, np.nan, fit.table.seen.y)
+    details = pd.DataFrame({"outcome": outcome, "residual": seen.residual, "weight": seen.weight}, seen.position)
     table = details.reindex(pd.Index(position[top], name="row"))
     table.insert(0, "share of variance", squares[top] / total if total > 0 else 0.0)
     return table

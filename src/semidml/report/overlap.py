@@ -72,7 +72,7 @@ def arms(fit: FitResult) -> list[Arm]:
     for arm, name in enumerate(fit.table.arm_names):
         own = fit.table.seen.in_arm(arm)
         weights = fit.outcome_weights(arm)
-        holes = (_hole(*factor, weights) for factor in _factors(fit, arm, mass))
+        holes = (widest_hole(*factor, weights) for factor in _factors(fit, arm, mass))
         hole = max(holes, key=lambda each: round(each.excess, 2), default=None)  # the earliest stage wins a tie
         found.append(Arm(arm, name, own, weights[own], _on_target(fit, arm), mass, debiased, hole))
     return found
@@ -110,7 +110,7 @@ def _factors(fit: FitResult, arm: int, mass: Vector) -> Iterator[tuple[Stage | N
         yield None, pool.join(lambda block: fitted_weights(fit.rows(block))[arm]), mass
 
 
-def _hole(stage: Stage | None, factor: Vector, mass: Vector, weights: Vector) -> Hole:
+def widest_hole(stage: Stage | None, factor: Vector, mass: Vector, weights: Vector) -> Hole:
     """Cut the target at each of the arm's highest rows in a factor. Take the part that its outcomes leave most of."""
     own = np.flatnonzero(weights)
     highest = own[np.argpartition(-factor[own], min(_HEAVIEST, len(own) - 1))[: _HEAVIEST + 1]]

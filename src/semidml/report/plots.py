@@ -1,10 +1,13 @@
 """Pictures of the reports."""
 
+from itertools import cycle
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from semidml.data.events import DAY
+from semidml.report.curves import Curves
 from semidml.report.diagnostics import Diagnostics
 from semidml.report.planning import Plan
 
@@ -12,6 +15,8 @@ from semidml.report.planning import Plan
 _BLUE = "#0072B2"
 _ORANGE = "#D55E00"
 _GREY = "#777777"
+_ARMS = (_BLUE, _ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_FEWEST_STEPS = 12
 
 
 def _axes(ax: Any, size: tuple[float, float], columns: int = 1) -> Any:
@@ -75,6 +80,76 @@ def plot_effects(effects: Any, axes: Any = None) -> Any:
             ax.xaxis.set_minor_formatter("{x:g}" if max(high.max(), 1) / min(low.min(), 1) < 6 else "")
     axes[-1].set_xlabel(f"Bars run from {effects.columns[-2]} to {effects.columns[-1]}. The dotted line is no effect.")
     return axes
+
+
+def plot_curves(curves: Any, axes: Any = None) -> Any:
+    """Draw ``curves()``: the arms' risks over time, their differences, and the numbers at risk.
+
+    Parameters
+    ----------
+    curves : fitted model or DataFrame
+    axes : matplotlib Axes, optional
+        One for each measure, and one more for the numbers at risk if they are wanted.
+
+    Returns
+    -------
+    array of matplotlib Axes
+    """
+    curves = _report(curves, "curves")
+    panels = dict(list(curves.groupby(level="measure", sort=False)))
+    arms = list(curves.index.unique("arm"))
+    has_counts = getattr(curves, "at_risk", None) is not None
+    if axes is None:
+        from matplotlib import pyplot
+
+        heights = [3.0, 1.8][: len(panels)] + [0.22 * len(arms)] * has_counts
+        size = (6.5, sum(heights) + 1.0)
+        axes = pyplot.subplots(len(heights), figsize=size, height_ratios=heights, sharex=True, layout="constrained")[1]
+    axes = np.atleast_1d(_axes(axes, (0, 0)))
+    colours = dict(zip(arms, cycle(_ARMS)))
+    for ax, (measure, rows) in zip(axes[: len(panels)], panels.items(), strict=True):
+        for arm, curve in rows.groupby(level="arm", sort=False):
+            _plot_curve(ax, curve, colours[arm], _plain(arm))
+        title = f"Risk of {_outcome(curves)}" if measure == "risk" else "Difference to the reference arm"
+        ax.set_title(title, loc="left", fontsize="medium")
+        ax.set_xlim(left=0)
+        ax.tick_params(labelbottom=True)
+        if measure == "risk":
+            ax.set_ylim(bottom=0)
+        else:
+            ax.axhline(0, color=_GREY, linestyle=":")
+    axes[0].legend(axes[0].lines[: len(arms)], map(_plain, arms), loc="upper left", frameon=False)
+    kind = "simultaneous" if getattr(curves, "_is_joint", False) else "pointwise"
+    shading = f"Shading runs from {curves.columns[-2]} to {curves.columns[-1]}" + f", {kind}" * has_counts
+    axes[len(panels) - 1].set_xlabel(f"{_plain(getattr(curves, '_time_name', 'Time'))}. {shading}.")
+    if has_counts and len(axes) > len(panels):
+        _plot_at_risk(axes[-1], curves, axes[0], colours)
+    return axes
+
+
+def _plot_curve(ax: Any, curve: pd.DataFrame, colour: str, label: str) -> None:
+    """Draw steps from 0 or, where a few times cannot show the steps, points."""
+    times = curve.index.get_level_values("time")
+    times = np.asarray(times / DAY if times.dtype.kind == "m" else times)
+    coef, low, high = curve.iloc[:, [0, -2, -1]].to_numpy().T
+    if len(times) < _FEWEST_STEPS:
+        ax.plot(times, coef, "o-", color=colour, label=label)
+    else:
+        ax.step([0, *times], [0, *coef], where="post", color=colour, label=label)
+    step = None if len(times) < _FEWEST_STEPS else "post"
+    ax.fill_between(times, low, high, step=step, color=colour, alpha=0.2, linewidth=0)
+
+
+def _plot_at_risk(ax: Any, curves: Curves, above: Any, colours: dict[Any, str]) -> None:
+    end = above.get_xlim()[1]
+    counts = curves._count_at_risk(np.array([tick for tick in above.get_xticks() if 0 <= tick <= end]))
+    for height, (arm, column) in enumerate(counts.items()):
+        for time, count in column.items():
+            ax.text(time, height, f"{count:,}", ha="center", va="center", color=colours[arm], fontsize="small")
+    ax.set_yticks(range(counts.shape[1]), map(_plain, counts.columns), fontsize="small")
+    ax.set(xlim=(0, end), ylim=(counts.shape[1] - 0.5, -0.5), frame_on=False)
+    ax.tick_params(length=0, pad=18, labelbottom=False)
+    ax.set_title("Numbers at risk in the study", loc="left", fontsize="small")
 
 
 def plot_comparison(comparison: Any, ax: Any = None) -> Any:

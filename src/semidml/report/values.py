@@ -21,6 +21,7 @@ from semidml.riesz.recording import Trace, find_traces
 
 _MOST = 0.5  # of the variance
 _NEARLY_ALL = 0.8  # the standard error is then over twice that of all other rows
+_HEAVY = 10  # a censoring weight: the row stands for that many
 _RARE_EVENTS = (
     "the standard error is too small. The confidence intervals and p-values of effects() allow for that, and with a "
     "named score so do those of summary. Others do not."
@@ -34,7 +35,8 @@ def codes(stakes: Stakes) -> Iterator[Finding]:
     encoder = fit.table.encoder
     x = (fit.pool if fit.design.beta < 1 else fit.pool.only_seen).numbers
     columns = {name: x[:, j] for j, name in enumerate(encoder.number_origins) if name not in encoder.levels}
-    columns[fit.table.roles.outcome] = fit.seen.block.y
+    seen = fit.table.seen
+    columns[fit.table.roles.outcome] = seen.y if seen.follow_up is None else seen.follow_up.time
     if found := {name: values for name, column in columns.items() if (values := missing_codes(column))}:
         listed = "; ".join(f"{name!r} holds {', '.join(f'{v:.10g}' for v in values)}" for name, values in found.items())
         rows = np.concatenate([np.flatnonzero(np.isin(columns[name], values)) for name, values in found.items()])
@@ -83,7 +85,8 @@ def constant_outcome(fit: FitResult) -> Iterator[Finding]:
         if np.ptp(values := seen.y[rows]):
             continue
         text = (
-            f"The outcome {outcome!r} is constant: it is {values[0] + 0.0:g} on all {len(values)} labeled rows{where}."
+            f"The outcome {fit.table.outcome_text} is constant: it is {values[0] + 0.0:g} on all {len(values)} "
+            f"labeled rows{where}."
         )
         if seen.is_zero_one:
             text += f" With no {'non-' * int(values[0])}events, {_RARE_EVENTS}"
@@ -95,12 +98,13 @@ def constant_outcome(fit: FitResult) -> Iterator[Finding]:
 
 def few_events(result: Result, stakes: Stakes) -> Iterator[Finding]:
     """Find an arm with few events. At stake is how far the normal interval falls short of that for rare events."""
-    seen = stakes.fit.table.seen
+    table = stakes.fit.table
+    seen = table.seen
     if not seen.is_binary:
         return
     counts = {
-        (name, word): np.count_nonzero(seen.y[seen.in_arm(arm)] == value)
-        for arm, name in enumerate(stakes.fit.table.arm_names)
+        (name, word): np.count_nonzero(seen.y[seen.in_arm(arm) & ~table.censored] == value)
+        for arm, name in enumerate(table.arm_names)
         for word, value in (("events", 1), ("non-events", 0))
     }
     name, word = min(counts, key=counts.__getitem__)
@@ -111,9 +115,8 @@ def few_events(result: Result, stakes: Stakes) -> Iterator[Finding]:
     for each in (result.normalised.at(estimate.contrast) for estimate in stakes.contrasts):
         low, high = each.ends(z)
         stake = max(stake, max(each.effect - low, high - each.effect) / (each.se or np.inf) - z)
-    outcome = stakes.fit.table.roles.outcome
-    text = f"The {name} arm has only {counts[name, word]} {word} of {outcome!r}, so {_RARE_EVENTS}"
-    yield Finding(text, _REPORT, stake, (outcome,))
+    text = f"The {name} arm has only {counts[name, word]} {word} of {table.outcome_text}, so {_RARE_EVENTS}"
+    yield Finding(text, _REPORT, stake, (table.roles.outcome,))
 
 
 def one_row(estimate: Estimate, *, or_cluster: bool) -> Iterator[Finding]:
@@ -134,7 +137,9 @@ def one_row(estimate: Estimate, *, or_cluster: bool) -> Iterator[Finding]:
     residual_size = abs(row["residual"]) / (np.median(np.abs(seen.residual)) or np.abs(seen.residual).mean() or 1)
     if (far := stray_value(fit)) and far[0] == row.name:
         yield Finding(f"{text} Its {far[1]!r} is {far[2]:.6g}.", "Check that value.", stake, far[1:2])
-    elif residual_size > abs(row["weight"]) / np.abs(seen.weight).mean():
+    elif fit.table.horizon is not None and np.isin(row.name, fit.seen.position[fit.seen._uncensored > _HEAVY]):
+        yield Finding(f"{text} Few rows like it were followed that long.", "Lower the horizon.", stake)
+    elif fit.table.horizon is None and residual_size > abs(row["weight"]) / np.abs(seen.weight).mean():
         remedy = "Check that value; for a long tail, analyse a winsorized or transformed outcome."
         yield Finding(f"{text} Its {outcome!r} is {row['outcome']:.6g}.", remedy, stake, (outcome,))
     else:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from semidml.exceptions import BiasWarning, ConvergenceWarning, Notice, OverlapWarning, SemiDMLWarning
 from semidml.inference.result import Result
 from semidml.refine.balance import is_balance
-from semidml.report import checks, positivity, values
+from semidml.report import checks, follow_up, positivity, values
 from semidml.report.bias import bias
 from semidml.report.copies import outcome_copies
 from semidml.report.findings import UNBOUNDED, Finding, Stakes
@@ -48,19 +48,23 @@ class _Review:
         fit = self.fit
         stakes = self.stakes
         by_arm = arms(fit.before(is_balance))  # that step trims the weights that show weak overlap
-        constant = self.note(values.constant_outcome(fit))
+        constant = self.note(follow_up.no_events(fit)) or self.note(values.constant_outcome(fit))
         copies = self.note(() if constant else outcome_copies(stakes))
         recording = self.note(values.codes(stakes), values.traces(stakes, self.used))
         recording += _apart_from(self.note(values.stray(stakes)), recording)
         contradicted = self.note(
-            checks.known_probabilities(stakes), checks.unweighted_propensity(fit), checks.unused_outcomes(stakes)
+            checks.known_probabilities(stakes),
+            checks.unweighted_propensity(fit),
+            checks.unused_outcomes(stakes),
+            follow_up.unweighted_hazards(fit),
         )
         one_model = self.note(checks.one_outcome_model(fit))
         small_target = self.note(positivity.small_target(fit))
         few_clusters = self.note(positivity.few_clusters(fit, by_arm))
         few_events = constant or self.note(values.few_events(self.result, stakes))
         one_row = self.note(*(values.one_row(each, or_cluster=not few_clusters) for each in stakes.contrasts))[:1]
-        one_row = [] if few_events or one_model else _apart_from(one_row, recording)
+        unfollowed = sorted(self.note(follow_up.short_follow_up(stakes, by_arm)), key=lambda each: -each.stake)[:1]
+        one_row = [] if few_events or one_model or unfollowed else _apart_from(one_row, recording)
         outliers = [finding for finding in one_row if finding.columns]
         shifts = _apart_from(self.note(checks.shift(stakes, default_beta=self.result.default_beta)), recording)
         settings = self.note(checks.given_values(fit, self.used))
@@ -68,6 +72,8 @@ class _Review:
         bad_columns = _columns([*recording, *outliers]) - {fit.table.roles.outcome}
         overlap = self._overlap(by_arm, bad_columns, [] if outliers else one_row, false_setting=bool(contradicted))
         overlap = [] if few_clusters or small_target else overlap  # so few cannot show how two samples overlap
+        # A part of the target with no rows at all has none that are followed either.
+        unfollowed = _apart_from(unfollowed, overlap)
         # A difference between the samples in the same covariate is the same cause.
         same_cause = [finding for finding in shifts if _columns([finding]) & _columns(overlap)]
         overlap = [_with_details(finding, same_cause) for finding in overlap]
@@ -80,7 +86,7 @@ class _Review:
 
         plain = [*recording, *outliers, *one_model, *contradicted, *few_clusters, *few_events, *settings]
         plain += [finding for finding in shifts if finding not in same_cause]
-        warnings = [_notice(OverlapWarning, finding) for finding in [*overlap, *small_target]]
+        warnings = [_notice(OverlapWarning, finding) for finding in [*overlap, *small_target, *unfollowed]]
         warnings += [_notice(SemiDMLWarning, finding) for finding in plain]
         if not (shifts and fit.setup.same_population):
             warnings += [_notice(BiasWarning, finding) for finding in biases]

@@ -1,6 +1,7 @@
 """The question and its answer, in sentences."""
 
 from semidml._display import like, precision
+from semidml.data.table import Table
 from semidml.inference.result import Result
 from semidml.scores.score import Contrast, contrast_of
 
@@ -9,8 +10,8 @@ def question(result: Result) -> str:
     """Ask what the fit estimates."""
     fit = result.first
     if fit.table.n_arms > 2:
-        roles = fit.table.roles
-        return f"What would {roles.outcome!r} be at each level of {roles.treatment!r}, in {fit.design.population()}?"
+        treatment = fit.table.roles.treatment
+        return f"What would {_outcome(fit.table)} be at each level of {treatment!r}, in {fit.design.population()}?"
     return f"What is {_estimand(result)}?"
 
 
@@ -26,7 +27,11 @@ def _estimand(result: Result) -> str:
     table = fit.table
     cause = f"{table.roles.treatment!r}{_arms(table.levels, result.estimates[0].contrast)}"
     kind = "effect" if table.n_arms > 1 else "mean outcome"
-    return f"the average {kind} of {cause} on {table.roles.outcome!r}, for {_whom(result)} in {fit.design.population()}"
+    return f"the average {kind} of {cause} on {_outcome(table)}, for {_whom(result)} in {fit.design.population()}"
+
+
+def _outcome(table: Table) -> str:
+    return "the risk of " * (table.horizon is not None and table.horizon.measure == "risk") + table.outcome_text
 
 
 def _whom(result: Result) -> str:
@@ -67,13 +72,24 @@ def arm_means(result: Result) -> str:
     listed = " and ".join(filter(None, [", ".join(means[:-1]), means[-1]]))
     return (
         f"For {_whom(result)} in {fit.design.population()}, the {'risk' if fit.table.seen.is_binary else 'mean'} "
-        f"of {fit.table.roles.outcome!r} would be {listed}."
+        f"of {table.outcome_text} would be {listed}."
     )
 
 
 def effects(result: Result) -> str:
     """Introduce the table of ``effects()``."""
     return f"{arm_means(result)} {effects_notes(result)}".strip()
+
+
+def curves(result: Result, joint: bool) -> str:
+    """Introduce the table of ``curves()``."""
+    fit = result.first
+    limits = (
+        "Each curve's band holds at all of these times at once." if joint else "Each interval is for its time alone."
+    )
+    return (
+        f"The risk of {fit.table.event_text} by each time, for {_whom(result)} in {fit.design.population()}. {limits}"
+    )
 
 
 def effects_notes(result: Result) -> str:

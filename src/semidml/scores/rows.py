@@ -13,7 +13,7 @@ from semidml._typing import Index, Mask, Matrix, Vector, take
 _VIEWS = {"mu0": ("mu", 0), "mu1": ("mu", 1), "a0": ("a", 0), "a1": ("a", 1)}
 
 #: The columns that hold one number for all rows, unless they are set.
-_DEFAULTS = {"power": 1.0, "inflation": 1.0, "survey": 1.0, "_fixed_mass": None}
+_DEFAULTS = {"power": 1.0, "inflation": 1.0, "survey": 1.0, "_fixed_mass": None, "_uncensored": 1.0}
 
 #: The same for the columns that have an entry for each arm.
 _DEFAULTS_BY_ARM = {"known": 1.0, "offset": 0.0}
@@ -51,6 +51,7 @@ class Rows:
     ----------
     y, d : ndarray
         The outcome, and the arm as 0, 1, ... Both are NaN where missing. With proxies, lost outcomes are filled in.
+        With ``event_col`` it is the pseudo-outcome at the horizon, whose mean is the risk or the restricted mean.
     x : ndarray
         The covariates as numbers.
     frame : DataFrame
@@ -102,6 +103,8 @@ class Rows:
     inflation: float
     _unclipped: Vector
     _compact: Matrix
+    #: One over the probability of being uncensored, and 0 on a censored row. That factor is in ``y``, and not in ``a``.
+    _uncensored: Vector | float
     #: Set only while a finite-population variance is computed.
     _fixed_mass: Vector | None
 

@@ -77,6 +77,12 @@ def moments_of(seen: Sums, unlabeled: list[Sums], *, two_sample: bool) -> Moment
     return Moments(total.mean[:-1], covariance)
 
 
+def covariance_root(covariance: Matrix) -> Matrix:
+    """Return R with R'R equal to a covariance."""
+    values, vectors = np.linalg.eigh(covariance)
+    return (vectors * np.sqrt(np.maximum(values, 0))).T
+
+
 def small_sample_factor(weights_by_arm: list[Vector]) -> float:
     """Return by how much uneven weights widen a 95% interval, because a few heavy rows estimate its variance.
 

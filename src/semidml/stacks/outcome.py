@@ -16,7 +16,7 @@ from semidml.toolkit.ensemble import ensemble_weights
 from semidml.toolkit.glm import Glm
 from semidml.toolkit.sample import BINOMIAL, GAUSSIAN, MOST_ROWS, POISSON, Sample, at_most, effective_weights
 from semidml.toolkit.selection import select_terms
-from semidml.toolkit.terms import columns_of
+from semidml.toolkit.terms import Term, columns_of
 from semidml.toolkit.trees import Booster, Boosting
 
 _SKEWED = 0.8  # the skewness past which an outcome that is never negative may follow a log link
@@ -91,6 +91,11 @@ class OutcomeStack(BaseEstimator):
             self.largest_ = y.max()
         self.ensemble = np.full(len(self.base_learners), 1 / len(self.base_learners))
         return self
+
+    @property
+    def found_terms(self) -> list[Term]:
+        """The terms that the outcome follows."""
+        return self.terms_.terms
 
     def _fit_process(self, sample: Sample, rng: np.random.Generator) -> None:
         residual = sample.y - self.family_.mean(sample.own_arm(self.ridge_(sample.z)))

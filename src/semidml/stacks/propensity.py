@@ -6,6 +6,7 @@ from sklearn.base import BaseEstimator
 
 from semidml._typing import Index, Matrix, Vector
 from semidml.data.layout import NO_CODES
+from semidml.stacks.hazard import HazardStack
 from semidml.stacks.outcome import OutcomeStack
 from semidml.toolkit.columns import Columns
 from semidml.toolkit.ensemble import ensemble_weights
@@ -23,7 +24,7 @@ class PropensityStack(BaseEstimator):
     """
 
     base_learners = ("ridge", "terms", "outcome's terms")
-    outcome: OutcomeStack | None = None
+    outcome: OutcomeStack | HazardStack | None = None
     _layout = NO_CODES
 
     def __init__(self, random_state: int | None = None) -> None:
@@ -60,7 +61,7 @@ class PropensityStack(BaseEstimator):
 
     def _confounders(self) -> list[Term]:
         """Return the outcome's terms, and a line in each covariate that they use."""
-        terms = [] if self.outcome is None else self.outcome.terms_.terms
+        terms = [] if self.outcome is None else self.outcome.found_terms
         lines = [Term((Factor(column),)) for column in self.columns_.clean_of(columns_of(terms))]
         return in_all_arms(lines + terms)
 

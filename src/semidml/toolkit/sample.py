@@ -26,6 +26,8 @@ class Family:
     loss: Loss
     #: The prior precision of a coefficient that is not shrunk. It only guards against collinearity and separation.
     guard: float
+    #: Whether its variance has no unknown factor.
+    unit_dispersion: bool = False
 
     def mean(self, eta: Vector) -> Vector:
         """Map the linear predictor to the mean."""
@@ -42,8 +44,9 @@ class Family:
 
 
 GAUSSIAN = Family(SQUARED, guard=1e-3)  # for an outcome with standard deviation 1
-BINOMIAL = Family(LOGISTIC, guard=0.3)  # a prior standard deviation of about 2 on the log scale
+BINOMIAL = Family(LOGISTIC, guard=0.3, unit_dispersion=True)  # a prior standard deviation of about 2 on the log scale
 POISSON = Family(KL, guard=0.3)  # for counts and amounts with mean 1, and of any dispersion
+EXITS = Family(KL, guard=0.3, unit_dispersion=True)  # for exits over their exposure, which is the row's weight
 
 
 def effective_size(weights: Vector) -> float:
@@ -86,7 +89,7 @@ class Sample:
 
     def dispersion(self, eta: Vector, n_parameters: float) -> float:
         """Return Pearson's estimate, kept off 0 for an outcome with no noise."""
-        if self.family == BINOMIAL:
+        if self.family.unit_dispersion:
             return 1.0
         squares = self.weights @ ((self.y - self.family.mean(eta)) ** 2 / self.family.variance(eta))
         return max(squares / max(self.weights.sum() - n_parameters, 1), LEAST_NOISE)

@@ -13,7 +13,7 @@ from semidml._typing import Index, Matrix, Random, Vector
 from semidml.learners.threads import in_turn
 from semidml.toolkit.candidates import candidates, rank_columns
 from semidml.toolkit.glm import Glm
-from semidml.toolkit.sample import BINOMIAL, LEAST_NOISE, Sample, at_most
+from semidml.toolkit.sample import LEAST_NOISE, Sample, at_most
 from semidml.toolkit.terms import HINGES, Factor, Term, columns_of
 
 _MOST_ROWS = 6000  # a term that so many do not show is left to the other base learners
@@ -89,7 +89,7 @@ class _LeastSquares:
     @property
     def noise(self) -> float:
         """The dispersion, which turns a sum of squares into a deviance."""
-        if self.sample.family == BINOMIAL:
+        if self.sample.family.unit_dispersion:
             return 1.0
         return max(self.residual @ self.residual / max(self.effective_rows - len(self.basis), 1), LEAST_NOISE)
 

@@ -1,0 +1,175 @@
+"""A time-to-event outcome: how long each row was followed, and how that ended."""
+
+import re
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+from scipy.stats import hypergeom
+
+from semidml._typing import Index, Mask, Vector
+from semidml.data.frames import as_numbers
+from semidml.exceptions import warn
+
+#: The unit in which durations are counted.
+DAY = pd.Timedelta(days=1)
+#: Names such as CDISC's CNSR. In some of those columns 1 is the event, and in others it is censoring.
+_OF_CENSORING = re.compile(r"cnsr|cens(?!us)|alive", re.IGNORECASE)
+_MOST_LEVELS = 100  # registers list dozens of causes of death; a column with more is no status
+_BY_CHANCE = 1e-3  # the p-value under which blank times are taken to follow the status
+
+
+class End(IntEnum):
+    """How a row's follow-up ended."""
+
+    CENSORED = 0
+    EVENT = 1
+    COMPETING = 2
+
+
+@dataclass(frozen=True)
+class FollowUp:
+    """Each row's ``time`` and ``end``. Both are NaN where the outcome is missing."""
+
+    time: Vector
+    end: Vector
+    #: The times were durations, and are now in days.
+    is_duration: bool
+    #: The levels of the status column that stand for each end.
+    levels: dict[End, list[Hashable]]
+
+    @property
+    def has_competing(self) -> bool:
+        """Whether the status has a level for a competing event."""
+        return bool(self.levels[End.COMPETING])
+
+    def take(self, rows: Index | Mask) -> "FollowUp":
+        """Return some of the rows."""
+        return replace(self, time=self.time[rows], end=self.end[rows])
+
+    def where(self, kept: Mask) -> "FollowUp":
+        """Return the same rows, with the outcomes of all others missing."""
+        return replace(self, time=np.where(kept, self.time, np.nan), end=np.where(kept, self.end, np.nan))
+
+    def censored_before(self, time: float | Vector) -> Mask:
+        """Tell whose status at a time is unknown. One who is censored on that very day had no event by then."""
+        return (self.end == End.CENSORED) & (self.time < time)
+
+    def had_event_by(self, time: float | Vector) -> Mask:
+        """Tell who had the event at or before a time."""
+        return (self.end == End.EVENT) & (self.time <= time)
+
+    def __str__(self) -> str:
+        words = {End.EVENT: "events", End.COMPETING: "competing events", End.CENSORED: "censored"}
+        return ", ".join(
+            f"{np.count_nonzero(self.end == end):,} {word} ({', '.join(map(repr, self.levels[end]))})"
+            for end, word in words.items()
+            if self.levels[end]
+        )
+
+
+@dataclass(frozen=True)
+class Status:
+    """The user's ``event_col``, and the levels that they named."""
+
+    column: pd.Series
+    event: Any
+    censored: Any
+
+
+def read_follow_up(times: pd.Series, status: Status, is_seen: Mask) -> FollowUp:
+    """Read both columns. They must agree on the rows whose treatment ``is_seen``, since only those are used."""
+    time, is_duration = _read_times(times)
+    codes, uniques = pd.factorize(status.column)
+    found = [int(each) if isinstance(each, float) and each.is_integer() else each for each in uniques.tolist()]
+    levels = _meaning_of(status.column.name, sorted(found, key=str), status.event, status.censored)
+    ends = [next(end for end in End if level in levels[end]) for level in found]
+    end = np.array([*ends, np.nan], dtype=float)[codes]
+    _check_gaps(times.name, status.column.name, np.isnan(time[is_seen]), end[is_seen])
+    return FollowUp(time, end, is_duration, levels).where(~np.isnan(time + end))
+
+
+def _read_times(column: pd.Series) -> tuple[Vector, bool]:
+    is_duration = column.dtype.kind == "m" or types.infer_dtype(column, skipna=True).startswith("timedelta")
+    time = as_numbers(pd.to_timedelta(column) / DAY if is_duration else column, "Follow-up time")
+    if negative := np.count_nonzero(time < 0):
+        raise ValueError(
+            f"Follow-up time {column.name!r} is negative on {negative} rows, down to {np.nanmin(time):g}. It counts "
+            "from the start of follow-up, so it is 0 or more. Correct those times, or write NaN."
+        )
+    return time, is_duration
+
+
+def _meaning_of(name: Hashable, found: list[Hashable], event: Any, censored: Any) -> dict[End, list[Hashable]]:
+    """Sort a status column's levels by what they mean. Only a plain 0 and 1 go without saying."""
+    subject = f"event_col {name!r} has the levels {found[:10]}"
+    if len(found) > _MOST_LEVELS:
+        raise ValueError(f"{subject} and {len(found) - 10} more. Name the column of the status, and the time as y_col.")
+    if event is None and censored is None:
+        if any(level not in (0, 1, "0", "1") for level in found) or _OF_CENSORING.search(str(name)):
+            raise ValueError(
+                f"{subject}, and it is not certain which is the event. Name the levels as event= and censored=. "
+                "In R's 1/2 status 2 is the event, and in CDISC's CNSR 0 is."
+            )
+        return {End.EVENT: _among(found, [1]), End.CENSORED: _among(found, [0]), End.COMPETING: []}
+    if (event is None or censored is None) and len(found) > 2:
+        raise ValueError(
+            f"{subject}. Give both event= and censored=, each a level or a list. Any other is a competing event."
+        )
+    events, censorings = (_among(found, _listed(given)) for given in (event, censored))
+    others = [level for level in found if level not in events + censorings]
+    if both := [level for level in events if level in censorings]:
+        raise ValueError(f"event= and censored= both name {both} of {name!r}. Give each level one meaning.")
+    if event is not None and not events:
+        raise ValueError(f"{subject}, and event={event!r} is not among them. Name one that is.")
+    if _listed(censored) and not censorings and others:
+        _refuse_absent_censoring(subject, censored, others, has_event=event is not None)
+    return {
+        End.EVENT: others if event is None else events,
+        End.CENSORED: others if censored is None else censorings,
+        End.COMPETING: [] if event is None or censored is None else others,
+    }
+
+
+def _refuse_absent_censoring(subject: str, censored: Any, others: list[Hashable], *, has_event: bool) -> None:
+    """Stop a misspelt level from turning the censored rows into events. The usual 0 may be absent by chance."""
+    text = (
+        f"{subject}, and censored={censored!r} is not among them, so {others} would count as "
+        f"{'competing events' if has_event else 'events'}. "
+        "Name the level that means censored, or censored=[] if none does."
+    )
+    if _listed(censored) != [0] or (not has_event and len(others) > 1):
+        raise ValueError(text)
+    warn(text)
+
+
+def _listed(given: Any) -> list[Any]:
+    return [] if given is None else list(given) if types.is_list_like(given) else [given]
+
+
+def _among(found: list[Hashable], wanted: list[Any]) -> list[Hashable]:
+    """Return the wanted levels as the column holds them. A file may have given its numbers as text."""
+    return [level for level in found if any(level == each or str(level) == str(each) for each in wanted)]
+
+
+def _check_gaps(time_name: Hashable, status_name: Hashable, lacks_time: Mask, end: Vector) -> None:
+    """Refuse blanks that stand for censoring. Taken as missing outcomes, they would overstate the risk."""
+    if count := np.count_nonzero(~lacks_time & np.isnan(end)):
+        raise ValueError(
+            f"{count} rows have a time in {time_name!r} and no status in {status_name!r}. Fill in their status. If "
+            "their follow-up is unknown, leave both blank."
+        )
+    lacks_time, end = lacks_time[~np.isnan(end)], end[~np.isnan(end)]
+    count = np.count_nonzero(lacks_time)
+    for kind in np.unique(end[lacks_time]):
+        alike = np.count_nonzero(end[lacks_time] == kind)
+        if hypergeom.sf(alike - 1, len(end), np.count_nonzero(end == kind), count) < _BY_CHANCE:  # Fisher's exact test
+            word = "are censored" if kind == End.CENSORED else "had an event"
+            raise ValueError(
+                f"{count} rows have a status in {status_name!r} and no time in {time_name!r}, and {alike} of them "
+                f"{word}. Give each its last time of follow-up. If that is unknown, leave both blank."
+            )

@@ -1,0 +1,155 @@
+"""The hazards of a time-to-event outcome: the events', which give mu_d, and that of censoring."""
+
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+
+from semidml._typing import Index, Vector
+from semidml.data.events import End
+from semidml.data.horizon import Horizon
+from semidml.learners.hazards import TimeToEvent
+from semidml.learners.model import Metadata, Model
+from semidml.learners.threads import one_thread
+from semidml.nuisances.base import Examples, Nuisance, Training
+from semidml.nuisances.defaults import ENSEMBLE_ROWS
+from semidml.nuisances.factors import Stage
+from semidml.nuisances.pool import Pool
+from semidml.nuisances.predicted import Predicted
+from semidml.scores import Rows
+from semidml.stacks.hazard import HazardStack
+from semidml.toolkit.sample import at_most, effective_weights
+
+
+@dataclass(eq=False, kw_only=True)
+class Exits(Nuisance):
+    """The hazards of some ``ends`` of follow-up: in one arm or, by the default learner, in all ``n_arms`` at once."""
+
+    keeps_models: ClassVar[bool] = True
+
+    horizon: Horizon = field(repr=False)
+    ends: tuple[End, ...]
+    n_arms: int | None = None
+
+    @property
+    def is_probability(self) -> bool:
+        """It is judged against a pseudo-outcome, which may lie outside [0, 1]."""
+        return False
+
+    @property
+    def selected_by(self) -> Stage:
+        """It needs the follow-up."""
+        return Stage.OBSERVED
+
+    def examples(self, pool: Pool) -> Examples:
+        """Return the arms, and the spells of each end."""
+        block = pool.seen.block
+        assert block.follow_up is not None
+        usable = ~np.isnan(block.y) if self.n_arms else block.in_arm(self.arm)
+        arm = np.where(usable, block.d, 0).astype(int) * bool(self.n_arms)
+        spells = [column for end in self.ends for column in self.horizon.grid.spells(block.follow_up, end)]
+        return Examples(pool.only_seen, usable, (arm, *spells), self.design_weight(pool.seen))
+
+    def _predicted(self) -> tuple[float, Vector]:
+        """Return what it predicts with no exit, and what an exit in each cell adds."""
+        raise NotImplementedError
+
+    def model(self, blank: Model, examples: Examples, rows: Index, fold: int) -> Model:
+        """Fit a hazard for each end. A further fit within a fold takes that fold's ensemble weights."""
+        start, by_cell = self._predicted()
+        hazards = self.of_fold(fold).hazards if self.models and self.n_arms else []
+        ensembles = [getattr(each.learner, "ensemble", None) for each in hazards]
+        return blank.as_kind(TimeToEvent, n_arms=self.n_arms, start=start, by_cell=by_cell, ensembles=ensembles)
+
+    def of_fold(self, fold: int) -> TimeToEvent:
+        """Return a fold's model."""
+        model = self.models[fold]
+        assert isinstance(model, TimeToEvent)
+        return model
+
+    @one_thread()
+    def settle(self, trainer: Training) -> None:
+        """Weight the default's base learners, and fit its baselines to the result."""
+        if not (self.n_arms and self.models):
+            return
+        examples = self.examples(trainer.pool)
+        tables = [self._fit_ensembles(examples, number) for number in range(len(self.ends))]
+        if any(map(len, tables)):
+            self.members = pd.concat(table for table in tables if len(table))
+        for fold in range(len(self.models)):
+            rows = examples.rows(fold)
+            model = self.of_fold(fold)
+            model.calibrate(
+                examples.pool.compact[rows], model.spells(examples.labels_of(rows), examples.metadata(rows))
+            )
+
+    def _fit_ensembles(self, examples: Examples, number: int) -> pd.DataFrame:
+        """Weight each fold's base learners of one end by the other folds' held-out rows, and tabulate them."""
+        pool = examples.pool
+        rows = np.flatnonzero(examples.usable)
+        rows = rows[at_most(ENSEMBLE_ROWS, len(rows), np.random.default_rng(0))]
+        weights = effective_weights(self.design_weight(pool.seen)[rows], len(rows))
+        spells = self.of_fold(0).spells(examples.labels_of(rows), Metadata(None, weights))[number]
+        learners = (self.of_fold(fold).hazards[number].learner for fold in range(len(self.models)))
+        stacks = {fold: each for fold, each in enumerate(learners) if isinstance(each, HazardStack)}
+        parts = []
+        for fold, stack in stacks.items():
+            if len(own := np.flatnonzero(pool.seen.fold[rows] == fold)):
+                *columns, person = stack.held_out(pool.compact[rows[own]], spells.take(own))
+                parts.append([*columns, rows[own][person]])
+        if not parts:
+            return pd.DataFrame()
+        *held_out, person = map(np.concatenate, zip(*parts, strict=True))
+        for fold, stack in stacks.items():
+            others = pool.trains(fold)[person] & (pool.seen.fold[person] != fold)
+            stack.fit_ensemble(*(each[others] for each in held_out))
+        suffix = ", competing" * (self.ends[number] is End.COMPETING)
+        columns = [np.mean([each.ensemble for each in stacks.values()], axis=0), HazardStack.losses(*held_out)]
+        names = pd.Index([name + suffix for name in HazardStack.base_learners], name="member")
+        return pd.DataFrame(np.transpose(columns), names, ["share", "held-out loss"])
+
+
+@dataclass(eq=False, kw_only=True)
+class EventHazards(Exits):
+    """The hazards of the event and of any competing one. They predict mu_d: the risk, or the restricted mean."""
+
+    seed = 0
+
+    def _predicted(self) -> tuple[float, Vector]:
+        return self.horizon.start.item(), self.horizon.by_cell[0]
+
+    def stored(self, predicted: Predicted, rows: Rows) -> Vector:
+        """Return the refined regression."""
+        return rows.mu[self.arm]
+
+    def truth(self, predicted: Predicted) -> Vector:
+        """Return the pseudo-outcomes of the arm."""
+        return np.where(predicted.d == self.arm, predicted.y, np.nan)
+
+
+@dataclass(eq=False, kw_only=True)
+class CensoringHazard(Exits):
+    """The hazard of censoring. It predicts G, the probability of being followed to the horizon."""
+
+    seed = 60
+    clip_text = "The probability of being uncensored was clipped at {low:g}"
+
+    ends: tuple[End, ...] = (End.CENSORED,)
+    #: The one for all arms, which serves an arm that has no learner of its own.
+    default: "CensoringHazard | None" = field(default=None, repr=False)
+
+    def _predicted(self) -> tuple[float, Vector]:
+        return 1.0, np.full(len(self.horizon.grid), -1.0)
+
+    def chance(self, rows: Predicted) -> Vector:
+        """Return G in its arm."""
+        return rows.raw(self)[0] if self.exists or self.default is None else rows.raw(self.default)[0][:, self.arm]
+
+    def stored(self, predicted: Predicted, rows: Rows) -> Vector:
+        """Return G."""
+        return self.chance(predicted)
+
+    def truth(self, predicted: Predicted) -> Vector:
+        """Return 0 if censored and 1 if followed to the horizon. After an event it is the probability of the rest."""
+        return np.where(predicted.d == self.arm, self.chance(predicted) * predicted._uncensored, np.nan)

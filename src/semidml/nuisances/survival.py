@@ -1,0 +1,158 @@
+"""With a time-to-event outcome: how the hazards turn each row's follow-up into a pseudo-outcome."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from semidml._typing import Index, Inputs, Learner, Mask, Matrix, Vector, take
+from semidml.data.events import End, FollowUp
+from semidml.data.horizon import Horizon
+from semidml.data.table import Table
+from semidml.learners.hazards import TimeToEvent
+from semidml.learners.threads import one_thread
+from semidml.nuisances.hazards import CensoringHazard, EventHazards, Exits
+from semidml.nuisances.predicted import Predicted
+from semidml.scores import Rows
+from semidml.scores.censoring import augmentation, still_followed
+from semidml.stacks.hazard import HazardStack
+
+
+@dataclass(frozen=True)
+class Completed:
+    """The pseudo-outcomes and the censoring weights, with a row per time. A weight is 1 / G, or 0 if censored."""
+
+    outcomes: Matrix
+    weights: Matrix
+    clipped: Mask
+
+
+@dataclass(frozen=True)
+class Survival:
+    """The hazards of events and of censoring, each from the default learner or from the user's for each arm."""
+
+    horizon: Horizon
+    default_events: EventHazards
+    events: list[EventHazards]
+    default_censoring: CensoringHazard
+    censoring: list[CensoringHazard]
+    #: Whether any row is censored before the horizon.
+    is_censored: bool
+
+    @classmethod
+    def of(
+        cls,
+        table: Table,
+        sources: Callable[[str, object], dict[str, Any]],
+        ml_g: Sequence[Learner | None],
+        ml_c: Learner | None,
+    ) -> "Survival":
+        """Build the nuisances. A learner of None is the default, and ``sources`` gives each its learner or values."""
+        horizon = table.horizon
+        follow_up = table.seen.follow_up
+        assert horizon is not None and follow_up is not None
+        ranks = tuple(table.ranks[: table.n_arms].tolist())
+        arms = [{"arm": arm, "rank": rank, "horizon": horizon} for arm, rank in enumerate(ranks)]
+        joint: dict[str, Any] = {"horizon": horizon, "n_arms": len(ranks)}
+        has_competing = ((follow_up.end == End.COMPETING) & (follow_up.time <= horizon.time)).any()
+        ends = (End.EVENT, End.COMPETING) if has_competing else (End.EVENT,)
+        events = [EventHazards(**sources(f"ml_g{arm}", ml_g[arm]), **own, ends=ends) for arm, own in enumerate(arms)]
+        is_censored = follow_up.censored_before(horizon.time).any()
+        # Given predictions are for the horizon alone, and a censored row needs the hazards along the way.
+        has_default = any(each.learner is None and (is_censored or not each.exists) for each in events)
+        default_events = EventHazards("ml_g", HazardStack(ranks) if has_default else None, **joint, ends=ends)
+        default = CensoringHazard("ml_c", HazardStack(ranks) if ml_c is None else None, **joint)
+        censoring = [
+            CensoringHazard(**sources(f"ml_c{arm}", ml_c), **own, default=default) for arm, own in enumerate(arms)
+        ]
+        return cls(horizon, default_events, events, default, censoring, bool(is_censored))
+
+    def own(self, seen: Predicted) -> Completed:
+        """Return the seen rows' out-of-fold values at the horizon."""
+        completed = seen.once("completed", lambda: self.completed(seen, self.horizon))
+        seen.clipped[self.default_censoring.name] = int(completed.clipped.sum())
+        return completed
+
+    def without_fold(self, seen: Predicted, fold: int) -> Vector:
+        """Return their pseudo-outcomes from the models that never saw a fold."""
+        return self.completed(seen, self.horizon, fold=np.full(len(seen), fold)).outcomes[0]
+
+    @one_thread()
+    def completed(
+        self,
+        rows: Predicted,
+        horizon: Horizon,
+        *,
+        fold: Index | None = None,
+        d: Vector | None = None,
+        follow_up: FollowUp | None = None,
+    ) -> Completed:
+        """Return the values at some times. The keywords take the place of the rows' own folds, arms and follow-up."""
+        fold = rows.fold if fold is None else fold
+        d = rows.d if d is None else d
+        follow_up = follow_up or rows.block.follow_up
+        assert follow_up is not None
+        times = horizon.times[:, None]
+        is_known = ~np.isnan(follow_up.time)
+        observed = np.where(is_known, horizon.observed(follow_up), np.nan)
+        weights = np.where(is_known, ~follow_up.censored_before(times), np.nan)
+        clipped = np.zeros(len(rows), dtype=bool)
+        if not self.is_censored:
+            return Completed(horizon.start + observed, weights, clipped)
+        last, end = horizon.grid.place(follow_up)
+        floor = rows.setup.clipping
+        for k, arm in np.unique(np.column_stack([fold, d])[is_known].astype(int), axis=0):
+            group = np.flatnonzero(is_known & (fold == k) & (d == arm))
+            chunks = [
+                model.in_chunks(model.formed(take(_inputs(rows, model), group)), place)
+                for model, place in (self._events(k, arm), _model(self.default_censoring, self.censoring, k, arm))
+            ]
+            for (part, _, (hazard, *competing)), (_, _, (censoring,)) in zip(*chunks, strict=True):
+                own = group[part]
+                followed = still_followed(censoring)
+                inverse = 1 / np.maximum(followed, floor)
+                credit = augmentation(hazard, sum(competing, 0.0), inverse, last[own], end[own] == End.CENSORED)
+                columns = np.arange(len(own))
+                observed[:, own] = observed[:, own] * inverse[last[own], columns] + horizon.by_cell @ credit
+                weights[:, own] *= inverse[np.minimum(last[own], horizon.grid.outlasted(times)), columns]
+                clipped[own] = followed[last[own], columns] < floor
+        return Completed(horizon.start + observed, weights, clipped)
+
+    def _events(self, fold: int, arm: int) -> tuple[TimeToEvent, int]:
+        return _model(self.default_events, self.events, fold, arm)
+
+    def predictor(self, by_cell: Matrix | None) -> Callable[[Rows], Matrix]:
+        """Return a function that gives ``TimeToEvent.expected`` on any rows, each from its own fold's models."""
+        folds = range(len((self.default_events if self.default_events.exists else self.events[0]).models))
+        return _Risks([[self._events(fold, each.arm) for each in self.events] for fold in folds], by_cell)
+
+
+@dataclass(frozen=True)
+class _Risks:
+    """``models`` holds, by fold and arm, a model and the arm's place in it."""
+
+    models: list[list[tuple[TimeToEvent, int]]]
+    by_cell: Matrix | None
+
+    def __call__(self, rows: Rows) -> Matrix:
+        risks = np.empty((len(self.models[0]), 1 if self.by_cell is None else len(self.by_cell), len(rows)))
+        forms = {model.as_frame: model for by_arm in self.models for model, _ in by_arm}
+        x = {as_frame: model.encoder.frame(rows.frame) if as_frame else rows.x for as_frame, model in forms.items()}
+        for fold in np.unique(rows.fold):
+            own = rows.fold == fold
+            done: dict[int, Matrix] = {}  # the default model serves every arm
+            for arm, (model, place) in enumerate(self.models[fold]):
+                if id(model) not in done:
+                    done[id(model)] = model.expected(model.formed(take(x[model.as_frame], own)), self.by_cell)
+                risks[arm][:, own] = done[id(model)][place]
+        return risks
+
+
+def _model(default: Exits, by_arm: Sequence[Exits], fold: int, arm: int) -> tuple[TimeToEvent, int]:
+    """Return the model that serves an arm in a fold, and the arm's place in it."""
+    return (default.of_fold(fold), arm) if by_arm[arm].learner is None else (by_arm[arm].of_fold(fold), 0)
+
+
+def _inputs(rows: Predicted, model: TimeToEvent) -> Inputs:
+    return rows.block.covariates.frame if model.as_frame else rows.x
