@@ -35,7 +35,11 @@ OPTIONS = {
     "recording": {"alike": 3, "rounded": 1},
     "category": {"none": 4, "40 levels": 1},
     "finite_population": {False: 3, True: 1},
+    "survival": {"no": 7, "risk": 2, "rmst": 1},
+    "competing": {False: 3, True: 2},
 }
+#: These are drawn from a stream of their own, so that a seed gives the same other options and rows without them.
+DRAWN_APART = ("survival", "competing")
 
 STRATUM_SHARES = np.array([0.35, 0.35, 0.3])
 #: The known probability of each arm, by stratum.
@@ -49,6 +53,8 @@ CLUSTER_SD = 0.3
 PLACES = np.linspace(-0.5, 0.5, 40)
 #: A binary outcome is 1 where the real one, plus normal noise, passes a threshold. About a third do.
 THRESHOLD, LATENT_SD = 1.3, 0.7
+#: A time to event is log-normal, exp(SPEED (THRESHOLD - latent)). So it passes this horizon where that outcome is 0.
+HORIZON, SPEED = 1.0, 0.8
 
 
 def settled(**options):
@@ -64,16 +70,24 @@ def settled(**options):
         design.score = "ATE"
     if design.response == "complete":
         design.proxies = False
+    if design.survival == "no":
+        design.competing = None
+    else:
+        design.binary = None
+        design.proxies = False
     return design
 
 
 def random_design(rng, **fixed):
     """Draw every option, and then set those that are fixed."""
 
-    def pick(odds):
-        return list(odds)[rng.choice(len(odds), p=np.array(list(odds.values())) / sum(odds.values()))]
+    apart = rng.spawn(1)[0]
 
-    return settled(**{name: pick(odds) for name, odds in OPTIONS.items()} | fixed)
+    def pick(name, odds):
+        shares = np.array(list(odds.values())) / sum(odds.values())
+        return list(odds)[(apart if name in DRAWN_APART else rng).choice(len(odds), p=shares)]
+
+    return settled(**{name: pick(name, odds) for name, odds in OPTIONS.items()} | fixed)
 
 
 @cache
@@ -133,18 +147,29 @@ class Study:
             "known by stratum": np.array([0.15, 0.3, 0.6])[self.stratum] * (1 + 0.2 * np.tanh(b)),
         }.get(design.labeling, np.full(len(a), 0.35))
         self.responds = 0.6 - 0.5 * a + 0.3 * c  # log odds
+        self.is_survival = design.survival != "no"
+        self.leaves = 0.4 * np.exp(0.5 * a + 0.3 * b)  # the rate of censoring
+        self.of_interest = expit(1.0 - 0.4 * a + 0.3 * c) if design.competing else np.ones(len(a))
 
     @property
     def levels(self):
         """The arms whose means are estimated."""
         return [0, 2] if self.design.arms == "2 of 3" else list(range(self.n_arms))
 
-    def truth(self, beta, rows, among=True):
-        """Return the arms' means in the target population, or in a part of it. ``rows`` are those of ``sample``."""
+    def truth(self, beta, rows, among=True, time=None):
+        """Return the arms' means in the target population, or in a part of it. ``rows`` are those of ``sample``.
+
+        With a ``time`` they are the risks by then.
+        """
         design = self.design
         means = self.latent
-        if design.binary:
-            means = ndtr((means - THRESHOLD) / np.hypot(LATENT_SD, CLUSTER_SD * design.clusters))
+        if design.binary or self.is_survival:
+            spread = SPEED * np.hypot(LATENT_SD, CLUSTER_SD * design.clusters)
+            centre = SPEED * (THRESHOLD - means)  # of the log time
+            means = ndtr((np.log(time or HORIZON) - centre) / spread) * self.of_interest[:, None]
+            if design.survival == "rmst" and time is None:
+                lived = np.exp(centre + spread**2 / 2) * ndtr((np.log(HORIZON) - centre) / spread - spread)
+                means = HORIZON * (1 - means) + lived * self.of_interest[:, None]
         samples = [(1.0, self.share, rows)]
         if design.sampling == "two-sample":
             samples = [
@@ -177,7 +202,7 @@ class Study:
         cluster = rng.integers(100 * scale, size=n)
         shocks = design.clusters * CLUSTER_SD * rng.normal(size=(100 * scale, self.n_arms))
         latent = self.latent[unit, arm] + shocks[cluster, arm]
-        latent += design.binary * LATENT_SD * rng.normal(size=n)
+        latent += (design.binary or self.is_survival) * LATENT_SD * rng.normal(size=n)
         high = latent > THRESHOLD
         proxy = latent + 0.3 * arm + 0.7 * rng.normal(size=n)
         s = np.where(high, 0.65, 0.2) if design.labeling == "known by outcome" else self.labeled[unit]
@@ -191,6 +216,11 @@ class Study:
         rows = self.x.iloc[unit].reset_index(drop=True)
         rows = rows.assign(y=1.0 * high if design.binary else latent, d=LEVELS[arm], proxy=proxy, cluster=cluster)
         rows["person"] = unit // 3
+        if self.is_survival:
+            time = np.exp(SPEED * (THRESHOLD - latent))
+            leaves = rng.exponential(1 / (self.leaves[unit] * (1 + 0.3 * arm)))
+            cause = np.where(rng.random(n) < self.of_interest[unit], "relapse", "death")
+            rows = rows.assign(y=np.minimum(time, leaves), status=np.where(time <= leaves, cause, "left"))
         rows = rows.assign(weight=1 / drawn, s=s, r=r, seen=rng.random(n) < s, responds=rng.random(n) < r)
         rows = rows.assign(**{f"e{each}": self.assigned[unit, each] for each in range(self.n_arms)})
         return rows[rng.random(n) < drawn].reset_index(drop=True)
@@ -201,6 +231,8 @@ class Study:
         seen = rows["seen"]
         rows = rows.assign(y=rows["y"].where(seen & rows["responds"]), d=rows["d"].where(seen))
         rows = rows.assign(proxy=rows["proxy"].where(seen), r=rows["r"].where(seen))
+        if self.is_survival:
+            rows["status"] = rows["status"].where(rows["y"].notna())
         if design.recording == "rounded":  # on the unlabeled rows alone
             name = self.x.columns[1]
             step = self.x[name].std() / 5
@@ -225,6 +257,8 @@ class Study:
             "proxy_cols": "proxy" if design.proxies else None,
             "sample_weights": "weight" if design.survey else None,
         }
+        if self.is_survival:
+            options |= {"event_col": "status", "event": "relapse", "censored": "left"}
         if design.sampling == "two-sample":
             options["unlabeled"] = rows[~rows["seen"]].drop(columns=["y", "d"])
             options["unlabeled_weights"] = options["sample_weights"]
@@ -239,6 +273,8 @@ class Study:
         settings["finite_population"] = design.finite_population
         settings["riesz"] = "auto" if design.riesz else None
         settings["beta"] = None if design.beta == "default" else design.beta
+        if self.is_survival:
+            settings |= {"horizon": HORIZON, "measure": design.survival}
         if design.assignment != "fitted":
             by_level = {LEVELS[arm]: f"e{arm}" for arm in self.levels}
             settings["ml_m"] = Known("e1" if self.n_arms == 2 else by_level)

@@ -14,7 +14,7 @@ def covers(table, truth):
 
 def draw(name, seed):
     world = cohort(name)
-    study, others = world.sample(np.random.default_rng([seed, 23]))
+    study, others = world.sample(np.random.default_rng([seed, SCENARIOS.index(name)]))
     by_arm = world.truth()
     truth = np.vstack([by_arm, by_arm[1] - by_arm[0]])  # both arms, and their difference
     best = np.full(truth.shape[1], np.nan) if world.is_real else world.with_true_nuisances(study, others)

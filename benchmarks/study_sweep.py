@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
-from designs import OPTIONS, Study, random_design
+from designs import HORIZON, OPTIONS, Study, random_design
 from scipy.special import logit
 from simulation import options, publish, record, simulate
 
@@ -58,7 +58,12 @@ def judged(study, rng, seed):
     truth = np.diff(means) if study.n_arms == 2 else means
     for each in zip(truth, model.coef, model.se, strict=True):
         yield record(*each, quantity="coef", warns=bool(model.result.warnings))
-    yield from effects(model, means, study.design.binary)
+    yield from effects(model, means, study.design.binary or study.design.survival == "risk")
+    if study.is_survival:
+        halfway = study.truth(model.beta, rows, time=HORIZON / 2)
+        curves = model.curves(HORIZON / 2)
+        for each in zip([*halfway, *halfway[1:] - halfway[0]], curves["coef"], curves["std err"], strict=True):
+            yield record(*each, quantity="curves(), halfway")
     if study.n_arms == 2:
         groups = model.gate(study.groups).summary
         for among, (_, line) in zip((~study.group, study.group), groups.iterrows(), strict=True):

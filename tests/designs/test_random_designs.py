@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from designs import LEVELS, Study, random_design
+from designs import HORIZON, LEVELS, Study, random_design
 from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 from matplotlib import pyplot
@@ -61,7 +61,8 @@ def test_a_column_that_is_constant_in_each_arm_is_those_numbers(seed):
     numbers["ml_m"] = {LEVELS[arm]: study.assigned[0, arm] for arm in study.levels}
     columns, constants = fit(study, rows), fit(study, rows, **numbers)
     assert_agree(lines(columns), lines(constants))
-    assert_agree(*(model.sensitivity_elements["nu2"] for model in (columns, constants)))
+    if not study.is_survival:
+        assert_agree(*(model.sensitivity_elements["nu2"] for model in (columns, constants)))
     assert_agree(*(model.diagnostics().arms for model in (columns, constants)))
 
 
@@ -88,7 +89,7 @@ def test_the_order_of_the_arms_does_not_matter(seed, arms, random):
 @given(seeds, st.floats(-1000, 1000), st.floats(0.01, 100))
 @example(999999, 0.0, 3.0)
 def test_the_outcomes_origin_moves_only_the_means_and_its_unit_scales_all(seed, shift, unit):
-    study, rows = small_study(seed, binary=False, population="nhefs")
+    study, rows = small_study(seed, binary=False, population="nhefs", survival="no")
     # A skewed outcome that a shift makes positive gains the log-linear base learner, as the manual says.
     assume(outcome_kind(shift + unit * rows["y"].dropna().to_numpy()) == "real")
     expected = unit * lines(fit(study, rows))
@@ -96,11 +97,26 @@ def test_the_outcomes_origin_moves_only_the_means_and_its_unit_scales_all(seed, 
     assert_agree(lines(fit(study, rows.assign(y=shift + unit * rows["y"]))), expected)
 
 
+@settings(max_examples=8)
+@given(seeds, st.sampled_from(["risk", "rmst"]), st.floats(0.01, 1000))
+def test_the_unit_of_time_scales_restricted_means_and_leaves_risks(seed, measure, unit):
+    study, rows = small_study(seed, survival=measure)
+    model, scaled = fit(study, rows), fit(study, rows.assign(y=unit * rows["y"]), horizon=unit * HORIZON)
+    assert_agree(lines(scaled), lines(model) * (unit if measure == "rmst" else 1))
+    curves = model.curves()
+    assert_agree(scaled.curves()["coef"], curves["coef"])
+    risks = curves.loc["risk", "coef"].unstack("arm")
+    assert (risks.diff()[1:] >= 0).all(axis=None) and risks.min(axis=None) >= 0 and risks.max(axis=None) <= 1
+    if measure == "risk" and study.design.n_rep == 1 and lines(model).loc["mean", "coef"].between(0, 1).all():
+        assert_agree(curves.xs(HORIZON, level="time"), model.effects()[: len(study.levels) * 2 - 1])
+
+
 @examples
 @given(seeds)
 def test_the_outcomes_of_an_arm_that_is_left_out_do_not_matter(seed):
     study, rows = small_study(seed, arms="2 of 3")
-    one, other = fit(study, rows), fit(study, rows.assign(y=rows["y"].mask(rows["d"] == LEVELS[1])))
+    hidden = {name: rows[name].mask(rows["d"] == LEVELS[1]) for name in rows.filter(["y", "status"])}
+    one, other = fit(study, rows), fit(study, rows.assign(**hidden))
     assert_agree(lines(one), lines(other))
     assert repr(one.plan()) == repr(other.plan())
 
@@ -127,7 +143,9 @@ def test_every_report_runs_or_refuses_with_a_reason(tmp_path_factory, seed):
         assert (model.cate("age").summary["std err"] > 0).all()
     for_lost = design.proxies or design.sampling == "no unlabeled rows"
     refusals = {
-        model.sensitivity_analysis: design.proxies and "with proxy_cols most are imputed",
+        model.sensitivity_analysis: (design.proxies and "with proxy_cols most are imputed")
+        or (study.is_survival and "a censored row has none"),
+        model.curves: not study.is_survival and "is for a time-to-event outcome",
         model.bootstrap: design.clusters and "cluster",
         lambda: model.choose_labels(5): (
             (design.response == "complete" and "rows that have no outcome yet")
@@ -141,18 +159,23 @@ def test_every_report_runs_or_refuses_with_a_reason(tmp_path_factory, seed):
                 report()
         else:
             report()
-    if not design.proxies:
+    if not design.proxies and not study.is_survival:
         bounds = model.sensitivity_params["theta"]
         assert (bounds["lower"] < bounds["upper"]).all()
 
 
 @settings(max_examples=6)
-@given(seeds)
-def test_streamed_rows_give_the_same_answers(tmp_path_factory, seed):
-    study, rows = small_study(seed, sampling="two-sample", beta=0.0, labeling="fitted", score="ATE", proxies=False)
+@given(seeds, st.sampled_from(["no", "risk"]))
+@example(0, "rmst")
+def test_streamed_rows_give_the_same_answers(tmp_path_factory, seed, survival):
+    fixed = {"sampling": "two-sample", "beta": 0.0, "labeling": "fitted", "score": "ATE", "proxies": False}
+    study, rows = small_study(seed, **fixed, survival=survival)
     path = tmp_path_factory.mktemp("census") / "census.parquet"
     rows.loc[~rows["seen"], [*study.x, "cluster", "weight"]].to_parquet(path)
     loaded, streamed = fit(study, rows), fit(study, rows, {"unlabeled": path})
     assert_agree(lines(loaded), lines(streamed))
+    if study.is_survival:
+        assert_agree(loaded.curves(joint=True), streamed.curves(joint=True))
+        return
     bounds = (model.sensitivity_analysis().sensitivity_params for model in (loaded, streamed))
     assert_agree(*([each["theta"]["upper"], each["se"]["upper"]] for each in bounds))
