@@ -5,7 +5,7 @@ comes first, then a competing event, and then censoring. Two scenarios keep the 
 """
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 import pandas as pd
@@ -67,14 +67,14 @@ class Cohort:
     def is_shifted(self):
         return bool(np.ptp(self.enrolled))
 
-    def risks(self, people=slice(None)):
-        """Return the cumulative incidence by arm, step and person."""
-        event, competing = self.event[..., people], self.competing[..., people]
-        return np.cumsum(before((1 - event) * (1 - competing)) * event, axis=1)
+    @cached_property
+    def risks(self):
+        """The cumulative incidence by arm, step and person."""
+        return np.cumsum(before((1 - self.event) * (1 - self.competing)) * self.event, axis=1)
 
     def truth(self):
         """Return the target's risks by arm, at the times 0 to the horizon."""
-        risks = np.average(self.risks(), axis=2, weights=self.treated if self.score == "ATT" else None)
+        risks = np.average(self.risks, axis=2, weights=self.treated if self.score == "ATT" else None)
         return np.pad(risks, [(0, 0), (1, 0)])
 
     def sample(self, rng, labeled=LABELED, unlabeled=UNLABELED):
@@ -110,7 +110,7 @@ class Cohort:
             np.asarray(each) for each in (study.index, study["d"], study["time"], study["status"])
         )
         event, competing, censoring = (each[d, :, person].T for each in (self.event, self.competing, self.censoring))
-        risk = self.risks(person)[d, :, np.arange(len(d))].T
+        risk = self.risks[d, :, person].T
         spared = (1 - event) * (1 - competing)
         steps = np.arange(1, self.horizon + 1)[:, None]
         followed = before(1 - censoring)
@@ -125,11 +125,11 @@ class Cohort:
         e = self.treated[person]
         is_att = self.score == "ATT"
         w = self.enrolled.mean() / self.enrolled[person]
-        mu = self.risks(person)
+        mu = self.risks[..., person]
         residual = self.pseudo_outcomes(study) - np.where(d, mu[1], mu[0])
         own = np.where(d, 1 / e, -1 / (1 - e)) * (e if is_att else 1) * residual + is_att * (d - e) * (mu[1] - mu[0])
         tilt = self.treated[everyone] if is_att else np.ones(len(everyone))
-        effect = np.diff(self.risks(everyone), axis=0)[0] @ tilt / len(tilt) + own @ w / len(w)
+        effect = np.diff(self.risks[..., everyone], axis=0)[0] @ tilt / len(tilt) + own @ w / len(w)
         return np.append(0, effect / (tilt.mean() + is_att * np.mean(w * (d - e))))
 
 

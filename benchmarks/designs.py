@@ -80,7 +80,6 @@ def settled(**options):
 
 def random_design(rng, **fixed):
     """Draw every option, and then set those that are fixed."""
-
     apart = rng.spawn(1)[0]
 
     def pick(name, odds):

@@ -97,7 +97,7 @@ LEARNERS = {
     "pipeline": make_pipeline(encode, LogisticRegression()),
     "cox": CoxPHSurvivalAnalysis(),
     "searched cox": GridSearchCV(make_pipeline(encode, CoxPHSurvivalAnalysis()), {}, cv=2),
-    "forest": RandomSurvivalForest(10, min_samples_leaf=40, max_features=None),
+    "forest": RandomSurvivalForest(5, min_samples_leaf=150, max_features=None),
 }
 
 

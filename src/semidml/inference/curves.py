@@ -15,16 +15,18 @@ import pandas as pd
 from scipy.optimize import isotonic_regression
 from scipy.stats import norm
 
-from semidml._typing import Matrix, Vector
+from semidml._typing import Index, Matrix, Vector
 from semidml.crossfit.result import FitResult
 from semidml.data.horizon import Horizon
 from semidml.inference.result import Result, combine, interval_names, median_limits, quantile, statistic
-from semidml.inference.risks import RareContrast, Risk
+from semidml.inference.risks import FEW_EVENTS, RareContrast, Risk
 from semidml.scores import Rows, Score
 from semidml.scores.sampling import covariance_root
+from semidml.scores.score import contrast_of
 
 _MOST_TIMES = 50  # by default: enough to draw a curve, and each costs a column for every row
 _DRAWS = 20_000  # of the normal limit, which fix a band's critical value to within 0.02
+_FEW_FOR_A_BAND = 25  # events; a band reaches further into the tails, where a count stays skewed for longer
 _NO_ERROR = 1e-12  # a risk's standard error before the first event, but for rounding
 
 
@@ -98,14 +100,17 @@ class _Curves:
         ]
         return cls(risks, covariance.reshape(shares.shape * 2))
 
-    def of_arms(self, arms: list[int], places: Vector) -> tuple[Vector, Matrix, list[RareContrast | None]]:
-        """Return one arm's curve, or it less a second's, at some places: values, covariance and few events' limits."""
-        signs = np.array([1, -1][: len(arms)])
-        covariance = self.covariance[places][:, arms][:, :, places][..., arms]
-        risks = [[self.risks[place][arm] for arm in arms] for place in places]
-        rare = [RareContrast.among(each, covariance[j, :, j]) for j, each in enumerate(risks)]
-        values = np.array([[risk.value for risk in each] for each in risks]) @ signs
-        return values, np.einsum("satb,a,b->st", covariance, signs, signs), rare
+    def of_arms(self, arms: list[int], places: Index) -> tuple[Vector, Matrix]:
+        """Return one arm's curve, or it less a second's, at some of the times, and its covariance."""
+        contrast = np.array(contrast_of(len(self.risks[0]), *arms))
+        values = np.array([[risk.value for risk in by_arm] for by_arm in self.risks]) @ contrast
+        covariance = np.einsum("satb,a,b->st", self.covariance, contrast, contrast)
+        return values[places], covariance[np.ix_(places, places)]
+
+    def rare(self, arms: list[int], place: int, few: int) -> RareContrast | None:
+        """Return the same at one time, if it rests on few events."""
+        covariance = self.covariance[place, :, place][arms][:, arms]
+        return RareContrast.among([self.risks[place][arm] for arm in arms], covariance, few=few)
 
 
 def _shares(fit: FitResult, outcomes: Matrix, risks: Matrix) -> Matrix:
@@ -136,16 +141,17 @@ def _band_quantile(covariance: Matrix, level: float) -> float:
     return max(float(np.quantile(np.abs(draws).max(axis=1), level)), quantile(level))
 
 
-def _lines(reps: list[_Curves], arms: list[int], places: Vector, level: float, joint: bool) -> list[list[float]]:
+def _lines(reps: list[_Curves], arms: list[int], places: Index, level: float, joint: bool) -> list[list[float]]:
     """Return the columns of ``summary`` for one curve, taking medians over the repetitions."""
-    values, covariances, rare = zip(*(rep.of_arms(arms, places) for rep in reps), strict=True)
+    values, covariances = zip(*(rep.of_arms(arms, places) for rep in reps), strict=True)
     errors = [np.sqrt(np.maximum(np.diag(each), 0)) for each in covariances]
     z = np.array([_band_quantile(each, level) if joint else quantile(level) for each in covariances])
     lines = []
-    for few, estimates, ses in zip(zip(*rare, strict=True), np.transpose(values), np.transpose(errors), strict=True):
+    for place, estimates, ses in zip(places, np.transpose(values), np.transpose(errors), strict=True):
         value, se = combine(estimates, ses)
-        t = statistic(few, estimates, ses)
-        limits = np.clip(median_limits(few, estimates, ses, z), 1 - len(arms), 1)
+        t = statistic([rep.rare(arms, place, FEW_EVENTS) for rep in reps], estimates, ses)
+        rare = [rep.rare(arms, place, _FEW_FOR_A_BAND if joint else FEW_EVENTS) for rep in reps]
+        limits = np.clip(median_limits(rare, estimates, ses, z), 1 - len(arms), 1)
         lines.append([value, se, t, 2 * norm.sf(abs(t)), *limits])
     return lines
 

@@ -60,12 +60,11 @@ class Risk:
         events, non_events = (int(np.count_nonzero(each)) for each in by_value)
         return cls(float(np.clip(value, 0, 1)), se, float(one_more), events, non_events)
 
-    @property
-    def is_rare(self) -> bool:
+    def is_rare(self, few: int) -> bool:
         """Whether events or non-events are few, by their count or by what uneven weights leave of it."""
         p = self.value
-        is_imprecise = min(p, 1 - p) * p * (1 - p) < FEW_EVENTS * self.se**2
-        return is_imprecise or min(self.events, self.non_events) < FEW_EVENTS
+        is_imprecise = min(p, 1 - p) * p * (1 - p) < few * self.se**2
+        return is_imprecise or min(self.events, self.non_events) < few
 
     def ends(self, z: float) -> tuple[float, float]:
         """Return the limits for the normal quantile z. With even weights they are Clopper and Pearson's."""
@@ -108,9 +107,11 @@ class RareContrast:
         return cls.among([Risk.of(estimate, arm) for arm in arms], covariance, estimate.factor)
 
     @classmethod
-    def among(cls, risks: list[Risk], covariance: Matrix, factor: float = 1.0) -> "RareContrast | None":
+    def among(
+        cls, risks: list[Risk], covariance: Matrix, factor: float = 1.0, few: int = FEW_EVENTS
+    ) -> "RareContrast | None":
         """Return None if no risk rests on few events."""
-        if not any(risk.is_rare for risk in risks):
+        if not any(risk.is_rare(few) for risk in risks):
             return None
         spread = np.sqrt(np.abs(covariance[0, 0] * covariance[-1, -1]))
         is_constant = any(not risk.events or not risk.non_events for risk in risks)

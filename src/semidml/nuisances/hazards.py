@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from semidml._typing import Index, Vector
+from semidml._typing import Index, Matrix, Vector
 from semidml.data.events import End
 from semidml.data.horizon import Horizon
 from semidml.learners.hazards import TimeToEvent
@@ -18,8 +18,14 @@ from semidml.nuisances.factors import Stage
 from semidml.nuisances.pool import Pool
 from semidml.nuisances.predicted import Predicted
 from semidml.scores import Rows
+from semidml.scores.censoring import still_followed
 from semidml.stacks.hazard import HazardStack
-from semidml.toolkit.sample import at_most, effective_weights
+from semidml.toolkit.sample import at_most, effective_size, effective_weights
+
+#: The default's censoring weights are at most this, times the root of an arm's rows, times the arm's average one. A cap
+#: that grows like that does no harm in the limit (Ionides, 2008).
+_CAP = 0.25
+_LEAST_CAP = 3.0  # so that a small arm still has its censoring undone
 
 
 @dataclass(eq=False, kw_only=True)
@@ -138,9 +144,27 @@ class CensoringHazard(Exits):
     ends: tuple[End, ...] = (End.CENSORED,)
     #: The one for all arms, which serves an arm that has no learner of its own.
     default: "CensoringHazard | None" = field(default=None, repr=False)
+    floors: dict[int, Matrix] = field(default_factory=dict, repr=False)
 
     def _predicted(self) -> tuple[float, Vector]:
         return 1.0, np.full(len(self.horizon.grid), -1.0)
+
+    def settle(self, trainer: Training) -> None:
+        """Also find where the default's weights are trimmed. The events' hazards make up for what that takes."""
+        super().settle(trainer)
+        if not (self.n_arms and self.models):
+            return
+        examples = self.examples(trainer.pool)
+        for fold in range(len(self.models)):
+            rows = examples.rows(fold)
+            (spells,) = self.of_fold(fold).spells(examples.labels_of(rows), examples.metadata(rows))
+            on_average = still_followed(spells.baseline(np.zeros(spells.n_cells, dtype=int)).T)
+            sizes = [effective_size(spells.weights[spells.arm == arm]) for arm in range(self.n_arms)]
+            self.floors[fold] = on_average / np.maximum(_CAP * np.sqrt(sizes), _LEAST_CAP)
+
+    def floor(self, fold: int, arm: int) -> Matrix | float:
+        """Return the least G that the default learner's weights may rest on, in each cell."""
+        return self.floors[fold][:, [arm]] if self.floors else 0.0
 
     def chance(self, rows: Predicted) -> Vector:
         """Return G in its arm."""

@@ -101,7 +101,7 @@ class Survival:
         if not self.is_censored:
             return Completed(horizon.start + observed, weights, clipped)
         last, end = horizon.grid.place(follow_up)
-        floor = rows.setup.clipping
+        clipping = rows.setup.clipping
         for k, arm in np.unique(np.column_stack([fold, d])[is_known].astype(int), axis=0):
             group = np.flatnonzero(is_known & (fold == k) & (d == arm))
             chunks = [
@@ -110,13 +110,13 @@ class Survival:
             ]
             for (part, _, (hazard, *competing)), (_, _, (censoring,)) in zip(*chunks, strict=True):
                 own = group[part]
-                followed = still_followed(censoring)
-                inverse = 1 / np.maximum(followed, floor)
+                followed = np.maximum(still_followed(censoring), self.default_censoring.floor(k, arm))
+                inverse = 1 / np.maximum(followed, clipping)
                 credit = augmentation(hazard, sum(competing, 0.0), inverse, last[own], end[own] == End.CENSORED)
                 columns = np.arange(len(own))
                 observed[:, own] = observed[:, own] * inverse[last[own], columns] + horizon.by_cell @ credit
                 weights[:, own] *= inverse[np.minimum(last[own], horizon.grid.outlasted(times)), columns]
-                clipped[own] = followed[last[own], columns] < floor
+                clipped[own] = followed[last[own], columns] < clipping
         return Completed(horizon.start + observed, weights, clipped)
 
     def _events(self, fold: int, arm: int) -> tuple[TimeToEvent, int]:

@@ -27,7 +27,20 @@ _MOST_PERIODS = 4  # enough for an effect to turn; each costs as much as the row
 #: Shallow and quick, since the trees only add what the terms miss. Most rows have no exit, so a leaf needs more.
 _TREES = Boosting(learning_rate=0.15, num_leaves=4, min_source=40, max_rounds=200, patience=10)
 _STOPPING_FOLDS = 5  # one of them is held out to stop the boosting
+#: No log rate may pass that of the training row of this rank. Beyond it a square or a product overshoots, and one row
+#: that is wrongly given no chance of staying would get a censoring weight that swamps all others.
+_WINSORIZED = 10
 _SLIGHT = 1.0  # of the log likelihood: a base learner that adds less is not worth running on every row
+
+
+def _bounded(spells: Spells, rng: np.random.Generator) -> tuple[Index, Spells]:
+    """Draw exits and other rows apart, so that a few exits are all kept. The others are weighted to match them."""
+    sides = [np.flatnonzero(spells.exit), np.flatnonzero(~spells.exit)]
+    kept = [side[at_most(MOST_ROWS // _MOST_PERIODS, len(side), rng)] for side in sides]
+    of_exits, of_others = (len(own) / len(side) if len(side) else 1.0 for own, side in zip(kept, sides, strict=True))
+    rows = np.sort(np.concatenate(kept))
+    weights = spells.weights * np.where(spells.exit, 1.0, of_exits / of_others)
+    return rows, replace(spells, weights=weights).take(rows)
 
 
 class HazardStack(BaseEstimator):
@@ -48,9 +61,7 @@ class HazardStack(BaseEstimator):
     def fit(self, X: Matrix, spells: Spells) -> "HazardStack":
         """Fit every base learner."""
         rng = np.random.default_rng(self.random_state)
-        spells = replace(spells, weights=effective_weights(spells.weights, len(X)))
-        rows = at_most(MOST_ROWS // _MOST_PERIODS * 2, len(X), rng)  # the average row lasts about half of the periods
-        spells = spells.take(rows)
+        rows, spells = _bounded(replace(spells, weights=effective_weights(spells.weights, len(X))), rng)
         self.period_ = spells.periods(_MOST_PERIODS)
         self.columns_ = Columns(X[rows], self._layout)
         z = self.columns_(X[rows])
@@ -66,9 +77,12 @@ class HazardStack(BaseEstimator):
         covariates = [column for column in [*columns_of(terms), *ranked] if column != self._period_column]
         self.ranked_ = [self._period_column, *self.columns_.clean_of(covariates)]
         held_out = (deal_groups(np.take(self.ranks, spells.arm), spells.groups, _STOPPING_FOLDS, rng) == 0)[person]
-        booster = Booster(self._with_arm(sample.z, sample.d), EXITS.loss, _TREES)
+        inputs = self._with_arm(sample.z, sample.d)
+        booster = Booster(inputs, EXITS.loss, _TREES)
         start = sample.own_arm(self.terms_(sample.z))
         self.trees_ = booster.fit(*EXITS.sides(sample.y, sample.weights), held_out, start)
+        fitted = start + self.trees_(inputs)
+        self.highest_ = np.sort(fitted)[-min(_WINSORIZED, len(fitted))]
         self.ensemble = np.full(len(self.base_learners), 1 / len(self.base_learners))
         return self
 
@@ -133,7 +147,7 @@ class HazardStack(BaseEstimator):
             trees = np.zeros_like(terms)
             if mixes[:, 2].any() and self.trees_.rounds:
                 trees = np.column_stack([self.trees_(self._with_arm(z, arm)) for arm in range(len(self.ranks))])
-            by_period.append(np.tensordot(mixes, [ridge, terms, terms + trees], 1))
+            by_period.append(np.tensordot(mixes, np.minimum([ridge, terms, terms + trees], self.highest_), 1))
         return np.transpose(by_period, (1, 3, 0, 2))[:, self.ranks]
 
     def held_out(self, X: Matrix, spells: Spells) -> tuple[Matrix, Vector, Vector, Index]:
