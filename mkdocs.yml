@@ -42,6 +42,7 @@ nav:
   - Guides:
       - guides/more-rows.md
       - guides/trial.md
+      - guides/survival.md
       - guides/proxies.md
       - guides/case-cohort.md
       - guides/doubleml.md

@@ -92,6 +92,33 @@ def streamed(folder, kind, *, loaded=False):
     return meter.seconds, meter.peak, model.coef[0]
 
 
+def streamed_survival(folder):
+    rows = labeled_rows(10)
+    rng = np.random.default_rng(0)
+    event, left = rng.exponential([np.exp(-0.3 * rows.pop("y")), np.exp(0.4 * rows["x2"])])
+    rows = rows.assign(time=np.minimum(event, left), status=event <= left)
+    with Meter() as fit:
+        data = DoubleMLSemiData(rows, "time", "d", event_col="status", unlabeled=folder)
+        model = DoubleMLSemiIRM(data, beta=0.0, horizon=1.0, random_state=0).fit()
+    with Meter() as curves:
+        model.curves(joint=True)
+    return f"{fit.seconds:.1f}", f"{fit.peak:.0f}", f"{curves.seconds:.1f}", f"{curves.peak:.0f}"
+
+
+def add_files(folder, n_files, rows_per_file):
+    for number in range(len(os.listdir(folder)), n_files):
+        unlabeled_rows(rows_per_file, 10, number + 1).to_parquet(f"{folder}/{number:03}.parquet", use_dictionary=False)
+
+
+def survival_table(rows_per_file):
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        for n_files in (2, 10):
+            add_files(folder, n_files, rows_per_file)
+            rows.append((f"{n_files * rows_per_file:,}", *fresh(streamed_survival, folder)))
+    return pd.DataFrame(rows, columns=["rows", "fit, s", "its peak MB", "curves, s", "their peak MB"])
+
+
 def on_workers(folder, count):
     """Time the default fit, and one more pass that scores every row, once the workers are up."""
     model = DoubleMLSemiIRM(DoubleMLSemiData(labeled_rows(10), "y", "d", unlabeled=folder), beta=0.0, random_state=0)
@@ -162,9 +189,7 @@ def stream_tables(rows_per_file):
     rows, ratios = [], []
     with tempfile.TemporaryDirectory() as folder:
         for n_files, kind in ((3, "LightGBM"), (10, "default"), (100, "linear")):
-            for number in range(len(os.listdir(folder)), n_files):
-                part = unlabeled_rows(rows_per_file, 10, number + 1)
-                part.to_parquet(f"{folder}/{number:03}.parquet", use_dictionary=False)
+            add_files(folder, n_files, rows_per_file)
             n, reading = n_files * rows_per_file, fresh(read_only, folder)
             seconds, peak, effect = fresh(streamed, folder, kind)
             rows.append(
@@ -188,5 +213,6 @@ if __name__ == "__main__":
     million = 10_000 if args.quick else 1_000_000
     publish("scale-memory", memory_table(million), args)
     publish("scale-growth", growth_table(100 if args.quick else 1), args)
+    publish("scale-survival", survival_table(million), args)
     for name, table in zip(("scale-stream", "scale-ratios"), stream_tables(million), strict=True):
         publish(name, table, args)

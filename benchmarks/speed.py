@@ -8,6 +8,7 @@ import doubleml as dml
 import genriesz
 import numpy as np
 import pandas as pd
+from cohorts import cohort
 from lightgbm import LGBMClassifier, LGBMRegressor
 from scipy.special import expit
 from simulation import learners, publish
@@ -15,7 +16,7 @@ from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 from sklearn.preprocessing import PolynomialFeatures
 from threadpoolctl import threadpool_limits
 
-from semidml import DoubleMLSemiIRM
+from semidml import DoubleMLSemiData, DoubleMLSemiIRM
 from semidml.datasets import make_one_sample
 from semidml.riesz import LinearRiesz
 
@@ -112,6 +113,21 @@ def default_fit(n):
     }
 
 
+def time_to_event(name, n):
+    world = cohort(name)
+    study, _ = world.sample(np.random.default_rng(0), labeled=n)
+    binary = DoubleMLSemiData(study.drop(columns="time").assign(status=study["status"] == 1), "status", "d")
+    jobs = [lambda: DoubleMLSemiIRM(binary).fit(), lambda: world.model(study, None, None).fit()]
+    (plain, ours), _ = best_times(jobs, 3)
+    times = {"binary, s": f"{plain:.2f}", "time to event, s": f"{ours:.2f}", "ratio": f"{ours / plain:.1f}"}
+    return {"scenario": name, "labeled rows": f"{n:,}", **times}
+
+
+def survival_table(shrink):
+    names = ("informative censoring", "competing events")
+    return pd.DataFrame([time_to_event(name, max(n // shrink, 600)) for name in names for n in (600, 10_000)])
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a tenth of the rows, and write nothing")
@@ -120,6 +136,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     with threadpool_limits(2):
         publish("speed-defaults", pd.DataFrame([default_fit(n // shrink) for n in (600, 10_000, 100_000)]), args)
+        publish("speed-survival", survival_table(shrink), args)
         publish("speed-riesz", pd.DataFrame([representer(200_000 // shrink, loss) for loss in ("squared", "kl")]), args)
         boosted = LGBMRegressor(verbose=-1, n_jobs=2), LGBMClassifier(verbose=-1, n_jobs=2)
         cases = [("linear", 2000, learners("linear")), ("linear", 100_000, learners("linear"))]

@@ -57,6 +57,12 @@ def test_every_form_gives_the_same_fit(plain, form):
     assert_same(fit(rows, **settings), plain)
 
 
+def test_arrays_give_it_too(plain):
+    arrays = (ROWS[names].to_numpy() for names in (["nodes", "pgr"], "time", "d"))
+    data = DoubleMLSemiData.from_arrays(*arrays, event_col=ROWS["status"].to_numpy())
+    assert_same(DoubleMLSemiIRM(data, horizon=1500, n_folds=2, random_state=0).fit(), plain)
+
+
 @pytest.mark.parametrize("name", ["CNSR", "cens", "is_censored", "alive"])
 def test_a_name_that_speaks_of_censoring_is_never_guessed(name):
     with pytest.raises(ValueError, match="not certain which is the event"):

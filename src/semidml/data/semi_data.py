@@ -167,13 +167,13 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
         design, treated, unlabeled_weights, sample_weights
             As in the constructor.
         **options
-            Its other keywords.
+            Its other keywords. ``event_col`` is an array here.
 
         Returns
         -------
         DoubleMLSemiData
         """
-        frame, names = frame_of_arrays(x, y, d, cluster_vars)
+        frame, names = frame_of_arrays(x, y, d, cluster_vars, options.pop("event_col", None))
         if x_unlabeled is not None and not is_streamed(x_unlabeled):
             x_unlabeled = frame_of(x_unlabeled, "x_unlabeled", names["x_cols"])
         return cls(
