@@ -7,6 +7,7 @@ from remedies import DEFAULT, each_of, follow, job
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.model_selection import GridSearchCV
+from sklearn.tree import DecisionTreeClassifier
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 
 rng = np.random.default_rng(0)
@@ -46,6 +47,7 @@ three = STATUS.mask((STATUS == 1) & (ROWS["y"] > 1), 2)
 days = ROWS.assign(y=pd.to_timedelta(ROWS["y"], unit="D"))
 recent = followed(np.where(RECENT, np.minimum(LEFT, 0.4), LEFT))
 thinned = followed(np.where(np.arange(N) < 24, 2, rng.uniform(0, 1, N)))
+heavy = followed(LEFT / 3.5 + 0.6 * (np.arange(N) % 4 == 0))
 rare = followed(LEFT, np.where(D, 40 * TIME, TIME))
 cases_first = ROWS[(STATUS == 1) | (ROWS.index % 3 == 0)].assign(
     w=np.where(STATUS == 1, 1, 3)[(STATUS == 1) | (ROWS.index % 3 == 0)]
@@ -62,8 +64,9 @@ CASES = [
     ("Give both event= and censored=", coded(three, event=1), coded(three, event=1, censored=0), coded(three, event=[1, 2], censored=0)),
     ("Give each level one meaning", coded(STATUS, event=1, censored=[0, 1]), coded(STATUS, event=1, censored=[0])),
     ("is not among them. Name one that is", coded(STATUS, event="dead"), coded(STATUS, event=1)),
-    ("Name the level that means censored", coded(STATUS, event=1, censored=9), coded(STATUS, event=1, censored=0), trial(followed(np.inf).assign(status=np.where(TIME > 1, 2, 1)), data={"event": 1, "censored": []})),
-    ("Name the level that means censored", coded(STATUS + 1, event=1, censored=0), coded(STATUS + 1, event=2, censored=1)),
+    ("Name the levels as the column holds them", coded(three, event=1, censored=[0, 22]), coded(three, event=1, censored=[0, 2, 22])),
+    ("Name the levels as the column holds them", coded(STATUS, event=1, censored=9), coded(STATUS, event=1, censored=0), trial(followed(np.inf).assign(status=np.where(TIME > 1, 2, 1)), data={"event": 1, "censored": []})),
+    ("Name the levels as the column holds them", coded(STATUS + 1, event=1, censored=0), coded(STATUS + 1, event=2, censored=1)),
     ("Fill in their status", coded(STATUS.where(STATUS == 1)), good, trial(ROWS.assign(**ROWS[["y", "status"]][10:]))),
     ("Give each its last time of follow-up", trial(ROWS.assign(y=ROWS["y"].where(STATUS == 1))), good),
     ("name levels of event_col, which is not set", trial(data={"event_col": None, "event": 1}), coded(STATUS, event=1)),
@@ -87,6 +90,7 @@ CASES = [
     ("Use measure='risk', whose intervals allow for that", trial(rare, measure="rmst", truth=None), trial(rare, truth=None)),
     ("Lower the horizon, or narrow the target", trial(recent), trial(recent, horizon=0.4, truth=None), trial(recent[recent["recent"] == 0])),
     ("Lower the horizon.", trial(thinned), trial(thinned, horizon=0.6, truth=None)),
+    ("Use ml_c='auto', or a learner that overfits less", trial(heavy, ml_c=DecisionTreeClassifier()), trial(heavy, ml_c="auto"), trial(heavy, ml_c=LogisticRegression())),
     ("Use 'auto' for one of them", trial(cases_first, **cox), trial(cases_first, **cox | {"ml_c": "auto"}), trial(cases_first, **cox | {"ml_g": "auto"})),
 ]
 # fmt: on

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 from sklearn.compose import make_column_transformer
 from sklearn.dummy import DummyClassifier
+from sklearn.ensemble import RandomForestClassifier
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -21,6 +22,7 @@ from study_references import aalen_johansen, real_data
 
 from semidml import DoubleMLSemiAPOS, DoubleMLSemiData, DoubleMLSemiIRM
 from semidml.inference.curves import _band_quantile
+from semidml.inference.risks import Risk
 
 STATUS = {"event_col": "status", "event": 1, "censored": 0}
 
@@ -111,6 +113,24 @@ def test_either_hazard_alone_undoes_informative_censoring(name, argument):
     model = DoubleMLSemiIRM(data, ml_m=0.5, horizon=0.8, n_folds=2, refine=None, random_state=0, **learners).fit()
     arms = [aalen_johansen(own["time"].to_numpy(), own["status"].to_numpy(), 0.8)[0] for _, own in rows.groupby("d")]
     assert_finds(model, true_difference(0.8), arms[1] - arms[0])
+
+
+@pytest.mark.filterwarnings("ignore:The censoring weights of ml_c")
+@pytest.mark.parametrize(
+    "learner", [LGBMClassifier(verbose=-1, n_jobs=1), RandomForestClassifier(20)], ids=["boosted", "forest"]
+)
+def test_learners_that_fit_their_own_rows_perfectly_stay_near_kaplan_meier(learner):
+    rows, horizon = real_data("gbsg")
+    data = DoubleMLSemiData(rows, "time", "d", **STATUS)
+    model = DoubleMLSemiAPOS(data, learner, ml_c=learner, horizon=horizon, n_folds=3, random_state=0).fit()
+    for arm, own in rows.groupby("d"):
+        risk, error = aalen_johansen(own["time"].to_numpy(), own["status"].to_numpy(), horizon)
+        assert abs(model.coef[int(arm)] - risk) < 3 * error and model.se[int(arm)] < 2.5 * error
+
+
+@pytest.mark.parametrize("value", [0.0, 0.01, 0.99, 1.0])
+def test_a_risk_with_a_huge_error_gets_a_wide_interval(value):
+    assert_allclose(Risk(value, 1.0, 0.01, 50, 50).ends(1.96), (0, 1), atol=0.02)
 
 
 def test_the_default_lets_a_covariates_effect_turn():

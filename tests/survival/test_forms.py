@@ -63,7 +63,7 @@ def test_arrays_give_it_too(plain):
     assert_same(DoubleMLSemiIRM(data, horizon=1500, n_folds=2, random_state=0).fit(), plain)
 
 
-@pytest.mark.parametrize("name", ["CNSR", "cens", "is_censored", "alive"])
+@pytest.mark.parametrize("name", ["CNSR", "cens", "is_censored", "alive", "survived"])
 def test_a_name_that_speaks_of_censoring_is_never_guessed(name):
     with pytest.raises(ValueError, match="not certain which is the event"):
         DoubleMLSemiData(ROWS.rename(columns={"status": name}), "time", "d", event_col=name)
@@ -117,9 +117,41 @@ def test_case_cohort_labels_are_noticed():
     assert not warnings_of(lambda: fit(ROWS.assign(d=ROWS["d"].where(ROWS.index % 2 == 0))))
 
 
-def test_the_follow_up_among_the_covariates_is_noticed():
-    (text,) = warnings_of(lambda: fit(ROWS.assign(months=ROWS["time"] / 30)))
-    assert "['months'] all but determine" in text
+@pytest.mark.parametrize("copy", [ROWS["time"] / 30, ROWS["status"] + 1], ids=["time", "status"])
+def test_the_follow_up_among_the_covariates_is_noticed(copy):
+    (text,) = warnings_of(lambda: fit(ROWS.assign(again=copy)))
+    assert "['again'] all but determine" in text
+
+
+@pytest.mark.parametrize("measure", ["risk", "rmst"])
+@pytest.mark.parametrize(
+    ("late", "values"), [(ROWS.index % 4, "above 2"), (np.array([*"cbaa"])[ROWS.index % 4], "= 'a'")]
+)
+def test_a_group_with_short_follow_up_is_named(late, values, measure):
+    def ending_at(last):
+        rows = ROWS.assign(wave=late)
+        rows.loc[rows["wave"].isin([3, "a"]) & (rows["time"] > last), ["time", "status"]] = last, 0
+        return warnings_of(lambda: fit(rows, 1826, measure=measure))
+
+    (text,) = ending_at(300)
+    assert f"has 'wave' {values}" in text and "no such row is followed past 300" in text
+    assert not ending_at(1800)
+
+
+def test_a_last_event_does_not_open_the_way_to_any_horizon():
+    rows = ROWS.copy()
+    rows.loc[rows.groupby("d")["time"].idxmax(), "status"] = 1
+    with pytest.raises(ValueError, match="beyond the follow-up of the treated arm, which ends at 'time' = 2,659"):
+        fit(rows, 36500)
+    assert any("control arm has 0 of its rows still followed" in text for text in warnings_of(lambda: fit(rows, 2600)))
+
+
+def test_single_precision_keeps_the_events_on_the_horizon():
+    years = np.ceil(ROWS["time"] / 73) / 5
+    double, single = (fit(ROWS.assign(time=years.astype(kind)), 1.2) for kind in ("float64", "float32"))
+    assert_same(single, double)
+    assert_allclose(single.curves([0.6, 1.2]), double.curves([0.6, 1.2]), atol=1e-9)
+    assert single.curves([0.6, 1.2]).at_risk.equals(double.curves([0.6, 1.2]).at_risk)
 
 
 def test_the_picture_and_the_page(plain, tmp_path):
@@ -129,7 +161,7 @@ def test_the_picture_and_the_page(plain, tmp_path):
     assert_allclose(risks.lines[1].get_ydata()[1:], curves.loc["risk", 1]["coef"])
     assert "simultaneous" in difference.get_xlabel()
     assert [text.get_text() for text in counts.texts if text.get_position()[0] == 0] == ["440", "246"]
-    assert len(plot_curves(curves.loc[["risk"]])) == 1
+    assert len(plot_curves(curves.loc["risk"])) == 1
     pyplot.close("all")
     page = plain.report(tmp_path / "page.html").read_text()
     assert "The risks over time" in page and "Follow-up at the horizon" in page and "the risk of" in page

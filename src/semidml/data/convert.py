@@ -10,7 +10,9 @@ from doubleml.data.base_data import DoubleMLData
 from semidml.data.frames import frame_of, warn_if_reordered
 
 
-def frame_of_arrays(x: Any, y: Any, d: Any, cluster_vars: Any, status: Any) -> tuple[pd.DataFrame, dict[str, Any]]:
+def frame_of_arrays(
+    x: Any, y: Any, d: Any, cluster_vars: Any, status: Any = None
+) -> tuple[pd.DataFrame, dict[str, Any]]:
     """Join arrays by position. Return the frame, and the data class's arguments that name its columns."""
     frame = frame_of(x, "x").copy(deep=False)
     warn_if_reordered({"x": x, "y": y, "d": d, "cluster_vars": cluster_vars, "event_col": status})

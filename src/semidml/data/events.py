@@ -18,7 +18,9 @@ from semidml.exceptions import warn
 #: The unit in which durations are counted.
 DAY = pd.Timedelta(days=1)
 #: Names such as CDISC's CNSR. In some of those columns 1 is the event, and in others it is censoring.
-_OF_CENSORING = re.compile(r"cnsr|cens(?!us)|alive", re.IGNORECASE)
+_OF_CENSORING = re.compile(r"cnsr|cens(?!us)|alive|survive|survivor", re.IGNORECASE)
+#: Times that differ by less than this part are the same. In single precision, 1.2 is 1.20000005.
+ROUNDING = 2e-7
 _MOST_LEVELS = 100  # registers list dozens of causes of death; a column with more is no status
 _BY_CHANCE = 1e-3  # the p-value under which blank times are taken to follow the status
 
@@ -55,13 +57,17 @@ class FollowUp:
         """Return the same rows, with the outcomes of all others missing."""
         return replace(self, time=np.where(kept, self.time, np.nan), end=np.where(kept, self.end, np.nan))
 
+    def snapped(self, time: float) -> "FollowUp":
+        """Return the same rows, with a time in place of those that differ from it only by rounding."""
+        return replace(self, time=np.where(np.isclose(self.time, time, rtol=ROUNDING, atol=0), time, self.time))
+
     def censored_before(self, time: float | Vector) -> Mask:
         """Tell whose status at a time is unknown. One who is censored on that very day had no event by then."""
-        return (self.end == End.CENSORED) & (self.time < time)
+        return (self.end == End.CENSORED) & (self.time < time * (1 - ROUNDING))
 
     def had_event_by(self, time: float | Vector) -> Mask:
         """Tell who had the event at or before a time."""
-        return (self.end == End.EVENT) & (self.time <= time)
+        return (self.end == End.EVENT) & (self.time <= time * (1 + ROUNDING))
 
     def __str__(self) -> str:
         words = {End.EVENT: "events", End.COMPETING: "competing events", End.CENSORED: "censored"}
@@ -126,8 +132,8 @@ def _meaning_of(name: Hashable, found: list[Hashable], event: Any, censored: Any
         raise ValueError(f"event= and censored= both name {both} of {name!r}. Give each level one meaning.")
     if event is not None and not events:
         raise ValueError(f"{subject}, and event={event!r} is not among them. Name one that is.")
-    if _listed(censored) and not censorings and others:
-        _refuse_absent_censoring(subject, censored, others, has_event=event is not None)
+    if others:
+        _check_absent_levels(subject, found, event, censored, others)
     return {
         End.EVENT: others if event is None else events,
         End.CENSORED: others if censored is None else censorings,
@@ -135,14 +141,21 @@ def _meaning_of(name: Hashable, found: list[Hashable], event: Any, censored: Any
     }
 
 
-def _refuse_absent_censoring(subject: str, censored: Any, others: list[Hashable], *, has_event: bool) -> None:
-    """Stop a misspelt level from turning the censored rows into events. The usual 0 may be absent by chance."""
+def _check_absent_levels(
+    subject: str, found: list[Hashable], event: Any, censored: Any, others: list[Hashable]
+) -> None:
+    """Stop a misspelt level from giving its rows another meaning. The usual 0, or one of a list, may just not occur."""
+    absent = [each for each in [*_listed(event), *_listed(censored)] if not _among(found, [each])]
+    if not absent:
+        return
+    meaning = "events" if event is None else "censored" if censored is None else "competing events"
     text = (
-        f"{subject}, and censored={censored!r} is not among them, so {others} would count as "
-        f"{'competing events' if has_event else 'events'}. "
-        "Name the level that means censored, or censored=[] if none does."
+        f"{subject}, and {absent} are not among them, so {others} count as {meaning}. "
+        "Name the levels as the column holds them, with censored=[] if none means censored."
     )
-    if _listed(censored) != [0] or (not has_event and len(others) > 1):
+    if _listed(censored) not in ([], [0]) and not _among(found, _listed(censored)):
+        raise ValueError(text)
+    if event is None and len(others) > 1:  # every row would be an event
         raise ValueError(text)
     warn(text)
 

@@ -197,11 +197,12 @@ class Table:
 
     def with_horizon(self, time: float, measure: str) -> "Table":
         """Return the table with what was seen of a time-to-event outcome by some time."""
-        follow_up = self.seen.follow_up
-        assert follow_up is not None
+        assert self.seen.follow_up is not None and self.follow_up is not None
+        follow_up = self.seen.follow_up.snapped(time)
         horizon = Horizon.of(follow_up, time, measure)
         y = np.where(np.isnan(follow_up.time), np.nan, (horizon.start + horizon.observed(follow_up))[0])
-        return replace(self, seen=replace(self.seen, y=y), horizon=horizon)
+        seen = replace(self.seen, y=y, follow_up=follow_up)
+        return replace(self, seen=seen, follow_up=self.follow_up.snapped(time), horizon=horizon)
 
     @property
     def censored(self) -> Mask:

@@ -7,7 +7,7 @@ from pandas.api.types import is_list_like
 
 from semidml._typing import Learner, Vector
 from semidml.crossfit.result import FitResult
-from semidml.data.events import End
+from semidml.data.events import ROUNDING, End
 from semidml.data.horizon import MEASURES, as_time, time_text
 from semidml.data.table import Table
 from semidml.inference.curves import usual_times
@@ -42,12 +42,16 @@ def at_horizon(table: Table, horizon: object, measure: object, ml_c: object) -> 
             f"No labeled row has the event by horizon={time_text(time, follow_up)}, so there is no risk to estimate. "
             f"Check event=, and that the horizon is in the unit of {name!r}."
         )
+    table = table.with_horizon(time, measure)
     _require_follow_up(table, time)
-    return table.with_horizon(time, measure)
+    return table
 
 
 def _require_follow_up(table: Table, horizon: float) -> None:
-    """Refuse a horizon that an arm does not reach, unless all who were left in it had an event."""
+    """Refuse a horizon that an arm does not reach, unless its last row had an event and another arm does.
+
+    With no censoring at all, any horizon can be answered.
+    """
     assert table.seen.follow_up is not None
     arms = [table.seen.follow_up.take(table.seen.in_arm(arm) & (table.seen.survey > 0)) for arm in range(table.n_arms)]
     open_ended = {
@@ -55,11 +59,13 @@ def _require_follow_up(table: Table, horizon: float) -> None:
         for name, own in zip(table.arm_names, arms, strict=True)
         if (own.end[own.time == own.time.max()] == End.CENSORED).any()
     }
+    if table.censored.any() and (longest := np.nanmax(table.seen.follow_up.time)) < horizon:
+        open_ended.setdefault(table.arm_names[int(np.argmax([own.time.max() for own in arms]))], longest)
     if (longest := min(open_ended.values(), default=np.inf)) < horizon:
         name = min(open_ended, key=open_ended.__getitem__)
         raise ValueError(
-            f"horizon={time_text(horizon, arms[0])} is beyond the follow-up of the {name} arm, whose last row is "
-            f"censored at {table.roles.outcome!r} = {time_text(longest, arms[0])}. The data say nothing of later "
+            f"horizon={time_text(horizon, arms[0])} is beyond the follow-up of the {name} arm, which ends "
+            f"at {table.roles.outcome!r} = {time_text(longest, arms[0])}. The data say nothing of later "
             "times. Lower the horizon."
         )
 
@@ -71,7 +77,7 @@ def check_hazard_learner(learner: Any, argument: str) -> Learner | str:
     is_estimator = not isinstance(learner, type) and has_method(learner, "get_params")
     if not (is_estimator and (has_method(learner, "predict_proba") or models_survival(learner))):
         raise TypeError(
-            f"{argument}={learner!r} cannot model a hazard. Pass 'auto', a classifier that gives probabilities, or a "
+            f"{argument}={learner!r} cannot model a hazard. Pass 'auto', one classifier of probabilities, or a "
             "scikit-survival estimator that has predict_cumulative_hazard_function."
         )
     if is_pretrained(learner):
@@ -101,9 +107,10 @@ def curve_times(fit: FitResult, times: Any) -> Vector:
     if times is None:
         return usual_times(horizon)
     numbers = np.unique([as_time(each, "times", follow_up) for each in (times if is_list_like(times) else [times])])
+    numbers[np.isclose(numbers, horizon.time, rtol=ROUNDING, atol=0)] = horizon.time
     if not len(numbers) or not ((numbers >= 0) & (numbers <= horizon.time)).all():
         raise ValueError(
             f"times must lie from 0 to the horizon, {time_text(horizon.time, follow_up)}, since the hazards are fitted "
             "that far. Give such times, or fit with a later horizon."
         )
-    return numbers
+    return np.unique(numbers)

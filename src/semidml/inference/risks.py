@@ -78,7 +78,9 @@ class Risk:
             return 0.0
         rest = 1 - p + self.one_more
         size = p * rest / (self.se**2 + self.one_more**2 * p)
-        return min(float(np.nan_to_num(betaincinv(p * size, rest * size, ndtr(-z)))), p)  # NaN on underflow
+        limit = min(float(np.nan_to_num(betaincinv(p * size, rest * size, ndtr(-z)))), p)  # NaN on underflow
+        # The long tail reaches at least as far as the normal one. With a huge error the beta piles up at its ends.
+        return min(limit, max(p - z * self.se, 0.0)) if p > 0.5 else limit
 
 
 def arms_of_risks(estimate: Estimate) -> list[int]:

@@ -20,7 +20,7 @@ from semidml.scores.censoring import incidence
 
 #: With fewer exits in its training rows no learner is fitted, and the hazard depends on the arm alone.
 FEWEST_EXITS = 5
-_MOST_PERIODS = 10  # for the user's learners: a classifier gets a copy of each row for each
+MOST_PERIODS = 10  # for the user's learners: a classifier gets a copy of each row for each
 _LEAST_RATE = 1e-10  # a forest may predict 0 for everyone at risk
 _CHUNK = 2048  # rows whose hazards fit in cache
 _SURVIVAL_METHOD = "predict_cumulative_hazard_function"
@@ -34,15 +34,14 @@ def models_survival(learner: object) -> bool:
 class ClassifierRates:
     """Pooled logistic regression, by any classifier. It gets a row for each period at risk, with its number."""
 
-    def __init__(self, learner: Learner) -> None:
+    def __init__(self, learner: Learner, period: Index) -> None:
         self.learner = learner
+        self.period_ = period
 
     def fit(self, x: Inputs, spells: Spells) -> None:
         """Learn who exits in a period. One who left in its first half for another reason is not counted in it."""
-        self.period_ = spells.periods(_MOST_PERIODS)
         baseline = spells.baseline(self.period_)
         whole = np.bincount(self.period_, baseline[0])[:, None]
-        self._n_cells = np.bincount(self.period_, baseline[0] > 0).clip(min=1)
         exits = spells.exits(self.period_)
         period, rows = np.nonzero(exits | (spells.expected(self.period_, baseline) > whole / 2))
         own = spells.take(rows)
@@ -59,7 +58,7 @@ class ClassifierRates:
             return np.ones((1, len(periods), len(x)))
         exits = np.array([chances(self.learner, _with_period(x, np.full(len(x), each)))[:, 1] for each in periods])
         # A period's probability compounds over its cells. With only one, it is the hazard itself.
-        return 1 - (1 - exits[None]) ** (1 / self._n_cells[:, None])
+        return 1 - (1 - exits[None]) ** (1 / np.bincount(self.period_)[:, None])
 
 
 def _with_period(x: Inputs, period: Index) -> Inputs:
@@ -74,12 +73,12 @@ def _with_period(x: Inputs, period: Index) -> Inputs:
 class SurvivalRates:
     """The growth of a scikit-survival estimator's cumulative hazard over each period. Its times are the cells."""
 
-    def __init__(self, learner: Learner) -> None:
+    def __init__(self, learner: Learner, period: Index) -> None:
         self.learner = learner
+        self.period_ = period
 
     def fit(self, x: Inputs, spells: Spells) -> None:
         """Fit it on the rows that were ever at risk."""
-        self.period_ = spells.periods(_MOST_PERIODS)
         rows = np.flatnonzero(spells.length)
         own = spells.take(rows)
         y = np.empty(len(rows), dtype=[("event", bool), ("time", float)])
@@ -88,7 +87,7 @@ class SurvivalRates:
         weights = own.weights if np.ptp(own.weights) else None
         fit_with(self.learner, take(x, rows), y, groups=own.groups, weights=weights)
         ends = np.cumsum(np.bincount(self.period_))
-        self._columns = np.searchsorted(np.unique(own.length), ends, "right") - 1
+        self._columns = np.searchsorted(np.unique(own.length), ends, "right")
 
     def predict(self, x: Inputs) -> Matrix:
         """Return the rates by arm, period and row."""
@@ -96,19 +95,19 @@ class SurvivalRates:
         while isinstance(model, Pipeline):
             x, model = model[:-1].transform(x) if len(model) > 1 else x, model[-1]
             model = getattr(model, "best_estimator_", model)
-        cumulative = getattr(model, _SURVIVAL_METHOD)(x, return_array=True)[:, self._columns]
-        return np.diff(cumulative.T, axis=0, prepend=0)[None]
+        cumulative = np.pad(getattr(model, _SURVIVAL_METHOD)(x, return_array=True).T, [(1, 0), (0, 0)])
+        return np.diff(cumulative[[0, *self._columns]], axis=0)[None]
 
 
 class Hazard:
     """The hazard of one kind of exit: a learner's rates times a baseline. ``learner`` is None if none was fitted."""
 
-    def __init__(self, learner: Learner, x: Inputs, spells: Spells) -> None:
+    def __init__(self, learner: Learner, x: Inputs, spells: Spells, period: Index) -> None:
         self.learner: Learner | ClassifierRates | SurvivalRates | None = None
         self.period: Index = np.zeros(spells.n_cells, dtype=int)
         if np.count_nonzero(spells.exit * spells.weights) >= FEWEST_EXITS:
             kind = SurvivalRates if models_survival(learner) else ClassifierRates
-            self.learner = learner if is_default(learner) else kind(learner)
+            self.learner = learner if is_default(learner) else kind(learner, period)
             self.learner.fit(x, spells)
             self.period = self.learner.period_
         self.baseline = spells.baseline(self.period)
@@ -135,12 +134,14 @@ class TimeToEvent(Model):
     """The hazards of an exit and of any that competes with it, in one arm or in all.
 
     It predicts ``start`` plus the expected change, which is ``by_cell`` if the exit comes in that cell. Its labels are
-    the arm, and then each exit's spells. With a default learner, ``ensembles`` fixes the weights for each exit.
+    the arm, and then each exit's spells. For each exit, ``periods`` are those of a learner of the user's. The baselines
+    are set once all folds are fitted, unless ``ensembles`` is given: the default learner's weights, or None.
     """
 
     n_arms: int | None = None
     start: float = 0.0
     by_cell: Vector = field(default_factory=lambda: np.empty(0), repr=False)
+    periods: Sequence[Index] = field(default=(), repr=False)
     ensembles: Sequence[Vector | None] = ()
     hazards: list[Hazard] = field(default_factory=list, repr=False)
 
@@ -161,11 +162,14 @@ class TimeToEvent(Model):
         learners = [self.learner, *(copy_of(self.learner) for _ in spells[1:])]
         if is_default(self.learner):
             learners[-1]._layout = self.learner._layout
-        self.hazards = [Hazard(learner, x, each) for learner, each in zip(learners, spells, strict=True)]
+        self.hazards = [
+            Hazard(learner, x, each, period)
+            for learner, each, period in zip(learners, spells, self.periods, strict=True)
+        ]
         for learner, ensemble in zip(learners, self.ensembles, strict=False):
             if ensemble is not None:
                 learner.ensemble = ensemble
-        if self.ensembles or not is_default(self.learner):  # else it waits for the weights
+        if self.ensembles:
             self.calibrate(x, spells)
 
     def calibrate(self, x: Inputs, spells: list[Spells]) -> None:
@@ -177,10 +181,14 @@ class TimeToEvent(Model):
         """Return covariates in the form that its learner took."""
         return self.forms[0].of(x, self.encoder)
 
+    def rates(self, x: Inputs) -> list[Matrix]:
+        """Return each exit's, by arm, period and row. ``x`` is in the learner's form."""
+        with config_context(**self.config):
+            return [hazard.rates(x) for hazard in self.hazards]
+
     def in_chunks(self, x: Inputs, arm: int | None = None) -> Iterator[tuple[slice, int, list[Matrix]]]:
         """Yield some rows, an arm, and each exit's hazards there. ``x`` is in the learner's form."""
-        with config_context(**self.config):
-            rates = [hazard.rates(x) for hazard in self.hazards]
+        rates = self.rates(x)
         for start in range(0, len(x), _CHUNK):
             rows = slice(start, start + _CHUNK)
             for each in range(self.n_arms or 1) if arm is None else [arm]:

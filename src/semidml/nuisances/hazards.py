@@ -6,11 +6,12 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from semidml._typing import Index, Matrix, Vector
+from semidml._typing import Index, Matrix, Vector, take
 from semidml.data.events import End
 from semidml.data.horizon import Horizon
-from semidml.learners.hazards import TimeToEvent
+from semidml.learners.hazards import MOST_PERIODS, TimeToEvent
 from semidml.learners.model import Metadata, Model
+from semidml.learners.spells import Spells
 from semidml.learners.threads import one_thread
 from semidml.nuisances.base import Examples, Nuisance, Training
 from semidml.nuisances.defaults import ENSEMBLE_ROWS
@@ -22,10 +23,14 @@ from semidml.scores.censoring import still_followed
 from semidml.stacks.hazard import HazardStack
 from semidml.toolkit.sample import at_most, effective_size, effective_weights
 
-#: The default's censoring weights are at most this, times the root of an arm's rows, times the arm's average one. A cap
+#: Censoring weights are at most this, times the root of an arm's rows, times the arm's average one. A cap
 #: that grows like that does no harm in the limit (Ionides, 2008).
 _CAP = 0.25
 _LEAST_CAP = 3.0  # so that a small arm still has its censoring undone
+
+
+def _spells(model: TimeToEvent, examples: Examples, rows: Index) -> list[Spells]:
+    return model.spells(examples.labels_of(rows), examples.metadata(rows))
 
 
 @dataclass(eq=False, kw_only=True)
@@ -64,9 +69,15 @@ class Exits(Nuisance):
     def model(self, blank: Model, examples: Examples, rows: Index, fold: int) -> Model:
         """Fit a hazard for each end. A further fit within a fold takes that fold's ensemble weights."""
         start, by_cell = self._predicted()
-        hazards = self.of_fold(fold).hazards if self.models and self.n_arms else []
+        hazards = self.of_fold(fold).hazards if self.models else []
         ensembles = [getattr(each.learner, "ensemble", None) for each in hazards]
-        return blank.as_kind(TimeToEvent, n_arms=self.n_arms, start=start, by_cell=by_cell, ensembles=ensembles)
+        model = blank.as_kind(TimeToEvent, n_arms=self.n_arms, start=start, by_cell=by_cell, ensembles=ensembles)
+        assert isinstance(model, TimeToEvent)
+        # All folds share their periods, so that one's rates can calibrate another's.
+        model.periods = [
+            each.periods(MOST_PERIODS) for each in _spells(model, examples, np.flatnonzero(examples.usable))
+        ]
+        return model
 
     def of_fold(self, fold: int) -> TimeToEvent:
         """Return a fold's model."""
@@ -74,21 +85,41 @@ class Exits(Nuisance):
         assert isinstance(model, TimeToEvent)
         return model
 
-    @one_thread()
     def settle(self, trainer: Training) -> None:
-        """Weight the default's base learners, and fit its baselines to the result."""
-        if not (self.n_arms and self.models):
-            return
-        examples = self.examples(trainer.pool)
+        """Fit the baselines, once the rates are final."""
+        if self.models:
+            (self._settle_default if self.n_arms else self._settle_learner)(self.examples(trainer.pool))
+
+    def _settle_learner(self, examples: Examples) -> None:
+        """Fit each baseline to out-of-fold rates. A flexible learner's rates on its own rows give the exits away."""
+        pool = examples.pool
+        models = [self.of_fold(fold) for fold in range(len(self.models))]
+        for hazards in zip(*(model.hazards for model in models), strict=True):
+            if any(each.learner is None for each in hazards):  # then the folds' rates would be on different scales
+                for each in hazards:
+                    each.learner = None
+                    each.period = np.zeros_like(each.period)
+        rates = [np.ones((each.period[-1] + 1, len(pool))) for each in models[0].hazards]
+        for fold, model in enumerate(models):
+            if len(own := np.flatnonzero(examples.usable & (pool.seen.fold == fold))):
+                x = model.formed(take(pool.covariates(as_frame=model.as_frame), own))
+                for values, predicted in zip(rates, model.rates(x), strict=True):
+                    values[:, own] = predicted[0]
+        for fold, model in enumerate(models):
+            rows = examples.rows(fold)
+            for hazard, spells, values in zip(model.hazards, _spells(model, examples, rows), rates, strict=True):
+                hazard.baseline = spells.baseline(hazard.period, values[:, rows])
+
+    @one_thread()
+    def _settle_default(self, examples: Examples) -> None:
+        """Weight the base learners, and fit the baselines to the result."""
         tables = [self._fit_ensembles(examples, number) for number in range(len(self.ends))]
         if any(map(len, tables)):
             self.members = pd.concat(table for table in tables if len(table))
         for fold in range(len(self.models)):
             rows = examples.rows(fold)
             model = self.of_fold(fold)
-            model.calibrate(
-                examples.pool.compact[rows], model.spells(examples.labels_of(rows), examples.metadata(rows))
-            )
+            model.calibrate(examples.pool.compact[rows], _spells(model, examples, rows))
 
     def _fit_ensembles(self, examples: Examples, number: int) -> pd.DataFrame:
         """Weight each fold's base learners of one end by the other folds' held-out rows, and tabulate them."""
@@ -139,7 +170,7 @@ class CensoringHazard(Exits):
     """The hazard of censoring. It predicts G, the probability of being followed to the horizon."""
 
     seed = 60
-    clip_text = "The probability of being uncensored was clipped at {low:g}"
+    clip_text = "The censoring weight was trimmed"
 
     ends: tuple[End, ...] = (End.CENSORED,)
     #: The one for all arms, which serves an arm that has no learner of its own.
@@ -150,21 +181,19 @@ class CensoringHazard(Exits):
         return 1.0, np.full(len(self.horizon.grid), -1.0)
 
     def settle(self, trainer: Training) -> None:
-        """Also find where the default's weights are trimmed. The events' hazards make up for what that takes."""
+        """Also find where the weights are trimmed. The events' hazards make up for what that takes."""
         super().settle(trainer)
-        if not (self.n_arms and self.models):
-            return
         examples = self.examples(trainer.pool)
         for fold in range(len(self.models)):
             rows = examples.rows(fold)
-            (spells,) = self.of_fold(fold).spells(examples.labels_of(rows), examples.metadata(rows))
+            (spells,) = _spells(self.of_fold(fold), examples, rows)
             on_average = still_followed(spells.baseline(np.zeros(spells.n_cells, dtype=int)).T)
-            sizes = [effective_size(spells.weights[spells.arm == arm]) for arm in range(self.n_arms)]
+            sizes = [effective_size(spells.weights[spells.arm == arm]) for arm in range(spells.n_arms)]
             self.floors[fold] = on_average / np.maximum(_CAP * np.sqrt(sizes), _LEAST_CAP)
 
-    def floor(self, fold: int, arm: int) -> Matrix | float:
-        """Return the least G that the default learner's weights may rest on, in each cell."""
-        return self.floors[fold][:, [arm]] if self.floors else 0.0
+    def floor(self, fold: int) -> Matrix:
+        """Return the least G that a weight in its arm may rest on, in each cell."""
+        return self.floors[fold] if self.exists or self.default is None else self.default.floors[fold][:, [self.arm]]
 
     def chance(self, rows: Predicted) -> Vector:
         """Return G in its arm."""

@@ -101,22 +101,22 @@ class Survival:
         if not self.is_censored:
             return Completed(horizon.start + observed, weights, clipped)
         last, end = horizon.grid.place(follow_up)
-        clipping = rows.setup.clipping
         for k, arm in np.unique(np.column_stack([fold, d])[is_known].astype(int), axis=0):
             group = np.flatnonzero(is_known & (fold == k) & (d == arm))
+            floor = np.maximum(self.censoring[arm].floor(k), rows.setup.clipping)
             chunks = [
                 model.in_chunks(model.formed(take(_inputs(rows, model), group)), place)
                 for model, place in (self._events(k, arm), _model(self.default_censoring, self.censoring, k, arm))
             ]
             for (part, _, (hazard, *competing)), (_, _, (censoring,)) in zip(*chunks, strict=True):
                 own = group[part]
-                followed = np.maximum(still_followed(censoring), self.default_censoring.floor(k, arm))
-                inverse = 1 / np.maximum(followed, clipping)
+                followed = still_followed(censoring)
+                inverse = 1 / np.maximum(followed, floor)
                 credit = augmentation(hazard, sum(competing, 0.0), inverse, last[own], end[own] == End.CENSORED)
                 columns = np.arange(len(own))
                 observed[:, own] = observed[:, own] * inverse[last[own], columns] + horizon.by_cell @ credit
                 weights[:, own] *= inverse[np.minimum(last[own], horizon.grid.outlasted(times)), columns]
-                clipped[own] = followed[last[own], columns] < clipping
+                clipped[own] = followed[last[own], columns] < floor[last[own], 0]
         return Completed(horizon.start + observed, weights, clipped)
 
     def _events(self, fold: int, arm: int) -> tuple[TimeToEvent, int]:

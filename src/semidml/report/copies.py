@@ -1,6 +1,7 @@
 """Covariates that give the outcome away."""
 
 from collections.abc import Hashable, Iterator
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ from scipy.stats import rankdata
 
 from semidml._typing import Matrix, Vector
 from semidml.data.encoding import Encoder
+from semidml.data.events import End
 from semidml.inference.risks import FEW_EVENTS
 from semidml.report.findings import UNBOUNDED, Finding, Stakes
 from semidml.report.gaps import checked_columns, standardised
@@ -23,8 +25,15 @@ _TRACE_OF_EFFECT = 0.01  # standard deviations, which a learner's shrinkage can 
 
 def outcome_copies(stakes: Stakes) -> Iterator[Finding]:
     """Find a covariate that orders the rows as the outcome does, or several that add up to it."""
+    table = stakes.fit.table
+    outcomes = {table.outcome_text: np.where(table.censored, np.nan, table.seen.y)}
+    if (follow_up := table.seen.follow_up) is not None:  # a copy of the status also holds the events after the horizon
+        outcomes[table.event_text] = np.where(np.isnan(follow_up.end), np.nan, follow_up.end == End.EVENT)
+    return islice((finding for name, y in outcomes.items() for finding in _copies_of(stakes, y, name)), 1)
+
+
+def _copies_of(stakes: Stakes, y: Vector, outcome: str) -> Iterator[Finding]:
     fit = stakes.fit
-    y = np.where(fit.table.censored, np.nan, fit.table.seen.y)
     labeled = np.flatnonzero(~np.isnan(y))
     in_order = labeled[np.argsort(y[labeled], kind="stable")]
     # The ends hold the events, if those are rare.
@@ -42,7 +51,7 @@ def outcome_copies(stakes: Stakes) -> Iterator[Finding]:
             for each in stakes.contrasts
         )
         yield Finding(
-            f"The covariates {list(names)} all but determine the outcome {fit.table.outcome_text}, as a copy of it "
+            f"The covariates {list(names)} all but determine the outcome {outcome}, as a copy of it "
             "would. Adjusting for what was measured after treatment removes the effect.",
             "Leave any such covariate out of x_cols.",
             0.0 if has_effect else UNBOUNDED,

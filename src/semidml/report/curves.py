@@ -5,7 +5,7 @@ import pandas as pd
 
 from semidml._display import Display, Estimates
 from semidml._typing import Vector
-from semidml.data.events import DAY
+from semidml.data.events import DAY, ROUNDING
 from semidml.inference.result import Result
 from semidml.report import words
 
@@ -49,7 +49,10 @@ class Curves(Estimates):
 
     def _count_at_risk(self, times: Vector) -> pd.DataFrame:
         assert self._follow_up_times is not None
-        counts = {level: len(own) - np.searchsorted(own, times) for level, own in self._follow_up_times.items()}
+        counts = {
+            level: len(own) - np.searchsorted(own, times * (1 - ROUNDING))
+            for level, own in self._follow_up_times.items()
+        }
         return pd.DataFrame(counts, pd.Index(times, name="time")).rename_axis(columns="arm")
 
     def _display(self) -> Display:

@@ -96,6 +96,8 @@ def plot_curves(curves: Any, axes: Any = None) -> Any:
     array of matplotlib Axes
     """
     curves = _report(curves, "curves")
+    if "measure" not in curves.index.names:  # one was picked, and only a difference can be negative
+        curves = pd.concat({"risk" if (curves.iloc[:, -2] >= 0).all() else "difference": curves}, names=["measure"])
     panels = dict(list(curves.groupby(level="measure", sort=False)))
     arms = list(curves.index.unique("arm"))
     has_counts = getattr(curves, "at_risk", None) is not None

@@ -115,7 +115,8 @@ def few_events(result: Result, stakes: Stakes) -> Iterator[Finding]:
     for each in (result.normalised.at(estimate.contrast) for estimate in stakes.contrasts):
         low, high = each.ends(z)
         stake = max(stake, max(each.effect - low, high - each.effect) / (each.se or np.inf) - z)
-    text = f"The {name} arm has only {counts[name, word]} {word} of {table.outcome_text}, so {_RARE_EVENTS}"
+    count = f"only {counts[name, word]}" if counts[name, word] else "no"
+    text = f"The {name} arm has {count} {word} of {table.outcome_text}, so {_RARE_EVENTS}"
     yield Finding(text, _REPORT, stake, (table.roles.outcome,))
 
 

@@ -64,6 +64,7 @@ class _Review:
         few_events = constant or self.note(values.few_events(self.result, stakes))
         one_row = self.note(*(values.one_row(each, or_cluster=not few_clusters) for each in stakes.contrasts))[:1]
         unfollowed = sorted(self.note(follow_up.short_follow_up(stakes, by_arm)), key=lambda each: -each.stake)[:1]
+        contradicted += self.note(() if unfollowed else follow_up.censoring_totals(stakes))
         one_row = [] if few_events or one_model or unfollowed else _apart_from(one_row, recording)
         outliers = [finding for finding in one_row if finding.columns]
         shifts = _apart_from(self.note(checks.shift(stakes, default_beta=self.result.default_beta)), recording)

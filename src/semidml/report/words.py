@@ -69,9 +69,10 @@ def arm_means(result: Result) -> str:
         f"{_rounded(mean)[0]} with {table.roles.treatment!r} = {level!r}"
         for mean, level in zip(each, table.levels, strict=True)
     ]
+    is_risk = table.seen.is_binary if table.horizon is None else table.horizon.measure == "risk"
     listed = " and ".join(filter(None, [", ".join(means[:-1]), means[-1]]))
     return (
-        f"For {_whom(result)} in {fit.design.population()}, the {'risk' if fit.table.seen.is_binary else 'mean'} "
+        f"For {_whom(result)} in {fit.design.population()}, the {'risk' if is_risk else 'mean'} "
         f"of {table.outcome_text} would be {listed}."
     )
 
