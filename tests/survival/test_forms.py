@@ -165,3 +165,8 @@ def test_the_picture_and_the_page(plain, tmp_path):
     pyplot.close("all")
     page = plain.report(tmp_path / "page.html").read_text()
     assert "The risks over time" in page and "Follow-up at the horizon" in page and "the risk of" in page
+
+
+def test_the_status_makes_no_groups(plain):
+    with pytest.raises(ValueError, match="not fixed before treatment"):
+        plain.gate("status")

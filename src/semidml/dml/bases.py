@@ -39,7 +39,7 @@ def other_columns(given: Any, argument: str, table: Table) -> pd.DataFrame | Non
     roles = table.roles
     if not (names := [name for name in _names(given) if name not in table.encoder.columns]):
         return None
-    if late := [name for name in names if name in (roles.outcome, roles.treatment, *roles.proxies)]:
+    if late := [name for name in names if name in (roles.outcome, roles.event, roles.treatment, *roles.proxies)]:
         raise ValueError(f"{argument} names {late}, which were not fixed before treatment. Name a baseline column.")
     require_columns(table.frames[0], names, "data", f"Check {argument}.")
     if table.stream is not None or any(name not in frame for frame in table.frames for name in names):

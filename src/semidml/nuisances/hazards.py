@@ -21,6 +21,7 @@ from semidml.nuisances.predicted import Predicted
 from semidml.scores import Rows
 from semidml.scores.censoring import still_followed
 from semidml.stacks.hazard import HazardStack
+from semidml.toolkit.columns import spaced_rows
 from semidml.toolkit.sample import at_most, effective_size, effective_weights
 
 #: Censoring weights are at most this, times the root of an arm's rows, times the arm's average one. A cap
@@ -99,16 +100,23 @@ class Exits(Nuisance):
                 for each in hazards:
                     each.learner = None
                     each.period = np.zeros_like(each.period)
+        usable = np.flatnonzero(examples.usable)
         rates = [np.ones((each.period[-1] + 1, len(pool))) for each in models[0].hazards]
+        levels = []
         for fold, model in enumerate(models):
-            if len(own := np.flatnonzero(examples.usable & (pool.seen.fold == fold))):
-                x = model.formed(take(pool.covariates(as_frame=model.as_frame), own))
-                for values, predicted in zip(rates, model.rates(x), strict=True):
-                    values[:, own] = predicted[0]
+            x = pool.covariates(as_frame=model.as_frame)
+            # A fold's rates are taken over their mean on the same rows, so that the noise in its own level cancels.
+            levels.append([each[0].mean(axis=1) for each in model.rates(model.formed(take(x, spaced_rows(usable))))])
+            if len(own := usable[pool.seen.fold[usable] == fold]):
+                for values, predicted, level in zip(
+                    rates, model.rates(model.formed(take(x, own))), levels[-1], strict=True
+                ):
+                    values[:, own] = predicted[0] / level[:, None]
         for fold, model in enumerate(models):
             rows = examples.rows(fold)
-            for hazard, spells, values in zip(model.hazards, _spells(model, examples, rows), rates, strict=True):
-                hazard.baseline = spells.baseline(hazard.period, values[:, rows])
+            by_end = zip(model.hazards, _spells(model, examples, rows), rates, levels[fold], strict=True)
+            for hazard, spells, values, level in by_end:
+                hazard.baseline = spells.baseline(hazard.period, values[:, rows]) / level[hazard.period]
 
     @one_thread()
     def _settle_default(self, examples: Examples) -> None:
