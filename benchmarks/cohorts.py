@@ -5,7 +5,7 @@ comes first, then a competing event, and then censoring. Two scenarios keep the 
 """
 
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import pandas as pd
@@ -138,7 +138,7 @@ def restricted_mean(risks):
     return (1 - risks[..., :-1]).sum(axis=-1)
 
 
-@cache
+@lru_cache(maxsize=1)  # each takes 70 MB, and joblib restarts a worker that grows
 def cohort(name):
     """Return a scenario. The simulated ones have the covariates of the Rotterdam tumour bank."""
     if name.startswith("real"):

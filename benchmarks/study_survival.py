@@ -77,6 +77,6 @@ def errors(records):
 
 if __name__ == "__main__":
     args = options(__doc__, runs=300)
-    records = simulate("survival", draw, SCENARIOS, args)
+    records = pd.concat([simulate("survival", draw, [name], args) for name in SCENARIOS], ignore_index=True)
     publish("survival-coverage", coverage(records), args)
     publish("survival-errors", errors(records), args)
