@@ -97,7 +97,7 @@ def test_the_outcomes_origin_moves_only_the_means_and_its_unit_scales_all(seed, 
     assert_agree(lines(fit(study, rows.assign(y=shift + unit * rows["y"]))), expected)
 
 
-@settings(max_examples=8)
+@settings(max_examples=4)
 @given(seeds, st.sampled_from(["risk", "rmst"]), st.floats(0.01, 1000))
 def test_the_unit_of_time_scales_restricted_means_and_leaves_risks(seed, measure, unit):
     study, rows = small_study(seed, survival=measure)

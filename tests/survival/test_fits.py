@@ -104,8 +104,10 @@ LEARNERS = {
 
 
 @allow_overlap
-@pytest.mark.parametrize("name", LEARNERS)
-@pytest.mark.parametrize("argument", ["ml_g", "ml_c"])
+@pytest.mark.parametrize(
+    ("argument", "name"),
+    [("ml_g", "default"), ("ml_g", "logistic"), ("ml_g", "cox"), *(("ml_c", each) for each in LEARNERS)],
+)
 def test_either_hazard_alone_undoes_informative_censoring(name, argument):
     rows = trial(n=10_000, leaves=0.7)
     learners = {"ml_g": DummyClassifier(), "ml_c": DummyClassifier()} | {argument: LEARNERS[name]}

@@ -61,13 +61,18 @@ class FollowUp:
         """Return the same rows, with a time in place of those that differ from it only by rounding."""
         return replace(self, time=np.where(np.isclose(self.time, time, rtol=ROUNDING, atol=0), time, self.time))
 
+    def as_recorded(self, time: float) -> float:
+        """Return a time in the form that the rows have it, if it differs from one of theirs only by rounding."""
+        alike = self.time[np.isclose(self.time, time, rtol=ROUNDING, atol=0)]
+        return float(alike.max()) if len(alike) else time
+
     def censored_before(self, time: float | Vector) -> Mask:
         """Tell whose status at a time is unknown. One who is censored on that very day had no event by then."""
-        return (self.end == End.CENSORED) & (self.time < time * (1 - ROUNDING))
+        return (self.end == End.CENSORED) & (self.time < time)
 
     def had_event_by(self, time: float | Vector) -> Mask:
         """Tell who had the event at or before a time."""
-        return (self.end == End.EVENT) & (self.time <= time * (1 + ROUNDING))
+        return (self.end == End.EVENT) & (self.time <= time)
 
     def __str__(self) -> str:
         words = {End.EVENT: "events", End.COMPETING: "competing events", End.CENSORED: "censored"}

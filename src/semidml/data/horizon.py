@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from semidml._typing import Index, Mask, Matrix, Vector
-from semidml.data.events import DAY, ROUNDING, End, FollowUp
+from semidml.data.events import DAY, End, FollowUp
 
 MEASURES = ("risk", "rmst")
 #: Up to so many distinct event times each get a cell, and the grid is exact. More are merged. A cell then holds a few
@@ -98,7 +98,7 @@ class Horizon:
     def change(self, event_times: Vector) -> Matrix:
         """Return what events at some times add to that."""
         left = self.times[:, None] - event_times
-        return 1.0 * (left >= -ROUNDING * self.times[:, None]) if self.measure == "risk" else -np.maximum(left, 0)
+        return 1.0 * (left >= 0) if self.measure == "risk" else -np.maximum(left, 0)
 
     def observed(self, follow_up: FollowUp) -> Matrix:
         """Return the changes that were seen, which are 0 on censored rows."""

@@ -37,7 +37,7 @@ def at_horizon(table: Table, horizon: object, measure: object, ml_c: object) -> 
     time = as_time(horizon, "horizon", follow_up)
     if not 0 < time < np.inf:
         raise ValueError(f"horizon={horizon!r} is no time after the start. Give a finite one above 0.")
-    if not follow_up.had_event_by(time).any():
+    if not follow_up.snapped(time).had_event_by(time).any():
         raise ValueError(
             f"No labeled row has the event by horizon={time_text(time, follow_up)}, so there is no risk to estimate. "
             f"Check event=, and that the horizon is in the unit of {name!r}."

@@ -159,13 +159,14 @@ def _lines(reps: list[_Curves], arms: list[int], places: Index, level: float, jo
 def curves(result: Result, times: Vector, level: float, joint: bool, base: int) -> pd.DataFrame:
     """Tabulate every arm's risk at some sorted times, and each other arm's less that of the arm ``base``."""
     table = result.first.table
-    assert table.horizon is not None
+    assert table.horizon is not None and table.seen.follow_up is not None
+    recorded = list(map(table.seen.follow_up.as_recorded, times))
     # A curve is made monotone over its whole course, however few of its times are asked for.
-    every = np.union1d(usual_times(table.horizon), times)
+    every = np.union1d(usual_times(table.horizon), recorded)
     reps = [_Curves.of(fit, every) for fit in result.fits]
     wanted = [("risk", [arm]) for arm in range(table.n_arms)]
     wanted += [("difference", [arm, base]) for arm in range(table.n_arms) if arm != base]
-    lines = [line for _, arms in wanted for line in _lines(reps, arms, np.searchsorted(every, times), level, joint)]
+    lines = [line for _, arms in wanted for line in _lines(reps, arms, np.searchsorted(every, recorded), level, joint)]
     keys = [(measure, table.levels[arms[0]], time) for measure, arms in wanted for time in times]
     index = pd.MultiIndex.from_tuples(keys, names=["measure", "arm", "time"])
     return pd.DataFrame(lines, index, ["coef", "std err", "t", "P>|t|", *interval_names(level)])
