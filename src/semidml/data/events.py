@@ -12,7 +12,7 @@ from pandas.api import types
 from scipy.stats import hypergeom
 
 from semidml._typing import Index, Mask, Vector
-from semidml.data.frames import as_numbers
+from semidml.data.frames import as_levels, as_numbers
 from semidml.exceptions import warn
 
 #: The unit in which durations are counted.
@@ -95,8 +95,7 @@ class Status:
 def read_follow_up(times: pd.Series, status: Status, is_seen: Mask) -> FollowUp:
     """Read both columns. They must agree on the rows whose treatment ``is_seen``, since only those are used."""
     time, is_duration = _read_times(times)
-    codes, uniques = pd.factorize(status.column)
-    found = [int(each) if isinstance(each, float) and each.is_integer() else each for each in uniques.tolist()]
+    codes, found = as_levels(status.column)
     levels = _meaning_of(status.column.name, sorted(found, key=str), status.event, status.censored)
     ends = [next(end for end in End if level in levels[end]) for level in found]
     end = np.array([*ends, np.nan], dtype=float)[codes]

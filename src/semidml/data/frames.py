@@ -9,7 +9,7 @@ import pandas as pd
 from pandas.api import types
 from scipy import sparse
 
-from semidml._typing import Vector
+from semidml._typing import Index, Vector
 from semidml.data import cells
 from semidml.exceptions import warn
 
@@ -95,6 +95,12 @@ def holds_numbers(column: pd.Series) -> bool:
     if types.is_complex_dtype(column.dtype):
         return False
     return types.is_numeric_dtype(column.dtype) or types.infer_dtype(column, skipna=True) in _NUMBERS
+
+
+def as_levels(column: pd.Series) -> tuple[Index, list[Any]]:
+    """Return each row's code, or -1 if it is missing, and the levels. A gap turns 1 into 1.0, which is undone."""
+    codes, uniques = pd.factorize(column)
+    return codes, [int(each) if isinstance(each, float) and each.is_integer() else each for each in uniques.tolist()]
 
 
 def as_numbers(column: pd.Series, role: str, *, is_signed: bool = False) -> Vector:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from semidml._typing import Vector
 from semidml.data.events import FollowUp, Status, read_follow_up
-from semidml.data.frames import as_numbers
+from semidml.data.frames import as_levels, as_numbers
 
 _MOST_LEVELS = 20
 _FEWEST_ROWS = 10  # in an arm on average, once there are over ten arms
@@ -47,8 +47,7 @@ def read_labels(outcome: pd.Series, treatment: pd.Series, treated: Hashable | No
 
 def _read_treatment(column: pd.Series, treated: Hashable | None) -> tuple[Vector, tuple[Hashable, ...], bool]:
     """Return each row's arm or NaN, the levels in the arms' order, and whether a treated one is known."""
-    codes, uniques = pd.factorize(column)
-    found = [int(each) if isinstance(each, float) and each.is_integer() else each for each in uniques.tolist()]
+    codes, found = as_levels(column)
     _check_number_of_arms(column.name, found, int(np.count_nonzero(codes >= 0)))
     is_zero_one = len(found) <= 2 and all(level in (0, 1, "0", "1") for level in found)
     if treated is not None and (not pd.api.types.is_scalar(treated) or treated not in found):

@@ -177,10 +177,6 @@ class TimeToEvent(Model):
         for hazard, each in zip(self.hazards, spells, strict=True):
             hazard.calibrate(x, each)
 
-    def formed(self, x: Inputs) -> Inputs:
-        """Return covariates in the form that its learner took."""
-        return self.forms[0].of(x, self.encoder)
-
     def rates(self, x: Inputs) -> list[Matrix]:
         """Return each exit's, by arm, period and row. ``x`` is in the learner's form."""
         with config_context(**self.config):

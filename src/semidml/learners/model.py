@@ -98,11 +98,15 @@ class Model:
             if untested and len(self.forms) > 1:
                 self._read(form.of(take(x, slice(_TRIAL_ROWS)), self.encoder))
 
+    def formed(self, x: Inputs) -> Inputs:
+        """Return covariates in the form that its learner took."""
+        return self.forms[0].of(x, self.encoder)
+
     def __call__(self, x: Inputs) -> Vector:
         """Predict, and refuse anything but one finite number per row."""
         try:
             with config_context(**self.config):
-                values = np.asarray(self._read(self.forms[0].of(x, self.encoder)), dtype=float)
+                values = np.asarray(self._read(self.formed(x)), dtype=float)
             if values.shape != (len(x), *self.shape):
                 raise ValueError(
                     f"{self.label} returned shape {values.shape} for {len(x)} rows. Return one value per row."

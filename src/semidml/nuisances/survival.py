@@ -58,7 +58,7 @@ class Survival:
         has_competing = ((follow_up.end == End.COMPETING) & (follow_up.time <= horizon.time)).any()
         ends = (End.EVENT, End.COMPETING) if has_competing else (End.EVENT,)
         events = [EventHazards(**sources(f"ml_g{arm}", ml_g[arm]), **own, ends=ends) for arm, own in enumerate(arms)]
-        is_censored = follow_up.censored_before(horizon.time).any()
+        is_censored = bool(table.censored.any())
         # Given predictions are for the horizon alone, and a censored row needs the hazards along the way.
         has_default = any(each.learner is None and (is_censored or not each.exists) for each in events)
         default_events = EventHazards("ml_g", HazardStack(ranks) if has_default else None, **joint, ends=ends)
@@ -66,7 +66,7 @@ class Survival:
         censoring = [
             CensoringHazard(**sources(f"ml_c{arm}", ml_c), **own, default=default) for arm, own in enumerate(arms)
         ]
-        return cls(horizon, default_events, events, default, censoring, bool(is_censored))
+        return cls(horizon, default_events, events, default, censoring, is_censored)
 
     def own(self, seen: Predicted) -> Completed:
         """Return the seen rows' out-of-fold values at the horizon."""

@@ -16,12 +16,11 @@ from semidml.nuisances.factors import Stage, of_design
 from semidml.nuisances.known import KnownValues
 from semidml.nuisances.labeling import Labeling
 from semidml.nuisances.predicted import Predicted, Unavailable
-from semidml.report.findings import UNBOUNDED, Finding, Stakes
+from semidml.report.findings import CONTRADICTS, UNBOUNDED, Finding, Stakes
 from semidml.report.gaps import checked_columns, shifted_covariates, standard_scores
 from semidml.scores import Rows
 from semidml.scores.rows import own_arm
 
-_CONTRADICTS = 3.5  # standard errors, which chance passes once in 2,000 times
 _IMBALANCE_LEVEL = 0.003  # of the test of all covariates together
 _MOST_PARTIALLED = 200  # covariates, for the sake of time
 
@@ -72,7 +71,7 @@ def unused_outcomes(stakes: Stakes) -> Iterator[Finding]:
         np.linalg.norm(shares) * np.nanstd(fit.table.seen.y - own_arm(fit.seen.d, fit.rows().mu)),
     )
     prediction = stakes.contrasts[0].at(tuple(in_arms @ shares))
-    if abs(gap) <= _CONTRADICTS * np.hypot(own_error, prediction.se / prediction.factor):
+    if abs(gap) <= CONTRADICTS * np.hypot(own_error, prediction.se / prediction.factor):
         yield Finding(text, "", 0.0)
         return
     yield Finding(
@@ -139,9 +138,9 @@ def _contradiction(stakes: Stakes, nuisance: Nuisance) -> Finding | None:
     z = partial(_z_scores, errors, counts**2 * stated * (1 - stated), pool.groups)
     argument = nuisance.name.rstrip("0123456789")
     level, slope = z(np.column_stack([np.ones(len(stated)), (stated - mean).round(12)]))
-    if max(level, slope) > _CONTRADICTS:
+    if max(level, slope) > CONTRADICTS:
         how = "rows with higher values are not picked that much more often"
-        how = f"it averages {mean:.3g}, and the data show {rate:.3g}" if level > _CONTRADICTS else how
+        how = f"it averages {mean:.3g}, and the data show {rate:.3g}" if level > CONTRADICTS else how
         text = f"The known {argument} does not fit the data: {how}."
         return Finding(text, "Check it, or leave it to be learned.", UNBOUNDED)
     x, origins = checked_columns(fit)
@@ -202,7 +201,7 @@ def unweighted_propensity(fit: FitResult) -> Iterator[Finding]:
         weights = each.design_weight(fit.seen)
         # The weighted errors of a propensity that suits the weighted rows have mean 0.
         errors = (weights - weights.mean()) * (each.truth(fit.seen) - each.chance(fit.seen, each.arm))
-        if abs(errors.sum()) > _CONTRADICTS * np.linalg.norm(errors):
+        if abs(errors.sum()) > CONTRADICTS * np.linalg.norm(errors):
             yield Finding(
                 f"ml_m = {fit.running.describe(each.learner)} takes no sample_weight, so it was fitted without the "
                 "survey weights or the known ml_s, and it does not fit the weighted rows.",

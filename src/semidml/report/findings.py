@@ -12,6 +12,10 @@ from semidml.scores.score import contrast_of
 
 #: In standard errors. A bias of this size takes a 95% confidence interval's coverage to 92%.
 MATERIAL = 0.5
+#: A hole with no more at stake is not even listed. The tails of most covariates leave about that much.
+NEGLIGIBLE = 0.15
+#: The standard errors by which the data contradict a statement. Chance passes them once in 2,000 times.
+CONTRADICTS = 3.5
 #: The stake of a fault whose effect has no bound, or that makes the standard error itself unreliable.
 UNBOUNDED = np.inf
 

@@ -12,19 +12,17 @@ from semidml.data.events import End
 from semidml.data.horizon import time_text
 from semidml.inference.risks import FEW_EVENTS
 from semidml.learners.metadata import takes_weights
-from semidml.report.findings import MATERIAL, UNBOUNDED, Finding, Stakes
+from semidml.report.findings import CONTRADICTS, MATERIAL, NEGLIGIBLE, UNBOUNDED, Finding, Stakes
 from semidml.report.gaps import covariates_along
 from semidml.report.overlap import Arm, widest_hole
 from semidml.scores.rows import design_weight
 from semidml.toolkit.sample import effective_size
 
 _FEW_AT_RISK = 10  # where Kaplan-Meier curves are usually cut off
-_NEGLIGIBLE = 0.15  # standard errors, as for the other stages' holes
 _BY_CHANCE = 1e-3  # the p-value under which some values are taken to have shorter follow-up, over all covariates
 _OFF = 0.2  # on the log scale, as for the other weights; the baseline holds a fair learner's total much closer
 _BEYOND = "The horizon is beyond the follow-up of part of the target."
 _NARROW = "Lower the horizon, or narrow the target by a rule on the covariates."
-_CLEAR = 3.5  # standard errors, which chance passes once in 2,000 times
 
 
 def _ends(fit: FitResult, arm: int) -> dict[str, Mask]:
@@ -90,7 +88,7 @@ def short_follow_up(stakes: Stakes, arms: list[Arm]) -> Iterator[Finding]:
             findings = list(_unfollowed_values(stakes, arm, ends["event-free"], ends["censored"]))
             if not any(each.matters for each in findings):
                 findings.append(_hole(stakes, arm, mass, weights, fit.pool.join(survival.censoring[arm.number].chance)))
-        if (worst := max(findings, key=lambda each: each.stake)).stake > _NEGLIGIBLE:
+        if (worst := max(findings, key=lambda each: each.stake)).stake > NEGLIGIBLE:
             yield worst
 
 
@@ -199,7 +197,7 @@ def unweighted_hazards(fit: FitResult) -> Iterator[Finding]:
         weights = design_weight(rows)[own]
         observed = fit.table.seen.y[own]
         errors = (weights - weights.mean()) * (observed - observed.mean())
-        if np.ptp(weights) and abs(errors.sum()) > _CLEAR * np.linalg.norm(errors):
+        if np.ptp(weights) and abs(errors.sum()) > CONTRADICTS * np.linalg.norm(errors):
             yield Finding(
                 "Neither ml_g nor ml_c takes sample_weight, so both were fitted without the survey weights or known "
                 "probabilities, which follow the outcome. The censored rows may then bias the estimate.",

@@ -9,7 +9,7 @@ from semidml.inference.result import Result
 from semidml.nuisances.base import Nuisance
 from semidml.nuisances.factors import Stage
 from semidml.refine.balance import is_balance
-from semidml.report.findings import MATERIAL, UNBOUNDED, Finding, Stakes
+from semidml.report.findings import MATERIAL, NEGLIGIBLE, UNBOUNDED, Finding, Stakes
 from semidml.report.gaps import blamed_covariates, separating_covariates
 from semidml.report.overlap import Arm
 from semidml.report.support import uncovered
@@ -20,7 +20,6 @@ _SMALL_SHARE = 0.1
 _SEPARATED = 0.95  # of each arm
 _FEW_CLUSTERS = 20
 _LISTED = 3
-_NEGLIGIBLE = 0.15  # standard errors; the tails of most covariates leave about that much
 _RESTRICT = "Narrow the target by a rule on the covariates."
 
 
@@ -50,7 +49,7 @@ def support(stakes: Stakes, arms: list[Arm]) -> Iterator[Finding]:
         for each in uncovered(fit, arm):
             text = f"{each.share:.0%} of the target has {each.covariate!r} {each.values}"
             finding = Finding(text, "", stakes.of_guess(each.excess, arm.number), (each.covariate,))
-            if finding.stake > _NEGLIGIBLE:
+            if finding.stake > NEGLIGIBLE:
                 found.setdefault(each.covariate, []).append((finding, arm))
     worst = [(*max(pairs, key=lambda pair: pair[0].stake), len(pairs)) for pairs in found.values()]
     for finding, arm, n_arms in sorted(worst, key=lambda each: -each[0].stake):
@@ -81,7 +80,7 @@ def holes(stakes: Stakes, arms: list[Arm]) -> Iterator[Finding]:
     """Find parts of the target, marked out by a factor of the weight, in which an arm has next to no outcomes."""
     fit = stakes.fit
     for arm in sorted(arms, key=lambda arm: -(arm.hole.excess if arm.hole else 0)):
-        if (hole := arm.hole) is None or (stake := stakes.of_guess(hole.excess, arm.number)) <= _NEGLIGIBLE:
+        if (hole := arm.hole) is None or (stake := stakes.of_guess(hole.excess, arm.number)) <= NEGLIGIBLE:
             continue
         names = blamed_covariates(fit, [arm])[:_LISTED] if stake >= MATERIAL else ()
         cause = f" They differ from the target most in {list(names)}." if names else ""

@@ -21,7 +21,7 @@ from semidml.toolkit.glm import Glm
 from semidml.toolkit.sample import EXITS, MOST_ROWS, Sample, at_most, effective_weights
 from semidml.toolkit.selection import select_terms
 from semidml.toolkit.terms import Term, columns_of
-from semidml.toolkit.trees import Booster, Boosting
+from semidml.toolkit.trees import Booster, Boosting, with_arm
 
 _MOST_PERIODS = 4  # enough for an effect to turn; each costs as much as the rows do
 #: Shallow and quick, since the trees only add what the terms miss. Most rows have no exit, so a leaf needs more.
@@ -124,8 +124,7 @@ class HazardStack(BaseEstimator):
         return sample, person
 
     def _with_arm(self, z: Matrix, d: Index | int) -> Matrix:
-        arms = np.broadcast_to(np.eye(len(self.ranks))[d], (len(z), len(self.ranks)))
-        return np.hstack([z[:, self.ranked_], arms], dtype=np.float32)
+        return with_arm(z[:, self.ranked_], d, len(self.ranks))
 
     @property
     def found_terms(self) -> list[Term]:

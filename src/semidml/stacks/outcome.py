@@ -17,7 +17,7 @@ from semidml.toolkit.glm import Glm
 from semidml.toolkit.sample import BINOMIAL, GAUSSIAN, MOST_ROWS, POISSON, Sample, at_most, effective_weights
 from semidml.toolkit.selection import select_terms
 from semidml.toolkit.terms import Term, columns_of
-from semidml.toolkit.trees import Booster, Boosting
+from semidml.toolkit.trees import Booster, Boosting, with_arm
 
 _SKEWED = 0.8  # the skewness past which an outcome that is never negative may follow a log link
 _SMOOTHED = 8  # covariates in the Gaussian process, which must learn a length scale for each
@@ -112,9 +112,7 @@ class OutcomeStack(BaseEstimator):
         self.trees_ = booster.fit(*self.family_.sides(sample.y, sample.weights), held_out, start)
 
     def _with_arm(self, z: Matrix, d: Index | int) -> Matrix:
-        """Return the trees' inputs: the covariates, and an indicator of each arm."""
-        arms = np.broadcast_to(np.eye(len(self.ranks))[d], (len(z), len(self.ranks)))
-        return np.hstack([z[:, self.ranked_], arms], dtype=np.float32)
+        return with_arm(z[:, self.ranked_], d, len(self.ranks))
 
     def _predict_each(self, X: Matrix, names: Iterable[str]) -> list[Matrix]:
         """Return some base learners' predictions, each with a column per arm. What they share is computed once."""

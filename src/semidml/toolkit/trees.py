@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from semidml._typing import Mask, Matrix, Vector
+from semidml._typing import Index, Mask, Matrix, Vector
 from semidml.toolkit.losses import Loss
 from semidml.toolkit.sample import effective_size
 
@@ -25,6 +25,11 @@ _FIXED = {
 }
 _LONGEST_STEP = 2  # times the target's mean size, for a leaf with next to no curvature
 _LEAST_CURVATURE = 1e-9  # LightGBM divides by it
+
+
+def with_arm(z: Matrix, d: Index | int, n_arms: int) -> Matrix:
+    """Return the inputs of trees that serve all arms: the covariates, and an indicator of each arm."""
+    return np.hstack([z, np.broadcast_to(np.eye(n_arms)[d], (len(z), n_arms))], dtype=np.float32)
 
 
 @dataclass(frozen=True)
