@@ -162,6 +162,7 @@ def test_the_picture_and_the_page(plain, tmp_path):
     assert "simultaneous" in difference.get_xlabel()
     assert [text.get_text() for text in counts.texts if text.get_position()[0] == 0] == ["440", "246"]
     assert len(plot_curves(curves.loc["risk"])) == 1
+    assert plot_curves(curves.loc["difference"].abs())[0].get_title("left") == ""
     pyplot.close("all")
     page = plain.report(tmp_path / "page.html").read_text()
     assert "The risks over time" in page and "Follow-up at the horizon" in page and "the risk of" in page

@@ -220,8 +220,8 @@ class ReportingModel(SensitivityModel, Shown):
     ) -> Curves:
         """Report each arm's risk over time in the target population, and its difference to the reference arm.
 
-        Risks never fall, and at the horizon they are those of ``effects()``. With no competing events, survival is 1
-        less the risk. Where events are few, as they are early on, the limits are those for rare events.
+        Risks never fall. With ``measure="risk"``, those at the horizon are the ones in ``effects()``. With no competing
+        events, survival is 1 less the risk. Where events are few, as early on, the limits are those for rare events.
 
         Parameters
         ----------

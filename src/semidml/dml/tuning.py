@@ -74,7 +74,7 @@ class Tuner:
         hazards = [(argument, name) for argument, name in targets if isinstance(self.fit.nuisances[name], Exits)]
         if asked := [argument for argument, name in hazards if spaces.get(name) or spaces.get(argument)]:
             raise NotImplementedError(
-                f"With event_col, {asked[0]} is fitted on periods at risk that differ between the folds, so it is not "
+                f"With event_col, {asked[0]} is fitted on time at risk and not on an outcome, so it is not "
                 "tuned here. Pass it inside a GridSearchCV."
             )
         return [target for target in targets if target not in defaults + hazards]

@@ -96,8 +96,8 @@ def plot_curves(curves: Any, axes: Any = None) -> Any:
     array of matplotlib Axes
     """
     curves = _report(curves, "curves")
-    if "measure" not in curves.index.names:  # one was picked, and only a difference can be negative
-        curves = pd.concat({"risk" if (curves.iloc[:, -2] >= 0).all() else "difference": curves}, names=["measure"])
+    if "measure" not in curves.index.names:  # one was picked, and nothing says which
+        curves = pd.concat({"": curves}, names=["measure"])
     panels = dict(list(curves.groupby(level="measure", sort=False)))
     arms = list(curves.index.unique("arm"))
     has_counts = getattr(curves, "at_risk", None) is not None
@@ -112,8 +112,8 @@ def plot_curves(curves: Any, axes: Any = None) -> Any:
     for ax, (measure, rows) in zip(axes[: len(panels)], panels.items(), strict=True):
         for arm, curve in rows.groupby(level="arm", sort=False):
             _plot_curve(ax, curve, colours[arm], _plain(arm))
-        title = f"Risk of {_outcome(curves)}" if measure == "risk" else "Difference to the reference arm"
-        ax.set_title(title, loc="left", fontsize="medium")
+        titles = {"risk": f"Risk of {_outcome(curves)}", "difference": "Difference to the reference arm"}
+        ax.set_title(titles.get(measure, ""), loc="left", fontsize="medium")
         ax.set_xlim(left=0)
         ax.tick_params(labelbottom=True)
         if measure == "risk":
