@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, ndtr, softmax
 
-from semidml import DoubleMLSemiAPOS, DoubleMLSemiData, DoubleMLSemiIRM, Known
+from semidml import DoubleMLSemiAPOS, DoubleMLSemiData, DoubleMLSemiIRM, Known, Margins
 
 #: Each option's values, and how often each is drawn. Slow ones are drawn less.
 OPTIONS = {
@@ -37,9 +37,11 @@ OPTIONS = {
     "finite_population": {False: 3, True: 1},
     "survival": {"no": 7, "risk": 2, "rmst": 1},
     "competing": {False: 3, True: 2},
+    "margins": {"no": 2, "exact": 1, "of 200 people": 2},
+    "strata": {False: 4, True: 1},
 }
 #: These are drawn from a stream of their own, so that a seed gives the same other options and rows without them.
-DRAWN_APART = ("survival", "competing")
+DRAWN_APART = ("survival", "competing", "margins", "strata")
 
 STRATUM_SHARES = np.array([0.35, 0.35, 0.3])
 #: The known probability of each arm, by stratum.
@@ -55,6 +57,8 @@ PLACES = np.linspace(-0.5, 0.5, 40)
 THRESHOLD, LATENT_SD = 1.3, 0.7
 #: A time to event is log-normal, exp(SPEED (THRESHOLD - latent)). So it passes this horizon where that outcome is 0.
 HORIZON, SPEED = 1.0, 0.8
+#: A survey's strata are equal bands of the outcome under treatment, each with so many sampling units.
+BANDS, UNITS = 20, 3
 
 
 def settled(**options):
@@ -62,6 +66,12 @@ def settled(**options):
     design = SimpleNamespace(**options)
     if design.sampling == "no unlabeled rows":
         design.labeling = design.recording = None
+    else:
+        design.margins = None
+    if design.margins not in (None, "no"):
+        design.finite_population = None
+    if design.strata and design.survey:  # with rows as units, those that the weights stand for would be fixed too
+        design.clusters = True
     if design.sampling != "two-sample":
         design.beta = None
     elif design.labeling == "known by outcome":  # two samples are drawn before any outcome
@@ -149,6 +159,11 @@ class Study:
         self.is_survival = design.survival != "no"
         self.leaves = 0.4 * np.exp(0.5 * a + 0.3 * b)  # the rate of censoring
         self.of_interest = expit(1.0 - 0.4 * a + 0.3 * c) if design.competing else np.ones(len(a))
+        self.has_margins = design.margins not in (None, "no")
+        self.people_behind = 200 if design.margins == "of 200 people" else None
+        z = _standard(self.x.iloc[:, 1])
+        #: The target's density over the study's. Its logarithm is linear in what the margins match.
+        self.shift = np.exp(0.6 * z - 0.25 * z**2 + 0.5 * self.group) if self.has_margins else 1.0
 
     @property
     def levels(self):
@@ -169,7 +184,7 @@ class Study:
             if design.survival == "rmst" and time is None:
                 lived = np.exp(centre + spread**2 / 2) * ndtr((np.log(HORIZON) - centre) / spread - spread)
                 means = HORIZON * (1 - means) + lived * self.of_interest[:, None]
-        samples = [(1.0, self.share, rows)]
+        samples = [(1.0, self.share * self.shift, rows)]
         if design.sampling == "two-sample":
             samples = [
                 (beta, self.share * self.labeled, rows[rows["seen"]]),
@@ -195,10 +210,16 @@ class Study:
         design = self.design
         kept = (self.share @ self.labeled) * (1 if design.response == "complete" else 0.6)
         n = round(scale * design.outcomes / kept * (2 if design.survey else 1))
-        unit = rng.choice(len(self.x), n, p=self.share)
+        if design.strata:
+            n += -n % (BANDS * UNITS)
+            band = np.arange(n) % BANDS
+            order = np.argsort(self.latent[:, -1])
+            unit = order[np.searchsorted(np.cumsum(self.share[order])[:-1], (band + rng.random(n)) / BANDS)]
+        else:
+            unit = rng.choice(len(self.x), n, p=self.share)
         stratum = self.stratum[unit]
         arm = (rng.random(n)[:, None] > self.assigned[unit].cumsum(axis=1)[:, :-1]).sum(axis=1)
-        cluster = rng.integers(100 * scale, size=n)
+        cluster = np.arange(n) % (BANDS * UNITS * scale) if design.strata else rng.integers(100 * scale, size=n)
         shocks = design.clusters * CLUSTER_SD * rng.normal(size=(100 * scale, self.n_arms))
         latent = self.latent[unit, arm] + shocks[cluster, arm]
         latent += (design.binary or self.is_survival) * LATENT_SD * rng.normal(size=n)
@@ -215,6 +236,8 @@ class Study:
         rows = self.x.iloc[unit].reset_index(drop=True)
         rows = rows.assign(y=1.0 * high if design.binary else latent, d=LEVELS[arm], proxy=proxy, cluster=cluster)
         rows["person"] = unit // 3
+        if design.strata:  # the units' ids start anew in each
+            rows = rows.assign(band=band, cluster=cluster // BANDS)
         if self.is_survival:
             time = np.exp(SPEED * (THRESHOLD - latent))
             leaves = rng.exponential(1 / (self.leaves[unit] * (1 + 0.3 * arm)))
@@ -246,6 +269,22 @@ class Study:
             rows = pd.concat([rows[seen], rows[~seen]], ignore_index=True)
         return rows
 
+    def margins(self, rows):
+        """Return the target's table, which is drawn apart from the rows that seed it."""
+        weights = self.share * self.shift / np.sum(self.share * self.shift)
+        x = self.x
+        if self.people_behind:
+            drawn = np.random.default_rng(rows["person"].sum()).choice(len(x), self.people_behind, p=weights)
+            x, weights = x.iloc[drawn], np.full(len(drawn), 1 / len(drawn))
+        return self.table_of(x, weights)
+
+    def table_of(self, x, weights):
+        first, second, third = (x[name] for name in x.columns[:3])
+        values = {second.name: (weights @ second, np.sqrt(np.cov(second, aweights=weights)))}
+        values[third.name] = {level: weights @ (third == level) for level in (0, 1)}
+        median = np.quantile(first, 0.5, weights=weights, method="inverted_cdf")
+        return Margins(values, self.people_behind, medians={first.name: median})
+
     def data(self, rows, **changes):
         """Return the data object of some observed rows."""
         design = self.design
@@ -255,6 +294,8 @@ class Study:
             "cluster_cols": "cluster" if design.clusters else None,
             "proxy_cols": "proxy" if design.proxies else None,
             "sample_weights": "weight" if design.survey else None,
+            "strata_cols": "band" if design.strata else None,
+            "unlabeled": self.margins(rows) if self.has_margins else None,
         }
         if self.is_survival:
             options |= {"event_col": "status", "event": "relapse", "censored": "left"}
@@ -269,7 +310,7 @@ class Study:
         design = self.design
         settings = {"n_rep": design.n_rep, "same_population": design.labeling == "at random"}
         settings["refine"] = None if design.step == "none" else design.step.split(", ")
-        settings["finite_population"] = design.finite_population
+        settings["finite_population"] = bool(design.finite_population)
         settings["riesz"] = "auto" if design.riesz else None
         settings["beta"] = None if design.beta == "default" else design.beta
         if self.is_survival:

@@ -43,7 +43,8 @@ def plan(study, model, rows, rng, seed):
         rows = study.sample(rng, scale=2)
         if design.sampling == "two-sample":  # more labeled rows, and the same number of others
             rows = rows[rows["seen"] | (rng.random(len(rows)) < 0.5)]
-        planned, quantity = model.plan(int(rows["seen"].sum()), int((~rows["seen"]).sum())), "plan(): twice the rows"
+        others = study.people_behind or int((~rows["seen"]).sum())
+        planned, quantity = model.plan(int(rows["seen"].sum()), others), "plan(): twice the rows"
     larger = study.model(study.data(study.observed(rows)), seed, beta=model.beta).fit()
     means = study.truth(model.beta, rows)
     coef, se = larger.effects().loc["difference"].iloc[-1][["coef", "std err"]]

@@ -2,6 +2,7 @@
 
 from importlib.metadata import version
 
+from semidml.data.margins import Margins
 from semidml.data.semi_data import DoubleMLSemiData
 from semidml.dml.apos import DoubleMLSemiAPOS
 from semidml.dml.model import DoubleMLSemiIRM
@@ -28,6 +29,7 @@ __all__ = [
     "DoubleMLSemiData",
     "DoubleMLSemiIRM",
     "Known",
+    "Margins",
     "OneSampleATE",
     "OneSampleATT",
     "OverlapWarning",

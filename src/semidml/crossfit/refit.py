@@ -136,7 +136,8 @@ def _refitted_weights(model: Model, setup: Setup, arm: int, rows: Rows) -> Vecto
             OverlapWarning,
         )
     weights = rows.known[arm] * np.clip(weights, -n, n)
-    return weights * (1.0 if setup.weights_bar is None else setup.weights_bar[rows.position])
+    further = setup.residual_weights
+    return weights if further is None else weights * further[rows.position]
 
 
 @dataclass(frozen=True)

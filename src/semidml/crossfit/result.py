@@ -31,6 +31,7 @@ from semidml.scores.sampling import (
     moments_of,
     small_sample_factor,
 )
+from semidml.scores.survey import Stratified
 
 #: Gives some columns for any block of rows.
 Columns = Callable[[Rows], Sequence[Vector]]
@@ -112,24 +113,55 @@ class FitResult:
         return (self.seen if block is None else block).refined(self.transforms).replace(inflation=1.0)
 
     @property
+    def _is_widened(self) -> bool:
+        """Whether variances allow for small samples. With the user's ``ml_g`` they are the plain formulas'."""
+        return self.nuisances.default_outcomes.exists
+
+    @property
     def inflation(self) -> float:
         """What scales the weighted residuals in a variance: the steps' factor, and the defaults' for uneven weights."""
         from_steps = self.seen.refined(self.transforms).inflation
-        if not self.nuisances.default_outcomes.exists:  # then the standard error is the paper's, and DoubleML's
+        if not self._is_widened:
             return from_steps
         rows = Rows(self.seen)
-        weights = design_weight(rows)
+        weights = design_weight(rows) * (1.0 if self.setup.matching is None else self.setup.matching.weights)
         return from_steps * small_sample_factor([weights[rows.in_arm(arm)] for arm in range(self.table.n_arms)])
 
     @property
     def sampling(self) -> Sampling:
         """How the rows in memory were drawn."""
         table = self.table
-        clustering = None
-        if table.clusters is not None and self.split.counts is not None:
-            clustering = Clustering(table.clusters, table.scatter(self.seen.fold, self.rest.fold), self.split.counts)
+        clustering = units = None
+        if table.clusters is not None and (counts := self._fold_counts) is not None:
+            clustering = Clustering(table.clusters, table.scatter(self.seen.fold, self.rest.fold), counts)
+        elif table.clusters is not None:
+            units = table.clusters[:, 0]
+        matching = self.setup.matching and replace(self.setup.matching, leaves_out=self._is_widened)
         survey = table.scatter(self.seen.survey, self.rest.survey)
-        return Sampling(self.design.two_sample, table.scatter(True, False), survey, clustering)
+        return Sampling(
+            self.design.two_sample, table.scatter(True, False), survey, clustering, self._strata, units, matching
+        )
+
+    @property
+    def _strata(self) -> Stratified | None:
+        if (strata := self.table.strata) is None:
+            return None
+        return Stratified.of(
+            strata.of_unit,
+            strata.in_second_sample,
+            single_is_certain=strata.single_is_certain,
+            is_widened=self._is_widened,
+        )
+
+    @property
+    def _fold_counts(self) -> Matrix | None:
+        """Each fold's numbers of clusters, where a mean counts the folds by those. A survey's mean is the plain one."""
+        return self.split.counts if self.table.strata is None else None
+
+    @property
+    def unmatched(self) -> "FitResult":
+        """The result for columns that lack the weights that match any margins, or take those as fixed."""
+        return replace(self, setup=replace(self.setup, matching=None))
 
     def on_seen(self, columns: Columns, inflation: float) -> Matrix:
         """Evaluate columns on the seen rows. Inflation changes their spread, and is kept out of their means."""
@@ -138,7 +170,7 @@ class FitResult:
         if inflation == 1:
             return plain
         extra = np.column_stack(columns(rows.replace(inflation=inflation))) - plain
-        counts = np.ones(len(rows)) if self.split.counts is None else fold_weights(self.split.counts, rows.fold)
+        counts = np.ones(len(rows)) if self._fold_counts is None else fold_weights(self._fold_counts, rows.fold)
         return plain + extra - np.outer(rows.survey, counts @ extra / (counts @ rows.survey))
 
     def columns(self, columns: Columns, inflation: float = 1.0) -> Matrix:
@@ -174,14 +206,17 @@ class FitResult:
         return partial(_given_target, self.score, self.design, columns) if self.finite_population else columns
 
     def _moments(self, columns: Columns, inflation: float, is_wide: bool) -> Moments:
-        in_parts = self.table.stream is not None or (is_wide and len(self.table.cluster_codes) < 2)
+        table = self.table
+        can_be_summed = len(table.cluster_codes) == 1 or (table.clusters is None and table.strata is None)
+        in_parts = table.stream is not None or (is_wide and can_be_summed)
         if not in_parts or not self.design.l:
             return self.sampling.moments(self.columns(columns, inflation))
         seen, *unlabeled = self.visit(partial(_sums_in_parts if is_wide else _sums, columns))
         if inflation != 1:
             seen = _sums_of(self.on_seen(columns, inflation), self.seen)
         if self.split.counts is not None:
-            return cluster_moments_of(seen, unlabeled, self.split.counts, two_sample=self.design.two_sample)
+            design = self._strata or self.split.counts
+            return cluster_moments_of(seen, unlabeled, design, two_sample=self.design.two_sample)
         return moments_of(seen, unlabeled, two_sample=self.design.two_sample)
 
     def forget_models(self) -> None:

@@ -7,14 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semidml._typing import Index, Mask, Vector
+from semidml._typing import Index, Mask, Matrix, Vector
+from semidml.data.cells import folded
 from semidml.data.clusters import ClusterCodes, read_clusters
 from semidml.data.delimited import Wanted
 from semidml.data.encoding import Covariates, Encoder
 from semidml.data.frames import as_survey_weights, require_columns, warn_if_reordered
 from semidml.data.labels import Labels
+from semidml.data.margins import Margins, Published
 from semidml.data.roles import Roles, columns_to_leave_out
 from semidml.data.stream import Stream
+from semidml.data.survey import Strata, UnitCodes, is_survey, read_units, strata_of
 from semidml.data.table import MISSED_ROWS, Block, Table
 
 _COMPARED_ROWS = 1000  # labeled rows that show what size a file's numbers should have
@@ -28,6 +31,8 @@ class Sources:
     streamed: Any
     survey: Any
     weights: Any
+    margins: Margins | None
+    single_unit: str | None
 
     @property
     def index(self) -> pd.Index:
@@ -40,13 +45,18 @@ class Sources:
 
     @property
     def has_second_table(self) -> bool:
-        """Whether ``unlabeled`` was given."""
+        """Whether ``unlabeled`` was given as rows."""
         return len(self.frames) > 1 or self.streamed is not None
+
+    @property
+    def has_target(self) -> bool:
+        """Whether it was, as rows or as margins."""
+        return self.has_second_table or self.margins is not None
 
     def weight_columns(self, roles: Roles) -> list[Hashable]:
         """Find the columns of ``data`` behind survey weights that were given as values."""
         data, *others = self.frames
-        taken = (roles.outcome, roles.event, roles.treatment, *roles.clusters, *roles.proxies)
+        taken = (roles.outcome, roles.event, roles.treatment, *roles.clusters, *roles.strata, *roles.proxies)
         free = [name for name in data if name not in taken]
         found = []
         if np.ndim(self.weights) == 1:
@@ -72,8 +82,28 @@ class Sources:
                 "Give unlabeled_weights on the same scale."
             )
 
+    def check_design_columns(self, roles: Roles) -> None:
+        """Refuse clusters or strata that no table has, or that one of them has under a slightly different name."""
+        for argument, names in (("cluster_cols", roles.clusters), ("strata_cols", roles.strata)):
+            for name in (name for name in names if name not in self.frames[0]):
+                is_elsewhere = self.streamed is not None or name in self.frames[-1]
+                if not is_elsewhere or folded(str(name)) in (folded(str(each)) for each in self.frames[0]):
+                    require_columns(self.frames[0], [name], "data", f"Check {argument}.")
 
-def build_table(sources: Sources, roles: Roles, labels: Labels) -> Table:
+    def check_margins(self, design: str | None, n_unlabeled: int, treatment: Hashable) -> None:
+        """Refuse what else would describe the target."""
+        if self.margins is None:
+            return
+        if design == "one-sample" or self.survey is not None:
+            raise ValueError("Margins are a target of their own, with no rows. Drop design and unlabeled_weights.")
+        if n_unlabeled:
+            raise ValueError(
+                f"{n_unlabeled} rows of data have no {treatment!r}, and the target is given by Margins, so they are "
+                "of no use. Drop those rows."
+            )
+
+
+def build_table(sources: Sources, roles: Roles, labels: Labels, *, two_sample: bool) -> Table:
     """Encode and check the covariates, and part the rows by whether their treatment is seen."""
     names = list(roles.covariates or ())
     for frame in sources.frames[1:]:
@@ -89,12 +119,10 @@ def build_table(sources: Sources, roles: Roles, labels: Labels) -> Table:
     new_levels = encoder.inspect(frames[0])
     for frame in frames[1:]:
         new_levels += encoder.inspect(frame)
-    ids = read_clusters(sources.frames, list(roles.clusters), is_seen) if roles.clusters else None
     stream = _open_stream(sources, roles, encoder, frames[0], seen)
-    codes = []
+    ids, codes, strata = _read_design(sources, roles, is_seen, stream, two_sample)
     clusters = None
     if ids is not None:
-        codes = [ClusterCodes.of(name, column, stream) for name, column in zip(roles.clusters, ids.T, strict=True)]
         clusters = np.column_stack([np.searchsorted(each.ids, own) for each, own in zip(codes, ids.T, strict=True)])
     m = len(seen)
     weights = _read_weights(sources, roles.weights)
@@ -145,10 +173,34 @@ def build_table(sources: Sources, roles: Roles, labels: Labels) -> Table:
         ranks=np.arange(len(labels.levels)),
         unused_outcomes=labels.unused,
         follow_up=labels.follow_up,
+        strata=strata,
+        margins=None if sources.margins is None else Published.of(sources.margins, frames[0]),
     )
     if table.n_arms == 2:  # of more arms, a model may want only some
         table.require_outcomes()
     return table
+
+
+def _read_design(
+    sources: Sources, roles: Roles, is_seen: Mask, stream: Stream | None, two_sample: bool
+) -> tuple[Matrix | None, list[ClusterCodes], Strata | None]:
+    """Return the cluster ids of the rows in memory, each cluster variable's codes, and any strata."""
+    frames = sources.frames
+    # DoubleML's cluster-robust mean counts the folds unevenly, which would undo the match to margins.
+    is_matched = sources.margins is not None and len(roles.clusters) == 1
+    if is_matched or is_survey(frames, roles, is_seen, two_sample=two_sample):
+        ids = read_units(frames, roles, is_seen, two_sample=two_sample and sources.margins is None)
+        units = UnitCodes(roles.clusters[0], ids, roles.strata).completed(stream) if roles.clusters else None
+        strata = strata_of(ids, units, is_seen | (not two_sample), roles, sources.single_unit)
+        return (None, [], strata) if units is None else (ids[:, None], [units], strata)
+    if not roles.clusters:
+        return None, [], None
+    ids = read_clusters(frames, list(roles.clusters), is_seen)
+    return (
+        ids,
+        [ClusterCodes(name, own).completed(stream) for name, own in zip(roles.clusters, ids.T, strict=True)],
+        None,
+    )
 
 
 def _check_proxies(proxies: pd.DataFrame, lost: Mask) -> None:
@@ -168,8 +220,14 @@ def _open_stream(sources: Sources, roles: Roles, encoder: Encoder, data: pd.Data
         raise ValueError(
             "Two cluster_cols need every row in memory. Give one, or pass unlabeled as a pandas DataFrame."
         )
-    columns = list(dict.fromkeys([*encoder.columns, *[roles.survey] * (roles.survey is not None), *roles.clusters]))
-    ids = [name for name in roles.clusters if name not in encoder.columns]
+    if roles.strata and not roles.clusters:
+        raise ValueError(
+            "Streamed rows with strata_cols need sampling units. Give cluster_cols, or drop strata_cols, which errs "
+            "on the wide side."
+        )
+    design = [*roles.clusters, *roles.strata]
+    columns = list(dict.fromkeys([*encoder.columns, *[roles.survey] * (roles.survey is not None), *design]))
+    ids = [name for name in design if name not in encoder.columns]
     labeled = data.take(seen[:: 1 + len(seen) // _COMPARED_ROWS])
     return Stream(sources.streamed, Wanted.of(columns, encoder, ids, labeled), encoder)
 

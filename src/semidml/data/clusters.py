@@ -1,7 +1,7 @@
 """Cluster ids across the two frames."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import permutations
 
@@ -21,18 +21,17 @@ class ClusterCodes:
     name: Hashable
     ids: Vector
 
-    @classmethod
-    def of(cls, name: Hashable, ids: Vector, stream: Stream | None) -> "ClusterCodes":
-        """Collect them from the rows in memory and, in a pass of its own, from the others."""
-        own = cls(name, np.unique(ids))
+    def completed(self, stream: Stream | None) -> "ClusterCodes":
+        """From the ids of the rows in memory, collect the distinct ones and, in a pass of its own, the others'."""
+        own = replace(self, ids=np.unique(self.ids))
         found = [] if stream is None else stream.map(partial(_ids_of, own), "Listing clusters")
         every = np.unique(np.concatenate([own.ids, *(each for batches in found for each in batches)]))
-        _warn_if_spelled_twice(name, every)
-        return cls(name, every)
+        _warn_if_spelled_twice(self.name, every)
+        return replace(self, ids=every)
 
-    def read(self, column: pd.Series) -> tuple[Index, Vector]:
-        """Return a streamed column's distinct ids, in the form of those in memory, and each row's place among them."""
-        places, distinct = pd.factorize(column)
+    def read(self, batch: pd.DataFrame) -> tuple[Index, Vector]:
+        """Return each streamed row's place among the batch's distinct ids, and those in the form that memory has."""
+        places, distinct = pd.factorize(batch[self.name])
         if missing := np.count_nonzero(places < 0):
             raise ValueError(
                 f"Cluster column {self.name!r} is missing on {missing} rows. Streamed rows all need an id."
@@ -49,7 +48,7 @@ class ClusterCodes:
 
     def __call__(self, batch: pd.DataFrame) -> Index:
         """Return the codes of a streamed batch."""
-        places, ids = self.read(batch[self.name])
+        places, ids = self.read(batch)
         return np.searchsorted(self.ids, ids)[places]
 
 
@@ -67,7 +66,13 @@ def _warn_if_spelled_twice(name: Hashable, ids: Vector) -> None:
 
 
 def _ids_of(codes: ClusterCodes, batch: pd.DataFrame, start: int) -> Vector:
-    return codes.read(batch[codes.name])[1]
+    return codes.read(batch)[1]
+
+
+def stacked(frames: list[pd.DataFrame], name: Hashable) -> pd.Series:
+    """Return a column of ids over all frames. It is missing in those that lack it."""
+    parts = [frame[name].to_numpy(object) if name in frame else np.full(len(frame), None) for frame in frames]
+    return pd.Series(np.concatenate(parts), dtype=object, name=name)
 
 
 def read_clusters(frames: list[pd.DataFrame], names: list[Hashable], seen: Mask) -> Matrix:
@@ -76,8 +81,7 @@ def read_clusters(frames: list[pd.DataFrame], names: list[Hashable], seen: Mask)
         raise ValueError(f"cluster_cols names {len(names)} columns. Give one, or two for two-way clustering.")
     columns = []
     for name in names:
-        parts = [f[name].to_numpy(object) if name in f else np.full(len(f), None) for f in frames]
-        ids = pd.Series(np.concatenate(parts), dtype=object)
+        ids = stacked(frames, name)
         absent = ids.isna().to_numpy()
         if (absent & seen).any() or (absent.any() and len(names) > 1):
             raise ValueError(

@@ -29,15 +29,19 @@ class Labels:
     follow_up: FollowUp | None
 
 
-def read_labels(outcome: pd.Series, treatment: pd.Series, treated: Hashable | None, status: Status | None) -> Labels:
-    """Read both columns, and check that there are arms to compare. With a ``status``, the outcome is a time."""
+def read_labels(
+    outcome: pd.Series, treatment: pd.Series, treated: Hashable | None, status: Status | None, *, has_target: bool
+) -> Labels:
+    """Read both columns. With a ``status``, the outcome is a time. A single arm is of use only with a target."""
     d, levels, has_treated = _read_treatment(treatment, treated)
     follow_up = None if status is None else read_follow_up(outcome, status, ~np.isnan(d))
     y = as_numbers(outcome, "Outcome") if follow_up is None else follow_up.time
     labeled = ~np.isnan(d + y)
     if not labeled.any():
         raise ValueError(f"data has no labeled rows: none has both {treatment.name!r} and {outcome.name!r}. Add some.")
-    if len(levels) < 2:
+    if len(levels) < 2 and has_target:
+        d, has_treated = 0 * d, False
+    elif len(levels) < 2:
         absent = "control" if (d == 1).any() else "treated"
         raise ValueError(f"The {absent} arm is empty: no labeled row of {treatment.name!r} is in it. Both are needed.")
     unused = np.where(labeled, np.nan, y)

@@ -30,19 +30,21 @@ class Roles:
     by_default: bool = False
     #: The status column of a time-to-event outcome.
     event: Hashable | None = None
+    #: Survey strata, which may be covariates too.
+    strata: tuple[Hashable, ...] = ()
 
     def resolved(self, frame: pd.DataFrame, weight_sources: list[Hashable]) -> "Roles":
         """Check the names against ``data``, and spell the covariates out. Columns of weights are none of them."""
         named = {"y_col": [self.outcome], "d_cols": [self.treatment], "cluster_cols": list(self.clusters)}
         named["proxy_cols"] = list(self.proxies)
         named["event_col"] = [] if self.event is None else [self.event]
-        for argument, names in named.items():
-            require_columns(frame, names, "data", f"Check {argument}.")
+        for argument in ("y_col", "d_cols", "proxy_cols", "event_col"):  # the sample's design may be the target's alone
+            require_columns(frame, named[argument], "data", f"Check {argument}.")
         require_columns(frame, [] if self.weights is None else [self.weights], "data", "Check sample_weights.")
         taken = [name for names in named.values() for name in names]
         covariates = self.covariates
         if covariates is None:
-            others = [*taken, self.survey, self.weights, *weight_sources]
+            others = [*taken, *self.strata, self.survey, self.weights, *weight_sources]
             covariates = tuple(name for name in frame if name not in others)
         if not covariates:
             raise ValueError("There are no covariates. Name at least one in x_cols.")
@@ -53,6 +55,8 @@ class Roles:
                 f"{twice} appear twice among y_col, d_cols, x_cols, cluster_cols, proxy_cols and event_col. "
                 "Give each one role."
             )
+        if shared := [name for name in self.strata if name in taken]:
+            raise ValueError(f"strata_cols names {shared}, which have another part. Give each one role.")
         if self.event is not None and self.proxies:
             raise NotImplementedError(
                 "proxy_cols stand in for one number, and a time-to-event outcome is a course over time. "

@@ -1,5 +1,6 @@
 """The data class."""
 
+import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -16,8 +17,10 @@ from semidml.data.encoding import join
 from semidml.data.events import Status
 from semidml.data.frames import as_frame, frame_of
 from semidml.data.labels import Labels, read_labels
+from semidml.data.margins import Margins
 from semidml.data.roles import Roles, column_name, column_names, columns_behind
 from semidml.data.stream import is_streamed
+from semidml.data.survey import SINGLE_UNIT
 from semidml.exceptions import warn
 
 DESIGNS = ("one-sample", "two-sample")
@@ -36,20 +39,20 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
     y_col : str
         The outcome. With ``event_col`` it is the follow-up time, as numbers or as durations.
     d_cols : str or list of one str
-        The treatment: two levels, or up to 20 for ``DoubleMLSemiAPOS``.
+        The treatment: two levels, or up to 20 for ``DoubleMLSemiAPOS``. With ``unlabeled``, that takes one too.
     x_cols : list of str, optional
         The covariates. The default is every column of ``data`` with no other role.
     z_cols : None
         Instruments have no use here.
     cluster_cols : str or list of str, optional
-        One or two columns of cluster ids.
+        One or two columns of cluster ids. Of two samples, the unlabeled one alone may have one.
     use_other_treat_as_covariate : bool, default=True
         As in ``DoubleMLData``. With one treatment it has no effect.
     force_all_x_finite, force_all_d_finite : bool or "allow-nan", default="allow-nan"
         True refuses missing covariates, or missing treatments in ``data``. Infinite values are always refused.
-    unlabeled : DataFrame, path or Dask DataFrame, optional
-        Rows with covariates alone. A Parquet or CSV file, a folder of them, or a Dask DataFrame is never
-        loaded whole.
+    unlabeled : DataFrame, path, Dask DataFrame or Margins, optional
+        Rows with covariates alone, or their published margins. A Parquet or CSV file, a folder of them, or a Dask
+        DataFrame is never loaded whole.
     design : {"one-sample", "two-sample"}, optional
         Whether all rows are one draw from the target population, or the unlabeled rows are a sample of
         their own. The default is two-sample if ``unlabeled`` is given.
@@ -67,6 +70,12 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
         The levels of ``event_col`` that mean the event and censoring. Any other is a competing event. With two levels
         one of them is enough. Both may be left out if 1 is the event and 0 is censored, unless the column's name
         speaks of censoring, as CDISC's ``CNSR`` does.
+    strata_cols : str or list of str, optional
+        A survey's strata, in either sample or both. ``cluster_cols`` are then the sampling units within them, and
+        their ids may start anew in each stratum.
+    single_unit : {"centered", "certainty"}, optional
+        What a stratum with one unit adds to the variance: the unit's squared distance from the overall mean, or
+        nothing. By default such a stratum is an error.
 
     Attributes
     ----------
@@ -100,11 +109,14 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
         event_col: str | None = None,
         event: Any = None,
         censored: Any = None,
+        strata_cols: str | list[str] | None = None,
+        single_unit: str | None = None,
     ) -> None:
         super().__init__(as_frame(data, "data").copy(deep=False))
         streamed = unlabeled if is_streamed(unlabeled) else None
+        margins = unlabeled if isinstance(unlabeled, Margins) else None
         frames = [self._data]
-        if unlabeled is not None and streamed is None:
+        if unlabeled is not None and streamed is None and margins is None:
             frames.append(as_frame(unlabeled, "unlabeled").copy(deep=False))
         if not isinstance(use_other_treat_as_covariate, bool):
             raise TypeError(
@@ -112,7 +124,9 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
             )
         self.use_other_treat_as_covariate = use_other_treat_as_covariate
         self.z_cols = z_cols
-        self._sources = Sources(frames, streamed, unlabeled_weights, sample_weights)
+        if single_unit is not None and not (isinstance(single_unit, str) and single_unit in SINGLE_UNIT):
+            raise ValueError(f"Unknown single_unit={single_unit!r}. Use one of {SINGLE_UNIT}.")
+        self._sources = Sources(frames, streamed, unlabeled_weights, sample_weights, margins, single_unit)
         self._treated = treated
         if event_col is None and not (event is None and censored is None):
             raise ValueError("event= and censored= name levels of event_col, which is not set. Name that column too.")
@@ -129,6 +143,7 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
             weights=sample_weights if isinstance(sample_weights, str) else None,
             proxies=column_names(proxy_cols, "proxy_cols", self._data),
             event=None if event_col is None else column_name(event_col, "event_col", self._data),
+            strata=column_names(strata_cols, "strata_cols", self._data),
         )
         self._assign(roles)
 
@@ -167,15 +182,14 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
         design, treated, unlabeled_weights, sample_weights
             As in the constructor.
         **options
-            Its other keywords. ``event_col`` is an array here.
+            Its other keywords. ``event_col`` and ``strata_cols`` are arrays here.
 
         Returns
         -------
         DoubleMLSemiData
         """
-        frame, names = frame_of_arrays(x, y, d, cluster_vars, options.pop("event_col", None))
-        if x_unlabeled is not None and not is_streamed(x_unlabeled):
-            x_unlabeled = frame_of(x_unlabeled, "x_unlabeled", names["x_cols"])
+        status, strata = (options.pop(name, None) for name in ("event_col", "strata_cols"))
+        frame, names = frame_of_arrays(x, y, d, cluster_vars, status, strata)
         return cls(
             frame,
             **names,
@@ -183,7 +197,7 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
             use_other_treat_as_covariate=use_other_treat_as_covariate,
             force_all_x_finite=force_all_x_finite,
             force_all_d_finite=force_all_d_finite,
-            unlabeled=x_unlabeled,
+            unlabeled=_named(x_unlabeled, "x_unlabeled", names["x_cols"]),
             design=design,
             treated=treated,
             unlabeled_weights=unlabeled_weights,
@@ -199,7 +213,7 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
         ----------
         dml_data : doubleml.DoubleMLData
             In a ``DoubleMLSSMData``, the rows with s = 0 have lost their outcome.
-        unlabeled : DataFrame, array, path or Dask DataFrame, optional
+        unlabeled : DataFrame, array, path, Dask DataFrame or Margins, optional
             An array's columns follow ``dml_data.x_cols``.
         **options
             The constructor's other keywords, such as ``design`` and ``treated``.
@@ -209,9 +223,7 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
         DoubleMLSemiData
         """
         frame, names = frame_of_doubleml(dml_data)
-        if unlabeled is not None and not is_streamed(unlabeled):
-            unlabeled = frame_of(unlabeled, "unlabeled", names["x_cols"])
-        data = cls(frame, **names | options, unlabeled=unlabeled)
+        data = cls(frame, **names | options, unlabeled=_named(unlabeled, "unlabeled", names["x_cols"]))
         data._may_have_default_covariates = "x_cols" not in options and has_all_columns_as_covariates(dml_data)
         for argument in ("sample_weights", "unlabeled_weights"):
             data._warn_if_covariate(options.get(argument), argument)
@@ -235,9 +247,13 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
         labels = self._labels
         if labels is None or (roles.outcome, roles.treatment) != (self.y_col, *self.d_cols):
             labels = self._read_labels(roles)
-        design = _choose_design(self._given_design, int(np.isnan(labels.d).sum()), self._sources.has_second_table)
-        self._sources.check_weights(design, bool(np.isnan(labels.d).any()))
-        table = build_table(self._sources, roles, labels)
+        sources = self._sources
+        n_unlabeled = int(np.isnan(labels.d).sum())
+        sources.check_design_columns(roles)
+        sources.check_margins(self._given_design, n_unlabeled, roles.treatment)
+        design = _choose_design(self._given_design, n_unlabeled, sources.has_target)
+        sources.check_weights(design, n_unlabeled > 0)
+        table = build_table(sources, roles, labels, two_sample=design == "two-sample")
         for part, rule in self._finite.items():
             self._check_finite(part, rule, roles)
         self.table = table
@@ -246,9 +262,18 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
         self.binary_outcome = table.seen.is_binary and roles.event is None
         self.__dict__.pop("data", None)
 
+    def _without(self, names: list[str]) -> "DoubleMLSemiData":
+        """Return a copy that lacks some covariates, and any margins of those."""
+        short = copy.copy(self)
+        if (margins := self._sources.margins) is not None:
+            short._sources = replace(self._sources, margins=margins._without(names))
+        short.x_cols = [name for name in self.x_cols if name not in names]
+        return short
+
     def _read_labels(self, roles: Roles) -> Labels:
         status = None if roles.event is None else Status(self._data[roles.event], *self._status_levels)
-        labels = read_labels(self._data[roles.outcome], self._data[roles.treatment], self._treated, status)
+        outcome, treatment = self._data[roles.outcome], self._data[roles.treatment]
+        labels = read_labels(outcome, treatment, self._treated, status, has_target=self._sources.has_target)
         for frame in self._sources.frames[1:]:
             present = [name for name in (roles.outcome, roles.event, roles.treatment) if name in frame]
             if filled := [name for name in present if frame[name].notna().any()]:
@@ -316,6 +341,11 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
     def event_col(self) -> Any:
         """The name of a time-to-event outcome's status, or None. For another, build the data anew."""
         return self.table.roles.event
+
+    @property
+    def strata_cols(self) -> Any:
+        """The survey strata's names, or None. For others, build the data anew."""
+        return list(self.table.roles.strata) or None
 
     @property
     def z_cols(self) -> None:
@@ -440,7 +470,9 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
             "Treatment variable(s)": self.d_cols,
             "Covariates": self.x_cols,
             "Cluster variable(s)": self.cluster_cols,
+            "Strata": self.strata_cols,
             "Proxies": self.proxy_cols,
+            "Target": self._sources.margins,
             "Design": self.design + ", with survey weights" * is_weighted,
             "No. Observations": self.n_obs,
             "Rows with a treatment": f"{self.n_labeled}" + f", of which {lost} have a missing outcome" * bool(lost),
@@ -459,6 +491,12 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
 
     def __str__(self) -> str:
         return f"================== DoubleMLSemiData Object ==================\n\n{self._data_summary_str()}"
+
+
+def _named(unlabeled: Any, argument: str, names: list[Any]) -> Any:
+    """Give an array of unlabeled rows the covariates' names."""
+    is_ready = unlabeled is None or is_streamed(unlabeled) or isinstance(unlabeled, Margins)
+    return unlabeled if is_ready else frame_of(unlabeled, argument, names)
 
 
 def _choose_design(design: str | None, unlabeled_in_data: int, has_slot: bool) -> str:

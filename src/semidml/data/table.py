@@ -15,8 +15,10 @@ from semidml.data.encoding import MISSING, Covariates, Encoder, NewLevels, join
 from semidml.data.events import End, FollowUp
 from semidml.data.frames import as_survey_weights
 from semidml.data.horizon import Horizon, time_text
+from semidml.data.margins import Published
 from semidml.data.roles import Roles
 from semidml.data.stream import Stream
+from semidml.data.survey import Strata
 
 # Weight models train on at most this many unlabeled rows, or this many per seen row if that is more.
 SAMPLE_ROWS = 50_000
@@ -152,6 +154,9 @@ class Table:
     #: That of all rows of ``data``, for a time-to-event outcome, and the model's question about it.
     follow_up: FollowUp | None = None
     horizon: Horizon | None = None
+    #: Set if the variance is that of a stratified survey.
+    strata: Strata | None = None
+    margins: Published | None = None
 
     @property
     def encoder(self) -> Encoder:
@@ -265,7 +270,12 @@ class Table:
     @property
     def is_plain(self) -> bool:
         """Nothing is missing, so DoubleMLIRM could take these rows."""
-        return not self.l and not self.is_weighted and not self.seen.has_lost_outcomes and self.follow_up is None
+        return self.is_simple_sample and not self.seen.has_lost_outcomes and self.follow_up is None
+
+    @property
+    def is_simple_sample(self) -> bool:
+        """The seen rows are the whole target, with no weights and no strata."""
+        return not self.l and not self.is_weighted and self.strata is None and self.margins is None
 
     @property
     def reader(self) -> BatchReader:

@@ -23,7 +23,7 @@ _EXTERNAL = {"ml_g_d_lvl1": "ml_g", "ml_m": "ml_m", "riesz": "riesz", "ml_g_d_lv
 
 
 class DoubleMLSemiAPOS(ReportingModel):
-    """The mean outcome of each of two or more arms, from labeled and unlabeled rows.
+    """The mean outcome of each of one or more arms, from labeled and unlabeled rows.
 
     It takes the place of ``doubleml.DoubleMLAPOS``. ``efficiency``, ``plan`` and ``diagnostics`` describe the last of
     ``treatment_levels`` against the first.

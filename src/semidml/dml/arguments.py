@@ -31,8 +31,8 @@ def resolve_score(score: object, data: DoubleMLSemiData) -> Score:
     if callable(score) and not isinstance(score, Score):
         if not data.table.is_plain:
             raise ValueError(
-                "A callable score gets only y, d and DoubleMLIRM's predictions, so it cannot use unlabeled rows "
-                "or missing or censored outcomes. Subclass semidml.scores.Score."
+                "A callable score gets only y, d and DoubleMLIRM's predictions, so it cannot use unlabeled rows, "
+                "margins, strata, or missing or censored outcomes. Subclass semidml.scores.Score."
             )
         score = "ATE"
     if isinstance(score, str):
@@ -55,6 +55,10 @@ def resolve_design(beta: object, sampling: str, table: Table) -> Design:
     # Two samples' weights each have a scale of their own, so only the rows can be counted there.
     share = table.seen_share_of_weight() if table.is_weighted and not two_sample else m / (m + l)
     design = Design(two_sample, m, l, share, share, table.seen.has_lost_outcomes)
+    if table.margins is not None:
+        if beta is not None and not (isinstance(beta, Real) and beta == 0):
+            raise ValueError(f"Margins are the whole target, so beta is 0 and not {beta!r}. Drop beta.")
+        return replace(design, is_matched=True)
     if beta is None:
         return design
     if not two_sample:
@@ -136,7 +140,7 @@ def resolve_learners(
 ) -> Learners:
     """Check the learners, and drop one that would have nothing to fit."""
     ml_g = resolve_outcome_learners(given["ml_g"], table)
-    ml_m: Any = as_known(given["ml_m"])
+    ml_m: Any = Known(1.0) if len(table.all_levels) == 1 else as_known(given["ml_m"])
     if isinstance(ml_m, Known):
         assignment(ml_m, table, of_treated=not per_arm)
     elif ml_m is not None:

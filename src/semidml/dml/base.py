@@ -28,6 +28,7 @@ from semidml.dml.stored import Stored, where_known
 from semidml.inference.result import Result
 from semidml.nuisances.choice import is_auto
 from semidml.nuisances.known import Known, as_known, forms_of
+from semidml.nuisances.matching import match
 from semidml.scores import Score
 from semidml.scores.score import Contrast, main_contrast
 
@@ -94,6 +95,11 @@ class SemiModel(SplitModel):
                 "finite_population=True needs the arms' means, which this score hides. Use a named score, or a Score "
                 "that only sets a tilt."
             )
+        if finite_population and design.is_matched:
+            raise ValueError(
+                "finite_population=True needs the target's rows, and Margins has none. Drop it; with n=None the "
+                "margins count as exact."
+            )
         seed = self._random_state = arguments.resolve_seed(random_state)
         self._rng = None if seed is None else np.random.default_rng(seed)
         # With no seed and nothing missing, draw exactly the numbers that DoubleML draws.
@@ -102,7 +108,7 @@ class SemiModel(SplitModel):
             seed = int(np.random.randint(2**31))
         self._settings = Settings(
             design=design,
-            default_beta=design.two_sample and beta is None,
+            default_beta=design.two_sample and beta is None and not design.is_matched,
             score=rule,
             learners=resolved,
             steps=steps,
@@ -112,6 +118,7 @@ class SemiModel(SplitModel):
             processor=self._ps_processor,
             weights=arguments.resolve_weights(weights, rule, data, n_rep),
             seed=seed,
+            matching=match(self._table),
         )
         named = {
             "ml_g": learners["ml_g"],
@@ -190,9 +197,8 @@ class SemiModel(SplitModel):
             self._dml_data = self._read_data()
             ml_g = arguments.resolve_outcome_learners(self._learner["ml_g"], self._table)
             design = replace(self._settings.design, has_lost_outcomes=self._table.seen.has_lost_outcomes)
-            self._settings = replace(
-                self._settings, design=design, learners=replace(self._settings.learners, ml_g=ml_g)
-            )
+            learners = replace(self._settings.learners, ml_g=ml_g)
+            self._settings = replace(self._settings, design=design, learners=learners, matching=match(self._table))
 
     def _repetition(self, rep: int, external: Mapping[str, Vector]) -> Repetition:
         if not self._splits:
@@ -388,7 +394,7 @@ class SemiModel(SplitModel):
     def beta(self) -> float | None:
         """The labeled population's share of the target; None in the one-sample design."""
         design = self._settings.design
-        return design.beta if design.two_sample else None
+        return design.stated_beta if design.two_sample else None
 
     @property
     def refiners(self) -> list[list[Any]]:

@@ -16,7 +16,7 @@ from semidml._typing import Mask, Matrix, Vector
 from semidml.inference.result import Result, quantile
 from semidml.inference.sensitivity import largest_bias, sensitivity_elements
 from semidml.learners.prepare import global_seed
-from semidml.scores.sampling import Clustering, covariance_root
+from semidml.scores.sampling import Sampling, covariance_root
 
 _DRAWS_AT_ONCE = 5_000_000
 
@@ -41,7 +41,10 @@ class Sensitivity:
 
 
 class Framework(DoubleMLFramework):
-    """The influence functions of some effects. ``clusterings`` has an entry per repetition."""
+    """The influence functions of some effects. ``samplings`` has an entry per repetition.
+
+    Margins add a few rows for their own error. DoubleML averages over all rows, so the influence is scaled to suit.
+    """
 
     #: The result behind each effect. Arithmetic leaves none.
     results: Sequence[Result] = ()
@@ -50,13 +53,13 @@ class Framework(DoubleMLFramework):
         self,
         core: DoubleMLCore,
         names: list[str] | None,
-        clusterings: list[Clustering | None],
+        samplings: list[Sampling],
         seed: int | None,
         seen: Mask,
         sensitivity: Sensitivity | None = None,
     ) -> None:
         super().__init__(core, names)
-        self._clusterings = clusterings
+        self._samplings = samplings
         self.sensitivity = sensitivity
         self._seed = seed
         self._seen = seen
@@ -67,7 +70,10 @@ class Framework(DoubleMLFramework):
     def sensitivity_elements(self) -> dict[str, Matrix] | None:
         """The largest bias and its influence function."""
         if self._dml_core.sensitivity_elements is None and self.sensitivity is not None:
-            self._dml_core.sensitivity_elements = self.sensitivity()
+            elements = self.sensitivity()
+            own = elements["psi_max_bias"]
+            padded = np.pad(own * (self.n_obs / len(own)), [(0, self.n_obs - len(own)), (0, 0), (0, 0)])
+            self._dml_core.sensitivity_elements = elements | {"psi_max_bias": padded}
         return self._dml_core.sensitivity_elements
 
     def _with_few_events(self) -> list[tuple[int, Result]]:
@@ -102,14 +108,14 @@ class Framework(DoubleMLFramework):
         return table
 
     def _covariance(self, influence: Matrix, rep: int) -> Matrix:
-        clustering = self._clusterings[rep]
-        return influence.T @ influence / len(influence) ** 2 if clustering is None else clustering.covariance(influence)
+        sampling = self._samplings[rep]
+        return sampling.covariance(influence) * (len(sampling.seen) / len(influence)) ** 2
 
     def _adopt(self, result: DoubleMLFramework) -> "Framework":
         """Recompute the errors: DoubleML's arithmetic ignores clusters, and keeps a factor's sign."""
         core = result.dml_core
         variances = [np.diag(self._covariance(core.scaled_psi[:, :, rep], rep)) for rep in range(self.n_rep)]
-        return Framework(replace(core, all_ses=np.sqrt(variances).T), None, self._clusterings, self._seed, self._seen)
+        return Framework(replace(core, all_ses=np.sqrt(variances).T), None, self._samplings, self._seed, self._seen)
 
     def __add__(self, other: object) -> "Framework":
         return self._adopt(super().__add__(other))
@@ -212,10 +218,13 @@ def framework_of(
     table = results[0].first.table
     fits = results[0].fits
     streamed = table.stream is not None
-    influence = [
-        [each.seen_influence() if streamed else each.influence() for each in result.estimates] for result in results
-    ]
-    n_units = min((len(codes.ids) for codes in table.cluster_codes), default=table.m + table.l)
+    influence = np.array(
+        [[each.seen_influence() if streamed else each.whole_influence() for each in one.estimates] for one in results]
+    )
+    seen = np.ones(table.m, dtype=bool) if streamed else table.scatter(True, False)
+    n_margins = influence.shape[2] - len(seen)
+    influence *= 1 + n_margins / len(seen)
+    n_units = min((len(codes.ids) for codes in table.cluster_codes), default=table.m + table.l + n_margins)
     core = DoubleMLCore(
         all_thetas=np.array([result.effects for result in results]),
         all_ses=np.array([result.errors for result in results]),
@@ -224,8 +233,8 @@ def framework_of(
         is_cluster_data=clusters is not None,
         cluster_dict=clusters,
     )
-    clusterings = [None if clusters is None else fit.sampling.clustering for fit in fits]
-    seen = np.ones(table.m, dtype=bool) if streamed else table.scatter(True, False)
-    framework = (StreamedFramework if streamed else Framework)(core, names, clusterings, seed, seen, sensitivity)
+    samplings = [fit.sampling for fit in fits]
+    seen = np.pad(seen, (0, n_margins))
+    framework = (StreamedFramework if streamed else Framework)(core, names, samplings, seed, seen, sensitivity)
     framework.results = results
     return framework

@@ -70,7 +70,7 @@ class TargetBLP(DoubleMLBLP):
         """Collect the repetitions."""
         if cov_type != "HC0" or kwargs:
             raise ValueError(
-                "With unlabeled rows, clusters or finite_population the design fixes the covariance, so cov_type and "
+                "With a target, a survey or finite_population the design fixes the covariance, so cov_type and "
                 "its options have no meaning. For cluster-robust errors pass cluster_cols to the data."
             )
         self._blp_model = [Coefficients(*solution, self._basis.columns) for solution in self._solutions]
@@ -107,7 +107,7 @@ def by_rule(result: Result, given: object, argument: str, is_gate: bool, options
 def projection(result: Result, basis: Basis | Expansion, is_gate: bool, options: dict[str, Any]) -> DoubleMLBLP:
     """Project the effect on a basis. Where DoubleML's least squares is right, it is used."""
     fit = result.first
-    is_plain = not (fit.design.l or fit.table.is_weighted or fit.finite_population) and fit.score.tilt.constant
+    is_plain = fit.table.is_simple_sample and not fit.finite_population and fit.score.tilt.constant
     if is_plain and (fit.table.clusters is None or options.get("cov_type") == "cluster"):
         bases = basis if isinstance(basis, list) else [basis] * len(result.estimates)
         signal = np.column_stack(list(map(_plain_signal, result.estimates, bases)))

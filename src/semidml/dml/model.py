@@ -54,7 +54,7 @@ class DoubleMLSemiIRM(ReportingModel):
     draw_sample_splitting : bool, default=True
     beta : float, optional
         Two-sample design only: the labeled population's share of the target. 0 is the unlabeled rows'
-        population and 1 the labeled rows'. The default is m / N. It is part of the estimand.
+        population and 1 the labeled rows'. The default is m / N, and with ``Margins`` 0. It is part of the estimand.
     same_population : bool, default=False
         Your statement that labels fell at random. The label weight is then constant.
     ml_s : classifier, Riesz learner, name, number or Known, optional
@@ -185,6 +185,11 @@ class DoubleMLSemiIRM(ReportingModel):
 
     def _arms_of(self, table: Table) -> Table:
         name = table.roles.treatment
+        if table.n_arms == 1:
+            raise ValueError(
+                f"The {'treated' if table.levels[0] in (0, '0') else 'control'} arm is empty: {name!r} is "
+                f"{table.levels[0]!r} on every labeled row. For a single arm's mean use DoubleMLSemiAPOS."
+            )
         if table.n_arms > 2:
             raise ValueError(
                 f"Treatment {name!r} must be binary, but has {table.n_arms} values, such as {list(table.levels[:5])}. "

@@ -18,7 +18,7 @@ def estimand(score: object, settings: Settings) -> str:
         f"Estimand: {what} {rule.tilt.whom} in {design.population()}",
     ]
     if design.two_sample:
-        lines.append(f"beta: {design.beta:.4g}" + " (the default, m / N)" * settings.default_beta)
+        lines.append(f"beta: {design.stated_beta:.4g}" + " (the default, m / N)" * settings.default_beta)
     learners = settings.learners
     for name, what in (("ml_m", "treatment"), ("ml_s", "a label"), ("ml_r", "an outcome")):
         if isinstance(getattr(learners, name), Known):
@@ -48,7 +48,7 @@ def settings(settings: Settings, score: object, learners: Mapping[str, object]) 
     design = settings.design
     shown = {
         "score": score,
-        **({"beta": round(design.beta, 4)} if design.two_sample else {}),
+        **({"beta": round(design.stated_beta, 4)} if design.two_sample else {}),
         **learners,
         "refine": list(settings.steps) or None,
         "same_population": settings.same_population,

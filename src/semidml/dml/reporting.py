@@ -22,7 +22,7 @@ from semidml.report import plots, words
 from semidml.report.comparison import compare
 from semidml.report.curves import Curves
 from semidml.report.diagnostics import Diagnostics, diagnose
-from semidml.report.efficiency import Efficiency, top_probability, variance_model, variance_parts
+from semidml.report.efficiency import Efficiency, sizes, top_probability, variance_model, variance_parts
 from semidml.report.labels import choose_labels
 from semidml.report.outcomes import outcome_plan
 from semidml.report.page import page, picture, versions
@@ -157,7 +157,7 @@ class ReportingModel(SensitivityModel, Shown):
         ----------
         m, l : int or list of int, optional
             Numbers of labeled and unlabeled rows. All pairs are tabulated. The default is a range
-            around the present sizes, or the present size if the other is given.
+            around the present sizes, or the present size if the other is given. With ``Margins``, l is their ``n``.
         outcomes : int or list of int, optional
             In place of those, numbers of outcomes among the present rows. With proxies this is the default plan.
         width : float, optional
@@ -177,7 +177,7 @@ class ReportingModel(SensitivityModel, Shown):
             return outcome_plan(result, outcomes, width, cost_labeled, arguments.check_level(level))
         model = variance_model(result, variance_parts(result))
         level = arguments.check_level(level)
-        planner = Planner(model, self._settings.design, cost_labeled, cost_unlabeled, level, top_probability(result))
+        planner = Planner(model, sizes(result), cost_labeled, cost_unlabeled, level, top_probability(result))
         return planner.plan(m, l, width)
 
     def diagnostics(self, rep: int = 0) -> Diagnostics:

@@ -91,19 +91,17 @@ class SensitivityModel(TunableModel):
         result = self._require_sensitivity("sensitivity_benchmark()")
         self._table.require_memory("sensitivity_benchmark()")
         short = copy.copy(self)
-        short._given_data = copy.copy(self._dml_data)
-        short._given_data.x_cols = _without(self._dml_data.x_cols, benchmarking_set)
+        _check_benchmark(self._dml_data.x_cols, benchmarking_set)
+        short._given_data = self._dml_data._without(benchmarking_set)
         short.fit(**(fit_args or {}))
         return pd.DataFrame(_gains(self, short, result.first.rows()), index=self._coefficient_names())
 
 
-def _without(covariates: list[str], benchmarking_set: object) -> list[str]:
-    """Return the covariates of the short model."""
+def _check_benchmark(covariates: list[str], benchmarking_set: object) -> None:
     if not isinstance(benchmarking_set, list):
         raise TypeError(f"benchmarking_set must be a list of covariates, got {benchmarking_set!r}.")
     if not benchmarking_set or not set(benchmarking_set) < set(covariates):
         raise ValueError(f"benchmarking_set must name some, but not all, of {covariates}; got {benchmarking_set}.")
-    return [name for name in covariates if name not in benchmarking_set]
 
 
 def _gains(long: DoubleML, short: DoubleML, rows: Rows) -> dict[str, Vector]:

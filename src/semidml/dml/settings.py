@@ -22,6 +22,7 @@ from semidml.registry import describe, riesz_learner
 from semidml.report.verdict import verdict
 from semidml.scores import Score
 from semidml.scores.design import Design
+from semidml.scores.matching import Matching
 from semidml.scores.score import Contrast
 
 
@@ -51,6 +52,7 @@ class Settings:
     processor: PSProcessor
     weights: Mapping[str, Vector]
     seed: int | None
+    matching: Matching | None
 
     def cross_fit(
         self, table: Table, scan: Scan, rep: Repetition, n_jobs: int | None, *, lazy: bool = False
@@ -69,6 +71,7 @@ class Settings:
             one_weight_scale=table.one_weight_scale and self.design.two_sample,
             weights=weights,
             weights_bar=self.weights["weights_bar"][:, rep.number] if "weights_bar" in self.weights else weights,
+            matching=self.matching,
         )
         nuisances = Choice(table, setup, self.learners, rep.params, rep.external).nuisances()
         running = Running(None if self.seed is None else (self.seed, rep.number), n_jobs, describe)

@@ -27,7 +27,7 @@ class Estimate:
     contrast: Contrast
     guess: Vector
     moments: Moments
-    #: The columns on all N rows, centred within samples, unless the rows are streamed.
+    #: The columns on all N rows, centred within samples, and then on any margins' rows. None if streamed.
     columns: Matrix | None = field(repr=False)
     #: Whether the user's ``weights`` are taken to have mean 1, whatever they have.
     is_normalised: bool = False
@@ -42,7 +42,9 @@ class Estimate:
             sampling = fit.sampling
             columns = fit.columns(fit.random_part(evaluate), fit.inflation)
             moments = of_columns = sampling.moments(columns)
+            margins = sampling.of_margins(columns)
             columns = sampling.centre(columns)
+            columns = np.vstack([columns, margins]) if len(margins) else columns
             if fit.finite_population:  # what is fixed adds to the means alone
                 moments = fit.moments(evaluate)
                 columns = columns + (moments.mean - of_columns.mean)
@@ -113,11 +115,16 @@ class Estimate:
     def elements(self) -> tuple[Vector, Vector]:
         """Return the contrast's signal and the mass on all N rows, centred within samples."""
         assert self.columns is not None
-        mass = self.columns[:, -1]
-        return self.columns @ self._loadings + (self._loadings[:-1] @ self.guess) * mass, mass
+        columns = self.columns[: self.fit.design.n]
+        mass = columns[:, -1]
+        return columns @ self._loadings + (self._loadings[:-1] @ self.guess) * mass, mass
 
     def influence(self) -> Vector:
         """Return each of the N rows' influence on the estimate."""
+        return self.whole_influence()[: self.fit.design.n]
+
+    def whole_influence(self) -> Vector:
+        """Return that, followed by the influence of any margins' error."""
         assert self.columns is not None
         return self.scale * (self.columns @ self._loadings - self._solve()[0] * self.columns[:, -1])
 

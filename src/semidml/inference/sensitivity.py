@@ -61,7 +61,7 @@ def _elements(estimate: Estimate, *, debias: bool) -> dict[str, Vector]:
     share = labeled.mean()
     alpha2 = estimate.scale**2 * (2 * functional - squared if debias else squared)
     moment = alpha2.mean()
-    centre = fit.sampling.centre
+    centre = fit.unmatched.sampling.centre
     return {
         "sigma2": np.array([sigma2]),
         "nu2": np.array([share * moment]),

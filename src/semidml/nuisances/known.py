@@ -148,6 +148,8 @@ def by_level(known: Known, argument: str, table: Table, levels: tuple[Hashable, 
 
 def assignment(known: Known, table: Table, *, of_treated: bool) -> list[KnownValues]:
     """Return each arm's known chance. With ``of_treated``, a single value is the second of two arms'."""
+    if len(table.all_levels) == 1:  # everyone was sure of the only arm
+        return [KnownValues("ml_m", np.array(1.0))]
     values = known.values
     if of_treated and (not isinstance(values, Mapping) or len(values) == 1):
         given_for = 0 if isinstance(values, Mapping) and places(list(values), table.levels[:1]) is not None else 1

@@ -14,6 +14,7 @@ from semidml.learners.model import Model
 from semidml.learners.predict import predict_by_fold
 from semidml.scores import Rows, Score
 from semidml.scores.design import Design
+from semidml.scores.matching import Matching
 
 #: A fitted refinement step: gives the columns that it changes.
 Transform = Callable[[Rows], dict[str, Any]]
@@ -41,6 +42,20 @@ class Setup:
     one_weight_scale: bool
     weights: Vector | None
     weights_bar: Vector | None
+    matching: Matching | None
+
+    @property
+    def target_weights(self) -> Vector | None:
+        """What multiplies each row's t and w: the user's ``weights``, and those that match any margins."""
+        return self._matched(self.weights)
+
+    @property
+    def residual_weights(self) -> Vector | None:
+        """The same for its a."""
+        return self._matched(self.weights_bar)
+
+    def _matched(self, weights: Vector | None) -> Vector | None:
+        return weights if self.matching is None else self.matching.weights * (1.0 if weights is None else weights)
 
 
 class Split(Protocol):
@@ -158,7 +173,7 @@ class Predicted:
         return np.clip(values, low, high)
 
     def times(self, values: Vector, weights: Vector | None) -> Vector:
-        """Multiply by the user's weights of these rows, if there are any."""
+        """Multiply by these rows' part of some weights of all N rows, if there are any."""
         return values if weights is None else values * weights[self.position]
 
     @property
@@ -196,8 +211,8 @@ class Predicted:
 
     @property
     def target(self) -> Vector:
-        """The target weight, with the user's ``weights``."""
-        return self.times(self.t, self.setup.weights)
+        """The target weight, with the user's ``weights`` and those that match any margins."""
+        return self.times(self.t, self.setup.target_weights)
 
     @property
     def h(self) -> Vector:

@@ -88,10 +88,10 @@ class Nuisances:
         return self.propensity.chance(rows, 1)
 
     def _w(self, rows: Predicted) -> Vector:
-        return rows.times(self.labeling.weight(rows), rows.setup.weights)
+        return rows.times(self.labeling.weight(rows), rows.setup.target_weights)
 
     def _a(self, rows: Predicted) -> tuple[Vector, ...]:
-        return tuple(rows.times(each.values(rows), rows.setup.weights_bar) for each in self.representers)
+        return tuple(rows.times(each.values(rows), rows.setup.residual_weights) for each in self.representers)
 
     def _known(self, rows: Predicted) -> tuple[Vector, ...]:
         return tuple(each.known(rows) for each in self.representers)

@@ -129,7 +129,7 @@ class Representer(Ratio):
 
     def stored(self, predicted: Predicted, rows: Rows) -> Vector:
         """Return the refined weights without the user's ``weights``, which a fit on these predictions applies again."""
-        factor = predicted.times(np.ones(len(rows)), predicted.setup.weights_bar)
+        factor = predicted.times(np.ones(len(rows)), predicted.setup.residual_weights)
         return np.divide(rows.a[self.arm], factor, out=self.values(predicted), where=factor > 0)
 
     def loss(self, pool: Pool, refined: Callable[[Predicted], Rows]) -> float:

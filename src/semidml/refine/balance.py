@@ -63,7 +63,7 @@ class Balance(BaseEstimator):
         rows = without_offset(context.rows)  # the strata are fitted anew, with the rest
         strata = stratum_features(fit.nuisances.known_factors.assignment(fit.seen))
         self._position = rows.position
-        self._user_weights = fit.setup.weights_bar
+        self._user_weights = fit.setup.residual_weights
         self._filled = None if fit.filling is None else self._refilled(fit.filling, context, strata)
         if self._filled is not None:
             rows = rows.replace(y=self._filled)
@@ -128,7 +128,7 @@ class Balance(BaseEstimator):
         return filled
 
     def _parts(self, rows: Rows) -> list[tuple[Vector, Vector]]:
-        """Split each arm's weights into a fitted part, and one that the design and the user's ``weights`` fix."""
+        """Split each arm's weights into a fitted part, and one that the design, margins and user's ``weights`` fix."""
         users = np.ones(len(rows)) if self._user_weights is None else self._user_weights[rows.position]
         fixed = [known * np.where(users > 0, users, 1.0) for known in rows.known]
         return [(a / part, part) for a, part in zip(rows.a, fixed, strict=True)]

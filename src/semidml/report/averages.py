@@ -31,6 +31,8 @@ class Averages:
 
     estimate: Estimate
     moments: Moments
+    #: The same for the columns that are not matched to margins.
+    of_study: Moments
 
     def mean(self, name: str) -> float:
         """Return one column's mean."""
@@ -43,19 +45,19 @@ class Averages:
 
     def effect(self, name: str) -> tuple[float, float]:
         """Return an estimator's value and standard error."""
-        shift, se = self.moments.ratio(np.isin(_NAMES, name), np.isin(_NAMES, f"{name} mass"))
+        moments = self.of_study if name == "aipw" else self.moments
+        shift, se = moments.ratio(np.isin(_NAMES, name), np.isin(_NAMES, f"{name} mass"))
         return self.estimate.factor * (self.estimate.ratio + shift), self.estimate.factor * se
 
 
 def averages(estimate: Estimate) -> Averages:
     """Return them, computed on the first call."""
     fit = estimate.fit
-    return Averages(
-        estimate, fit.seen.once(("averages", estimate.contrast, fit.transforms), lambda: _moments(estimate))
-    )
+    key = "averages", estimate.contrast, fit.transforms
+    return Averages(estimate, *fit.seen.once(key, lambda: _moments(estimate)))
 
 
-def _moments(estimate: Estimate) -> Moments:
+def _moments(estimate: Estimate) -> tuple[Moments, Moments]:
     fit = estimate.fit
     balanced = fit if any(map(is_balance, fit.steps)) else refine(fit, [Balance()])
     columns = _Columns(
@@ -68,7 +70,8 @@ def _moments(estimate: Estimate) -> Moments:
         aipw_has_the_target=aipw_has_the_target(fit),
         y_without_proxies=_without_proxies(fit),
     )
-    return fit.unrefined.moments(columns, fit.inflation)
+    moments = fit.unrefined.moments(columns, fit.inflation)
+    return moments, fit.unrefined.unmatched.moments(columns, 1.0) if fit.design.is_matched else moments
 
 
 @dataclass(frozen=True)
@@ -155,7 +158,7 @@ def keeps_label_weights(fit: FitResult) -> bool:
 
 def aipw_has_the_target(fit: FitResult) -> bool:
     """Tell whether the labeled rows alone stand for the target population."""
-    return fit.setup.same_population or keeps_label_weights(fit)
+    return (fit.setup.same_population or keeps_label_weights(fit)) and not fit.design.is_matched
 
 
 def labeled_only(fit: FitResult) -> Rows:
@@ -172,7 +175,7 @@ def labeled_only(fit: FitResult) -> Rows:
     weights = []
     for each in nuisances.representers:
         if not each.propensity.exists or (setup.same_population and each.exists):
-            weights.append(seen.a[each.arm] * w / nuisances.labeling.weight(seen))
+            weights.append(seen.times(each.values(seen), setup.weights_bar) * w / nuisances.labeling.weight(seen))
             continue
         scale, chance_scale = each.normalisers(seen, w, mass) if setup.normalize else (1.0, 1.0)
         weights.append(seen.times(scale * each.inverse(seen, w, chance_scale), setup.weights_bar))

@@ -53,7 +53,7 @@ def compare(result: Result, level: float, second_opinion: Result | None = None) 
     """Tabulate the estimators, taking medians over repetitions as DoubleML does."""
     fit = result.first
     target = fit.design.population()
-    own = target if aipw_has_the_target(fit) else replace(fit.design, beta=1.0).population()
+    own = target if aipw_has_the_target(fit) else replace(fit.design, beta=1.0, is_matched=False).population()
     reps = [averages(estimate) for estimate in result.estimates]
 
     def line(pairs: Iterable[tuple[float, float]], population: str = target) -> list[object]:

@@ -14,6 +14,7 @@ from semidml.report.follow_up import follow_up_table
 from semidml.report.influence import influential_rows
 from semidml.report.overlap import Arm, arms, clipped_rows
 from semidml.report.support import unsupported
+from semidml.toolkit.sample import effective_size
 
 _LARGEST = 5
 _BINS = 30
@@ -56,6 +57,10 @@ class Diagnostics(Shown):
     follow_up : DataFrame
         With ``event_col``, what had become of each arm's rows at the horizon, and their effective sample size once
         the uncensored stand for the censored. The other tables leave censoring out.
+    margins : DataFrame
+        With ``Margins``, each one in the study before and after matching, and in the target.
+    effective_sample_size : float
+        With ``Margins``, that of all the study's rows under the weights that match them.
     """
 
     arms: pd.DataFrame
@@ -70,6 +75,8 @@ class Diagnostics(Shown):
     members: pd.DataFrame = field(default_factory=pd.DataFrame)
     population: str = "the target"
     follow_up: pd.DataFrame = field(default_factory=pd.DataFrame)
+    margins: pd.DataFrame = field(default_factory=pd.DataFrame)
+    effective_sample_size: float = np.nan
 
     def _verdict(self) -> str:
         count = len(self.findings)
@@ -83,8 +90,10 @@ class Diagnostics(Shown):
 
     def _display(self) -> Display:
         worst = self.balance.abs().max(axis=1).sort_values(ascending=False).index[:10]
+        matched = f"Margins: matching leaves an effective sample size of {self.effective_sample_size:,.1f}"
         parts: dict[str, Part] = {
             "Findings": self.findings,
+            **({matched: self.margins} if len(self.margins) else {}),
             "Arms": self.arms,
             **({"Follow-up at the horizon": self.follow_up} if len(self.follow_up) else {}),
             "Largest weights": self.largest_weights,
@@ -143,7 +152,20 @@ def diagnose(result: Result, rep: int) -> Diagnostics:
         members=_members(fit),
         population=fit.design.population(),
         follow_up=follow_up_table(fit.before(is_balance)),
+        margins=_margins(fit),
+        effective_sample_size=effective_size(fit.setup.matching.mass) if fit.setup.matching else np.nan,
     )
+
+
+def _margins(fit: FitResult) -> pd.DataFrame:
+    if fit.table.margins is None or fit.setup.matching is None:
+        return pd.DataFrame()
+    lines = [
+        (each.covariate, each.statistic, each.under(fit.seen.survey), each.under(fit.setup.matching.mass), each.target)
+        for each in fit.table.margins.margins
+    ]
+    columns = ["covariate", "statistic", "before", "after", "target"]
+    return pd.DataFrame(lines, columns=columns).set_index(columns[:2])
 
 
 def _members(fit: FitResult) -> pd.DataFrame:

@@ -30,7 +30,10 @@ def _parts_of(estimate: Estimate) -> dict[str, float]:
         "total": found.variance("noise", *averaging),
         "heterogeneity": found.mean("heterogeneity"),  # the variance of one row of the target population
     }
-    return {name: value * (estimate.factor / found.mean("mass")) ** 2 for name, value in parts.items()}
+    parts = {name: value * (estimate.factor / found.mean("mass")) ** 2 for name, value in parts.items()}
+    if (design := estimate.fit.design).is_matched:  # the people behind the margins are the unlabeled rows
+        parts["unlabeled"] = np.sum((estimate.whole_influence()[design.n :] / design.n) ** 2)
+    return parts
 
 
 def variance_parts(result: Result) -> pd.Series:
@@ -45,7 +48,14 @@ def variance_model(result: Result, parts: pd.Series) -> VarianceModel:
     same_population = fit.setup.same_population
     pooling = result.default_beta or not fit.design.two_sample
     differ = pooling and not same_population and bool(shifted_covariates(fit))
-    return VarianceModel.of(parts, fit.design, same_population=same_population, pooling=pooling, differ=differ)
+    return VarianceModel.of(parts, sizes(result), same_population=same_population, pooling=pooling, differ=differ)
+
+
+def sizes(result: Result) -> Design:
+    """Return the design, with the people behind any margins as its unlabeled rows."""
+    margins = result.first.table.margins
+    design = result.first.design
+    return design if margins is None or margins.n is None else replace(design, l=round(margins.n), beta=0.0)
 
 
 def top_probability(result: Result) -> float | None:
@@ -165,11 +175,17 @@ class Efficiency(Shown):
 
     def _of_unlabeled_rows(self, result: Result, comparison: pd.DataFrame) -> str:
         fit = result.first
+        alone = comparison.loc["labeled-only AIPW"]
+        if fit.design.is_matched:
+            share = 1 - self.se_limit**2 / (self.variance or np.nan)
+            return (
+                f"The margins change the question: the estimate is {like(result.effect, result.se)} in their "
+                f"population, against {like(alone['coef'], result.se)} in the study's."
+            ) + f" Their sampling error is {share:.0%} of the variance." * bool(sizes(result).l and share >= 0)
         if not fit.design.l:
             return ""
         if fit.design.beta == 1:
             return "The unlabeled rows play no part, since beta=1.0 makes the labeled rows the target."
-        alone = comparison.loc["labeled-only AIPW"]
         if alone["population"] != fit.design.population() and shifted_covariates(fit):
             return (
                 f"The unlabeled rows differ from the labeled ones, so they change the question: the estimate is "

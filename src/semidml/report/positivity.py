@@ -20,7 +20,7 @@ _SMALL_SHARE = 0.1
 _SEPARATED = 0.95  # of each arm
 _FEW_CLUSTERS = 20
 _LISTED = 3
-_RESTRICT = "Narrow the target by a rule on the covariates."
+_RESTRICT = "Narrow the target by a rule on the covariates: overlap_rule() finds one."
 
 
 def separation(fit: FitResult, stake: float) -> Iterator[Finding]:
@@ -99,10 +99,12 @@ def holes(stakes: Stakes, arms: list[Arm]) -> Iterator[Finding]:
 def _remedy(fit: FitResult, arm: Arm) -> str:
     """Advise by the stage at which the arm loses that part of the target."""
     stage = arm.hole.stage if arm.hole is not None and arm.hole.excess > 0 else None
+    if fit.design.is_matched and stage is not Stage.OBSERVED:
+        return "Match fewer margins: only those that may change the effect."
     if stage is Stage.OBSERVED:
         # A proxy comes after treatment, so it cannot narrow the target.
         return "Collect some of the outcomes that are missing there." + f" Or {_RESTRICT.lower()}" * (
-            fit.filling is None
+            fit.filling is None and not fit.design.is_matched
         )
     att_helps = stage is Stage.ASSIGNED and fit.table.has_treated and arm.number == 1 and fit.score.tilt.constant
     return _RESTRICT + " Or estimate the effect on the treated, with score='ATT'." * att_helps

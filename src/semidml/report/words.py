@@ -9,7 +9,7 @@ from semidml.scores.score import Contrast, contrast_of
 def question(result: Result) -> str:
     """Ask what the fit estimates."""
     fit = result.first
-    if fit.table.n_arms > 2:
+    if fit.table.n_arms != 2:
         treatment = fit.table.roles.treatment
         return f"What would {_outcome(fit.table)} be at each level of {treatment!r}, in {fit.design.population()}?"
     return f"What is {_estimand(result)}?"
@@ -26,8 +26,7 @@ def _estimand(result: Result) -> str:
     fit = result.first
     table = fit.table
     cause = f"{table.roles.treatment!r}{_arms(table.levels, result.estimates[0].contrast)}"
-    kind = "effect" if table.n_arms > 1 else "mean outcome"
-    return f"the average {kind} of {cause} on {_outcome(table)}, for {_whom(result)} in {fit.design.population()}"
+    return f"the average effect of {cause} on {_outcome(table)}, for {_whom(result)} in {fit.design.population()}"
 
 
 def _outcome(table: Table) -> str:
@@ -53,7 +52,7 @@ def answer(result: Result) -> str:
     """State the estimate, and say if the fit warned."""
     value, low, high = _rounded(result)
     sentence = f"T{_estimand(result)[1:]}, is {value} (95% interval {low} to {high})."
-    if result.first.table.n_arms > 2:
+    if result.first.table.n_arms != 2:
         sentence = arm_means(result)
     if result.first.finite_population:
         sentence += " Confidence intervals are for the target's own rows, and not for a population behind them."

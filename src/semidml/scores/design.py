@@ -19,6 +19,13 @@ class Design:
     #: The seen rows' share: m / N or, in one sample with survey weights, their share of the weight.
     labeled_share: float
     has_lost_outcomes: bool
+    #: The target is known by its margins. The seen rows, once matched to those, then make up all of it: beta is 1.
+    is_matched: bool = False
+
+    @property
+    def stated_beta(self) -> float:
+        """Beta as the user knows it."""
+        return 0.0 if self.is_matched else self.beta
 
     @property
     def n(self) -> int:
@@ -37,6 +44,8 @@ class Design:
 
     def population(self) -> str:
         """Name the target population in words."""
+        if self.is_matched:
+            return "the population that the margins describe"
         if self.has_lost_outcomes and not self.l:
             return "the population of all rows"
         if self.beta == 1:

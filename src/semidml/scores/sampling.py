@@ -1,13 +1,14 @@
 """Means over the N rows, and their sampling covariance under each design."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import stdtrit
 
 from semidml._typing import Index, Mask, Matrix, Vector
+from semidml.scores.matching import Matching
+from semidml.scores.survey import Stratified, totals_by, widening
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,7 @@ def small_sample_factor(weights_by_arm: list[Vector]) -> float:
 
     def quantile(by_arm: list[Vector]) -> float:
         squares = np.concatenate([weights / weights.sum() for weights in by_arm]) ** 2
-        return float(stdtrit(squares.sum() ** 2 / (squares @ squares), 0.975))
+        return widening(squares.sum() ** 2 / (squares @ squares))
 
     return max(quantile(weights_by_arm) / quantile([1.0 * (weights > 0) for weights in weights_by_arm]), 1.0)
 
@@ -161,8 +162,10 @@ class ClusterSums:
         return ClusterSums(codes, np.concatenate([b.folds for b in blocks])[first], np.column_stack(totals))
 
 
-def cluster_moments_of(seen: ClusterSums, unlabeled: list[ClusterSums], counts: Matrix, *, two_sample: bool) -> Moments:
-    """Combine blocks of clustered rows, centred as ``Sampling.centre`` does it row by row."""
+def cluster_moments_of(
+    seen: ClusterSums, unlabeled: list[ClusterSums], design: Matrix | Stratified, *, two_sample: bool
+) -> Moments:
+    """Combine blocks of clustered rows, centred as in ``Sampling``. ``design`` is the strata, or the folds' counts."""
     samples = [seen, unlabeled[0].merged(*unlabeled[1:])] if two_sample else [seen.merged(*unlabeled)]
     overall = np.sum([sample.totals.sum(axis=0) for sample in samples], axis=0)
     centred = []
@@ -171,13 +174,14 @@ def cluster_moments_of(seen: ClusterSums, unlabeled: list[ClusterSums], counts: 
         survey, sizes = sample.totals[:, -2:].T
         own_mean = values.sum(axis=0) / max(sizes.sum(), 1)
         centred.append(values + np.outer(sizes, overall[:-2] / overall[-1]) - np.outer(survey, own_mean))
-    clustering = Clustering(
-        np.concatenate([sample.codes for sample in samples])[:, None],
-        np.concatenate([sample.folds for sample in samples]),
-        counts,
-        np.concatenate([sample.totals[:, -1] for sample in samples]),
-    )
-    return clustering.moments(np.vstack(centred))
+    codes = np.concatenate([sample.codes for sample in samples])
+    sizes = np.concatenate([sample.totals[:, -1] for sample in samples])
+    if isinstance(design, Stratified):
+        mean = overall[:-2] / overall[-1]
+        totals = totals_by(codes, design.deviations(np.vstack(centred) - np.outer(sizes, mean), codes))
+        return Moments(mean, totals.T @ totals / overall[-1] ** 2)
+    folds = np.concatenate([sample.folds for sample in samples])
+    return Clustering(codes[:, None], folds, design, sizes).moments(np.vstack(centred))
 
 
 @dataclass(frozen=True)
@@ -187,10 +191,24 @@ class Sampling:
     two_sample: bool
     seen: Mask
     survey: Vector
+    #: DoubleML's clusters. A survey's are ``units`` within ``strata``, where None makes each row a unit.
     clustering: Clustering | None
+    strata: Stratified | None
+    units: Index | None
+    matching: Matching | None
 
-    def centre(self, values: Vector) -> Vector:
-        """Move each sample's mean to the overall mean, so that a plain mean square is the variance."""
+    def centre(self, values: Matrix) -> Matrix:
+        """Return the means plus each row's influence, so that a plain mean square, by cluster, is the variance."""
+        mean = values.mean(axis=0)
+        centred = self._within_samples(values) if self.matching is None else mean + self.matching.residuals(values)
+        if self.strata is None:
+            return centred
+        return mean + self.strata.deviations(
+            centred - mean, np.arange(len(values)) if self.units is None else self.units
+        )
+
+    def _within_samples(self, values: Matrix) -> Matrix:
+        """Move each sample's mean to the overall mean."""
         samples = [self.seen, ~self.seen] if self.two_sample and not self.seen.all() else [np.ones(len(values), bool)]
         if len(samples) == 1 and (self.survey == 1).all():
             return values
@@ -199,9 +217,27 @@ class Sampling:
             centred[rows] -= np.multiply.outer(self.survey[rows], values[rows].mean(axis=0))
         return centred
 
+    def of_margins(self, values: Matrix) -> Matrix:
+        """Return the influence of any margins' error on the means, as further rows."""
+        return values[:0] if self.matching is None else self.matching.of_margins(values)
+
+    def covariance(self, influence: Matrix) -> Matrix:
+        """Return the covariance of some means from the centred influence of the N rows, and then of any margins."""
+        n = len(self.seen)
+        own, margins = influence[:n], influence[n:]
+        if self.clustering is not None:
+            return self.clustering.covariance(own) + margins.T @ margins / n**2
+        totals = own if self.units is None else totals_by(self.units, own)
+        return (totals.T @ totals + margins.T @ margins) / n**2
+
     def moments(self, values: Matrix) -> Moments:
         """Return the moments of N rows."""
+        margins = self.of_margins(values)
         if self.clustering is not None:
-            return self.clustering.moments(self.centre(values))
+            moments = self.clustering.moments(self.centre(values))
+            return replace(moments, covariance=moments.covariance + margins.T @ margins / len(values) ** 2)
+        if self.strata is not None or self.matching is not None:
+            mean = values.mean(axis=0)
+            return Moments(mean, self.covariance(np.vstack([self.centre(values) - mean, margins])))
         seen = Sums.of(values[self.seen], self.survey[self.seen])
         return moments_of(seen, [Sums.of(values[~self.seen], self.survey[~self.seen])], two_sample=self.two_sample)

@@ -1,0 +1,91 @@
+"""The weights q that make the study's rows match a target's margins: log-linear in the features, by the KL loss.
+
+They read no outcome and no treatment, and have few parameters, so they are not cross-fitted.
+
+References
+----------
+Hainmueller (2012), Entropy balancing for causal effects.
+"""
+
+from collections.abc import Hashable
+
+import numpy as np
+
+from semidml._typing import Matrix, Vector
+from semidml.data.margins import Margin
+from semidml.data.table import Table
+from semidml.exceptions import BalanceError
+from semidml.scores.matching import Matching
+from semidml.toolkit.losses import KL
+from semidml.toolkit.sample import effective_size
+from semidml.toolkit.solver import Problem, solve
+
+_TOLERANCE = 1e-12  # in standard deviations, as near as rounding lets the solver get
+_MATCHED = 1e-7  # what may be left of it where features are nearly collinear
+_COLLINEAR = 1e-10  # a direction with this little variance, of features with variance 1, is rounding
+_ROUNDED = 0.03  # standard deviations by which margins that imply each other may disagree, as rounded ones do
+_FEWEST_ROWS = 2  # of the effective sample size; weights that run away end on a single row
+
+
+def match(table: Table) -> Matching | None:
+    """Return the weights, if the target is known by its margins."""
+    if table.margins is None or not table.margins.margins:  # a sensitivity benchmark may have dropped them all
+        return None
+    margins = table.margins.margins
+    survey = table.seen.survey / table.seen.survey.mean()
+    weights = _weights(margins, survey)
+    if weights is None:
+        names = _at_fault(margins, survey)
+        raise BalanceError(
+            f"No weighting of the study's rows reaches the margins of {names}{' together' * (len(names) > 1)}: the "
+            "target lies outside the study's support. Check them, or match fewer."
+        )
+    mass = survey * weights
+    for arm, name in enumerate(table.arm_names):
+        if not mass[table.seen.in_arm(arm)].any():
+            names = list(dict.fromkeys(each.covariate for each in margins if each.excluded.any()))
+            raise BalanceError(f"The margins of {names} rule out every outcome of the {name} arm. Match fewer.")
+    centred, axes = _whitened(np.column_stack([each.feature for each in margins]), mass)
+    errors = [each.doubt * axis for each, axis in zip(margins, axes, strict=True) if each.doubt]
+    if table.margins.n is not None:
+        errors += list(np.eye(axes.shape[1]) / np.sqrt(table.margins.n))
+    return Matching(weights, mass, centred @ axes, np.reshape(errors, (len(errors), axes.shape[1])))
+
+
+def _whitened(features: Matrix, mass: Vector) -> tuple[Matrix, Matrix]:
+    """Return the centred features, and the axes that make them uncorrelated with variance 1."""
+    centred = features - np.average(features, axis=0, weights=mass)
+    covariance = (centred.T * mass) @ centred / mass.sum()
+    spread = np.where(np.ptp(features[mass > 0], axis=0) > 0, np.sqrt(np.diag(covariance)), np.inf)
+    variances, directions = np.linalg.eigh(covariance / np.outer(spread, spread))
+    kept = variances > _COLLINEAR
+    return centred, directions[:, kept] / np.sqrt(variances[kept]) / spread[:, None]
+
+
+def _weights(margins: list[Margin], survey: Vector) -> Vector | None:
+    """Return q, with a survey-weighted mean of 1, or None if there is none."""
+    own = (survey > 0) & ~np.any([each.excluded for each in margins], axis=0)
+    if not own.any():
+        return None
+    features = np.column_stack([each.feature for each in margins])[own]
+    source = survey[own] / survey[own].sum()
+    phi = np.column_stack([np.ones(len(source)), features @ _whitened(features, source)[1]])
+    problem = Problem(KL, phi, source, np.zeros(len(source)), np.eye(phi.shape[1])[0])
+    with np.errstate(over="ignore", invalid="ignore"):  # the steps run away if there is no solution
+        solution = solve(problem, tol=_TOLERANCE)
+        mass = source * KL.weight(solution.eta)
+    is_solved = np.abs(solution.gradient).max() < _MATCHED and effective_size(mass) >= _FEWEST_ROWS
+    if not is_solved or (np.abs(mass @ features) > _ROUNDED * features.std(axis=0) + _TOLERANCE).any():
+        return None
+    weights = np.zeros(len(survey))
+    weights[own] = len(survey) * mass / mass.sum() / survey[own]
+    return weights
+
+
+def _at_fault(margins: list[Margin], survey: Vector) -> list[Hashable]:
+    """Drop each covariate in turn if the rest are still out of reach."""
+    for name in dict.fromkeys(each.covariate for each in margins):
+        rest = [each for each in margins if each.covariate != name]
+        if rest and _weights(rest, survey) is None:
+            margins = rest
+    return list(dict.fromkeys(each.covariate for each in margins))

@@ -1,0 +1,52 @@
+"""The variance of a mean whose weights were matched to margins.
+
+Matching takes out what is linear in the matched features, and puts the margins' own error in its place. With g the
+weighted slope of a row's value on the features c, and c0 their margins, the variance is
+
+    sum of q^2 (value - mean - g'(c - c0))^2 / N^2  +  g' Cov(c0) g
+
+References
+----------
+Deville and Särndal (1992), Calibration estimators in survey sampling. MacKinnon and White (1985), for the leverage.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from semidml._typing import Matrix, Vector
+
+_MOST_LEVERAGE = 0.8  # so that a row with a margin all to itself has its residual inflated at most fivefold
+
+
+@dataclass(frozen=True)
+class Matching:
+    """The methods take columns of values that hold the ``mass`` as a factor, as a score's do."""
+
+    #: q, by row.
+    weights: Vector
+    #: q times the survey weight, with mean 1.
+    mass: Vector
+    #: c - c0, on axes along which the matched rows are uncorrelated and have variance 1.
+    features: Matrix
+    #: R, with R'R = Cov(c0) on those axes. It has no rows if the margins are exact.
+    error: Matrix
+    #: Whether each residual is the one that its row would have had, had it been left out of the slope.
+    leaves_out: bool = False
+
+    def _slopes(self, values: Matrix) -> Matrix:
+        return self.features.T @ values / len(values)
+
+    def residuals(self, values: Matrix) -> Matrix:
+        """Return each row's influence on the means."""
+        fitted = values.mean(axis=0) + self.features @ self._slopes(values)
+        residuals = values.T - self.mass * fitted.T
+        if not self.leaves_out:
+            return residuals.T
+        leverage = self.mass * (1 + (self.features**2).sum(axis=1)) / len(values)
+        residuals = (residuals / (1 - np.minimum(leverage, _MOST_LEVERAGE))).T
+        return residuals - np.multiply.outer(self.mass, residuals.mean(axis=0))
+
+    def of_margins(self, values: Matrix) -> Matrix:
+        """Return the margins' influence, as further rows that are independent of the study's."""
+        return len(values) * self.error @ self._slopes(values)
