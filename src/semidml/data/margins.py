@@ -80,6 +80,7 @@ def _by_covariate(given: object, argument: str) -> dict[Any, Any]:
 
 
 def _finite(name: Hashable, value: object) -> float:
+    value = value.item() if isinstance(value, np.ndarray) and not value.ndim else value
     if not isinstance(value, Real) or not np.isfinite(float(value)):
         raise ValueError(
             f"The margin of {name!r} holds {value!r}. Give a finite number, a (mean, sd) pair or a dict of shares."

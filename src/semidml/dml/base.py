@@ -225,6 +225,7 @@ class SemiModel(SplitModel):
         self.result = self._framework = self._stored = self._sensitivity = None
         reps = [self._repetition(rep, external[rep]) for rep in range(self.n_rep)]
         self.result = self._settings.fit(self._table, reps, main_contrast(self._table.n_arms), n_jobs)
+        self._first_repetition = reps[0]
         self._has_all_values = all(np.isfinite(values).all() for by_name in external for values in by_name.values())
         framework = self._framework = self.construct_framework()
         self._sensitivity = framework.sensitivity

@@ -4,6 +4,7 @@ import contextlib
 import os
 from collections.abc import Hashable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,7 @@ from semidml.report.diagnostics import Diagnostics, diagnose
 from semidml.report.efficiency import Efficiency, sizes, top_probability, variance_model, variance_parts
 from semidml.report.labels import choose_labels
 from semidml.report.outcomes import outcome_plan
+from semidml.report.overlap_rule import OverlapRule, overlap_rule
 from semidml.report.page import page, picture, versions
 from semidml.report.planning import Plan, Planner
 
@@ -193,6 +195,22 @@ class ReportingModel(SensitivityModel, Shown):
         semidml.report.Diagnostics
         """
         return diagnose(self._fitted("diagnostics()"), rep)
+
+    def overlap_rule(self) -> OverlapRule:
+        """Find whom the study can speak for, as at most four conditions on the covariates.
+
+        It serves a target that lies beyond the study, and arms that do not overlap. With good overlap it keeps
+        everyone. The rule reads no outcome's value: it fits the weights again without them, up to nine times.
+
+        Returns
+        -------
+        semidml.report.OverlapRule
+            Its ``query`` is for ``DataFrame.query``, and its ``share`` is the part of the target that this keeps.
+        """
+        result = self._fitted("overlap_rule()")
+        with hold_warnings():  # the fit has said what is wrong with the weights
+            refit = partial(self._settings.weights_alone, self._first_repetition, result.first.running.n_jobs)
+            return overlap_rule(result, refit)
 
     def effects(self, level: float = 0.95, reference: Hashable | None = None) -> pd.DataFrame:
         """Report each arm's mean, and differences, ratios and, for a binary outcome, odds ratios.

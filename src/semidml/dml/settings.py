@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 from doubleml.utils.propensity_score_processing import PSProcessor
 
 from semidml._typing import Vector
@@ -93,6 +94,13 @@ class Settings:
             warnings, findings = verdict(result, notices)
         give(warnings)
         return replace(result, findings=tuple(findings), warnings=tuple(each.text for each in warnings))
+
+    def weights_alone(self, rep: Repetition, n_jobs: int | None, table: Table, scan: Scan, design: Design) -> FitResult:
+        """Cross-fit a repetition with no outcome model, for another part of the target."""
+        nothing = {f"ml_g{arm}": np.broadcast_to(0.0, design.n) for arm in range(table.n_arms)}
+        learners = replace(self.learners, ml_g=["auto"] * table.n_arms, ml_tau=None)
+        settings = replace(self, design=design, learners=learners, normalize=False, seed=self.seed or 0)
+        return settings.cross_fit(table, scan, replace(rep, external={**rep.external, **nothing}), n_jobs)
 
     def with_defaults(self, result: Result) -> Result:
         """Refit a result's question on its folds, with the default learners in place of the user's."""

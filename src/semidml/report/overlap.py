@@ -63,6 +63,11 @@ class Arm:
         """The arm's total weight over the target's mass. It should be near 1."""
         return float(self.weights.sum() / self.mass.sum())
 
+    @property
+    def has_wrong_total(self) -> bool:
+        """Whether that misses 1 by a fifth, and by three standard errors."""
+        return bool(abs(np.log(max(self.total, 1e-9))) > max(0.2, 3 / np.sqrt(max(self.effective_rows, 1))))
+
 
 def arms(fit: FitResult) -> list[Arm]:
     """Describe each arm. The target is the estimand's, whatever a needless clip of the propensity makes of it."""

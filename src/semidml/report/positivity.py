@@ -131,7 +131,7 @@ def totals(stakes: Stakes, arms: list[Arm]) -> Iterator[Finding]:
     """Find weights of the wrong size, which leave that much of the target to ``ml_g``. Balancing puts them right."""
     is_balanced = any(map(is_balance, stakes.fit.steps))
     for arm in arms:
-        if abs(np.log(max(arm.total, 1e-9))) > max(0.2, 3 / np.sqrt(max(arm.effective_rows, 1))):
+        if arm.has_wrong_total:
             yield Finding(
                 f"The weights of the {arm.name} arm add up to {arm.total:.2g} times the target's size.",
                 "Check that ml_m and ml_s give calibrated probabilities, or set refine='balance'.",

@@ -10,15 +10,16 @@ Lumley (2004), Analysis of complex survey samples. Cochran and Cox (1957), for t
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csc_array
 from scipy.special import ndtri, stdtrit
 
 from semidml._typing import Index, Mask, Matrix, Vector
 
 
-def totals_by(codes: Index, values: Matrix) -> Matrix:
+def totals_by(codes: Index, values: Matrix, n_codes: int | None = None) -> Matrix:
     """Add up the rows that share a code."""
-    return csr_array((np.ones(len(codes)), (codes, np.arange(len(codes))))) @ values
+    shape = n_codes or codes.max() + 1, len(codes)
+    return csc_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)), shape) @ values
 
 
 def widening(degrees_of_freedom: float) -> float:
