@@ -33,7 +33,7 @@ from semidml.scores.design import Design
 Refit = Callable[[Table, Scan, Design], FitResult]
 
 #: Stakes, in standard errors. Both are under the fit's own, since other folds give other weights.
-_WEAK, _MENDED = 0.7 * MATERIAL, 0.5 * MATERIAL
+_WEAK, _MENDED = 0.8 * MATERIAL, 0.5 * MATERIAL
 _FEW_EFFECTIVE = 15  # likewise above the 10 at which the fit warns
 #: Where no check fails, a rule changes the question only if it takes this much off the standard error.
 _WORTHWHILE = 1 / 3
@@ -124,22 +124,27 @@ class _Narrowed:
         return max(max(excess) / self.error, shortfall if shortfall > 1 else 0.0)
 
     def weights(self, covariates: list[Bins], mass: Vector) -> Matrix:
-        """Return each arm's weights on the pool and on its own outcomes, scaled to stand for the kept ``mass``.
-
-        A smooth model misses a hole that has edges. So bins that the checks find uncovered get a high weight.
-        """
+        """Return each arm's weights on the pool and on its own outcomes, scaled to stand for the kept ``mass``."""
         by_arm = []
         for arm in self.arms:
             own = np.flatnonzero(arm.own)
-            on_own = np.zeros(len(self.kept))
+            on_own = np.zeros(len(mass))
             on_own[own] = np.abs(arm.weights) * self.kept[own]
-            usual = np.median(on_own[on_own > 0])
-            on_target = np.full(len(on_own), usual) if arm.on_target is None else np.abs(arm.on_target)
-            for bins in (each for each in covariates if (arm.number, each.name) in self.gaps):
-                on_target = np.maximum(on_target, _UNCOVERED * usual * ~np.isin(bins.code, bins.code[on_own > 0]))
+            on_target = self._with_holes(arm, on_own, covariates)
             is_sure = self.kept & (on_target <= np.quantile(on_target[on_own > 0], _SURE))
             by_arm.append(np.array([on_target, on_own]) * (mass @ is_sure / (on_own @ is_sure) or 1.0))
         return np.stack(by_arm, axis=1)
+
+    def _with_holes(self, arm: Arm, on_own: Vector, covariates: list[Bins]) -> Vector:
+        """Raise the weights where the checks find next to no outcomes. A smooth or trimmed model leaves them low."""
+        usual = np.median(on_own[on_own > 0])
+        weights = np.full(len(on_own), usual) if arm.on_target is None else np.abs(arm.on_target)
+        if (hole := arm.hole) is not None and hole.excess >= _MENDED * self.error:
+            in_hole = weights > np.quantile(weights, 1 - hole.share, weights=arm.mass, method="inverted_cdf")
+            weights = np.maximum(weights, in_hole * hole.share * arm.mass.sum() / (hole.outcomes + 1))
+        for bins in (each for each in covariates if (arm.number, each.name) in self.gaps):
+            weights = np.maximum(weights, _UNCOVERED * usual * ~np.isin(bins.code, bins.code[on_own > 0]))
+        return weights
 
 
 def overlap_rule(result: Result, refit: Refit) -> OverlapRule:
