@@ -43,6 +43,7 @@ nav:
       - guides/more-rows.md
       - guides/trial.md
       - guides/survival.md
+      - guides/margins.md
       - guides/proxies.md
       - guides/case-cohort.md
       - guides/doubleml.md

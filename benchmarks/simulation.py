@@ -6,6 +6,8 @@ kept under ``benchmarks/.runs``; delete that folder after changing the estimator
 
 import argparse
 import json
+import shutil
+import subprocess
 import warnings
 from pathlib import Path
 
@@ -42,6 +44,17 @@ def given(model, *names):
 
 def record(truth, estimate, se, **labels):
     return {**labels, "error": float(np.squeeze(estimate) - truth), "se": float(np.squeeze(se))}
+
+
+def has_r(package):
+    command = ["Rscript", "-e", f"library({package})"]
+    return shutil.which("Rscript") and not subprocess.run(command, capture_output=True).returncode
+
+
+def run_r(script, *arguments):
+    """Return what one of this folder's R scripts prints."""
+    command = ["Rscript", HERE / script, *map(str, arguments)]
+    return subprocess.run(command, check=True, capture_output=True, text=True).stdout
 
 
 def _quietly(draw, world, seed):

@@ -146,6 +146,7 @@ def test_every_report_runs_or_refuses_with_a_reason(tmp_path_factory, seed):
         model.sensitivity_analysis: (design.proxies and "with proxy_cols most are imputed")
         or (study.is_survival and "a censored row has none"),
         model.curves: not study.is_survival and "is for a time-to-event outcome",
+        model.overlap_rule: study.has_margins and "Margins has none",
         model.bootstrap: design.clusters and "cluster",
         lambda: model.choose_labels(5): (
             (design.response == "complete" and "rows that have no outcome yet")
@@ -170,8 +171,9 @@ def test_every_report_runs_or_refuses_with_a_reason(tmp_path_factory, seed):
 def test_streamed_rows_give_the_same_answers(tmp_path_factory, seed, survival):
     fixed = {"sampling": "two-sample", "beta": 0.0, "labeling": "fitted", "score": "ATE", "proxies": False}
     study, rows = small_study(seed, **fixed, survival=survival)
+    assume(study.design.clusters or not study.design.strata)
     path = tmp_path_factory.mktemp("census") / "census.parquet"
-    rows.loc[~rows["seen"], [*study.x, "cluster", "weight"]].to_parquet(path)
+    rows.loc[~rows["seen"], rows.columns.intersection([*study.x, "cluster", "band", "weight"])].to_parquet(path)
     loaded, streamed = fit(study, rows), fit(study, rows, {"unlabeled": path})
     assert_agree(lines(loaded), lines(streamed))
     if study.is_survival:

@@ -134,7 +134,10 @@ def _deal_clusters(table: Table, variable: int, n_folds: int, rng: np.random.Gen
     n_clusters = len(table.cluster_codes[variable].ids)
     seen = table.clusters[table.seen.position, variable]
     if n_clusters < n_folds:
-        raise ValueError(f"{n_clusters} clusters are too few for {n_folds} folds. Lower n_folds.")
+        raise ValueError(
+            f"{n_clusters} clusters are too few for {n_folds} folds. "
+            "If their ids start anew in each of a survey's strata, give strata_cols. If not, lower n_folds."
+        )
     # A cluster's stratum is the set of arms that it holds. In Gray's order, an arm's clusters stay together.
     held = sum(
         2**arm * (np.bincount(seen[table.arm_ranks == arm], minlength=n_clusters) > 0) for arm in range(table.n_arms)

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from semidml._typing import Index, Mask, Matrix, Vector
-from semidml.data.cells import folded
 from semidml.data.clusters import ClusterCodes, read_clusters
 from semidml.data.delimited import Wanted
 from semidml.data.encoding import Covariates, Encoder
@@ -17,7 +16,7 @@ from semidml.data.labels import Labels
 from semidml.data.margins import Margins, Published
 from semidml.data.roles import Roles, columns_to_leave_out
 from semidml.data.stream import Stream
-from semidml.data.survey import Strata, UnitCodes, is_survey, read_units, strata_of
+from semidml.data.survey import Strata, UnitCodes, check_design_columns, is_survey, read_units, strata_of
 from semidml.data.table import MISSED_ROWS, Block, Table
 
 _COMPARED_ROWS = 1000  # labeled rows that show what size a file's numbers should have
@@ -82,14 +81,6 @@ class Sources:
                 "Give unlabeled_weights on the same scale."
             )
 
-    def check_design_columns(self, roles: Roles) -> None:
-        """Refuse clusters or strata that no table has, or that one of them has under a slightly different name."""
-        for argument, names in (("cluster_cols", roles.clusters), ("strata_cols", roles.strata)):
-            for name in (name for name in names if name not in self.frames[0]):
-                is_elsewhere = self.streamed is not None or name in self.frames[-1]
-                if not is_elsewhere or folded(str(name)) in (folded(str(each)) for each in self.frames[0]):
-                    require_columns(self.frames[0], [name], "data", f"Check {argument}.")
-
     def check_margins(self, design: str | None, n_unlabeled: int, treatment: Hashable) -> None:
         """Refuse what else would describe the target."""
         if self.margins is None:
@@ -105,6 +96,7 @@ class Sources:
 
 def build_table(sources: Sources, roles: Roles, labels: Labels, *, two_sample: bool) -> Table:
     """Encode and check the covariates, and part the rows by whether their treatment is seen."""
+    check_design_columns(sources.frames, roles, is_streamed=sources.streamed is not None)
     names = list(roles.covariates or ())
     for frame in sources.frames[1:]:
         require_columns(

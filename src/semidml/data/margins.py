@@ -4,6 +4,7 @@ import copy
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -18,6 +19,9 @@ from semidml.exceptions import BalanceError
 
 _ROUNDING = 0.005  # of a share that was published as a whole percentage
 _MOST_ROUNDING = 0.03  # of their sum, however many levels there are
+_SD_ROUNDING = 0.045  # of a 0/1 column's, which may have been published with one decimal
+_MOST_TIED = 0.1  # of the rows; with more at the median, the two sides may differ a lot in size
+_JUST_UNDER_HALF = 0.5 - 1e-6  # so that the weighted median is the published one
 _LISTED = 10
 
 
@@ -36,7 +40,8 @@ class Margins:
         The number of people behind the margins, whose sampling error then widens the confidence interval. For a
         survey give its effective sample size. None means that they are exact, as a census's are.
     medians : dict, optional
-        By covariate. Rows at the median itself count half to each side.
+        By covariate. Rows at the median itself count half to each side. If they are over a tenth of all, as with a
+        count or a score, the median says only that no more than half lie on either side.
 
     References
     ----------
@@ -114,7 +119,7 @@ def _check_shares(name: Hashable, shares: list[float]) -> None:
     )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Margin:
     """One published figure, and the ``column`` of the study's rows that it describes. A share's is of 0 and 1."""
 
@@ -127,6 +132,8 @@ class Margin:
     feature: Vector
     #: The standard deviation of that mean's error, sampling aside.
     doubt: float = 0.0
+    #: The mean is known only to be 0 or less.
+    is_bound: bool = False
 
     def under(self, weights: Vector) -> float:
         """Return the same figure of the weighted rows."""
@@ -158,7 +165,8 @@ class Published:
         for name, value in given.values.items():
             column = _column(name, covariates)
             margins += _shares(column, value) if isinstance(value, dict) else _moments(column, *np.atleast_1d(value))
-        margins += [_median(_column(name, covariates), median) for name, median in given.medians.items()]
+        for name, median in given.medians.items():
+            margins += _median(_column(name, covariates), median)
         return cls(margins, given.n)
 
 
@@ -202,15 +210,26 @@ def _numbers(column: pd.Series, statistic: str, target: float) -> Vector:
 def _moments(column: pd.Series, mean: float, sd: float | None = None) -> Iterator[Margin]:
     values = _numbers(column, "mean", mean)
     yield Margin(column.name, "proportion" if np.isin(values, (0, 1)).all() else "mean", mean, values, values - mean)
-    if sd is not None and column.nunique() > 2:  # with two values the mean fixes it
+    if sd is None:
+        return
+    if column.nunique() > 2:
         yield Margin(column.name, "SD", sd, values, (values - mean) ** 2 - sd**2)
+    elif abs(sd - (implied := np.sqrt((mean - values.min()) * (values.max() - mean)))) > _SD_ROUNDING * np.ptp(values):
+        raise ValueError(
+            f"{column.name!r} has two values at most, so a mean of {mean:g} implies the standard deviation "
+            f"{implied:.2g}, and not {sd:g}. Give the mean alone, or a dict if these are shares."
+        )
 
 
-def _median(column: pd.Series, median: float) -> Margin:
+def _median(column: pd.Series, median: float) -> list[Margin]:
     values = _numbers(column, "median", median)
     side = np.sign(values - median) * ~np.isclose(values, median, rtol=1e-7, atol=0)  # single precision rounds
-    # The halfway point may lie anywhere among the rows that are tied at the median.
-    return Margin(column.name, "median", median, values, side / 2, np.mean(side == 0) / np.sqrt(12))
+    # The halfway point may lie anywhere among the tied rows. The doubt is its root mean square distance.
+    tied = float(np.mean(side == 0))
+    margin = partial(Margin, column.name, "median", median, values)
+    if tied <= _MOST_TIED:
+        return [margin(side / 2, tied / np.sqrt(12))]
+    return [margin((side == each) - _JUST_UNDER_HALF, tied / np.sqrt(3), is_bound=True) for each in (-1, 1)]
 
 
 def _shares(column: pd.Series, given: dict[Any, float]) -> Iterator[Margin]:

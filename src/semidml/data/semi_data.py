@@ -72,7 +72,7 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
         speaks of censoring, as CDISC's ``CNSR`` does.
     strata_cols : str or list of str, optional
         A survey's strata, in either sample or both. ``cluster_cols`` are then the sampling units within them, and
-        their ids may start anew in each stratum.
+        their ids may start anew in each stratum. An id means the same stratum in both samples.
     single_unit : {"centered", "certainty"}, optional
         What a stratum with one unit adds to the variance: the unit's squared distance from the overall mean, or
         nothing. By default such a stratum is an error.
@@ -114,6 +114,8 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
     ) -> None:
         super().__init__(as_frame(data, "data").copy(deep=False))
         streamed = unlabeled if is_streamed(unlabeled) else None
+        if isinstance(unlabeled, dict):
+            raise TypeError("unlabeled is a dict. Wrap it as Margins(values), or as a DataFrame if it holds rows.")
         margins = unlabeled if isinstance(unlabeled, Margins) else None
         frames = [self._data]
         if unlabeled is not None and streamed is None and margins is None:
@@ -182,14 +184,15 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
         design, treated, unlabeled_weights, sample_weights
             As in the constructor.
         **options
-            Its other keywords. ``event_col`` and ``strata_cols`` are arrays here.
+            Its other keywords. ``event_col`` is an array here, and so is ``strata_cols``, unless it names a column of
+            ``x_unlabeled``.
 
         Returns
         -------
         DoubleMLSemiData
         """
-        status, strata = (options.pop(name, None) for name in ("event_col", "strata_cols"))
-        frame, names = frame_of_arrays(x, y, d, cluster_vars, status, strata)
+        strata = options.pop("strata_cols") if np.ndim(options.get("strata_cols", "")) else None
+        frame, names = frame_of_arrays(x, y, d, cluster_vars, options.pop("event_col", None), strata)
         return cls(
             frame,
             **names,
@@ -249,7 +252,6 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
             labels = self._read_labels(roles)
         sources = self._sources
         n_unlabeled = int(np.isnan(labels.d).sum())
-        sources.check_design_columns(roles)
         sources.check_margins(self._given_design, n_unlabeled, roles.treatment)
         design = _choose_design(self._given_design, n_unlabeled, sources.has_target)
         sources.check_weights(design, n_unlabeled > 0)
@@ -469,8 +471,8 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
             "Event variable": None if follow_up is None else f"{self.event_col}: {follow_up}",
             "Treatment variable(s)": self.d_cols,
             "Covariates": self.x_cols,
-            "Cluster variable(s)": self.cluster_cols,
-            "Strata": self.strata_cols,
+            "Cluster variable(s)": self._with_place(self.cluster_cols),
+            "Strata": self._with_place(self.strata_cols),
             "Proxies": self.proxy_cols,
             "Target": self._sources.margins,
             "Design": self.design + ", with survey weights" * is_weighted,
@@ -481,6 +483,12 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
             + f", of which {unused} have an outcome that is not used" * bool(unused),
         }
         return {name: str(value) for name, value in facts.items() if value is not None}
+
+    def _with_place(self, names: list[Any] | None) -> str | None:
+        """Say if only one table has some columns."""
+        frames = zip(("unlabeled", "data"), self._sources.frames, strict=False)
+        alone = [f", in {other} alone" for other, frame in frames if not any(name in frame for name in names or ())]
+        return f"{names}{''.join(alone)}" if names else None
 
     def _data_summary_str(self) -> str:
         return "\n".join(f"{name}: {value}" for name, value in self._facts().items())

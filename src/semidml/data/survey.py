@@ -3,16 +3,20 @@
 import json
 from collections.abc import Hashable
 from dataclasses import dataclass
+from difflib import get_close_matches
 
 import numpy as np
 import pandas as pd
 
 from semidml._typing import Index, Mask, Vector
 from semidml.data.clusters import ClusterCodes, stacked
+from semidml.data.frames import require_columns
 from semidml.data.roles import Roles
+from semidml.exceptions import warn
 
 SINGLE_UNIT = ("centered", "certainty")
 _LISTED = 5
+_ALIKE = 0.65  # of two names, as "psu" and "psu_id" are
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,23 @@ class UnitCodes(ClusterCodes):
         for name in keys:
             _require_ids(keys[name])
         return _distinct(keys if self.strata else pd.concat([pd.Series("<unlabeled>", keys.index), keys], axis=1))
+
+
+def check_design_columns(frames: list[pd.DataFrame], roles: Roles, *, is_streamed: bool) -> None:
+    """Refuse clusters or strata that no table has. One table may lack them, but not for a slip in their name."""
+    taken = {roles.outcome, roles.treatment, *(roles.covariates or ()), *roles.clusters, *roles.strata}
+    for argument, names in (("cluster_cols", roles.clusters), ("strata_cols", roles.strata)):
+        if not is_streamed:
+            require_columns(frames[0], [name for name in names if name not in frames[-1]], "data", f"Check {argument}.")
+        # With no strata, unlabeled rows that lack ids have a warning of their own.
+        for where, frame in zip(["data", "unlabeled"][: 1 + bool(roles.strata)], frames, strict=False):
+            others = {str(each).casefold(): each for each in frame if each not in taken}
+            for name in (name for name in names if name not in frame):
+                if near := get_close_matches(str(name).casefold(), others, 1, _ALIKE):
+                    warn(
+                        f"{where} lacks {name!r} of {argument}, so its rows count as having none, but it has "
+                        f"{others[near[0]]!r}. Rename that column if it is the same, and else drop it."
+                    )
 
 
 def is_survey(frames: list[pd.DataFrame], roles: Roles, seen: Mask, *, two_sample: bool) -> bool:
@@ -105,4 +126,9 @@ def strata_of(
         )
     of_rows = of_unit if units is None else of_unit[np.searchsorted(units.ids, ids)]
     in_second_sample = np.bincount(of_rows[in_first_sample], minlength=len(names)) == 0
+    if single_unit == "certainty" and (sizes[~in_second_sample] == 1).all():
+        raise ValueError(
+            "Every stratum of the labeled rows has one unit, so single_unit='certainty' leaves no variance. "
+            "Drop strata_cols, and give the units ids of their own."
+        )
     return Strata(of_unit, in_second_sample, single_unit == "certainty")

@@ -314,7 +314,7 @@ class SemiModel(SplitModel):
 
     @property
     def psi(self) -> Matrix:
-        """The score of each row at the estimate. In a two-sample design it is centred within samples."""
+        """The score of each row at the estimate, centred within samples and strata. It lacks any margins' error."""
         stored = self._per_row("psi")
         return stored.psi if stored else np.broadcast_to(np.nan, (self.n_obs, self.n_rep, len(self._contrasts())))
 

@@ -117,11 +117,23 @@ class Framework(DoubleMLFramework):
         variances = [np.diag(self._covariance(core.scaled_psi[:, :, rep], rep)) for rep in range(self.n_rep)]
         return Framework(replace(core, all_ses=np.sqrt(variances).T), None, self._samplings, self._seed, self._seen)
 
+    def _alike(self, other: object) -> object:
+        """Refuse an effect that is matched to other margins, whose rows would pass for the same error."""
+        if isinstance(other, Framework):
+            matchings = (each._samplings[0].matching for each in (self, other))
+            ours, theirs = (np.empty(0) if each is None else each.weights for each in matchings)
+            if not np.array_equal(ours, theirs):
+                raise ValueError(
+                    "The two effects are not matched to the same Margins, so their covariance is unknown. "
+                    "Give both the same margins."
+                )
+        return other
+
     def __add__(self, other: object) -> "Framework":
-        return self._adopt(super().__add__(other))
+        return self._adopt(super().__add__(self._alike(other)))
 
     def __sub__(self, other: object) -> "Framework":
-        return self._adopt(super().__sub__(other))
+        return self._adopt(super().__sub__(self._alike(other)))
 
     def __mul__(self, other: object) -> "Framework":
         return self._adopt(super().__mul__(other))

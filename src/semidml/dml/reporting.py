@@ -180,7 +180,11 @@ class ReportingModel(SensitivityModel, Shown):
         model = variance_model(result, variance_parts(result))
         level = arguments.check_level(level)
         planner = Planner(model, sizes(result), cost_labeled, cost_unlabeled, level, top_probability(result))
-        return planner.plan(m, l, width)
+        plan = planner.plan(m, l, width)
+        if (margins := self._table.margins) is None:
+            return plan
+        note = "Here l counts the people behind the margins." if margins.n else "The margins are exact, so l is moot."
+        return replace(plan, note=f"{note} {plan.note}".strip())
 
     def diagnostics(self, rep: int = 0) -> Diagnostics:
         """Report effective sample sizes, large weights, influential rows, clipping, balance and support.

@@ -86,7 +86,7 @@ class Settings:
             fits = [replace(fit, finite_population=self.finite_population) for fit in fits]
             result = Result(tuple(Estimate.of(fit, contrast) for fit in fits), self.default_beta)
             factor = result.estimates[0].factor
-            if not result.estimates[0].has_unit_weights and self.design.l:
+            if not result.estimates[0].has_unit_weights and (self.design.l or self.design.is_matched):
                 warn(
                     f"weights average {factor:.3g} over the target population, so the estimate is that multiple "
                     "of the weighted effect. Divide them by it."

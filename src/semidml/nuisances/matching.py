@@ -29,27 +29,35 @@ _FEWEST_ROWS = 2  # of the effective sample size; weights that run away end on a
 
 def match(table: Table) -> Matching | None:
     """Return the weights, if the target is known by its margins."""
-    if table.margins is None or not table.margins.margins:  # a sensitivity benchmark may have dropped them all
+    if table.margins is None:
         return None
-    margins = table.margins.margins
     survey = table.seen.survey / table.seen.survey.mean()
-    weights = _weights(margins, survey)
-    if weights is None:
-        names = _at_fault(margins, survey)
-        raise BalanceError(
-            f"No weighting of the study's rows reaches the margins of {names}{' together' * (len(names) > 1)}: the "
-            "target lies outside the study's support. Check them, or match fewer."
-        )
-    mass = survey * weights
+    margins = [each for each in table.margins.margins if not each.is_bound]
+    while True:  # a bound joins once the weights break it
+        if (weights := _weights(margins, survey)) is None:
+            names = _at_fault(margins, survey)
+            raise BalanceError(
+                f"No weighting of the study's rows reaches the margins of {names}{' together' * (len(names) > 1)}: "
+                "the target lies outside the study's support. Check them, or match fewer."
+            )
+        mass = survey * weights
+        bounds = (each for each in table.margins.margins if each.is_bound and each not in margins)
+        if not (broken := [each for each in bounds if mass @ each.feature > 0]):
+            break
+        margins.append(broken[0])
     for arm, name in enumerate(table.arm_names):
         if not mass[table.seen.in_arm(arm)].any():
             names = list(dict.fromkeys(each.covariate for each in margins if each.excluded.any()))
             raise BalanceError(f"The margins of {names} rule out every outcome of the {name} arm. Match fewer.")
-    centred, axes = _whitened(np.column_stack([each.feature for each in margins]), mass)
+    centred, axes = _whitened(_features(margins, len(mass)), mass)
     errors = [each.doubt * axis for each, axis in zip(margins, axes, strict=True) if each.doubt]
     if table.margins.n is not None:
         errors += list(np.eye(axes.shape[1]) / np.sqrt(table.margins.n))
     return Matching(weights, mass, centred @ axes, np.reshape(errors, (len(errors), axes.shape[1])))
+
+
+def _features(margins: list[Margin], n_rows: int) -> Matrix:
+    return np.reshape([each.feature for each in margins], (len(margins), n_rows)).T
 
 
 def _whitened(features: Matrix, mass: Vector) -> tuple[Matrix, Matrix]:
@@ -67,7 +75,7 @@ def _weights(margins: list[Margin], survey: Vector) -> Vector | None:
     own = (survey > 0) & ~np.any([each.excluded for each in margins], axis=0)
     if not own.any():
         return None
-    features = np.column_stack([each.feature for each in margins])[own]
+    features = _features(margins, len(survey))[own]
     source = survey[own] / survey[own].sum()
     phi = np.column_stack([np.ones(len(source)), features @ _whitened(features, source)[1]])
     problem = Problem(KL, phi, source, np.zeros(len(source)), np.eye(phi.shape[1])[0])

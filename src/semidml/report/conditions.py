@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from semidml._typing import Index, Mask, Matrix, Vector
+from semidml.data.labels import level_order
 from semidml.scores.survey import totals_by
 
 MOST_CONDITIONS = 4
@@ -59,6 +60,14 @@ class Bins:
         spellings = [[value for value, meant in written.items() if meant == level] or [level] for level in levels]
         return cls(column.name, np.where(code < 0, len(levels), code), None, spellings)
 
+    def without(self, rows: Mask, shares: Vector, by_chance: float) -> Mask:
+        """Tell which rows lie in bins that some ``rows`` lack. A run of numbers must hold more than ``by_chance``."""
+        is_empty = np.bincount(self.code[rows], minlength=len(self)) == 0
+        if self.edges is None:
+            return is_empty[self.code]
+        run = np.cumsum(~is_empty | (np.arange(len(self)) == len(self) - 1))[self.code]
+        return is_empty[self.code] & (np.bincount(run, shares * is_empty[self.code]) > by_chance)[run]
+
     def choices(self, badness: Vector) -> tuple[Matrix, Vector]:
         """Return the sets of bins that a condition can keep, a row each, and how many bounds each takes."""
         if self.edges is not None:
@@ -104,7 +113,7 @@ class Bins:
         name = quoted(self.name)
         if not all(isinstance(value, str | int | float) for value in values):  # such as the intervals of pandas.cut
             name, values = f"{name}.astype('str')", list(map(str, values))
-        return f"{name} {'not in' if is_negated else 'in'} {sorted(values, key=str)}"
+        return f"{name} {'not in' if is_negated else 'in'} {sorted(values, key=level_order)}"
 
 
 @cache

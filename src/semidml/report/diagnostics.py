@@ -165,7 +165,7 @@ def _margins(fit: FitResult) -> pd.DataFrame:
         for each in fit.table.margins.margins
     ]
     columns = ["covariate", "statistic", "before", "after", "target"]
-    return pd.DataFrame(lines, columns=columns).set_index(columns[:2])
+    return pd.DataFrame(lines, columns=columns).drop_duplicates().set_index(columns[:2])
 
 
 def _members(fit: FitResult) -> pd.DataFrame:

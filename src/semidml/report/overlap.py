@@ -31,6 +31,8 @@ class Hole:
     share: float
     outcomes: int
     excess: float
+    #: Its rows of the pool or, for a factor that only they have, of the seen rows.
+    rows: Mask
 
 
 @dataclass
@@ -128,10 +130,10 @@ def widest_hole(stage: Stage | None, factor: Vector, mass: Vector, weights: Vect
     is_above = factor[above] > cuts[:, None]
     outcomes = np.count_nonzero(is_above[:, np.isin(np.flatnonzero(above), own, kind="table")], axis=1)
     shares = (is_above @ mass[above] / mass.sum())[outcomes < len(highest)]
-    outcomes = outcomes[outcomes < len(highest)]
+    cuts, outcomes = cuts[outcomes < len(highest)], outcomes[outcomes < len(highest)]
     excess = shares - stand_for[outcomes]  # with one more outcome, which chance may have withheld
     worst = np.argmax(excess)
-    return Hole(stage, float(shares[worst]), int(outcomes[worst]), float(excess[worst]))
+    return Hole(stage, float(shares[worst]), int(outcomes[worst]), float(excess[worst]), factor > cuts[worst])
 
 
 def tail_allowance(n_units: int) -> float:

@@ -20,14 +20,16 @@ from semidml._display import Display, Shown, like
 from semidml._typing import Mask, Matrix, Vector
 from semidml.crossfit.result import FitResult
 from semidml.data.frames import as_levels
-from semidml.data.table import Scan, Table
+from semidml.data.table import MISSED_ROWS, Scan, Table
 from semidml.inference.result import Result
 from semidml.report.conditions import Bins, Condition, improve, meets, quoted
 from semidml.report.findings import MATERIAL
 from semidml.report.overlap import Arm, arms
 from semidml.report.support import uncovered
 from semidml.report.words import of_contrast
+from semidml.scores import Rows, Score
 from semidml.scores.design import Design
+from semidml.scores.score import Contrast
 
 #: Cross-fits the weights alone.
 Refit = Callable[[Table, Scan, Design], FitResult]
@@ -139,11 +141,15 @@ class _Narrowed:
         """Raise the weights where the checks find next to no outcomes. A smooth or trimmed model leaves them low."""
         usual = np.median(on_own[on_own > 0])
         weights = np.full(len(on_own), usual) if arm.on_target is None else np.abs(arm.on_target)
-        if (hole := arm.hole) is not None and hole.excess >= _MENDED * self.error:
-            in_hole = weights > np.quantile(weights, 1 - hole.share, weights=arm.mass, method="inverted_cdf")
+        gaps = [each for each in covariates if (arm.number, each.name) in self.gaps]
+        # Over the whole target, a gap in one covariate bends the model, and shows as a hole in the wrong place.
+        is_bent = gaps and self.kept.all()
+        if (hole := arm.hole) is not None and hole.excess >= _MENDED * self.error and not is_bent:
+            in_hole = np.pad(hole.rows, (0, len(weights) - len(hole.rows)))
             weights = np.maximum(weights, in_hole * hole.share * arm.mass.sum() / (hole.outcomes + 1))
-        for bins in (each for each in covariates if (arm.number, each.name) in self.gaps):
-            weights = np.maximum(weights, _UNCOVERED * usual * ~np.isin(bins.code, bins.code[on_own > 0]))
+        for bins in gaps:
+            is_uncovered = bins.without(on_own > 0, arm.mass / arm.mass.sum(), MISSED_ROWS / arm.n_rows)
+            weights = np.maximum(weights, _UNCOVERED * usual * is_uncovered)
         return weights
 
 
@@ -160,7 +166,7 @@ def overlap_rule(result: Result, refit: Refit) -> OverlapRule:
     _require_runs(query, result.first.table)
     table = _described(whole, best.kept)
     share = float(table["kept"].iloc[0]) if best.conditions else 1.0
-    se = _expected_error(result, best) if best.conditions else result.se
+    se = _expected_error(result, best, query, share) if best.conditions else result.se
     return OverlapRule(query, share, se, table, _verdict(result, best, query, share, se))
 
 
@@ -222,7 +228,7 @@ class _Variance:
             variance = (on_target / mass / np.minimum(mass, on_own)).sum(axis=0)
             variance += self.from_unlabeled / counts[-1]  # if effects vary as much as the outcome's noise does
             costs = np.log(variance) + price * np.log(mass[0]) + _BOUND_COST * bounds
-        return np.where((counts.T >= self._fewest).all(axis=1) & np.isfinite(costs), costs, np.inf)
+        return np.where((self._fewest <= counts.T).all(axis=1) & np.isfinite(costs), costs, np.inf)
 
     def best_rule(self, weights: Matrix, covariates: list[Bins], price: float) -> tuple[list[Condition], float]:
         """Return the conditions that cost least, and the part of the standard error that they take off."""
@@ -259,7 +265,7 @@ def _search(whole: _Narrowed, covariates: list[Bins], narrowed: Callable[[Mask],
 def _require_runs(query: str, table: Table) -> None:
     try:
         for frame in table.frames:
-            frame.head(_FEWEST_ROWS).query(query)
+            frame.head(_FEWEST_ROWS).query(query, engine="python")
     except Exception as error:  # pandas raises many kinds
         raise ValueError(
             f"The rule is {query}, which DataFrame.query cannot run on your rows ({error}). Give those columns "
@@ -283,23 +289,24 @@ def _described(whole: _Narrowed, kept: Mask) -> pd.DataFrame:
     return pd.DataFrame(lines, dtype=float).T
 
 
-def _expected_error(result: Result, narrowed: _Narrowed) -> float:
+def _expected_error(result: Result, narrowed: _Narrowed, query: str, share: float) -> float:
     """Put the narrowed weights on the fit's own residuals and predicted effects."""
-    fit = result.first
+    fit = result.first.unrefined
     contrast = result.estimates[0].contrast
-    mass = narrowed.arms[0].debiased_mass
-    effects = fit.pool.join(lambda block: np.dot(contrast, block.mu))
-    influence = mass * (effects - np.average(effects, weights=mass)) * (not fit.finite_population)
-    influence /= np.sqrt(fit.pool.join(lambda block: np.full(len(block), block.stands_for)))
     rows = narrowed.fit.rows()
-    residual = fit.unrefined.rows().residual
     if fit.filling is not None:  # the pseudo-outcome holds 1 / r, and all of an arm's rows have one
         responses = [each.weight(narrowed.fit.seen) for each in narrowed.fit.nuisances.responses]
         rows = rows.replace(y=fit.seen.y, a=[a / each for a, each in zip(rows.a, responses, strict=True)])
-    calibrated = tuple(sign / arm.total for sign, arm in zip(contrast, narrowed.arms, strict=True))
-    influence[: fit.design.m] += rows.signed_weight(calibrated) * residual
-    groups = fit.pool.groups
-    return float(np.linalg.norm(influence if groups is None else np.bincount(groups, influence)) / mass.sum())
+    kept_mass = share * fit.design.n * result.estimates[0].mass
+    scaled = tuple(sign * kept_mass / arm.weights.sum() for sign, arm in zip(contrast, narrowed.arms, strict=True))
+    noise = rows.signed_weight(scaled) * fit.rows().residual
+    return fit.moments(partial(_kept_score, fit.score, contrast, query, noise), 1.0).ratio([1, 0], [0, 1])[1]
+
+
+def _kept_score(score: Score, contrast: Contrast, query: str, noise: Vector, rows: Rows) -> list[Vector]:
+    mass = score.mass(rows) - (0.0 if rows._fixed_mass is None else rows._fixed_mass)
+    mass = mass * rows.frame.eval(query, engine="python").to_numpy(bool, na_value=False)
+    return [mass * np.dot(contrast, rows.mu) + (noise if rows.seen.any() else 0.0), mass]
 
 
 def _verdict(result: Result, best: _Narrowed, query: str, share: float, se: float) -> str:
@@ -308,12 +315,13 @@ def _verdict(result: Result, best: _Narrowed, query: str, share: float, se: floa
     if not best.conditions:
         why = "no rule of a few conditions mends its weak overlap" if is_weak else "the study can speak for all of it"
         return f"The rule keeps the whole target: {why}. The standard error stays at {like(se, se)}."
-    frames = "unlabeled" if design.beta == 0 else "data" + " and any unlabeled" * bool(design.l and design.beta < 1)
-    expected = of_contrast(
-        result, f"Expect a standard error of about {like(se, se)}; it is {like(result.se, result.se)} now."
-    )
+    rows = "the unlabeled rows" if design.beta == 0 else "all rows"
+    how = f"Apply the query to {rows}"
+    if result.first.table.strata is not None:  # dropping rows may drop a survey's units
+        how = f"Among {rows}, give those that fail the query the survey weight 0"
+    expected = f"Expect a standard error of about {like(se, se)}; it is {like(result.se, result.se)} now."
     return (
         f"The study can best speak for {100 * share:.{2 + (share > 0.99)}g}% of the target: those with {query}. "
         + "Even there the overlap is weak. " * is_weak
-        + f"Apply the query to {frames}, fit again, and report the rule with the estimate. {expected}"
+        + f"{how}, fit again, and report the rule with the estimate. {of_contrast(result, expected)}"
     )
