@@ -188,11 +188,8 @@ def _read_design(
     if not roles.clusters:
         return None, [], None
     ids = read_clusters(frames, list(roles.clusters), is_seen)
-    return (
-        ids,
-        [ClusterCodes(name, own).completed(stream) for name, own in zip(roles.clusters, ids.T, strict=True)],
-        None,
-    )
+    codes = [ClusterCodes(name, own).completed(stream) for name, own in zip(roles.clusters, ids.T, strict=True)]
+    return ids, codes, None
 
 
 def _check_proxies(proxies: pd.DataFrame, lost: Mask) -> None:

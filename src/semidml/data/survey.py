@@ -84,10 +84,10 @@ def read_units(frames: list[pd.DataFrame], roles: Roles, seen: Mask, *, two_samp
         for word, rows in samples.items():
             if column[rows].notna().any() or (column.name is not None and not two_sample):
                 _require_ids(column[rows])
+            elif column.name in roles.clusters:
+                column[rows] = [f"<row {row}>" for row in np.flatnonzero(rows)]
             else:
-                column[rows] = (
-                    [f"<row {row}>" for row in np.flatnonzero(rows)] if column.name in roles.clusters else word
-                )
+                column[rows] = word
     places, ids = _distinct(pd.concat(keys, axis=1))
     return ids[places]
 

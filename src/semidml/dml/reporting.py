@@ -183,7 +183,11 @@ class ReportingModel(SensitivityModel, Shown):
         plan = planner.plan(m, l, width)
         if (margins := self._table.margins) is None:
             return plan
-        note = "Here l counts the people behind the margins." if margins.n else "The margins are exact, so l is moot."
+        note = (
+            "Here l counts the people behind the margins."
+            if margins.n
+            else "The margins are exact, so l plays no part."
+        )
         return replace(plan, note=f"{note} {plan.note}".strip())
 
     def diagnostics(self, rep: int = 0) -> Diagnostics:

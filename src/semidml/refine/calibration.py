@@ -9,11 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from semidml._typing import Index, Matrix, Vector
+from semidml.scores.matching import MOST_LEVERAGE
 from semidml.toolkit.solver import invert
 
 # Of n rows' total weight, over the root of n: a cap that grows like that does no harm in the limit (Ionides, 2008).
 _CAP = 0.25
-MOST_LEVERAGE = 0.8  # so that a row with a feature all to itself has its residual inflated at most fivefold
 _CHUNK_VALUES = 1_000_000  # 8 MB
 
 

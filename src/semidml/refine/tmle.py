@@ -9,8 +9,8 @@ from sklearn.base import BaseEstimator
 
 from semidml._typing import Matrix, Vector
 from semidml.exceptions import ConvergenceWarning, Notice, OverlapWarning, SemiDMLWarning, give, warn
-from semidml.refine.calibration import MOST_LEVERAGE
 from semidml.refine.context import Context
+from semidml.scores.matching import MOST_LEVERAGE
 from semidml.scores.rows import Rows, fitted_weights, own_arm, without_offset
 
 _MARGIN = 1e-6  # keeps the logit of a prediction at a bound finite

@@ -19,6 +19,7 @@ _FEW_EFFECTIVE = 10  # Student's quantile is then 15% above the normal one
 _SMALL_SHARE = 0.1
 _SEPARATED = 0.95  # of each arm
 _FEW_CLUSTERS = 20
+_SMALL_TARGET = 0.9  # from this beta on, the unlabeled rows add next to no variance
 _LISTED = 3
 _RESTRICT = "Narrow the target by a rule on the covariates: overlap_rule() finds one."
 
@@ -99,15 +100,14 @@ def holes(stakes: Stakes, arms: list[Arm]) -> Iterator[Finding]:
 def _remedy(fit: FitResult, arm: Arm) -> str:
     """Advise by the stage at which the arm loses that part of the target."""
     stage = arm.hole.stage if arm.hole is not None and arm.hole.excess > 0 else None
-    if fit.design.is_matched and stage is not Stage.OBSERVED:
-        return "Match fewer margins: only those that may change the effect."
+    restrict = "Match fewer margins: only those that may change the effect." if fit.design.is_matched else _RESTRICT
     if stage is Stage.OBSERVED:
         # A proxy comes after treatment, so it cannot narrow the target.
-        return "Collect some of the outcomes that are missing there." + f" Or {_RESTRICT.lower()}" * (
-            fit.filling is None and not fit.design.is_matched
+        return "Collect some of the outcomes that are missing there." + f" Or {restrict.lower()}" * (
+            fit.filling is None
         )
     att_helps = stage is Stage.ASSIGNED and fit.table.has_treated and arm.number == 1 and fit.score.tilt.constant
-    return _RESTRICT + " Or estimate the effect on the treated, with score='ATT'." * att_helps
+    return restrict + " Or estimate the effect on the treated, with score='ATT'." * att_helps
 
 
 def effective_sizes(fit: FitResult, arms: list[Arm]) -> Iterator[Finding]:
@@ -186,10 +186,25 @@ def few_clusters(fit: FitResult, arms: list[Arm]) -> Iterator[Finding]:
                 return
 
 
+def few_degrees_of_freedom(fit: FitResult) -> Iterator[Finding]:
+    """Find a survey with few more units than strata. The default ``ml_g``'s standard error allows for that."""
+    if (strata := fit.table.strata) is None or fit.nuisances.default_outcomes.exists:
+        return
+    spare = np.bincount(strata.of_unit) - 1
+    for sample in [~strata.in_second_sample, strata.in_second_sample][: 1 + (fit.design.beta < _SMALL_TARGET)]:
+        if 0 < spare[sample].sum() < _FEW_EFFECTIVE:
+            yield Finding(
+                f"The survey's units less its strata leave {spare[sample].sum()} degrees of freedom, so the confidence "
+                "interval may be too short.",
+                "Use ml_g='auto', whose standard error allows for that.",
+                UNBOUNDED,
+            )
+
+
 def small_target(fit: FitResult) -> Iterator[Finding]:
     """Find rows that describe the target and are too few, or too unevenly weighted, to show their sampling error."""
     design = fit.design
-    if design.two_sample and design.beta < 0.9:
+    if design.two_sample and design.beta < _SMALL_TARGET:
         subject, sizes, clusters = f"{design.l} unlabeled rows", fit.sample.survey, fit.sample.block.cluster
     elif fit.table.is_weighted:
         subject, sizes, clusters = f"{design.n} rows", fit.pool.join(lambda rows: rows.t), None

@@ -61,6 +61,7 @@ class _Review:
         one_model = self.note(checks.one_outcome_model(fit))
         small_target = self.note(positivity.small_target(fit))
         few_clusters = self.note(positivity.few_clusters(fit, by_arm))
+        few_units = [] if few_clusters or small_target else self.note(positivity.few_degrees_of_freedom(fit))[:1]
         few_events = constant or self.note(values.few_events(self.result, stakes))
         one_row = self.note(*(values.one_row(each, or_cluster=not few_clusters) for each in stakes.contrasts))[:1]
         unfollowed = sorted(self.note(follow_up.short_follow_up(stakes, by_arm)), key=lambda each: -each.stake)[:1]
@@ -85,7 +86,7 @@ class _Review:
         if copies:  # they leave the residuals, and so every other stake, without meaning
             return [_notice(SemiDMLWarning, finding) for finding in copies]
 
-        plain = [*recording, *outliers, *one_model, *contradicted, *few_clusters, *few_events, *settings]
+        plain = [*recording, *outliers, *one_model, *contradicted, *few_clusters, *few_units, *few_events, *settings]
         plain += [finding for finding in shifts if finding not in same_cause]
         warnings = [_notice(OverlapWarning, finding) for finding in [*overlap, *small_target, *unfollowed]]
         warnings += [_notice(SemiDMLWarning, finding) for finding in plain]

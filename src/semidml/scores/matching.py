@@ -16,7 +16,7 @@ import numpy as np
 
 from semidml._typing import Matrix, Vector
 
-_MOST_LEVERAGE = 0.8  # so that a row with a margin all to itself has its residual inflated at most fivefold
+MOST_LEVERAGE = 0.8  # so that a row with a feature all to itself has its residual inflated at most fivefold
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Matching:
         if not self.leaves_out:
             return residuals.T
         leverage = self.mass * (1 + (self.features**2).sum(axis=1)) / len(values)
-        residuals = (residuals / (1 - np.minimum(leverage, _MOST_LEVERAGE))).T
+        residuals = (residuals / (1 - np.minimum(leverage, MOST_LEVERAGE))).T
         return residuals - np.multiply.outer(self.mass, residuals.mean(axis=0))
 
     def of_margins(self, values: Matrix) -> Matrix:

@@ -203,9 +203,8 @@ class Sampling:
         centred = self._within_samples(values) if self.matching is None else mean + self.matching.residuals(values)
         if self.strata is None:
             return centred
-        return mean + self.strata.deviations(
-            centred - mean, np.arange(len(values)) if self.units is None else self.units
-        )
+        units = np.arange(len(values)) if self.units is None else self.units
+        return mean + self.strata.deviations(centred - mean, units)
 
     def _within_samples(self, values: Matrix) -> Matrix:
         """Move each sample's mean to the overall mean."""
