@@ -1,6 +1,7 @@
 """Reading tables and single columns in the forms that people hold them."""
 
 from collections.abc import Hashable, Iterable
+from difflib import get_close_matches
 from itertools import combinations
 from typing import Any
 
@@ -70,6 +71,12 @@ def require_columns(frame: pd.DataFrame, names: Iterable[Hashable], where: str, 
     """Raise an error that names the absent columns."""
     if absent := [name for name in names if name not in frame.columns]:
         raise ValueError(f"{where} lacks the columns {absent}; it has {list(frame.columns)[:30]}. {remedy}")
+
+
+def nearest_name(name: Hashable, names: Iterable[Hashable], cutoff: float = 0.6) -> list[Hashable]:
+    """Return the name that is most like one, whatever its case, or none if difflib's likeness is under ``cutoff``."""
+    by_text = {str(each).casefold(): each for each in names}
+    return [by_text[each] for each in get_close_matches(str(name).casefold(), by_text, 1, cutoff)]
 
 
 def warn_if_reordered(tables: dict[str, object]) -> None:

@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
-from difflib import get_close_matches
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -14,7 +13,7 @@ import pandas as pd
 from semidml._display import number
 from semidml._typing import Mask, Vector
 from semidml.data.cells import Levels
-from semidml.data.frames import as_levels, holds_numbers
+from semidml.data.frames import as_levels, holds_numbers, nearest_name
 from semidml.exceptions import BalanceError
 
 _ROUNDING = 0.005  # of a share that was published as a whole percentage
@@ -172,8 +171,7 @@ class Published:
 
 def _column(name: Hashable, covariates: pd.DataFrame) -> pd.Series:
     if name not in covariates:
-        by_text = {str(each).casefold(): each for each in covariates}
-        near = [by_text[each] for each in get_close_matches(str(name).casefold(), by_text, 1)]
+        near = nearest_name(name, covariates)
         raise ValueError(
             f"Margins names {name!r}, which is not among the covariates {list(covariates)[:30]}"
             f"{f'; the nearest is {near[0]!r}' if near else ''}. Check its spelling, or add it to x_cols."

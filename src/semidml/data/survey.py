@@ -3,14 +3,13 @@
 import json
 from collections.abc import Hashable
 from dataclasses import dataclass
-from difflib import get_close_matches
 
 import numpy as np
 import pandas as pd
 
 from semidml._typing import Index, Mask, Vector
 from semidml.data.clusters import ClusterCodes, stacked
-from semidml.data.frames import require_columns
+from semidml.data.frames import nearest_name, require_columns
 from semidml.data.roles import Roles
 from semidml.exceptions import warn
 
@@ -52,12 +51,12 @@ def check_design_columns(frames: list[pd.DataFrame], roles: Roles, *, is_streame
             require_columns(frames[0], [name for name in names if name not in frames[-1]], "data", f"Check {argument}.")
         # With no strata, unlabeled rows that lack ids have a warning of their own.
         for where, frame in zip(["data", "unlabeled"][: 1 + bool(roles.strata)], frames, strict=False):
-            others = {str(each).casefold(): each for each in frame if each not in taken}
+            others = [each for each in frame if each not in taken]
             for name in (name for name in names if name not in frame):
-                if near := get_close_matches(str(name).casefold(), others, 1, _ALIKE):
+                if near := nearest_name(name, others, _ALIKE):
                     warn(
                         f"{where} lacks {name!r} of {argument}, so its rows count as having none, but it has "
-                        f"{others[near[0]]!r}. Rename that column if it is the same, and else drop it."
+                        f"{near[0]!r}. Rename that column if it is the same, and else drop it."
                     )
 
 

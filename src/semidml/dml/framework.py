@@ -13,10 +13,11 @@ from doubleml.utils._estimation import _draw_weights
 from doubleml.utils._sensitivity import _compute_sensitivity_bias
 
 from semidml._typing import Mask, Matrix, Vector
+from semidml.crossfit.result import FitResult
 from semidml.inference.result import Result, quantile
 from semidml.inference.sensitivity import largest_bias, sensitivity_elements
 from semidml.learners.prepare import global_seed
-from semidml.scores.sampling import Sampling, covariance_root
+from semidml.scores.sampling import covariance_root
 
 _DRAWS_AT_ONCE = 5_000_000
 
@@ -41,7 +42,7 @@ class Sensitivity:
 
 
 class Framework(DoubleMLFramework):
-    """The influence functions of some effects. ``samplings`` has an entry per repetition.
+    """The influence functions of some effects. ``fits`` has an entry per repetition.
 
     Margins add a few rows for their own error. DoubleML averages over all rows, so the influence is scaled to suit.
     """
@@ -53,13 +54,13 @@ class Framework(DoubleMLFramework):
         self,
         core: DoubleMLCore,
         names: list[str] | None,
-        samplings: list[Sampling],
+        fits: list[FitResult],
         seed: int | None,
         seen: Mask,
         sensitivity: Sensitivity | None = None,
     ) -> None:
         super().__init__(core, names)
-        self._samplings = samplings
+        self._fits = fits
         self.sensitivity = sensitivity
         self._seed = seed
         self._seen = seen
@@ -108,19 +109,19 @@ class Framework(DoubleMLFramework):
         return table
 
     def _covariance(self, influence: Matrix, rep: int) -> Matrix:
-        sampling = self._samplings[rep]
+        sampling = self._fits[rep].sampling
         return sampling.covariance(influence) * (len(sampling.seen) / len(influence)) ** 2
 
     def _adopt(self, result: DoubleMLFramework) -> "Framework":
         """Recompute the errors: DoubleML's arithmetic ignores clusters, and keeps a factor's sign."""
         core = result.dml_core
         variances = [np.diag(self._covariance(core.scaled_psi[:, :, rep], rep)) for rep in range(self.n_rep)]
-        return Framework(replace(core, all_ses=np.sqrt(variances).T), None, self._samplings, self._seed, self._seen)
+        return Framework(replace(core, all_ses=np.sqrt(variances).T), None, self._fits, self._seed, self._seen)
 
     def _alike(self, other: object) -> object:
         """Refuse an effect that is matched to other margins, whose rows would pass for the same error."""
         if isinstance(other, Framework):
-            matchings = (each._samplings[0].matching for each in (self, other))
+            matchings = (each._fits[0].setup.matching for each in (self, other))
             ours, theirs = (np.empty(0) if each is None else each.weights for each in matchings)
             if not np.array_equal(ours, theirs):
                 raise ValueError(
@@ -245,8 +246,7 @@ def framework_of(
         is_cluster_data=clusters is not None,
         cluster_dict=clusters,
     )
-    samplings = [fit.sampling for fit in fits]
     seen = np.pad(seen, (0, n_margins))
-    framework = (StreamedFramework if streamed else Framework)(core, names, samplings, seed, seen, sensitivity)
+    framework = (StreamedFramework if streamed else Framework)(core, names, fits, seed, seen, sensitivity)
     framework.results = results
     return framework

@@ -70,8 +70,8 @@ class TargetBLP(DoubleMLBLP):
         """Collect the repetitions."""
         if cov_type != "HC0" or kwargs:
             raise ValueError(
-                "With a target, a survey or finite_population the design fixes the covariance, so cov_type and "
-                "its options have no meaning. For cluster-robust errors pass cluster_cols to the data."
+                "With a target, a survey, clusters or finite_population the design fixes the covariance, so cov_type "
+                "and its options have no meaning. For cluster-robust errors pass cluster_cols to the data."
             )
         self._blp_model = [Coefficients(*solution, self._basis.columns) for solution in self._solutions]
         self._all_coef = np.column_stack([model.params for model in self._blp_model])

@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from semidml._display import Display, Part, Shown
-from semidml._typing import Matrix, Vector
+from semidml._typing import Matrix
 from semidml.crossfit.result import FitResult
 from semidml.inference.result import Result
 from semidml.refine.balance import is_balance
 from semidml.report.follow_up import follow_up_table
+from semidml.report.gaps import weighted_means
 from semidml.report.influence import influential_rows
 from semidml.report.overlap import Arm, arms, clipped_rows
 from semidml.report.support import unsupported
@@ -173,11 +174,6 @@ def _members(fit: FitResult) -> pd.DataFrame:
     return pd.concat(tables, names=["learner"]) if tables else pd.DataFrame(columns=["share", "held-out loss"])
 
 
-def _mean(x: Matrix, weights: Vector) -> Vector:
-    known = weights @ ~np.isnan(x)
-    return weights @ np.nan_to_num(x) / np.where(known != 0, known, np.nan)
-
-
 def _balance(fit: FitResult, found: dict[str, Arm]) -> pd.DataFrame:
     encoder = fit.table.encoder
     parts = [_differences(fit, found, x).set_axis(places) for places, x in encoder.layout.in_parts(fit.pool.compact)]
@@ -187,13 +183,13 @@ def _balance(fit: FitResult, found: dict[str, Arm]) -> pd.DataFrame:
 def _differences(fit: FitResult, found: dict[str, Arm], x: Matrix) -> pd.DataFrame:
     """Return the standardized mean differences of some columns of the pool."""
     target = next(iter(found.values()))
-    centre = _mean(x, target.debiased_mass)
-    spread = np.sqrt(_mean((x - centre) ** 2, target.mass))
+    centre = weighted_means(x, target.debiased_mass)
+    spread = np.sqrt(weighted_means((x - centre) ** 2, target.mass))
     # A covariate that is constant on the target is measured by its spread over all rows.
     spread = np.where(spread > 1e-9 * np.abs(centre), spread, np.nanstd(x, axis=0))
     spread[~(spread > 1e-9 * np.abs(centre))] = np.inf
     columns = {
-        f"{word} {when}": (_mean(x[: fit.design.m][arm.own], weights) - centre) / spread
+        f"{word} {when}": (weighted_means(x[: fit.design.m][arm.own], weights) - centre) / spread
         for word, arm in found.items()
         for when, weights in (("before", fit.seen.survey[arm.own]), ("after", arm.weights))
     }

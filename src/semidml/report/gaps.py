@@ -26,6 +26,12 @@ def checked_columns(fit: FitResult) -> tuple[Matrix, list[Hashable]]:
     return np.hstack(parts) if encoder.coded else x, origins
 
 
+def weighted_means(x: Matrix, weights: Vector) -> Vector:
+    """Return each column's mean over the rows that have a value, and NaN if those have no weight."""
+    known = weights @ ~np.isnan(x)
+    return weights @ np.nan_to_num(x) / np.where(known != 0, known, np.nan)
+
+
 def standardised(x: Matrix) -> Matrix:
     """Return each covariate's standard score, with 0 for a missing value or a constant."""
     impute = Imputer(x)

@@ -11,6 +11,7 @@ from semidml._typing import Mask, Vector
 from semidml.data.table import Table
 from semidml.inference.result import Result
 from semidml.report.conditions import quoted
+from semidml.report.gaps import weighted_means
 from semidml.report.narrowing import Narrowed, Refit, search
 from semidml.report.words import of_contrast
 from semidml.scores import Rows, Score
@@ -83,10 +84,9 @@ def _described(whole: Narrowed, kept: Mask) -> pd.DataFrame:
     sides = pd.DataFrame({"kept": kept, "left out": ~kept})
     lines = {"share of the target": mass @ sides / mass.sum()}
     lines |= {f"outcomes in the {arm.name} arm": sides[: fit.design.m][arm.own].sum() for arm in whole.arms}
-    x = pd.DataFrame(fit.pool.numbers)
-    weights = sides.mul(mass, axis=0)
-    means = x.fillna(0).T.dot(weights) / x.notna().T.astype(float).dot(weights)
-    gaps = (means["kept"] - means["left out"]).abs() / x.std()
+    x = fit.pool.numbers
+    means = pd.DataFrame({side: weighted_means(x, mass * rows.to_numpy()) for side, rows in sides.items()})
+    gaps = (means["kept"] - means["left out"]).abs() / pd.DataFrame(x).std()
     names = fit.table.encoder.compact_names
     lines |= {f"mean of {names[j]}": means.loc[j] for j in gaps.dropna().nlargest(_DESCRIBED).index}
     return pd.DataFrame(lines, dtype=float).T
@@ -114,9 +114,12 @@ def _kept_score(score: Score, contrast: Contrast, query: str, noise: Vector, row
 
 def _verdict(result: Result, best: Narrowed, query: str, share: float, se: float) -> str:
     design = result.first.design
-    is_weak = best.is_weak
     if not best.conditions:
-        why = "no rule of a few conditions mends its weak overlap" if is_weak else "the study can speak for all of it"
+        why = (
+            "no rule of a few conditions mends its weak overlap"
+            if best.is_weak
+            else "the study can speak for all of it"
+        )
         return f"The rule keeps the whole target: {why}. The standard error stays at {like(se, se)}."
     rows = "the unlabeled rows" if design.beta == 0 else "all rows"
     how = f"Apply the query to {rows}"
@@ -125,6 +128,6 @@ def _verdict(result: Result, best: Narrowed, query: str, share: float, se: float
     expected = f"Expect a standard error of about {like(se, se)}; it is {like(result.se, result.se)} now."
     return (
         f"The study can best speak for {100 * share:.{2 + (share > 0.99)}g}% of the target: those with {query}. "
-        + "Even there the overlap is weak. " * is_weak
+        + "Even there the overlap is weak. " * best.is_weak
         + f"{how}, fit again, and report the rule with the estimate. {of_contrast(result, expected)}"
     )

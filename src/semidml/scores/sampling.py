@@ -136,8 +136,8 @@ class Clustering:
         covariance = np.zeros((len(scaled),) * 2)
         for codes in self.codes.T:
             cell = np.unique(codes * n_folds + self.fold, return_inverse=True)[1]
-            sums = np.array([np.bincount(cell, column) for column in scaled])
-            covariance += sums @ sums.T
+            sums = totals_by(cell, scaled.T)
+            covariance += sums.T @ sums
         return covariance * n_folds / (self.codes.max(axis=0) + 1).min()
 
 
@@ -158,8 +158,8 @@ class ClusterSums:
         """Return these and others with one line for each cluster."""
         blocks = [self, *others]
         codes, first, place = np.unique(np.concatenate([b.codes for b in blocks]), True, True)
-        totals = [np.bincount(place, column, len(codes)) for column in np.vstack([b.totals for b in blocks]).T]
-        return ClusterSums(codes, np.concatenate([b.folds for b in blocks])[first], np.column_stack(totals))
+        totals = totals_by(place, np.vstack([b.totals for b in blocks]), len(codes))
+        return ClusterSums(codes, np.concatenate([b.folds for b in blocks])[first], totals)
 
 
 def cluster_moments_of(
@@ -199,10 +199,13 @@ class Sampling:
 
     def centre(self, values: Matrix) -> Matrix:
         """Return the means plus each row's influence, so that a plain mean square, by cluster, is the variance."""
-        mean = values.mean(axis=0)
-        centred = self._within_samples(values) if self.matching is None else mean + self.matching.residuals(values)
+        if self.matching is None:
+            centred = self._within_samples(values)
+        else:
+            centred = values.mean(axis=0) + self.matching.residuals(values)
         if self.strata is None:
             return centred
+        mean = values.mean(axis=0)
         units = np.arange(len(values)) if self.units is None else self.units
         return mean + self.strata.deviations(centred - mean, units)
 

@@ -18,7 +18,7 @@ from semidml._typing import Index, Mask, Matrix, Vector
 
 def totals_by(codes: Index, values: Matrix, n_codes: int | None = None) -> Matrix:
     """Add up the rows that share a code."""
-    shape = n_codes or codes.max() + 1, len(codes)
+    shape = codes.max() + 1 if n_codes is None else n_codes, len(codes)
     return csc_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)), shape) @ values
 
 
