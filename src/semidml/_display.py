@@ -1,16 +1,20 @@
-"""One description of a result, shown as terminal text or as HTML. All text is escaped here and nowhere else."""
+"""One description of a result, rounded, and shown as terminal text or as HTML in which all text is escaped."""
 
 import base64
 import math
 import textwrap
 from dataclasses import dataclass, field
 from html import escape
-from typing import Any, TypeAlias
+from pathlib import Path
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from semidml import _tables
+
 _WIDTH = 80
+Table = TypeVar("Table", bound="Estimates")
 
 
 @dataclass(frozen=True)
@@ -19,10 +23,13 @@ class Picture:
 
     png: bytes
     description: str
+    #: In CSS pixels.
+    width: int
 
 
 #: A paragraph, a list of points, labeled values, a table or a picture.
 Part: TypeAlias = str | list[str] | dict[str, str] | pd.DataFrame | Picture
+Titled: TypeAlias = tuple[str, Part]
 
 
 def number(value: float) -> str:
@@ -42,6 +49,32 @@ def like(value: float, error: float) -> str:
     return f"{round(value, places) + 0.0:,.{max(places, 0)}f}"
 
 
+def p_value(value: float) -> str:
+    """Round to three places."""
+    return "" if math.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def p_text(value: float) -> str:
+    """Write a p-value for a sentence."""
+    text = p_value(value)
+    return text and (f"p < {text[1:]}" if text.startswith("<") else f"p = {text}")
+
+
+def with_interval(line: pd.Series, form: str = "{} ({} to {})") -> str:
+    """Write a line of a summary as its estimate and its limits, rounded as the table prints them."""
+    low, high = line[[name for name in line.index if str(name).endswith(" %")]]
+    error = precision(line["std err"], low, high)
+    if np.isnan(low):
+        return like(line["coef"], error)
+    return form.format(*(like(value, error) for value in (line["coef"], low, high)))
+
+
+def literal(value: object) -> str:
+    """Return a repr on one line, in which NumPy's numbers are plain ones."""
+    with np.printoptions(legacy="1.25"):
+        return " ".join(repr(value).split())
+
+
 def precision(error: Any, low: Any, high: Any) -> Any:
     """Return the error to round by. With no events the standard error is near 0, and the interval is not."""
     return np.fmax(error, (high - low) / 8)
@@ -50,15 +83,15 @@ def precision(error: Any, low: Any, high: Any) -> Any:
 def _cells(table: pd.DataFrame) -> pd.DataFrame:
     """Turn the numbers into text. An estimate and its interval show the digits that its error leaves meaningful."""
     cells = table.map(lambda value: number(value) if isinstance(value, float) else value)
-    if "std err" in table and table.columns.is_unique:
+    if "std err" in table.select_dtypes("float") and table.columns.is_unique:
         errors = table["std err"].fillna(table["std err"].min())
         if len(ends := [name for name in table if str(name).endswith(" %")]) == 2:
             errors = precision(errors, table[ends[0]], table[ends[1]])
         for name in table.select_dtypes("float"):
             if name in ("coef", "std err") or str(name).endswith(" %"):
                 cells[name] = list(map(like, table[name], errors))
-            elif name == "P>|t|":
-                cells[name] = ["<0.001" if p < 0.001 else f"{p:.3f}" for p in table[name]]
+    for name in table.select_dtypes("float").columns.intersection(["P>|t|", "p-value"]):
+        cells[name] = list(map(p_value, table[name]))
     return cells
 
 
@@ -67,9 +100,9 @@ class Display:
     """A verdict in words, and then parts. A part may have a title."""
 
     verdict: str
-    parts: list[Part | tuple[str, Part]] = field(default_factory=list)
+    parts: list[Part | Titled] = field(default_factory=list)
 
-    def _titled(self) -> list[tuple[str, Part]]:
+    def _titled(self) -> list[Titled]:
         return [each if isinstance(each, tuple) else ("", each) for each in [self.verdict, *self.parts] if _has(each)]
 
     def text(self) -> str:
@@ -82,7 +115,7 @@ class Display:
         return "<div>" + "\n".join(parts) + "</div>"
 
 
-def _has(part: Part | tuple[str, Part]) -> bool:
+def _has(part: Part | Titled) -> bool:
     return not isinstance(part, str) or bool(part)
 
 
@@ -92,7 +125,7 @@ def _text(part: Part) -> str:
     if not len(part):
         return "none"
     if isinstance(part, pd.DataFrame):
-        return str(_cells(part).to_string(index=_has_labels(part), line_width=_WIDTH))
+        return str(_cells(part).to_string(index=_tables.has_labels(part), line_width=_WIDTH))
     if isinstance(part, dict):
         width = max(map(len, part)) + 2
         return "\n".join(
@@ -106,24 +139,19 @@ def _text(part: Part) -> str:
 
 def _html(part: Part) -> str:
     if isinstance(part, Picture):
-        return (
-            f'<img src="data:image/png;base64,{base64.b64encode(part.png).decode()}" alt="{escape(part.description)}">'
-        )
+        source = f"data:image/png;base64,{base64.b64encode(part.png).decode()}"
+        size = f"--width: {part.width}px"
+        return f'<div class="wide"><img src="{source}" alt="{escape(part.description)}" style="{size}"></div>'
     if not len(part):
         return "<p>none</p>"
     if isinstance(part, pd.DataFrame):
-        with pd.option_context("display.max_colwidth", None):
-            return str(_cells(part).to_html(index=_has_labels(part), border=0, escape=True))
+        return _tables.html(_cells(part))
     if isinstance(part, dict):
         rows = (f"<tr><th>{escape(label)}</th><td>{escape(value)}</td></tr>" for label, value in part.items())
         return f'<table class="pairs">{"".join(rows)}</table>'
     if isinstance(part, list):
         return f"<ul>{''.join(f'<li>{escape(point)}</li>' for point in part)}</ul>"
     return f"<p>{escape(part)}</p>"
-
-
-def _has_labels(table: pd.DataFrame) -> bool:
-    return table.index.name is not None or not isinstance(table.index, pd.RangeIndex)
 
 
 class Shown:
@@ -147,20 +175,59 @@ class Estimates(Shown, pd.DataFrame):
     outcome = ""
 
     @classmethod
-    def of(cls, table: pd.DataFrame, verdict: str, outcome: Any) -> "Estimates":
+    def of(cls: type[Table], table: pd.DataFrame, verdict: str, outcome: Any) -> Table:
         """Wrap a table of effects on an outcome."""
         estimates = cls(table)
         estimates.verdict = verdict
         estimates.outcome = str(outcome)
         return estimates
 
+    def _printed(self) -> pd.DataFrame:
+        """Return the cells as text. Nobody asks whether an arm's mean is 0, so that test is left blank."""
+        cells = _cells(pd.DataFrame(self))
+        if "measure" in self.index.names and "std err" in self:
+            cells.loc[self.index.isin(["mean", "risk"], level="measure"), cells.columns.isin(["t", "P>|t|"])] = ""
+        return cells
+
     def _display(self) -> Display:
-        table = pd.DataFrame(self)
-        if "population" not in table or table.empty:
-            return Display(self.verdict, [table])
-        populations = table.pop("population")
-        target = populations.iloc[0]
-        notes = [f"The target is {target}."]
-        for name, population in populations.droplevel(list(range(table.index.nlevels - 1))).items():
-            notes += [f"The row {name!r} is for {population}."] * (population != target)
-        return Display(self.verdict, [table, " ".join(dict.fromkeys(notes))])
+        return Display(self.verdict, [self._printed()])
+
+    def to_markdown(self, buf: Any = None, **options: Any) -> str | None:
+        """Return or write the table as Markdown, rounded as it prints.
+
+        Parameters
+        ----------
+        buf : path or open file, optional
+        **options
+            With any of these, pandas writes the full numbers.
+        """
+        if options:
+            return pd.DataFrame(self).to_markdown(buf=buf, **options)
+        return _written(_tables.markdown(self._printed()), buf)
+
+    def to_latex(
+        self, buf: Any = None, *, caption: str | None = None, label: str | None = None, **options: Any
+    ) -> str | None:
+        """Return or write the table as LaTeX, rounded as it prints. It needs the booktabs package.
+
+        Parameters
+        ----------
+        buf : path or open file, optional
+        caption, label : str, optional
+            These are LaTeX, and are not escaped.
+        **options
+            With any of these, pandas writes the full numbers.
+        """
+        if options or isinstance(caption, tuple):
+            return pd.DataFrame(self).to_latex(buf, caption=caption, label=label, **options)
+        return _written(_tables.latex(self._printed(), caption, label), buf)
+
+
+def _written(text: str, buf: Any) -> str | None:
+    if buf is None:
+        return text
+    if hasattr(buf, "write"):
+        buf.write(text)
+    else:
+        Path(buf).expanduser().write_text(text, encoding="utf-8")
+    return None

@@ -88,6 +88,11 @@ class FitResult:
         imputation = self.nuisances.imputation
         return None if imputation is None else imputation.filling(self.seen)
 
+    @property
+    def has_known_assignment(self) -> bool:
+        """Whether the design fixed each arm's probability."""
+        return all(each.propensity.is_known for each in self.nuisances.representers)
+
     def outcome_weights(self, arm: int) -> Vector:
         """Return the whole weight of an arm's observed outcomes over the seen rows. With proxies, ``a`` lacks 1 / r."""
         filling = self.filling
@@ -113,7 +118,7 @@ class FitResult:
         return (self.seen if block is None else block).refined(self.transforms).replace(inflation=1.0)
 
     @property
-    def _is_widened(self) -> bool:
+    def is_widened(self) -> bool:
         """Whether variances allow for small samples. With the user's ``ml_g`` they are the plain formulas'."""
         return self.nuisances.default_outcomes.exists
 
@@ -121,7 +126,7 @@ class FitResult:
     def inflation(self) -> float:
         """What scales the weighted residuals in a variance: the steps' factor, and the defaults' for uneven weights."""
         from_steps = self.seen.refined(self.transforms).inflation
-        if not self._is_widened:
+        if not self.is_widened:
             return from_steps
         rows = Rows(self.seen)
         weights = design_weight(rows) * (1.0 if self.setup.matching is None else self.setup.matching.weights)
@@ -136,7 +141,7 @@ class FitResult:
             clustering = Clustering(table.clusters, table.scatter(self.seen.fold, self.rest.fold), counts)
         elif table.clusters is not None:
             units = table.clusters[:, 0]
-        matching = self.setup.matching and replace(self.setup.matching, leaves_out=self._is_widened)
+        matching = self.setup.matching and replace(self.setup.matching, leaves_out=self.is_widened)
         survey = table.scatter(self.seen.survey, self.rest.survey)
         return Sampling(
             self.design.two_sample, table.scatter(True, False), survey, clustering, self._strata, units, matching
@@ -150,7 +155,7 @@ class FitResult:
             strata.of_unit,
             strata.in_second_sample,
             single_is_certain=strata.single_is_certain,
-            is_widened=self._is_widened,
+            is_widened=self.is_widened,
         )
 
     @property

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -42,6 +42,13 @@ class Wanted:
         empty_share = float(labeled.isna().all(axis=1).mean()) if may_be_empty else None
         sizes = {name: each[each > 0] for name, each in sizes.items()}
         return cls(columns, levels, ids, sizes, encoder.signed, empty_share)
+
+    def joined(self, more: "Wanted") -> "Wanted":
+        """Return these and some further columns. An id stays text, as it is read already."""
+        new = [name for name in more.columns if name not in self.columns]
+        levels = self.levels | {name: more.levels[name] for name in new if name in more.levels}
+        sizes = self.sizes | {name: more.sizes[name] for name in new if name in more.sizes}
+        return replace(self, columns=self.columns + new, levels=levels, sizes=sizes, signed=self.signed | more.signed)
 
     def is_number(self, name: Hashable) -> bool:
         """Tell whether a column holds numbers."""

@@ -107,7 +107,13 @@ def holds_numbers(column: pd.Series) -> bool:
 def as_levels(column: pd.Series) -> tuple[Index, list[Any]]:
     """Return each row's code, or -1 if it is missing, and the levels. A gap turns 1 into 1.0, which is undone."""
     codes, uniques = pd.factorize(column)
-    return codes, [int(each) if isinstance(each, float) and each.is_integer() else each for each in uniques.tolist()]
+    return codes, list(map(as_level, uniques.tolist()))
+
+
+def as_level(value: Any) -> Any:
+    """Return a plain Python value, and a whole number as an integer."""
+    value = value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value
+    return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
 def as_numbers(column: pd.Series, role: str, *, is_signed: bool = False) -> Vector:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semidml._display import number
+from semidml._display import literal, number
 from semidml._typing import Mask, Vector
 from semidml.data.cells import Levels
 from semidml.data.frames import as_levels, holds_numbers, nearest_name
@@ -74,7 +74,8 @@ class Margins:
 
     def __repr__(self) -> str:
         options = {"n": self.n, "medians": self.medians}
-        return f"Margins({self.values}{''.join(f', {name}={value}' for name, value in options.items() if value)})"
+        given = [literal(self.values), *(f"{name}={literal(value)}" for name, value in options.items() if value)]
+        return f"Margins({', '.join(given)})"
 
 
 def _by_covariate(given: object, argument: str) -> dict[Any, Any]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from semidml.data.delimited import Wanted
 from semidml.data.encoding import Encoder
 from semidml.data.folders import folder_keys, key_value
 
@@ -34,7 +35,7 @@ class ParquetPiece:
                 yield frame if list(frame) == columns else frame[columns]
 
 
-def open_parquet(root: Path, path: Path, columns: list[Hashable], encoder: Encoder) -> list[ParquetPiece]:
+def open_parquet(root: Path, path: Path, wanted: Wanted, encoder: Encoder) -> list[ParquetPiece]:
     """Read a file's footer, check its columns, and cut it into pieces."""
     import pyarrow.parquet as pq
 
@@ -47,8 +48,8 @@ def open_parquet(root: Path, path: Path, columns: list[Hashable], encoder: Encod
             f"{path} is not a readable Parquet file ({error}). Repair or remove it, or name a CSV file *.csv."
         ) from error
     names = schema.names
-    constants = _constants(folder_keys(root, path), columns, schema, encoder)
-    if sum(sizes) and (absent := [name for name in columns if name not in [*names, *constants]]):
+    constants = _constants(folder_keys(root, path), wanted, schema, encoder)
+    if sum(sizes) and (absent := [name for name in wanted.columns if name not in [*names, *constants]]):
         raise ValueError(f"{path} lacks the columns {absent}; it has {names[:30]}. Add them or remove it.")
     pieces = []
     groups: list[int] = []
@@ -63,13 +64,13 @@ def open_parquet(root: Path, path: Path, columns: list[Hashable], encoder: Encod
     return pieces
 
 
-def _constants(keys: dict[str, str], wanted: list[Hashable], schema: Any, encoder: Encoder) -> dict[Hashable, object]:
+def _constants(keys: dict[str, str], wanted: Wanted, schema: Any, encoder: Encoder) -> dict[Hashable, object]:
     """Return the values of the wanted columns that a file's folders give."""
     written = {column["name"]: column["numpy_type"] for column in (schema.pandas_metadata or {}).get("columns", [])}
     constants: dict[Hashable, object] = {}
-    for name in wanted:
+    for name in wanted.columns:
         if name in keys and name not in schema.names:
             # A folder's name has lost its type. The writer's notes may have it; else the labeled rows do.
             single = str(written.get(name, encoder.dtypes.get(name))).lower() in ("float32", "float[pyarrow]")
-            constants[name] = key_value(keys[name], is_number=name not in encoder.levels, single=single)
+            constants[name] = key_value(keys[name], is_number=name not in wanted.levels, single=single)
     return constants

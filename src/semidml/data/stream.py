@@ -23,7 +23,7 @@ from semidml.data.frames import as_frame, require_columns
 from semidml.data.parquet import ParquetPiece, open_parquet
 from semidml.data.scanning import open_csv
 from semidml.data.textfile import is_delimited
-from semidml.exceptions import warn
+from semidml.exceptions import hold_warnings, warn
 
 #: Called with a batch and the number of streamed rows before it.
 Job = Callable[[pd.DataFrame, int], Any]
@@ -46,24 +46,45 @@ class Stream:
             raise ImportError("unlabeled= as a path needs dask and pyarrow. Install semidml's 'dask' extra.")
         import dask
 
+        given = source
+        source = source if hasattr(source, "to_delayed") else Path(source).expanduser().resolve()
+        self._opening = source, wanted, encoder
         columns = self.columns = wanted.columns
         self.width = max(len(columns), len(encoder.names))  # of a row, once it is encoded
         self.fingerprints: list[int] | None = None
         if hasattr(source, "to_delayed"):
-            require_columns(source, columns, "unlabeled", "Both samples need every covariate.")
+            require_columns(source, columns, "unlabeled", "Both samples need every column that is used.")
             self.parts = source[columns].to_delayed()
             self.names = [f"partition {number} of unlabeled" for number in range(len(self.parts))]
             self.sizes = _compute([dask.delayed(len)(part) for part in self.parts], "Counting rows")
         else:
-            self.parts = _open_files(Path(source).expanduser().resolve(), wanted, encoder)
+            self.parts = _open_files(source, wanted, encoder)
             self.names = [str(piece.path) for piece in self.parts]
             self.sizes = [piece.n_rows for piece in self.parts]
             if not sum(self.sizes) and len(self.parts):
-                raise ValueError(f"unlabeled={str(source)!r} holds no rows. Check the file.")
+                raise ValueError(f"unlabeled={str(given)!r} holds no rows. Check the file.")
         self._stamps = self._file_stamps()
         self.n_rows = int(sum(self.sizes))
         #: For each partition, the columns that come from its folders' names.
         self.keys = [set(part.constants) if isinstance(part, Piece) else set() for part in self.parts]
+
+    def with_columns(self, encoder: Encoder, labeled: pd.DataFrame) -> "Stream":
+        """Open the same rows with further columns, which have this ``encoder`` and these ``labeled`` values."""
+        source, wanted, own = self._opening
+        self._require_unchanged()
+        wider = wanted.joined(Wanted.of(encoder.columns, encoder, [], labeled))
+        with hold_warnings():  # the lines that are left out were named when the data was built
+            stream = Stream(source, wider, own)
+        if stream.sizes != self.sizes:
+            raise ValueError(
+                f"With the columns {encoder.columns}, unlabeled has {stream.n_rows} rows in place of {self.n_rows}. "
+                "Add them to x_cols, and fit again."
+            )
+        return stream
+
+    def _require_unchanged(self) -> None:
+        if changed := [path for path, stamp in self._file_stamps().items() if stamp != self._stamps[path]]:
+            raise ValueError(f"{changed[0]} has changed since the data object was built. Build it anew, and fit again.")
 
     def _file_stamps(self) -> dict[Path, tuple[int, int]]:
         states = {part.path: part.path.stat() for part in self.parts if isinstance(part, Piece)}
@@ -73,8 +94,7 @@ class Stream:
         """Run ``job`` where each partition lies. Return each one's results, in order."""
         import dask
 
-        if changed := [path for path, stamp in self._file_stamps().items() if stamp != self._stamps[path]]:
-            raise ValueError(f"{changed[0]} has changed since the data object was built. Build it anew, and fit again.")
+        self._require_unchanged()
         # One node of the graph, not scattered data, so the scheduler can resend it to a new worker.
         # It travels as bytes: a worker that cannot import a learner then fails the task, and does not hang.
         shared = dask.delayed(cloudpickle.dumps(_Visit(job, self.columns, self.width)), traverse=False)
@@ -111,7 +131,7 @@ def _open_files(root: Path, wanted: Wanted, encoder: Encoder) -> list[Piece]:
         )
     pieces: list[Piece] = []
     for path in paths:
-        pieces += [opened[path]] if path in opened else open_parquet(root, path, wanted.columns, encoder)
+        pieces += [opened[path]] if path in opened else open_parquet(root, path, wanted, encoder)
     return pieces
 
 

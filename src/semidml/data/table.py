@@ -45,6 +45,8 @@ class Block:
     left_out: Mask | np.bool_ = np.False_
     #: Of a time-to-event outcome. Once there is a horizon, ``y`` counts the censored as free of the event.
     follow_up: FollowUp | None = None
+    #: Streamed rows as they were read, with any columns that are no covariates.
+    batch: pd.DataFrame | None = None
 
     def __len__(self) -> int:
         return len(self.position)
@@ -110,9 +112,8 @@ class BatchReader:
         survey = None if self.survey_col is None else as_survey_weights(batch[self.survey_col])
         covariates = Covariates([batch[self.encoder.columns]], rows, self.encoder)
         position = rows + self.first + start
-        return Block.unlabeled(
-            covariates, position, position, survey, None if self.codes is None else self.codes(batch)
-        )
+        cluster = None if self.codes is None else self.codes(batch)
+        return replace(Block.unlabeled(covariates, position, position, survey, cluster), batch=batch)
 
 
 @dataclass
@@ -215,6 +216,13 @@ class Table:
         if self.horizon is None or self.seen.follow_up is None:
             return np.zeros(self.m, dtype=bool)
         return self.seen.follow_up.censored_before(self.horizon.time)
+
+    @property
+    def had_event(self) -> Mask | None:
+        """The seen rows with an event, by any horizon, or None if the outcome counts no events."""
+        if self.horizon is not None and self.seen.follow_up is not None:
+            return self.seen.follow_up.had_event_by(self.horizon.time)
+        return self.seen.y == 1 if self.seen.is_zero_one else None
 
     @property
     def event_text(self) -> str:

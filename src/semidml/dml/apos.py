@@ -12,7 +12,7 @@ from semidml._typing import Learner, Matrix, Vector
 from semidml.data.semi_data import DoubleMLSemiData
 from semidml.data.table import Table
 from semidml.dml.framework import Framework
-from semidml.dml.reporting import ReportingModel
+from semidml.dml.paper import PaperModel
 from semidml.inference.result import Result
 from semidml.nuisances.known import Known
 from semidml.scores import Score
@@ -22,7 +22,7 @@ from semidml.scores.score import Contrast, contrast_of
 _EXTERNAL = {"ml_g_d_lvl1": "ml_g", "ml_m": "ml_m", "riesz": "riesz", "ml_g_d_lvl0": None}
 
 
-class DoubleMLSemiAPOS(ReportingModel):
+class DoubleMLSemiAPOS(PaperModel):
     """The mean outcome of each of one or more arms, from labeled and unlabeled rows.
 
     It takes the place of ``doubleml.DoubleMLAPOS``. ``efficiency``, ``plan`` and ``diagnostics`` describe the last of

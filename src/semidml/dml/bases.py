@@ -1,17 +1,18 @@
 """Groups and bases that are named by column, or are a function of the covariates' frame."""
 
 from collections.abc import Callable, Hashable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from semidml._typing import Index, Matrix
+from semidml._typing import Index, Mask, Matrix
 from semidml.crossfit.result import FitResult
-from semidml.data.frames import as_frame, require_columns
-from semidml.data.table import Table
+from semidml.data.frames import as_frame, as_level
+from semidml.data.others import OtherColumns, other_columns
+from semidml.inference.result import Result
 from semidml.scores import Rows
 
 Rule = Callable[[pd.DataFrame], Any]
@@ -25,40 +26,29 @@ def is_rule(given: object) -> bool:
     return callable(given) or isinstance(given, str | int) or is_names
 
 
-def rule_of(given: Any, *, intercept: bool) -> Rule:
-    """Return a function of a frame. Named columns of a basis get an intercept."""
-    return given if callable(given) else partial(_pick, _names(given), intercept)
-
-
-def _names(given: Any) -> list[Hashable]:
-    return [] if callable(given) else given if isinstance(given, list) else [given]
-
-
-def other_columns(given: Any, argument: str, table: Table) -> pd.DataFrame | None:
-    """Return the named columns that are no covariates, on all N rows."""
-    roles = table.roles
-    if not (names := [name for name in _names(given) if name not in table.encoder.columns]):
-        return None
-    if late := [name for name in names if name in (roles.outcome, roles.event, roles.treatment, *roles.proxies)]:
-        raise ValueError(f"{argument} names {late}, which were not fixed before treatment. Name a baseline column.")
-    require_columns(table.frames[0], names, "data", f"Check {argument}.")
-    if table.stream is not None or any(name not in frame for frame in table.frames for name in names):
-        raise ValueError(
-            f"{argument} names {names}, which are not among the covariates {table.encoder.columns[:30]}, so the "
-            "unlabeled rows do not have them. Add them to unlabeled and to x_cols."
-        )
-    return pd.concat([frame[names] for frame in table.frames], ignore_index=True)
-
-
-def _inputs(rows: Any, others: pd.DataFrame | None) -> pd.DataFrame:
-    """Return the covariates of some rows, and any other named columns."""
-    frame = rows.frame.reset_index(drop=True)
-    return frame if others is None else frame.join(others.take(rows.position).reset_index(drop=True))
-
-
-def _pick(names: list[Hashable], intercept: bool, frame: pd.DataFrame) -> pd.DataFrame:
+def pick(names: list[Hashable], intercept: bool, frame: pd.DataFrame) -> pd.DataFrame:
+    """Return some columns, after any intercept."""
     picked = frame[names]
     return pd.concat([pd.Series(1.0, frame.index, name="Intercept"), picked], axis=1) if intercept else picked
+
+
+def reading(result: Result, names: list[Hashable], argument: str) -> tuple[Result, OtherColumns | None]:
+    """Return a result whose rows have the named columns that are no covariates, and those columns."""
+    fit = result.first
+    if not (names := [name for name in dict.fromkeys(names) if name not in fit.table.encoder.columns]):
+        return result, None
+    others, table = other_columns(fit.table, names, argument, on_unlabeled=fit.design.beta < 1)
+    estimates = (replace(each, fit=replace(each.fit, table=table)) for each in result.estimates)
+    return replace(result, estimates=tuple(estimates)), others
+
+
+def _inputs(others: OtherColumns | None, rows: Any) -> pd.DataFrame:
+    """Return the covariates of some rows, and any other columns. Those take the place of any of the same name."""
+    frame = rows.frame.reset_index(drop=True)
+    if others is None:
+        return frame
+    more = others.read(rows.position, rows._batch)
+    return frame.drop(columns=frame.columns.intersection(more.columns)).join(more)
 
 
 def _apply(rule: Rule, frame: pd.DataFrame, argument: str) -> pd.DataFrame:
@@ -76,62 +66,106 @@ def _apply(rule: Rule, frame: pd.DataFrame, argument: str) -> pd.DataFrame:
 
 
 @dataclass(frozen=True)
-class Expansion:
-    """Applies a rule to any block. ``levels`` holds, for each column of labels, those that become indicators."""
+class Definition:
+    """Applies a rule to any block of rows, where it must give the ``columns``."""
 
     rule: Rule
     argument: str
-    made: list[Hashable]
-    levels: dict[Hashable, list[Any]]
-    is_gate: bool
-    others: pd.DataFrame | None
+    others: OtherColumns | None
+    columns: list[Hashable]
+    #: If so, the unlabeled rows need no values.
+    are_seen_the_target: bool
 
     @classmethod
-    def of(cls, given: Any, argument: str, fit: FitResult, *, is_gate: bool) -> "Expansion":
-        """Learn the columns from the seen rows and the sample, and check that the rule works row by row."""
-        rule = rule_of(given, intercept=not is_gate)
-        others = other_columns(given, argument, fit.table)
-        frame = fit.pool.join(partial(_inputs, others=others)).reset_index(drop=True)
+    def of(
+        cls, rule: Rule, argument: str, others: OtherColumns | None, fit: FitResult
+    ) -> tuple["Definition", pd.DataFrame]:
+        """Check that the rule works row by row. Also return what it gives on the seen rows and the sample."""
+        are_seen_the_target = fit.design.beta == 1
+        lacks_sample = are_seen_the_target or (others is not None and fit.table.stream is not None)
+        frame = (fit.pool.only_seen if lacks_sample else fit.pool).join(partial(_inputs, others))
         made = _apply(rule, frame, argument)
         if not all(_agree(_apply(rule, frame.iloc[rows], argument), made.iloc[rows]) for rows in _parts(made)):
             raise ValueError(
                 f"The function given as {argument} gives a row other values when it gets other rows, as quantiles "
                 "and standardising do. It is called block by block, so fix its cut points and means beforehand."
             )
+        return cls(rule, argument, others, list(made), are_seen_the_target), made
+
+    def skips(self, rows: Rows) -> bool:
+        """Tell whether some rows play no part."""
+        return self.are_seen_the_target and not rows.seen.any()
+
+    def __call__(self, rows: Rows) -> pd.DataFrame:
+        """Return the rule's values."""
+        made = _apply(self.rule, _inputs(self.others, rows), self.argument)
+        if list(made) != self.columns:
+            raise ValueError(
+                f"The function given as {self.argument} returns {list(made)} on some rows and {self.columns} on "
+                "others. Return a column of labels in place of indicators."
+            )
+        return made
+
+    def indicators(self, labels: pd.Series, levels: list[Any]) -> Mask:
+        """Return a column for each level. A missing label is in none."""
+        codes, found = pd.factorize(labels)
+        if new := [each for each in found.tolist() if each not in levels]:
+            raise ValueError(f"{self.argument} has the rare values {new[:5]}, which no labeled row has. Merge them.")
+        return np.array([*map(levels.index, found), -1])[codes, None] == np.arange(len(levels))
+
+
+def levels_of(labels: pd.Series) -> list[Any]:
+    """Return those that occur, in a category's order or else sorted."""
+    return pd.Categorical(labels).remove_unused_categories().categories.tolist()
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """A basis on any block. ``levels`` holds, for each column of labels, those that become indicators."""
+
+    definition: Definition
+    levels: dict[Hashable, list[Any]]
+    is_gate: bool
+
+    @classmethod
+    def of(cls, given: Any, argument: str, result: Result, *, is_gate: bool) -> tuple["Expansion", Result]:
+        """Learn the columns, and return the result that has them. Named columns of a basis get an intercept."""
+        names = [] if callable(given) else given if isinstance(given, list) else [given]
+        result, others = reading(result, names, argument)
+        rule = given if callable(given) else partial(pick, names, not is_gate)
+        definition, made = Definition.of(rule, argument, others, result.first)
         if is_gate:
             labels = list(made) if made.shape[1] == 1 or is_labels(made) else []
         else:
             labels = [name for name in made if not pd.api.types.is_numeric_dtype(made[name])]
-        levels = {name: pd.Categorical(made[name]).remove_unused_categories().categories.tolist() for name in labels}
-        return cls(rule, argument, list(made), levels, is_gate, others)
+        return cls(definition, {name: levels_of(made[name]) for name in labels}, is_gate), result
 
     def frame(self, rows: Rows) -> pd.DataFrame:
         """Return the basis. In a basis that is not of groups, each first level is left to the intercept."""
-        made = _apply(self.rule, _inputs(rows, self.others), self.argument)
-        if list(made) != self.made:
-            raise ValueError(
-                f"The function given as {self.argument} returns {list(made)} on some rows and {self.made} on others. "
-                "Return a column of labels in place of indicators."
-            )
+        made = self.definition(rows)
         if made.isna().any(axis=None):
-            raise ValueError(f"{self.argument} is missing on some rows. Define it on every row, labeled or not.")
+            raise ValueError(
+                f"{self.definition.argument} is missing on some rows. Define it on every row, labeled or not."
+            )
         columns = {}
         for name in made:
             if name not in self.levels:
                 columns[name] = made[name]
                 continue
-            values = made[name].astype(object)
-            if new := values[~values.isin(self.levels[name])].unique().tolist():
-                raise ValueError(
-                    f"{self.argument} has the rare values {new[:5]}, which no labeled row has. Merge them."
-                )
-            for level in self.levels[name][not self.is_gate :]:
-                columns[group_name(level) if self.is_gate else f"{name}={level}"] = values == level
+            pairs = zip(self.levels[name], self.definition.indicators(made[name], self.levels[name]).T, strict=True)
+            for level, column in list(pairs)[not self.is_gate :]:
+                columns[f"Group_{as_level(level)}" if self.is_gate else f"{name}={level}"] = column
         return pd.DataFrame(columns)
 
     def __call__(self, rows: Rows) -> Matrix:
         """Return the basis as numbers."""
-        return self.frame(rows).to_numpy(dtype=float)
+        if not self.definition.skips(rows):
+            return self.frame(rows).to_numpy(dtype=float)
+        widths = (
+            len(self.levels[name]) - (not self.is_gate) if name in self.levels else 1
+            for name in self.definition.columns
+        )
+        return np.zeros((len(rows), sum(widths)))
 
 
 def _parts(made: pd.DataFrame) -> Iterator[Index]:
@@ -166,8 +200,3 @@ def is_labels(groups: pd.DataFrame) -> bool:
             "To cross several columns, join them into one."
         )
     return False
-
-
-def group_name(level: object) -> str:
-    """Name a group as DoubleML does."""
-    return f"Group_{int(level) if isinstance(level, float) and level.is_integer() else level}"

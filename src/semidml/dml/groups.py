@@ -1,5 +1,7 @@
 """Group effects, projections and policy trees for the target population."""
 
+from collections.abc import Hashable
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,12 +15,15 @@ from semidml._typing import Matrix, Vector
 from semidml.data.frames import as_frame, warn_if_reordered
 from semidml.data.table import Table
 from semidml.dml.bases import Expansion, is_labels
-from semidml.exceptions import OverlapWarning, warn
+from semidml.exceptions import BiasWarning, OverlapWarning, warn
 from semidml.inference.estimate import Estimate
-from semidml.inference.projection import project, uncentred
-from semidml.inference.result import Result
+from semidml.inference.poststratify import poststratified
+from semidml.inference.projection import project, rows_of, uncentred
+from semidml.inference.result import Result, against
+from semidml.inference.subgroups import FEWEST_OUTCOMES, Members
+from semidml.report.findings import MATERIAL, Stakes
 
-_FEWEST_ROWS = 6
+_CLEAR_MOVE = 2  # standard errors of the move itself (Hausman)
 #: A frame of N rows, or one per repetition.
 Basis: TypeAlias = pd.DataFrame | list[pd.DataFrame]
 
@@ -46,9 +51,13 @@ class Coefficients:
 
 
 class TargetBLP(DoubleMLBLP):
-    """``DoubleMLBLP`` for the target population, with errors that follow the design."""
+    """``DoubleMLBLP`` for the target population, with errors that follow the design.
 
-    def __init__(self, result: Result, basis: Basis | Expansion, is_gate: bool) -> None:
+    Of several contrasts, each has its own coefficients, and their names begin with its name.
+    """
+
+    def __init__(self, results: dict[str, Result], basis: Basis | Expansion, is_gate: bool) -> None:
+        result = next(iter(results.values()))
         if isinstance(basis, Expansion):  # DoubleML's class is shown the seen rows alone
             signals = [each.fit.score.around(each.fit.rows(), each.contrast, 0.0)[0] for each in result.estimates]
             super().__init__(np.column_stack(signals), basis.frame(result.first.rows()), is_gate)
@@ -56,22 +65,31 @@ class TargetBLP(DoubleMLBLP):
         else:
             super().__init__(np.column_stack([uncentred(each)[:, 0] for each in result.estimates]), basis, is_gate)
             bases = [frame.to_numpy(dtype=float, na_value=np.nan) for frame in self._basis_list]
-        self._solutions = [
-            project([estimate], values) for estimate, values in zip(result.estimates, bases, strict=True)
-        ]
+        by_rep = zip(*(each.estimates for each in results.values()), strict=True)
+        self._solutions = [project(estimates, values) for estimates, values in zip(by_rep, bases, strict=True)]
+        self._contrasts = list(results)
+        self._columns = list(self._basis_list[0])
+        if len(results) > 1:
+            self._basis = pd.concat([self._basis_list[0].add_prefix(f"{name}: ") for name in results], axis=1)
 
     def confint(self, basis: pd.DataFrame | None = None, *args: Any, **kwargs: Any) -> pd.DataFrame:
         """Return intervals, as in DoubleML: of the coefficients, or of the effect at each row of a basis."""
-        if isinstance(basis, pd.DataFrame) and basis.shape[1] != self._basis.shape[1]:
-            raise ValueError(f"Invalid basis: it has the columns {list(basis)}. Give {list(self._basis)}.")
-        return super().confint(basis, *args, **kwargs)
+        if not isinstance(basis, pd.DataFrame):
+            return super().confint(basis, *args, **kwargs)
+        if list(basis) != self._columns:
+            raise ValueError(f"Invalid basis: it has the columns {list(basis)}. Give {self._columns}.")
+        if len(self._contrasts) == 1:
+            return super().confint(basis, *args, **kwargs)
+        index = pd.concat(dict.fromkeys(self._contrasts, basis)).index
+        stacked = pd.DataFrame(np.kron(np.eye(len(self._contrasts)), basis.astype(float)), columns=self._basis.columns)
+        return super().confint(stacked, *args, **kwargs).set_axis(index)
 
     def fit(self, cov_type: str = "HC0", **kwargs: Any) -> "TargetBLP":
         """Collect the repetitions."""
         if cov_type != "HC0" or kwargs:
             raise ValueError(
-                "With a target, a survey, clusters or finite_population the design fixes the covariance, so cov_type "
-                "and its options have no meaning. For cluster-robust errors pass cluster_cols to the data."
+                "With a target, a survey, clusters, several arms or finite_population the design fixes the covariance, "
+                "so cov_type and its options have no meaning. For cluster-robust errors pass cluster_cols to the data."
             )
         self._blp_model = [Coefficients(*solution, self._basis.columns) for solution in self._solutions]
         self._all_coef = np.column_stack([model.params for model in self._blp_model])
@@ -94,27 +112,69 @@ def all_rows(given: object, argument: str, table: Table) -> pd.DataFrame:
     return frame
 
 
-def by_rule(result: Result, given: object, argument: str, is_gate: bool, options: dict[str, Any]) -> DoubleMLBLP:
+def by_rule(
+    result: Result, given: object, argument: str, is_gate: bool, base: int, options: dict[str, Any]
+) -> DoubleMLBLP:
     """Project the effect on groups or a basis that are named, or a function."""
+    basis, result = Expansion.of(given, argument, result, is_gate=is_gate)
     fit = result.first
-    basis = Expansion.of(given, argument, fit, is_gate=is_gate)
     on_seen = basis.frame(fit.rows())
     if is_gate:
-        _check_groups(on_seen.astype(bool), basis(fit.rows(fit.sample)) > 0 if fit.design.l else None, result)
-    return projection(result, basis if fit.design.l else on_seen, is_gate, options)
+        others = basis.definition.others
+        has_sample = fit.design.beta < 1 and (others is None or fit.table.stream is None)
+        _check_groups(on_seen.astype(bool), basis(fit.rows(fit.sample)) > 0 if has_sample else None, result)
+        if others is not None and on_seen.sum(axis=1).max() == 1:
+            result = balanced_on(result, basis, list(others.in_memory))
+    return projection(result, basis if fit.design.l else on_seen, is_gate, base, options)
 
 
-def projection(result: Result, basis: Basis | Expansion, is_gate: bool, options: dict[str, Any]) -> DoubleMLBLP:
-    """Project the effect on a basis. Where DoubleML's least squares is right, it is used."""
+def by_frame(result: Result, groups: pd.DataFrame, base: int, options: dict[str, Any]) -> DoubleMLBLP:
+    """Estimate the effect in groups that are given on all N rows."""
+    basis = indicators(groups, result)
+    if (names := uncovered_columns(groups, result.first.table)) and basis.sum(axis=1).max() == 1:
+        result = balanced_on(result, partial(rows_of, basis.to_numpy()), names)
+    return projection(result, basis, True, base, options)
+
+
+def uncovered_columns(groups: pd.DataFrame, table: Table) -> list[Hashable]:
+    """Return the columns that bear the name of one in ``data`` that is no covariate."""
+    return [name for name in groups if name in table.frames[0] and name not in table.encoder.columns]
+
+
+def balanced_on(result: Result, members: Members, names: list[Hashable]) -> Result:
+    """Post-stratify on groups that are no covariate, if need be. Warn if the fit's own estimate needs that too."""
+    if not result.first.score.has_signals or (balanced := poststratified(result, members)) is None:
+        return result
+    for before in Stakes(result).contrasts:
+        after = balanced.estimates[0].at(before.contrast)
+        noise = np.sqrt(abs(after.se**2 - before.se**2))
+        if abs(after.effect - before.effect) > max(MATERIAL * before.se, _CLEAR_MOVE * noise):
+            warn(
+                f"The arms and the target differ in {names} more than the covariates explain. The groups' estimates "
+                f"allow for that. The fit's own does not, and would move from {before.effect:.3g} to "
+                f"{after.effect:.3g}. Add those columns to x_cols.",
+                BiasWarning,
+            )
+            break
+    return balanced
+
+
+def projection(
+    result: Result, basis: Basis | Expansion, is_gate: bool, base: int, options: dict[str, Any]
+) -> DoubleMLBLP:
+    """Project each arm's effect against the arm ``base``. Where DoubleML's least squares is right, it is used."""
     fit = result.first
+    levels = fit.table.levels
+    results = {f"{levels[arm]} vs {levels[base]}": each for arm, each in against(result, base).items()}
     is_plain = fit.table.is_simple_sample and not fit.finite_population and fit.score.tilt.constant
-    if is_plain and (fit.table.clusters is None or options.get("cov_type") == "cluster"):
+    if is_plain and len(results) == 1 and (fit.table.clusters is None or options.get("cov_type") == "cluster"):
+        (result,) = results.values()
         bases = basis if isinstance(basis, list) else [basis] * len(result.estimates)
         signal = np.column_stack(list(map(_plain_signal, result.estimates, bases)))
         return DoubleMLBLP(signal, basis, is_gate).fit(**options)
     if fit.setup.weights is not None:
         raise ValueError("weights already pick a group, so a projection is ambiguous. Put that group in the basis.")
-    return TargetBLP(result, basis, is_gate).fit(**options)
+    return TargetBLP(results, basis, is_gate).fit(**options)
 
 
 def _plain_signal(estimate: Estimate, basis: Any) -> Vector:
@@ -140,18 +200,23 @@ def indicators(groups: pd.DataFrame, result: Result) -> pd.DataFrame:
     return groups
 
 
+def warn_of_thin_groups(names: list[Any]) -> None:
+    """Name any groups with too few outcomes."""
+    if names:
+        warn(
+            f"The groups {names} have fewer than {FEWEST_OUTCOMES} labeled rows in an arm. Their effects lean on "
+            "ml_g, whose error the intervals leave out. Merge them with others.",
+            OverlapWarning,
+        )
+
+
 def _check_groups(groups: pd.DataFrame, on_unlabeled: Matrix | None, result: Result) -> None:
     """Warn of groups that the data say little about. ``groups`` has the seen rows."""
     table = result.first.table
     design = result.first.design
     members = groups.to_numpy()
     fewest = np.min([members[table.seen.in_arm(arm)].sum(axis=0) for arm in range(table.n_arms)], axis=0)
-    if thin := groups.columns[fewest < _FEWEST_ROWS].tolist():
-        warn(
-            f"The groups {thin} have fewer than {_FEWEST_ROWS} labeled rows in an arm. Their effects lean on "
-            "ml_g, whose error the intervals leave out. Merge them with others.",
-            OverlapWarning,
-        )
+    warn_of_thin_groups(groups.columns[fewest < FEWEST_OUTCOMES].tolist())
     if on_unlabeled is None:
         return
     expected = members.sum(axis=0) * len(on_unlabeled) / design.m

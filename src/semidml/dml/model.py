@@ -3,29 +3,26 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from datetime import timedelta
-from functools import partial
 from typing import Any
 
 import pandas as pd
 from doubleml import DoubleMLData
-from doubleml.utils.blp import DoubleMLBLP
 from doubleml.utils.policytree import DoubleMLPolicyTree
 from doubleml.utils.propensity_score_processing import PSProcessorConfig
 
 from semidml._typing import Learner, Matrix, Vector
 from semidml.data.semi_data import DoubleMLSemiData
 from semidml.data.table import Table
-from semidml.dml.bases import Rule, is_rule
 from semidml.dml.callable_score import CallableScore
-from semidml.dml.groups import Basis, all_rows, by_rule, indicators, policy_tree, projection
-from semidml.dml.reporting import ReportingModel
+from semidml.dml.groups import all_rows, policy_tree
+from semidml.dml.paper import PaperModel
 from semidml.dml.settings import Repetition
 from semidml.dml.tuning import WEIGHT_LEARNERS
 from semidml.nuisances.known import Known
 from semidml.scores import Score
 
 
-class DoubleMLSemiIRM(ReportingModel):
+class DoubleMLSemiIRM(PaperModel):
     """The average effect of a binary treatment, from labeled and unlabeled rows.
 
     A subclass of ``doubleml.double_ml.DoubleML`` that takes the place of ``DoubleMLIRM``.
@@ -207,47 +204,6 @@ class DoubleMLSemiIRM(ReportingModel):
         if not callable(self.score):
             return repetition
         return replace(repetition, score=CallableScore(self.score, self.smpls[rep], self.normalize_ipw))
-
-    def cate(self, basis: Basis | Rule | str | list[str], is_gate: bool = False, **kwargs: Any) -> DoubleMLBLP:
-        """Project the conditional effect on a basis, in the target population.
-
-        Parameters
-        ----------
-        basis : column names, function, DataFrame with N rows, or a list of frames by repetition
-            Names get an intercept. A function takes a frame of covariates and must work row by row.
-            Only those two work on streamed rows, and there the names must be covariates'.
-        is_gate : bool, default=False
-        **kwargs
-            Passed to statsmodels, on plain data.
-
-        Returns
-        -------
-        doubleml.DoubleMLBLP
-        """
-        if is_rule(basis):
-            return by_rule(self._fitted("cate()"), basis, "basis", is_gate, kwargs)
-        result = self._fitted("cate() of a frame, unlike that of names or a function,", in_memory=True)
-        read = partial(all_rows, argument="basis", table=self._table)
-        return projection(result, list(map(read, basis)) if isinstance(basis, list) else read(basis), is_gate, kwargs)
-
-    def gate(self, groups: pd.DataFrame | Rule | str | list[str], **kwargs: Any) -> DoubleMLBLP:
-        """Estimate the effect in groups of the target population.
-
-        Parameters
-        ----------
-        groups : column names, function, or DataFrame with N rows
-            Exclusive indicator columns, or one column of labels. Names and functions are read as in ``cate``.
-        **kwargs
-            As in ``cate``.
-
-        Returns
-        -------
-        doubleml.DoubleMLBLP
-        """
-        if is_rule(groups):
-            return by_rule(self._fitted("gate()"), groups, "groups", True, kwargs)
-        result = self._fitted("gate() of a frame, unlike that of a name or a function,", in_memory=True)
-        return projection(result, indicators(all_rows(groups, "groups", self._table), result), True, kwargs)
 
     def policy_tree(self, features: pd.DataFrame, depth: int = 2, **tree_params: Any) -> DoubleMLPolicyTree:
         """Learn whom to treat in the target population.

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+from semidml._display import literal
 from semidml._typing import Matrix
 from semidml.dml.settings import Settings
 from semidml.inference.result import Result
@@ -56,4 +57,4 @@ def settings(settings: Settings, score: object, learners: Mapping[str, object]) 
         "normalize_ipw": settings.normalize,
         "clipping_threshold": settings.processor.clipping_threshold,
     }
-    return {name: " ".join(repr(value).split()) for name, value in shown.items()}
+    return {name: literal(value) for name, value in shown.items()}

@@ -1,33 +1,23 @@
-"""What both adapters add to DoubleML's interface: the reports."""
+"""The reports on how a fit did, and on what more rows would do."""
 
-import contextlib
-import os
-from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from semidml._display import Display, Estimates, Part, Shown
+from semidml._display import Display, Part, Shown, Titled
 from semidml.dml import arguments, printing
-from semidml.dml.follow_up import curve_times
 from semidml.dml.sensitivity import SensitivityModel
 from semidml.exceptions import hold_warnings
-from semidml.inference.curves import curves
-from semidml.inference.effects import effects
 from semidml.inference.result import Result
-from semidml.report import plots, words
-from semidml.report.comparison import compare
-from semidml.report.curves import Curves
+from semidml.report import words
+from semidml.report.comparison import Comparison, compare
 from semidml.report.diagnostics import Diagnostics, diagnose
 from semidml.report.efficiency import Efficiency, sizes, top_probability, variance_model, variance_parts
 from semidml.report.labels import choose_labels
 from semidml.report.outcomes import outcome_plan
 from semidml.report.overlap_rule import OverlapRule, overlap_rule
-from semidml.report.page import page, picture, versions
 from semidml.report.planning import Plan, Planner
 
 
@@ -37,7 +27,7 @@ class ReportingModel(SensitivityModel, Shown):
     def _display(self) -> Display:
         if self.result is None:
             return Display(f"{type(self).__name__}, not fitted yet. Call fit().", [self._setting_texts()])
-        warnings: list[Part | tuple[str, Part]] = [("Warnings", list(self.result.warnings))]
+        warnings: list[Part | Titled] = [("Warnings", list(self.result.warnings))]
         return Display(words.answer(self.result), [self.summary, *warnings * bool(self.result.warnings)])
 
     @property
@@ -50,65 +40,8 @@ class ReportingModel(SensitivityModel, Shown):
         question = {} if horizon is None else {"horizon": str(horizon), "measure": repr(measure)}
         return printing.settings(self._settings, self.score, self._learner) | question | folds
 
-    def report(self, path: str | os.PathLike[str], *, reference: Hashable | None = None) -> Path:
-        """Write one self-contained HTML page: the question, the estimates, the checks and the settings.
-
-        The page shows the outcomes of the five most influential rows, so check it before you share it.
-
-        Parameters
-        ----------
-        path : str or path
-            It must end in ``.html``. An existing file is replaced.
-        reference : level of the treatment, optional
-            As in ``effects``.
-
-        Returns
-        -------
-        pathlib.Path
-        """
-        result = self._fitted("report()")
-        path = Path(path).expanduser()
-        if path.suffix.lower() not in (".html", ".htm") or not path.parent.is_dir():
-            raise ValueError(f"path={str(path)!r} must name an .html file in a folder that exists.")
-        estimates: list[Part | tuple[str, Part]] = [self.summary]
-        # A plugin's score may have no arm means. A ratio that is left out is explained on the page.
-        with contextlib.suppress(NotImplementedError), hold_warnings() as notices:
-            by_arm = self.effects(reference=reference)
-            forest = picture(plots.plot_effects, by_arm, "The arms' means and contrasts")
-            estimates += [
-                by_arm.verdict if self._table.n_arms <= 2 else words.effects_notes(result),
-                pd.DataFrame(by_arm),
-                *(each.text for each in notices),
-                forest,
-            ]
-        if self._table.horizon is not None:
-            with contextlib.suppress(NotImplementedError):
-                over_time = self.curves(reference=reference)
-                estimates += [over_time.verdict, picture(plots.plot_curves, over_time, "The risks over time")]
-        comparison = self.compare()
-        compared = comparison._display()
-        diagnostics = self.diagnostics()
-        diagnosed = diagnostics._display()
-        pictures = [
-            picture(plots.plot_overlap, diagnostics, "The labeled rows and the target, by weight"),
-            picture(plots.plot_balance, diagnostics, "Standardized mean differences before and after weighting"),
-        ]
-        sections = {
-            "Estimates": Display(words.answer(result), estimates),
-            "Warnings": Display("", [list(result.warnings) or "The fit gave none."]),
-            "Comparison": replace(
-                compared, parts=[*compared.parts, picture(plots.plot_comparison, comparison, "The same estimates")]
-            ),
-            "Diagnostics": replace(diagnosed, parts=[*pictures, *diagnosed.parts]),
-            "Data": self._dml_data._display(),
-            "Settings": Display("", [self._setting_texts()]),
-            "Versions": Display("", [versions()]),
-        }
-        path.write_text(page(words.question(result), sections), encoding="utf-8")
-        return path
-
-    def compare(self, level: float = 0.95, *, second_opinion: bool = False) -> pd.DataFrame:
-        """Set the estimate beside labeled-only AIPW, IPW, regression adjustment and the balanced estimate.
+    def compare(self, level: float = 0.95, *, second_opinion: bool = False) -> Comparison:
+        """Set the estimate beside the unadjusted one, labeled-only AIPW, IPW and regression adjustment.
 
         Parameters
         ----------
@@ -120,13 +53,13 @@ class ReportingModel(SensitivityModel, Shown):
         -------
         DataFrame
             A row per estimator, with the population that it targets. IPW and regression adjustment get
-            no interval: with learned nuisances they have no valid one.
+            no interval: with learned nuisances they have no valid one. Rows that only repeat another are not printed.
         """
         result = self._fitted("compare()")
         arguments.check_flags(second_opinion=second_opinion)
         level = arguments.check_level(level)
         table = self._comparison(result, level, self._settings.with_defaults(result) if second_opinion else None)
-        return Estimates.of(table, Efficiency.of(result).verdict, self._outcome_label)
+        return Comparison._from(table, result, Efficiency.of(result).verdict, self._outcome_label)
 
     def _comparison(self, result: Result, level: float, second_opinion: Result | None) -> pd.DataFrame:
         return compare(result, level, second_opinion)
@@ -219,57 +152,6 @@ class ReportingModel(SensitivityModel, Shown):
         with hold_warnings():  # the fit has said what is wrong with the weights
             refit = partial(self._settings.weights_alone, self._first_repetition, result.first.running.n_jobs)
             return overlap_rule(result, refit)
-
-    def effects(self, level: float = 0.95, reference: Hashable | None = None) -> pd.DataFrame:
-        """Report each arm's mean, and differences, ratios and, for a binary outcome, odds ratios.
-
-        A ratio's test and interval are made on the log scale. If a mean is not clearly positive, its ratios are left
-        out with a warning. With ``n_rep`` above 1, each line is its own median over the repetitions.
-
-        Parameters
-        ----------
-        level : float, default=0.95
-        reference : level of the treatment, optional
-            The arm to compare with. The default is the control, or the first level.
-
-        Returns
-        -------
-        DataFrame
-            The columns of ``summary``, by ``(measure, arm)``.
-        """
-        result = self._fitted("effects()")
-        table = effects(result.normalised, arguments.check_level(level), reference)
-        return Estimates.of(table, words.effects(result), self._outcome_label)
-
-    def curves(
-        self, times: Any = None, level: float = 0.95, joint: bool = False, *, reference: Hashable | None = None
-    ) -> Curves:
-        """Report each arm's risk over time in the target population, and its difference to the reference arm.
-
-        Risks never fall. With ``measure="risk"``, those at the horizon are the ones in ``effects()``. With no competing
-        events, survival is 1 less the risk. Where events are few, as early on, the limits are those for rare events.
-
-        Parameters
-        ----------
-        times : time or list of times, optional
-            From 0 to the horizon. The default is up to 50 of the event times, and the horizon.
-        level : float, default=0.95
-        joint : bool, default=False
-            If True, each curve's limits are a simultaneous band, which holds at all of these times at once.
-        reference : level of the treatment, optional
-            As in ``effects``.
-
-        Returns
-        -------
-        semidml.report.Curves
-            A DataFrame with the columns of ``summary``, by ``(measure, arm, time)``. Its ``at_risk`` has the numbers
-            at risk.
-        """
-        result = self._fitted("curves()")
-        arguments.check_flags(joint=joint)
-        times = curve_times(result.first, times)
-        base = 0 if reference is None else self._table.arm_of(reference, "reference")
-        return Curves._from(curves(result, times, arguments.check_level(level), joint, base), result, bool(joint))
 
     def choose_labels(self, n: int, random_state: object = None, *, among: str | None = None) -> pd.DataFrame:
         """Draw the rows whose outcomes would narrow the interval most.

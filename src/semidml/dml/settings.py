@@ -91,9 +91,9 @@ class Settings:
                     f"weights average {factor:.3g} over the target population, so the estimate is that multiple "
                     "of the weighted effect. Divide them by it."
                 )
-            warnings, findings = verdict(result, notices)
+            result, warnings = verdict(result, notices)
         give(warnings)
-        return replace(result, findings=tuple(findings), warnings=tuple(each.text for each in warnings))
+        return result
 
     def weights_alone(self, rep: Repetition, n_jobs: int | None, table: Table, scan: Scan, design: Design) -> FitResult:
         """Cross-fit a repetition with no outcome model, for another part of the target."""

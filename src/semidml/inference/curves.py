@@ -13,21 +13,27 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from scipy.optimize import isotonic_regression
-from scipy.stats import norm
 
 from semidml._typing import Index, Matrix, Vector
 from semidml.crossfit.result import FitResult
 from semidml.data.horizon import Horizon
-from semidml.inference.result import Result, combine, interval_names, median_limits, quantile, statistic
+from semidml.inference.result import (
+    Result,
+    combine,
+    joint_quantile,
+    largest_deviations,
+    median_limits,
+    quantile,
+    statistic,
+    summary_names,
+    two_sided,
+)
 from semidml.inference.risks import FEW_EVENTS, RareContrast, Risk
 from semidml.scores import Rows, Score
-from semidml.scores.sampling import covariance_root
 from semidml.scores.score import contrast_of
 
 _MOST_TIMES = 50  # by default: enough to draw a curve, and each costs a column for every row
-_DRAWS = 20_000  # of the normal limit, which fix a band's critical value to within 0.02
 _FEW_FOR_A_BAND = 25  # events; a band reaches further into the tails, where a count stays skewed for longer
-_NO_ERROR = 1e-12  # a risk's standard error before the first event, but for rounding
 
 
 def usual_times(horizon: Horizon) -> Vector:
@@ -131,28 +137,20 @@ def _monotone(risks: Vector) -> Vector:
     return np.clip(np.append(np.minimum(rising, risks[-1]), risks[-1]), 0, 1)
 
 
-def _band_quantile(covariance: Matrix, level: float) -> float:
-    """Return the standard errors on each side that hold all of a normal vector at once (the sup-t band)."""
-    errors = np.sqrt(np.maximum(np.diag(covariance), 0))
-    scale = np.where(errors > _NO_ERROR, errors, np.inf)
-    draws = np.random.default_rng(0).normal(size=(_DRAWS, len(scale))) @ covariance_root(
-        covariance / np.outer(scale, scale)
-    )
-    return max(float(np.quantile(np.abs(draws).max(axis=1), level)), quantile(level))
-
-
 def _lines(reps: list[_Curves], arms: list[int], places: Index, level: float, joint: bool) -> list[list[float]]:
     """Return the columns of ``summary`` for one curve, taking medians over the repetitions."""
     values, covariances = zip(*(rep.of_arms(arms, places) for rep in reps), strict=True)
     errors = [np.sqrt(np.maximum(np.diag(each), 0)) for each in covariances]
-    z = np.array([_band_quantile(each, level) if joint else quantile(level) for each in covariances])
+    z = np.array(
+        [joint_quantile(largest_deviations(each), level) if joint else quantile(level) for each in covariances]
+    )
     lines = []
     for place, estimates, ses in zip(places, np.transpose(values), np.transpose(errors), strict=True):
         value, se = combine(estimates, ses)
         t = statistic([rep.rare(arms, place, FEW_EVENTS) for rep in reps], estimates, ses)
         rare = [rep.rare(arms, place, _FEW_FOR_A_BAND if joint else FEW_EVENTS) for rep in reps]
         limits = np.clip(median_limits(rare, estimates, ses, z), 1 - len(arms), 1)
-        lines.append([value, se, t, 2 * norm.sf(abs(t)), *limits])
+        lines.append([value, se, t, two_sided(t), *limits])
     return lines
 
 
@@ -169,4 +167,4 @@ def curves(result: Result, times: Vector, level: float, joint: bool, base: int) 
     lines = [line for _, arms in wanted for line in _lines(reps, arms, np.searchsorted(every, recorded), level, joint)]
     keys = [(measure, table.levels[arms[0]], time) for measure, arms in wanted for time in times]
     index = pd.MultiIndex.from_tuples(keys, names=["measure", "arm", "time"])
-    return pd.DataFrame(lines, index, ["coef", "std err", "t", "P>|t|", *interval_names(level)])
+    return pd.DataFrame(lines, index, summary_names(level))

@@ -1,75 +1,88 @@
 """Arm means, and their differences, ratios and odds ratios."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import logit
-from scipy.stats import norm
 
+from semidml.data.table import Table
 from semidml.exceptions import warn
-from semidml.inference.result import Result, combine, implied_t, interval_names, quantile
+from semidml.inference.result import Result, combine, implied_t, quantile, summary_names, two_sided
 from semidml.inference.risks import RareContrast
 from semidml.scores.score import contrast_of
 
 _CLEAR = 1.96  # standard errors
+#: Gives the degrees of freedom of a line from the arms that are in it.
+Freedom = Callable[[list[int]], float]
 
 
 @dataclass(frozen=True)
-class _Scale:
+class Scale:
     """A ratio is a difference on the scale of a link, whose means must lie clearly inside (0, ``top``)."""
 
-    link: Callable[[float], float]
-    slope: Callable[[float], float]
+    link: Callable[[Any], Any]
+    slope: Callable[[Any], Any]
     top: float
 
+    def holds(self, mean: Result) -> bool:
+        """Tell whether a mean does."""
+        is_clear = _CLEAR * mean.se < mean.effect < self.top - _CLEAR * mean.se
+        return bool(is_clear and ((mean.effects > 0) & (mean.effects < self.top)).all())
 
-_RATIOS = {
-    "ratio": _Scale(np.log, np.reciprocal, np.inf),
-    "odds ratio": _Scale(logit, lambda p: 1 / (p * (1 - p)), 1.0),
-}
+
+def ratio_scales(table: Table) -> dict[str, Scale]:
+    """Return the ratios that an outcome has, by name."""
+    scales = {"ratio": Scale(np.log, np.reciprocal, np.inf)}
+    if table.seen.is_binary:
+        scales["odds ratio"] = Scale(logit, lambda p: 1 / (p * (1 - p)), 1.0)
+    return scales
 
 
-def effects(result: Result, level: float, reference: Hashable | None) -> pd.DataFrame:
-    """Tabulate every arm's mean, and each other arm against the reference."""
-    table = result.first.table
+def require_arm_means(result: Result, what: str) -> None:
+    """Refuse a score that has none."""
     if not result.first.score.has_signals:
-        raise NotImplementedError(f"effects() needs the arms' pseudo-outcomes, which {result.first.score!r} replaces.")
-    levels = table.levels
-    base = 0 if reference is None else table.arm_of(reference, "reference")
-    others = [arm for arm in range(table.n_arms) if arm != base]
-    means = [result.at(contrast_of(table.n_arms, arm)) for arm in range(table.n_arms)]
-    lines = {("mean", levels[arm]): _line(mean, level) for arm, mean in enumerate(means)}
-    for arm in others:
-        lines["difference", levels[arm]] = _line(result.at(contrast_of(table.n_arms, arm, base)), level)
-    refused = []
-    for name, scale in _RATIOS.items() if table.seen.is_binary else [("ratio", _RATIOS["ratio"])]:
-        for arm in others:
-            if all(_is_inside(means[each], scale.top) for each in (arm, base)):
-                lines[name, levels[arm]] = _ratio_line(means, arm, base, scale, level)
-            else:
-                refused.append(f"the {name} for {levels[arm]!r}")
+        raise NotImplementedError(f"{what} needs the arms' pseudo-outcomes, which {result.first.score!r} replaces.")
+
+
+def effects(result: Result, level: float, base: int) -> pd.DataFrame:
+    """Tabulate every arm's mean, and each other arm against the arm ``base``. Warn of ratios that are left out."""
+    table, refused = effect_lines(result, level, base)
     if refused:
         warn(
             f"effects() leaves out {', '.join(refused)}: a mean is not clearly above 0"
-            f"{' or below 1' * table.seen.is_binary}, so no confidence interval would hold. Report the difference."
+            f"{' or below 1' * result.first.table.seen.is_binary}, so no confidence interval would hold. "
+            "Report the difference."
         )
+    return table
+
+
+def effect_lines(
+    result: Result, level: float, base: int, freedom: Freedom = lambda arms: np.inf
+) -> tuple[pd.DataFrame, list[str]]:
+    """Return that table, and the names of those ratios."""
+    table = result.first.table
+    levels = table.levels
+    others = [arm for arm in range(table.n_arms) if arm != base]
+    means = [result.at(contrast_of(table.n_arms, arm)) for arm in range(table.n_arms)]
+    lines = {("mean", levels[arm]): mean.line(level, freedom([arm])) for arm, mean in enumerate(means)}
+    for arm in others:
+        difference = result.at(contrast_of(table.n_arms, arm, base))
+        lines["difference", levels[arm]] = difference.line(level, freedom([arm, base]))
+    refused = []
+    for name, scale in ratio_scales(table).items():
+        for arm in others:
+            if scale.holds(means[arm]) and scale.holds(means[base]):
+                lines[name, levels[arm]] = _ratio_line(means, arm, base, scale, level, freedom([arm, base]))
+            else:
+                refused.append(f"the {name} for {levels[arm]!r}")
     index = pd.MultiIndex.from_tuples(lines, names=["measure", "arm"])
-    return pd.DataFrame(lines.values(), index, ["coef", "std err", "t", "P>|t|", *interval_names(level)])
+    return pd.DataFrame(lines.values(), index, summary_names(level)), refused
 
 
-def _is_inside(mean: Result, top: float) -> bool:
-    is_clear = _CLEAR * mean.se < mean.effect < top - _CLEAR * mean.se
-    return bool(is_clear and ((mean.effects > 0) & (mean.effects < top)).all())
-
-
-def _line(result: Result, level: float) -> list[float]:
-    t = result.t
-    return [result.effect, result.se, t, 2 * norm.sf(abs(t)), *result.interval(level)]
-
-
-def _ratio_line(means: list[Result], arm: int, base: int, scale: _Scale, level: float) -> list[float]:
+def _ratio_line(means: list[Result], arm: int, base: int, scale: Scale, level: float, df: float) -> list[float]:
     """Apply the delta method on the log scale, and transform the value, its error and the interval back."""
     logs = []
     errors = []
@@ -90,4 +103,5 @@ def _ratio_line(means: list[Result], arm: int, base: int, scale: _Scale, level: 
 
     value, se = combine(logs, errors)
     t = implied_t(ends) if any(rare) else value / se if se else np.nan
-    return [np.exp(value), np.exp(value) * se, t, 2 * norm.sf(abs(t)), *np.exp(ends(quantile(level)))]
+    df = np.inf if any(rare) else df
+    return [np.exp(value), np.exp(value) * se, t, two_sided(t, df), *np.exp(ends(quantile(level, df)))]

@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from semidml._typing import Matrix, Vector
-from semidml.crossfit.result import FitResult
+from semidml._typing import Mask, Matrix, Vector
+from semidml.crossfit.result import Columns, FitResult
 from semidml.scores import Rows, Score
 from semidml.scores.sampling import Moments
 from semidml.scores.score import Contrast
@@ -31,6 +31,8 @@ class Estimate:
     columns: Matrix | None = field(repr=False)
     #: Whether the user's ``weights`` are taken to have mean 1, whatever they have.
     is_normalised: bool = False
+    #: The seen rows in the group that the means are of, or None if they are the whole target's.
+    among: Mask | None = field(default=None, repr=False)
 
     @classmethod
     def of(cls, fit: FitResult, contrast: Contrast) -> "Estimate":
@@ -67,6 +69,20 @@ class Estimate:
     def at(self, contrast: Contrast) -> "Estimate":
         """Return another contrast of the same means."""
         return replace(self, contrast=contrast)
+
+    @property
+    def evaluate(self) -> Columns:
+        """What gives the columns on any block of rows."""
+        return partial(_columns, self.fit.score, self.guess)
+
+    def with_moments(self, moments: Moments, among: Mask | None = None) -> "Estimate":
+        """Return the same contrast from other columns of that form, such as a group's."""
+        return replace(self, moments=moments, columns=None, among=among)
+
+    def outcome_weights(self, arm: int) -> Vector:
+        """Return the weight that each seen row's outcome has in an arm's mean. A censored one has none."""
+        weights = np.nan_to_num(self.fit.outcome_weights(arm) * self.fit.seen._uncensored)
+        return weights if self.among is None else weights * self.among
 
     @property
     def _loadings(self) -> Vector:
@@ -128,14 +144,15 @@ class Estimate:
         assert self.columns is not None
         return self.scale * (self.columns @ self._loadings - self._solve()[0] * self.columns[:, -1])
 
+    def slopes(self, contrasts: Sequence[Contrast]) -> Matrix:
+        """Return how fast each of several contrasts moves with the mean of each column."""
+        each = [self.at(contrast) for contrast in contrasts]
+        loadings = np.array([np.append(one._loadings[:-1], -one._solve()[0]) for one in each])
+        return loadings * self.factor / self.moments.mean[-1]
+
     def covariance(self, contrasts: Sequence[Contrast]) -> Matrix:
         """Return the covariance of several contrasts."""
-        each = [self.at(contrast) for contrast in contrasts]
-        slopes = (
-            np.array([np.append(one._loadings[:-1], -one._solve()[0]) for one in each])
-            * self.factor
-            / self.moments.mean[-1]
-        )
+        slopes = self.slopes(contrasts)
         return slopes @ self.moments.covariance @ slopes.T
 
     def score_of(self, rows: Rows) -> Vector:

@@ -29,7 +29,7 @@ def project(estimates: Sequence[Estimate], basis: Matrix | BasisOf) -> tuple[Vec
     wherever the mass u is not 1.
     """
     fit = estimates[0].fit
-    basis_of = basis if callable(basis) else partial(_rows_of, basis)
+    basis_of = basis if callable(basis) else partial(rows_of, basis)
     terms = _Terms(fit.score, [estimate.contrast for estimate in estimates], basis_of)
     size, bread, signals = (sum(parts) / fit.design.n for parts in zip(*fit.visit(terms.sums), strict=True))
     scale = np.sqrt(np.where(size > 0, size, 1))
@@ -40,7 +40,8 @@ def project(estimates: Sequence[Estimate], basis: Matrix | BasisOf) -> tuple[Vec
     return np.ravel(gammas), inverse @ meat @ inverse.T
 
 
-def _rows_of(basis: Matrix, rows: Rows) -> Matrix:
+def rows_of(basis: Matrix, rows: Rows) -> Matrix:
+    """Pick a block from a matrix of all N rows."""
     return basis[rows.position]
 
 

@@ -7,16 +7,19 @@ from typing import TypeAlias
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.stats import norm
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
-from semidml._typing import Vector
+from semidml._typing import Matrix, Vector
 from semidml.crossfit.result import FitResult
 from semidml.inference.estimate import Estimate
 from semidml.inference.risks import RareContrast, arms_of_risks
-from semidml.scores.score import Contrast
+from semidml.scores.sampling import covariance_root
+from semidml.scores.score import Contrast, contrast_of
 
 _Z = 1.96  # as in DoubleML
 _LARGEST_Z = 8.0  # a p-value of 1e-15, below which beta quantiles lose their accuracy
+_DRAWS = 20_000  # of the normal limit, which fix a joint critical value to within 0.02
+_NO_ERROR = 1e-12  # a risk's standard error before the first event, but for rounding
 #: These have an entry for each repetition.
 Numbers: TypeAlias = Vector | Sequence[float]
 Rare: TypeAlias = Sequence[RareContrast | None]
@@ -28,9 +31,27 @@ def combine(estimates: Numbers, errors: Numbers) -> tuple[float, float]:
     return centre, float(np.median(np.asarray(estimates) + _Z * np.asarray(errors)) - centre) / _Z
 
 
-def quantile(level: float) -> float:
-    """Return the standard errors on each side of a two-sided confidence interval."""
-    return float(norm.ppf((1 + level) / 2))
+def quantile(level: float, df: float = np.inf) -> float:
+    """Return the standard errors on each side of a two-sided confidence interval: normal, or Student's."""
+    return float(ndtri((1 + level) / 2) if np.isinf(df) else stdtrit(df, (1 + level) / 2))
+
+
+def two_sided(t: float, df: float = np.inf) -> float:
+    """Return the p-value that goes with that."""
+    return float(2 * (ndtr(-abs(t)) if np.isinf(df) else stdtr(df, -abs(t))))
+
+
+def largest_deviations(covariance: Matrix) -> Vector:
+    """Draw a normal vector's largest distance from its mean, in standard errors. Those with none are left out."""
+    errors = np.sqrt(np.maximum(np.diag(covariance), 0))
+    scale = np.where(errors > _NO_ERROR, errors, np.inf)
+    root = covariance_root(covariance / np.outer(scale, scale))
+    return np.abs(np.random.default_rng(0).normal(size=(_DRAWS, len(scale))) @ root).max(axis=1)
+
+
+def joint_quantile(deviations: Vector, level: float) -> float:
+    """Return, from those, the standard errors on each side that hold all of the vector at once (the sup-t band)."""
+    return max(float(np.quantile(deviations, level)), quantile(level))
 
 
 def interval(estimates: Vector, errors: Vector, level: float) -> list[float]:
@@ -68,6 +89,11 @@ def statistic(rare: Rare, estimates: Numbers, errors: Numbers) -> float:
     return value / se if se else np.nan
 
 
+def summary_names(level: float) -> list[str]:
+    """Return the columns of DoubleML's summary."""
+    return ["coef", "std err", "t", "P>|t|", *interval_names(level)]
+
+
 def interval_names(level: float) -> list[str]:
     """Return DoubleML's names for the two ends."""
     return [f"{100 * tail:.1f} %" for tail in ((1 - level) / 2, (1 + level) / 2)]
@@ -83,6 +109,10 @@ class Result:
     findings: tuple[str, ...] = ()
     #: The warnings that it gave.
     warnings: tuple[str, ...] = ()
+    #: The parts of those that give one person's values.
+    personal: tuple[str, ...] = ()
+    #: The nuisances that the estimate read. Checks and reports may read others.
+    used: frozenset[str] = frozenset()
 
     @property
     def fits(self) -> list[FitResult]:
@@ -142,6 +172,18 @@ class Result:
         """The test statistic. With few events, that of a difference agrees with its confidence interval."""
         return statistic(self._rare, self.effects, self.errors)
 
+    def t_against(self, null: float) -> float:
+        """Return the statistic that tests another value than 0."""
+        if self.has_few_events and not np.isnan(null):
+            return implied_t(lambda z: [end - null for end in self.ends(z)])
+        return (self.effect - null) / (self.se or np.nan)
+
+    def line(self, level: float, df: float = np.inf) -> list[float]:
+        """Return the columns of a summary. The limits for rare events need no degrees of freedom."""
+        df = np.inf if self.has_few_events else df
+        t = self.t
+        return [self.effect, self.se, t, two_sided(t, df), *self.ends(quantile(level, df))]
+
     @property
     def normalised(self) -> "Result":
         """The same with the user's ``weights`` scaled to mean 1, so that an arm's mean is the weighted group's own."""
@@ -150,3 +192,9 @@ class Result:
     def at(self, contrast: Contrast) -> "Result":
         """Return another contrast of the same arm means."""
         return replace(self, estimates=tuple(estimate.at(contrast) for estimate in self.estimates))
+
+
+def against(result: Result, base: int) -> dict[int, Result]:
+    """Return each other arm's difference to the arm ``base``, or the mean of the only arm."""
+    n_arms = result.first.table.n_arms
+    return {arm: result.at(contrast_of(n_arms, arm, base)) for arm in range(n_arms) if arm != base} or {base: result}

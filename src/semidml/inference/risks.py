@@ -41,8 +41,12 @@ class Risk:
         fit = estimate.fit
         seen = fit.table.seen
         mean = replace(estimate, contrast=contrast_of(fit.table.n_arms, arm), is_normalised=True)
-        weights = fit.outcome_weights(arm) * fit.seen._uncensored
-        return cls.counted(mean.effect, mean.se, weights, seen.y == 1, seen.cluster)
+
+        def count() -> "Risk":
+            return cls.counted(0.0, 0.0, estimate.outcome_weights(arm), seen.y == 1, seen.cluster)
+
+        counts = fit.seen.once(("events", arm, fit.transforms), count) if estimate.among is None else count()
+        return replace(counts, value=float(np.clip(mean.effect, 0, 1)), se=mean.se)
 
     @classmethod
     def counted(cls, value: float, se: float, weights: Vector, had_event: Mask, cluster: Index | None) -> "Risk":

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from semidml._display import literal
 from semidml._typing import Mask, Vector
 from semidml.data.frames import as_numbers, warn_if_reordered
 from semidml.data.table import Block, Table
@@ -41,8 +42,8 @@ class Known:
     def __repr__(self) -> str:
         def shown(values: Any) -> str:
             if isinstance(values, Mapping):
-                return "{" + ", ".join(f"{level!r}: {shown(each)}" for level, each in values.items()) + "}"
-            return repr(values) if np.ndim(values) == 0 else f"<{len(values)} values>"
+                return "{" + ", ".join(f"{literal(level)}: {shown(each)}" for level, each in values.items()) + "}"
+            return literal(values) if np.ndim(values) == 0 else f"<{len(values)} values>"
 
         return f"Known({shown(self.values)})"
 

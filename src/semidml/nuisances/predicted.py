@@ -116,6 +116,7 @@ class Predicted:
         self.setup = predictor.setup
         self.d = block.d
         self.position = block.position
+        self._batch = block.batch
         #: Number of rows on which each nuisance was clipped.
         self.clipped: dict[str, int] = {}
         #: The values of each nuisance that has been read, as its learner or the user gave them.

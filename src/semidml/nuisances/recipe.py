@@ -57,6 +57,7 @@ class Nuisances:
             "propensity": self._propensity,
             "_unclipped": self.propensity.unclipped,
             "_uncensored": self._uncensored,
+            "_response": self._response,
             "w": self._w,
             "a": self._a,
             "known": self._known,
@@ -78,6 +79,9 @@ class Nuisances:
 
     def _uncensored(self, rows: Predicted) -> Vector | float:
         return self.survival.own(rows).weights[0] if self.survival is not None and rows.block.seen else 1.0
+
+    def _response(self, rows: Predicted) -> tuple[Vector, ...]:
+        return tuple(np.ones(len(rows)) / each.weight(rows) for each in self.responses)
 
     def _mu(self, rows: Predicted) -> tuple[Vector, ...]:
         own = iter(rows.raw(*(each for each in self.outcomes if each.exists)))

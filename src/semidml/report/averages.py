@@ -11,6 +11,7 @@ from semidml.nuisances.factors import Stage
 from semidml.nuisances.predicted import Transform
 from semidml.refine.balance import Balance, is_balance
 from semidml.refine.context import refine
+from semidml.report.unadjusted import unadjusted
 from semidml.scores import Rows, Score
 from semidml.scores.rows import unclipped
 from semidml.scores.sampling import Moments
@@ -21,7 +22,7 @@ _ESTIMATORS = ("regression", "aipw", "balanced", "no proxies")
 _NAMES = (
     *_ESTIMATORS,
     *(f"{name} mass" for name in _ESTIMATORS),
-    *("noise", "seen averaging", "unlabeled averaging", "mass", "heterogeneity"),
+    *("noise", "seen averaging", "unlabeled averaging", "mass", "heterogeneity", "unadjusted"),
 )
 
 
@@ -49,6 +50,12 @@ class Averages:
         shift, se = moments.ratio(np.isin(_NAMES, name), np.isin(_NAMES, f"{name} mass"))
         return self.estimate.factor * (self.estimate.ratio + shift), self.estimate.factor * se
 
+    def unadjusted(self) -> tuple[float, float]:
+        """Return the crude estimate and its standard error."""
+        place = _NAMES.index("unadjusted")
+        value, _ = unadjusted(self.estimate.fit, self.estimate.contrast)
+        return value, float(np.sqrt(self.of_study.covariance[place, place]))
+
 
 def averages(estimate: Estimate) -> Averages:
     """Return them, computed on the first call."""
@@ -69,6 +76,7 @@ def _moments(estimate: Estimate) -> tuple[Moments, Moments]:
         aipw=fit.score.around(labeled_only(fit), estimate.contrast, estimate.ratio),
         aipw_has_the_target=aipw_has_the_target(fit),
         y_without_proxies=_without_proxies(fit),
+        unadjusted=unadjusted(fit, estimate.contrast)[1],
     )
     moments = fit.unrefined.moments(columns, fit.inflation)
     return moments, fit.unrefined.unmatched.moments(columns, 1.0) if fit.design.is_matched else moments
@@ -91,10 +99,13 @@ class _Columns:
     aipw_has_the_target: bool
     #: The seen rows' outcomes, imputed from mu_D in place of g.
     y_without_proxies: Vector
+    #: Their influence on the crude estimate.
+    unadjusted: Vector
 
     def __call__(self, raw: Rows) -> list[Vector]:
         rows = _after(self.own_steps, raw).replace(inflation=raw.inflation)  # the caller's holds the steps' already
         columns = self._variance_parts(rows)
+        columns["unadjusted"] = self.unadjusted if raw.seen.any() else np.zeros(len(raw))
         for name, (score, mass) in self._estimators(raw, rows).items():
             columns |= {name: score, f"{name} mass": mass}
         return [columns[name] for name in _NAMES]

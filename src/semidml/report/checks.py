@@ -9,6 +9,7 @@ from scipy.stats import norm
 
 from semidml._typing import Index, Mask, Matrix, Vector
 from semidml.crossfit.result import FitResult
+from semidml.inference.subgroups import FEWEST_OUTCOMES
 from semidml.learners.metadata import takes_weights
 from semidml.learners.parts import is_pretrained
 from semidml.nuisances.base import External, Nuisance
@@ -74,13 +75,17 @@ def unused_outcomes(stakes: Stakes) -> Iterator[Finding]:
     if abs(gap) <= CONTRADICTS * np.hypot(own_error, prediction.se / prediction.factor):
         yield Finding(text, "", 0.0)
         return
+    means = (
+        f" Their mean {fit.table.outcome_text} is {shares @ y:.3g}, where the labeled rows predict "
+        f"{shares @ predicted:.3g}."
+    )
     yield Finding(
-        f"{text} Their mean {fit.table.outcome_text} is {shares @ y:.3g}, where the labeled rows predict "
-        f"{shares @ predicted:.3g}. So labels are not missing at random: if they depend on the outcome, as in a "
+        f"{text}{means} So labels are not missing at random: if they depend on the outcome, as in a "
         "case-cohort study, the estimate is biased.",
         "Give each row's probability of a label as ml_s=Known(column).",
         stakes.of_arm(gap * fit.sample.t[has_outcome].sum() / fit.design.n, 0),
         (name,),
+        means * (len(y) < FEWEST_OUTCOMES),
     )
 
 

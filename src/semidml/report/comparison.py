@@ -6,13 +6,17 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from semidml._display import Display, Estimates
 from semidml._typing import Matrix, Vector
 from semidml.crossfit.result import FitResult
 from semidml.inference.estimate import Estimate
 from semidml.inference.result import Result, combine, interval, interval_names
+from semidml.refine.balance import is_balance
 from semidml.report.averages import Averages, aipw_has_the_target, averages
 from semidml.report.outcomes import OutcomeCurve, proxy_effects
 from semidml.scores.rows import Rows, unclipped
+
+_OBSERVED = "each arm's own rows with an outcome"
 
 
 def _for_ipw(fit: FitResult) -> Rows:
@@ -75,6 +79,7 @@ def compare(result: Result, level: float, second_opinion: Result | None = None) 
         lines["without the proxies"] = line(rep.effect("no proxies") for rep in reps)
         naive = pd.DataFrame(map(proxy_effects, result.estimates))
         lines |= {name: line((value, np.nan) for value in naive[name]) for name in naive}
+    lines["unadjusted"] = line([reps[0].unadjusted()], _OBSERVED)
     table = pd.DataFrame.from_dict(
         lines, orient="index", columns=["coef", "std err", *interval_names(level), "population"]
     )
@@ -83,4 +88,49 @@ def compare(result: Result, level: float, second_opinion: Result | None = None) 
         table.insert(
             4, "worth in labels", [np.round(curve.outcomes_for(se**2)) if se > 0 else np.nan for se in table["std err"]]
         )
+        table.loc["unadjusted", "worth in labels"] = np.nan  # it answers another question
     return table
+
+
+class Comparison(Estimates):
+    """The table of ``compare()``. It prints the rows that say something of their own, under the ``_labels``."""
+
+    _metadata = [*Estimates._metadata, "_labels"]  # noqa: RUF012
+    _labels: dict[str, str] | None = None
+
+    @classmethod
+    def _from(cls, table: pd.DataFrame, result: Result, verdict: str, outcome: object) -> "Comparison":
+        comparison = cls.of(table, verdict, outcome)
+        fit = result.first
+        by_name = table["coef"].groupby(level=-1, sort=False).agg(list)
+        hidden = ["plain IPW"]  # it is the paper's baseline, and its weights do not add up
+        if fit.design.stated_beta == 1:
+            hidden.append("labeled-only AIPW")
+        if any(map(is_balance, fit.steps)):
+            hidden.append("balanced")
+        if np.allclose(by_name["IPW"], by_name["unadjusted"], rtol=1e-9, atol=0):
+            hidden.append("IPW")
+        comparison._labels = {name: name for name in by_name.index if name not in hidden}
+        if not (fit.design.l and fit.design.beta < 1) and fit.filling is None:
+            comparison._labels["semi-supervised"] = "this fit"
+        return comparison
+
+    def _shown(self) -> pd.DataFrame:
+        table = pd.DataFrame(self)
+        if self._labels is None:
+            return table
+        return table[table.index.get_level_values(-1).isin(self._labels)].rename(
+            index=self._labels, level=-1 if table.index.nlevels > 1 else None
+        )
+
+    def _printed(self) -> pd.DataFrame:
+        return Estimates(self._shown())._printed()
+
+    def _display(self) -> Display:
+        table = self._printed()
+        if "population" not in table or table.empty:
+            return Display(self.verdict, [table])
+        populations = table.pop("population").droplevel(list(range(table.index.nlevels - 1)))
+        target = populations.iloc[0]
+        notes = [f"The row {name!r} is for {each}." for name, each in populations.items() if each != target]
+        return Display(self.verdict, [table, " ".join(dict.fromkeys([f"The target is {target}.", *notes]))])

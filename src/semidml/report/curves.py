@@ -8,6 +8,7 @@ from semidml._typing import Vector
 from semidml.data.events import DAY, ROUNDING
 from semidml.inference.result import Result
 from semidml.report import words
+from semidml.report.names import Names
 
 _SHOWN_TIMES = 8  # in print; the table holds them all
 
@@ -47,6 +48,15 @@ class Curves(Estimates):
         curves.at_risk = at_risk
         return curves
 
+    def _named(self, names: Names) -> "Curves":
+        """Return it with the arms, the event and the time as a paper calls them."""
+        assert self._follow_up_times is not None
+        arms = dict(zip(self._follow_up_times, names.arms, strict=True))
+        named = Curves.of(pd.DataFrame(self).rename(index=arms, level="arm"), self.verdict, names.event)
+        named.at_risk, named._is_joint, named._time_name = self.at_risk, self._is_joint, names.time
+        named._follow_up_times = dict(zip(names.arms, self._follow_up_times.values(), strict=True))
+        return named
+
     def _count_at_risk(self, times: Vector) -> pd.DataFrame:
         assert self._follow_up_times is not None
         counts = {
@@ -61,7 +71,7 @@ class Curves(Estimates):
         times = self.at_risk.index
         shown = times[np.unique(np.linspace(len(times) - 1, 0, _SHOWN_TIMES).round().astype(int))]
         note = f"These are {len(shown)} of its {len(times)} times." * (len(shown) < len(times))
-        table = pd.DataFrame(self)[self.index.isin(shown, level="time")]
+        table = self._printed()[self.index.isin(shown, level="time")]
         return Display(self.verdict, [table, ("Numbers at risk", self.at_risk.loc[shown]), note])
 
 

@@ -89,16 +89,16 @@ class Diagnostics(Shown):
             f"have an effective sample size of {effective:,.0f}{censored}."
         )
 
-    def _display(self) -> Display:
+    def _display(self, *, individuals: bool = True) -> Display:
         worst = self.balance.abs().max(axis=1).sort_values(ascending=False).index[:10]
         matched = f"Margins: matching leaves an effective sample size of {self.effective_sample_size:,.1f}"
+        of_rows = {"Largest weights": self.largest_weights, "Most influential rows": self.influential_rows}
         parts: dict[str, Part] = {
             "Findings": self.findings,
             **({matched: self.margins} if len(self.margins) else {}),
             "Arms": self.arms,
             **({"Follow-up at the horizon": self.follow_up} if len(self.follow_up) else {}),
-            "Largest weights": self.largest_weights,
-            "Most influential rows": self.influential_rows,
+            **(of_rows if individuals else {}),
             "Base learners of the defaults": self.members,
             "Rows clipped": self.clipped[self.clipped.any(axis=1)],
             f"Standardized mean differences ({len(worst)} worst of {len(self.balance)})": self.balance.loc[worst]

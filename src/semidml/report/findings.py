@@ -31,6 +31,8 @@ class Finding:
     remedy: str
     stake: float
     columns: tuple[Hashable, ...] = ()
+    #: The part of the text that gives one person's values. A page that is passed on leaves it out.
+    personal: str = ""
 
     @property
     def matters(self) -> bool:

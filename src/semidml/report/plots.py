@@ -1,4 +1,4 @@
-"""Pictures of the reports."""
+"""Pictures of the curves, the comparison, the diagnostics and the plan."""
 
 from itertools import cycle
 from typing import Any
@@ -7,79 +7,12 @@ import numpy as np
 import pandas as pd
 
 from semidml.data.events import DAY
+from semidml.report.comparison import Comparison
 from semidml.report.curves import Curves
-from semidml.report.diagnostics import Diagnostics
+from semidml.report.drawing import ARM_COLOURS, BLUE, GREY, ORANGE, bare_axes, outcome_of, plain, report_of
 from semidml.report.planning import Plan
 
-# From Okabe and Ito's palette, which colour-blind readers can tell apart.
-_BLUE = "#0072B2"
-_ORANGE = "#D55E00"
-_GREY = "#777777"
-_ARMS = (_BLUE, _ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _FEWEST_STEPS = 12
-
-
-def _axes(ax: Any, size: tuple[float, float], columns: int = 1) -> Any:
-    if ax is None:
-        from matplotlib import pyplot
-
-        ax = pyplot.subplots(1, columns, figsize=size, layout="constrained", sharey=True)[1]
-    for each in np.atleast_1d(ax):
-        each.spines[["top", "right"]].set_visible(False)
-    return ax
-
-
-def _plain(text: object) -> str:
-    """Keep Matplotlib from reading the user's text as mathematics."""
-    return str(text).replace("$", r"\$")
-
-
-def _report(given: Any, method: str) -> Any:
-    """Take a report as it is, or ask a model for it."""
-    return given if isinstance(given, pd.DataFrame | Diagnostics | Plan) else getattr(given, method)()
-
-
-def _outcome(table: pd.DataFrame) -> str:
-    return _plain(getattr(table, "outcome", "") or "the outcome")
-
-
-def plot_effects(effects: Any, axes: Any = None) -> Any:
-    """Draw a forest plot of ``effects()``, with a panel for each measure.
-
-    Parameters
-    ----------
-    effects : fitted model or DataFrame
-    axes : matplotlib Axes, one for each measure, optional
-
-    Returns
-    -------
-    array of matplotlib Axes
-    """
-    effects = _report(effects, "effects")
-    panels = dict(list(effects.groupby(level="measure", sort=False)))
-    if axes is None:
-        from matplotlib import pyplot
-
-        size = (6.5, 0.3 + 0.62 * len(panels) + 0.3 * len(effects))
-        heights = list(map(len, panels.values()))
-        axes = pyplot.subplots(len(panels), figsize=size, height_ratios=heights, layout="constrained")[1]
-    axes = np.atleast_1d(_axes(axes, (0, 0)))
-    for ax, (measure, rows) in zip(axes, panels.items(), strict=True):
-        low, high = rows.iloc[:, -2:].to_numpy().T
-        ax.hlines(range(len(rows)), low, high, color=_BLUE, linewidth=2)
-        ax.plot(rows["coef"], range(len(rows)), "o", color=_BLUE)
-        ax.set_yticks(range(len(rows)), map(_plain, rows.index.get_level_values("arm")))
-        title = f"Mean of {_outcome(effects)}" if measure == "mean" else f"{measure.capitalize()} to the reference arm"
-        ax.set_title(title, loc="left", fontsize="medium")
-        ax.set_ylim(len(rows) - 0.4, -0.6)
-        if measure != "mean":
-            ax.axvline(float("ratio" in measure), color=_GREY, linestyle=":")
-        if "ratio" in measure:
-            ax.set_xscale("log")
-            ax.xaxis.set_major_formatter("{x:g}")
-            ax.xaxis.set_minor_formatter("{x:g}" if max(high.max(), 1) / min(low.min(), 1) < 6 else "")
-    axes[-1].set_xlabel(f"Bars run from {effects.columns[-2]} to {effects.columns[-1]}. The dotted line is no effect.")
-    return axes
 
 
 def plot_curves(curves: Any, axes: Any = None) -> Any:
@@ -95,7 +28,7 @@ def plot_curves(curves: Any, axes: Any = None) -> Any:
     -------
     array of matplotlib Axes
     """
-    curves = _report(curves, "curves")
+    curves = report_of(curves, "curves")
     if "measure" not in curves.index.names:  # one was picked, and nothing says which
         curves = pd.concat({"": curves}, names=["measure"])
     panels = dict(list(curves.groupby(level="measure", sort=False)))
@@ -107,23 +40,23 @@ def plot_curves(curves: Any, axes: Any = None) -> Any:
         heights = [3.0, 1.8][: len(panels)] + [0.22 * len(arms)] * has_counts
         size = (6.5, sum(heights) + 1.0)
         axes = pyplot.subplots(len(heights), figsize=size, height_ratios=heights, sharex=True, layout="constrained")[1]
-    axes = np.atleast_1d(_axes(axes, (0, 0)))
-    colours = dict(zip(arms, cycle(_ARMS)))
+    axes = np.atleast_1d(bare_axes(axes, (0, 0)))
+    colours = dict(zip(arms, cycle(ARM_COLOURS)))
     for ax, (measure, rows) in zip(axes[: len(panels)], panels.items(), strict=True):
         for arm, curve in rows.groupby(level="arm", sort=False):
-            _plot_curve(ax, curve, colours[arm], _plain(arm))
-        titles = {"risk": f"Risk of {_outcome(curves)}", "difference": "Difference to the reference arm"}
+            _plot_curve(ax, curve, colours[arm], plain(arm))
+        titles = {"risk": f"Risk of {outcome_of(curves)}", "difference": "Difference to the reference arm"}
         ax.set_title(titles.get(measure, ""), loc="left", fontsize="medium")
         ax.set_xlim(left=0)
         ax.tick_params(labelbottom=True)
         if measure == "risk":
             ax.set_ylim(bottom=0)
         else:
-            ax.axhline(0, color=_GREY, linestyle=":")
-    axes[0].legend(axes[0].lines[: len(arms)], map(_plain, arms), loc="upper left", frameon=False)
+            ax.axhline(0, color=GREY, linestyle=":")
+    axes[0].legend(axes[0].lines[: len(arms)], map(plain, arms), loc="upper left", frameon=False)
     kind = "simultaneous" if getattr(curves, "_is_joint", False) else "pointwise"
     shading = f"Shading runs from {curves.columns[-2]} to {curves.columns[-1]}" + f", {kind}" * has_counts
-    axes[len(panels) - 1].set_xlabel(f"{_plain(getattr(curves, '_time_name', 'Time'))}. {shading}.")
+    axes[len(panels) - 1].set_xlabel(f"{plain(getattr(curves, '_time_name', 'Time'))}. {shading}.")
     if has_counts and len(axes) > len(panels):
         _plot_at_risk(axes[-1], curves, axes[0], colours)
     return axes
@@ -148,7 +81,7 @@ def _plot_at_risk(ax: Any, curves: Curves, above: Any, colours: dict[Any, str]) 
     for height, (arm, column) in enumerate(counts.items()):
         for time, count in column.items():
             ax.text(time, height, f"{count:,}", ha="center", va="center", color=colours[arm], fontsize="small")
-    ax.set_yticks(range(counts.shape[1]), map(_plain, counts.columns), fontsize="small")
+    ax.set_yticks(range(counts.shape[1]), map(plain, counts.columns), fontsize="small")
     ax.set(xlim=(0, end), ylim=(counts.shape[1] - 0.5, -0.5), frame_on=False)
     ax.tick_params(length=0, pad=18, labelbottom=False)
     ax.set_title("Numbers at risk in the study", loc="left", fontsize="small")
@@ -166,27 +99,29 @@ def plot_comparison(comparison: Any, ax: Any = None) -> Any:
     -------
     matplotlib Axes
     """
-    comparison = _report(comparison, "compare")
-    ax = _axes(ax, (7, 1.6 + 0.28 * len(comparison)))
-    target = comparison["population"].iloc[0]
+    comparison = report_of(comparison, "compare")
+    outcome = outcome_of(comparison)
+    comparison = comparison._shown() if isinstance(comparison, Comparison) else comparison
+    ax = bare_axes(ax, (7, 1.6 + 0.28 * len(comparison)))
+    colours = dict(zip(comparison["population"].unique(), cycle(ARM_COLOURS)))
     ends = comparison.columns[2:4]
     for height, (_, row) in enumerate(comparison.iterrows()):
-        colour = _BLUE if row["population"] == target else _ORANGE
         population = row["population"]
+        colour = colours[population]
         ax.plot(row[ends].to_numpy(float), [height] * 2, color=colour, linewidth=2)
         first = population not in comparison["population"].iloc[:height].tolist()
         face = colour if np.isfinite(row["std err"]) else "white"
         label = f"for {population}" if first else None
         ax.plot(row["coef"], height, "o", color=colour, markerfacecolor=face, label=label)
-    ax.plot([], [], "o", color=_GREY, markerfacecolor="white", label="has no valid interval")
+    ax.plot([], [], "o", color=GREY, markerfacecolor="white", label="has no valid interval")
     is_means = comparison.index.nlevels > 1
     if not is_means:
-        ax.axvline(0, color=_GREY, linestyle=":", label="no effect")
+        ax.axvline(0, color=GREY, linestyle=":", label="no effect")
     names = [": ".join(map(str, name)) if is_means else name for name in comparison.index]
-    ax.set_yticks(range(len(comparison)), map(_plain, names))
+    ax.set_yticks(range(len(comparison)), map(plain, names))
     ax.set(
         ylim=(len(comparison) - 0.5, -0.5),
-        xlabel=f"{'Mean of' if is_means else 'Effect on'} {_outcome(comparison)}, from {ends[0]} to {ends[1]}",
+        xlabel=f"{'Mean of' if is_means else 'Effect on'} {outcome}, from {ends[0]} to {ends[1]}",
     )
     ax.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, fontsize="small", ncols=2)
     return ax
@@ -206,16 +141,16 @@ def plot_balance(diagnostics: Any, ax: Any = None, *, most: int = 20) -> Any:
     -------
     matplotlib Axes
     """
-    balance = _report(diagnostics, "diagnostics").balance.abs()
+    balance = report_of(diagnostics, "diagnostics").balance.abs()
     gaps = pd.DataFrame({when: balance.filter(regex=f"{when}$").max(axis=1) for when in ("before", "after")})
     gaps = gaps.loc[gaps.max(axis=1).nlargest(most).index[::-1]]
-    ax = _axes(ax, (6, 1.4 + 0.28 * len(gaps)))
+    ax = bare_axes(ax, (6, 1.4 + 0.28 * len(gaps)))
     heights = range(len(gaps))
     ax.hlines(heights, gaps["before"], gaps["after"], color="#cccccc", zorder=1)
-    ax.scatter(gaps["before"], heights, facecolor="white", edgecolor=_GREY, label="before weighting")
-    ax.scatter(gaps["after"], heights, color=_BLUE, label="after weighting")
-    ax.axvline(0.1, color=_GREY, linestyle=":", linewidth=1, label="the usual limit")
-    ax.set_yticks(heights, map(_plain, gaps.index))
+    ax.scatter(gaps["before"], heights, facecolor="white", edgecolor=GREY, label="before weighting")
+    ax.scatter(gaps["after"], heights, color=BLUE, label="after weighting")
+    ax.axvline(0.1, color=GREY, linestyle=":", linewidth=1, label="the usual limit")
+    ax.set_yticks(heights, map(plain, gaps.index))
     ax.set(xlim=(0, None), xlabel="Gap to the target, in standard deviations")
     ax.legend(loc="lower right", frameon=False)
     return ax
@@ -235,17 +170,22 @@ def plot_overlap(diagnostics: Any, axes: Any = None) -> Any:
     -------
     array of matplotlib Axes
     """
-    diagnostics = _report(diagnostics, "diagnostics")
+    diagnostics = report_of(diagnostics, "diagnostics")
     count = len(diagnostics.arms)
-    axes = np.atleast_1d(_axes(axes, (2 + 3 * count, 3.2), columns=count))
+    axes = np.atleast_1d(bare_axes(axes, (2 + 3 * count, 3.2), columns=count))
     labels = {"labeled rows": "the arm's labeled rows", "target": f"the target: {diagnostics.population}"}
+    # The target is an outline, so that the two can be told apart where they coincide.
+    styles: list[dict[str, Any]] = [
+        {"color": BLUE, "alpha": 0.45, "linewidth": 0},
+        {"facecolor": "none", "edgecolor": ORANGE},
+    ]
     for ax, arm in zip(axes, diagnostics.arms.index, strict=True):
         shares = diagnostics.overlap.loc[arm]
-        for name, colour in zip(shares, (_BLUE, _ORANGE), strict=False):
-            ax.fill_between(
-                shares.index, shares[name], step="mid", color=colour, alpha=0.45, linewidth=0, label=labels[name]
-            )
-        ax.set(xscale="log", title=_plain(f"{arm[0].upper()}{arm[1:]} arm"), xlabel="Weight, relative to even weights")
+        for name, style in zip(shares, styles, strict=False):
+            ax.fill_between(shares.index, shares[name], step="mid", label=labels[name], **style)
+        if np.count_nonzero(shares.sum(axis=1)) == 1:
+            ax.text(0.03, 0.97, "All weights are\nabout equal.", transform=ax.transAxes, va="top", fontsize="small")
+        ax.set(xscale="log", title=plain(f"{arm[0].upper()}{arm[1:]} arm"), xlabel="Weight, relative to even weights")
         ax.xaxis.set_major_formatter("{x:g}")
         ax.xaxis.set_minor_formatter("")
     axes[0].set(ylabel="Share", ylim=(0, None))
@@ -265,8 +205,8 @@ def plot_plan(plan: Any, ax: Any = None) -> Any:
     -------
     matplotlib Axes
     """
-    plan = _report(plan, "plan")
-    ax = _axes(ax, (6, 3.6))
+    plan = report_of(plan, "plan")
+    ax = bare_axes(ax, (6, 3.6))
     (_plot_outcomes if "outcomes" in plan.table else _plot_sizes)(plan, ax)
     ax.set(ylabel="Width of the interval", ylim=(0, None))
     ax.legend(frameon=False, fontsize="small")
@@ -279,7 +219,7 @@ def _mark_present(plan: Plan, ax: Any, size: float) -> None:
 
 def _plot_outcomes(plan: Plan, ax: Any) -> None:
     curve = plan.table.sort_values("outcomes")
-    ax.plot(curve["outcomes"], curve["width"], marker=".", color=_BLUE)
+    ax.plot(curve["outcomes"], curve["width"], marker=".", color=BLUE)
     _mark_present(plan, ax, (curve["outcomes"] - curve["more outcomes"]).iloc[0])
     if (best := plan.cheapest) is not None:
         ax.plot(best["outcomes"], best["width"], "k*", markersize=10, label=f"enough: {best['outcomes']:,.0f}")

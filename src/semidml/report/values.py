@@ -56,11 +56,13 @@ def stray(stakes: Stakes) -> Iterator[Finding]:
     position, name, value = found
     rows = np.flatnonzero(fit.pool.join(lambda block: block.position) == position)
     is_harmless = fit.nuisances.default_outcomes.exists or (fit.design.beta == 1 and rows[0] >= fit.design.m)
+    personal = f": its {name!r} is {value:.6g}"
     yield Finding(
-        f"Row number {position}, counting from 0, is far from all others: its {name!r} is {value:.6g}.",
+        f"Row number {position}, counting from 0, is far from all others{personal}.",
         "Check that value.",
         0.0 if is_harmless else _stake_of_rows(stakes, rows),
         (name,),
+        personal,
     )
 
 
@@ -137,12 +139,14 @@ def one_row(estimate: Estimate, *, or_cluster: bool) -> Iterator[Finding]:
     seen = fit.rows().take(fit.rows().labeled)
     residual_size = abs(row["residual"]) / (np.median(np.abs(seen.residual)) or np.abs(seen.residual).mean() or 1)
     if (far := stray_value(fit)) and far[0] == row.name:
-        yield Finding(f"{text} Its {far[1]!r} is {far[2]:.6g}.", "Check that value.", stake, far[1:2])
+        personal = f" Its {far[1]!r} is {far[2]:.6g}."
+        yield Finding(text + personal, "Check that value.", stake, far[1:2], personal)
     elif fit.table.horizon is not None and np.isin(row.name, fit.seen.position[fit.seen._uncensored > _HEAVY]):
         yield Finding(f"{text} Few rows like it were followed that long.", "Lower the horizon.", stake)
     elif fit.table.horizon is None and residual_size > abs(row["weight"]) / np.abs(seen.weight).mean():
         remedy = "Check that value; for a long tail, analyse a winsorized or transformed outcome."
-        yield Finding(f"{text} Its {outcome!r} is {row['outcome']:.6g}.", remedy, stake, (outcome,))
+        personal = f" Its {outcome!r} is {row['outcome']:.6g}."
+        yield Finding(text + personal, remedy, stake, (outcome,), personal)
     else:
         yield Finding(text, "Check that row's covariates.", stake)
 

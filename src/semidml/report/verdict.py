@@ -16,14 +16,17 @@ from semidml.report.overlap import Arm, arms
 _DETAILS = 3  # further sentences in a warning of weak overlap
 
 
-def verdict(result: Result, notices: list[Notice]) -> tuple[list[Notice], list[str]]:
-    """Return the warnings to give, and everything that was found. ``notices`` are the learners' and the steps' own.
+def verdict(result: Result, notices: list[Notice]) -> tuple[Result, list[Notice]]:
+    """Return the result with everything that was found, and the warnings to give.
 
-    All checks but that of clipping look at the first repetition.
+    ``notices`` are the learners' and the steps' own. All checks but that of clipping look at the first repetition.
     """
     review = _Review(result, notices)
     warnings = review.warnings()
-    return warnings, list(dict.fromkeys([*(each.text for each in review.found), *(each.text for each in notices)]))
+    findings = tuple(dict.fromkeys([*(each.text for each in review.found), *(each.text for each in notices)]))
+    personal = tuple(each.personal for each in review.found if each.personal)
+    texts = tuple(each.text for each in warnings)
+    return replace(result, findings=findings, warnings=texts, personal=personal, used=frozenset(review.used)), warnings
 
 
 class _Review:

@@ -3,16 +3,8 @@
 from semidml._display import like, precision
 from semidml.data.table import Table
 from semidml.inference.result import Result
+from semidml.report.names import listed
 from semidml.scores.score import Contrast, contrast_of
-
-
-def question(result: Result) -> str:
-    """Ask what the fit estimates."""
-    fit = result.first
-    if fit.table.n_arms != 2:
-        treatment = fit.table.roles.treatment
-        return f"What would {_outcome(fit.table)} be at each level of {treatment!r}, in {fit.design.population()}?"
-    return f"What is {_estimand(result)}?"
 
 
 def of_contrast(result: Result, verdict: str) -> str:
@@ -69,10 +61,9 @@ def arm_means(result: Result) -> str:
         for mean, level in zip(each, table.levels, strict=True)
     ]
     is_risk = table.seen.is_binary if table.horizon is None else table.horizon.measure == "risk"
-    listed = " and ".join(filter(None, [", ".join(means[:-1]), means[-1]]))
     return (
         f"For {_whom(result)} in {fit.design.population()}, the {'risk' if is_risk else 'mean'} "
-        f"of {table.outcome_text} would be {listed}."
+        f"of {table.outcome_text} would be {listed(means)}."
     )
 
 

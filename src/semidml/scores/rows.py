@@ -103,8 +103,12 @@ class Rows:
     inflation: float
     _unclipped: Vector
     _compact: Matrix
+    #: Streamed rows as they were read.
+    _batch: pd.DataFrame | None
     #: One over the probability of being uncensored, and 0 on a censored row. That factor is in ``y``, and not in ``a``.
     _uncensored: Vector | float
+    #: By arm, the fitted probability that a row with a treatment has an outcome.
+    _response: tuple[Vector, ...]
     #: Set only while a finite-population variance is computed.
     _fixed_mass: Vector | None
 

@@ -31,6 +31,10 @@ class Moments:
         """The means with every row counted alike. With clusters, ``mean`` counts the folds unevenly."""
         return self.mean if self._plain_mean is None else self._plain_mean
 
+    def _mapped(self, loadings: Matrix) -> "Moments":
+        """Return the moments of some linear combinations of the columns, a row for each."""
+        return Moments(loadings @ self.mean, loadings @ self.covariance @ loadings.T, loadings @ self.plain_mean)
+
     def ratio(self, numerator: ArrayLike, denominator: ArrayLike) -> tuple[float, float]:
         """Return a ratio of two linear combinations of the means, and its standard error."""
         top = np.asarray(numerator, dtype=float)

@@ -1,0 +1,46 @@
+"""Columns that are no covariates, which a report reads for its groups."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+
+import pandas as pd
+
+from semidml._typing import Index
+from semidml.data.encoding import Encoder, join
+from semidml.data.frames import holds_numbers, require_columns
+from semidml.data.table import Table
+
+
+@dataclass(frozen=True)
+class OtherColumns:
+    """Their values on the rows in memory. The ``encoder`` spells those of streamed rows as the labeled rows do."""
+
+    in_memory: pd.DataFrame
+    encoder: Encoder | None = None
+
+    def read(self, position: Index, batch: pd.DataFrame | None) -> pd.DataFrame:
+        """Return those of some rows, which came in a ``batch`` if they are streamed."""
+        if batch is None or self.encoder is None:
+            return self.in_memory.take(position).reset_index(drop=True)
+        return self.encoder.frame(batch)
+
+
+def other_columns(
+    table: Table, names: list[Hashable], argument: str, *, on_unlabeled: bool
+) -> tuple[OtherColumns, Table]:
+    """Return them, and the table with a stream that reads them too."""
+    roles = table.roles
+    if late := [name for name in names if name in (roles.outcome, roles.event, roles.treatment, *roles.proxies)]:
+        raise ValueError(f"{argument} names {late}, which were not fixed before treatment. Name a baseline column.")
+    data, *others = table.frames
+    require_columns(data, names, "data", f"Check {argument}.")
+    data = data[names].astype({name: "category" for name in names if not holds_numbers(data[name])})
+    if not on_unlabeled or not (others or table.stream):
+        return OtherColumns(data), table
+    for frame in others:
+        require_columns(frame, names, "unlabeled", f"The target needs every column that {argument} names, so add them.")
+    encoder = Encoder(data, table.seen.position)
+    columns = OtherColumns(join([encoder.frame(frame) for frame in (data, *others)]), encoder)
+    if table.stream is None:
+        return columns, table
+    return columns, replace(table, stream=table.stream.with_columns(encoder, data.take(table.seen.position)))

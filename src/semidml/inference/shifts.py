@@ -1,0 +1,170 @@
+"""The arms' means if the people with no outcome differ by a shift from like people who have one.
+
+Let c be what the shift adds to such a person's mean outcome, and O tell who would have an outcome in an arm. The arm's
+mean then moves by the target's mean of (1 - O) c. That has a score of its own, which is added to the arm's.
+
+References
+----------
+Scharfstein, Rotnitzky and Robins (1999), Adjusting for nonignorable drop-out using semiparametric nonresponse models.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from numpy.polynomial.chebyshev import chebvander
+
+from semidml._typing import Matrix, Vector
+from semidml.crossfit.result import Columns, FitResult
+from semidml.inference.estimate import Estimate
+from semidml.inference.result import Result
+from semidml.nuisances.factors import Stage
+from semidml.scores import Rows, Score
+from semidml.scores.sampling import Moments
+from semidml.scores.score import contrast_of
+
+#: A risk's change is a smooth function of tanh(shift / 4), which runs from -1 to 1 over all shifts of the log odds.
+#: Its values at these Chebyshev nodes fix it to about 1e-6, so one pass over the rows serves every shift.
+_NODES = np.sin(np.pi * np.arange(-16, 17) / 32)
+_TO_NODES = np.linalg.inv(chebvander(_NODES, len(_NODES) - 1))
+#: Of an arm's risk, and of 1 less that. A shift's effect on a predicted risk near 0 or 1 is all in its noisy slope.
+_LEAST_RISK = 0.2
+
+
+def _risk_change(risk: Vector) -> tuple[Matrix, Matrix]:
+    """Return, by node, what the shift of the log odds adds to some risks, and the slope of that in the risk."""
+    up, down = (1 + _NODES[:, None]) ** 2, (1 - _NODES[:, None]) ** 2  # their ratio is exp(shift)
+    total = up * risk + down * (1 - risk)
+    return up * risk / total - risk, up * down / total**2 - 1
+
+
+@dataclass(frozen=True)
+class _Missing:
+    """One arm's columns: the share with no outcome and, for a risk, its change at each node.
+
+    The arrays are the seen rows'. A row's weight counts itself, and the unlabeled rows that it stands for.
+    """
+
+    score: Score
+    arm: int
+    #: None if the unlabeled rows are not shifted. Else the target's mass that is the seen rows' own.
+    own_mass: Vector | None
+    #: The arm's weights as if no outcome were missing, the part of them with an outcome, and that part as expected.
+    weights: Vector
+    observed: Vector
+    expected: Vector
+    #: The probability of an outcome, where no fitted function of the covariates gives it.
+    response: float | None
+    #: For a risk: its limits, each row's own given any proxies, and its residual times the missing weight that it has.
+    limits: tuple[float, float] | None = None
+    risk: Vector | None = None
+    residual: Vector | None = None
+
+    @classmethod
+    def of(cls, estimate: Estimate, arm: int, *, shifts_unlabeled: bool) -> "_Missing":
+        fit = estimate.fit
+        raw = fit.unrefined.rows()
+        response = fit.nuisances.responses[arm]
+        per_outcome = np.broadcast_to(response.weight(fit.seen), len(raw))
+        weights = (raw.d == arm) * raw.survey * raw.a[arm] / (per_outcome if fit.filling is None else 1.0)
+        has_outcome = fit.table.seen.in_arm(arm)
+        own, usually_own = _own_parts(fit) if shifts_unlabeled else (1.0, 1.0)
+        is_fitted = response.learner is not None and fit.filling is None
+        constant = None if is_fitted else float(weights @ has_outcome / weights.sum())
+        own_mass = usually_own * fit.score.mass(raw.replace(power=0.0)) if shifts_unlabeled else None
+        expected = usually_own * (1 / per_outcome if constant is None else constant)
+        missing = cls(fit.score, arm, own_mass, weights, own * has_outcome, expected * np.ones(len(raw)), constant)
+        if not fit.table.seen.is_zero_one:
+            return missing
+        mean = np.clip(estimate.at(contrast_of(fit.table.n_arms, arm)).ratio, 1 / len(raw), 1 - 1 / len(raw))
+        limits = _LEAST_RISK * mean, 1 - _LEAST_RISK * (1 - mean)
+        rows = fit.rows()
+        y, risk = (rows.y, rows.mu[arm]) if fit.filling is None else (fit.filling.observed, fit.filling.imputed)
+        risk = np.clip(np.nan_to_num(risk), *limits)
+        residual = fit.outcome_weights(arm) * (1 - own / per_outcome) * np.nan_to_num(y - risk)
+        return replace(missing, limits=limits, risk=risk, residual=residual)
+
+    def _changes(self, risk: Vector) -> tuple[Matrix, Matrix]:
+        """Return c and its slope: first for a shift of 1 in the mean, which gives the share, and then by node."""
+        unit = np.ones((1, len(risk)))
+        if self.limits is None:
+            return unit, 0 * unit
+        change, slope = _risk_change(np.clip(risk, *self.limits))
+        return np.vstack([unit, change]), np.vstack([0 * unit, slope])
+
+    def __call__(self, rows: Rows) -> Matrix:
+        is_seen = rows.seen.any()
+        mass = self.score.mass(rows)
+        fixed = 0.0 if rows._fixed_mass is None else rows._fixed_mass
+        missing = mass - fixed
+        if is_seen or self.own_mass is None:
+            response = rows._response[self.arm] if self.response is None else self.response
+            missing = missing - ((mass if self.own_mass is None else self.own_mass) - fixed) * response
+        change, _ = self._changes(rows.mu[self.arm])
+        if not is_seen:
+            return missing * change
+        own_change, slope = (change, 0.0) if self.risk is None else self._changes(self.risk)
+        correction = self.weights * ((1 - self.observed) * own_change - (1 - self.expected) * change)
+        for_risk = 0.0 if self.residual is None else rows.inflation * self.residual * slope
+        return missing * change + correction + for_risk
+
+
+def _own_parts(fit: FitResult) -> tuple[Vector | float, Vector | float]:
+    """Return the part of each seen row's label weight that is the row itself, and that as the covariates predict it."""
+    design = fit.design
+    if design.stated_beta in (0, 1):
+        return design.stated_beta, design.stated_beta
+    own = design.target(seen=True) / fit.nuisances.labeling.weight(fit.seen)
+    known = fit.nuisances.known_factors.varying(Stage.LABELED)
+    return own, own * (known[0].relative(fit.seen) if known else 1.0)
+
+
+def _columns(own: Columns, by_arm: list[_Missing], rows: Rows) -> list[Vector]:
+    return [*own(rows), *(column for missing in by_arm for column in missing(rows))]
+
+
+@dataclass(frozen=True)
+class Shifted:
+    """A contrast under any shifts. ``moments`` has, by repetition, those of its own columns and of its ``arms``'."""
+
+    result: Result
+    arms: list[int]
+    moments: list[Moments]
+
+    @classmethod
+    def of(cls, result: Result, arms: list[int], *, shifts_unlabeled: bool) -> "Shifted":
+        """Make one pass over the rows for each repetition."""
+        moments = []
+        for estimate in result.estimates:
+            by_arm = [_Missing.of(estimate, arm, shifts_unlabeled=shifts_unlabeled) for arm in arms]
+            moments.append(estimate.fit.moments(partial(_columns, estimate.evaluate, by_arm), is_wide=True))
+        return cls(result, arms, moments)
+
+    @property
+    def is_risk(self) -> bool:
+        """Whether shifts are of the log odds."""
+        return self.result.first.table.seen.is_zero_one
+
+    @property
+    def shares(self) -> list[float]:
+        """For each arm, the share of the target that would have no outcome in it."""
+        n_own = self.result.first.table.n_arms + 1
+        means = np.array([each.mean / each.mean[n_own - 1] for each in self.moments])
+        return np.median(means[:, n_own:], axis=0).reshape(len(self.arms), -1)[:, 0].clip(0, 1).tolist()
+
+    def at(self, shifts: Mapping[int, float]) -> Result:
+        """Return the contrast with some arms shifted."""
+        n_arms = self.result.first.table.n_arms
+        # An estimate's columns are the first arm's, each other arm's less that, and the mass.
+        of_arm = np.eye(n_arms + 1, n_arms)
+        of_arm[1:n_arms, 0] = -1
+        added = [np.outer(of_arm[:, arm], self._loadings(shifts.get(arm, 0.0))) for arm in self.arms]
+        loadings = np.hstack([np.eye(n_arms + 1), *added])
+        pairs = zip(self.result.estimates, self.moments, strict=True)
+        return replace(self.result, estimates=tuple(each.with_moments(own._mapped(loadings)) for each, own in pairs))
+
+    def _loadings(self, shift: float) -> Vector:
+        if not self.is_risk:
+            return np.array([shift])
+        return np.append(0.0, chebvander(np.tanh(shift / 4), len(_NODES) - 1) @ _TO_NODES) * bool(shift)

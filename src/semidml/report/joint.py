@@ -1,0 +1,107 @@
+"""Several outcomes in one table, with confidence intervals that hold for all of them at once."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from semidml._display import Estimates
+from semidml._typing import Matrix, Vector
+from semidml.crossfit.result import FitResult
+from semidml.inference.result import Result, against, joint_quantile, largest_deviations, summary_names, two_sided
+
+
+def joint_effects(
+    models: Mapping[Hashable, Any], level: float = 0.95, reference: Hashable | None = None
+) -> pd.DataFrame:
+    """Tabulate the differences for several outcomes, with simultaneous confidence intervals.
+
+    The critical value is that of the largest statistic (sup-t), under the estimates' correlation. It allows for
+    clusters, strata, weights and margins. With streamed rows the outcomes count as independent, which errs on the
+    wide side.
+
+    Parameters
+    ----------
+    models : dict
+        A fitted model by the name of its outcome. All must have the same rows in the same order, and one design.
+    level : float, default=0.95
+    reference : level of the treatment, optional
+        As in ``effects``.
+
+    Returns
+    -------
+    DataFrame
+        The columns of ``summary``, by ``(outcome, arm)``. The p-values are adjusted to agree with the intervals.
+    """
+    if (
+        not isinstance(models, Mapping)
+        or not models
+        or not all(hasattr(each, "_question_of") for each in models.values())
+    ):
+        raise TypeError("models must hold semidml models. Give a dict of them by the name of the outcome.")
+    results: dict[tuple[Hashable, Hashable], Result] = {}
+    for name, model in models.items():
+        result, level, base = model._question_of("joint_effects()", level, reference)
+        results |= {
+            (name, result.first.table.levels[arm]): each for arm, each in against(result.normalised, base).items()
+        }
+    first = next(iter(results.values()))
+    for (name, _), result in results.items():
+        if not _have_one_design(first.first, result.first):
+            raise ValueError(
+                f"The model of {name!r} differs from the first in its rows, treatments, clusters, strata or margins, "
+                "so their correlation is unknown. Fit all on one table, and leave a missing outcome empty."
+            )
+    deviations = largest_deviations(_covariance(list(results.values())))
+    z = joint_quantile(deviations, level)
+    lines = [
+        [each.effect, each.se, each.t, _adjusted(each.t, deviations, len(results)), *each.ends(z)]
+        for each in results.values()
+    ]
+    table = pd.DataFrame(lines, pd.MultiIndex.from_tuples(results, names=["outcome", "arm"]), summary_names(level))
+    verdict = (
+        f"These {len(table)} confidence intervals hold all at once with {100 * level:g}% confidence, and the p-values "
+        "are adjusted to agree."
+    )
+    return Estimates.of(table, verdict, "")
+
+
+def _have_one_design(one: FitResult, other: FitResult) -> bool:
+    def traits(fit: FitResult) -> list[Any]:
+        table = fit.table
+        matching = fit.setup.matching
+        treatments = np.array(table.all_levels, dtype=object)[table.seen.d.astype(int)]
+        strata = table.strata and table.strata.of_unit
+        sizes = [table.l, fit.design.two_sample, matching and len(matching.error)]
+        return [
+            sizes,
+            table.index,
+            table.seen.position,
+            treatments,
+            table.clusters,
+            strata,
+            matching and matching.weights,
+        ]
+
+    return all(np.array_equal(*pair) for pair in zip(traits(one), traits(other), strict=True))
+
+
+def _covariance(results: list[Result]) -> Matrix:
+    """Return that of the estimates, from each row's mean influence over the repetitions."""
+    if any(result.first.table.stream is not None for result in results):
+        return np.eye(len(results))
+    influence = np.transpose(
+        [np.mean([each.whole_influence() for each in result.estimates], axis=0) for result in results]
+    )
+    covariance = results[0].first.sampling.covariance(influence)
+    # An estimate with few events has limits of another kind, which that correlation does not describe.
+    is_normal = np.array([not result.has_few_events and result.se > 0 for result in results])
+    return np.where(np.outer(is_normal, is_normal), covariance, np.eye(len(results)))
+
+
+def _adjusted(t: float, deviations: Vector, count: int) -> float:
+    """Return how often the largest statistic passes t. Beyond the draws' reach, Bonferroni's bound is next to exact."""
+    alone = two_sided(t)
+    drawn = np.mean(deviations >= abs(t)) or count * alone
+    return float(np.clip(drawn, alone, min(count * alone, 1)))

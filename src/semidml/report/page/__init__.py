@@ -1,0 +1,1 @@
+"""One self-contained HTML page that reads like the results section of a paper."""

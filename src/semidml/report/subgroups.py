@@ -1,0 +1,176 @@
+"""The table that ``effects(by=...)`` returns, with the groups' sizes and the tests of heterogeneity."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from semidml._display import Display, Estimates, p_text
+from semidml._typing import Mask
+from semidml.data.table import Table
+from semidml.inference.effects import effect_lines
+from semidml.inference.result import Result
+from semidml.inference.subgroups import FEWEST_OUTCOMES, GroupMeans
+from semidml.report.names import Names, listed, sentence_case
+from semidml.report.words import effects_notes
+
+#: The label of the rows that lack a factor's value. Theirs is the last group, and is not tested.
+MISSING = "(missing)"
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One way to part the target, with the estimates in each of its groups."""
+
+    name: Hashable
+    levels: list[Hashable]
+    means: GroupMeans
+    has_missing: bool
+    is_poststratified: bool
+
+    @property
+    def thin(self) -> list[Hashable]:
+        """The levels that the target has, and that have too few outcomes in an arm."""
+        each = zip(self.levels, self.means.fewest, self.means.shares, strict=True)
+        return [level for level, fewest, share in each if share and fewest < FEWEST_OUTCOMES]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What it takes to lay the groups out as a paper does."""
+
+    names: Names
+    #: The treatment's levels, and the reference arm's number.
+    levels: tuple[Hashable, ...]
+    base: int
+    #: By factor, each of its levels and that group's label in the table.
+    groups: dict[Hashable, dict[Hashable, Hashable]]
+    #: The effects in the whole target, and its counts.
+    overall: pd.DataFrame
+    totals: pd.DataFrame
+
+
+class Subgroups(Estimates):
+    """A DataFrame of effects by ``(group, measure, arm)``, with the columns of ``summary``.
+
+    With one factor a group is named by its level, and with several as ``"stage = II"``.
+
+    Attributes
+    ----------
+    heterogeneity : DataFrame
+        By factor and measure, the test that all groups have the same effects: ``F``, its degrees of freedom and the
+        ``p-value``. Groups with under 6 outcomes in an arm, and the rows that lack the factor, are not in it.
+    counts : DataFrame
+        By group and arm, the study's ``rows``, ``outcomes`` and any ``events``.
+    shares : Series
+        Each group's share of the target.
+    """
+
+    _metadata = [*Estimates._metadata, "heterogeneity", "counts", "shares", "_layout", "_notes"]  # noqa: RUF012
+    heterogeneity: pd.DataFrame = None
+    counts: pd.DataFrame = None
+    shares: pd.Series = None
+    _layout: Layout | None = None
+    _notes = ""
+
+    @classmethod
+    def _from(cls, factors: list[Factor], result: Result, level: float, base: int, names: Names) -> "Subgroups":
+        table = result.first.table
+        groups = {
+            factor.name: {each: each if len(factors) == 1 else f"{factor.name} = {each}" for each in factor.levels}
+            for factor in factors
+        }
+        each = [
+            (label, factor.means, group)
+            for factor in factors
+            for group, label in enumerate(groups[factor.name].values())
+        ]
+        subgroups = cls(_stacked([(label, means.lines(group, level, base)) for label, means, group in each]))
+        subgroups.counts = _stacked([(label, _counts(table, means.on_seen[:, group])) for label, means, group in each])
+        shares = {label: means.shares[group] for label, means, group in each}
+        subgroups.shares = pd.Series(shares, name="share of the target").rename_axis("group")
+        subgroups.heterogeneity = Estimates.of(_tests(factors), "", names.outcome)
+        overall = effect_lines(result.normalised, level, base)[0]
+        subgroups._layout = Layout(names, table.levels, base, groups, overall, _counts(table, np.True_))
+        subgroups._notes = " ".join(filter(None, [*_notes(factors, names), effects_notes(result)]))
+        subgroups.outcome = names.outcome
+        subgroups.verdict = f"{sentence_case(names.quantity)} {names.where}, by group. {subgroups._test_text()}".strip()
+        return subgroups
+
+    def _p_value(self, factor: Hashable, measure: str) -> float:
+        """Return a test's p-value, or NaN if it was not made."""
+        return dict(self.heterogeneity["p-value"].items()).get((factor, measure), np.nan)
+
+    def _test_text(self) -> str:
+        assert self._layout is not None
+        names = self._layout.names
+        measure = "difference" if len(names.arms) > 1 else "mean"
+        tests = [
+            f"{p} for {names.columns([factor])}"
+            for factor in self._layout.groups
+            if (p := p_text(self._p_value(factor, measure)))
+        ]
+        return f"The test that the {names.of_measure(measure)} is the same in all groups gives {listed(tests)}." * bool(
+            tests
+        )
+
+    def _display(self) -> Display:
+        if self._layout is None:
+            return super()._display()
+        counts = self.counts.join(self.shares)
+        tests = ("Tests of heterogeneity", self.heterogeneity)
+        left_out = len(self) < len(self.shares) * len(self._layout.overall)
+        ratios = "A ratio is left out where a mean is not clearly above 0. " * left_out
+        lines = self._printed().drop(columns="t")  # for room
+        return Display(self.verdict, [lines, ("Sizes", counts), tests, (ratios + self._notes).strip()])
+
+
+def _stacked(tables: list[tuple[Hashable, pd.DataFrame]]) -> pd.DataFrame:
+    labels, parts = zip(*tables, strict=True)
+    return pd.concat(parts, keys=labels, names=["group"])
+
+
+def _counts(table: Table, among: Mask | np.bool_) -> pd.DataFrame:
+    seen = table.seen
+    kinds: dict[str, Mask | bool] = {"rows": True, "outcomes": ~np.isnan(seen.y)}
+    if (had_event := table.had_event) is not None:
+        kinds["events"] = had_event
+    counts = [
+        [np.count_nonzero(among & (seen.d == arm) & rows) for rows in kinds.values()] for arm in range(table.n_arms)
+    ]
+    return pd.DataFrame(counts, pd.Index(table.levels, name="arm"), list(kinds))
+
+
+def _tests(factors: list[Factor]) -> pd.DataFrame:
+    lines = [
+        [factor.name, measure, *test]
+        for factor in factors
+        for measure, test in factor.means.tests(list(range(len(factor.levels) - factor.has_missing))).items()
+    ]
+    columns = ["by", "measure", "F", "df", "denominator df", "p-value"]
+    return pd.DataFrame(lines, columns=columns).set_index(columns[:2])
+
+
+def _notes(factors: list[Factor], names: Names) -> list[str]:
+    notes = []
+    for factor in factors:
+        means = factor.means
+        subject = names.columns([factor.name])
+        for group, level in enumerate(factor.levels):
+            if not means.shares[group]:
+                notes.append(f"The target has nobody with {subject} = {level}.")
+            elif not means.is_estimable(group):
+                notes.append(f"An arm has no outcome with {subject} = {level}, so that group has no estimate.")
+            elif level in factor.thin:
+                notes.append(
+                    f"{subject} = {level} has too few outcomes for a valid interval, and the test leaves it out."
+                )
+            elif level == MISSING:
+                notes.append(f"The test leaves out {subject} = {level}.")
+        if factor.is_poststratified:
+            notes.append(f"The weights were rescaled to the target's shares of {subject}, which is no covariate.")
+        margins = means.whole.first.table.margins
+        if margins is not None and factor.name not in [each.covariate for each in margins.margins]:
+            notes.append(f"No margin is published for {subject}, so its groups are those of the matched study.")
+    return notes
