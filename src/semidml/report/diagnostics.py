@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from semidml._display import Display, Part, Shown
+from semidml._display import Display, Shown
 from semidml._typing import Matrix
 from semidml.crossfit.result import FitResult
 from semidml.inference.result import Result
@@ -89,11 +89,14 @@ class Diagnostics(Shown):
             f"have an effective sample size of {effective:,.0f}{censored}."
         )
 
-    def _display(self, *, individuals: bool = True) -> Display:
+    def _display(self) -> Display:
+        return Display(self._verdict(), list(self._parts(individuals=True).items()))
+
+    def _parts(self, *, individuals: bool) -> dict[str, pd.DataFrame | list[str]]:
         worst = self.balance.abs().max(axis=1).sort_values(ascending=False).index[:10]
         matched = f"Margins: matching leaves an effective sample size of {self.effective_sample_size:,.1f}"
         of_rows = {"Largest weights": self.largest_weights, "Most influential rows": self.influential_rows}
-        parts: dict[str, Part] = {
+        return {
             "Findings": self.findings,
             **({matched: self.margins} if len(self.margins) else {}),
             "Arms": self.arms,
@@ -109,7 +112,6 @@ class Diagnostics(Shown):
                 self.support["serious"]
             ],
         }
-        return Display(self._verdict(), list(parts.items()))
 
 
 def diagnose(result: Result, rep: int) -> Diagnostics:

@@ -102,12 +102,11 @@ def sizes_heading(counts: pd.DataFrame) -> str:
     return "events / outcomes" if "events" in counts else "outcomes"
 
 
-def rows_of(table: Subgroups, measure: str, hidden: list[Hashable]) -> Iterator[Row]:
-    """Lay out the whole target and then each factor. The ``hidden`` groups show no events and no estimates."""
+def rows_of(table: Subgroups, measure: str, arms: list[Hashable], hidden: list[Hashable]) -> Iterator[Row]:
+    """Lay out some arms in the whole target and then by factor. The ``hidden`` groups show no events or estimates."""
     layout = table._layout
     assert layout is not None
     called = dict(zip(layout.levels, layout.names.arms, strict=True))
-    arms = [level for arm, level in enumerate(layout.levels) if measure == "mean" or arm != layout.base]
 
     def of_group(label: str, lines: pd.DataFrame, counts: pd.DataFrame, group: Hashable) -> Iterator[Row]:
         is_hidden = group in hidden
@@ -145,7 +144,7 @@ def plot_groups(table: pd.DataFrame, axes: Any, measure: str, hidden: list[Hasha
         rows = [Row(f"{group}: {arm}", [], with_interval(line), line=line, arm=arm) for (group, arm), line in lines]
         headings, label = [], measure.capitalize()
     else:
-        rows = list(rows_of(table, measure, hidden))
+        rows = list(rows_of(table, measure, layout.arms_of(measure), hidden))
         headings = [f"{arm}\n{sizes_heading(table.counts)}" for arm in layout.names.arms]
         label = sentence_case(layout.names.of_measure(measure))
         label += f" against {layout.names.arms[layout.base]}" * (measure != "mean")

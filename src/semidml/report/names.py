@@ -115,6 +115,14 @@ class Names:
         words = {"mean": self.measure, "difference": f"{self.measure} difference", "ratio": f"{self.measure} ratio"}
         return words.get(measure, measure)
 
+    def for_arm(self, arm: int) -> str:
+        """Say which arm a contrast is for, if there is more than one contrast."""
+        return f" for {self.arms[arm]}" * (len(self.arms) > 2)
+
+    def of_arm(self, measure: str, arm: int) -> str:
+        """Name one arm's contrast."""
+        return self.of_measure(measure) + self.for_arm(arm)
+
 
 def _quoted(given: Mapping[Hashable, str], name: Hashable) -> str:
     return given.get(name, literal(name))

@@ -50,6 +50,10 @@ class Layout:
     overall: pd.DataFrame
     totals: pd.DataFrame
 
+    def arms_of(self, measure: str) -> list[Hashable]:
+        """Return the levels that have a line of a measure."""
+        return [level for arm, level in enumerate(self.levels) if measure == "mean" or arm != self.base]
+
 
 class Subgroups(Estimates):
     """A DataFrame of effects by ``(group, measure, arm)``, with the columns of ``summary``.

@@ -227,7 +227,7 @@ def _sentences(
     level: float,
 ) -> list[str]:
     estimate = f"The {names.of_measure('difference' if len(arms) > 1 else 'mean')}"
-    estimate += f" of {arms[1]} against {arms[0]}" if len(names.arms) > 2 else ""
+    estimate += f", {arms[1]} minus {arms[0]}," if len(names.arms) > 2 else ""
     parts = listed([f"{share:.1%} with {arm}" for arm, share in zip(arms, shares, strict=True)][::-1])
     sentences = [
         f"{estimate} is {with_interval(unshifted, '{} (' + f'{100 * level:g}% CI ' + '{} to {})')}.",

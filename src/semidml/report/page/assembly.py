@@ -56,7 +56,7 @@ def _estimators(contents: Contents) -> Display:
     cells = pd.DataFrame(
         {
             "Estimate (95% CI)": [with_interval(line) for _, line in table.iterrows()],
-            "For": np.where(is_target, "the target" if names.is_transported else "the study", "its own rows"),
+            "Is for": np.where(is_target, "the same people", "the study's own rows"),
         },
         table.index,
     )
@@ -76,7 +76,6 @@ def _estimators(contents: Contents) -> Display:
 def _diagnostics(contents: Contents) -> Display:
     found = contents.diagnostics
     found = replace(found, findings=list(map(contents.shareable, found.findings)), population=contents.names.population)
-    shown = found._display(individuals=contents.individuals)
     pictures: list[Part | Titled] = [
         picture(partial(plots.plot_balance, found), "Standardized mean differences before and after weighting")
     ]
@@ -84,4 +83,5 @@ def _diagnostics(contents: Contents) -> Display:
         pictures.append(picture(partial(plots.plot_overlap, found), "Each arm's rows and the target, by weight"))
     else:
         pictures.append("Within each arm all weights are about equal, so overlap is complete.")
-    return replace(shown, parts=[*pictures, *shown.parts])
+    tables = [(title, part) for title, part in found._parts(individuals=contents.individuals).items() if len(part)]
+    return Display(found._verdict(), [*pictures, *tables])

@@ -15,10 +15,9 @@ from semidml.inference.subgroups import FEWEST_OUTCOMES
 from semidml.report import forest, plots, words
 from semidml.report.averages import averages
 from semidml.report.baseline import describe
-from semidml.report.names import Names, sentence_case
+from semidml.report.names import sentence_case
 from semidml.report.page.contents import LEVEL, Confounding, Contents
 from semidml.report.page.html import picture
-from semidml.report.subgroups import Subgroups
 from semidml.report.tipping_plot import plot_tipping_point
 
 _ESTIMATE = "Estimate (95% CI)"
@@ -64,7 +63,7 @@ def effects(contents: Contents) -> Display:
             lines[f"{sentence_case(names.measure)} with {names.arms[arm]}{unit}"] = [with_interval(line), ""]
     for measure in contents.measures:
         for arm in contents.compared:
-            label = sentence_case(names.of_measure(measure)) + f" for {names.arms[arm]}" * (len(names.arms) > 2)
+            label = sentence_case(names.of_arm(measure, arm))
             if (line := contents.line(measure, arm)) is not None:
                 lines[label + unit * (measure == "difference")] = [with_interval(line), p_value(line["P>|t|"])]
     table = pd.DataFrame.from_dict(lines, orient="index", columns=[_ESTIMATE, "p"])
@@ -80,8 +79,7 @@ def _unadjusted(contents: Contents) -> Iterator[str]:
         value, se = averages(result.estimates[0]).unadjusted()
         limits = [np.nan] * 2 if result.has_few_events else interval(np.array([value]), np.array([se]), LEVEL)
         line = pd.Series([value, se, *limits], ["coef", "std err", *interval_names(LEVEL)])
-        measure = names.of_measure("difference" if contents.compared else "mean")
-        measure += f" for {names.arms[arm]}" * (len(names.arms) > 2)
+        measure = names.of_arm("difference" if contents.compared else "mean", arm)
         yield f"With no adjustment, in the study's own rows, the {measure} is {with_interval(line)}{names.effect_unit}."
 
 
@@ -104,22 +102,24 @@ def curves(contents: Contents) -> Display:
         return Display("")
     names = contents.names
     levels = contents.fit.table.levels
-    lines = {f"Risk with {names.arms[arm]}": ("risk", levels[arm]) for arm in [*contents.compared, contents.base]}
-    lines |= {
-        "Difference" + f" for {names.arms[arm]}" * (len(levels) > 2): ("difference", levels[arm])
-        for arm in contents.compared
-    }
     by_line = dict(list(pd.DataFrame(contents.risks).groupby(level=["measure", "arm"], sort=False)))
     times = contents.risks.index.unique("time")
-    index = pd.Index([f"{each:,.10g}" for each in (times / DAY if times.dtype.kind == "m" else times)], name=names.time)
-    table = pd.DataFrame(
-        {label: [with_interval(line) for _, line in by_line[key].iterrows()] for label, key in lines.items()}, index
-    )
+    times = times / DAY if times.dtype.kind == "m" else times
+    index = pd.Index([f"{each:,.10g}" for each in times], name=names.time)
+
+    def column(measure: str, arm: int) -> list[str]:
+        return [with_interval(line) for _, line in by_line[measure, levels[arm]].iterrows()]
+
+    risks = {f"Risk with {names.arms[arm]}": column("risk", arm) for arm in [*contents.compared, contents.base]}
+    differences = {"Difference" + names.for_arm(arm): column("difference", arm) for arm in contents.compared}
+    tables = [
+        pd.DataFrame(each, index) for each in ([risks | differences] if len(levels) <= 2 else [risks, differences])
+    ]
     lead = f"The risk of {names.event} by each time, {names.where}. Each 95% interval is for its time alone."
     drawn = picture(
         partial(plots.plot_curves, contents.curves._named(names)), "The risks over time, as in the table below"
     )
-    return Display(lead, [drawn, table])
+    return Display(lead, [drawn, *tables])
 
 
 def subgroups(contents: Contents) -> Display:
@@ -130,9 +130,10 @@ def subgroups(contents: Contents) -> Display:
     measure = "difference" if contents.compared else "mean"
     fewest = table.counts["outcomes"].groupby(level="group", sort=False).min()
     hidden: list[Hashable] = [] if contents.individuals else fewest.index[fewest < FEWEST_OUTCOMES].tolist()
-    tables = [_groups_table(table, measure, hidden, names, with_sizes=True)]
+    estimates, sizes = _groups_table(contents, measure, hidden), _sizes_table(contents, hidden)
+    tables = [pd.concat([estimates, sizes], axis=1)] if len(names.arms) <= 2 else [estimates, sizes]
     if "ratio" in contents.measures and names.measure == "risk":
-        tables.append(_groups_table(table, "ratio", hidden, names, with_sizes=False))
+        tables.append(_groups_table(contents, "ratio", hidden))
     notes = [
         "The counts are the study's own, and the estimates are adjusted.",
         "A small p for heterogeneity is evidence that the groups differ. Nothing is adjusted for the number of "
@@ -143,16 +144,23 @@ def subgroups(contents: Contents) -> Display:
     return Display(table.verdict, [drawn, *tables, " ".join(filter(None, notes))])
 
 
-def _groups_table(
-    table: Subgroups, measure: str, hidden: list[Hashable], names: Names, *, with_sizes: bool
-) -> pd.DataFrame:
-    rows = list(forest.rows_of(table, measure, hidden))
-    sizes = [f"{arm}, {forest.sizes_heading(table.counts)}" for arm in names.arms]
-    headings = [f"{sentence_case(names.of_measure(measure))} (95% CI)", "p for heterogeneity", *sizes]
-    cells = pd.DataFrame(
-        [[row.estimate, row.p_value, *row.sizes] for row in rows], [row.label for row in rows], headings
-    )
-    return cells if with_sizes else cells.iloc[:, :2]
+def _groups_table(contents: Contents, measure: str, hidden: list[Hashable]) -> pd.DataFrame:
+    """Return the estimates, with a column for each arm that is compared, and the tests."""
+    names = contents.names
+    assert contents.subgroups is not None
+    columns = {}
+    for arm in contents.compared or [contents.base]:
+        rows = list(forest.rows_of(contents.subgroups, measure, [contents.fit.table.levels[arm]], hidden))
+        columns[f"{sentence_case(names.of_arm(measure, arm))} (95% CI)"] = [row.estimate for row in rows]
+    return pd.DataFrame(columns | {"p for heterogeneity": [row.p_value for row in rows]}, [row.label for row in rows])
+
+
+def _sizes_table(contents: Contents, hidden: list[Hashable]) -> pd.DataFrame:
+    table = contents.subgroups
+    assert table is not None
+    rows = list(forest.rows_of(table, "mean", [contents.fit.table.levels[0]], hidden))
+    headings = [f"{arm}, {forest.sizes_heading(table.counts)}" for arm in contents.names.arms]
+    return pd.DataFrame([row.sizes for row in rows], [row.label for row in rows], headings)
 
 
 def sensitivity(contents: Contents) -> Display:
@@ -180,7 +188,7 @@ def _of_confounding(contents: Contents, found: Confounding) -> str:
     line = contents.line("difference", found.arm)
     assert line is not None
     low, high = (like(each, line["std err"]) for each in found.bounds)
-    subject = names.of_measure("difference") + f" for {names.arms[found.arm]}" * (len(names.arms) > 2)
+    subject = names.of_arm("difference", found.arm)
     interval = f"{found.for_interval:.1%} to make its interval include 0"
     interval = f", and {interval}." if line.iloc[-2] > 0 or line.iloc[-1] < 0 else ". Its interval includes 0 already."
     correlation = "" if abs(found.rho) == 1 else f", with a correlation of {found.rho:g} between the two errors"
