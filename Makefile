@@ -3,7 +3,7 @@ PYTHON ?= python3
 PLUGINS = matching estimands calibration ratios
 PROJECTS = pyproject.toml $(wildcard plugins/*/pyproject.toml)
 EDITABLE = $(foreach name,$(PLUGINS),-e plugins/semidml-$(name))
-STUDIES = defaults ablation contest sweep warnings events survival references margins surveys overlap designs proxies paper weights riesz refine coverage
+STUDIES = defaults ablation contest sweep warnings events survival references margins surveys overlap subgroups tipping outcomes designs proxies paper weights riesz refine coverage
 # For example TORCH=torch==2.13.0, to pick a build that is at hand.
 TORCH ?= torch
 BIN = .venv/bin

@@ -42,6 +42,13 @@ OPTIONS = {
 }
 #: These are drawn from a stream of their own, so that a seed gives the same other options and rows without them.
 DRAWN_APART = ("survival", "competing", "margins", "strata")
+#: A plain trial of 600 with a real outcome, from which other studies set out.
+TRIAL = {
+    **dict.fromkeys(["proxies", "survey", "clusters", "binary", "riesz", "competing", "strata"], False),
+    **{"population": "nhefs", "outcomes": 600, "sampling": "no unlabeled rows", "arms": "2", "score": "ATE"},
+    **{"assignment": "known constant", "response": "complete", "n_rep": 1, "step": "balance", "category": "none"},
+    **{"survival": "no", "margins": "no", "recording": "alike", "finite_population": False},
+}
 
 STRATUM_SHARES = np.array([0.35, 0.35, 0.3])
 #: The known probability of each arm, by stratum.
@@ -184,14 +191,47 @@ class Study:
             if design.survival == "rmst" and time is None:
                 lived = np.exp(centre + spread**2 / 2) * ndtr((np.log(HORIZON) - centre) / spread - spread)
                 means = HORIZON * (1 - means) + lived * self.of_interest[:, None]
-        samples = [(1.0, self.share * self.shift, rows)]
-        if design.sampling == "two-sample":
-            samples = [
-                (beta, self.share * self.labeled, rows[rows["seen"]]),
-                (1 - beta, self.share * (1 - self.labeled), rows[~rows["seen"]]),
-            ]
-        mass = among * sum(share * self._mass(kinds, own) for share, kinds, own in samples)
-        return np.average(means, axis=0, weights=mass)[self.levels]
+        return np.average(means, axis=0, weights=among * sum(self._masses(beta, rows)))[self.levels]
+
+    def _masses(self, beta, rows):
+        """Return each sample's part of the target, the labeled one first."""
+        if self.design.sampling != "two-sample":
+            return [self._mass(self.share * self.shift, rows)]
+        return [
+            beta * self._mass(self.share * self.labeled, rows[rows["seen"]]),
+            (1 - beta) * self._mass(self.share * (1 - self.labeled), rows[~rows["seen"]]),
+        ]
+
+    def missing_shares(self, beta, rows):
+        """Return, by arm, the share of the target that would have no outcome."""
+        design = self.design
+        noise = np.hypot(LATENT_SD * bool(design.binary or self.is_survival), CLUSTER_SD * design.clusters)
+        high = ndtr((self.latent - THRESHOLD) / max(noise, 1e-9))
+        arm = np.arange(self.n_arms)
+        unit = np.arange(len(high))[:, None]
+        nodes, weights = np.polynomial.hermite_e.hermegauss(15)
+        proxies = (self.latent + 0.3 * arm + np.hypot(noise, 0.7) * node for node in nodes)
+        # With a fitted response, selection by the outcome is taken to be independent of the proxy's noise.
+        by_proxy = np.average([self._response(unit, arm, False, each) for each in proxies], 0, weights)
+        observed = 0.0
+        for is_high, share in ((True, high), (False, 1 - high)):
+            r = by_proxy if design.response == "fitted" else self._response(unit, arm, is_high, 0.0)
+            observed += share * r * (self._labeling(unit, is_high) if design.sampling == "one-sample" else 1)
+        masses = self._masses(beta, rows)
+        return 1 - (masses[0] @ observed)[self.levels] / np.sum(masses) * (not self.has_margins)
+
+    def _labeling(self, unit, high):
+        return np.where(high, 0.65, 0.2) if self.design.labeling == "known by outcome" else self.labeled[unit]
+
+    def _response(self, unit, arm, high, proxy):
+        design = self.design
+        probabilities = {
+            "complete": 1.0,
+            "fitted": expit(self.responds[unit] - 0.2 * arm + design.proxies * 0.6 * np.tanh(proxy - 0.5)),
+            "known by stratum": np.array([0.35, 0.8, 0.9])[self.stratum[unit]] - 0.08 * arm,
+            "known by outcome": np.where(high, 0.95, 0.35 + 0.1 * arm),
+        }
+        return probabilities[design.response] * np.ones(np.broadcast(unit, arm).shape)
 
     def _mass(self, kinds, rows):
         """Return one sample's part of the target, by person and stratum."""
@@ -225,13 +265,8 @@ class Study:
         latent += (design.binary or self.is_survival) * LATENT_SD * rng.normal(size=n)
         high = latent > THRESHOLD
         proxy = latent + 0.3 * arm + 0.7 * rng.normal(size=n)
-        s = np.where(high, 0.65, 0.2) if design.labeling == "known by outcome" else self.labeled[unit]
-        r = {
-            "complete": np.ones(n),
-            "fitted": expit(self.responds[unit] - 0.2 * arm + design.proxies * 0.6 * np.tanh(proxy - 0.5)),
-            "known by stratum": np.array([0.35, 0.8, 0.9])[stratum] - 0.08 * arm,
-            "known by outcome": np.where(high, 0.95, 0.35 + 0.1 * arm),
-        }[design.response]
+        s = self._labeling(unit, high)
+        r = self._response(unit, arm, high, proxy)
         drawn = np.where(high, 0.75, 0.3) + 0.1 * (stratum == 2) if design.survey else np.ones(n)
         rows = self.x.iloc[unit].reset_index(drop=True)
         rows = rows.assign(y=1.0 * high if design.binary else latent, d=LEVELS[arm], proxy=proxy, cluster=cluster)

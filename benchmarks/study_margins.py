@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
-from designs import HORIZON, LEVELS, Study, settled
+from designs import HORIZON, LEVELS, TRIAL, Study, settled
 from scipy.optimize import minimize
 from scipy.special import expit, logsumexp, softmax
 from simulation import options, publish, simulate
@@ -12,13 +12,6 @@ from simulation import options, publish, simulate
 from semidml import DoubleMLSemiAPOS, Margins
 
 Z = 1.959964
-#: A trial of 600 with a real outcome, whose target's margins come from 200 people.
-TRIAL = {
-    **dict.fromkeys(["proxies", "survey", "clusters", "binary", "riesz", "competing", "strata"], False),
-    **{"population": "nhefs", "outcomes": 600, "sampling": "no unlabeled rows", "arms": "2", "score": "ATE"},
-    **{"assignment": "known constant", "response": "complete", "n_rep": 1, "step": "balance", "category": "none"},
-    **{"survival": "no", "margins": "of 200 people"},
-}
 
 
 @dataclass
@@ -47,7 +40,7 @@ SCENARIOS = {
 
 class Matched(Study):
     def __init__(self, scenario):
-        super().__init__(settled(**TRIAL | scenario.changes))
+        super().__init__(settled(**TRIAL | {"margins": "of 200 people"} | scenario.changes))
         self.kind = scenario.kind
         self.shift = self.shift**scenario.strength
         first, second = ((column - column.mean()) / column.std() for _, column in self.x.iloc[:, :2].items())

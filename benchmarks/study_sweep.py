@@ -52,6 +52,28 @@ def plan(study, model, rows, rng, seed):
     return record(means[-1] - means[0], coef, planned, quantity=quantity, ratio=planned / se)
 
 
+def subgroups(study, model, rows):
+    """Judge each group's differences by their limits, which are not the normal ones."""
+    table = model.effects(by=study.groups)
+    for group, among in enumerate((~study.group, study.group)):
+        means = study.truth(model.beta, rows, among)
+        lines = table.xs((group, "difference"))
+        for truth, (coef, se, *_, low, high) in zip(means[1:] - means[0], lines.to_numpy(), strict=True):
+            yield record(truth, coef, se, quantity="effects(by=)", covers=bool(low <= truth <= high))
+
+
+def tipping(study, model, rows, means):
+    """Judge a shift of a mean. That of a risk needs each person's risk given the covariates, which is unknown here."""
+    design = study.design
+    shares = study.missing_shares(model.beta, rows)[[0, -1]]
+    # The share in a finite population depends on who was labeled.
+    if design.binary or design.survival == "risk" or design.finite_population or shares.max() < 1e-9:
+        return
+    shifts = np.array([-1.0, 1.0]) * (0.3 if study.is_survival else 1)
+    coef, se = model.tipping_point([shifts]).table.iloc[0, :2]
+    yield record(np.diff(means[[0, -1]] + shifts * shares)[0], coef, se, quantity="tipping_point()")
+
+
 def judged(study, rng, seed):
     rows = study.sample(rng)
     model = study.model(study.data(study.observed(rows)), seed).fit()
@@ -70,6 +92,8 @@ def judged(study, rng, seed):
         for among, (_, line) in zip((~study.group, study.group), groups.iterrows(), strict=True):
             control, treated = study.truth(model.beta, rows, among)
             yield record(treated - control, line["coef"], line["std err"], quantity="gate")
+    yield from subgroups(study, model, rows)
+    yield from tipping(study, model, rows, means)
     if seed % PLANNED == 0:
         yield plan(study, model, rows, rng, seed)
 
@@ -87,7 +111,8 @@ def draw(world, seed):
 def cell(records):
     """Summarise z. A design counts once, however many intervals it gave."""
     z = records["error"] / records["se"]
-    by_design = pd.DataFrame({"coverage": z.abs() <= Z, "mean z": z, "square": z**2}).groupby(records["seed"]).mean()
+    covers = records["covers"].astype(float).fillna(1.0 * (z.abs() <= Z))
+    by_design = pd.DataFrame({"coverage": covers, "mean z": z, "square": z**2}).groupby(records["seed"]).mean()
     coverage, mean, square = by_design.mean()
     return {"designs": len(by_design), "coverage": coverage, "mean z": mean, "SD of z": np.sqrt(square - mean**2)}
 

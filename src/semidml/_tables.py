@@ -12,6 +12,7 @@ _LATEX = str.maketrans(
     {character: "\\" + character for character in "&%$#_{}"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}"}
+    | {"\u2264": r"$\le$", "\u2265": r"$\ge$", "\u2212": "$-$", "\u03bc": r"$\mu$", '"': r'\texttt{"}'}
     | {"[": "{[}", "*": "{*}"}  # at the start of a row, they would join the line break before it
 )
 
@@ -70,6 +71,7 @@ def latex(table: pd.DataFrame, caption: str | None, label: str | None) -> str:
 
     def cell(text: str) -> str:
         escaped = re.sub(r"(^|[ (])-(?=\d)", r"\1$-$", text.strip().translate(_LATEX))
+        escaped = re.sub("-(?=-)", "-{}", escaped)  # two would make a dash
         return r"\quad " * text.startswith(INDENT) + escaped
 
     header, *rows = (" & ".join(map(cell, line)) + r" \\" for line in lines)

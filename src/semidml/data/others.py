@@ -18,6 +18,10 @@ class OtherColumns:
     in_memory: pd.DataFrame
     encoder: Encoder | None = None
 
+    def has(self, position: Index, batch: pd.DataFrame | None) -> bool:
+        """Tell whether some rows have them. Unlabeled ones need not, if they are no part of the target."""
+        return self.encoder is not None or (batch is None and bool((position < len(self.in_memory)).all()))
+
     def read(self, position: Index, batch: pd.DataFrame | None) -> pd.DataFrame:
         """Return those of some rows, which came in a ``batch`` if they are streamed."""
         if batch is None or self.encoder is None:
@@ -25,13 +29,17 @@ class OtherColumns:
         return self.encoder.frame(batch)
 
 
+def require_baseline(table: Table, names: list[Hashable], argument: str) -> None:
+    """Refuse the outcome, the treatment and the proxies."""
+    if late := table.roles.late(names):
+        raise ValueError(f"{argument} names {late}, which were not fixed before treatment. Name a baseline column.")
+
+
 def other_columns(
     table: Table, names: list[Hashable], argument: str, *, on_unlabeled: bool
 ) -> tuple[OtherColumns, Table]:
     """Return them, and the table with a stream that reads them too."""
-    roles = table.roles
-    if late := [name for name in names if name in (roles.outcome, roles.event, roles.treatment, *roles.proxies)]:
-        raise ValueError(f"{argument} names {late}, which were not fixed before treatment. Name a baseline column.")
+    require_baseline(table, names, argument)
     data, *others = table.frames
     require_columns(data, names, "data", f"Check {argument}.")
     data = data[names].astype({name: "category" for name in names if not holds_numbers(data[name])})

@@ -33,6 +33,11 @@ class Roles:
     #: Survey strata, which may be covariates too.
     strata: tuple[Hashable, ...] = ()
 
+    def late(self, names: list[Hashable]) -> list[Hashable]:
+        """Return those of some columns that were not fixed before treatment."""
+        late = (self.outcome, self.event, self.treatment, *self.proxies)
+        return [name for name in names if name is not None and name in late]
+
     def resolved(self, frame: pd.DataFrame, weight_sources: list[Hashable]) -> "Roles":
         """Check the names against ``data``, and spell the covariates out. Columns of weights are none of them."""
         named = {"y_col": [self.outcome], "d_cols": [self.treatment], "cluster_cols": list(self.clusters)}

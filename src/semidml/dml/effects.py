@@ -205,4 +205,5 @@ class EffectsModel(ReportingModel):
         if not (null is None or (isinstance(null, Real) and np.isfinite(float(null)))):
             raise ValueError(f"null must be a finite number, got {null!r}.")
         null = float(null) if null is not None else 0.0 if compared else np.nan
-        return tipping_point(result, [base, *compared], shifts, level, null, among is None, Names.of(result.first))
+        names = Names.of(result.first)
+        return tipping_point(result.normalised, [base, *compared], shifts, level, null, among is None, names)

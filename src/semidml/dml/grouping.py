@@ -11,9 +11,10 @@ import pandas as pd
 
 from semidml._typing import Mask
 from semidml.data.frames import as_level
-from semidml.data.others import OtherColumns
+from semidml.data.others import OtherColumns, require_baseline
 from semidml.dml.bases import Definition, levels_of, pick, reading
-from semidml.dml.groups import all_rows, balanced_on, uncovered_columns
+from semidml.dml.groups import all_rows
+from semidml.dml.uncovered import balanced_on
 from semidml.inference.result import Result
 from semidml.inference.subgroups import GroupMeans
 from semidml.report.subgroups import MISSING, Factor
@@ -81,25 +82,26 @@ def _factors(result: Result, given: Any) -> list[Factor]:
     else:
         table.require_memory("by as a frame, unlike names or a function,")
         frame = all_rows(pd.Series(given) if isinstance(given, np.ndarray | pd.Categorical) else given, "by", table)
+        require_baseline(table, [name for name in frame if isinstance(name, str)], "by")
         rule, others = partial(pick, list(frame), False), OtherColumns(frame)
     definition, made = Definition.of(rule, "by", others, result.first)
-    uncovered = [] if others is None else uncovered_columns(others.in_memory, table)
+    sources = None if others is None else list(others.in_memory)
     if _are_indicators(made, must_cover=bool(names)):
-        return [_factor(result, _Grouping(definition, None, list(made)), _UNNAMED, uncovered)]
+        return [_factor(result, _Grouping(definition, None, list(made)), _UNNAMED, sources)]
     return [
         _factor(
             result,
             _of_labels(definition, made[name], table.m),
             _UNNAMED if name == 0 and not names else name,  # pandas numbers a column that has no name
-            uncovered if isinstance(given, tuple) else [each for each in uncovered if each == name],
+            sources if isinstance(given, tuple) else [name] if name in (sources or ()) else None,
         )
         for name in made
     ]
 
 
-def _factor(result: Result, grouping: _Grouping, name: Hashable, uncovered: list[Hashable]) -> Factor:
-    """Estimate its groups, which rest on the ``uncovered`` columns that are no covariates."""
-    balanced = balanced_on(result, grouping, uncovered) if uncovered else result
+def _factor(result: Result, grouping: _Grouping, name: Hashable, sources: list[Hashable] | None) -> Factor:
+    """Estimate its groups. ``sources`` are the columns behind them, or None if those are all covariates."""
+    balanced = result if sources is None else balanced_on(result, grouping, sources)
     levels = [*map(_label, grouping.levels), *[MISSING] * grouping.has_missing]
     return Factor(name, levels, GroupMeans.of(balanced, grouping), grouping.has_missing, balanced is not result)
 
@@ -129,8 +131,9 @@ def _of_labels(definition: Definition, labels: pd.Series, n_seen: int) -> _Group
     levels = levels_of(labels)
     if len(levels) > _MOST_VALUES and pd.api.types.is_numeric_dtype(labels.dtype):
         raise ValueError(
-            f"by gives {labels.name!r}, which has {len(levels)} different numbers. Cut it into groups, as "
-            f"by=lambda rows: pandas.cut(rows[{labels.name!r}], edges) does, or make it a category if those are codes."
+            f"by gives {labels.name!r}, which has {len(levels)} different numbers. Cut it into groups with "
+            "pandas.cut, in a column of its own or, for a covariate, in a function. If those are codes, make it a "
+            "category."
         )
     missing = labels.isna()
     if missing[n_seen:].all() and len(labels) > n_seen:

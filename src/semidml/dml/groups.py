@@ -1,6 +1,5 @@
 """Group effects, projections and policy trees for the target population."""
 
-from collections.abc import Hashable
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -15,15 +14,13 @@ from semidml._typing import Matrix, Vector
 from semidml.data.frames import as_frame, warn_if_reordered
 from semidml.data.table import Table
 from semidml.dml.bases import Expansion, is_labels
-from semidml.exceptions import BiasWarning, OverlapWarning, warn
+from semidml.dml.uncovered import balanced_on, balanced_on_columns
+from semidml.exceptions import OverlapWarning, warn
 from semidml.inference.estimate import Estimate
-from semidml.inference.poststratify import poststratified
 from semidml.inference.projection import project, rows_of, uncentred
 from semidml.inference.result import Result, against
-from semidml.inference.subgroups import FEWEST_OUTCOMES, Members
-from semidml.report.findings import MATERIAL, Stakes
+from semidml.inference.subgroups import FEWEST_OUTCOMES, fewest_units
 
-_CLEAR_MOVE = 2  # standard errors of the move itself (Hausman)
 #: A frame of N rows, or one per repetition.
 Basis: TypeAlias = pd.DataFrame | list[pd.DataFrame]
 
@@ -99,9 +96,9 @@ class TargetBLP(DoubleMLBLP):
         return self
 
 
-def all_rows(given: object, argument: str, table: Table) -> pd.DataFrame:
+def all_rows(given: Any, argument: str, table: Table) -> pd.DataFrame:
     """Read a frame that must have all N rows, in their order."""
-    frame = as_frame(given.to_frame() if isinstance(given, pd.Series) else given, argument)
+    frame = as_frame(given.to_frame() if hasattr(type(given), "to_frame") else given, argument)
     if len(frame) != len(table.index):
         raise ValueError(
             f"{argument} has {len(frame)} rows. Give all {len(table.index)}: those of data, then those of unlabeled. "
@@ -119,44 +116,20 @@ def by_rule(
     basis, result = Expansion.of(given, argument, result, is_gate=is_gate)
     fit = result.first
     on_seen = basis.frame(fit.rows())
+    others = basis.definition.others
     if is_gate:
-        others = basis.definition.others
         has_sample = fit.design.beta < 1 and (others is None or fit.table.stream is None)
         _check_groups(on_seen.astype(bool), basis(fit.rows(fit.sample)) > 0 if has_sample else None, result)
-        if others is not None and on_seen.sum(axis=1).max() == 1:
-            result = balanced_on(result, basis, list(others.in_memory))
+    if others is not None:
+        result = balanced_on(result, basis, list(others.in_memory)) if is_gate else balanced_on_columns(result, others)
     return projection(result, basis if fit.design.l else on_seen, is_gate, base, options)
 
 
 def by_frame(result: Result, groups: pd.DataFrame, base: int, options: dict[str, Any]) -> DoubleMLBLP:
     """Estimate the effect in groups that are given on all N rows."""
     basis = indicators(groups, result)
-    if (names := uncovered_columns(groups, result.first.table)) and basis.sum(axis=1).max() == 1:
-        result = balanced_on(result, partial(rows_of, basis.to_numpy()), names)
+    result = balanced_on(result, partial(rows_of, basis.to_numpy()), list(groups))
     return projection(result, basis, True, base, options)
-
-
-def uncovered_columns(groups: pd.DataFrame, table: Table) -> list[Hashable]:
-    """Return the columns that bear the name of one in ``data`` that is no covariate."""
-    return [name for name in groups if name in table.frames[0] and name not in table.encoder.columns]
-
-
-def balanced_on(result: Result, members: Members, names: list[Hashable]) -> Result:
-    """Post-stratify on groups that are no covariate, if need be. Warn if the fit's own estimate needs that too."""
-    if not result.first.score.has_signals or (balanced := poststratified(result, members)) is None:
-        return result
-    for before in Stakes(result).contrasts:
-        after = balanced.estimates[0].at(before.contrast)
-        noise = np.sqrt(abs(after.se**2 - before.se**2))
-        if abs(after.effect - before.effect) > max(MATERIAL * before.se, _CLEAR_MOVE * noise):
-            warn(
-                f"The arms and the target differ in {names} more than the covariates explain. The groups' estimates "
-                f"allow for that. The fit's own does not, and would move from {before.effect:.3g} to "
-                f"{after.effect:.3g}. Add those columns to x_cols.",
-                BiasWarning,
-            )
-            break
-    return balanced
 
 
 def projection(
@@ -204,19 +177,17 @@ def warn_of_thin_groups(names: list[Any]) -> None:
     """Name any groups with too few outcomes."""
     if names:
         warn(
-            f"The groups {names} have fewer than {FEWEST_OUTCOMES} labeled rows in an arm. Their effects lean on "
-            "ml_g, whose error the intervals leave out. Merge them with others.",
+            f"The groups {names} have fewer than {FEWEST_OUTCOMES} labeled rows in an arm, or that few clusters. Their "
+            "effects lean on ml_g, and their intervals may be too short. Merge them with others.",
             OverlapWarning,
         )
 
 
 def _check_groups(groups: pd.DataFrame, on_unlabeled: Matrix | None, result: Result) -> None:
     """Warn of groups that the data say little about. ``groups`` has the seen rows."""
-    table = result.first.table
     design = result.first.design
     members = groups.to_numpy()
-    fewest = np.min([members[table.seen.in_arm(arm)].sum(axis=0) for arm in range(table.n_arms)], axis=0)
-    warn_of_thin_groups(groups.columns[fewest < FEWEST_OUTCOMES].tolist())
+    warn_of_thin_groups(groups.columns[fewest_units(result.estimates[0], members) < FEWEST_OUTCOMES].tolist())
     if on_unlabeled is None:
         return
     expected = members.sum(axis=0) * len(on_unlabeled) / design.m

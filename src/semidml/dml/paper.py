@@ -18,9 +18,10 @@ from semidml.exceptions import hold_warnings
 from semidml.inference.effects import effect_lines, require_arm_means
 from semidml.inference.result import Result, against, summary_names
 from semidml.report.baseline import Baseline, describe
+from semidml.report.comparison import Comparison, compare
 from semidml.report.names import Names
 from semidml.report.page.assembly import page
-from semidml.report.page.contents import LEVEL, Confounding, Contents
+from semidml.report.page.contents import LEVEL, TRANSPORT, Confounding, Contents
 from semidml.report.page.results import curve_times
 from semidml.report.subgroups import Subgroups
 from semidml.report.tipping import TippingPoint, tipping_point
@@ -118,7 +119,9 @@ class PaperModel(EffectsModel):
             names=names,
             base=base,
             effects=effects,
-            comparison=self.compare(),
+            comparisons={
+                arm: Comparison._from(compare(each, LEVEL), each, "", "") for arm, each in against(result, base).items()
+            },
             diagnostics=self.diagnostics(),
             data=self._dml_data._display(),
             settings=self._setting_texts(),
@@ -133,12 +136,13 @@ class PaperModel(EffectsModel):
             return
         scenario = _SCENARIO if own is None else {name: own["input"][name] for name in _SCENARIO}
         contrasts = against(result, base)
-        # Its intervals are one-sided, so this level meets an end of the page's own.
         framework = self._framework_of(list(contrasts.values()), list(map(str, contrasts)))
-        found = framework.sensitivity_analysis(**scenario, level=(1 + LEVEL) / 2).sensitivity_params
+        # Its intervals are one-sided, so this level meets an end of the page's own.
+        at_worst = framework.sensitivity_analysis(**_SCENARIO, level=(1 + LEVEL) / 2).sensitivity_params
+        bounds = framework.sensitivity_analysis(**scenario).sensitivity_params["theta"]
         for place, arm in enumerate(contrasts):
-            bounds = found["theta"]["lower"][place], found["theta"]["upper"][place]
-            yield Confounding(arm, found["rv"][place], found["rva"][place], bounds=bounds, **scenario)
+            own_bounds = bounds["lower"][place], bounds["upper"][place]
+            yield Confounding(arm, at_worst["rv"][place], at_worst["rva"][place], bounds=own_bounds, **scenario)
 
 
 def _tipping_points(result: Result, base: int, names: Names) -> dict[str, list[TippingPoint]]:
@@ -148,7 +152,7 @@ def _tipping_points(result: Result, base: int, names: Names) -> dict[str, list[T
     if fit.table.seen.has_lost_outcomes and not fit.nuisances.responses[0].is_known:
         shifts_unlabeled["Missing outcomes in the study"] = False
     if fit.design.stated_beta < 1 and not (fit.setup.same_population or fit.nuisances.labeling.is_known):
-        shifts_unlabeled["Transport to the target" if names.is_transported else "All rows with no outcome"] = True
+        shifts_unlabeled[TRANSPORT if names.is_transported else "All rows with no outcome"] = True
     pairs = [list(dict.fromkeys([base, arm])) for arm in against(result, base)]
     return {
         heading: [

@@ -60,11 +60,12 @@ def effects(result: Result, level: float, base: int) -> pd.DataFrame:
 
 
 def effect_lines(
-    result: Result, level: float, base: int, freedom: Freedom = lambda arms: np.inf
+    result: Result, level: float, base: int, freedom: Freedom | None = None
 ) -> tuple[pd.DataFrame, list[str]]:
     """Return that table, and the names of those ratios."""
     table = result.first.table
     levels = table.levels
+    freedom = freedom or (lambda arms: np.inf)
     others = [arm for arm in range(table.n_arms) if arm != base]
     means = [result.at(contrast_of(table.n_arms, arm)) for arm in range(table.n_arms)]
     lines = {("mean", levels[arm]): mean.line(level, freedom([arm])) for arm, mean in enumerate(means)}

@@ -1,6 +1,6 @@
 """The arm means of one repetition, and any contrast of them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -33,6 +33,8 @@ class Estimate:
     is_normalised: bool = False
     #: The seen rows in the group that the means are of, or None if they are the whole target's.
     among: Mask | None = field(default=None, repr=False)
+    #: For the arms whose missing outcomes are shifted, what multiplies the worth of one more event.
+    shifted: Mapping[int, float] = field(default_factory=dict)
 
     @classmethod
     def of(cls, fit: FitResult, contrast: Contrast) -> "Estimate":

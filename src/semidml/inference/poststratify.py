@@ -21,12 +21,9 @@ from semidml.scores.sampling import Moments
 _UNBALANCED = 3.0  # standard errors between an arm's weight in a group and the target's
 
 
-def poststratified(result: Result, members: Members) -> Result | None:
-    """Return the result with weights that add up in each of some exclusive groups, or None if they do already."""
-    first = _totals(result.first, members)
-    if not _is_unbalanced(first, result.first.table.n_arms):
-        return None
-    totals = [first, *(_totals(fit, members) for fit in result.fits[1:])]
+def poststratified(result: Result, members: Members, first: Moments) -> Result:
+    """Return the result with weights that add up in each of some exclusive groups, from its ``first`` totals."""
+    totals = [first, *(totals_of(fit, members) for fit in result.fits[1:])]
     estimates = []
     for estimate, moments in zip(result.estimates, totals, strict=True):
         step = _Rescaling.of(members, moments, estimate.fit.table.n_arms)
@@ -35,7 +32,8 @@ def poststratified(result: Result, members: Members) -> Result | None:
     return replace(result, estimates=tuple(estimates))
 
 
-def _totals(fit: FitResult, members: Members) -> Moments:
+def totals_of(fit: FitResult, members: Members) -> Moments:
+    """Return each group's share of the target, and its weights and weighted residuals in each arm."""
     columns = partial(by_group, partial(_columns, fit.score), members)
     return replace(fit, finite_population=False).moments(columns, 1.0, is_wide=True)
 
@@ -46,7 +44,8 @@ def _columns(score: Score, rows: Rows) -> list[Vector]:
     return [score.mass(rows), *weights, *(each * rows.residual for each in weights)]
 
 
-def _is_unbalanced(totals: Moments, n_arms: int) -> bool:
+def is_unbalanced(totals: Moments, n_arms: int) -> bool:
+    """Tell whether an arm's weights clearly miss a group's share."""
     of_arms = np.column_stack([-np.ones(n_arms), np.eye(n_arms), np.zeros((n_arms, n_arms))])
     gaps = totals._mapped(np.kron(np.eye(len(totals.mean) // of_arms.shape[1]), of_arms))
     return bool((gaps.mean**2 > _UNBALANCED**2 * np.diag(gaps.covariance) + np.finfo(float).eps).any())

@@ -46,6 +46,9 @@ class Risk:
             return cls.counted(0.0, 0.0, estimate.outcome_weights(arm), seen.y == 1, seen.cluster)
 
         counts = fit.seen.once(("events", arm, fit.transforms), count) if estimate.among is None else count()
+        if arm in estimate.shifted:  # the missing outcomes may hold a kind that was never observed
+            one_more = counts.one_more * estimate.shifted[arm]
+            counts = cls(0.0, 0.0, one_more, max(counts.events, 1), max(counts.non_events, 1))
         return replace(counts, value=float(np.clip(mean.effect, 0, 1)), se=mean.se)
 
     @classmethod

@@ -10,31 +10,34 @@ Scharfstein, Rotnitzky and Robins (1999), Adjusting for nonignorable drop-out us
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
+from scipy.special import expit, logit
 
 from semidml._typing import Matrix, Vector
 from semidml.crossfit.result import Columns, FitResult
-from semidml.inference.estimate import Estimate
 from semidml.inference.result import Result
+from semidml.inference.risks import Risk
 from semidml.nuisances.factors import Stage
 from semidml.scores import Rows, Score
 from semidml.scores.sampling import Moments
-from semidml.scores.score import contrast_of
 
-#: A risk's change is a smooth function of tanh(shift / 4), which runs from -1 to 1 over all shifts of the log odds.
-#: Its values at these Chebyshev nodes fix it to about 1e-6, so one pass over the rows serves every shift.
-_NODES = np.sin(np.pi * np.arange(-16, 17) / 32)
+#: A risk's change is a smooth function of tanh(shift / 8), which runs from -1 to 1 over all shifts of the log odds.
+#: Its values at these Chebyshev nodes fix it to 1e-8, or 1e-4 for the rarest events. So one pass serves every shift.
+_STRETCH = 8
+_NODES = np.sin(np.pi * np.arange(-24, 25) / 48)
 _TO_NODES = np.linalg.inv(chebvander(_NODES, len(_NODES) - 1))
-#: Of an arm's risk, and of 1 less that. A shift's effect on a predicted risk near 0 or 1 is all in its noisy slope.
-_LEAST_RISK = 0.2
+#: Predicted risks are kept this many events in the arm away from 0 and from 1, where no shift could move them.
+_LEAST_EVENTS = 0.5
+#: A shift of the log odds at which every missing outcome is an event.
+CERTAIN = 40.0
 
 
 def _risk_change(risk: Vector) -> tuple[Matrix, Matrix]:
     """Return, by node, what the shift of the log odds adds to some risks, and the slope of that in the risk."""
-    up, down = (1 + _NODES[:, None]) ** 2, (1 - _NODES[:, None]) ** 2  # their ratio is exp(shift)
+    up, down = (1 + np.multiply.outer([1, -1], _NODES))[:, :, None] ** (_STRETCH // 2)  # their ratio is exp(shift)
     total = up * risk + down * (1 - risk)
     return up * risk / total - risk, up * down / total**2 - 1
 
@@ -62,8 +65,7 @@ class _Missing:
     residual: Vector | None = None
 
     @classmethod
-    def of(cls, estimate: Estimate, arm: int, *, shifts_unlabeled: bool) -> "_Missing":
-        fit = estimate.fit
+    def of(cls, fit: FitResult, arm: int, *, shifts_unlabeled: bool) -> "_Missing":
         raw = fit.unrefined.rows()
         response = fit.nuisances.responses[arm]
         per_outcome = np.broadcast_to(response.weight(fit.seen), len(raw))
@@ -77,10 +79,8 @@ class _Missing:
         missing = cls(fit.score, arm, own_mass, weights, own * has_outcome, expected * np.ones(len(raw)), constant)
         if not fit.table.seen.is_zero_one:
             return missing
-        mean = np.clip(estimate.at(contrast_of(fit.table.n_arms, arm)).ratio, 1 / len(raw), 1 - 1 / len(raw))
-        limits = _LEAST_RISK * mean, 1 - _LEAST_RISK * (1 - mean)
-        rows = fit.rows()
-        y, risk = (rows.y, rows.mu[arm]) if fit.filling is None else (fit.filling.observed, fit.filling.imputed)
+        limits = _limits(fit, arm)
+        y, risk = (raw.y, raw.mu[arm]) if fit.filling is None else (fit.filling.observed, fit.filling.imputed)
         risk = np.clip(np.nan_to_num(risk), *limits)
         residual = fit.outcome_weights(arm) * (1 - own / per_outcome) * np.nan_to_num(y - risk)
         return replace(missing, limits=limits, risk=risk, residual=residual)
@@ -101,13 +101,18 @@ class _Missing:
         if is_seen or self.own_mass is None:
             response = rows._response[self.arm] if self.response is None else self.response
             missing = missing - ((mass if self.own_mass is None else self.own_mass) - fixed) * response
-        change, _ = self._changes(rows.mu[self.arm])
+        change, _ = self._changes(rows._unrefined_mu[self.arm])
         if not is_seen:
             return missing * change
         own_change, slope = (change, 0.0) if self.risk is None else self._changes(self.risk)
         correction = self.weights * ((1 - self.observed) * own_change - (1 - self.expected) * change)
         for_risk = 0.0 if self.residual is None else rows.inflation * self.residual * slope
         return missing * change + correction + for_risk
+
+
+def _limits(fit: FitResult, arm: int) -> tuple[float, float]:
+    least = _LEAST_EVENTS / np.count_nonzero(fit.table.seen.in_arm(arm))
+    return least, 1 - least
 
 
 def _own_parts(fit: FitResult) -> tuple[Vector | float, Vector | float]:
@@ -137,7 +142,7 @@ class Shifted:
         """Make one pass over the rows for each repetition."""
         moments = []
         for estimate in result.estimates:
-            by_arm = [_Missing.of(estimate, arm, shifts_unlabeled=shifts_unlabeled) for arm in arms]
+            by_arm = [_Missing.of(estimate.fit, arm, shifts_unlabeled=shifts_unlabeled) for arm in arms]
             moments.append(estimate.fit.moments(partial(_columns, estimate.evaluate, by_arm), is_wide=True))
         return cls(result, arms, moments)
 
@@ -146,7 +151,7 @@ class Shifted:
         """Whether shifts are of the log odds."""
         return self.result.first.table.seen.is_zero_one
 
-    @property
+    @cached_property
     def shares(self) -> list[float]:
         """For each arm, the share of the target that would have no outcome in it."""
         n_own = self.result.first.table.n_arms + 1
@@ -161,10 +166,22 @@ class Shifted:
         of_arm[1:n_arms, 0] = -1
         added = [np.outer(of_arm[:, arm], self._loadings(shifts.get(arm, 0.0))) for arm in self.arms]
         loadings = np.hstack([np.eye(n_arms + 1), *added])
+        shifted = {arm: self._leverage(arm, shift) for arm, shift in shifts.items() if shift and self.is_risk}
         pairs = zip(self.result.estimates, self.moments, strict=True)
-        return replace(self.result, estimates=tuple(each.with_moments(own._mapped(loadings)) for each, own in pairs))
+        estimates = (replace(each.with_moments(own._mapped(loadings)), shifted=shifted) for each, own in pairs)
+        return replace(self.result, estimates=tuple(estimates))
+
+    def _leverage(self, arm: int, shift: float) -> float:
+        """Return by how much a shift multiplies what one more of the rarer outcome would do to an arm's risk."""
+        first = self.result.estimates[0]
+        risk = Risk.of(first, arm)
+        step = np.copysign(min(risk.one_more, 0.5), 0.5 - risk.value)
+        risks = np.clip(risk.value, *_limits(first.fit, arm)) + np.array([0, step])
+        before, after = expit(logit(np.clip(risks, 0, 1)) + np.clip(shift, -CERTAIN, CERTAIN))
+        share = self.shares[self.arms.index(arm)]
+        return max(1 - share + share * (after - before) / step, 1.0)
 
     def _loadings(self, shift: float) -> Vector:
         if not self.is_risk:
             return np.array([shift])
-        return np.append(0.0, chebvander(np.tanh(shift / 4), len(_NODES) - 1) @ _TO_NODES) * bool(shift)
+        return np.append(0.0, chebvander(np.tanh(shift / _STRETCH), len(_NODES) - 1) @ _TO_NODES) * bool(shift)

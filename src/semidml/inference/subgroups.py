@@ -39,6 +39,16 @@ def by_group(columns: Columns, members: Members, rows: Rows) -> list[Vector]:
     return [member * column for member in members(rows).T for column in own]
 
 
+def fewest_units(estimate: Estimate, on_seen: Mask) -> Vector:
+    """Return each group's number of uncensored outcomes, or of clusters with any, in the arm that has fewest."""
+    cluster = estimate.fit.table.seen.cluster
+    counts = []
+    for arm in range(estimate.fit.table.n_arms):
+        own = on_seen.T & (estimate.outcome_weights(arm) != 0)
+        counts.append(own.sum(axis=1) if cluster is None else [len(np.unique(cluster[rows])) for rows in own])
+    return np.min(counts, axis=0)
+
+
 @dataclass(frozen=True)
 class GroupMeans:
     """A fit's result in each of some groups. ``moments`` has those of all groups' columns, by repetition."""
@@ -84,14 +94,12 @@ class GroupMeans:
 
     @cached_property
     def fewest(self) -> Vector:
-        """Each group's number of outcomes that have any weight, in the arm that has fewest."""
-        fit = self.whole.first
-        return np.min([(fit.outcome_weights(arm) != 0) @ (1 * self.on_seen) for arm in range(self._n_arms)], axis=0)
+        """Each group's ``fewest_units``."""
+        return fewest_units(self.whole.estimates[0], self.on_seen)
 
     def is_estimable(self, group: int) -> bool:
         """Tell whether the target has a group, and every arm has an outcome in it that is not censored."""
-        first = self.results[group].estimates[0]
-        return bool(self.shares[group]) and all(first.outcome_weights(arm).any() for arm in range(self._n_arms))
+        return bool(self.shares[group] and self.fewest[group])
 
     def freedom(self, group: int, arms: list[int]) -> float:
         """Return Satterthwaite's degrees of freedom, from the weights of a group's outcomes or of their clusters."""
@@ -106,13 +114,16 @@ class GroupMeans:
         return max(variances.sum() ** 2 / (variances @ variances) - 1, 1.0)
 
     def lines(self, group: int, level: float, base: int) -> pd.DataFrame:
-        """Return a group's table of effects. With the default ``ml_g`` its limits are Student's."""
+        """Return a group's table of effects. With the default ``ml_g``, or clusters, its limits are Student's."""
         if not self.is_estimable(group):
             lines = effect_lines(self.whole, level, base)[0]
             return lines[lines.index.isin(["mean", "difference"], level="measure")] * np.nan
-        if self.whole.first.is_widened:
-            return effect_lines(self.results[group], level, base, partial(self.freedom, group))[0]
-        return effect_lines(self.results[group], level, base)[0]
+        fit = self.whole.first
+        is_widened = fit.is_widened or fit.table.clusters is not None
+        lines = effect_lines(self.results[group], level, base, partial(self.freedom, group) if is_widened else None)[0]
+        if self.fewest[group] == 1:  # one row or cluster shows no spread
+            lines.iloc[:, 1:] = np.nan
+        return lines
 
     def tests(self, groups: list[int]) -> dict[str, list[float]]:
         """Test on each scale that some groups share their effects. Return F, its degrees of freedom and p."""

@@ -54,6 +54,7 @@ class Nuisances:
         columns: dict[str, Callable[[Predicted], Any]] = {
             "y": self._y,
             "mu": self._mu,
+            "_unrefined_mu": lambda rows: rows.mu,
             "propensity": self._propensity,
             "_unclipped": self.propensity.unclipped,
             "_uncensored": self._uncensored,

@@ -70,7 +70,9 @@ class _Covariate:
 
     @property
     def labels(self) -> list[Hashable]:
-        return [*(self.levels or [""]), *[_OTHER] * self.has_other, *[MISSING] * self.has_missing]
+        """Each line's. That of a mean is empty."""
+        levels = [""] if self.levels is None else ["(empty)" if level == "" else level for level in self.levels]
+        return [*levels, *[_OTHER] * self.has_other, *[MISSING] * self.has_missing]
 
     def values(self, column: pd.Series) -> Iterator[Vector]:
         """Yield each line's values. Those of a level are NaN where the covariate is missing."""
@@ -89,7 +91,7 @@ class _Covariate:
         for label, values in zip(self.labels, self.values(frame[self.name]), strict=True):
             known = ~np.isnan(values)
             x = np.nan_to_num(values)
-            count = (np.abs(weights) > _ROUNDING) @ (1.0 * known if label == "" and self.levels is None else x)
+            count = (np.abs(weights) > _ROUNDING) @ (1.0 * known if label == "" else x)
             yield np.column_stack([count, weights @ known, weights @ x, weights @ x**2, weights**2 @ known])
 
 
@@ -258,11 +260,12 @@ def _is_all(fit: FitResult) -> bool:
 def _figures(covariates: list[_Covariate], sums: Matrix, table: Table) -> pd.DataFrame:
     """Tabulate the sums under each arm's weights before, then after, and then under the target's."""
     lines = [(each, label) for each in covariates for label in each.labels]
-    is_share = np.array([label != "" or each.levels is not None for each, label in lines])
+    is_share = np.array([label != "" for _, label in lines])
     centres = np.where(is_share, 0.0, [each.centre for each, _ in lines])
     counts, means, spreads = _statistics(sums, is_share)
     columns: dict[tuple[Hashable, str], Vector] = {}
-    for place, header in (*enumerate(table.levels), (-1, "target")):
+    headers = [f"arm {level}" if level == "target" else level for level in table.levels]
+    for place, header in (*enumerate(headers), (-1, "target")):
         own = counts[:, place], means[:, place] + centres, np.where(is_share, np.nan, spreads[:, place])
         columns |= {(header, name): values for name, values in zip(_STATISTICS, own, strict=True)}
     index = pd.MultiIndex.from_tuples([(each.name, label) for each, label in lines], names=["covariate", "level"])
@@ -308,8 +311,8 @@ def _as_published(frame: pd.DataFrame, published: Published, weights: list[Vecto
 
 def _notes(fit: FitResult, names: Names, gaps: tuple[str, ...], is_even: bool) -> Iterator[str]:
     table = fit.table
-    yield "Cells hold a mean (SD), or a count (percentage of the rows that have a value)."
-    target = f"The column 'target' is for {f'{names.whom} in ' * bool(names.whom)}{names.population}"
+    yield "Cells hold a mean (SD), or a count (%). The levels of a covariate share the rows that have a value."
+    target = f"The column 'target' is for {names.people}"
     if table.margins is not None:
         yield f"{target}, and has only the figures that were published."
     elif not _is_all(fit):

@@ -1,5 +1,6 @@
 """Forest plots of the effects, in the whole target or by group."""
 
+import textwrap
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from itertools import cycle
@@ -11,6 +12,7 @@ import pandas as pd
 from semidml._display import p_value, with_interval
 from semidml._tables import INDENT
 from semidml._typing import Vector
+from semidml.inference.subgroups import FEWEST_OUTCOMES
 from semidml.report.drawing import ARM_COLOURS, BLUE, GREY, bare_axes, outcome_of, plain, report_of
 from semidml.report.names import sentence_case
 from semidml.report.subgroups import Subgroups
@@ -18,6 +20,7 @@ from semidml.report.subgroups import Subgroups
 _FONT = 9  # points
 _CHARACTER = 0.62 * _FONT  # the width of a digit
 _GAP = 12  # points between columns of text
+_HEADING = 13  # characters in a line of one
 _ROW = 0.24  # inches
 _BARS = 2.3  # inches
 _FEW_TICKS = 6  # a log scale that spans a smaller ratio has room for its minor ticks' labels
@@ -99,7 +102,21 @@ class Row:
 
 def sizes_heading(counts: pd.DataFrame) -> str:
     """Say what ``rows_of`` gives as sizes."""
-    return "events / outcomes" if "events" in counts else "outcomes"
+    return "events / n" if "events" in counts else "n"
+
+
+def _with_complements(table: Subgroups, hidden: list[Hashable]) -> list[Hashable]:
+    """Add the next smallest groups, until the totals no longer give the events of a few people away."""
+    assert table._layout is not None
+    outcomes = {group: own.to_numpy() for group, own in table.counts["outcomes"].groupby(level="group", sort=False)}
+    found: list[Hashable] = []
+    for groups in table._layout.groups.values():
+        own = [group for group in groups.values() if group in hidden]
+        others = sorted((each for each in groups.values() if each not in own), key=lambda each: -outcomes[each].min())
+        while others and np.isin(sum(outcomes[each] for each in own), range(1, FEWEST_OUTCOMES)).any():
+            own.append(others.pop())
+        found += own
+    return found
 
 
 def rows_of(table: Subgroups, measure: str, arms: list[Hashable], hidden: list[Hashable]) -> Iterator[Row]:
@@ -107,15 +124,14 @@ def rows_of(table: Subgroups, measure: str, arms: list[Hashable], hidden: list[H
     layout = table._layout
     assert layout is not None
     called = dict(zip(layout.levels, layout.names.arms, strict=True))
+    without_events = _with_complements(table, hidden)
 
     def of_group(label: str, lines: pd.DataFrame, counts: pd.DataFrame, group: Hashable) -> Iterator[Row]:
         is_hidden = group in hidden
-        sizes = [
-            f"{each['events']:,} / " * (not is_hidden) + f"{each['outcomes']:,}"
-            if "events" in each
-            else f"{each['outcomes']:,}"
-            for _, each in counts.iterrows()
-        ]
+        sizes = [f"{count:,}" for count in counts["outcomes"]]
+        if "events" in counts:
+            events = ["\u2013" if group in without_events else f"{count:,}" for count in counts["events"]]
+            sizes = [f"{top} / {bottom}" for top, bottom in zip(events, sizes, strict=True)]
         if len(arms) > 1:
             yield Row(label, sizes, group=group)
         for arm in arms:
@@ -145,7 +161,7 @@ def plot_groups(table: pd.DataFrame, axes: Any, measure: str, hidden: list[Hasha
         headings, label = [], measure.capitalize()
     else:
         rows = list(rows_of(table, measure, layout.arms_of(measure), hidden))
-        headings = [f"{arm}\n{sizes_heading(table.counts)}" for arm in layout.names.arms]
+        headings = [f"{textwrap.fill(arm, _HEADING)}\n{sizes_heading(table.counts)}" for arm in layout.names.arms]
         label = sentence_case(layout.names.of_measure(measure))
         label += f" against {layout.names.arms[layout.base]}" * (measure != "mean")
     left = [
@@ -153,7 +169,7 @@ def plot_groups(table: pd.DataFrame, axes: Any, measure: str, hidden: list[Hasha
         *([heading, *(row.sizes[j] for row in rows)] for j, heading in enumerate(headings)),
     ]
     right = [[f"Estimate ({level})", *(row.estimate for row in rows)]]
-    right += [["p for\nheterogeneity", *(row.p_value for row in rows)]] * any(row.p_value for row in rows)
+    right += [["p for\nhetero-\ngeneity", *(row.p_value for row in rows)]] * any(row.p_value for row in rows)
     inches = sum(map(_width, left + right)) / 72 + _BARS
     (ax,) = axes = np.atleast_1d(bare_axes(axes, (inches, 1.1 + _ROW * len(rows))))
     _draw_bars(ax, rows, measure)
@@ -173,6 +189,8 @@ def _draw_bars(ax: Any, rows: list[Row], measure: str) -> None:
     _scale(ax, measure, values[:, 1], values[:, 2])
     ax.set(yticks=[], ylim=(len(rows) - 0.4, -0.6))
     ax.spines["left"].set_visible(False)
+    if "ratio" not in measure:
+        ax.locator_params(axis="x", nbins=5)
     ax.tick_params(which="both", labelsize=_FONT - 1)
 
 

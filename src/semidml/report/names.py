@@ -47,7 +47,7 @@ class Names:
         """Name a fit's parts. ``given`` is by column, and by level of the treatment."""
         table = fit.table
         roles = table.roles
-        given = {} if given is None else _checked(given, [*table.frames[0], *table.all_levels])
+        given = {} if given is None else _checked(given, list(table.frames[0]), list(table.all_levels))
         unit = "" if unit is None else f" {unit}"
         treatment = given.get(roles.treatment, str(roles.treatment))
         arms = (given.get(each, each if isinstance(each, str) else f"{treatment} = {each}") for each in table.levels)
@@ -57,6 +57,8 @@ class Names:
         if table.horizon is not None and table.follow_up is not None:
             follow_up = table.follow_up
             event = given.get(roles.event, table.event_text)
+            if follow_up.is_duration and unit not in ("", " days"):
+                raise ValueError(f"unit={unit.strip()!r} does not fit durations, which are counted in days. Drop it.")
             unit = " days" if follow_up.is_duration else unit
             axis = given.get(roles.outcome, "Time" if unit else str(roles.outcome)) + f",{unit}" * bool(unit)
             time = f"{table.horizon.time:,.10g}"
@@ -84,7 +86,7 @@ class Names:
             has_named_arms=any(isinstance(each, str) or each in given for each in table.levels)
             or not table.has_treated,
             time=axis,
-            horizon=f"by {time}",
+            horizon=f"by {time}" * bool(time),
         )
 
     def column(self, name: Hashable) -> str:
@@ -104,6 +106,11 @@ class Names:
     def where(self) -> str:
         """For whom."""
         return f"among {self.whom} " * bool(self.whom) + f"in {self.population}"
+
+    @property
+    def people(self) -> str:
+        """The same as a noun."""
+        return f"{self.whom} in " * bool(self.whom) + self.population
 
     @property
     def effect_unit(self) -> str:
@@ -128,9 +135,14 @@ def _quoted(given: Mapping[Hashable, str], name: Hashable) -> str:
     return given.get(name, literal(name))
 
 
-def _checked(given: object, known: list[Hashable]) -> dict[Hashable, str]:
+def _checked(given: object, columns: list[Hashable], levels: list[Hashable]) -> dict[Hashable, str]:
     if not isinstance(given, Mapping):
         raise TypeError(f"names is a {type(given).__name__}. Give a dict of texts by column and by level.")
+    if both := [key for key in given if key in columns and key in levels]:
+        raise ValueError(
+            f"names has the keys {both}, which are columns and levels of the treatment. Rename those columns."
+        )
+    known = [*columns, *levels]
     for key in (key for key in given if key not in known):
         near = "".join(f"; the nearest is {each!r}" for each in nearest_name(key, known))
         raise ValueError(
@@ -150,7 +162,8 @@ def _population(fit: FitResult, is_transported: bool) -> str:
 
 def listed(items: list[str]) -> str:
     """Join some items as a sentence does."""
-    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+    separator = "; " if any(", " in item for item in items) else ", "
+    return " and ".join(filter(None, [separator.join(items[:-1]), *items[-1:]]))
 
 
 def sentence_case(text: str) -> str:

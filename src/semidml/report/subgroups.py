@@ -17,6 +17,7 @@ from semidml.report.words import effects_notes
 
 #: The label of the rows that lack a factor's value. Theirs is the last group, and is not tested.
 MISSING = "(missing)"
+_ROUNDING = 0.005  # of shares that are printed as whole percentages
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,8 @@ class Layout:
     #: The effects in the whole target, and its counts.
     overall: pd.DataFrame
     totals: pd.DataFrame
+    #: The labels of the groups with too few outcomes for a valid interval.
+    thin: list[Hashable]
 
     def arms_of(self, measure: str) -> list[Hashable]:
         """Return the levels that have a line of a measure."""
@@ -95,11 +98,13 @@ class Subgroups(Estimates):
         shares = {label: means.shares[group] for label, means, group in each}
         subgroups.shares = pd.Series(shares, name="share of the target").rename_axis("group")
         subgroups.heterogeneity = Estimates.of(_tests(factors), "", names.outcome)
+        thin = [label for label, means, group in each if means.fewest[group] < FEWEST_OUTCOMES]
         overall = effect_lines(result.normalised, level, base)[0]
-        subgroups._layout = Layout(names, table.levels, base, groups, overall, _counts(table, np.True_))
+        subgroups._layout = Layout(names, table.levels, base, groups, overall, _counts(table, np.True_), thin)
         subgroups._notes = " ".join(filter(None, [*_notes(factors, names), effects_notes(result)]))
         subgroups.outcome = names.outcome
-        subgroups.verdict = f"{sentence_case(names.quantity)} {names.where}, by group. {subgroups._test_text()}".strip()
+        subject = f"The effect on {names.quantity}" if table.n_arms > 1 else sentence_case(names.quantity)
+        subgroups.verdict = f"{subject} {names.where}, by group. {subgroups._test_text()}".strip()
         return subgroups
 
     def _p_value(self, factor: Hashable, measure: str) -> float:
@@ -115,9 +120,10 @@ class Subgroups(Estimates):
             for factor in self._layout.groups
             if (p := p_text(self._p_value(factor, measure)))
         ]
-        return f"The test that the {names.of_measure(measure)} is the same in all groups gives {listed(tests)}." * bool(
-            tests
+        subject = (
+            f"the {names.of_measure(measure)} is" if len(names.arms) <= 2 else f"all {names.of_measure(measure)}s are"
         )
+        return f"The test that {subject} the same in all groups gives {listed(tests)}." * bool(tests)
 
     def _display(self) -> Display:
         if self._layout is None:
@@ -143,7 +149,7 @@ def _counts(table: Table, among: Mask | np.bool_) -> pd.DataFrame:
     counts = [
         [np.count_nonzero(among & (seen.d == arm) & rows) for rows in kinds.values()] for arm in range(table.n_arms)
     ]
-    return pd.DataFrame(counts, pd.Index(table.levels, name="arm"), list(kinds))
+    return pd.DataFrame(counts, pd.Index(table.levels, name="arm", tupleize_cols=False), list(kinds))
 
 
 def _tests(factors: list[Factor]) -> pd.DataFrame:
@@ -168,13 +174,16 @@ def _notes(factors: list[Factor], names: Names) -> list[str]:
                 notes.append(f"An arm has no outcome with {subject} = {level}, so that group has no estimate.")
             elif level in factor.thin:
                 notes.append(
-                    f"{subject} = {level} has too few outcomes for a valid interval, and the test leaves it out."
+                    f"{subject} = {level} has too few outcomes or clusters for a valid interval, and the test leaves "
+                    "it out."
                 )
             elif level == MISSING:
                 notes.append(f"The test leaves out {subject} = {level}.")
+        if (rest := 1 - means.shares.sum()) > _ROUNDING:
+            notes.append(f"{rest:.0%} of the target is in none of the groups of {subject}.")
         if factor.is_poststratified:
             notes.append(f"The weights were rescaled to the target's shares of {subject}, which is no covariate.")
         margins = means.whole.first.table.margins
         if margins is not None and factor.name not in [each.covariate for each in margins.margins]:
-            notes.append(f"No margin is published for {subject}, so its groups are those of the matched study.")
+            notes.append(f"The target published nothing on {subject}, so its groups are those of the reweighted study.")
     return notes

@@ -1,7 +1,7 @@
 """How far the missing outcomes would have to differ to change the conclusion."""
 
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise, product
 from typing import Any
 
@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
-from semidml._display import Display, Estimates, Shown, like, number, precision, with_interval
+from semidml._display import Display, Estimates, Shown, like, precision
 from semidml._typing import Matrix, Vector
 from semidml.data.table import Table
 from semidml.inference.result import Result, summary_names, two_sided
-from semidml.inference.shifts import Shifted
-from semidml.report.names import Names, listed
+from semidml.inference.shifts import CERTAIN, Shifted
+from semidml.report.names import Names
+from semidml.report.tipping_words import Wording
 from semidml.scores.score import contrast_of
 
 #: The sizes at which the search looks, in standard errors or on the log odds. One outcome in a million may be missing.
 _SIZES = np.append(0, 2.0 ** np.arange(-4, 24, 0.5))
-_LARGEST_LOG_ODDS = 40.0  # at which every missing outcome is an event
 _STEPS = 3  # of the default grid on each side of 0
 _ROUND_STEPS = np.array([1, 1.5, 2, 2.5, 3, 4, 5, 7.5, 10])
 _OPPOSITE = "both, in opposite directions"
@@ -125,13 +125,21 @@ def tipping_point(
     lines = pd.DataFrame(map(line, grid), index if len(arms) > 1 else index.get_level_values(0), summary_names(level))
     unshifted = pd.Series(line(np.zeros(len(arms))), summary_names(level))
     shares = pd.Series(shifted.shares, points.index[: len(arms)], name="share with no outcome")
-    called = tuple(names.arms[arm] for arm in arms)
-    who = _who(result, shifts_unlabeled)
-    verdict = " ".join(_sentences(names, called, who, unshifted, shares, points, nearest, null, level))
-    estimates = Estimates.of(lines, "", names.outcome)
-    return TippingPoint(
-        estimates, float(alone[nearest]), points.index[nearest], points, shares, null, verdict, unshifted, names, called
+    found = TippingPoint(
+        table=Estimates.of(lines, "", names.outcome),
+        shift=float(alone[nearest]),
+        arm=points.index[nearest],
+        points=points,
+        shares=shares,
+        null=null,
+        verdict="",
+        _unshifted=unshifted,
+        _names=names,
+        _arms=tuple(names.arms[arm] for arm in arms),
     )
+    wording = Wording(result.first, names, found._arms, level)
+    sentences = [wording.estimate(unshifted), wording.supposition(shares, shifts_unlabeled=shifts_unlabeled)]
+    return replace(found, verdict=" ".join([*sentences, *wording.tipping(unshifted, points.to_numpy(), nearest, null)]))
 
 
 def _index_name(table: Table, arm: int) -> str:
@@ -173,7 +181,7 @@ def _nearest(shifted: Shifted, direction: Vector, level: float, null: float) -> 
         """Return how far the interval is from another conclusion."""
         return float(clearances(size)[is_clear][0] if is_clear.any() else -clearances(size).max())
 
-    sizes = _SIZES[_SIZES < _LARGEST_LOG_ODDS] if shifted.is_risk else _SIZES * shifted.result.se
+    sizes = _SIZES[_SIZES < CERTAIN] if shifted.is_risk else _SIZES * shifted.result.se
     return min((_first_root(room, sign * sizes) for sign in (1, -1)), key=abs)
 
 
@@ -191,60 +199,3 @@ def _default_shifts(shifted: Shifted, tipping: float) -> Matrix:
     steps = _ROUND_STEPS * 10 ** np.floor(np.log10(step))
     values = [float(f"{steps[steps >= step][0] * each:.6g}") for each in range(-_STEPS, _STEPS + 1)]
     return np.array(list(product(values, repeat=len(shifted.arms))))
-
-
-def _who(result: Result, shifts_unlabeled: bool) -> str:
-    """Name the people whose outcomes are shifted, and those that they are compared with."""
-    fit = result.first
-    if shifts_unlabeled and fit.design.stated_beta == 0:
-        return "people in the target differ from people in the study with the same covariates"
-    has_unlabeled = shifts_unlabeled and fit.design.stated_beta < 1
-    missing = "all people with no outcome" if has_unlabeled else "people with a treatment and no outcome"
-    return (
-        f"{missing} differ from people with the same covariates{' and proxies' * (fit.filling is not None)} who have "
-        "one"
-    )
-
-
-def _change(names: Names, shift: float) -> str:
-    if names.measure == "risk":
-        return (
-            f"their odds of {names.outcome} were {number(np.exp(shift))} times as high (a shift of {shift:+.2f} in "
-            "log odds)"
-        )
-    return f"their mean {names.outcome} were {'higher' if shift > 0 else 'lower'} by {number(abs(shift))}{names.unit}"
-
-
-def _sentences(
-    names: Names,
-    arms: tuple[str, ...],
-    who: str,
-    unshifted: pd.Series,
-    shares: pd.Series,
-    points: pd.Series,
-    nearest: int,
-    null: float,
-    level: float,
-) -> list[str]:
-    estimate = f"The {names.of_measure('difference' if len(arms) > 1 else 'mean')}"
-    estimate += f", {arms[1]} minus {arms[0]}," if len(names.arms) > 2 else ""
-    parts = listed([f"{share:.1%} with {arm}" for arm, share in zip(arms, shares, strict=True)][::-1])
-    sentences = [
-        f"{estimate} is {with_interval(unshifted, '{} (' + f'{100 * level:g}% CI ' + '{} to {})')}.",
-        f"Suppose that {who}.",
-        f"Their share is {parts}." * bool((shares < 1 - 1e-9).any()),
-    ]
-    shift = points.iloc[nearest]
-    if np.isnan(shift):
-        return [*filter(None, sentences), "With no null there is no conclusion to change."]
-    holds_null = unshifted.iloc[-2] <= null <= unshifted.iloc[-1]
-    change = f"{'exclude' if holds_null else 'include'} {null:g}"
-    if np.isinf(shift):
-        sentences.append(f"No shift in one arm alone makes the interval {change}.")
-    else:
-        alone = f", with {arms[nearest]} alone," * (len(arms) > 1)
-        sentences.append(f"The interval would {change} if{alone} {_change(names, shift)}.")
-    if len(arms) > 1 and abs(both := points.iloc[-1]) < abs(shift) * (1 - 1e-6):
-        scale = " in log odds" if names.measure == "risk" else names.unit
-        sentences.append(f"Opposite shifts in the two arms need only be {number(abs(both))}{scale} each.")
-    return list(filter(None, sentences))

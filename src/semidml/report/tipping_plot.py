@@ -46,8 +46,6 @@ def plot_tipping_point(tipping_point: Any, ax: Any = None) -> Any:
     if len(shifts) <= _MOST_NUMBERS:
         for (y, x), text in zip(shifts, np.array(found._estimates())[is_drawn], strict=True):
             ax.text(x, y, text, ha="center", va="center", fontsize="x-small", weight="normal" if x or y else "bold")
-    tips = found.points.to_numpy()[:2]
-    ax.plot([0, tips[1]], [tips[0], 0], "k+", markersize=9, label="tipping point of one arm")
     margins = np.ptp(shifts, axis=0) / 14
     (bottom, left), (top, right) = shifts.min(axis=0) - margins, shifts.max(axis=0) + margins
     ax.set(xlabel=labels[1], ylabel=labels[0], xlim=(left, right), ylim=(bottom, top))

@@ -19,7 +19,7 @@ def unadjusted(fit: FitResult, contrast: Contrast) -> tuple[float, Vector]:
         own = seen.in_arm(arm) & (seen.survey > 0)
         weights = seen.survey[own] / seen.survey[own].sum()
         if table.horizon is None or seen.follow_up is None:
-            mean = weights @ seen.y[own]
+            mean = seen.y[own][0] + weights @ (seen.y[own] - seen.y[own][0])  # exact for a constant outcome
             deviations = seen.y[own] - mean
         else:
             mean, deviations = _aalen_johansen(seen.follow_up.take(own), weights, table.horizon)

@@ -38,13 +38,15 @@ def codes(stakes: Stakes) -> Iterator[Finding]:
     seen = fit.table.seen
     columns[fit.table.roles.outcome] = seen.y if seen.follow_up is None else seen.follow_up.time
     if found := {name: values for name, column in columns.items() if (values := missing_codes(column))}:
-        listed = "; ".join(f"{name!r} holds {', '.join(f'{v:.10g}' for v in values)}" for name, values in found.items())
+        texts = {name: ", ".join(f"{value:.10g}" for value in values) for name, values in found.items()}
+        listed = "; ".join(f"{name!r} holds {text}" for name, text in texts.items())
         rows = np.concatenate([np.flatnonzero(np.isin(columns[name], values)) for name, values in found.items()])
         yield Finding(
             f"Some values look like codes for a missing value, and were used as numbers: {listed}.",
             "If they are codes, replace them by NaN.",
             _stake_of_rows(stakes, np.unique(rows)),
             tuple(found),
+            f" holds {texts[fit.table.roles.outcome]}" if fit.table.roles.outcome in texts else "",
         )
 
 

@@ -107,6 +107,8 @@ class Rows:
     _batch: pd.DataFrame | None
     #: One over the probability of being uncensored, and 0 on a censored row. That factor is in ``y``, and not in ``a``.
     _uncensored: Vector | float
+    #: Before any step, which may take a risk out of range.
+    _unrefined_mu: tuple[Vector, ...]
     #: By arm, the fitted probability that a row with a treatment has an outcome.
     _response: tuple[Vector, ...]
     #: Set only while a finite-population variance is computed.

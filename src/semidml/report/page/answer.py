@@ -7,7 +7,7 @@ import pandas as pd
 
 from semidml._display import Display, like, p_text, precision, with_interval
 from semidml.report.names import listed, sentence_case
-from semidml.report.page.contents import Contents
+from semidml.report.page.contents import TRANSPORT, Contents
 
 
 def question(contents: Contents) -> str:
@@ -18,10 +18,13 @@ def question(contents: Contents) -> str:
     if len(names.arms) == 1:
         return f"What would {names.quantity} be with {names.arms[0]}{where}?"
     outcome = names.outcome if names.measure == "mean" else names.quantity
-    others = listed([names.arms[arm] for arm in contents.compared])
-    if not names.has_named_arms and len(names.arms) == 2:
+    others = [names.arms[arm] for arm in contents.compared]
+    if len(others) > 1:
+        each = listed([f"of {arm}" for arm in others])
+        return f"What are the effects {each}, each compared with {names.arms[contents.base]}, on {outcome}{where}?"
+    if not names.has_named_arms:
         return f"What is the effect of {names.treatment} on {outcome}{where}?"
-    return f"What is the effect of {others}, compared with {names.arms[contents.base]}, on {outcome}{where}?"
+    return f"What is the effect of {others[0]}, compared with {names.arms[contents.base]}, on {outcome}{where}?"
 
 
 def answer(contents: Contents) -> Display:
@@ -61,24 +64,51 @@ def _contrasts(contents: Contents) -> Iterator[str]:
             text += f", and the risk ratio is {with_interval(ratio)}"
         yield f"{text}."
         if difference.iloc[-2] <= 0 <= difference.iloc[-1]:
-            yield "That interval includes no effect."
+            yield "The interval of that difference includes 0, so the data allow an effect in either direction."
     if not contents.compared:
-        yield "The study has one arm, so this is no treatment effect."
+        yield "This is one arm's result, and no treatment effect."
 
 
 def _basis(contents: Contents) -> Iterator[str]:
+    """Give the design, the numbers of people, and the assumptions that the answer leans on most."""
     fit = contents.fit
     table = fit.table
-    outcomes = f"{np.count_nonzero(~np.isnan(table.seen.y)):,} observed outcomes"
-    events = "" if table.had_event is None else f", with {np.count_nonzero(table.had_event):,} events"
+    names = contents.names
+    design = "is randomized" if fit.has_known_assignment else "is analysed as not randomized"
+    yield f"The study {'has a single arm' if len(table.all_levels) == 1 else design}."
+    yield _numbers(contents)
     count = len(table.encoder.columns)
-    yield f"The estimates rest on {outcomes}{events}, and are adjusted for {count} covariate{'s' * (count > 1)}."
-    if fit.design.is_matched:
+    proxies = ", and use proxies for the missing outcomes" * (fit.filling is not None)
+    yield f"The estimates are adjusted for {count} covariate{'s' * (count > 1)}{proxies}."
+    if table.margins is not None:
+        matched = len({each.covariate for each in table.margins.margins})
         size = contents.diagnostics.effective_sample_size
-        yield f"Matching the study to the target's published figures leaves an effective sample size of {size:,.0f}."
-    elif contents.names.is_transported:
-        yield f"They are transported to a target that is described by {table.l:,} rows with covariates alone."
-    if len(table.all_levels) > 1 and not fit.has_known_assignment:
-        yield "They are causal only if the covariates explain who was treated."
+        yield (
+            f"The study is matched to the target's published figures for {matched} of them, at an effective sample "
+            f"size of {size:,.0f}."
+        )
+    elif names.is_transported:
+        yield f"They are transported to a separate sample of {table.l:,} people with covariates alone."
+    elif fit.design.beta < 1:
+        yield f"A further {table.l:,} people have covariates alone, and are part of the population."
+    explained = {
+        "who was treated": not fit.has_known_assignment,
+        "how the target differs from the study": names.is_transported,
+        "whose outcome is missing": any(heading != TRANSPORT for heading in contents.tipping),
+        "who was censored": table.censored.any(),
+    }
+    if needed := [text for text, is_needed in explained.items() if is_needed]:
+        yield f"The answer holds only if what was measured explains {listed(needed)}."
     if fit.finite_population:
         yield "The intervals are for these very people, and not for a population behind them."
+
+
+def _numbers(contents: Contents) -> str:
+    table = contents.fit.table
+    people = np.count_nonzero(~table.seen.left_out) if table.seen.left_out.any() else table.m
+    outcomes = np.count_nonzero(~np.isnan(table.seen.y))
+    have = "have an outcome" if table.horizon is None else "were followed"
+    text = f"All {people:,} people {have}" if outcomes == people else f"Of {people:,} people, {outcomes:,} {have}"
+    counts = [] if table.had_event is None else [f"{np.count_nonzero(table.had_event):,} had the event"]
+    counts += [f"{np.count_nonzero(table.censored):,} were censored"] * bool(table.censored.any())
+    return text + f"; {listed(counts)} {contents.names.horizon}".rstrip() * bool(counts) + "."

@@ -5,11 +5,12 @@ from dataclasses import replace
 from functools import partial
 from importlib.metadata import version
 
-import numpy as np
 import pandas as pd
 
 from semidml._display import Display, Part, Titled, with_interval
 from semidml.report import plots
+from semidml.report.baseline import describe
+from semidml.report.names import sentence_case
 from semidml.report.page import results
 from semidml.report.page.answer import answer, question
 from semidml.report.page.contents import Contents
@@ -20,21 +21,23 @@ _LIBRARIES = ("semidml", "DoubleML", "scikit-learn", "lightgbm", "numpy", "scipy
 #: What a paper calls the rows of ``compare()``.
 _ESTIMATORS = {
     "semi-supervised": "main estimate",
-    "labeled-only AIPW": "doubly robust, in the rows with a treatment alone",
+    "labeled-only AIPW": "doubly robust, from the study's own rows",
     "IPW": "inverse probability weighting alone",
     "regression adjustment": "outcome model alone",
-    "balanced": "after regression calibration",
+    "balanced": "after augmented balancing",
 }
 
 
 def page(contents: Contents) -> str:
     """Return the HTML."""
+    baseline = describe(contents.fit, contents.names)
     sections = {
-        "Participants": results.participants(contents),
+        "Participants": results.participants(contents, baseline),
         "Effects" if contents.compared else "Estimate": results.effects(contents),
         "Risks over time": results.curves(contents),
         "Subgroups": results.subgroups(contents),
         "Sensitivity": results.sensitivity(contents),
+        "Checks": results.checks(contents, baseline),
         "Methods": methods(contents),
     }
     versions = {"Python": platform.python_version(), **{name: version(name) for name in _LIBRARIES}}
@@ -48,40 +51,26 @@ def page(contents: Contents) -> str:
 
 
 def _estimators(contents: Contents) -> Display:
-    comparison = contents.comparison
     names = contents.names
-    table = pd.DataFrame(comparison)
-    table = table[table.index.get_level_values(-1).isin(comparison._labels or ())]
-    is_target = table["population"] == table["population"].iloc[0]
-    cells = pd.DataFrame(
-        {
-            "Estimate (95% CI)": [with_interval(line) for _, line in table.iterrows()],
-            "Is for": np.where(is_target, "the same people", "the study's own rows"),
-        },
-        table.index,
-    )
-    if table.index.nlevels > 1:
-        arms = dict(zip(contents.fit.table.levels, names.arms, strict=True))
-        cells = cells.rename(index=arms, level=0).rename(index=_ESTIMATORS, level=1)
-        lead = f"Each arm's {names.measure} by other estimators, as a cross-check."
-    else:
-        cells = cells.rename(index=_ESTIMATORS)
-        lead = (
-            f"The {names.of_measure('difference')}, {names.arms[1]} minus {names.arms[0]}, by other estimators, as a "
-            "cross-check."
-        )
-    return Display(f"{lead} Those with no interval have no valid one.", [cells])
+    columns = {}
+    for arm, comparison in contents.comparisons.items():
+        lines = pd.DataFrame(comparison).loc[list(comparison._labels or ())]
+        lines["std err"] = lines["std err"].fillna(lines["std err"].iloc[0])  # for the rounding
+        heading = sentence_case(names.of_arm("difference" if contents.compared else "mean", arm))
+        columns[f"{heading} (95% CI)"] = pd.Series({name: with_interval(line) for name, line in lines.iterrows()})
+    lead = "These are cross-checks. Those with no interval have no valid one."
+    return Display(lead, [pd.DataFrame(columns).fillna("").rename(index=_ESTIMATORS)])
 
 
 def _diagnostics(contents: Contents) -> Display:
     found = contents.diagnostics
-    found = replace(found, findings=list(map(contents.shareable, found.findings)), population=contents.names.population)
+    found = replace(found, findings=[], population=contents.names.people)
     pictures: list[Part | Titled] = [
         picture(partial(plots.plot_balance, found), "Standardized mean differences before and after weighting")
     ]
     if (found.overlap.sum(axis=1).gt(0).groupby(level="arm").sum() > 1).any():
         pictures.append(picture(partial(plots.plot_overlap, found), "Each arm's rows and the target, by weight"))
     else:
-        pictures.append("Within each arm all weights are about equal, so overlap is complete.")
+        pictures.append("Before balancing, all weights within an arm are about equal, so there is no overlap to plot.")
     tables = [(title, part) for title, part in found._parts(individuals=contents.individuals).items() if len(part)]
-    return Display(found._verdict(), [*pictures, *tables])
+    return Display("", [*pictures, *tables])

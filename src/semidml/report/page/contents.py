@@ -15,6 +15,8 @@ from semidml.report.subgroups import Subgroups
 from semidml.report.tipping import TippingPoint
 
 LEVEL = 0.95
+#: The heading of the tipping point that shifts a target.
+TRANSPORT = "Transport to the target"
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,8 @@ class Contents:
     base: int
     #: The table of ``effects()`` or, for a score with no arm means, the difference alone.
     effects: pd.DataFrame
-    comparison: Comparison
+    #: By compared arm, or for the only one.
+    comparisons: dict[int, Comparison]
     diagnostics: Diagnostics
     data: Display
     settings: dict[str, str]

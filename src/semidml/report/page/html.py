@@ -47,15 +47,16 @@ img { min-width: calc(var(--width) - 300px); }
   table { font-size: 0.8rem; }
   th, td { padding: 0.2rem 0.35rem; }
 }
+@page { @bottom-center { content: counter(page); font: 9pt system-ui, sans-serif; } }
 @media print {
   body { font-size: 10pt; }
   main { max-width: none; margin: 0; }
   table { font-size: 8pt; }
   .wide { overflow: visible; background: none; }
-  .wide td { white-space: normal; }
-  img { min-width: 0; max-height: 23cm; object-fit: contain; object-position: left; }
+  th, td { padding: 0.1rem 0.4rem; }
+  img { min-width: 0; max-height: 16cm; object-fit: contain; object-position: left; }
   h2, h3, summary { break-after: avoid; }
-  tr, img, .answer, .warnings { break-inside: avoid; }
+  table, img, .answer, .warnings { break-inside: avoid; }
   details:not([open]) { display: none; }
 }
 """

@@ -19,7 +19,7 @@ from semidml.report.page.references import cited_in
 
 _MOST_NAMED = 20  # covariates; the baseline table has them all
 _STEPS = {
-    Balance: "regression calibration, which balances the covariates between each arm and the target",
+    Balance: "augmented balancing, which calibrates each arm's weights on the covariates that predict the outcome",
     TMLE: "a targeted maximum likelihood update",
     Iterative: "iterated refits of the weights, with a targeted maximum likelihood update",
     PowerTuning: "power tuning of how far the outcome model is trusted",
@@ -47,12 +47,14 @@ def _target(contents: Contents) -> Iterator[str]:
     fit = contents.fit
     names = contents.names
     design = fit.design
-    what = f"the average effect of {names.treatment} on " if contents.compared else ""
+    cause = listed([names.arms[arm] for arm in contents.compared]) + f", against {names.arms[contents.base]},"
+    what = f"the average effect of {cause if names.has_named_arms else names.treatment} on " * bool(contents.compared)
     yield f"We estimated {what}{names.outcome if what and names.measure == 'mean' else names.quantity} {names.where}."
     if (margins := fit.table.margins) is not None:
         matched = names.columns(list(dict.fromkeys(each.covariate for each in margins.margins)))
         yield (
-            f"The study's {design.m:,} rows were reweighted to the target's published figures for {matched}, as in a "
+            f"The study's {design.m:,} rows were reweighted to the target's published figures for {matched}, with the "
+            "weights of a "
             "matching-adjusted indirect comparison (Signorovitch et al., 2010)."
         )
     elif design.l and design.beta == 1:
@@ -200,12 +202,18 @@ def _intervals(contents: Contents) -> Iterator[str]:
 
 
 def _further(contents: Contents) -> Iterator[str]:
+    fit = contents.fit
     if contents.subgroups is not None:
-        tested = ", and heterogeneity was tested by a Wald test with a small-sample correction (Johansen, 1980)"
-        yield (
-            "Subgroup estimates average the same score within each "
-            f"group{tested * bool(len(contents.subgroups.heterogeneity))}."
-        )
+        yield "Subgroup estimates come from the same fit, averaged within each group."
+        if fit.is_widened or fit.table.clusters is not None:
+            yield "Their intervals use Student's t."
+        if fit.table.seen.is_zero_one:
+            yield (
+                "Where a group has few events, each risk has limits from a beta distribution, and contrasts combine "
+                "those (Zou and Donner, 2008)."
+            )
+        if len(contents.subgroups.heterogeneity):
+            yield "Heterogeneity was tested by a Wald test with a small-sample correction (Johansen, 1980)."
     if contents.tipping:
         scale = "log odds" if contents.names.measure == "risk" else "mean"
         yield (

@@ -10,24 +10,22 @@ from matplotlib.ticker import MaxNLocator
 from semidml._display import Display, Part, Titled, like, p_value, with_interval
 from semidml._typing import Vector
 from semidml.data.events import DAY
-from semidml.inference.result import against, interval, interval_names
-from semidml.inference.subgroups import FEWEST_OUTCOMES
 from semidml.report import forest, plots, words
-from semidml.report.averages import averages
-from semidml.report.baseline import describe
-from semidml.report.names import sentence_case
-from semidml.report.page.contents import LEVEL, Confounding, Contents
+from semidml.report.averages import aipw_has_the_target
+from semidml.report.baseline import Baseline
+from semidml.report.names import listed, sentence_case
+from semidml.report.page.contents import Confounding, Contents
 from semidml.report.page.html import picture
 from semidml.report.tipping_plot import plot_tipping_point
 
 _ESTIMATE = "Estimate (95% CI)"
+_IMBALANCE = 0.1  # the usual limit of a standardized mean difference
+_MOST_NAMED = 6  # covariates in a sentence
 _TIMES = 5  # at most, in the table of risks
 
 
-def participants(contents: Contents) -> Display:
+def participants(contents: Contents, baseline: Baseline) -> Display:
     """Give the flow of rows and the baseline table."""
-    fit = contents.fit
-    baseline = describe(fit, contents.names)
     return Display(
         "",
         [
@@ -45,7 +43,9 @@ def _flow_notes(contents: Contents) -> Iterator[str]:
     if table.l:
         notes.append(f"The other {table.l:,} rows have covariates alone.")
     if lost := np.count_nonzero(table.seen.lost):
-        notes.append(f"{lost:,} rows have a treatment and no outcome. They are kept in the analysis.")
+        notes.append(f"{lost:,} rows have a known arm and a missing outcome. They are kept in the analysis.")
+    if (matching := contents.fit.setup.matching) and (excluded := np.count_nonzero(matching.weights == 0)):
+        notes.append(f"{excluded:,} rows are of a kind that the target lacks, and get no weight.")
     if table.horizon is not None:
         notes.append(
             f"An observed outcome is a follow-up time. The events are those {contents.names.horizon}, the horizon."
@@ -72,20 +72,24 @@ def effects(contents: Contents) -> Display:
     return Display(lead, [table if contents.compared else table[[_ESTIMATE]], " ".join(_effect_notes(contents))])
 
 
-def _unadjusted(contents: Contents) -> Iterator[str]:
-    """Give the crude estimates. Their normal interval would be too short with few events."""
-    names = contents.names
-    for arm, result in against(contents.result, contents.base).items():
-        value, se = averages(result.estimates[0]).unadjusted()
-        limits = [np.nan] * 2 if result.has_few_events else interval(np.array([value]), np.array([se]), LEVEL)
-        line = pd.Series([value, se, *limits], ["coef", "std err", *interval_names(LEVEL)])
-        measure = names.of_arm("difference" if contents.compared else "mean", arm)
-        yield f"With no adjustment, in the study's own rows, the {measure} is {with_interval(line)}{names.effect_unit}."
-
-
 def _effect_notes(contents: Contents) -> Iterator[str]:
-    yield from _unadjusted(contents)
-    if contents.names.measure == "risk" and contents.compared and "ratio" not in contents.measures:
+    """Give the estimates that a paper sets beside its main one."""
+    names = contents.names
+    table = contents.fit.table
+    estimator = "Aalen-Johansen" if table.follow_up and table.follow_up.has_competing else "Kaplan-Meier"
+    leads = {"unadjusted": f"With no adjustment{f', by the {estimator} estimator' * bool(table.censored.any())}"}
+    if names.is_transported and not aipw_has_the_target(contents.fit):
+        leads["labeled-only AIPW"] = "Adjusted, but in the study's own population"
+    if contents.fit.filling is not None:
+        leads["without the proxies"] = "Without the proxies"
+    for name, lead in leads.items():
+        measure = names.of_measure("difference" if contents.compared else "mean")
+        values = [
+            with_interval(each.loc[name]) + names.effect_unit + names.for_arm(arm)
+            for arm, each in contents.comparisons.items()
+        ]
+        yield f"{lead}, the {measure} is {listed(values)}."
+    if names.measure == "risk" and contents.compared and "ratio" not in contents.measures:
         yield "Events are too few for a risk ratio."
     yield words.effects_notes(contents.result)
 
@@ -128,17 +132,19 @@ def subgroups(contents: Contents) -> Display:
         return Display("")
     names = contents.names
     measure = "difference" if contents.compared else "mean"
-    fewest = table.counts["outcomes"].groupby(level="group", sort=False).min()
-    hidden: list[Hashable] = [] if contents.individuals else fewest.index[fewest < FEWEST_OUTCOMES].tolist()
+    assert table._layout is not None
+    hidden = [] if contents.individuals else table._layout.thin
     estimates, sizes = _groups_table(contents, measure, hidden), _sizes_table(contents, hidden)
     tables = [pd.concat([estimates, sizes], axis=1)] if len(names.arms) <= 2 else [estimates, sizes]
     if "ratio" in contents.measures and names.measure == "risk":
         tables.append(_groups_table(contents, "ratio", hidden))
     notes = [
-        "The counts are the study's own, and the estimates are adjusted.",
-        "A small p for heterogeneity is evidence that the groups differ. Nothing is adjusted for the number of "
-        "groups or tests.",
+        "The counts are of the study's own people with an outcome, and the estimates are adjusted.",
+        "The tests are not corrected for their number, so one small p among several may be chance.",
         table._notes,
+        "The events of the smallest groups are not shown." * (bool(hidden) and "events" in table.counts),
+        "A ratio, and its test, needs enough events in every arm."
+        * any((each == "too few").any(axis=None) for each in tables[1:]),
     ]
     drawn = picture(partial(forest.plot_groups, table, None, measure, hidden), "A forest plot of the table below")
     return Display(table.verdict, [drawn, *tables, " ".join(filter(None, notes))])
@@ -176,10 +182,10 @@ def sensitivity(contents: Contents) -> Display:
     table = contents.fit.table
     if not texts and contents.compared and not contents.fit.has_known_assignment:
         why = "censored outcomes" if table.censored.any() else "proxies" if table.roles.proxies else "this fit"
-        texts = [f"This was not assessed: the bound is not available with {why}."]
+        texts = [f"This was not assessed, since the software has no such analysis for {why}."]
     parts += [("Unmeasured confounding", text) if not number else text for number, text in enumerate(texts)]
-    if parts and table.censored.any():
-        parts.append("No analysis here varies the assumption that censoring is independent.")
+    if table.censored.any():
+        parts.append(("Informative censoring", "This was not assessed."))
     return Display("", parts)
 
 
@@ -193,8 +199,31 @@ def _of_confounding(contents: Contents, found: Confounding) -> str:
     interval = f", and {interval}." if line.iloc[-2] > 0 or line.iloc[-1] < 0 else ". Its interval includes 0 already."
     correlation = "" if abs(found.rho) == 1 else f", with a correlation of {found.rho:g} between the two errors"
     return (
-        f"A confounder that was not measured would have to explain {found.for_estimate:.1%} of the remaining variance "
-        f"of both the outcome and the weights to move the {subject} to 0 (the robustness value){interval} "
-        f"If it explained {100 * found.cf_y:.3g}% and {100 * found.cf_d:.3g}% of them{correlation}, the estimate "
-        f"would lie from {low} to {high}{names.effect_unit}."
+        f"To move the {subject} to 0, a confounder that was not measured would have to explain at least "
+        f"{found.for_estimate:.1%} of the remaining variance of both the outcome and the inverse probability weights "
+        f"(the robustness value){interval} For example, one that explains {100 * found.cf_y:.3g}% of the first and "
+        f"{100 * found.cf_d:.3g}% of the second{correlation} could move the estimate as far as {low} or "
+        f"{high}{names.effect_unit}. Those two figures leave sampling error out."
     )
+
+
+def checks(contents: Contents, baseline: Baseline) -> Display:
+    """Give the effective sample size, the imbalance that is left, and whatever the fit's checks found."""
+    found = contents.diagnostics
+    outcomes, effective = found.arms[["rows", "effective rows"]].sum()
+    censored = f", and {found.follow_up['effective rows'].sum():,.0f} after censoring" if len(found.follow_up) else ""
+    sentences = [
+        f"Once weighted, the {outcomes:,.0f} outcomes have an effective sample size of {effective:,.0f}{censored}."
+    ]
+    gaps = baseline[[(name, "after") for name in baseline._shown_gaps]].abs().max(axis=1)
+    if names := gaps.index[gaps > _IMBALANCE].unique("covariate").tolist():
+        which = contents.names.columns(names) if len(names) <= _MOST_NAMED else f"{len(names)} covariates"
+        sentences.append(
+            f"A standardized mean difference above {_IMBALANCE} remains in {which}, so there the adjustment rests on "
+            "the outcome model too."
+        )
+    if found.findings:
+        sentences.append("The checks of overlap, of odd values and of the stated design noted this:")
+        return Display(" ".join(sentences), [list(map(contents.shareable, found.findings))])
+    sentences.append("The checks of overlap, of odd values and of the stated design noted nothing.")
+    return Display(" ".join(sentences))
