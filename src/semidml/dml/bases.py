@@ -28,7 +28,7 @@ def is_rule(given: object) -> bool:
 
 def pick(names: list[Hashable], intercept: bool, frame: pd.DataFrame) -> pd.DataFrame:
     """Return some columns, after any intercept."""
-    picked = frame[names]
+    picked = frame.iloc[:, frame.columns.get_indexer_for(names)]  # pandas reads names of True and False as a mask
     return pd.concat([pd.Series(1.0, frame.index, name="Intercept"), picked], axis=1) if intercept else picked
 
 
@@ -178,16 +178,14 @@ def _parts(made: pd.DataFrame) -> Iterator[Index]:
 
 
 def _agree(one: pd.DataFrame, other: pd.DataFrame) -> bool:
-    shared = one.columns.intersection(other.columns)
-    if shared.empty:
-        return False
-    one = one[shared]
-    other = other[shared].reset_index(drop=True)
-    numbers = one.select_dtypes("number").columns.intersection(other.select_dtypes("number").columns)
-    texts = [each.drop(columns=numbers).astype(str) for each in (one, other)]
-    return np.allclose(one[numbers].astype(float), other[numbers].astype(float), equal_nan=True) and texts[0].equals(
-        texts[1]
-    )
+    shared = [name for name in one if name in other]
+    return bool(shared) and all(_are_equal(one[name], other[name]) for name in shared)
+
+
+def _are_equal(one: pd.Series, other: pd.Series) -> bool:
+    if pd.api.types.is_numeric_dtype(one) and pd.api.types.is_numeric_dtype(other):
+        return np.allclose(*(each.to_numpy(float, na_value=np.nan) for each in (one, other)), equal_nan=True)
+    return one.astype(str).array.equals(other.astype(str).array)
 
 
 def is_labels(groups: pd.DataFrame) -> bool:

@@ -111,7 +111,7 @@ def plot_comparison(comparison: Any, ax: Any = None) -> Any:
         ax.plot(row[ends].to_numpy(float), [height] * 2, color=colour, linewidth=2)
         first = population not in comparison["population"].iloc[:height].tolist()
         face = colour if np.isfinite(row["std err"]) else "white"
-        label = f"for {population}" if first else None
+        label = plain(f"for {population}") if first else None
         ax.plot(row["coef"], height, "o", color=colour, markerfacecolor=face, label=label)
     ax.plot([], [], "o", color=GREY, markerfacecolor="white", label="has no valid interval")
     is_means = comparison.index.nlevels > 1
@@ -173,7 +173,7 @@ def plot_overlap(diagnostics: Any, axes: Any = None) -> Any:
     diagnostics = report_of(diagnostics, "diagnostics")
     count = len(diagnostics.arms)
     axes = np.atleast_1d(bare_axes(axes, (2 + 3 * count, 3.2), columns=count))
-    labels = {"labeled rows": "the arm's labeled rows", "target": f"the target: {diagnostics.population}"}
+    labels = {"labeled rows": "the arm's labeled rows", "target": plain(f"the target: {diagnostics.population}")}
     # The target is an outline, so that the two can be told apart where they coincide.
     styles: list[dict[str, Any]] = [
         {"color": BLUE, "alpha": 0.45, "linewidth": 0},

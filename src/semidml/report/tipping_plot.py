@@ -36,7 +36,7 @@ def plot_tipping_point(tipping_point: Any, ax: Any = None) -> Any:
     shifts = table.index.to_frame()[is_drawn].to_numpy()
     scale = "log odds" if names.measure == "risk" else f"mean{',' * bool(names.unit)}{names.unit}"
     labels = [plain(f"Shift with {arm} ({scale})") for arm in found._arms]
-    measure = sentence_case(names.of_measure("difference" if len(labels) > 1 else "mean"))
+    measure = plain(sentence_case(names.of_measure("difference" if len(labels) > 1 else "mean")))
     varying = [j for j, column in enumerate(shifts.T) if len(set(column)) > 1] or [len(labels) - 1]
     if len(varying) == 1:
         _plot_line(ax, table[is_drawn].set_axis(shifts[:, varying[0]]).sort_index(), found.null)
