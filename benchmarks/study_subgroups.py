@@ -117,6 +117,8 @@ def cell(runs):
 
 
 if __name__ == "__main__":
+    from study_subgroups import draw  # workers can find a cached function only in an imported module
+
     args = options(__doc__, runs=500)
     lines = [{"scenario": name, **cell(simulate("subgroups", draw, [name], args))} for name in SCENARIOS]
     publish("subgroups", pd.DataFrame(lines), args)

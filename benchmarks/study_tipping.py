@@ -124,6 +124,8 @@ def cell(runs):
 
 
 if __name__ == "__main__":
+    from study_tipping import draw  # workers can find a cached function only in an imported module
+
     args = options(__doc__, runs=500)
     lines = [{"scenario": name, **cell(simulate("tipping", draw, [name], args))} for name in SCENARIOS]
     publish("tipping", pd.DataFrame(lines), args)
