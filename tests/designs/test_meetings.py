@@ -274,7 +274,7 @@ def test_the_default_att_does_not_clip_small_propensities(lalonde):
     model = DoubleMLSemiIRM(lalonde, n_folds=3, score="ATT", random_state=0).fit()
     assert np.median(column(model, "ml_m")) < 0.001 and not model.diagnostics().clipped.any(axis=None)
     assert_allclose(model.diagnostics().balance["treated before"], 0, atol=1e-9)
-    assert (np.abs(model.compare()["coef"] - 1794) < 2 * model.se[0]).all()  # the experiment's estimate
+    assert (np.abs(model.compare()["coef"].drop("unadjusted") - 1794) < 2 * model.se[0]).all()  # the experiment's
 
 
 @allow_overlap

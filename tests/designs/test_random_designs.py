@@ -1,12 +1,13 @@
 """What must hold exactly on any design of the sweep, with the default learners."""
 
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
 import pytest
 from designs import HORIZON, LEVELS, Study, random_design
-from hypothesis import assume, example, given, settings
+from hypothesis import HealthCheck, assume, example, given, settings
 from hypothesis import strategies as st
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
@@ -121,7 +122,8 @@ def test_the_outcomes_of_an_arm_that_is_left_out_do_not_matter(seed):
     assert repr(one.plan()) == repr(other.plan())
 
 
-@settings(max_examples=24)
+@pytest.mark.usefixtures("undrawn")
+@settings(max_examples=24, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(seeds)
 def test_every_report_runs_or_refuses_with_a_reason(tmp_path_factory, seed):
     study, rows = small_study(seed)
@@ -136,11 +138,14 @@ def test_every_report_runs_or_refuses_with_a_reason(tmp_path_factory, seed):
     assert model.nuisance_loss.keys() == model.predictions.keys()
     assert_agree(lines(pickle.loads(pickle.dumps(model))), lines(model))
     assert "Fit Summary" in str(model)
-    assert "<h1" in model.report(tmp_path_factory.mktemp("report") / "page.html").read_text()
+    page = model.report(tmp_path_factory.mktemp("report") / "page.html", by=study.groups).read_text("utf-8")
+    assert "<h2>Subgroups" in page and not re.search(r"\b(nan|np\.)\b", page)
     pyplot.close("all")
-    if study.n_arms == 2:
-        assert (model.gate(study.groups).summary["std err"] > 0).all()
-        assert (model.cate("age").summary["std err"] > 0).all()
+    by_group = pd.DataFrame(model.effects(by=study.groups)).xs("difference", level="measure")
+    assert_agree(np.sort(by_group.iloc[:, :2], axis=0), np.sort(model.gate(study.groups).summary.iloc[:, :2], axis=0))
+    assert (model.cate("age").summary["std err"] > 0).all()
+    if design.response != "complete" or design.sampling != "no unlabeled rows" or study.has_margins:
+        assert_agree(model.tipping_point([0]).table.iloc[0], model.effects().loc["difference"].iloc[-1])
     for_lost = design.proxies or design.sampling == "no unlabeled rows"
     refusals = {
         model.sensitivity_analysis: (design.proxies and "with proxy_cols most are imputed")

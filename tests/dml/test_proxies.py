@@ -96,7 +96,7 @@ def test_reports_say_what_the_proxy_bought_and_what_more_labels_would():
     plan = model.plan(width=2 * 1.96 * more.se[0])
     assert plan.cheapest["outcomes"] == pytest.approx(2400, rel=0.25)
     assert plot_plan(plan).get_xlabel() == "Outcomes"
-    assert len(plot_comparison(table).get_yticks()) == len(table)
+    assert len(plot_comparison(table).get_yticks()) == len(table._printed())
 
 
 def test_a_proxy_is_no_covariate_and_its_limits_are_named():

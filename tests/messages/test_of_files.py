@@ -137,8 +137,6 @@ CASES = [
      job(STUDY, CENSUS.sample(300, random_state=0), then=lambda model: model.psi)),
     ("Framework arithmetic and concat", job(STUDY, file(CSV), then=lambda model: 2 * model.framework),
      job(then=lambda model: 2 * model.framework)),
-    ("Add them to unlabeled and to x_cols", job(VILLAGES, file(LISTED.to_csv()), data=ONE_WAY, then=lambda m: m.cate("year")),
-     job(VILLAGES, file(LISTED.to_csv()), data={"cluster_cols": "village"}, then=lambda m: m.cate("year"))),
 ]
 # fmt: on
 

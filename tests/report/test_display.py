@@ -85,14 +85,19 @@ def test_the_users_text_stays_text_and_the_page_stands_alone(tmp_path, several_a
     model = DoubleMLSemiAPOS(data, LinearRegression(), LogisticRegression(), beta=0.0) if several_arms else semi(data)
     with pytest.warns(OverlapWarning) as caught:
         model.fit()
+
+    def groups(rows):
+        return (rows[names["age"]] > 0).map({True: ODD, False: "young"})
+
     figures = pyplot.get_fignums()
-    page = model.report(tmp_path / "report.html").read_text("utf-8")
+    page = model.report(tmp_path / "report.html", by=groups, population=ODD, unit=ODD).read_text("utf-8")
     assert pyplot.get_fignums() == figures
     shown = [data, model, model.compare(), model.effects(), model.diagnostics(), model.plan(), model.efficiency()]
+    shown += [model.describe(), model.effects(by=groups), model.tipping_point()]
     for html in [page, *(each._repr_html_() for each in shown)]:
         assert "script" not in dict(tags(html)) and html.count("<td") == html.count("</td>")
     sources = [attributes.get("src", attributes.get("href")) for _, attributes in tags(page)]
-    assert [source[:15] for source in sources if source] == ["data:image/png;"] * 4
+    assert [source[:15] for source in sources if source] == ["data:image/png;"] * 4  # groups, shifts, balance, overlap
     assert "&lt;script&gt;" in page and str(caught[0].message)[:15] in page
     with pytest.raises(ValueError, match="a folder that exists"):
         model.report(tmp_path / "no" / "report.html")

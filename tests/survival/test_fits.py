@@ -21,7 +21,7 @@ from sksurv.nonparametric import cumulative_incidence_competing_risks
 from study_references import aalen_johansen, real_data
 
 from semidml import DoubleMLSemiAPOS, DoubleMLSemiData, DoubleMLSemiIRM
-from semidml.inference.curves import _band_quantile
+from semidml.inference.result import joint_quantile, largest_deviations
 from semidml.inference.risks import Risk
 
 STATUS = {"event_col": "status", "event": 1, "censored": 0}
@@ -165,7 +165,9 @@ def test_curves_and_restricted_means_find_the_truth(name):
 
 
 def test_the_band_of_independent_times_is_sidaks():
-    assert _band_quantile(np.diag([0, 1, 4, 9.0]), 0.95) == pytest.approx(norm.ppf((1 + 0.95 ** (1 / 3)) / 2), abs=0.03)
+    assert joint_quantile(largest_deviations(np.diag([0, 1, 4, 9.0])), 0.95) == pytest.approx(
+        norm.ppf((1 + 0.95 ** (1 / 3)) / 2), abs=0.03
+    )
 
 
 def test_a_curves_point_has_the_standard_error_of_a_fit_at_that_time():
