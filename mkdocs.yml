@@ -46,6 +46,8 @@ nav:
       - guides/margins.md
       - guides/proxies.md
       - guides/case-cohort.md
+      - guides/paper.md
+      - guides/outcomes.md
       - guides/doubleml.md
       - guides/beyond-memory.md
       - guides/plugins.md
