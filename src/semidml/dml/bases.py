@@ -184,7 +184,8 @@ def _agree(one: pd.DataFrame, other: pd.DataFrame) -> bool:
 
 def _are_equal(one: pd.Series, other: pd.Series) -> bool:
     if pd.api.types.is_numeric_dtype(one) and pd.api.types.is_numeric_dtype(other):
-        return np.allclose(*(each.to_numpy(float, na_value=np.nan) for each in (one, other)), equal_nan=True)
+        ours, theirs = (each.to_numpy(float, na_value=np.nan) for each in (one, other))
+        return np.allclose(ours, theirs, equal_nan=True)
     return one.astype(str).array.equals(other.astype(str).array)
 
 
