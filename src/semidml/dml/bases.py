@@ -54,9 +54,12 @@ def _inputs(others: OtherColumns | None, rows: Any) -> pd.DataFrame:
 def _apply(rule: Rule, frame: pd.DataFrame, argument: str) -> pd.DataFrame:
     try:
         made = rule(frame.reset_index(drop=True))
-    except KeyError as error:
+    except (KeyError, AttributeError) as error:
+        if isinstance(error, AttributeError) and not isinstance(error.obj, pd.DataFrame):
+            raise
+        wanted = repr(error.name) if isinstance(error, AttributeError) else error
         raise ValueError(
-            f"The function given as {argument} asks for {error}, and gets only the covariates {list(frame)[:30]}. "
+            f"The function given as {argument} asks for {wanted}, and gets only the covariates {list(frame)[:30]}. "
             "Add it to x_cols."
         ) from error
     made = as_frame(pd.DataFrame(made) if isinstance(made, pd.Series | np.ndarray | pd.Categorical) else made, argument)
