@@ -119,14 +119,15 @@ def test_the_unlabeled_rows_need_no_column_if_they_are_not_the_target():
     assert_allclose(table.shares, 1 / 3, atol=0.002)
 
 
-def other_mix(share):
-    """The effect is 1 + 2 z. The study has z on half of its rows, and z is no covariate."""
+def other_mix(share, modifies=2, raises=0):
+    """By default the effect is 1 + 2 z. The study has z on half of its rows, and z is no covariate."""
     rng = np.random.default_rng(0)
     study, census = (
         pd.DataFrame({"x": rng.normal(size=n), "z": 1 * (np.arange(n) < p * n), "d": np.arange(n) % 2})
         for n, p in ((2000, 0.5), (4000, share))
     )
-    study["y"] = study["x"] + study["d"] * (1 + 2 * study["z"]) + 0.1 * rng.normal(size=2000)
+    study["y"] = study["x"] + raises * study["z"] + study["d"] * (1 + modifies * study["z"])
+    study["y"] += 0.1 * rng.normal(size=2000)
     return semi(DoubleMLSemiData(study, "y", "d", ["x"], unlabeled=census[["x", "z"]]), ml_m=0.5).fit()
 
 
@@ -146,6 +147,12 @@ def test_a_wide_gap_is_mended_in_every_form_and_warned_of():
     for job in jobs:
         with pytest.warns(BiasWarning, match="would move from 2.* to 2.6"):
             assert_allclose(job(), [1, 3], atol=0.02)
+
+
+def test_a_wide_gap_that_leaves_the_effect_is_warned_of_only_if_it_moves_the_means():
+    with pytest.warns(BiasWarning, match=r"mean for control does not, and would move from 2\.\d+ to 3\.\d+"):
+        other_mix(0.8, modifies=0, raises=4).effects(by="z")  # 4 z has a mean of 2 in the study, and 3.2 in the target
+    assert not warnings_of(lambda: other_mix(0.8, modifies=0).effects(by="z"))
 
 
 def test_a_group_of_one_cluster_gets_no_interval_and_no_test():

@@ -16,6 +16,7 @@ from semidml.inference.result import Result
 from semidml.inference.subgroups import Members
 from semidml.report.findings import MATERIAL, Stakes
 from semidml.scores import Rows
+from semidml.scores.score import contrast_of
 
 _CLEAR_MOVE = 2  # standard errors of the move itself (Hausman)
 _TRIAL_ROWS = 200  # enough to rule nearly every covariate out
@@ -91,13 +92,18 @@ def _follow_one_covariate(fit: FitResult, groups: Index) -> bool:
 
 
 def _warn_if_it_matters(result: Result, balanced: Result, subject: object) -> None:
-    for before in Stakes(result).contrasts:
+    """Warn if an effect would move, or else an arm's mean: those can move together and leave the effect as it is."""
+    first = result.estimates[0]
+    names = first.fit.table.arm_names
+    effects = [("estimate", each) for each in Stakes(result).contrasts]
+    means = [(f"mean for {name}", first.at(contrast_of(len(names), arm))) for arm, name in enumerate(names)]
+    for quantity, before in effects + means:
         after = balanced.estimates[0].at(before.contrast)
         noise = np.sqrt(abs(after.se**2 - before.se**2))
         if abs(after.effect - before.effect) > max(MATERIAL * before.se, _CLEAR_MOVE * noise):
             warn(
                 f"The arms and the target differ in {subject} more than the covariates explain. The groups' estimates "
-                f"allow for that. The fit's own does not, and would move from {before.effect:.3g} to "
+                f"allow for that. The fit's own {quantity} does not, and would move from {before.effect:.3g} to "
                 f"{after.effect:.3g}. Add the columns behind them to x_cols.",
                 BiasWarning,
             )
