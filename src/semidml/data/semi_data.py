@@ -18,6 +18,7 @@ from semidml.data.events import Status
 from semidml.data.frames import as_frame, frame_of
 from semidml.data.labels import Labels, read_labels
 from semidml.data.margins import Margins
+from semidml.data.printout import display, facts
 from semidml.data.roles import Roles, column_name, column_names, columns_behind
 from semidml.data.stream import is_streamed
 from semidml.data.survey import SINGLE_UNIT
@@ -468,42 +469,11 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
         """The number l of rows with covariates alone."""
         return self.table.l
 
-    def _facts(self) -> dict[str, str]:
-        drop_outs = int(self.table.seen.lacks_outcome.sum())
-        unused = 0 if self.table.unused_outcomes is None else np.count_nonzero(~np.isnan(self.table.unused_outcomes))
-        is_weighted = self._sources.survey is not None or self.table.is_weighted
-        follow_up = self.table.seen.follow_up
-        facts = {
-            "Outcome variable": self.y_col,
-            "Event variable": None if follow_up is None else f"{self.event_col}: {follow_up}",
-            "Treatment variable(s)": self.d_cols,
-            "Covariates": self.x_cols,
-            "Cluster variable(s)": self._with_place(self.cluster_cols),
-            "Strata": self._with_place(self.strata_cols),
-            "Proxies": self.proxy_cols,
-            "Target": self._sources.margins,
-            "Design": self.design + ", with survey weights" * is_weighted,
-            "No. Observations": self.n_obs,
-            "Rows with a treatment": f"{self.n_labeled}"
-            + f", of which {drop_outs} have a missing outcome" * bool(drop_outs),
-            "Unlabeled rows": f"{self.n_unlabeled}"
-            + ", streamed" * (self.table.stream is not None)
-            + f", of which {unused} have an outcome that is not used" * bool(unused),
-        }
-        return {name: str(value) for name, value in facts.items() if value is not None}
-
-    def _with_place(self, names: list[Any] | None) -> str | None:
-        """Say if only one table has some columns."""
-        frames = zip(("unlabeled", "data"), self._sources.frames, strict=False)
-        alone = [f", in {other} alone" for other, frame in frames if not any(name in frame for name in names or ())]
-        return f"{names}{''.join(alone)}" if names else None
-
     def _data_summary_str(self) -> str:
-        return "\n".join(f"{name}: {value}" for name, value in self._facts().items())
+        return "\n".join(f"{name}: {value}" for name, value in facts(self.table, self._sources, self.design).items())
 
     def _display(self) -> Display:
-        labeled = np.count_nonzero(~np.isnan(self.table.seen.y))
-        return Display(f"{labeled:,} of {self.n_obs:,} rows have a treatment and an outcome.", [self._facts()])
+        return display(self.table, self._sources, self.design)
 
     def __str__(self) -> str:
         return f"================== DoubleMLSemiData Object ==================\n\n{self._data_summary_str()}"

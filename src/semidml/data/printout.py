@@ -1,0 +1,49 @@
+"""What the data object says of itself when it is printed."""
+
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+
+from semidml._display import Display
+from semidml.data.build import Sources
+from semidml.data.table import Table
+
+
+def display(table: Table, sources: Sources, design: str) -> Display:
+    """Count the labeled rows, and list the facts."""
+    labeled = np.count_nonzero(~np.isnan(table.seen.y))
+    verdict = f"{labeled:,} of {table.m + table.l:,} rows have a treatment and an outcome."
+    return Display(verdict, [facts(table, sources, design)])
+
+
+def facts(table: Table, sources: Sources, design: str) -> dict[str, str]:
+    """Return the columns' roles, the design and the numbers of rows."""
+    roles = table.roles
+    drop_outs = int(table.seen.lacks_outcome.sum())
+    unused = 0 if table.unused_outcomes is None else np.count_nonzero(~np.isnan(table.unused_outcomes))
+    is_weighted = sources.survey is not None or table.is_weighted
+    follow_up = table.seen.follow_up
+    found = {
+        "Outcome variable": roles.outcome,
+        "Event variable": None if follow_up is None else f"{roles.event}: {follow_up}",
+        "Treatment variable(s)": [roles.treatment],
+        "Covariates": list(table.encoder.columns),
+        "Cluster variable(s)": _with_place(roles.clusters, sources),
+        "Strata": _with_place(roles.strata, sources),
+        "Proxies": list(roles.proxies) or None,
+        "Target": sources.margins,
+        "Design": design + ", with survey weights" * is_weighted,
+        "No. Observations": table.m + table.l,
+        "Rows with a treatment": f"{table.m}" + f", of which {drop_outs} have a missing outcome" * bool(drop_outs),
+        "Unlabeled rows": f"{table.l}"
+        + ", streamed" * (table.stream is not None)
+        + f", of which {unused} have an outcome that is not used" * bool(unused),
+    }
+    return {name: str(value) for name, value in found.items() if value is not None}
+
+
+def _with_place(names: Sequence[Hashable], sources: Sources) -> str | None:
+    """Say if only one table has some columns."""
+    frames = zip(("unlabeled", "data"), sources.frames, strict=False)
+    alone = [f", in {other} alone" for other, frame in frames if not any(name in frame for name in names)]
+    return f"{list(names)}{''.join(alone)}" if names else None
