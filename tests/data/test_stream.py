@@ -307,8 +307,9 @@ def test_a_rule_that_cannot_run_on_blocks_is_refused(folder, rule, message):
         semi(data(folder)).fit().gate(rule)
 
 
-def test_the_reports_share_one_pass(folder, monkeypatch):
-    model = semi(data(folder)).fit()
+@pytest.mark.parametrize("refine", [None, "balance"])
+def test_the_reports_share_one_pass(folder, monkeypatch, refine):
+    model = semi(data(folder), refine=refine).fit()
     passes = []
     visit = stream.Stream.map
     monkeypatch.setattr(stream.Stream, "map", lambda *given: passes.append(1) or visit(*given))

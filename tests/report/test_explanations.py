@@ -30,10 +30,11 @@ def test_limits_for_rare_events_say_so(every, is_rare):
     assert ["too narrow" in each for each in warnings_of(model.sensitivity_analysis)] == [True] * is_rare
 
 
-def test_compare_gives_the_estimate_before_a_step_that_moved_it():
+@pytest.mark.parametrize("settings", [{}, {"score": "ATT"}, {"finite_population": True}, {"n_rep": 3}])
+def test_compare_gives_the_estimate_before_a_step_that_moved_it(settings):
     poor = DummyRegressor(), DummyClassifier()
-    before = fitted(STUDY, *poor).coef[0]
-    said = words(fitted(STUDY, *poor, refine="balance").compare())
+    before = fitted(STUDY, *poor, **settings).coef[0]
+    said = words(fitted(STUDY, *poor, refine="balance", **settings).compare())
     assert float(said.split("With refine=None the estimate would be ")[1].rstrip(".")) == pytest.approx(
         before, abs=0.01
     )
@@ -76,6 +77,20 @@ def test_latex_from_pandas_is_escaped():
 def test_all_rows_are_not_called_the_study_population():
     model = fitted(STUDY.assign(y=STUDY["y"].mask(ROW % 2 == 0), d=STUDY["d"].mask(ROW % 2 == 0)))
     assert "in the population of all rows" in words(model.effects(by=lambda rows: rows["age"] > 0))
+
+
+@pytest.mark.parametrize(
+    ("settings", "target"),
+    [
+        ({"same_population": True, "beta": None}, "the population of all rows"),
+        ({"same_population": True, "beta": 0.0}, "the unlabeled rows' population"),
+        ({"beta": 0.5}, "a mixture of 50% the labeled and 50% the unlabeled rows' population"),
+    ],
+)
+def test_two_samples_of_one_population_are_no_mixture(settings, target):
+    model = fitted(STUDY[::2], data={"unlabeled": STUDY[1::2].drop(columns=["y", "d"])}, **settings)
+    assert f"for everyone in {target}, is" in words(model)
+    assert f"The target is {target}." in words(model.compare())
 
 
 @pytest.mark.usefixtures("undrawn")

@@ -47,14 +47,14 @@ def resolve_score(score: object, data: DoubleMLSemiData) -> Score:
     return score
 
 
-def resolve_design(beta: object, sampling: str, table: Table) -> Design:
+def resolve_design(beta: object, sampling: str, table: Table, *, same_population: bool) -> Design:
     """Return the design, with beta at its default, the labeled share, if it is not given."""
     m = table.m
     l = table.l
     two_sample = sampling == "two-sample"
     # Two samples' weights each have a scale of their own, so only the rows can be counted there.
     share = table.seen_share_of_weight() if table.is_weighted and not two_sample else m / (m + l)
-    design = Design(two_sample, m, l, share, share, table.seen.has_missing_outcomes)
+    design = Design(two_sample, m, l, share, share, table.seen.has_missing_outcomes, same_population)
     if table.margins is not None:
         if beta is not None and not (isinstance(beta, Real) and beta == 0):
             raise ValueError(f"Margins are the whole target, so beta is 0 and not {beta!r}. Drop beta.")
@@ -135,9 +135,7 @@ def resolve_outcome_learners(ml_g: Any, table: Table) -> list[Learner | str]:
     return learners
 
 
-def resolve_learners(
-    table: Table, design: Design, given: Mapping[str, Any], *, same_population: bool, per_arm: bool
-) -> Learners:
+def resolve_learners(table: Table, design: Design, given: Mapping[str, Any], *, per_arm: bool) -> Learners:
     """Check the learners, and drop one that would have nothing to fit."""
     ml_g = resolve_outcome_learners(given["ml_g"], table)
     ml_m: Any = Known(1.0) if len(table.all_levels) == 1 else as_known(given["ml_m"])
@@ -145,7 +143,7 @@ def resolve_learners(
         assignment(ml_m, table, of_treated=not per_arm)
     elif ml_m is not None:
         _check_learner(ml_m, "ml_m", "predict_proba")
-    if same_population and given["ml_s"] is not None:
+    if design.same_population and given["ml_s"] is not None:
         raise ValueError("same_population=True says that labels fell at random, so ml_s has nothing to fit. Drop one.")
     ml_s = _resolve_probability("auto" if given["ml_s"] is None else given["ml_s"], "ml_s")
     ml_r = None if given["ml_r"] is None else _resolve_probability(given["ml_r"], "ml_r")
@@ -157,7 +155,7 @@ def resolve_learners(
     is_learner = ml_r is not None and not isinstance(ml_r, Known)
     if is_learner and riesz is not None and ml_m is not None and not table.roles.proxies:
         raise ValueError("riesz fits weights that allow for missing outcomes themselves, so ml_r has no use. Drop one.")
-    needs_w = isinstance(ml_s, Known) or (design.beta < 1 and not same_population)
+    needs_w = isinstance(ml_s, Known) or (design.beta < 1 and not design.same_population)
     ml_tau = _check_effect_model(given.get("ml_tau"), table)
     ml_c = check_hazard_learner(given["ml_c"], "ml_c")
     return Learners(ml_g, ml_m, ml_s if needs_w else None, ml_r, riesz, ml_tau, per_arm, ml_c)
@@ -235,7 +233,7 @@ def resolve_weights(weights: Any, score: Score, data: DoubleMLSemiData, n_rep: i
 def resolve_external(arrays: Mapping[str, Matrix], settings: Settings, n_rep: int) -> list[dict[str, Vector]]:
     """Return each repetition's given predictions, by nuisance."""
     share = settings.design.labeled_share
-    if settings.same_population and "ml_s" in arrays and not np.allclose(arrays["ml_s"], share):
+    if settings.design.same_population and "ml_s" in arrays and not np.allclose(arrays["ml_s"], share):
         raise ValueError("same_population=True fixes ml_s at m / N, and external_predictions give others. Drop one.")
     return [
         {name: _check_external(name, values[:, rep].astype(float)) for name, values in arrays.items()}

@@ -82,10 +82,8 @@ class SemiModel(SplitModel):
         self._sensitivity: Sensitivity | None = None
         self._strata = data.table.seen.d
         rule = self._resolve_score(score)
-        design = arguments.resolve_design(beta, data.design, self._table)
-        resolved = arguments.resolve_learners(
-            self._table, design, learners, same_population=bool(same_population), per_arm=self._propensity_per_arm
-        )
+        design = arguments.resolve_design(beta, data.design, self._table, same_population=bool(same_population))
+        resolved = arguments.resolve_learners(self._table, design, learners, per_arm=self._propensity_per_arm)
         steps = arguments.resolve_steps(None if callable(score) and is_auto(refine) else refine, resolved)
         if callable(score) and (resolved.riesz is not None or steps or weights is not None):
             raise ValueError("A callable score never sees riesz, refine or weights. Drop them, or use a named score.")
@@ -111,7 +109,6 @@ class SemiModel(SplitModel):
             score=rule,
             learners=resolved,
             steps=steps,
-            same_population=bool(same_population),
             finite_population=bool(finite_population),
             normalize=bool(normalize_ipw),
             processor=self._ps_processor,

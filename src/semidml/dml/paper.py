@@ -156,7 +156,7 @@ def _tipping_points(result: Result, base: int, names: Names) -> dict[str, list[T
     shifts_unlabeled = {}
     if fit.table.seen.has_missing_outcomes and not fit.nuisances.responses[0].is_known:
         shifts_unlabeled["Missing outcomes in the study"] = False
-    if fit.design.stated_beta < 1 and not (fit.setup.same_population or fit.nuisances.labeling.is_known):
+    if fit.design.stated_beta < 1 and not (fit.design.same_population or fit.nuisances.labeling.is_known):
         shifts_unlabeled[TRANSPORT if names.is_transported else "All rows with no outcome"] = True
     pairs = [list(dict.fromkeys([base, arm])) for arm in against(result, base)]
     return {

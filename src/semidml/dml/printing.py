@@ -24,7 +24,7 @@ def estimand(score: object, settings: Settings) -> str:
     for name, what in (("ml_m", "treatment"), ("ml_s", "a label"), ("ml_r", "an outcome")):
         if isinstance(getattr(learners, name), Known):
             lines.append(f"The probability of {what} ({name}) is known by design")
-    if settings.same_population:
+    if settings.design.same_population:
         lines.append("Labels are taken to have fallen at random (same_population=True)")
     if settings.finite_population:
         lines.append("The confidence interval is for the target's own rows (finite_population=True)")
@@ -52,7 +52,7 @@ def settings(settings: Settings, score: object, learners: Mapping[str, object]) 
         **({"beta": round(design.stated_beta, 4)} if design.two_sample else {}),
         **learners,
         "refine": list(settings.steps) or None,
-        "same_population": settings.same_population,
+        "same_population": settings.design.same_population,
         "finite_population": settings.finite_population,
         "normalize_ipw": settings.normalize,
         "clipping_threshold": settings.processor.clipping_threshold,

@@ -47,7 +47,6 @@ class Settings:
     score: Score
     learners: Learners
     steps: Sequence[Step]
-    same_population: bool
     finite_population: bool
     normalize: bool
     processor: PSProcessor
@@ -65,7 +64,6 @@ class Settings:
         setup = Setup(
             design=self.design,
             score=rep.score.with_known_propensity() if is_known else rep.score,
-            same_population=self.same_population,
             clipping=processor.clipping_threshold,
             calibration=processor.calibration_method and ("cross-fitted" if processor.cv_calibration else "pooled"),
             normalize=self.normalize,

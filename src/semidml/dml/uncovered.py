@@ -44,7 +44,7 @@ def balanced_on(result: Result, members: Members, names: list[Hashable]) -> Resu
         balanced = poststratified(result, members, totals)
         _warn_if_it_matters(result, balanced, uncovered or "these groups")
         return balanced
-    may_differ = fit.design.beta < 1 and not (fit.setup.same_population or fit.nuisances.labeling.is_known)
+    may_differ = fit.design.beta < 1 and not (fit.design.same_population or fit.nuisances.labeling.is_known)
     return poststratified(result, members, totals) if uncovered and may_differ else result
 
 

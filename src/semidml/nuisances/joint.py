@@ -69,6 +69,6 @@ class JointLabeling(Labeling):
     def weight(self, rows: Predicted) -> Vector:
         """Return w, unless the design or the user says what it is."""
         setup = rows.setup
-        if self.given or setup.same_population or setup.design.beta == 1:
+        if self.given or setup.design.same_population or setup.design.beta == 1:
             return super().weight(rows)
         return self.weight_scale / np.sum([weight.inverse_of(rows) for weight in self.weights], axis=0)

@@ -41,7 +41,7 @@ class Labeling(Ratio):
         setup = rows.setup
         share = setup.design.labeled_share
         if not self.exists:
-            return np.full(len(rows), share if setup.same_population else np.nan)
+            return np.full(len(rows), share if setup.design.same_population else np.nan)
         (raw,) = rows.raw(self)
         if self.is_known:
             return raw

@@ -34,7 +34,6 @@ class Setup:
 
     design: Design
     score: Score
-    same_population: bool
     clipping: float
     calibration: str | None
     normalize: bool

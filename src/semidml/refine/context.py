@@ -47,7 +47,7 @@ class Context:
         self.observed = fit.table.seen.y
         self.score = fit.score
         self.n_folds = fit.split.n_folds
-        self.same_population = fit.setup.same_population or not fit.design.l
+        self.same_population = fit.design.same_population or not fit.design.l
 
     @property
     def sample(self) -> Rows:

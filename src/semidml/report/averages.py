@@ -18,7 +18,7 @@ from semidml.scores.sampling import Moments
 from semidml.scores.score import Contrast
 
 #: The estimators. Each has a column for its score, and one for its mass.
-_ESTIMATORS = ("regression", "aipw", "balanced", "no proxies")
+_ESTIMATORS = ("regression", "aipw", "unrefined", "balanced", "no proxies")
 _NAMES = (
     *_ESTIMATORS,
     *(f"{name} mass" for name in _ESTIMATORS),
@@ -123,6 +123,7 @@ class _Columns:
         return {
             "regression": (target_mass * self._deviation(raw), target_mass),
             "aipw": self._aipw(raw),
+            "unrefined": self._score(raw),
             "balanced": self._score(_after(self.added_steps, rows)),
             "no proxies": self._score(rows.replace(y=self.y_without_proxies) if raw.seen.any() else rows),
         }
@@ -169,7 +170,7 @@ def keeps_label_weights(fit: FitResult) -> bool:
 
 def aipw_has_the_target(fit: FitResult) -> bool:
     """Tell whether the labeled rows alone stand for the target population."""
-    return (fit.setup.same_population or keeps_label_weights(fit)) and not fit.design.is_matched
+    return (fit.design.same_population or keeps_label_weights(fit)) and not fit.design.is_matched
 
 
 def labeled_only(fit: FitResult) -> Rows:
@@ -185,7 +186,7 @@ def labeled_only(fit: FitResult) -> Rows:
 
     weights = []
     for each in nuisances.representers:
-        if not each.propensity.exists or (setup.same_population and each.exists):
+        if not each.propensity.exists or (setup.design.same_population and each.exists):
             weights.append(seen.times(each.values(seen), setup.weights_bar) * w / nuisances.labeling.weight(seen))
             continue
         scale, probability_scale = each.normalisers(seen, w, mass) if setup.normalize else (1.0, 1.0)

@@ -30,10 +30,10 @@ _MOST_PARTIALLED = 200  # covariates, for the sake of time
 def shift(stakes: Stakes, *, default_beta: bool) -> Iterator[Finding]:
     """Find a difference between the samples that the settings ignore."""
     fit = stakes.fit
-    if not (default_beta or fit.setup.same_population) or not (names := shifted_covariates(fit)):
+    if not (default_beta or fit.design.same_population) or not (names := shifted_covariates(fit)):
         return
     text = f"The labeled and unlabeled samples clearly differ in {list(names[:5])}"
-    if fit.setup.same_population:
+    if fit.design.same_population:
         text += ", but same_population=True says that they do not, so the estimate may be biased."
         yield Finding(text, "Drop that statement.", UNBOUNDED, names)
         return

@@ -98,7 +98,7 @@ def _notes(result: Result) -> Iterator[str]:
     if result.has_few_events:
         yield "With few events the other rows' normal confidence intervals would be too short, so they are blank."
     if result.first.steps and result.first.table.n_arms == 2:
-        before = np.median([Estimate.of(each.fit.unrefined, each.contrast).effect for each in result.estimates])
+        before = np.median([averages(each).effect("unrefined")[0] for each in result.estimates])
         if abs(before - result.effect) > MATERIAL * result.se:
             yield f"With refine=None the estimate would be {like(before, result.se)}."
 

@@ -45,10 +45,9 @@ def variance_parts(result: Result) -> pd.Series:
 def variance_model(result: Result, parts: pd.Series) -> VarianceModel:
     """Say how the variance changes with the numbers of rows."""
     fit = result.first
-    same_population = fit.setup.same_population
     pooling = result.default_beta or not fit.design.two_sample
-    differ = pooling and not same_population and bool(shifted_covariates(fit))
-    return VarianceModel.of(parts, sizes(result), same_population=same_population, pooling=pooling, differ=differ)
+    differ = pooling and not fit.design.same_population and bool(shifted_covariates(fit))
+    return VarianceModel.of(parts, sizes(result), pooling=pooling, differ=differ)
 
 
 def sizes(result: Result) -> Design:

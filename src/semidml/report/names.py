@@ -69,7 +69,7 @@ class Names:
                 outcome = f"time {'not lost to' if follow_up.levels[End.COMPETING] else 'free of'} {event} up to {time}"
         whom = "" if fit.score.tilt.constant else fit.score.tilt.whom
         whom = "a weighted group" if fit.setup.weights is not None else whom
-        is_transported = fit.design.two_sample and fit.design.stated_beta < 1 and not fit.setup.same_population
+        is_transported = fit.design.two_sample and fit.design.stated_beta < 1 and not fit.design.same_population
         is_transported |= fit.design.is_matched
         return cls(
             given=given,

@@ -29,15 +29,13 @@ class VarianceModel:
     follows_sizes: bool
 
     @classmethod
-    def of(
-        cls, parts: pd.Series, design: Design, *, same_population: bool, pooling: bool, differ: bool
-    ) -> "VarianceModel":
+    def of(cls, parts: pd.Series, design: Design, *, pooling: bool, differ: bool) -> "VarianceModel":
         """Split the measured variance by the sample size that each part shrinks with.
 
         With ``pooling`` the target is the population of all rows. With ``differ`` the two kinds clearly differ.
         """
-        needs_unlabeled = design.beta < 1 and not (same_population and pooling)
-        if pooling and (same_population or not (differ or design.two_sample)):
+        needs_unlabeled = design.beta < 1 and not (design.same_population and pooling)
+        if pooling and (design.same_population or not (differ or design.two_sample)):
             averaging = design.n * (parts["total"] - parts["noise"])
             return cls(design.m * parts["noise"], 0.0, averaging, needs_unlabeled, follows_sizes=False)
         labeled = design.m * (parts["total"] - parts["unlabeled"])

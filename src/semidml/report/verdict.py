@@ -95,7 +95,7 @@ class _Review:
         plain += [finding for finding in shifts if finding not in same_cause]
         warnings = [_notice(OverlapWarning, finding) for finding in [*overlap, *small_target, *unfollowed]]
         warnings += [_notice(SemiDMLWarning, finding) for finding in plain]
-        if not (shifts and fit.setup.same_population):
+        if not (shifts and fit.design.same_population):
             warnings += [_notice(BiasWarning, finding) for finding in biases]
         # A failure to converge is one more symptom: a step's of a constant outcome, a weight learner's of weak overlap.
         others = [each for each in self.notices if each.matters and not issubclass(each.category, OverlapWarning)]

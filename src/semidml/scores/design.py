@@ -19,6 +19,8 @@ class Design:
     #: The seen rows' share: m / N or, in one sample with survey weights, their share of the weight.
     labeled_share: float
     has_missing_outcomes: bool
+    #: The user says that labels fell at random.
+    same_population: bool
     #: The target is known by its margins. The seen rows, once matched to those, then make up all of it: beta is 1.
     is_matched: bool = False
 
@@ -50,7 +52,7 @@ class Design:
             return "the population of all rows"
         if self.beta == 1:
             return "the labeled rows' population"
-        if not self.two_sample:
+        if not self.two_sample or (self.same_population and self.beta == self.labeled_share):
             return "the population of all rows"
         if self.beta == 0:
             return "the unlabeled rows' population"

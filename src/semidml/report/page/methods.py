@@ -252,7 +252,7 @@ def _assumptions(contents: Contents) -> Iterator[str]:
             "The data cannot test this."
         )
     elif fit.design.beta < 1:
-        if fit.setup.same_population:
+        if fit.design.same_population:
             yield "The rows with covariates alone are a random draw from the study's own population."
         elif nuisances.labeling.is_known:
             yield "Rows were selected for observation at random, with known probabilities."
@@ -266,7 +266,7 @@ def _assumptions(contents: Contents) -> Iterator[str]:
                 "Missing at random: given the covariates, the rows with covariates alone have the same mean outcomes "
                 "as the others."
             )
-        if not fit.score.tilt.constant and not fit.setup.same_population:
+        if not fit.score.tilt.constant and not fit.design.same_population:
             yield (
                 "Given the covariates, the rows whose treatment is not observed are as likely to be treated as the "
                 "others."
