@@ -20,7 +20,7 @@ OPTIONS = {
     "outcomes": {300: 2, 600: 2, 1200: 1},
     "sampling": {"one-sample": 2, "two-sample": 2, "no unlabeled rows": 1},
     "beta": {0.0: 2, 0.5: 1, "default": 1},
-    "arms": {"2": 7, "3": 2, "2 of 3": 1},
+    "arms": {"2": 7, "3": 2, "2 of 3": 1, "1": 0},  # one arm has no effect to judge, and is swept apart
     "score": {"ATE": 1, "ATT": 1},
     "labeling": {"fitted": 3, "at random": 1, "known by stratum": 2, "known by outcome": 2},
     "assignment": {"fitted": 3, "known constant": 1, "known by stratum": 3},
@@ -85,6 +85,10 @@ def settled(**options):
         design.labeling = "known by stratum"
     if design.arms != "2":
         design.score = "ATE"
+    if design.arms == "1":
+        design.assignment = None
+        if design.margins == "no" and design.response == "complete":  # with nothing missing, it is a plain mean
+            design.response = "fitted"
     if design.response == "complete":
         design.proxies = False
     if design.survival == "no":
@@ -135,7 +139,8 @@ class Study:
 
     def __init__(self, design):
         self.design = design
-        self.n_arms = 2 if design.arms == "2" else 3
+        self.n_arms = 2 if design.arms in ("1", "2") else 3
+        self.is_irm = design.arms == "2"
         x, outcome = real_data(design.population)
         person, self.stratum = np.divmod(np.arange(3 * len(x)), 3)
         self.x = x.iloc[person].reset_index(drop=True)
@@ -151,6 +156,7 @@ class Study:
         effect = 0.5 + 0.4 * b + 0.25 * c + np.array([0.6, 0.0, -0.6])[self.stratum]
         self.latent = untreated[:, None] + np.outer(effect, np.linspace(0, 1, self.n_arms))
         self.assigned = {
+            None: np.tile([0.0, 1.0], (len(a), 1)),
             "fitted": softmax(
                 np.outer(0.6 * a - 0.4 * b + 0.3 * c + place - 0.3, np.linspace(0, 1, self.n_arms)), axis=1
             ),
@@ -175,7 +181,7 @@ class Study:
     @property
     def levels(self):
         """The arms whose means are estimated."""
-        return [0, 2] if self.design.arms == "2 of 3" else list(range(self.n_arms))
+        return {"1": [1], "2 of 3": [0, 2]}.get(self.design.arms, list(range(self.n_arms)))
 
     def truth(self, beta, rows, among=True, time=None):
         """Return the arms' means in the target population, or in a part of it. ``rows`` are those of ``sample``.
@@ -325,7 +331,7 @@ class Study:
         design = self.design
         options = {
             "x_cols": list(self.x),
-            "treated": LEVELS[1] if self.n_arms == 2 else None,
+            "treated": LEVELS[1] if self.is_irm else None,
             "cluster_cols": "cluster" if design.clusters else None,
             "proxy_cols": "proxy" if design.proxies else None,
             "sample_weights": "weight" if design.survey else None,
@@ -350,19 +356,19 @@ class Study:
         settings["beta"] = None if design.beta == "default" else design.beta
         if self.is_survival:
             settings |= {"horizon": HORIZON, "measure": design.survival}
-        if design.assignment != "fitted":
+        if design.assignment not in (None, "fitted"):
             by_level = {LEVELS[arm]: f"e{arm}" for arm in self.levels}
-            settings["ml_m"] = Known("e1" if self.n_arms == 2 else by_level)
+            settings["ml_m"] = Known("e1" if self.is_irm else by_level)
         if design.labeling in ("known by stratum", "known by outcome"):
             settings["ml_s"] = Known("s")
         if design.response in ("known by stratum", "known by outcome"):
             settings["ml_r"] = Known("r")
-        if self.n_arms == 2:
+        if self.is_irm:
             return settings | {"score": design.score}
         return settings | {"treatment_levels": LEVELS[self.levels].tolist()}
 
     def model(self, data, seed, **changes):
-        kind = DoubleMLSemiIRM if self.n_arms == 2 else DoubleMLSemiAPOS
+        kind = DoubleMLSemiIRM if self.is_irm else DoubleMLSemiAPOS
         return kind(data, **self.settings() | changes, random_state=seed)
 
     def groups(self, covariates: pd.DataFrame):

@@ -13,7 +13,14 @@ from simulation import options, publish, record, simulate
 PLANNED = 4
 #: A pair of options is judged if it has so many designs.
 FEWEST_DESIGNS = 100
+#: The designs with one arm, as a share of the others.
+ONE_ARM_SHARE = 0.2
 Z = 1.959964
+
+
+def contrasts(means):
+    """Return the measure that answers the question, and its values: the differences, or the only arm's mean."""
+    return ("difference", means[1:] - means[0]) if len(means) > 1 else ("mean", means)
 
 
 def effects(model, means, binary):
@@ -53,32 +60,32 @@ def plan(study, model, rows, rng, seed):
 
 
 def subgroups(study, model, rows):
-    """Judge each group's differences by their limits, which are not the normal ones."""
+    """Judge each group's contrasts by their limits, which are not the normal ones."""
     table = model.effects(by=study.groups)
     for group, among in enumerate((~study.group, study.group)):
-        means = study.truth(model.beta, rows, among)
-        lines = table.xs((group, "difference"))
-        for truth, (coef, se, *_, low, high) in zip(means[1:] - means[0], lines.to_numpy(), strict=True):
+        measure, truths = contrasts(study.truth(model.beta, rows, among))
+        for truth, (coef, se, *_, low, high) in zip(truths, table.xs((group, measure)).to_numpy(), strict=True):
             yield record(truth, coef, se, quantity="effects(by=)", covers=bool(low <= truth <= high))
 
 
 def tipping(study, model, rows, means):
     """Judge a shift of a mean. That of a risk needs each person's risk given the covariates, which is unknown here."""
     design = study.design
-    shares = study.missing_shares(model.beta, rows)[[0, -1]]
+    arms = [0, -1][-len(means) :]
+    shares = study.missing_shares(model.beta, rows)[arms]
     # The share in a finite population depends on who was labeled.
     if design.binary or design.survival == "risk" or design.finite_population or shares.max() < 1e-9:
         return
-    shifts = np.array([-1.0, 1.0]) * (0.3 if study.is_survival else 1)
-    coef, se = model.tipping_point([shifts]).table.iloc[0, :2]
-    yield record(np.diff(means[[0, -1]] + shifts * shares)[0], coef, se, quantity="tipping_point()")
+    shifts = np.array([-1.0, 1.0])[arms] * (0.3 if study.is_survival else 1)
+    coef, se = model.tipping_point([shifts] if len(arms) > 1 else shifts).table.iloc[0, :2]
+    yield record(contrasts(means[arms] + shifts * shares)[1][0], coef, se, quantity="tipping_point()")
 
 
 def judged(study, rng, seed):
     rows = study.sample(rng)
     model = study.model(study.data(study.observed(rows)), seed).fit()
     means = study.truth(model.beta, rows)
-    truth = np.diff(means) if study.n_arms == 2 else means
+    truth = np.diff(means) if study.is_irm else means
     for each in zip(truth, model.coef, model.se, strict=True):
         yield record(*each, quantity="coef", warns=bool(model.result.warnings))
     yield from effects(model, means, study.design.binary or study.design.survival == "risk")
@@ -87,20 +94,20 @@ def judged(study, rng, seed):
         curves = model.curves(HORIZON / 2)
         for each in zip([*halfway, *halfway[1:] - halfway[0]], curves["coef"], curves["std err"], strict=True):
             yield record(*each, quantity="curves(), halfway")
-    if study.n_arms == 2:
+    if study.is_irm:
         groups = model.gate(study.groups).summary
         for among, (_, line) in zip((~study.group, study.group), groups.iterrows(), strict=True):
             control, treated = study.truth(model.beta, rows, among)
             yield record(treated - control, line["coef"], line["std err"], quantity="gate")
     yield from subgroups(study, model, rows)
     yield from tipping(study, model, rows, means)
-    if seed % PLANNED == 0:
+    if seed % PLANNED == 0 and len(means) > 1:
         yield plan(study, model, rows, rng, seed)
 
 
 def draw(scenario, seed):
     rng = np.random.default_rng([seed, 21])
-    design = random_design(rng)
+    design = random_design(rng, arms="1") if scenario == "one arm" else random_design(rng)
     labels = {name: None if value is None else str(value) for name, value in vars(design).items()}
     try:
         return [line | labels for line in judged(Study(design), rng, seed)]
@@ -138,7 +145,7 @@ def lowest_values(table):
 
 def by_quantity(records):
     lines = [
-        {"quantity": name, **cell(own), "planned over actual SE": own["ratio"].median()}
+        {"quantity": name, **cell(own)} | ({"planned over actual SE": own["ratio"].median()} if "plan" in name else {})
         for name, own in records[records["quantity"] != "exception"].groupby("quantity")
     ]
     failed = records.loc[records["quantity"] == "exception", "seed"].nunique()
@@ -165,5 +172,7 @@ if __name__ == "__main__":
     publish("sweep-options", lowest_values(table), args)
     publish("sweep-quantities", by_quantity(records), args)
     publish("sweep-pairs", worst_pairs(records, 1 if args.quick else FEWEST_DESIGNS), args)
-    if "message" in records:
-        raise SystemExit(records[["seed", "message"]].dropna().to_string())
+    one_arm = simulate("sweep-one-arm", draw, ["one arm"], args, round(ONE_ARM_SHARE * args.runs))
+    publish("sweep-one-arm", by_quantity(one_arm[one_arm["quantity"] != "effects(): mean"]), args)
+    if "message" in (records := pd.concat([records, one_arm])):
+        raise SystemExit(records[["scenario", "seed", "message"]].dropna().to_string())

@@ -13,8 +13,9 @@ from hypothesis import strategies as st
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
-from semidml import DoubleMLSemiAPOS, DoubleMLSemiData, Known
+from semidml import DoubleMLSemiData, Known
 from semidml.datasets import make_one_sample
+from semidml.report.page.references import REFERENCES
 from semidml.superlearners.outcome import outcome_kind
 
 # So few rows overlap badly, and both sides of each comparison warn alike.
@@ -144,6 +145,9 @@ def test_every_report_runs_or_refuses_with_a_reason(tmp_path_factory, seed):
     assert "Fit Summary" in str(model)
     page = model.report(tmp_path_factory.mktemp("report") / "page.html", by=study.groups).read_text("utf-8")
     assert "<h2>Subgroups" in page and not re.search(r"\b(nan|np\.)\b", page)
+    methods, listed = page.split(">References<")
+    for author in {short.split()[0].rstrip(",") for short in REFERENCES}:
+        assert (f"({author}" in methods) == (f">{author}" in listed), author
     pyplot.close("all")
     by_group = pd.DataFrame(model.effects(by=study.groups)).xs("difference", level="measure")
     assert_agree(np.sort(by_group.iloc[:, :2], axis=0), np.sort(model.gate(study.groups).summary.iloc[:, :2], axis=0))
@@ -207,12 +211,10 @@ def test_with_uneven_folds_of_clusters_subgroups_follow_the_effect_and_gate_the_
 
 
 @examples
-@given(seeds, st.sampled_from(["fitted", "known by stratum"]))
-def test_one_arm_with_missing_outcomes_has_every_report(seed, response):
-    study, rows = small_study(seed, response=response, assignment="fitted", arms="2", score="ATE")
-    data = study.data(rows.assign(d=rows["d"].mask(rows["d"].notna(), LEVELS[1])))
-    settings = {name: value for name, value in study.settings().items() if name != "score"}
-    model = DoubleMLSemiAPOS(data, **settings, n_folds=2, random_state=0).fit()
+@given(seeds)
+def test_one_arm_has_every_report(seed):
+    study, rows = small_study(seed, arms="1")
+    model = fit(study, rows)
     line = lines(model).iloc[0]
     assert np.isfinite(line).all() and np.isfinite(lines(model, by=study.groups)).all(axis=None)
     assert_agree(model.tipping_point([0]).table.iloc[0, :2], line)

@@ -55,4 +55,4 @@ def test_a_proxy_with_few_misses_warns_if_one_more_would_matter(n, every, warns)
     y = np.where(row % every == every - 1, 1 - judge, judge)
     rows = pd.DataFrame({"y": np.where(row < 200, y, np.nan), "d": "A", "x": row % 7, "z": judge})
     model = DoubleMLSemiAPOS(data(rows, proxy_cols="z"), LinearRegression(), ml_r=200 / n, random_state=0)
-    assert ["miss only 0 of the 200" in each for each in warnings_of(model.fit)] == [True] * warns
+    assert ["miss 0 of the 200" in each for each in warnings_of(model.fit)] == [True] * warns

@@ -57,7 +57,8 @@ class DoubleMLSemiIRM(PaperModel):
         unlabeled rows' population, and 1 keeps the labeled rows'. The default is m / N, and with ``Margins`` 0. It is
         part of the estimand.
     same_population : bool, default=False
-        Your statement that labels are missing completely at random, so that the sampling score is constant.
+        Your statement that the rows with a treatment are a random part of all rows, so that the sampling score is
+        constant. Drop-out among them is still modelled.
     ml_s : classifier, Riesz learner, name, number or Known, optional
         The sampling score: the probability that a row's treatment is observed. The default is ``"auto"``.
     riesz : Riesz learner, classifier or name, optional

@@ -20,8 +20,8 @@ class PowerTuning(BaseEstimator):
     """Take a share lambda of the covariate average from the target rows, and the rest from the labeled rows.
 
     With ``same_population=True``, lambda minimises the estimated variance. Since 0 gives labeled-only
-    AIPW, the standard error is never above AIPW's. With a fitted w, lambda is the slope of the labeled
-    rows' AIPW pseudo-outcome on the predicted effect, weighted by w squared. With several arms, one lambda
+    AIPW, the standard error is never above AIPW's on the same predictions. With a fitted w, lambda is the slope of
+    the labeled rows' AIPW pseudo-outcome on the predicted effect, weighted by w squared. With several arms, one lambda
     serves all pairs of them together.
 
     Attributes

@@ -70,8 +70,8 @@ def few_misses(stakes: Stakes) -> Iterator[Finding]:
                 step * (1 - own.sum() / np.sum(fit.table.seen.d == arm)) / effective_size(fit.outcome_weights(arm))
             )
             yield Finding(
-                f"The proxies miss only {misses} of the {own.sum()} observed outcomes in the {name} arm. So few cannot "
-                "show how often they are wrong, and the confidence interval may be too short.",
+                f"The proxies miss {misses} of the {own.sum()} observed outcomes in the {name} arm. That cannot show "
+                "how often they are wrong, and the confidence interval may be too short.",
                 "Collect more outcomes.",
                 quantile(0.95) * (np.hypot(1, stakes.of_arm(one_more, arm)) - 1),  # how far it would widen a limit
                 fit.table.roles.proxies,

@@ -15,7 +15,8 @@ class ForestRiesz(RieszLearner):
     """Honest trees that solve the balance equation locally.
 
     Each tree splits half of the rows by the target's share of their mass. The other half gives each
-    leaf's share. The weight at ``x`` is the target mass over the source mass of its leaves.
+    leaf's share. The weight at ``x`` is the target mass over the source mass of its leaves. Such weights are
+    flat in the tails, so with a poor outcome model the confidence interval can run short.
 
     Parameters
     ----------

@@ -31,15 +31,19 @@ class NeuralRiesz(BaseEstimator):
     patience : int, default=10
         Epochs without a lower held-out loss before stopping.
     max_ratio : float, optional
-        A bound on the weights, as a multiple of their mean. It turns on the non-negative correction of Kiryo et al.
-        (2017) and Kato and Teshima (2021): under that bound a part of the loss cannot be negative, so where it is, the
-        network has overfitted and steps back.
+        A bound on the weights, as a multiple of their mean. It turns on the non-negative correction: under that bound
+        a part of the loss cannot be negative, so where it is, the network has overfitted and steps back.
     random_state : int, optional
 
     Attributes
     ----------
     n_epochs_ : int
         The epoch whose network was kept. 0 means constant weights.
+
+    References
+    ----------
+    Kato and Teshima (2020). Non-negative Bregman divergence minimization for deep direct density ratio estimation.
+    arXiv:2006.06979.
     """
 
     def __init__(

@@ -67,7 +67,7 @@ def _target(contents: Contents) -> Iterator[str]:
     elif design.l:
         yield (
             f"Treatment was observed on {design.m:,} of {design.n:,} rows. The others have covariates alone, and "
-            "entered through their predicted outcomes (Kato)."
+            "entered through their predicted outcomes (Kato, 2025)."
         )
 
 
