@@ -23,7 +23,7 @@ def pupils():
 
 
 def draw(name, seed):
-    """The treatment does nothing, so every true effect is 0. The scores keep their real gaps."""
+    """The treatment does nothing, so every true effect is 0. The scores keep their real missing values."""
     rng = np.random.default_rng([seed, SCENARIOS.index(name), 25])
     has_clusters = "schools" in name
     if has_clusters:
@@ -52,5 +52,5 @@ if __name__ == "__main__":
     from study_outcomes import draw  # workers can find a cached function only in an imported module
 
     args = options(__doc__, runs=1000)
-    records = simulate("outcomes", draw, SCENARIOS, args).drop(columns="seed").rename(columns={"scenario": "scenario"})
+    records = simulate("outcomes", draw, SCENARIOS, args).drop(columns="seed")
     publish("outcomes", records.groupby("scenario", sort=False).mean().reset_index(), args)
