@@ -210,6 +210,8 @@ class Estimates(Shown, pd.DataFrame):
     ) -> str | None:
         """Return or write the table as LaTeX, rounded as it prints. It needs the booktabs package.
 
+        ``round``, ``rename`` and the like give a plain DataFrame, whose ``to_latex`` needs ``escape=True``.
+
         Parameters
         ----------
         buf : path or open file, optional

@@ -56,3 +56,19 @@ def test_a_proxy_with_few_misses_warns_if_one_more_would_matter(n, every, warns)
     rows = pd.DataFrame({"y": np.where(row < 200, y, np.nan), "d": "A", "x": row % 7, "z": judge})
     model = DoubleMLSemiAPOS(data(rows, proxy_cols="z"), LinearRegression(), ml_r=200 / n, random_state=0)
     assert ["miss 0 of the 200" in each for each in warnings_of(model.fit)] == [True] * warns
+
+
+def test_an_arm_that_has_every_outcome_needs_no_proxy():
+    row = np.arange(1200)
+    judge = 1.0 * (row % 3 > 0)
+    rows = pd.DataFrame({"y": np.where((row % 2 == 0) | (row < 400), judge, np.nan), "d": row % 2, "x": row % 7})
+    model = DoubleMLSemiIRM(data(rows.assign(z=judge), proxy_cols="z"), LinearRegression(), 0.5, random_state=0)
+    warnings_of(model.fit)
+    assert ["in the treated arm" in each for each in model.result.findings if "proxies miss" in each] == [True]
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_the_page_of_a_plain_mean_assumes_no_target(tmp_path):
+    model = DoubleMLSemiAPOS(data(ITEMS.assign(d="all"), proxy_cols="z"), LinearRegression(), ml_r=Known(P))
+    page = model.fit().report(tmp_path / "page.html").read_text("utf-8")
+    assert "with d = all?" in page and "between the study and the target" not in page

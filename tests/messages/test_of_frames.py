@@ -159,7 +159,7 @@ CASES = [
     ("Set it to 'allow-nan'", one(STACKED, data={"force_all_d_finite": True}),
      one(STACKED, data={"force_all_d_finite": "allow-nan"})),
     ("Drop them, or put those rows in data", job(STUDY[:250], STUDY[250:]), job(STUDY[:250], STUDY[250:][X]), one()),
-    ("If you know those rows' treatment, put them in data", job(SCORED[:300], SCORED[300:][[*X, "z"]], data=PROXY),
+    ("If you know those rows' treatment, give it in data", job(SCORED[:300], SCORED[300:][[*X, "z"]], data=PROXY),
      one(SCORED.assign(y=SCORED["y"].mask(ROW >= 300)), data=PROXY), job(SCORED[:300], SCORED[300:][X], data=PROXY)),
     ("Leave it out of proxy_cols", one(proxied, data={"proxy_cols": "z"}), one(proxied, data=NAMED)),
     ("Check sample_weights", one(data={"sample_weights": "w"}),

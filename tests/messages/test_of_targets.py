@@ -37,8 +37,8 @@ def less(age):
     return matched(then=lambda model: model.framework - other.fit().framework)
 
 
-def less_itself(order):
-    other = DoubleMLSemiIRM(DoubleMLSemiData(ROWS.iloc[order], "y", "d"), **LINEAR)
+def less_itself(order, **types):
+    other = DoubleMLSemiIRM(DoubleMLSemiData(ROWS.iloc[order].astype(types), "y", "d"), **LINEAR)
     return job(ROWS, None, then=lambda model: model.framework - other.fit().framework)
 
 
@@ -84,6 +84,7 @@ CASES = [
     ("Wrap it as Margins(values)", job(ROWS, {"age": 0.0}), good, job(STUDY, CENSUS)),
     ("Give the mean alone, or a dict if these are shares", matched({"male": [0.3, 0.7]}), matched({"male": 0.7}), matched({"male": {0: 0.3, 1: 0.7}})),
     ("Put the rows in one order", less_itself(ROW[::-1]), less_itself(ROW)),
+    ("Put the rows in one order", less_itself(ROW[::-1], male=float), less_itself(ROW, male=float)),
     ("Give both the same margins", less(0.1), less(0.0)),
     ("Give cluster_cols, or drop strata_cols", survey(STUDY, file(TARGET.to_csv()), cluster_cols=None), survey(STUDY, file(TARGET.to_csv())), job(STUDY, file(TARGET.to_csv()))),
     ("Give those columns plain text as names", rule(CENSUS.astype(str)), rule(CENSUS)),

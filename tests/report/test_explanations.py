@@ -6,7 +6,7 @@ from helpers import allow_overlap, column, semi, study_and_census, warnings_of
 from numpy.testing import assert_allclose
 from sklearn.dummy import DummyClassifier, DummyRegressor
 
-from semidml import DoubleMLSemiData, SemiDMLWarning
+from semidml import DoubleMLSemiAPOS, DoubleMLSemiData, SemiDMLWarning
 
 STUDY, CENSUS = study_and_census(m=400, l=600)
 ROW = np.arange(len(STUDY))
@@ -38,7 +38,12 @@ def test_compare_gives_the_estimate_before_a_step_that_moved_it(settings):
     assert float(said.split("With refine=None the estimate would be ")[1].rstrip(".")) == pytest.approx(
         before, abs=0.01
     )
+
+
+def test_compare_is_silent_on_a_step_that_moved_little_and_gives_no_difference_under_means():
     assert "refine=None" not in words(fitted(refine="balance").compare())
+    means = DoubleMLSemiAPOS(DoubleMLSemiData(STUDY, "y", "d"), DummyRegressor(), DummyClassifier(), refine="balance")
+    assert "refine=None" not in words(means.fit().compare())
 
 
 @allow_overlap
@@ -100,6 +105,13 @@ def test_yes_is_no_name_for_an_arm(tmp_path):
     assert "d = Yes minus d = No" in page and "effect of Yes" not in page
 
 
-def test_proxies_of_unlabeled_rows_are_not_dropped_in_silence():
-    with pytest.warns(SemiDMLWarning, match=r"unlabeled has the proxies \['z'\], which are unused"):
-        DoubleMLSemiData(STUDY.assign(z=ROW), "y", "d", proxy_cols="z", unlabeled=CENSUS.assign(z=1.0))
+@pytest.mark.parametrize("place", ["unlabeled", "data", "data, named later"])
+def test_proxies_of_unlabeled_rows_are_not_dropped_in_silence(place):
+    rows = STUDY.assign(z=ROW)
+    options = {"x_cols": list(CENSUS), "unlabeled": CENSUS.assign(z=1.0) if place == "unlabeled" else None}
+    if place != "unlabeled":
+        rows.loc[ROW % 2 == 0, ["y", "d"]] = np.nan
+    with pytest.warns(SemiDMLWarning, match=r"The proxies \['z'\] have values on rows with no treatment") as caught:
+        data = DoubleMLSemiData(rows, "y", "d", proxy_cols=None if "later" in place else "z", **options)
+        data.proxy_cols = "z"
+    assert len(caught) == 1

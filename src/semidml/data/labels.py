@@ -43,7 +43,10 @@ def read_labels(
         d, has_treated = 0 * d, False
     elif len(levels) < 2:
         absent = "control" if (d == 1).any() else "treated"
-        raise ValueError(f"The {absent} arm is empty: no labeled row of {treatment.name!r} is in it. Both are needed.")
+        raise ValueError(
+            f"The {absent} arm is empty: no labeled row of {treatment.name!r} is in it. Both are needed for an effect. "
+            "With one arm, no missing outcome and no unlabeled row, take the outcome's plain mean."
+        )
     unused = np.where(labeled, np.nan, y)
     y = np.where(labeled, y, np.nan)
     return Labels(y, d, levels, has_treated, None if np.isnan(unused).all() else unused, follow_up)

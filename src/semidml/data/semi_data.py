@@ -261,6 +261,8 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
         table = build_table(sources, roles, labels, two_sample=design == "two-sample")
         for part, rule in self._finite.items():
             self._check_finite(part, rule, roles)
+        if labels is not self._labels or roles.proxies != self.table.roles.proxies:
+            self._warn_of_unused_values(roles, labels)
         self.table = table
         self._labels = labels
         self.design = design
@@ -278,17 +280,19 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
     def _read_labels(self, roles: Roles) -> Labels:
         status = None if roles.event is None else Status(self._data[roles.event], *self._status_levels)
         outcome, treatment = self._data[roles.outcome], self._data[roles.treatment]
-        labels = read_labels(outcome, treatment, self._treated, status, has_target=self._sources.has_target)
-        for frame in self._sources.frames[1:]:
-            present = [name for name in (roles.outcome, roles.event, roles.treatment) if name in frame]
-            if filled := [name for name in present if frame[name].notna().any()]:
-                warn(f"unlabeled has values in {filled}, which are unused. Drop them, or put those rows in data.")
-            elif proxies := [name for name in roles.proxies if name in frame and frame[name].notna().any()]:
-                warn(
-                    f"unlabeled has the proxies {proxies}, which are unused on rows with no treatment. If you know "
-                    "those rows' treatment, put them in data with a missing outcome. If not, drop those columns."
-                )
-        return labels
+        return read_labels(outcome, treatment, self._treated, status, has_target=self._sources.has_target)
+
+    def _warn_of_unused_values(self, roles: Roles, labels: Labels) -> None:
+        """Name the columns that have values on unlabeled rows, where the fit reads the covariates alone."""
+        others = self._sources.frames[1:]
+        blank = self._data.loc[np.isnan(labels.d), list(roles.proxies)]
+        if names := _with_values([roles.outcome, roles.event, roles.treatment], others):
+            warn(f"unlabeled has values in {names}, which are unused. Drop them, or put those rows in data.")
+        elif names := _with_values(list(roles.proxies), [blank, *others]):
+            warn(
+                f"The proxies {names} have values on rows with no treatment, where they are unused. If you know those "
+                "rows' treatment, give it in data, with a missing outcome. If not, leave their proxies out."
+            )
 
     def _check_finite(self, part: str, rule: object, roles: Roles) -> None:
         argument = f"force_all_{part}_finite"
@@ -477,6 +481,10 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
 
     def __str__(self) -> str:
         return f"================== DoubleMLSemiData Object ==================\n\n{self._data_summary_str()}"
+
+
+def _with_values(names: list[Any], frames: list[pd.DataFrame]) -> list[Any]:
+    return [name for name in names if any(name in frame and frame[name].notna().any() for frame in frames)]
 
 
 def _named(unlabeled: Any, argument: str, names: list[Any]) -> Any:

@@ -1,6 +1,6 @@
 """DoubleML's framework, with bounded memory and with sensitivity terms computed on demand."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -12,7 +12,7 @@ from doubleml.utils._checks import _check_bootstrap
 from doubleml.utils._estimation import _draw_weights
 from doubleml.utils._sensitivity import _compute_sensitivity_bias
 
-from semidml._typing import Mask, Matrix, Vector
+from semidml._typing import Index, Mask, Matrix, Vector
 from semidml.crossfit.result import FitResult
 from semidml.data.table import Table
 from semidml.inference.result import Result, quantile
@@ -28,9 +28,14 @@ def _are_reordered(one: Table, other: Table) -> bool:
     shared = [name for name in one.encoder.columns if name in other.encoder.columns]
     if not shared:
         return False
-    stacked = (pd.concat([frame[shared] for frame in table.frames]) for table in (one, other))
-    ours, theirs = (pd.util.hash_pandas_object(frame, index=False).to_numpy() for frame in stacked)
+    ours, theirs = (_row_hashes(table, shared) for table in (one, other))
     return not np.array_equal(ours, theirs) and np.array_equal(np.sort(ours), np.sort(theirs))
+
+
+def _row_hashes(table: Table, names: list[Hashable]) -> Index:
+    rows = pd.concat([frame[names] for frame in table.frames])
+    numbers = rows.select_dtypes(["number", "bool"], exclude="timedelta")  # a merge may turn integers into floats
+    return pd.util.hash_pandas_object(rows.astype(dict.fromkeys(numbers, float)), index=False).to_numpy()
 
 
 class Sensitivity:

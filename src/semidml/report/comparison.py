@@ -93,11 +93,11 @@ def compare(result: Result, level: float, second_opinion: Result | None = None) 
     return table
 
 
-def _notes(result: Result) -> Iterator[str]:
+def _notes(result: Result, *, is_one_estimand: bool) -> Iterator[str]:
     """Explain blank limits, and an estimate that the steps have moved away from the other rows."""
     if result.has_few_events:
         yield "With few events the other rows' normal confidence intervals would be too short, so they are blank."
-    if result.first.steps and result.first.table.n_arms == 2:
+    if result.first.steps and is_one_estimand:
         before = np.median([averages(each).effect("unrefined")[0] for each in result.estimates])
         if abs(before - result.effect) > MATERIAL * result.se:
             yield f"With refine=None the estimate would be {like(before, result.se)}."
@@ -125,7 +125,7 @@ class Comparison(Estimates):
         comparison._labels = {name: name for name in by_name.index if name not in hidden}
         if not (fit.design.l and fit.design.beta < 1) and fit.imputation is None:
             comparison._labels["semi-supervised"] = "this fit"
-        comparison._notes = tuple(_notes(result))
+        comparison._notes = tuple(_notes(result, is_one_estimand=table.index.nlevels == 1))
         return comparison
 
     def _shown(self) -> pd.DataFrame:

@@ -67,7 +67,8 @@ class Diagnostics(Shown):
         The sum of the arms'. With ``Margins``, that of all the study's rows under the weights that match them.
     weights : Series
         The final weight of each observed outcome in its arm, by its row's number among the N. Each arm's add up to
-        about N or, for the ATT, the treated's share of N. They leave censoring out.
+        about N or, for the ATT, the treated's share of N. They leave censoring out. With proxies, their factor for
+        drop-out is that before the balance step.
     """
 
     arms: pd.DataFrame

@@ -132,7 +132,7 @@ class Names:
 
 def _is_a_name(level: Hashable) -> bool:
     """Tell whether a level of the treatment can stand alone in a sentence."""
-    return isinstance(level, str) and level.lower() not in ("yes", "no", "true", "false", "0", "1")
+    return isinstance(level, str) and level.lower() not in ("yes", "no", "true", "false", "0", "1", "all")
 
 
 def _quoted(given: Mapping[Hashable, str], name: Hashable) -> str:

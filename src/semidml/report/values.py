@@ -64,11 +64,9 @@ def few_misses(stakes: Stakes) -> Iterator[Finding]:
     for arm, name in enumerate(fit.table.arm_names):
         own = fit.table.seen.in_arm(arm)
         misses = np.count_nonzero(np.abs(imputation.observed - imputation.imputed)[own] > step / 2)
-        if misses < FEW_EVENTS:
-            # The part of the arm that is observed needs no imputing.
-            one_more = (
-                step * (1 - own.sum() / np.sum(fit.table.seen.d == arm)) / effective_size(fit.outcome_weights(arm))
-            )
+        imputed_share = 1 - own.sum() / np.sum(fit.table.seen.d == arm)
+        if imputed_share and misses < FEW_EVENTS:
+            one_more = step * imputed_share / effective_size(fit.outcome_weights(arm))
             yield Finding(
                 f"The proxies miss {misses} of the {own.sum()} observed outcomes in the {name} arm. That cannot show "
                 "how often they are wrong, and the confidence interval may be too short.",

@@ -158,7 +158,7 @@ class RieszLearner(BaseEstimator):
         return -held_out_loss(self.predict(X), np.asarray(source, float), np.asarray(target, float))
 
     def _audit(self, X: Inputs, source: Vector, target: Vector, fitted: Vector) -> None:
-        """Warn if a few rows carry the weight, or a covariate stays far from its target mean."""
+        """Warn if a few rows have most of the weight, or a covariate stays far from its target mean."""
         name = type(self).__name__
         n_source = len(fitted)
         weighted = np.zeros(len(source))

@@ -238,7 +238,8 @@ def _assumptions(contents: Contents) -> Iterator[str]:
     table = fit.table
     nuisances = fit.nuisances
     if len(table.all_levels) == 1:
-        yield "The covariates capture every difference between the study and the target that bears on the outcome."
+        if contents.names.is_transported:
+            yield "The covariates capture every difference between the study and the target that bears on the outcome."
     elif fit.has_known_assignment:
         yield f"Treatment was assigned at random, with {_probabilities(contents)}."
     else:
