@@ -6,9 +6,9 @@ import pytest
 from helpers import warnings_of
 from numpy.testing import assert_allclose
 from sklearn.dummy import DummyRegressor
-from sklearn.linear_model import LinearRegression
+from sklearn.linear_model import LinearRegression, LogisticRegression
 
-from semidml import DoubleMLSemiAPOS, DoubleMLSemiData, DoubleMLSemiIRM, Known
+from semidml import DoubleMLSemiAPOS, DoubleMLSemiData, DoubleMLSemiIRM, Known, Margins
 
 N = 1200
 RNG = np.random.default_rng(0)
@@ -72,3 +72,24 @@ def test_the_page_of_a_plain_mean_assumes_no_target(tmp_path):
     model = DoubleMLSemiAPOS(data(ITEMS.assign(d="all"), proxy_cols="z"), LinearRegression(), ml_r=Known(P))
     page = model.fit().report(tmp_path / "page.html").read_text("utf-8")
     assert "with d = all?" in page and "between the study and the target" not in page
+
+
+@pytest.mark.parametrize("kind", ["proxies", "margins", "beta=1"])
+@pytest.mark.parametrize(
+    ("fitted", "plain"),
+    [({"riesz": "auto"}, {}), ({"riesz": LogisticRegression()}, {}), ({"refine": "iterative"}, {"refine": "tmle"})],
+)
+def test_an_arm_that_is_the_whole_target_has_no_weights_to_learn(kind, fitted, plain):
+    whole = ITEMS.assign(y=TRUE)
+    given, settings = {
+        "proxies": (data(proxy_cols="z"), {"ml_r": Known(P)}),
+        "margins": (data(whole, unlabeled=Margins({"x": 0.2})), {}),
+        "beta=1": (data(whole, unlabeled=ITEMS[["x"]]), {"beta": 1.0}),
+    }[kind]
+    one, other = (
+        DoubleMLSemiAPOS(given, LinearRegression(), n_folds=2, random_state=0, **settings, **each).fit()
+        for each in (fitted, plain)
+    )
+    assert_allclose(one.coef, other.coef, rtol=1e-9)
+    # With the user's ml_g, the iterative step's standard error allows for its update and TMLE's does not.
+    assert_allclose(one.se, other.se, rtol=2 / N if "refine" in fitted else 1e-9)

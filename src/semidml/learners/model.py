@@ -239,14 +239,14 @@ class SuperLearnerModel(Model):
         return self.learner.predict(x)
 
 
-class NoWeights(Model):
-    """The solution where there are no target rows."""
+class NoWeights(Weights):
+    """The solution where the floor leaves no target."""
 
     def _train(self, x: Inputs, labels: Sequence[Vector], metadata: Metadata) -> None:
         """Learn nothing."""
 
     def _read(self, x: Inputs) -> Vector:
-        return np.zeros(len(x))
+        return np.full(len(x), self.floor)
 
 
 class Effect(Model):

@@ -3,10 +3,12 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from sklearn.dummy import DummyRegressor
 from sklearn.frozen import FrozenEstimator
 
 from semidml._typing import Index, Vector
-from semidml.learners.model import Model, Odds, Weights
+from semidml.learners.forms import Form
+from semidml.learners.model import Model, NoWeights, Odds, Weights
 from semidml.learners.parts import has_method
 from semidml.nuisances.base import Examples, Nuisance
 from semidml.nuisances.pool import Pool
@@ -40,7 +42,7 @@ class RatioExamples(Examples):
     def labels_of(self, rows: Index) -> tuple[Vector, ...]:
         """Rescale the target of a lopsided fold, as clusters or given folds can make."""
         source, target = super().labels_of(rows)
-        if self.sizes is None:
+        if self.sizes is None or not self.sizes[1].any():
             return source, target
         if not target.any():
             raise ValueError(
@@ -60,9 +62,13 @@ class Ratio(Nuisance):
 
     def model(self, blank: Model, examples: Examples, rows: Index, fold: int) -> Model:
         """Read a classifier's odds as weights. A pretrained one knows all N rows already, and is taken as it is."""
+        assert isinstance(examples, RatioExamples)
+        # The fold holds out every drop-out, or the rows of the only arm stand for themselves alone.
+        if not examples.labels[1][rows].any():
+            blank = replace(blank, learner=DummyRegressor(), forms=[Form.MATRIX])
+            return blank.as_kind(NoWeights, floor=examples.floor)
         if isinstance(blank.learner, FrozenEstimator) and hasattr(blank.learner, "predict_proba"):
             return blank.as_kind(Odds)
-        assert isinstance(examples, RatioExamples)
         if has_method(blank.learner, "predict_proba"):
             blank = replace(blank, learner=ClassifierRiesz(blank.learner, random_state=blank.seed))
         return blank.as_kind(Weights, floor=examples.floor)

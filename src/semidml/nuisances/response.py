@@ -3,11 +3,8 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from sklearn.dummy import DummyRegressor
 
-from semidml._typing import Index, Vector
-from semidml.learners.forms import Form
-from semidml.learners.model import Model, NoWeights
+from semidml._typing import Vector
 from semidml.nuisances.base import Examples, Training
 from semidml.nuisances.factors import Stage
 from semidml.nuisances.pool import Pool
@@ -38,12 +35,6 @@ class Response(Ratio):
             self.inputs(pool.only_seen), counts * ~block.lacks_outcome, counts * block.lacks_outcome
         )
         return replace(examples, sizes=None)  # a few drop-outs need not spread evenly over the folds
-
-    def model(self, blank: Model, examples: Examples, rows: Index, fold: int) -> Model:
-        """Fit nothing in a fold that holds all of the drop-outs out."""
-        if examples.labels[1][rows].any():
-            return super().model(blank, examples, rows, fold)
-        return replace(blank, learner=DummyRegressor(), forms=[Form.MATRIX]).as_kind(NoWeights)
 
     def settle(self, trainer: Training) -> None:
         """Normalise the odds."""
