@@ -22,6 +22,7 @@ from semidml.data.printout import display, facts
 from semidml.data.roles import Roles, column_name, column_names, columns_behind
 from semidml.data.stream import is_streamed
 from semidml.data.survey import SINGLE_UNIT
+from semidml.data.table import Table
 from semidml.exceptions import warn
 
 DESIGNS = ("one-sample", "two-sample")
@@ -263,7 +264,7 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
             self._check_finite(part, rule, roles)
         if labels is not self._labels or roles.proxies != self.table.roles.proxies:
             self._warn_of_unused_values(roles, labels)
-        self.table = table
+        self.table: Table = table
         self._labels = labels
         self.design = design
         self.binary_outcome = table.seen.is_binary and roles.event is None
