@@ -6,7 +6,6 @@ The outcome model is linear and so wrong, which makes the weights matter. All es
 import importlib.util
 
 import numpy as np
-import pandas as pd
 import scenarios
 from scipy.special import expit, ndtr
 from simulation import against, given, options, publish, record, simulate
@@ -99,7 +98,7 @@ def classic(scenario, seed):
 
 
 def neural(scenario, seed):
-    return run(NEURAL, scenario, seed)
+    return run(["boost", *NEURAL], scenario, seed)
 
 
 def tails(scenario, seed):
@@ -119,5 +118,4 @@ if __name__ == "__main__":
     publish_some("riesz", records, BUILT_IN, args)
     publish_some("riesz-ratios", records, ["boost", *PLUGINS], args)
     if importlib.util.find_spec("semidml_torch"):
-        records = pd.concat([records, simulate("riesz-neural", neural, names, args, runs)])
-        publish_some("riesz-neural", records, ["boost", *NEURAL], args)
+        publish_some("riesz-neural", simulate("riesz-neural", neural, names, args, runs), ["boost", *NEURAL], args)
