@@ -72,6 +72,7 @@ def test_a_column_that_is_constant_in_each_arm_is_those_numbers(seed):
 
 @examples
 @given(seeds, st.floats(1e-3, 1e3))
+@example(34072, 0.001)  # the iterative step
 def test_the_scale_of_each_samples_weights_does_not_matter(seed, scale):
     study, rows = small_study(seed, survey=True)
     is_apart = study.design.sampling == "two-sample"

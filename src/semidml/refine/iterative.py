@@ -17,6 +17,7 @@ from semidml.refine.tmle import TMLE
 from semidml.scores import Rows
 
 _VARIANCE_RANGE = (0.1, 10.0)  # times the mean; any positive weighting has the same solution
+_MOST_COLUMNS_FOR_NEWTON = 100  # its time is cubic in them, and passes that of L-BFGS here
 
 
 class Iterative(BaseEstimator):
@@ -109,7 +110,7 @@ class Iterative(BaseEstimator):
         squares = rows.residual**2
         if not squares.any():
             return None
-        model = clone(self.variance) if self.variance is not None else _additive_gamma()
+        model = clone(self.variance) if self.variance is not None else _additive_gamma(rows.x.shape[1])
         model.fit(rows.x, np.maximum(squares / squares.mean(), 1e-6))
         return lambda x: np.clip(model.predict(x), *_VARIANCE_RANGE)
 
@@ -125,6 +126,9 @@ class Iterative(BaseEstimator):
         return self._update.transform(self._reweight(rows)).replace(inflation=self.inflation_)
 
 
-def _additive_gamma() -> Learner:
+def _additive_gamma(n_columns: int) -> Learner:
+    # L-BFGS stops short of the optimum, at a point that moves with rounding.
+    solver = "newton-cholesky" if n_columns <= _MOST_COLUMNS_FOR_NEWTON else "lbfgs"
+    gamma = GammaRegressor(alpha=0.03, solver=solver, max_iter=500)
     splines = SplineTransformer(n_knots=3, degree=2, extrapolation="constant")
-    return make_pipeline(SimpleImputer(keep_empty_features=True), splines, GammaRegressor(alpha=0.03, max_iter=500))
+    return make_pipeline(SimpleImputer(keep_empty_features=True), splines, gamma)
