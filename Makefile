@@ -8,16 +8,16 @@ STUDIES = defaults libraries sweep warnings events survival references margins s
 TORCH ?= torch
 BIN = .venv/bin
 
-.PHONY: demo test test-processes test-torch lint docs outputs study study-quick bench clean
+.PHONY: demo test test-slow test-torch lint docs outputs study study-quick bench clean
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python examples/quickstart.py
 
 test: .venv/ready
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not processes"
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not slow"
 
-test-processes: .venv/ready
-	$(BIN)/pytest -q -n auto --maxprocesses 4 -m processes
+test-slow: .venv/ready
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m slow
 
 test-torch: .venv-torch/ready
 	.venv-torch/bin/pytest -q plugins/semidml-torch

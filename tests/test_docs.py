@@ -26,6 +26,7 @@ def run_example(name):
     return runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", OUTPUTS["PAGES"], ids=lambda page: page.name)
 def test_the_shown_output_is_current(page):
     """If not, run `make outputs`. Numbers get some slack, since they move with the libraries' versions."""
@@ -79,7 +80,7 @@ def test_the_headline_picture_is_drawn():
     assert Path("against_aipw.png").stat().st_size > 5000
 
 
-@pytest.mark.processes
+@pytest.mark.slow
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
 def test_a_script_runs_alone_and_gives_no_warning_of_ours(script):
     done = subprocess.run([sys.executable, script], capture_output=True, text=True)

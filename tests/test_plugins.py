@@ -74,7 +74,7 @@ def test_bad_predictions_name_the_plugin(learner, message):
         semidml.unregister("acme")
 
 
-@pytest.mark.processes
+@pytest.mark.slow
 def test_broken_installed_plugins_spare_the_others_and_a_script_learner_reaches_workers(tmp_path):
     info = tmp_path / "acme-1.0.dist-info"
     info.mkdir()

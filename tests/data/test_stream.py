@@ -163,7 +163,7 @@ def test_a_bad_file_is_named(folder, spoil):
         semi(data(folder)).fit()
 
 
-@pytest.mark.processes
+@pytest.mark.slow
 def test_cluster_and_a_lost_worker(folder, tmp_path_factory):
     marker, parent = tmp_path_factory.mktemp("marker") / "died", os.getpid()
 
@@ -246,6 +246,7 @@ def test_a_dask_frame_whose_order_changes():
     assert sum("changed between two passes" in text for text in warnings_of(semi(data(shuffled), n_rep=2).fit)) == 1
 
 
+@pytest.mark.slow
 def test_tasks_run_under_the_fits_settings(folder):
     class Strict(LinearRegression):
         def predict(self, X):
@@ -266,6 +267,7 @@ def bands(frame):
     return pd.cut(frame["x1"], [-np.inf, 0, 1, np.inf], labels=["low", "middle", "high"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("score", ["ATE", "ATT"])
 @pytest.mark.parametrize("design", ["one-sample", "two-sample"])
 @pytest.mark.parametrize("ids", [None, int, str])

@@ -102,6 +102,7 @@ def test_the_outcomes_origin_moves_only_the_means_and_its_unit_scales_all(seed, 
     assert_agree(lines(fit(study, rows.assign(y=shift + unit * rows["y"]))), expected)
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @given(seeds, st.sampled_from(["risk", "rmst"]), st.floats(0.01, 1000))
 def test_the_unit_of_time_scales_restricted_means_and_leaves_risks(seed, measure, unit):
@@ -126,6 +127,7 @@ def test_the_outcomes_of_an_arm_that_is_left_out_do_not_matter(seed):
     assert repr(one.plan()) == repr(other.plan())
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("undrawn")
 @settings(max_examples=24, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(seeds)
@@ -179,6 +181,7 @@ def test_every_report_runs_or_refuses_with_a_reason(tmp_path_factory, seed):
         assert (bounds["lower"] < bounds["upper"]).all()
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(seeds, st.sampled_from(["no", "risk"]))
 @example(0, "rmst")

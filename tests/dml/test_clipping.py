@@ -42,7 +42,7 @@ def test_a_config_comes_first():
     assert len(caught) == 4
 
 
-@pytest.mark.processes
+@pytest.mark.slow
 def test_doubleml_may_remove_them():
     done = subprocess.run([sys.executable, "-c", WITHOUT_THEM], check=True, capture_output=True, text=True)
     assert done.stdout.splitlines() == ["truncate 0.3"] * 2

@@ -52,6 +52,7 @@ def test_the_sample_att_and_its_comparison_and_groups():
     assert se == pytest.approx(np.linalg.norm(terms - terms.mean()) / older.sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("share", "is_known"), [(1.0, False), (1.0, True), (0.6, False), (0.6, True)])
 def test_the_atts_interval_fits_the_effect_on_the_rows_that_were_treated(share, is_known):
     """The effect varies far more than the noise, so that a wrong term for it would show."""

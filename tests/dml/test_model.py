@@ -201,7 +201,7 @@ def forests():
     return make_pipeline(StandardScaler(), RandomForestRegressor(5)), RandomForestClassifier(5, min_samples_leaf=40)
 
 
-@pytest.mark.processes
+@pytest.mark.slow
 def test_a_seed_fixes_unseeded_learners_at_any_n_jobs():
     learners, state = forests(), np.random.get_state()[1].copy()
     runs = [result(semi(SIM.data, *learners, ml_s=None).fit(n_jobs_cv=jobs)) for jobs in (None, 2)]

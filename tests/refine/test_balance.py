@@ -64,6 +64,7 @@ def test_repairs_shrunken_predictions_with_flat_weights(design, score):
     assert_allclose(np.mean(balanced.psi**2) / 8000, balanced.se**2)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:One row")
 def test_the_standard_error_matches_the_spread_over_draws():
     def run(seed):
@@ -102,6 +103,7 @@ def test_the_warning_names_the_label_weight_when_that_is_at_fault():
     assert "ml_s = DummyClassifier" in text
 
 
+@pytest.mark.slow
 def test_right_learners_seldom_get_the_warning():
     draws = (study_and_census(seed, 300, 300) for seed in range(40))
     models = (semi(DoubleMLSemiData(study, "y", "d", unlabeled=census)) for study, census in draws)

@@ -50,6 +50,7 @@ def test_a_broken_fit_gets_one_warning_that_names_the_cause(name):
     assert CAUSES[name] in text
 
 
+@pytest.mark.slow
 def test_few_valid_fits_warn():
     assert sum(bool(said(name)) for name in VALID) <= 0.1 * len(VALID)
 

@@ -103,6 +103,7 @@ def test_att_survives_a_wrong_propensity_when_the_outcome_model_and_w_are_right(
     assert_finds(semi(sim.data, score="ATT").fit(external_predictions=external(**values)), sim.att, sim.ate)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("riesz", [None, "kl"])
 def test_att_is_unbiased_when_dropout_differs_by_arm(riesz):
     sim = make_one_sample(200_000, 0.5, selection=0.5, dropout=True, random_state=4)

@@ -100,7 +100,7 @@ def test_follows_the_units_of_covariates_and_outcome(fitted):
     assert_allclose(np.divide(result(moved), 1e4), result(fitted), rtol=1e-3)
 
 
-@pytest.mark.processes
+@pytest.mark.slow
 def test_streamed_parallel_and_pickled_fits_agree(fitted, tmp_path):
     SIM.unlabeled.to_parquet(tmp_path / "rows.parquet")
     assert_same(default(SIM.frame, tmp_path).fit(), fitted)

@@ -103,6 +103,7 @@ LEARNERS = {
 }
 
 
+@pytest.mark.slow
 @allow_overlap
 @pytest.mark.parametrize(
     ("argument", "name"),
