@@ -13,16 +13,24 @@ import numpy as np
 from semidml._typing import Index, Mask, Matrix
 
 
+def _running_product(factors: Matrix) -> Matrix:
+    """Return ``np.cumprod(factors, axis=0)``. NumPy walks down each column, and misses the cache in a wide array."""
+    product = factors.copy()
+    for cell in range(1, len(product)):
+        product[cell] *= product[cell - 1]
+    return product
+
+
 def incidence(hazard: Matrix, competing: Matrix | float = 0.0) -> Matrix:
     """Return the probability of the event in each cell. ``competing`` is the hazard among those whom it spared."""
     probability = hazard.copy()
-    probability[1:] *= np.cumprod(((1 - hazard) * (1 - competing))[:-1], axis=0)
+    probability[1:] *= _running_product((1 - hazard) * (1 - competing))[:-1]
     return probability
 
 
 def still_followed(censoring: Matrix) -> Matrix:
     """Return G, the probability of being uncensored in the cells 0 to K, from the hazard of censoring before each."""
-    return np.vstack([np.ones(censoring.shape[1]), np.cumprod(1 - censoring, axis=0)])
+    return np.vstack([np.ones(censoring.shape[1]), _running_product(1 - censoring)])
 
 
 def augmentation(hazard: Matrix, competing: Matrix | float, weights: Matrix, last: Index, censored: Mask) -> Matrix:
