@@ -259,7 +259,7 @@ class Study:
         if design.strata:
             n += -n % (BANDS * UNITS)
             band = np.arange(n) % BANDS
-            order = np.argsort(self.latent[:, -1])
+            order = np.argsort(self.latent[:, -1], kind="stable")
             unit = order[np.searchsorted(np.cumsum(self.share[order])[:-1], (band + rng.random(n)) / BANDS)]
         else:
             unit = rng.choice(len(self.x), n, p=self.share)

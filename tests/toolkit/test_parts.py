@@ -108,6 +108,16 @@ def test_the_search_finds_the_true_terms_and_no_others(mean, found):
     assert {(*sorted((each.column, each.shape) for each in term.factors), term.arm) for term in terms} == found
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_rounding_does_not_choose_among_terms_that_add_the_same(seed):
+    """Beside a line, a hinge adds what its mirror image does. The rows' order changes only how sums are rounded."""
+    rng = np.random.default_rng(seed)
+    x = np.round(2 * X[:, :3])
+    rows = sample(3 * x[:, 0] + np.abs(x[:, 0]) + 3 * x[:, 1] - np.abs(x[:, 1]) + NOISE + rng.normal(size=600), x=x)
+    found = {tuple(terms_of(rows.take(rng.permutation(600)))) for _ in range(8)}
+    assert len(found) == 1 and any(term.count("rise", "fall") for term in found.pop())
+
+
 def test_one_outlier_or_one_cluster_makes_no_term():
     for n in (60, 600):
         assert not terms_of(sample(NOISE[:n] + 40 * (X[:n, 0] == X[:n, 0].max()), x=X[:n, :3], d=ARM[:n]))

@@ -103,7 +103,7 @@ class Diagnostics(Shown):
         return Display(self._verdict(), list(self._parts(individuals=True).items()))
 
     def _parts(self, *, individuals: bool) -> dict[str, pd.DataFrame | list[str]]:
-        worst = self.balance.abs().max(axis=1).sort_values(ascending=False).index[:10]
+        worst = self.balance.abs().max(axis=1).sort_values(ascending=False, kind="stable").index[:10]
         matched = f"Margins: matching leaves an effective sample size of {self.effective_sample_size:,.1f}"
         of_rows = {
             "Largest weights, before any balance step": self.largest_weights,

@@ -57,7 +57,7 @@ def _names(origins: list[Hashable], columns: Vector) -> tuple[Hashable, ...]:
 
 
 def _widest(origins: list[Hashable], differences: Vector) -> tuple[Hashable, ...]:
-    order = np.argsort(-differences)
+    order = np.argsort(-differences, kind="stable")
     return _names(origins, order[differences[order] > max(0, _RIVAL * differences.max())])
 
 

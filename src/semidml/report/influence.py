@@ -19,8 +19,7 @@ def influential_rows(estimate: Estimate) -> pd.DataFrame:
     influence, position = _influence(estimate)
     squares = (influence / fit.design.n) ** 2
     total = estimate.se**2 if fit.table.clusters is None else squares.sum()
-    top = np.argpartition(-squares, min(_LISTED, len(squares) - 1))[:_LISTED]
-    top = top[np.argsort(-squares[top])]
+    top = pd.Series(squares).nlargest(_LISTED).index
     seen = fit.rows()
     outcome = np.where(fit.table.censored, np.nan, fit.table.seen.y)
     details = pd.DataFrame({"outcome": outcome, "residual": seen.residual, "weight": seen.weight}, seen.position)

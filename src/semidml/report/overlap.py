@@ -120,8 +120,7 @@ def _factors(fit: FitResult, arm: int, mass: Vector) -> Iterator[tuple[Stage | N
 def widest_hole(stage: Stage | None, factor: Vector, mass: Vector, weights: Vector) -> Hole:
     """Cut the target at each of the arm's highest rows in a factor. Take the part that its outcomes leave most of."""
     own = np.flatnonzero(weights)
-    highest = own[np.argpartition(-factor[own], min(_HEAVIEST, len(own) - 1))[: _HEAVIEST + 1]]
-    highest = highest[np.argsort(-factor[highest], kind="stable")]
+    highest = own[pd.Series(factor[own]).nlargest(_HEAVIEST + 1).index]
     carried = np.minimum(np.abs(weights[highest] / weights.sum()), _MOST_PER_OUTCOME)
     stand_for = np.cumsum(np.maximum(carried, _SCARCER / len(own)))
     # A clip makes ties, so cut both above a row and below it.

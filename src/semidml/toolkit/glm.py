@@ -159,4 +159,4 @@ def most_related(sample: Sample, y: Vector) -> Index:
     if n_clean <= _WIDEST:
         return np.arange(n_clean)
     deviation = sample.weights * (y - np.average(y, weights=sample.weights))
-    return np.sort(np.argsort(-np.abs(deviation @ sample.z[:, :n_clean]))[:_WIDEST])
+    return np.sort(np.argsort(-np.abs(deviation @ sample.z[:, :n_clean]), kind="stable")[:_WIDEST])

@@ -25,10 +25,15 @@ _IN_ONE_ARM, _IN_A_PRODUCT = 1.5, 6.0
 #: Multiplies the surplus for each hinge, which can pass for a line or a square. Those should get their turn first.
 _HINGE_HANDICAP = 0.6
 _COLLINEAR = 1e-4  # of a term's square: if no more is new, that is rounding in single precision
+_ROUGH = 0.02  # of a gain: what single precision may lose on a term that is nearly collinear
+_TIE = 1e-8  # of a gain: terms that differ by less add the same, as a hinge and its mirror image do beside a line
 _MOST_REFUSALS = 6  # in a row; then outliers are all that is left
 _MOST_LEVERAGE = 0.99  # then one row or cluster is all that there is to a term
 _ROBUST_SHARE = 0.5  # of its penalty: what a term's robust test statistic must reach
 _ROBUST_ENOUGH = 7.0  # and the most that is asked of that statistic: p < 0.01
+
+#: A product's arm, parent and candidate.
+_Place = tuple[int, ...]
 
 
 @in_turn()
@@ -215,19 +220,35 @@ class _Products:
             if parent not in self.parents and len(parent.factors) < _MOST_FACTORS:
                 self._add_parent(parent)
 
-    def shortlist(self) -> list[tuple[Term, tuple[np.intp, ...]]]:
+    def shortlist(self) -> list[tuple[Term, _Place]]:
         """Return the best step, with its knot searched, and the best other product, each with its place."""
         is_new = self.outside > _COLLINEAR * self.whole + LEAST_NOISE
         gains = np.divide(self.inner**2, self.outside, out=np.full(is_new.shape, -np.inf), where=is_new)
+        gains /= self.fit.noise
         hinges = np.add.outer([parent.count(*HINGES) for parent in self.parents], self.hinges)
-        merit = _merit(gains / self.fit.noise - self.penalties, hinges)
+        merit = _merit(gains - self.penalties, hinges)
         found = []
         for among in (np.where(self.is_step, -np.inf, merit), np.where(self.is_step, merit, -np.inf)):
             if among.max() > -np.inf:
-                arm, parent, candidate = place = np.unravel_index(np.argmax(among), among.shape)
-                term = Term(self.parents[parent].factors + self.candidates[candidate].factors, self.arms[arm])
-                found.append((self.fit.with_best_knot(term) if self.is_step[candidate] else term, place))
+                term = self._term(place := self._best(among, gains.flat[np.argmax(among)]))
+                found.append((self.fit.with_best_knot(term) if self.is_step[place[-1]] else term, place))
         return found
+
+    def _best(self, rough_merit: Matrix, gain: float) -> _Place:
+        """Judge the leaders in double precision. The first wins a tie, since each processor rounds in its own way."""
+        leaders = list(map(tuple, np.argwhere(rough_merit >= rough_merit.max() - _ROUGH * gain)))
+        if len(leaders) == 1:
+            return leaders[0]
+        merits = np.array([self.merit(self._term(place), place) for place in leaders])
+        return leaders[np.argmax(merits >= merits.max() - _TIE * gain)]
+
+    def _term(self, place: _Place) -> Term:
+        arm, parent, candidate = place
+        return Term(self.parents[parent].factors + self.candidates[candidate].factors, self.arms[arm])
+
+    def merit(self, term: Term, place: _Place) -> float:
+        """Return by how much a term beats the penalty of its place, after the handicap."""
+        return float(_merit(self.fit.gain(term) - self.penalties[place], term.count(*HINGES)))
 
 
 def _surcharge(parent: Term, candidate: Term) -> float:
@@ -248,7 +269,7 @@ def _next_term(fit: _LeastSquares, products: _Products, cautious: bool) -> Term 
     """Return the best term that beats its penalty, and that more than a few rows speak for."""
     for _ in range(_MOST_REFUSALS):
         shortlist = products.shortlist()
-        merits = [_merit(fit.gain(term) - products.penalties[place], term.count(*HINGES)) for term, place in shortlist]
+        merits = [products.merit(term, place) for term, place in shortlist]
         if max(merits, default=0) <= 0:
             return None
         term, place = shortlist[np.argmax(merits)]
