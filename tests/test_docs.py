@@ -75,6 +75,7 @@ def test_quickstart_agrees_with_the_published_estimate(capsys):
     assert list(map(float, line.groups())) == pytest.approx([3.5, 2.5, 4.5], abs=0.3)
 
 
+@pytest.mark.slow
 def test_the_headline_picture_is_drawn():
     run_example("against_aipw")
     assert Path("against_aipw.png").stat().st_size > 5000

@@ -222,6 +222,7 @@ def test_any_formatted_number_is_read_back(value, marks, frame, digits):
     assert cells.number(written, marks[0]) == float(text.replace(",", ""))
 
 
+@pytest.mark.slow
 @settings(max_examples=100)
 @given(
     st.lists(words, min_size=2, max_size=4, unique=True),
@@ -251,6 +252,7 @@ def test_round_trip(tmp_path_factory, levels, rows, order, marks, encoding, opti
     np.testing.assert_array_equal(read(path, study), read(census, study))
 
 
+@pytest.mark.slow
 @settings(max_examples=200)
 @given(
     st.permutations([*CENSUS, "note"]),

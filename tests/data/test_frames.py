@@ -66,6 +66,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @given(st.sampled_from(list(FORMS)), st.sampled_from(list(FORMS)), st.permutations(list(Z.columns)))
 def test_any_two_forms_and_column_order(expected, first, second, order):
     assert_same(fit(FORMS[first](DF), FORMS[second](Z[order].assign(extra="x"))), expected)

@@ -43,6 +43,7 @@ def assert_agree(one, other):
     assert_allclose(one, other, rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.slow
 @examples
 @given(seeds, st.sampled_from(KNOWN))
 def test_a_column_an_array_and_a_dict_by_arm_agree(seed, response):
@@ -55,6 +56,7 @@ def test_a_column_an_array_and_a_dict_by_arm_agree(seed, response):
     assert_agree(lines(fit(study, rows)), lines(fit(study, rows, **arrays)))
 
 
+@pytest.mark.slow
 @examples
 @given(seeds)
 def test_a_column_that_is_constant_in_each_arm_is_those_numbers(seed):
@@ -70,6 +72,7 @@ def test_a_column_that_is_constant_in_each_arm_is_those_numbers(seed):
     assert_agree(*(model.diagnostics().arms for model in (columns, constants)))
 
 
+@pytest.mark.slow
 @examples
 @given(seeds, st.floats(1e-3, 1e3))
 @example(34072, 0.001)  # the iterative step
@@ -80,6 +83,7 @@ def test_the_scale_of_each_samples_weights_does_not_matter(seed, scale):
     assert_agree(lines(fit(study, rows)), lines(fit(study, scaled)))
 
 
+@pytest.mark.slow
 @examples
 @given(seeds, st.sampled_from(["3", "2 of 3"]), st.randoms())
 def test_the_order_of_the_arms_does_not_matter(seed, arms, random):
@@ -90,6 +94,7 @@ def test_the_order_of_the_arms_does_not_matter(seed, arms, random):
     assert_agree(table, lines(fit(study, rows, treatment_levels=shuffled), reference=levels[0]).loc[table.index])
 
 
+@pytest.mark.slow
 @examples
 @given(seeds, st.floats(-1000, 1000), st.floats(0.01, 100))
 @example(999999, 0.0, 3.0)
@@ -117,6 +122,7 @@ def test_the_unit_of_time_scales_restricted_means_and_leaves_risks(seed, measure
         assert_agree(curves.xs(HORIZON, level="time"), model.effects()[: len(study.levels) * 2 - 1])
 
 
+@pytest.mark.slow
 @examples
 @given(seeds)
 def test_the_outcomes_of_an_arm_that_is_left_out_do_not_matter(seed):
@@ -214,6 +220,7 @@ def test_with_uneven_folds_of_clusters_subgroups_follow_the_effect_and_gate_the_
     assert_agree(model.gate(groups).coef, rows.groupby("high")["psi"].mean())
 
 
+@pytest.mark.slow
 @examples
 @given(seeds)
 def test_one_arm_has_every_report(seed):

@@ -125,6 +125,7 @@ def test_chosen_labels_go_where_the_noise_is_and_make_a_valid_second_fit(pilot):
     assert abs(second.coef[0] - 1) < 3 * second.se[0] < 3 * semi(hidden(frame, even), ml_r=even).fit().se[0]
 
 
+@pytest.mark.slow
 @given(n=st.integers(1, 5500))
 def test_exactly_n_new_rows_are_chosen(pilot, n):
     wave = pilot.choose_labels(n, random_state=n)

@@ -117,6 +117,7 @@ def test_weights_scale_the_interval():
     assert_allclose(model.confint(), 0.5 * model.effects().loc["difference", ENDS])
 
 
+@pytest.mark.slow
 @quiet
 def test_events_that_come_in_clusters():
     """In 40 villages of 50, the risk is 1% and the intraclass correlation 0.1."""

@@ -67,6 +67,7 @@ def test_any_beta_and_sizes(score, beta, m, l, seed):
     np.testing.assert_allclose(result(model), expected, rtol=1e-9)
 
 
+@pytest.mark.slow
 @given(st.sampled_from(["ATE", "ATT"]), st.floats(-1e3, 1e3), st.floats(0.01, 100), st.floats(-1e6, 1e6))
 def test_follows_the_outcomes_units(score, offset, factor, added_effect):
     sim = make_two_sample(200, 300, mean_shift=0.3, random_state=0)
