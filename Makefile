@@ -3,12 +3,12 @@ PYTHON ?= python3
 PLUGINS = matching estimands calibration ratios
 PROJECTS = pyproject.toml $(wildcard plugins/*/pyproject.toml)
 EDITABLE = $(foreach name,$(PLUGINS),-e plugins/semidml-$(name))
-STUDIES = defaults libraries sweep warnings events survival references margins surveys overlap subgroups tipping outcomes proxies judge riesz refine paper ablation
+STUDIES = defaults libraries sweep intervals warnings events survival references margins surveys overlap subgroups tipping outcomes proxies judge riesz refine paper ablation
 # For example TORCH=torch==2.13.0, to pick a build that is at hand.
 TORCH ?= torch
 BIN = .venv/bin
 
-.PHONY: demo test test-slow test-torch lint docs outputs study study-quick bench clean
+.PHONY: demo test test-slow test-torch lint docs outputs check-statistics study study-quick bench clean
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python examples/quickstart.py
@@ -33,6 +33,10 @@ docs: .venv/tools
 
 outputs: .venv/ready
 	$(BIN)/python docs/outputs.py
+
+# ARGS="--base COMMIT" compares with another commit than main.
+check-statistics: .venv/tools
+	$(BIN)/python benchmarks/check_statistics.py $(ARGS)
 
 study: .venv/tools
 	for name in $(STUDIES); do $(BIN)/python benchmarks/study_$$name.py $(ARGS) || exit 1; done

@@ -236,6 +236,11 @@ def clusters(p):
     return _by_commune(p, 60)
 
 
+@kind(VALID, "6 clusters", "visits")
+def few_clusters(p):
+    return _by_commune(p, 6)
+
+
 @kind(VALID, "three arms")
 def three_arms(p):
     rows = p.draw(ROWS, 0.0)
@@ -382,8 +387,3 @@ def one_heavy_row(p):
     rows = p.partly_labeled(p.propensity()).assign(weight=1.0)
     rows.iloc[np.argmax(rows["d"].isna()), -1] = 1e5
     return Case(rows, p.effect(), {"sample_weights": "weight"})
-
-
-@kind(BROKEN, "6 clusters", "visits")
-def few_clusters(p):
-    return _by_commune(p, 6)

@@ -1,7 +1,7 @@
 """Seeded, resumable simulation runs, and their summaries.
 
-A study is a function ``draw(scenario, seed)`` that returns one record per estimator. Finished draws are
-kept under ``benchmarks/.runs``; delete that folder after changing the estimator.
+A study is a function ``draw(scenario, seed)`` that returns one record per estimator. Finished draws and fitted models
+are kept under ``benchmarks/.runs``, as ``saved.py`` describes.
 """
 
 import argparse
@@ -9,12 +9,15 @@ import json
 import shutil
 import subprocess
 import warnings
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from lightgbm import LGBMClassifier, LGBMRegressor
+from saved import FOLDER, saved_models, study_hash
+from scipy.stats import norm
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
@@ -43,8 +46,27 @@ def given(model, *names):
     return {name: model.predictions[name][:, :, 0] for name in names}
 
 
-def record(truth, estimate, se, **labels):
-    return {**labels, "error": float(np.squeeze(estimate) - truth), "se": float(np.squeeze(se))}
+def record(truth, estimate, se, low, high, **labels):
+    """Judge an estimate, and its confidence interval by the limits that were reported."""
+    measures = {"error": estimate - truth, "se": se, "covers": low <= truth <= high, "length": high - low}
+    return labels | {name: float(value) for name, value in measures.items()}
+
+
+def numbers(line):
+    """Return the estimate, standard error and limits in a line of ``summary``, ``effects()`` or ``compare()``."""
+    limits = line[[name for name in line.index if name[0] in "[0123456789"]]
+    return line["coef"], line["std err"], *limits
+
+
+def numbers_of(model):
+    """Return the same for a model's first coefficient."""
+    return numbers(model.summary.iloc[0])
+
+
+def normal_numbers(estimate, se):
+    """Return the same for another library's estimate, whose limits are the normal ones."""
+    estimate, se = float(np.squeeze(estimate)), float(np.squeeze(se))
+    return estimate, se, estimate + norm.ppf(0.025) * se, estimate + norm.ppf(0.975) * se
 
 
 def has_r(package):
@@ -58,30 +80,35 @@ def run_r(script, *arguments):
     return subprocess.run(command, check=True, capture_output=True, text=True).stdout
 
 
-def _quietly(draw, scenario, seed):
+def _quietly(draw, scenario, seed, saves):
     # Every draw counts, whether or not a fit warned about it.
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), saved_models() if saves else nullcontext():
         warnings.simplefilter("ignore")
         return [{"scenario": scenario, "seed": seed, **row} for row in draw(scenario, seed)]
 
 
-def options(description, runs):
+def parser_of(description, runs):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help=f"{QUICK_RUNS} runs, and write nothing")
     parser.add_argument("--runs", type=int, default=runs)
     parser.add_argument("--jobs", type=int, default=-1)
-    return parser.parse_args()
+    return parser
+
+
+def options(description, runs):
+    return parser_of(description, runs).parse_args()
 
 
 def simulate(name, draw, scenarios, args, runs=None):
     """Run the draws that are not done yet, and return all records."""
     runs = QUICK_RUNS if args.quick else runs or args.runs
-    path = HERE / ".runs" / f"{name}.jsonl"
+    path = FOLDER / f"{name}-{study_hash()}.jsonl"
     lines = path.read_text().split("\n")[:-1] if path.exists() and not args.quick else []
     draws = [json.loads(line) for line in lines if line.endswith("]")]  # a killed run may leave half a line
     done = {(rows[0]["scenario"], rows[0]["seed"]) for rows in draws}
     todo = [(scenario, seed) for seed in range(runs) for scenario in scenarios if (scenario, seed) not in done]
-    for rows in Parallel(args.jobs, return_as="generator")(delayed(_quietly)(draw, *task) for task in todo):
+    jobs = (delayed(_quietly)(draw, *task, saves=not args.quick) for task in todo)
+    for rows in Parallel(args.jobs, return_as="generator")(jobs):
         draws.append(rows)
         if not args.quick:
             path.parent.mkdir(exist_ok=True)
@@ -96,7 +123,7 @@ def summarise(records, by):
 
     def cell(rows):
         error, se = rows["error"], rows["se"]
-        coverage = (error.abs() <= 1.959964 * se).mean() if se.notna().any() else np.nan
+        coverage = rows["covers"].mean() if se.notna().any() else np.nan
         return pd.Series(
             {
                 "runs": len(rows),
@@ -109,7 +136,7 @@ def summarise(records, by):
             }
         )
 
-    table = records.groupby(by, sort=False)[["error", "se"]].apply(cell).reset_index()
+    table = records.groupby(by, sort=False)[["error", "se", "covers"]].apply(cell).reset_index()
     return table.astype({"runs": int})
 
 
@@ -121,8 +148,19 @@ def against(records, baseline):
     return text.unstack().loc[records["estimator"].unique(), records["scenario"].unique()].reset_index()
 
 
+def git(*arguments):
+    return subprocess.run(["git", *arguments], cwd=HERE, check=True, capture_output=True, text=True).stdout.strip()
+
+
+def provenance():
+    """Name the commit that is being measured."""
+    is_changed = git("status", "--porcelain", "--", ":/src", ":/benchmarks", ":/plugins/*.py")
+    changes = ", with changes that were not committed" if is_changed else ""
+    return f"Measured on commit `{git('rev-parse', '--short=7', 'HEAD')}`{changes}."
+
+
 def publish(name, table, args):
-    """Print a table, and write it between its markers in the docs."""
+    """Print a table, and write it between its markers in the docs, with the commit that it was measured on."""
 
     def text(value):
         if isinstance(value, float):
@@ -136,4 +174,4 @@ def publish(name, table, args):
         start = f"<!-- table: {name} -->\n"
         (page,) = (page for page in PAGES if start in page.read_text())
         before, rest = page.read_text().split(start)
-        page.write_text(f"{before}{start}\n{markdown}\n{rest[rest.index('<!-- end -->') :]}")
+        page.write_text(f"{before}{start}\n{markdown}\n{provenance()}\n\n{rest[rest.index('<!-- end -->') :]}")

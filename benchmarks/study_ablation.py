@@ -10,6 +10,7 @@ from contextlib import nullcontext
 from unittest import mock
 
 import acic
+import cohorts
 import faults
 import numpy as np
 import pandas as pd
@@ -24,7 +25,7 @@ from semidml.refine.balance import Balance
 from semidml.refine.context import refine
 from semidml.riesz import AutoRiesz, auto
 from semidml.superlearners import features, outcome, propensity
-from semidml.toolkit import candidates, selection
+from semidml.toolkit import candidates, caps, selection
 from semidml.toolkit.ensemble import ensemble_weights
 
 #: The rows that train a fold of a study with 600 outcomes, and of one with 4,000. Every third run has the larger.
@@ -51,6 +52,7 @@ RATIOS = {
     "wider throughout": lambda x: np.exp(0.06 * np.minimum(x**2, 6).sum(axis=1)),
     "a correlation": lambda x: 1.05 + np.tanh(x[:, 0] * x[:, 1]),
     "a bump": lambda x: 1 / (0.06 + 0.45 * np.exp(-(x[:, 0] ** 2 + x[:, 1] ** 2) / 1.5)),
+    "far apart": lambda x: np.exp(2.5 * x[:, 0]),
     "stripes": lambda x: 0.2 + (np.sin(3 * x[:, 0]) > 0),
 }
 SIMULATED = [*scenarios.SCENARIOS, *SHAPES, *RATIOS]
@@ -165,6 +167,8 @@ def label_weights(name, seed):
     with_all = error(nullcontext())
     patches = {learner: without(auto, place) for place, learner in enumerate(auto._BASE_LEARNERS)}
     patches["wider trimming"] = mock.patch.object(auto, "_TAILS", ())
+    patches["trimming the top 2 / n"] = mock.patch.object(auto, "_TAIL_ROWS", 0)
+    patches["the headroom"] = mock.patch.object(caps, "HEADROOM", 1e9)
     return as_records({("ml_s", device): (error(patch), with_all) for device, patch in patches.items()})
 
 
@@ -191,7 +195,6 @@ def balance(name, seed):
         "the predictions": mock.patch.object(features, "_PREDICTION_PENALTY", 1e9),
         "the other covariates": mock.patch.object(features, "_FOR_COVARIATES", 1e9),
         "their firmer penalty": mock.patch.object(features, "_FOR_COVARIATES", 0.01),
-        "trimming": mock.patch.object(calibration, "_CAP", 1e9),
         "the jackknife's bias correction": mock.patch.object(calibration, "_ratio_bias", lambda *rows: 0.0),
     }
     for device, patch in patches.items():
@@ -200,12 +203,50 @@ def balance(name, seed):
     return as_records(errors)
 
 
+#: Designs with large weights, by the stage that makes them large.
+HEAVY = ["some probabilities under 0.01", "5% treated", "strong confounding", "drop-outs", "70% censoring"]
+
+
+def heavy_fit(name, seed):
+    """Return a fit's squared error."""
+    if name in cohorts.SCENARIOS:
+        cohort = cohorts.cohort(name)
+        model = cohort.model(*cohort.sample(np.random.default_rng([seed, 22])), seed).fit()
+        truth = np.diff(cohort.truth()[:, -1])
+    elif name in scenarios.SCENARIOS:
+        frame, truth = scenarios.draw(name, 1000 + seed)[0], scenarios.population(name)[1]["one-sample", "ATE"]
+        model = DoubleMLSemiIRM(DoubleMLSemiData(frame, "y", "d"), random_state=seed).fit()
+    else:
+        case = faults.draw_case(name, 1000 + seed)
+        model, truth = case.fit(1000 + seed), case.truth
+        return float((model.coef[0] - truth) / case.rows["y"].std()) ** 2
+    return float(np.squeeze(model.coef[0] - truth)) ** 2
+
+
+def capping(name, seed):
+    """The caps that apply once the learners are fitted. The saved models serve every form."""
+    patches = {
+        "the floor": mock.patch.object(caps, "least_probability", lambda threshold, average: 1e-9 * average),
+        "truncation": mock.patch.object(caps, "_TRUNCATION", 1e9),
+    }
+    with_all = heavy_fit(name, seed)
+    errors = {}
+    for rule, patch in patches.items():
+        with patch:
+            errors["caps", rule] = heavy_fit(name, seed), with_all
+    return as_records(errors)
+
+
 def ratios(records):
     """Take each scenario's ratio of mean errors, and then geometric means over sizes and the scenarios of a kind."""
     size = records["part"].isin(["ml_g", "ml_m", "term search"]) & (records["seed"] % 3 == 2)
     means = records.groupby(["part", "left out", "scenario", size], sort=False)[["without", "with"]].mean()
     logs = np.log(means["without"] / means["with"]).groupby(level=[0, 1, 2], sort=False).mean().unstack()
-    kinds = {"simulated": SIMULATED, "ACIC": acic.INSTANCES, "real outcomes": faults.POPULATIONS}
+    kinds = {
+        "simulated": SIMULATED,
+        "ACIC": acic.INSTANCES,
+        "real outcomes": [*faults.POPULATIONS, *faults.VALID, *cohorts.SCENARIOS],
+    }
     table = pd.DataFrame({kind: np.exp(logs.filter(list(names)).mean(axis=1)) for kind, names in kinds.items()})
     table["most"] = np.exp(logs.max(axis=1)).map("{:.2f}".format) + ", " + logs.idxmax(axis=1)
     return table.reset_index().sort_values("part", kind="stable")
@@ -218,6 +259,7 @@ if __name__ == "__main__":
         (learners, [*scenarios.SCENARIOS, *SHAPES, *acic.INSTANCES, *real], 0.2),
         (label_weights, [*scenarios.SCENARIOS, *RATIOS], 1),
         (balance, [*scenarios.SCENARIOS, *real], 1),
+        (capping, HEAVY, 2),
     ]
     parts = [
         simulate(f"ablation-{draw.__name__}", draw, ["counts"] if args.quick else names, args, round(share * args.runs))

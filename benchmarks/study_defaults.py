@@ -9,7 +9,7 @@ import scenarios
 from doubleml.utils import PSProcessorConfig
 from lightgbm import LGBMClassifier, LGBMRegressor
 from matplotlib import pyplot
-from simulation import HERE, given, learners, options, publish, record, simulate, summarise
+from simulation import HERE, given, learners, numbers_of, options, publish, record, simulate, summarise
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.pipeline import make_pipeline
@@ -55,7 +55,7 @@ def defaults(scenario, seed):
         is_first = (design, score) == ("one-sample", "ATT")
         model = first if is_first else fit(frame, design, score, seed, (), shared, ps_processor_config=clips[score])[0]
         ideal = scenarios.with_true_nuisances(frame, truth, design, score) - effects[design, score]
-        rows.append(record(effects[design, score], model.coef, model.se, score=f"{design} {score}", ideal=ideal))
+        rows.append(record(effects[design, score], *numbers_of(model), score=f"{design} {score}", ideal=ideal))
     return rows
 
 
@@ -75,17 +75,17 @@ def users(scenario, seed):
     for name, pair in pairs.items():
         model, flags = fit(frame, "one-sample", "ATE", seed, pair, shared)
         shared = given(model, "ml_s")
-        rows.append(record(effect, model.coef, model.se, estimator=name, **flags))
+        rows.append(record(effect, *numbers_of(model), estimator=name, **flags))
     true = {name: values[:, None] for name, values in truth.items()}
     model, flags = fit(frame, "one-sample", "ATE", seed, external=true, refine=None)
-    return [*rows, record(effect, model.coef, model.se, estimator="true nuisances", **flags)]
+    return [*rows, record(effect, *numbers_of(model), estimator="true nuisances", **flags)]
 
 
 def real_outcomes(population, seed):
     """120 labels among 1,200 rows of a public data set, with its own outcome."""
     case = faults.few_labels(faults.Population(population, np.random.default_rng([seed, 120, *population.encode()])))
     model = case.fit(seed)
-    return [record(case.truth, model.coef, model.se)]
+    return [record(case.truth, *numbers_of(model))]
 
 
 def mean_square(values):
@@ -118,7 +118,7 @@ def by_scenario(records):
 def against_users(records, theirs):
     ours = records[records["score"] == "one-sample ATE"].set_index(["scenario", "seed"])["error"].rename("ours")
     theirs = theirs.join(ours, on=["scenario", "seed"], how="inner")
-    theirs["misses"] = theirs["error"].abs() > 1.959964 * theirs["se"]
+    theirs["misses"] = theirs["covers"] == 0
     theirs["misses in silence"] = theirs["misses"] & ~theirs["warned"]
     cells = theirs.groupby(["estimator", "scenario"], sort=False)
     ratio = cells["ours"].agg(mean_square) / cells["error"].agg(mean_square)

@@ -9,7 +9,7 @@ import pandas as pd
 from econml.dr import LinearDRLearner
 from faults import LABELS, POPULATIONS, ROWS, Case, Population
 from scipy import special
-from simulation import against, learners, options, publish, record, simulate
+from simulation import against, learners, normal_numbers, numbers_of, options, publish, record, simulate
 
 UNLABELED = 2  # the treatment level that stands for no label
 SHARE = LABELS / ROWS
@@ -37,7 +37,7 @@ def as_numbers(rows):
 
 def complete_rows(frame, pair, seed):
     model = dml.DoubleMLIRM(dml.DoubleMLData(frame.dropna(), "y", "d"), *pair).fit()
-    return model.coef, model.se
+    return normal_numbers(model.coef, model.se)
 
 
 def third_arm(frame, pair, seed):
@@ -46,7 +46,7 @@ def third_arm(frame, pair, seed):
     # Its probabilities are those of a label and an arm together, so their floor shrinks with the labeled share.
     config = dml.utils.PSProcessorConfig(clipping_threshold=0.01 * SHARE)
     contrast = dml.DoubleMLAPOS(data, *pair, [0, 1], ps_processor_config=config).fit().causal_contrast(0)
-    return contrast.thetas, contrast.ses
+    return normal_numbers(contrast.thetas, contrast.ses)
 
 
 def linear_mean(frame, pair, seed):
@@ -56,7 +56,7 @@ def linear_mean(frame, pair, seed):
     settings = {"min_propensity": 0.01, "cv": 5, "random_state": seed}
     model = LinearDRLearner(model_regression=pair[0], model_propensity=pair[1], **settings)
     summary = model.fit(labeled["y"], labeled["d"], X=labeled[x.columns]).ate_inference(x.to_numpy())
-    return summary.mean_point, summary.stderr_mean
+    return normal_numbers(summary.mean_point, summary.stderr_mean)
 
 
 PEERS = {"DoubleMLIRM": complete_rows, "DoubleMLAPOS, recoded": third_arm, "LinearDRLearner.ate": linear_mean}
@@ -69,7 +69,7 @@ def draw(scenario, seed):
     p.set_effect(effect)
     case = Case(p.hide(p.draw(ROWS, p.propensity()), ["y", "d"], labeling), p.effect())
     model = case.fit(seed)
-    fits = {"semidml": (model.coef, model.se)}
+    fits = {"semidml": numbers_of(model)}
     frame = as_numbers(case.rows)
     np.random.seed(seed)
     for peer, fit in PEERS.items():

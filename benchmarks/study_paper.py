@@ -2,7 +2,7 @@
 
 import bounds
 import numpy as np
-from simulation import learners, options, publish, record, simulate, summarise
+from simulation import learners, numbers, numbers_of, options, publish, record, simulate, summarise
 
 from semidml import DoubleMLSemiIRM
 from semidml.datasets import make_two_sample
@@ -21,8 +21,8 @@ def draw(scenario, seed):
         model = DoubleMLSemiIRM(sim.data, *learners("linear"), score=score, beta=beta, random_state=seed)
         model.fit(external_predictions=sim.external_predictions())
         aipw, truth = model.compare().loc["labeled-only AIPW"], getattr(sim, score.lower())
-        rows.append(record(truth, aipw["coef"], aipw["std err"], score=score, estimator="supervised"))
-        rows.append(record(truth, model.coef, model.se, score=score, estimator="semi-supervised"))
+        rows.append(record(truth, *numbers(aipw), score=score, estimator="supervised"))
+        rows.append(record(truth, *numbers_of(model), score=score, estimator="semi-supervised"))
     return rows
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import scenarios
 from ppi_py import ppi_mean_ci
 from scipy.special import expit
-from simulation import given, options, publish, record, simulate, summarise
+from simulation import given, normal_numbers, numbers_of, options, publish, record, simulate, summarise
 
 from semidml import DoubleMLSemiData, DoubleMLSemiIRM, Known
 
@@ -41,10 +41,6 @@ def fit(frame, labeled, seed, shared=None, proxy_cols="z", **settings):
     return DoubleMLSemiIRM(data, random_state=seed, **settings).fit(external_predictions=shared and {"d": shared})
 
 
-def answer(model):
-    return model.coef, model.se
-
-
 def observational(seed):
     """The propensity does not depend on the labels, so all fits share the first one's."""
     frame, truth, rng = simulation(seed)
@@ -54,12 +50,12 @@ def observational(seed):
     probability = 0.05 + 0.2 * expit((frame["z"] - frame["z"].median()) * (2 * frame["d"] - 1))
     following = rng.uniform(size=N_ROWS) < probability
     return {
-        "proxy": answer(first),
-        "proxy, true nuisances": with_true_nuisances(frame, truth, labeled, SHARE),
-        "no proxy": answer(fit(frame, labeled, seed, shared, None)),
-        "proxy of pure noise": answer(fit(frame.assign(z=rng.normal(size=N_ROWS)), labeled, seed, shared)),
-        "labels follow the proxy": answer(fit(frame, following, seed, shared)),
-        "the same, true nuisances": with_true_nuisances(frame, truth, following, probability),
+        "proxy": numbers_of(first),
+        "proxy, true nuisances": normal_numbers(*with_true_nuisances(frame, truth, labeled, SHARE)),
+        "no proxy": numbers_of(fit(frame, labeled, seed, shared, None)),
+        "proxy of pure noise": numbers_of(fit(frame.assign(z=rng.normal(size=N_ROWS)), labeled, seed, shared)),
+        "labels follow the proxy": numbers_of(fit(frame, following, seed, shared)),
+        "the same, true nuisances": normal_numbers(*with_true_nuisances(frame, truth, following, probability)),
     }
 
 
@@ -76,9 +72,9 @@ def two_waves(seed, noise_varies):
     ]
     low, high = np.reshape(ends, (2, 2)).T
     return {
-        "random labels": answer(fit(frame, labeled, seed, ml_m=0.5, ml_r=SHARE)),
-        "chosen labels": answer(fit(frame, chosen, seed, ml_m=0.5, ml_r=Known(wave["probability"]))),
-        "ppi_py, random labels": (np.diff((low + high) / 2), np.linalg.norm(high - low) / (2 * 1.959964)),
+        "random labels": numbers_of(fit(frame, labeled, seed, ml_m=0.5, ml_r=SHARE)),
+        "chosen labels": numbers_of(fit(frame, chosen, seed, ml_m=0.5, ml_r=Known(wave["probability"]))),
+        "ppi_py, random labels": normal_numbers(np.diff((low + high) / 2), np.linalg.norm(high - low) / (2 * 1.959964)),
     }
 
 

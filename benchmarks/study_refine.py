@@ -1,6 +1,6 @@
 """Each refinement step beside the one-step estimator, with boosted learners of the user's."""
 
-from simulation import against, given, learners, options, publish, record, simulate
+from simulation import against, given, learners, numbers_of, options, publish, record, simulate
 from sklearn.linear_model import LogisticRegression
 
 from semidml import DoubleMLSemiIRM
@@ -25,7 +25,7 @@ def draw(scenario, seed):
     models = {"one-step": fit()}
     shared = given(models["one-step"], "ml_g0", "ml_g1", "ml_m", "ml_s")
     models |= {step: fit(shared, refine=step) for step in ("balance", "tmle", "power", "isotonic")}
-    return [record(sim.ate, model.coef, model.se, estimator=name) for name, model in models.items()]
+    return [record(sim.ate, *numbers_of(model), estimator=name) for name, model in models.items()]
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ import importlib.util
 import numpy as np
 import scenarios
 from scipy.special import expit, ndtr
-from simulation import against, given, options, publish, record, simulate
+from simulation import against, given, numbers_of, options, publish, record, simulate
 from sklearn.dummy import DummyClassifier
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
@@ -82,7 +82,7 @@ def run(names, scenario, seed):
             models[name] = fit(shared, DummyClassifier(), ml_s=DummyClassifier(), refine=name)
         else:
             models[name] = fit(shared, riesz=learner(name))
-    return [record(effect, model.coef, model.se, estimator=name) for name, model in models.items()]
+    return [record(effect, *numbers_of(model), estimator=name) for name, model in models.items()]
 
 
 def learner(name):

@@ -62,7 +62,9 @@ def against_r(name, part, single_unit):
         **{"cluster_cols": unit, "strata_cols": stratum, "single_unit": single_unit} | target,
     )
     beta = 0.0 if part == "target" else None
-    model = DoubleMLSemiIRM(data, ml_m=0.5, beta=beta, same_population=True, refine=None, random_state=0)
+    model = DoubleMLSemiIRM(
+        data, ml_m=0.5, beta=beta, same_population=True, refine=None, inference="normal", random_state=0
+    )
     model.fit(external_predictions={"d": {"ml_g0": mu0[:, None], "ml_g1": mu1[:, None]}})
     correction = (4 * d - 2) * residual
     design = {"stratum": rows.get(stratum, 1), "unit": rows.get(unit, np.arange(len(rows))), "weight": rows[weight]}
@@ -113,7 +115,7 @@ def draw(name, seed):
         study.assign(d=d, y=outcome.to_numpy()[who] / outcome.std() + d * effect[who]), "y", "d", **options
     )
     result = DoubleMLSemiIRM(data, **settings, random_state=seed).fit().result
-    return [record(effect.mean(), result.effect, result.se, warns=bool(result.warnings))]
+    return [record(effect.mean(), result.effect, result.se, *result.interval(0.95), warns=bool(result.warnings))]
 
 
 def cell(runs):
@@ -121,7 +123,7 @@ def cell(runs):
     return {
         "bias over SD": runs["error"].mean() / spread,
         "SE over SD": runs["se"].mean() / spread,
-        "coverage": np.mean(runs["error"].abs() <= 1.959964 * runs["se"]),
+        "coverage": runs["covers"].mean(),
         "warns": runs["warns"].mean(),
     }
 

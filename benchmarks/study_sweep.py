@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from designs import HORIZON, OPTIONS, Study, random_design
 from scipy.special import logit
-from simulation import options, publish, record, simulate
+from simulation import numbers, options, publish, record, simulate
 
 #: A plan is judged against a second fit, on one design in so many.
 PLANNED = 4
@@ -15,7 +15,6 @@ PLANNED = 4
 FEWEST_DESIGNS = 100
 #: The designs with one arm, as a share of the others.
 ONE_ARM_SHARE = 0.2
-Z = 1.959964
 
 
 def contrasts(means):
@@ -33,13 +32,15 @@ def effects(model, means, binary):
         lines = table[table.index.get_level_values("measure") == measure]
         if len(lines) < len(truth):  # refused, since a mean is not clearly inside (0, 1)
             continue
-        coef, se = lines["coef"], lines["std err"]
-        for each in zip(truth, *((np.log(coef), se / coef) if "ratio" in measure else (coef, se)), strict=True):
-            yield record(*each, quantity=f"effects(): {measure}")
+        for value, (_, line) in zip(truth, lines.iterrows(), strict=True):
+            coef, se, low, high = numbers(line)
+            if "ratio" in measure:
+                coef, se, low, high = np.log(coef), se / coef, np.log(low), np.log(high)
+            yield record(value, coef, se, low, high, quantity=f"effects(): {measure}")
 
 
 def plan(study, model, rows, rng, seed):
-    """Run the study that a plan describes, and judge its estimate by the planned standard error."""
+    """Run the study that a plan describes, and judge its estimate by the planned standard error and width."""
     design = study.design
     if design.response != "complete":
         rows = rows.assign(responds=True)
@@ -55,17 +56,18 @@ def plan(study, model, rows, rng, seed):
     larger = study.model(study.data(study.observed(rows)), seed, beta=model.beta).fit()
     means = study.truth(model.beta, rows)
     coef, se = larger.effects().loc["difference"].iloc[-1][["coef", "std err"]]
-    planned = planned.table["se"].item()
-    return record(means[-1] - means[0], coef, planned, quantity=quantity, ratio=planned / se)
+    planned, width = planned.table[["se", "width"]].iloc[0]
+    limits = coef - width / 2, coef + width / 2
+    return record(means[-1] - means[0], coef, planned, *limits, quantity=quantity, ratio=planned / se)
 
 
 def subgroups(study, model, rows):
-    """Judge each group's contrasts by their limits, which are not the normal ones."""
+    """Judge each group's contrasts against its own truth."""
     table = model.effects(by=study.groups)
     for group, among in enumerate((~study.group, study.group)):
         measure, truths = contrasts(study.truth(model.beta, rows, among))
         for truth, (coef, se, *_, low, high) in zip(truths, table.xs((group, measure)).to_numpy(), strict=True):
-            yield record(truth, coef, se, quantity="effects(by=)", covers=bool(low <= truth <= high))
+            yield record(truth, coef, se, low, high, quantity="effects(by=)")
 
 
 def tipping(study, model, rows, means):
@@ -77,37 +79,51 @@ def tipping(study, model, rows, means):
     if design.binary or design.survival == "risk" or design.finite_population or shares.max() < 1e-9:
         return
     shifts = np.array([-1.0, 1.0])[arms] * (0.3 if study.is_survival else 1)
-    coef, se = model.tipping_point([shifts] if len(arms) > 1 else shifts).table.iloc[0, :2]
-    yield record(contrasts(means[arms] + shifts * shares)[1][0], coef, se, quantity="tipping_point()")
+    line = model.tipping_point([shifts] if len(arms) > 1 else shifts).table.iloc[0]
+    yield record(contrasts(means[arms] + shifts * shares)[1][0], *numbers(line), quantity="tipping_point()")
 
 
-def judged(study, rng, seed):
+def fitted(study, rng, seed):
+    """Return the rows with nothing hidden, the model, the arms' true means, and the records of its coefficients."""
     rows = study.sample(rng)
     model = study.model(study.data(study.observed(rows)), seed).fit()
     means = study.truth(model.beta, rows)
-    truth = np.diff(means) if study.is_irm else means
-    for each in zip(truth, model.coef, model.se, strict=True):
-        yield record(*each, quantity="coef", warns=bool(model.result.warnings))
+    truths = np.diff(means) if study.is_irm else means
+    records = [
+        record(truth, *numbers(line), quantity="coef", warns=bool(model.result.warnings))
+        for truth, (_, line) in zip(truths, model.summary.iterrows(), strict=True)
+    ]
+    return rows, model, means, records
+
+
+def judged(study, rng, seed):
+    rows, model, means, records = fitted(study, rng, seed)
+    yield from records
     yield from effects(model, means, study.design.binary or study.design.survival == "risk")
     if study.is_survival:
         halfway = study.truth(model.beta, rows, time=HORIZON / 2)
         curves = model.curves(HORIZON / 2)
-        for each in zip([*halfway, *halfway[1:] - halfway[0]], curves["coef"], curves["std err"], strict=True):
-            yield record(*each, quantity="curves(), halfway")
+        for truth, (_, line) in zip([*halfway, *halfway[1:] - halfway[0]], curves.iterrows(), strict=True):
+            yield record(truth, *numbers(line), quantity="curves(), halfway")
     if study.is_irm:
         groups = model.gate(study.groups).summary
         for among, (_, line) in zip((~study.group, study.group), groups.iterrows(), strict=True):
             control, treated = study.truth(model.beta, rows, among)
-            yield record(treated - control, line["coef"], line["std err"], quantity="gate")
+            yield record(treated - control, *numbers(line), quantity="gate")
     yield from subgroups(study, model, rows)
     yield from tipping(study, model, rows, means)
     if seed % PLANNED == 0 and len(means) > 1:
         yield plan(study, model, rows, rng, seed)
 
 
-def draw(scenario, seed):
+def design_of(scenario, seed):
+    """Return a design, and the generator that draws its rows."""
     rng = np.random.default_rng([seed, 21])
-    design = random_design(rng, arms="1") if scenario == "one arm" else random_design(rng)
+    return random_design(rng, arms="1") if scenario == "one arm" else random_design(rng), rng
+
+
+def draw(scenario, seed):
+    design, rng = design_of(scenario, seed)
     labels = {name: None if value is None else str(value) for name, value in vars(design).items()}
     try:
         return [line | labels for line in judged(Study(design), rng, seed)]
@@ -118,8 +134,9 @@ def draw(scenario, seed):
 def cell(records):
     """Summarise z. A design counts once, however many intervals it gave."""
     z = records["error"] / records["se"]
-    covers = records["covers"].astype(float).fillna(1.0 * (z.abs() <= Z))
-    by_design = pd.DataFrame({"coverage": covers, "mean z": z, "square": z**2}).groupby(records["seed"]).mean()
+    by_design = (
+        pd.DataFrame({"coverage": records["covers"], "mean z": z, "square": z**2}).groupby(records["seed"]).mean()
+    )
     coverage, mean, square = by_design.mean()
     return {"designs": len(by_design), "coverage": coverage, "mean z": mean, "SD of z": np.sqrt(square - mean**2)}
 

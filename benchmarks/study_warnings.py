@@ -11,9 +11,7 @@ MOVED = 2  # standard errors
 def draw(scenario, seed):
     case = draw_case(scenario, seed)
     result = case.fit(seed).result
-    low, high = result.interval(0.95)
-    flags = {"covers": bool(low <= case.truth <= high), "warns": bool(result.warnings)}
-    return [record(case.truth, result.effect, result.se, **flags)]
+    return [record(case.truth, result.effect, result.se, *result.interval(0.95), warns=bool(result.warnings))]
 
 
 def valid_cell(runs):

@@ -23,6 +23,7 @@ from semidml.nuisances.predicted import Predicted, Setup
 from semidml.nuisances.ratio import RatioExamples
 from semidml.riesz import AutoRiesz
 from semidml.scores.rows import Rows, own_arm
+from semidml.toolkit import caps
 
 
 def prepare_step(fit: FitResult, step: object) -> tuple[Any, int | None]:
@@ -128,14 +129,14 @@ def refit_weights(
 
 def _refitted_weights(model: Model, setup: Setup, arm: int, rows: Rows) -> Vector:
     weights = model(model.encoder.frame(rows.frame) if model.as_frame else rows.x)
-    n = setup.design.n
-    if count := np.count_nonzero(np.abs(weights) > n):
+    capped = np.clip(weights, *caps.whole_target(setup.design.n))
+    if count := np.count_nonzero(capped != weights):
         warn(
             f"Refitted Riesz weights were clipped at the weight of the whole target on {count} of {len(rows)} rows. "
             "Overlap is weak: use a stronger penalty, or drop this step.",
             OverlapWarning,
         )
-    weights = rows.known[arm] * np.clip(weights, -n, n)
+    weights = rows.known[arm] * capped
     further = setup.residual_weights
     return weights if further is None else weights * further[rows.position]
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -19,18 +19,7 @@ from semidml.nuisances.recipe import Nuisances
 from semidml.scores import Rows, Score
 from semidml.scores.design import Design
 from semidml.scores.finite import fixed_mass
-from semidml.scores.rows import design_weight
-from semidml.scores.sampling import (
-    Clustering,
-    ClusterSums,
-    Moments,
-    Sampling,
-    Sums,
-    cluster_moments_of,
-    fold_weights,
-    moments_of,
-    small_sample_factor,
-)
+from semidml.scores.sampling import Clustering, ClusterSums, Moments, Sampling, Sums, cluster_moments_of, moments_of
 from semidml.scores.survey import Stratified
 
 #: Gives some columns for any block of rows.
@@ -66,6 +55,9 @@ class FitResult:
     transforms: tuple[Transform, ...] = ()
     #: Whether variances take the target's rows as given. It is set after the steps, so that it moves no estimate.
     finite_population: bool = False
+    inference: Literal["auto", "normal"] = "auto"
+    #: Whether a mean over clusters weights the folds as DoubleML's does. Otherwise it counts every row alike.
+    weighs_folds: bool = False
 
     @property
     def score(self) -> Score:
@@ -114,23 +106,8 @@ class FitResult:
         return replace(self, steps=(*self.steps, step), transforms=(*self.transforms, transform))
 
     def rows(self, block: Predicted | None = None) -> Rows:
-        """Return a block, or else the seen rows, as scores and steps see it. Only variances are inflated."""
-        return (self.seen if block is None else block).refined(self.transforms).replace(inflation=1.0)
-
-    @property
-    def is_widened(self) -> bool:
-        """Whether variances allow for small samples. With the user's ``ml_g`` they are the plain formulas'."""
-        return self.nuisances.default_outcomes.exists
-
-    @property
-    def inflation(self) -> float:
-        """What scales the weighted residuals in a variance: the steps' factor, and the defaults' for uneven weights."""
-        from_steps = self.seen.refined(self.transforms).inflation
-        if not self.is_widened:
-            return from_steps
-        rows = Rows(self.seen)
-        weights = design_weight(rows) * (1.0 if self.setup.matching is None else self.setup.matching.weights)
-        return from_steps * small_sample_factor([weights[rows.in_arm(arm)] for arm in range(self.table.n_arms)])
+        """Return a block, or else the seen rows, as scores and steps see it."""
+        return (self.seen if block is None else block).refined(self.transforms)
 
     @property
     def sampling(self) -> Sampling:
@@ -141,46 +118,31 @@ class FitResult:
             clustering = Clustering(table.clusters, table.scatter(self.seen.fold, self.rest.fold), counts)
         elif table.clusters is not None:
             units = table.clusters[:, 0]
-        matching = self.setup.matching and replace(self.setup.matching, leaves_out=self.is_widened)
         survey = table.scatter(self.seen.survey, self.rest.survey)
-        return Sampling(
-            self.design.two_sample, table.scatter(True, False), survey, clustering, self._strata, units, matching
-        )
+        seen = table.scatter(True, False)
+        return Sampling(self.design.two_sample, seen, survey, clustering, self.strata, units, self.setup.matching)
 
     @property
-    def _strata(self) -> Stratified | None:
-        if (strata := self.table.strata) is None:
-            return None
-        return Stratified.of(
-            strata.of_unit,
-            strata.in_second_sample,
-            single_is_certain=strata.single_is_certain,
-            is_widened=self.is_widened,
-        )
+    def strata(self) -> Stratified | None:
+        """A survey's strata."""
+        strata = self.table.strata
+        return None if strata is None else Stratified.of(strata.of_unit, single_is_certain=strata.single_is_certain)
 
     @property
     def _fold_counts(self) -> Matrix | None:
-        """Each fold's numbers of clusters, where a mean counts the folds by those. A survey's mean is the plain one."""
-        return self.split.counts if self.table.strata is None else None
+        """The numbers of clusters by which DoubleML's formulas weight each fold. A survey has a formula of its own."""
+        if (counts := self.split.counts) is None or self.table.strata is not None:
+            return None
+        return counts if self.weighs_folds else np.broadcast_to(counts.mean(axis=0), counts.shape)
 
     @property
     def unmatched(self) -> "FitResult":
         """The result for columns that lack the weights that match any margins, or take those as fixed."""
         return replace(self, setup=replace(self.setup, matching=None))
 
-    def on_seen(self, columns: Columns, inflation: float) -> Matrix:
-        """Evaluate columns on the seen rows. Inflation changes their spread, and is kept out of their means."""
-        rows = self.rows()
-        plain = np.column_stack(columns(rows))
-        if inflation == 1:
-            return plain
-        extra = np.column_stack(columns(rows.replace(inflation=inflation))) - plain
-        counts = np.ones(len(rows)) if self._fold_counts is None else fold_weights(self._fold_counts, rows.fold)
-        return plain + extra - np.outer(rows.survey, counts @ extra / (counts @ rows.survey))
-
-    def columns(self, columns: Columns, inflation: float = 1.0) -> Matrix:
+    def columns(self, columns: Columns) -> Matrix:
         """Evaluate columns on all N rows, which must be in memory."""
-        on_seen = self.on_seen(columns, inflation)
+        on_seen = np.column_stack(columns(self.rows()))
         on_rest = np.column_stack(columns(self.rows(self.rest))) if len(self.rest) else on_seen[:0]
         return self.table.scatter(on_seen, on_rest)
 
@@ -194,15 +156,14 @@ class FitResult:
                 results += [each for partition in stream.map(on_batch, "Scoring rows") for each in partition]
         return results
 
-    def moments(self, columns: Columns, inflation: float | None = None, *, is_wide: bool = False) -> Moments:
-        """Return the means of columns over all N rows, wherever those lie. ``inflation`` replaces the fit's own.
+    def moments(self, columns: Columns, *, is_wide: bool = False) -> Moments:
+        """Return the means of columns over all N rows, wherever those lie.
 
         ``is_wide`` says that they are too many to hold for all unlabeled rows at once.
         """
-        inflation = self.inflation if inflation is None else inflation
         if not self.finite_population:
-            return self._moments(columns, inflation, is_wide)
-        both = self._moments(partial(_side_by_side, columns, self.random_part(columns)), inflation, is_wide)
+            return self._moments(columns, is_wide)
+        both = self._moments(partial(_side_by_side, columns, self.random_part(columns)), is_wide)
         count = len(both.mean) // 2
         return Moments(both.mean[:count], both.covariance[count:, count:], both.plain_mean[:count])
 
@@ -210,17 +171,16 @@ class FitResult:
         """Return columns whose spread gives the variance: the same or, in a finite population, less what is fixed."""
         return partial(_given_target, self.score, self.design, columns) if self.finite_population else columns
 
-    def _moments(self, columns: Columns, inflation: float, is_wide: bool) -> Moments:
+    def _moments(self, columns: Columns, is_wide: bool) -> Moments:
         table = self.table
         can_be_summed = len(table.cluster_codes) == 1 or (table.clusters is None and table.strata is None)
         in_parts = table.stream is not None or (is_wide and can_be_summed)
         if not in_parts or not self.design.l:
-            return self.sampling.moments(self.columns(columns, inflation))
+            return self.sampling.moments(self.columns(columns))
         seen, *unlabeled = self.visit(partial(_sums_in_parts if is_wide else _sums, columns))
-        if inflation != 1:
-            seen = _sums_of(self.on_seen(columns, inflation), self.seen)
         if self.split.counts is not None:
-            design = self._strata or self.split.counts
+            design = self.strata or self._fold_counts
+            assert design is not None
             return cluster_moments_of(seen, unlabeled, design, two_sample=self.design.two_sample)
         return moments_of(seen, unlabeled, two_sample=self.design.two_sample)
 

@@ -23,8 +23,6 @@ class Strata:
     """Each unit's stratum. The units are the clusters by their codes or, if there are none, the rows."""
 
     of_unit: Index
-    #: By stratum, whether it lies in the second of two samples alone.
-    in_second_sample: Mask
     #: Whether a stratum with one unit was sure to have it, and so adds no variance.
     single_is_certain: bool
 
@@ -130,4 +128,4 @@ def strata_of(
             "Every stratum of the labeled rows has one unit, so single_unit='certainty' leaves no variance. "
             "Drop strata_cols, and give the units ids of their own."
         )
-    return Strata(of_unit, in_second_sample, single_unit == "certainty")
+    return Strata(of_unit, single_unit == "certainty")

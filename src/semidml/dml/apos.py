@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Mapping
 from datetime import timedelta
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 from doubleml import DoubleMLData
@@ -15,6 +15,7 @@ from semidml.dml.framework import Framework
 from semidml.dml.paper import PaperModel
 from semidml.inference.result import Result
 from semidml.nuisances.known import Known
+from semidml.report.comparison import Estimators
 from semidml.scores import Score
 from semidml.scores.score import Contrast, contrast_of
 
@@ -42,6 +43,8 @@ class DoubleMLSemiAPOS(PaperModel):
         As in ``DoubleMLSemiIRM``.
     score : "APO"
     beta, same_population, ml_s, ml_r, riesz, refine, random_state, finite_population, horizon, measure, ml_c
+        As in ``DoubleMLSemiIRM``.
+    inference : {"auto", "normal"}, default="auto"
         As in ``DoubleMLSemiIRM``.
 
     References
@@ -79,6 +82,7 @@ class DoubleMLSemiAPOS(PaperModel):
         horizon: float | timedelta | None = None,
         measure: str = "risk",
         ml_c: Learner | str = "auto",
+        inference: Literal["auto", "normal"] = "auto",
     ) -> None:
         self._wanted_levels = treatment_levels
         super().__init__(
@@ -98,6 +102,7 @@ class DoubleMLSemiAPOS(PaperModel):
             random_state=random_state,
             horizon=horizon,
             measure=measure,
+            inference=inference,
         )
         if draw_sample_splitting:
             self.draw_sample_splitting()
@@ -256,13 +261,13 @@ class DoubleMLSemiAPOS(PaperModel):
             for arm in range(table.n_arms)
             if arm not in references[: place + 1]
         ]
-        results = [result.at(contrast_of(table.n_arms, *pair)) for pair in pairs]
-        return self._framework_of(results, [f"{table.levels[arm]} vs {table.levels[base]}" for arm, base in pairs])
+        contrasts = [contrast_of(table.n_arms, *pair) for pair in pairs]
+        return self._framework_of(
+            result, contrasts, [f"{table.levels[arm]} vs {table.levels[base]}" for arm, base in pairs]
+        )
 
-    def _comparison(self, result: Result, level: float, second_opinion: Result | None) -> pd.DataFrame:
-        tables = {}
-        for name, contrast in zip(self.treatment_levels, self._contrasts(), strict=True):
-            tables[name] = super()._comparison(
-                result.at(contrast), level, second_opinion and second_opinion.at(contrast)
-            )
-        return pd.concat(tables, names=["arm", "estimator"])
+    def _comparison(self, result: Result, second_opinion: Result | None) -> dict[Hashable, Estimators]:
+        return {
+            level: Estimators.of(result.at(contrast), second_opinion and second_opinion.at(contrast))
+            for level, contrast in zip(self.treatment_levels, self._contrasts(), strict=True)
+        }

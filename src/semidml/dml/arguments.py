@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from doubleml.utils._checks import _check_weights
@@ -181,6 +181,16 @@ def check_flags(**flags: object) -> None:
     for name, flag in flags.items():
         if not isinstance(flag, bool | np.bool_):
             raise TypeError(f"{name} must be True or False, got {flag!r}.")
+
+
+def check_inference(inference: object) -> Literal["auto", "normal"]:
+    """Return the kind of limits."""
+    if not (isinstance(inference, str) and inference in ("auto", "normal")):
+        raise ValueError(
+            f"Unknown inference={inference!r}. Use 'auto' for limits that allow for small samples, or 'normal' for "
+            "DoubleML's."
+        )
+    return "auto" if inference == "auto" else "normal"
 
 
 def check_level(level: float) -> float:

@@ -63,6 +63,7 @@ class SemiModel(SplitModel):
         random_state: object,
         horizon: object,
         measure: object,
+        inference: object,
     ) -> None:
         self._question = horizon, measure, learners["ml_c"]
         self._given_data = obj_dml_data
@@ -110,6 +111,7 @@ class SemiModel(SplitModel):
             learners=resolved,
             steps=steps,
             finite_population=bool(finite_population),
+            inference=arguments.check_inference(inference),
             normalize=bool(normalize_ipw),
             processor=self._ps_processor,
             weights=arguments.resolve_weights(weights, rule, data, n_rep),
@@ -242,11 +244,11 @@ class SemiModel(SplitModel):
             _check_external_predictions(given, [treatment], names, self.n_obs, self.n_rep)
         return arguments.resolve_external((given or {}).get(treatment, {}), self._settings, self.n_rep)
 
-    def _framework_of(self, results: list[Result], names: list[str]) -> Framework:
-        is_imputed = results[0].first.imputation is not None or self._table.censored.any()
+    def _framework_of(self, result: Result, contrasts: list[Contrast], names: list[str]) -> Framework:
+        is_imputed = result.first.imputation is not None or self._table.censored.any()
         has_residuals = self._has_all_values and not callable(self.score) and not is_imputed
-        bounds = Sensitivity(results) if has_residuals else None
-        return framework_of(results, names, self._cluster_dict(), self._random_state, bounds)
+        bounds = Sensitivity(list(map(result.at, contrasts))) if has_residuals else None
+        return framework_of(result, contrasts, names, self._cluster_dict(), self._random_state, bounds)
 
     def construct_framework(self) -> Framework:
         """Return the influence functions as a ``DoubleMLFramework``.
@@ -256,7 +258,7 @@ class SemiModel(SplitModel):
         doubleml.DoubleMLFramework
         """
         result = self._require_result("construct_framework()")
-        return self._framework_of(list(map(result.at, self._contrasts())), list(map(str, self._coefficient_names())))
+        return self._framework_of(result, self._contrasts(), list(map(str, self._coefficient_names())))
 
     @property
     def summary(self) -> pd.DataFrame:
@@ -271,13 +273,18 @@ class SemiModel(SplitModel):
 
     @property
     def t_stat(self) -> Vector:
-        """The test statistics: ``coef / se`` or, for a difference with few events, what its interval implies."""
+        """The test statistics: ``coef / se`` or, with few events, what its interval implies."""
         return super().t_stat if self.result is None else self._framework.t_stats
+
+    @property
+    def pval(self) -> Vector:
+        """The p-values, which agree with the confidence intervals."""
+        return super().pval if self.result is None else self._framework.inference.tests()[1]
 
     def confint(self, joint: bool = False, level: float = 0.95) -> pd.DataFrame:
         """Return the confidence intervals, as in DoubleML. Joint ones need ``bootstrap()`` first.
 
-        For a binary outcome with under 10 events in an arm, they are those for rare events.
+        Unless ``inference="normal"``, they allow for small samples, a skewed outcome and rare events.
         """
         self._require_result("confint()")
         return self._framework.confint(joint, level).set_axis(self._coefficient_names())
@@ -385,7 +392,8 @@ class SemiModel(SplitModel):
         return printing.estimand(self.score, self._settings) + outcome
 
     def _format_additional_info_str(self) -> str:
-        return printing.additions(self._settings, self.result, self.nuisance_loss or {})
+        additions = printing.additions(self._settings, self.result, self.nuisance_loss or {})
+        return "\n".join(filter(None, [self._framework and self._framework.limits_note, additions]))
 
     @property
     def beta(self) -> float | None:

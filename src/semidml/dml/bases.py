@@ -37,7 +37,7 @@ def reading(result: Result, names: list[Hashable], argument: str) -> tuple[Resul
     fit = result.first
     if not (names := [name for name in dict.fromkeys(names) if name not in fit.table.encoder.columns]):
         return result, None
-    others, table = other_columns(fit.table, names, argument, on_unlabeled=fit.design.beta < 1)
+    others, table = other_columns(fit.table, names, argument, fit.sample.position, on_unlabeled=fit.design.beta < 1)
     estimates = (replace(each, fit=replace(each.fit, table=table)) for each in result.estimates)
     return replace(result, estimates=tuple(estimates)), others
 
@@ -85,8 +85,7 @@ class Definition:
     ) -> tuple["Definition", pd.DataFrame]:
         """Check that the rule works row by row. Also return what it gives on the seen rows and the sample."""
         are_seen_the_target = fit.design.beta == 1
-        lacks_sample = are_seen_the_target or (others is not None and fit.table.stream is not None)
-        frame = (fit.pool.only_seen if lacks_sample else fit.pool).join(partial(_inputs, others))
+        frame = (fit.pool.only_seen if are_seen_the_target else fit.pool).join(partial(_inputs, others))
         made = _apply(rule, frame, argument)
         if not all(_agree(_apply(rule, frame.iloc[rows], argument), made.iloc[rows]) for rows in _parts(made)):
             raise ValueError(

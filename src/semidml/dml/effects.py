@@ -12,15 +12,17 @@ from doubleml.utils.blp import DoubleMLBLP
 from semidml._display import Estimates
 from semidml.dml import arguments
 from semidml.dml.bases import Rule, is_rule
+from semidml.dml.blp import Basis
 from semidml.dml.follow_up import curve_times
 from semidml.dml.grouping import factors_of
-from semidml.dml.groups import Basis, all_rows, by_frame, by_rule, projection, warn_of_thin_groups
+from semidml.dml.groups import all_rows, by_frame, by_rule, projection, warn_of_thin_groups
 from semidml.dml.reporting import ReportingModel
 from semidml.inference.curves import curves
-from semidml.inference.effects import effects, require_arm_means
+from semidml.inference.effects import Effects, require_arm_means
 from semidml.inference.result import Result
 from semidml.report import words
 from semidml.report.curves import Curves
+from semidml.report.limits import limits_note
 from semidml.report.names import Names
 from semidml.report.subgroups import Subgroups
 from semidml.report.tipping import TippingPoint, has_missing, tipping_point
@@ -65,7 +67,9 @@ class EffectsModel(ReportingModel):
             factors = factors_of(result, by)
             warn_of_thin_groups([f"{factor.name} = {each}" for factor in factors for each in factor.thin])
             return Subgroups._from(factors, result, level, base, Names.of(result.first))
-        return Estimates.of(effects(result.normalised, level, base), words.effects(result), self._outcome_label)
+        effects = Effects.of(result.means, self._table, base)
+        effects.warn_of_missing_ratios(self._table)
+        return Estimates.of(effects.table(level), words.effects(result, effects), self._outcome_label)
 
     def cate(
         self,
@@ -159,8 +163,8 @@ class EffectsModel(ReportingModel):
         result = self._fitted("curves()")
         arguments.check_flags(joint=joint)
         times = curve_times(result.first, times)
-        table = curves(result, times, arguments.check_level(level), joint, self._base(reference))
-        return Curves._from(table, result, bool(joint))
+        table, inferences = curves(result, times, arguments.check_level(level), joint, self._base(reference))
+        return Curves._from(table, result, bool(joint), limits_note(inferences))
 
     def tipping_point(
         self,

@@ -1,6 +1,6 @@
 """DoubleML's framework, with bounded memory and with sensitivity terms computed on demand."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -11,14 +11,21 @@ from doubleml.double_ml_framework import DoubleMLCore, DoubleMLFramework
 from doubleml.utils._checks import _check_bootstrap
 from doubleml.utils._estimation import _draw_weights
 from doubleml.utils._sensitivity import _compute_sensitivity_bias
+from scipy.special import ndtri
 
 from semidml._typing import Index, Mask, Matrix, Vector
 from semidml.crossfit.result import FitResult
 from semidml.data.table import Table
-from semidml.inference.result import Result, quantile
+from semidml.inference.reference import quantile
+from semidml.inference.repeated import Repeated, combine
+from semidml.inference.result import Result
 from semidml.inference.sensitivity import largest_bias, sensitivity_elements
+from semidml.inference.sums import sum_of
+from semidml.inference.value import Inference
 from semidml.learners.prepare import global_seed
+from semidml.report.limits import limits_note
 from semidml.scores.sampling import covariance_root
+from semidml.scores.score import Contrast
 
 _DRAWS_AT_ONCE = 5_000_000
 
@@ -58,7 +65,7 @@ class Sensitivity:
 
 
 class Framework(DoubleMLFramework):
-    """The influence functions of some effects. ``fits`` has an entry per repetition.
+    """The influence functions of some effects, and the ``inference`` on them. ``fits`` has an entry per repetition.
 
     Margins add a few rows for their own error. DoubleML averages over all rows, so the influence is scaled to suit.
     """
@@ -70,12 +77,14 @@ class Framework(DoubleMLFramework):
         self,
         core: DoubleMLCore,
         names: list[str] | None,
+        inference: Repeated,
         fits: list[FitResult],
         seed: int | None,
         seen: Mask,
         sensitivity: Sensitivity | None = None,
     ) -> None:
         super().__init__(core, names)
+        self.inference = inference
         self._fits = fits
         self.sensitivity = sensitivity
         self._seed = seed
@@ -93,46 +102,61 @@ class Framework(DoubleMLFramework):
             self._dml_core.sensitivity_elements = elements | {"psi_max_bias": padded}
         return self._dml_core.sensitivity_elements
 
-    def _with_few_events(self) -> list[tuple[int, Result]]:
-        return [(place, result) for place, result in enumerate(self.results) if result.has_few_events]
-
-    def _tests(self, normal: Callable[[], Vector]) -> Vector:
-        """Put the statistics of the effects with few events among the normal ones."""
-        with np.errstate(divide="ignore", invalid="ignore"):  # a constant outcome has no standard error
-            statistics = normal()
-        for place, result in self._with_few_events():
-            statistics[place] = result.t
-        return statistics
+    @property
+    def limits_note(self) -> str:
+        """What a printout says of limits that are not the normal ones."""
+        return limits_note([self.inference])
 
     @property
     def t_stats(self) -> Vector:
-        """The test statistics. With few events, that of a difference agrees with its confidence interval."""
-        return self._tests(lambda: self.thetas / self.ses)
+        """The test statistics. With few events, each is the one that its confidence interval implies."""
+        return self.inference.tests()[0]
 
     @property
     def all_t_stats(self) -> Matrix:
         """The same by repetition."""
-        return self._tests(lambda: self.all_thetas / self.all_ses)
+        return np.transpose([Repeated((rep,)).tests()[0] for rep in self.inference.reps])
+
+    @property
+    def all_pvals(self) -> Matrix:
+        """The p-values by repetition."""
+        return np.transpose([rep.p_value() for rep in self.inference.reps])
+
+    @property
+    def pvals(self) -> Vector:
+        """DoubleML's medians of those or, where the limits are not the normal ones, p-values that agree."""
+        return np.where(self.inference.is_normal, super().pvals, self.inference.tests()[1])
 
     def confint(self, joint: bool = False, level: float = 0.95) -> pd.DataFrame:
-        """Return DoubleML's confidence intervals or, for an effect with few events, those for rare events."""
+        """Return the confidence intervals. Joint ones take their normal quantile from the bootstrap."""
         table = super().confint(joint, level)
-        for place, result in self._with_few_events():
-            z = np.quantile(np.abs(self._boot_t_stat).max(axis=1), level, axis=0) if joint else quantile(level)
-            table.iloc[place] = result.ends(z)
-        for place, result in enumerate(self.results):
-            table.iloc[place] = table.iloc[place].clip(*result.range)
-        return table
+        z = np.quantile(np.abs(self._boot_t_stat).max(axis=1), level, axis=0) if joint else quantile(level)
+        return pd.DataFrame(self.inference.limits(z), table.index, table.columns)
+
+    def p_adjust(self, method: str = "romano-wolf") -> tuple[pd.DataFrame, Matrix]:
+        """Adjust the p-values as DoubleML does. Its bootstrap is of normal statistics, so it is given normal scores."""
+        scores = np.transpose([rep.normal_scores() for rep in self.inference.reps])
+        normal = DoubleMLFramework(replace(self._dml_core, all_thetas=scores, all_ses=np.ones_like(scores)))
+        normal._boot_t_stat = self._boot_t_stat
+        table, by_repetition = normal.p_adjust(method)
+        return table.assign(thetas=self.thetas), by_repetition
 
     def _covariance(self, influence: Matrix, rep: int) -> Matrix:
         sampling = self._fits[rep].sampling
         return sampling.covariance(influence) * (len(sampling.seen) / len(influence)) ** 2
 
-    def _adopt(self, result: DoubleMLFramework) -> "Framework":
-        """Recompute the errors: DoubleML's arithmetic ignores clusters, and keeps a factor's sign."""
-        core = result.dml_core
-        variances = [np.diag(self._covariance(core.scaled_psi[:, :, rep], rep)) for rep in range(self.n_rep)]
-        return Framework(replace(core, all_ses=np.sqrt(variances).T), None, self._fits, self._seed, self._seen)
+    def _adopt(self, result: DoubleMLFramework, inference: Repeated) -> "Framework":
+        """Replace the errors: DoubleML's arithmetic ignores clusters and small samples, and keeps a factor's sign."""
+        core = replace(result.dml_core, all_ses=inference.errors.T)
+        return Framework(core, None, inference, self._fits, self._seed, self._seen)
+
+    def _sum(self, result: DoubleMLFramework, other: DoubleMLFramework, sign: float) -> "Framework":
+        reps = []
+        for rep, first in enumerate(self.inference.reps):
+            plain = Inference.of(other.all_thetas[:, rep], np.diag(other.all_ses[:, rep] ** 2))
+            second = other.inference.reps[rep] if isinstance(other, Framework) else plain
+            reps.append(sum_of(first, second, sign, np.diag(self._covariance(result.scaled_psi[:, :, rep], rep))))
+        return self._adopt(result, Repeated.of(reps))
 
     def _alike(self, other: object) -> object:
         """Refuse an effect whose rows would be paired wrongly: they are in another order, or have other margins."""
@@ -152,13 +176,13 @@ class Framework(DoubleMLFramework):
         return other
 
     def __add__(self, other: object) -> "Framework":
-        return self._adopt(super().__add__(self._alike(other)))
+        return self._sum(super().__add__(self._alike(other)), other, 1.0)
 
     def __sub__(self, other: object) -> "Framework":
-        return self._adopt(super().__sub__(self._alike(other)))
+        return self._sum(super().__sub__(self._alike(other)), other, -1.0)
 
-    def __mul__(self, other: object) -> "Framework":
-        return self._adopt(super().__mul__(other))
+    def __mul__(self, other: float) -> "Framework":
+        return self._adopt(super().__mul__(other), self.inference.contrast(other * np.eye(self.n_thetas)))
 
     def bootstrap(self, method: str = "normal", n_rep_boot: int = 500) -> "Framework":
         """Run DoubleML's multiplier bootstrap, a few replicates at a time."""
@@ -173,7 +197,7 @@ class Framework(DoubleMLFramework):
         return self
 
     def _standardised(self, rep: int) -> Matrix:
-        scale = self.var_scaling_factors * self.all_ses[:, rep]
+        scale = self.var_scaling_factors * self.inference.reps[rep].plain_se
         return self._dml_core.scaled_psi[:, :, rep] / np.where(scale > 0, scale, np.inf)
 
     def _unlabeled_covariance(self, psi: Matrix, rep: int) -> Matrix:
@@ -217,7 +241,28 @@ class Framework(DoubleMLFramework):
     def _calc_sensitivity_analysis(self, cf_y: float, cf_d: float, rho: float, level: float) -> Any:
         if not self._sensitivity_implemented:
             return super()._calc_sensitivity_analysis(cf_y, cf_d, rho, level)
-        return self._two_rows._calc_sensitivity_analysis(cf_y, cf_d, rho, level)
+        small = self._two_rows
+        bounds = small._calc_sensitivity_analysis(cf_y, cf_d, rho, level)
+        if self.inference.is_normal.all():
+            return bounds
+        # Each bound's limit lies as many of its own standard errors away as the estimate's limit does.
+        strength = abs(rho) * np.sqrt(cf_y * cf_d / (1 - cf_d))
+        elements = small.sensitivity_elements
+        plain = np.transpose([rep.plain_se for rep in self.inference.reps])
+        limits = np.stack([rep.limits(ndtri(level)) for rep in self.inference.reps], axis=2)
+        for place, (side, sign) in enumerate((("lower", -1), ("upper", 1))):
+            errors = np.linalg.norm(small.scaled_psi + sign * strength * elements["psi_max_bias"], axis=0) / 2
+            growth = np.divide(errors, plain, out=np.ones_like(plain), where=plain > 0)
+            bound = self.all_thetas + sign * strength * elements["max_bias"][0]
+            bounds["ci"][side] = np.median(bound + growth * (limits[:, place] - self.all_thetas), axis=1)
+            bounds["se"][side] = combine(bound.T, (growth * self.all_ses).T)[1]
+        return bounds
+
+    @property
+    def sensitivity_summary(self) -> str:
+        """DoubleML's summary of the bounds, and what kind of limits they have."""
+        note = "" if self.sensitivity_params is None else self.limits_note
+        return "\n\n".join(filter(None, [super().sensitivity_summary, note]))
 
 
 class StreamedFramework(Framework):
@@ -236,21 +281,22 @@ class StreamedFramework(Framework):
         return np.array(biases), np.array(covariances)
 
     def _unlabeled_covariance(self, psi: Matrix, rep: int) -> Matrix:
-        estimates = [result.estimates[rep] for result in self.results]
-        errors = self.all_ses[:, rep]
-        return estimates[0].covariance([each.contrast for each in estimates]) / np.outer(errors, errors) - psi.T @ psi
+        inference = self.inference.reps[rep]
+        return inference.plain_covariance / np.outer(inference.plain_se, inference.plain_se) - psi.T @ psi
 
 
 def framework_of(
-    results: list[Result],
+    result: Result,
+    contrasts: list[Contrast],
     names: list[str],
     clusters: dict[str, Any] | None,
     seed: int | None,
     sensitivity: Sensitivity | None,
 ) -> Framework:
     """Return the framework of some contrasts of one fit. ``clusters`` is DoubleML's description of them."""
-    table = results[0].first.table
-    fits = results[0].fits
+    table = result.first.table
+    results = list(map(result.at, contrasts))
+    inference = result.of_contrasts(contrasts)
     streamed = table.stream is not None
     influence = np.array(
         [[each.seen_influence() if streamed else each.whole_influence() for each in one.estimates] for one in results]
@@ -260,14 +306,16 @@ def framework_of(
     influence *= 1 + n_margins / len(seen)
     n_units = min((len(codes.ids) for codes in table.cluster_codes), default=table.m + table.l + n_margins)
     core = DoubleMLCore(
-        all_thetas=np.array([result.effects for result in results]),
-        all_ses=np.array([result.errors for result in results]),
+        all_thetas=inference.estimates.T,
+        all_ses=inference.errors.T,
         var_scaling_factors=np.full(len(results), float(n_units)),
         scaled_psi=-np.transpose(influence, (2, 0, 1)),
         is_cluster_data=clusters is not None,
         cluster_dict=clusters,
     )
     seen = np.pad(seen, (0, n_margins))
-    framework = (StreamedFramework if streamed else Framework)(core, names, fits, seed, seen, sensitivity)
+    framework = (StreamedFramework if streamed else Framework)(
+        core, names, inference, result.fits, seed, seen, sensitivity
+    )
     framework.results = results
     return framework

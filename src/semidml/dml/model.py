@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from datetime import timedelta
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 from doubleml import DoubleMLData
@@ -74,7 +74,8 @@ class DoubleMLSemiIRM(PaperModel):
         The response probability: that the outcome is observed, given the arm. The default is ``"auto"``.
     finite_population : bool, default=False
         If True, the confidence interval is for the average effect among the target's rows themselves, given their
-        covariates: a complete register, or a sample ATE or ATT. The estimate does not change.
+        covariates: a complete register, or a sample ATE or ATT. The estimate does not change, except that with
+        clusters it counts every row alike where DoubleML's counts every fold alike.
     horizon : number or timedelta, optional
         Required with ``event_col``: the time at which ``measure`` is taken, in the unit of the follow-up times.
     measure : {"risk", "rmst"}, default="risk"
@@ -84,6 +85,10 @@ class DoubleMLSemiIRM(PaperModel):
     ml_c : "auto", classifier or scikit-survival estimator, default="auto"
         The hazard of censoring. A learner of yours is fitted in each arm. A classifier gets a row for each period at
         risk, with the period's number as a last column.
+    inference : {"auto", "normal"}, default="auto"
+        ``"auto"`` gives standard errors, limits and p-values that allow for few rows, clusters or events, for uneven
+        weights and for a skewed outcome. Where that would hardly change them, they are DoubleML's. ``"normal"`` always
+        gives DoubleML's. The estimate is the same with either.
 
     References
     ----------
@@ -136,6 +141,7 @@ class DoubleMLSemiIRM(PaperModel):
         horizon: float | timedelta | None = None,
         measure: str = "risk",
         ml_c: Learner | str = "auto",
+        inference: Literal["auto", "normal"] = "auto",
     ) -> None:
         super().__init__(
             obj_dml_data,
@@ -162,6 +168,7 @@ class DoubleMLSemiIRM(PaperModel):
             random_state=random_state,
             horizon=horizon,
             measure=measure,
+            inference=inference,
         )
         if draw_sample_splitting and self._settings.seed is None:
             self._strata = None  # DoubleMLIRM splits once with no strata, and discards that

@@ -8,17 +8,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from semidml.data.events import DAY
 from semidml.dml import arguments
 from semidml.dml.effects import EffectsModel
 from semidml.dml.grouping import factors_of
 from semidml.exceptions import hold_warnings
-from semidml.inference.effects import effect_lines, require_arm_means
-from semidml.inference.result import Result, against, summary_names
+from semidml.inference.effects import Effects, require_arm_means
+from semidml.inference.result import Result, against
 from semidml.report.baseline import Baseline, describe
-from semidml.report.comparison import Comparison, compare
+from semidml.report.comparison import Comparison, Estimators
 from semidml.report.names import Names
 from semidml.report.page.assembly import page
 from semidml.report.page.contents import LEVEL, TRANSPORT, Confounding, Contents
@@ -102,12 +101,11 @@ class PaperModel(EffectsModel):
         fit = result.first
         found: dict[str, Any] = {"confounding": list(self._confounding(result, base))}
         if fit.score.has_signals:
-            effects = effect_lines(result, LEVEL, base)[0]
+            effects = Effects.of(result.means, fit.table, base)
             found["tipping"] = _tipping_points(result, base, names)
         else:
             ((arm, difference),) = against(result, base).items()
-            index = pd.MultiIndex.from_tuples([("difference", fit.table.levels[arm])], names=["measure", "arm"])
-            effects = pd.DataFrame([difference.line(LEVEL)], index, summary_names(LEVEL))
+            effects = Effects({("difference", fit.table.levels[arm]): difference.inference})
         if by is not None:
             require_arm_means(result, "by")
             found["subgroups"] = Subgroups._from(factors_of(result, by), result, LEVEL, base, names)
@@ -123,9 +121,11 @@ class PaperModel(EffectsModel):
             result=result,
             names=names,
             base=base,
-            effects=effects,
+            effects=effects.table(LEVEL),
+            inferences=list(effects),
             comparisons={
-                arm: Comparison._from(compare(each, LEVEL), each, "", "") for arm, each in against(result, base).items()
+                arm: Comparison._from(Estimators.of(each), LEVEL, each, "", "")
+                for arm, each in against(result, base).items()
             },
             diagnostics=self.diagnostics(),
             data=self._dml_data._display(),
@@ -141,7 +141,9 @@ class PaperModel(EffectsModel):
             return
         scenario = _SCENARIO if own is None else {name: own["input"][name] for name in _SCENARIO}
         contrasts = against(result, base)
-        framework = self._framework_of(list(contrasts.values()), list(map(str, contrasts)))
+        framework = self._framework_of(
+            result, [each.estimates[0].contrast for each in contrasts.values()], list(map(str, contrasts))
+        )
         # Its intervals are one-sided, so this level meets an end of the page's own.
         at_worst = framework.sensitivity_analysis(**_SCENARIO, level=(1 + LEVEL) / 2).sensitivity_params
         bounds = framework.sensitivity_analysis(**scenario).sensitivity_params["theta"]

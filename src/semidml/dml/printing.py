@@ -54,6 +54,7 @@ def settings(settings: Settings, score: object, learners: Mapping[str, object]) 
         "refine": list(settings.steps) or None,
         "same_population": settings.design.same_population,
         "finite_population": settings.finite_population,
+        "inference": settings.inference,
         "normalize_ipw": settings.normalize,
         "clipping_threshold": settings.processor.clipping_threshold,
     }

@@ -1,5 +1,6 @@
 """The reports on how a fit did, and on what more rows would do."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
 
@@ -12,7 +13,7 @@ from semidml.dml.sensitivity import SensitivityModel
 from semidml.exceptions import hold_warnings
 from semidml.inference.result import Result
 from semidml.report import words
-from semidml.report.comparison import Comparison, compare
+from semidml.report.comparison import Comparison, Estimators
 from semidml.report.diagnostics import Diagnostics, diagnose
 from semidml.report.efficiency import Efficiency, sizes, top_probability, variance_model, variance_parts
 from semidml.report.labels import choose_labels
@@ -28,7 +29,10 @@ class ReportingModel(SensitivityModel, Shown):
         if self.result is None:
             return Display(f"{type(self).__name__}, not fitted yet. Call fit().", [self._setting_texts()])
         warnings: list[Part | Titled] = [("Warnings", list(self.result.warnings))]
-        return Display(words.answer(self.result), [self.summary, *warnings * bool(self.result.warnings)])
+        return Display(
+            words.answer(self.result, self._framework.limits_note),
+            [self.summary, *warnings * bool(self.result.warnings)],
+        )
 
     @property
     def _outcome_label(self) -> object:
@@ -59,11 +63,11 @@ class ReportingModel(SensitivityModel, Shown):
         result = self._fitted("compare()")
         arguments.check_flags(second_opinion=second_opinion)
         level = arguments.check_level(level)
-        table = self._comparison(result, level, self._settings.with_defaults(result) if second_opinion else None)
-        return Comparison._from(table, result, Efficiency.of(result).verdict, self._outcome_label)
+        lines = self._comparison(result, self._settings.with_defaults(result) if second_opinion else None)
+        return Comparison._from(lines, level, result, Efficiency.of(result).verdict, self._outcome_label)
 
-    def _comparison(self, result: Result, level: float, second_opinion: Result | None) -> pd.DataFrame:
-        return compare(result, level, second_opinion)
+    def _comparison(self, result: Result, second_opinion: Result | None) -> Estimators | dict[Hashable, Estimators]:
+        return Estimators.of(result, second_opinion)
 
     def efficiency(self) -> Efficiency:
         """Split the variance into its sources, and say what the unlabeled rows bought.

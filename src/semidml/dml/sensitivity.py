@@ -11,7 +11,6 @@ from doubleml.utils.gain_statistics import gain_statistics
 
 from semidml._typing import Matrix, Vector
 from semidml.dml.tuning import TunableModel
-from semidml.exceptions import warn
 from semidml.inference.result import Result
 from semidml.scores.rows import Rows, design_weight
 
@@ -76,8 +75,7 @@ class SensitivityModel(TunableModel):
         Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis (2022). Long story short: omitted variable bias in causal
         machine learning. NBER Working Paper 30302.
         """
-        if self._require_sensitivity("sensitivity_analysis()").has_few_events:
-            warn("With so few events the bounds hold, but their normal confidence limits are too narrow.")
+        self._require_sensitivity("sensitivity_analysis()")
         self._framework.sensitivity_analysis(cf_y, cf_d, rho, level, null_hypothesis)
         return self
 

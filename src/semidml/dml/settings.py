@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from doubleml.utils.propensity_score_processing import PSProcessor
@@ -48,6 +48,7 @@ class Settings:
     learners: Learners
     steps: Sequence[Step]
     finite_population: bool
+    inference: Literal["auto", "normal"]
     normalize: bool
     processor: PSProcessor
     weights: Mapping[str, Vector]
@@ -81,7 +82,14 @@ class Settings:
         with hold_warnings() as notices:
             scan = table.scan(self.seed or 0)
             fits = [refine(self.cross_fit(table, scan, rep, n_jobs), self.steps, riesz_learner) for rep in reps]
-            fits = [replace(fit, finite_population=self.finite_population) for fit in fits]
+            # DoubleML's weights for the folds only add noise, so they are kept only where DoubleML has this estimate.
+            weighs_folds = table.is_plain and not self.steps and not self.finite_population
+            fits = [
+                replace(
+                    fit, finite_population=self.finite_population, inference=self.inference, weighs_folds=weighs_folds
+                )
+                for fit in fits
+            ]
             result = Result(tuple(Estimate.of(fit, contrast) for fit in fits), self.default_beta)
             factor = result.estimates[0].factor
             if not result.estimates[0].has_unit_weights and (self.design.l or self.design.is_matched):

@@ -11,7 +11,7 @@ from semidml.crossfit.result import FitResult
 from semidml.data.frames import holds_numbers
 from semidml.data.others import OtherColumns
 from semidml.exceptions import BiasWarning, warn
-from semidml.inference.poststratify import is_unbalanced, poststratified, totals_of
+from semidml.inference.poststratify import is_unbalanced, poststratified
 from semidml.inference.result import Result
 from semidml.inference.subgroups import Members
 from semidml.report.findings import MATERIAL, Stakes
@@ -26,8 +26,8 @@ _BANDS = 5  # of a quantity; quintiles take out about nine tenths of its imbalan
 def balanced_on(result: Result, members: Members, names: list[Hashable]) -> Result:
     """Post-stratify on some groups if need be. They come from a frame, or from columns of these ``names``.
 
-    A column that is no covariate may well differ between the study and a target, and a test would miss much of what
-    matters. So then it is always done. Elsewhere the fit assumes no such gap, and it is done if the data show one.
+    A column that is no covariate may well decide who is labeled, lost or censored, and a test would miss much of what
+    matters. So if any of those is learned, it is always done. Elsewhere it is done if the data show a gap.
     """
     fit = result.first
     table = fit.table
@@ -39,13 +39,18 @@ def balanced_on(result: Result, members: Members, names: list[Hashable]) -> Resu
         fit, np.where(on_seen.any(axis=1), on_seen.argmax(axis=1), -1)
     ):
         return result
-    totals = totals_of(fit, members)
-    if is_unbalanced(totals, table.n_arms):
-        balanced = poststratified(result, members, totals)
+    if is_unbalanced(fit, members):
+        balanced = poststratified(result, members)
         _warn_if_it_matters(result, balanced, uncovered or "these groups")
         return balanced
-    may_differ = fit.design.beta < 1 and not (fit.design.same_population or fit.nuisances.labeling.is_known)
-    return poststratified(result, members, totals) if uncovered and may_differ else result
+    return poststratified(result, members) if uncovered and _learns_who_is_missing(fit) else result
+
+
+def _learns_who_is_missing(fit: FitResult) -> bool:
+    design = fit.design
+    labels = design.beta < 1 and not (design.same_population or fit.nuisances.labeling.is_known)
+    drop_outs = design.has_missing_outcomes and not fit.nuisances.responses[0].is_known
+    return bool(labels or drop_outs or fit.table.censored.any())
 
 
 def balanced_on_columns(result: Result, others: OtherColumns) -> Result:

@@ -20,14 +20,15 @@ from semidml.data.convert import frame_of_arrays
 from semidml.data.frames import warn_if_reordered
 from semidml.data.semi_data import DoubleMLSemiData
 from semidml.dml.apos import DoubleMLSemiAPOS
-from semidml.dml.arguments import resolve_seed
+from semidml.dml.arguments import check_inference, resolve_seed
 from semidml.dml.model import DoubleMLSemiIRM
 from semidml.econml._arguments import aligned, labels_of, read_tables
-from semidml.econml._final import Basis, FinalModel, Inference
+from semidml.econml._final import Basis, FinalInference, FinalModel
 from semidml.econml._folds import sample_splitting
 from semidml.econml._levels import arm_numbers, read_levels, read_treatments
+from semidml.econml._results import Results
 from semidml.exceptions import warn
-from semidml.inference.projection import project
+from semidml.inference.projection import project, warn_of_blank_limits
 from semidml.scores.score import Contrast, contrast_of
 
 
@@ -109,7 +110,7 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
         self.random_state = random_state
 
     def _get_inference_options(self) -> dict[str, Any]:
-        return {"auto": Inference}
+        return {"auto": FinalInference, "normal": FinalInference}
 
     def _gen_allowed_missing_vars(self) -> list[str]:
         return []
@@ -142,7 +143,8 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
             Survey weights.
         groups, groups_unlabeled : array-like, optional
             Cluster ids. A cluster stays in one fold, and errors are cluster-robust.
-        inference : "auto" or None, default="auto"
+        inference : {"auto", "normal"} or None, default="auto"
+            The kind of confidence intervals, as in ``DoubleMLSemiIRM``. None gives no intervals.
 
         Returns
         -------
@@ -164,6 +166,7 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
         arms = arm_numbers(T, self._levels)
         T = pd.Series(arms, name=T.name) if isinstance(T, pd.Series) else arms
         unlabeled = X_unlabeled, W_unlabeled
+        self._limits = check_inference("auto" if inference is None else inference)
         return self._fit(Y, T, X=X, W=W, unlabeled=unlabeled, groups=(groups, groups_unlabeled), inference=inference)
 
     def _data(
@@ -203,6 +206,7 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
             riesz=self.riesz,
             refine=self.refine,
             random_state=seed,
+            inference=self._limits,
         )
         if folds is not None:
             self.model_.set_sample_splitting(*folds)
@@ -211,10 +215,10 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
         (self._estimate,) = self.model_.result.estimates
         self._contrasts = [contrast_of(n_arms, arm, 0) for arm in range(1, n_arms)]
         estimates = [self._estimate.at(contrast) for contrast in self._contrasts]
-        self.ate_: Any = estimates[0].effect
-        self.ate_stderr_: Any = estimates[0].se
+        effects = self._estimate.means.contrast(self._contrasts)
+        self.ate_: Any = effects.estimate if n_arms > 2 else effects.estimate.item()
+        self.ate_stderr_: Any = effects.se if n_arms > 2 else effects.se.item()
         if n_arms > 2:
-            self.ate_, self.ate_stderr_ = np.transpose([(each.effect, each.se) for each in estimates])
             self._d_t = (n_arms - 1,)
             (name,) = self._input_names["treatment_names"]
             self._input_names["treatment_names"] = [f"{name}_{level}" for level in self._levels[1:]]
@@ -222,7 +226,8 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
         self.featurizer_ = None if x is None else Basis(self.featurizer, x)
         self._labels = None if X is None else labels_of(X, "X")
         basis = np.ones((self.model_.n_obs, 1)) if self.featurizer_ is None else self.featurizer_.transform(x)
-        self.model_final_ = FinalModel(*project(estimates, basis))
+        self.model_final_ = FinalModel(project(estimates, basis))
+        warn_of_blank_limits(self.model_final_.coefficients)
         if x is not None:
             target = fit.table.scatter(fit.seen.t, fit.rest.t)
             self._target_mean = np.average(x, axis=0, weights=target)
@@ -384,7 +389,7 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
         float
         """
         if X is None:
-            return self._estimate.at(self._contrast(T0, T1)).effect
+            return self._estimate.means.contrast(self._contrast(T0, T1)).estimate.item()
         self._warn_if_elsewhere(X)
         return float(super().ate(X, T0=T0, T1=T1))
 
@@ -398,12 +403,16 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
         return self._target_inference(self._contrasts, "ate")
 
     def _target_inference(self, contrasts: list[Contrast], kind: str) -> NormalInferenceResults:
-        effects, errors = np.transpose([(each.effect, each.se) for each in map(self._estimate.at, contrasts)])
+        means = self._estimate.means
+        effects, errors = means.contrast(contrasts).estimate, means.contrast(contrasts).se
         if len(contrasts) == 1:
-            return NormalInferenceResults(None, 1, effects, errors, errors[0], kind)
-        return NormalInferenceResults(
-            len(contrasts), 1, effects[None], errors[None], errors, kind, treatment_names=self.cate_treatment_names()
-        )
+            normal = NormalInferenceResults(None, 1, effects, errors, errors[0], kind)
+        else:
+            names = self.cate_treatment_names()
+            normal = NormalInferenceResults(
+                len(contrasts), 1, effects[None], errors[None], errors, kind, treatment_names=names
+            )
+        return Results(normal, means, np.array(contrasts))
 
     def _warn_if_elsewhere(self, X: Any) -> None:
         x = self._as_fitted(X)

@@ -1,44 +1,38 @@
 """Arm means, and their differences, ratios and odds ratios."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import logit
 
+from semidml._typing import Mask
 from semidml.data.table import Table
 from semidml.exceptions import warn
-from semidml.inference.result import Result, combine, implied_t, quantile, summary_names, two_sided
-from semidml.inference.risks import RareContrast
+from semidml.inference.repeated import Repeated, summary_names
+from semidml.inference.result import Result
+from semidml.inference.value import LOG, LOGIT, Link
 from semidml.scores.score import contrast_of
 
 _CLEAR = 1.96  # standard errors
-#: Gives the degrees of freedom of a line from the arms that are in it.
-Freedom = Callable[[list[int]], float]
 
 
 @dataclass(frozen=True)
-class Scale:
+class Ratio:
     """A ratio is a difference on the scale of a link, whose means must lie clearly inside (0, ``top``)."""
 
-    link: Callable[[Any], Any]
-    slope: Callable[[Any], Any]
+    link: Link
     top: float
 
-    def holds(self, mean: Result) -> bool:
-        """Tell whether a mean does."""
-        is_clear = _CLEAR * mean.se < mean.effect < self.top - _CLEAR * mean.se
-        return bool(is_clear and ((mean.effects > 0) & (mean.effects < self.top)).all())
+    def holds(self, means: Repeated) -> Mask:
+        """Tell which means do."""
+        is_clear = (_CLEAR * means.se < means.estimate) & (means.estimate < self.top - _CLEAR * means.se)
+        return is_clear & ((means.estimates > 0) & (means.estimates < self.top)).all(axis=0)
 
 
-def ratio_scales(table: Table) -> dict[str, Scale]:
+def ratios(table: Table) -> dict[str, Ratio]:
     """Return the ratios that an outcome has, by name."""
-    scales = {"ratio": Scale(np.log, np.reciprocal, np.inf)}
-    if table.seen.is_binary:
-        scales["odds ratio"] = Scale(logit, lambda p: 1 / (p * (1 - p)), 1.0)
-    return scales
+    return {"ratio": Ratio(LOG, np.inf)} | ({"odds ratio": Ratio(LOGIT, 1.0)} if table.seen.is_binary else {})
 
 
 def require_arm_means(result: Result, what: str) -> None:
@@ -47,62 +41,47 @@ def require_arm_means(result: Result, what: str) -> None:
         raise NotImplementedError(f"{what} needs the arms' pseudo-outcomes, which {result.first.score!r} replaces.")
 
 
-def effects(result: Result, level: float, base: int) -> pd.DataFrame:
-    """Tabulate every arm's mean, and each other arm against the arm ``base``. Warn of ratios that are left out."""
-    table, refused = effect_lines(result, level, base)
-    if refused:
-        warn(
-            f"effects() leaves out {', '.join(refused)}: a mean is not clearly above 0"
-            f"{' or below 1' * result.first.table.seen.is_binary}, so no confidence interval would hold. "
-            "Report the difference."
-        )
-    return table
+@dataclass(frozen=True)
+class Effects:
+    """The lines of a table of effects, by ``(measure, arm)``. A ratio's is on the log scale, or None if it has none."""
 
+    lines: dict[tuple[str, object], Repeated | None]
 
-def effect_lines(
-    result: Result, level: float, base: int, freedom: Freedom | None = None
-) -> tuple[pd.DataFrame, list[str]]:
-    """Return that table, and the names of those ratios."""
-    table = result.first.table
-    levels = table.levels
-    freedom = freedom or (lambda arms: np.inf)
-    others = [arm for arm in range(table.n_arms) if arm != base]
-    means = [result.at(contrast_of(table.n_arms, arm)) for arm in range(table.n_arms)]
-    lines = {("mean", levels[arm]): mean.line(level, freedom([arm])) for arm, mean in enumerate(means)}
-    for arm in others:
-        difference = result.at(contrast_of(table.n_arms, arm, base))
-        lines["difference", levels[arm]] = difference.line(level, freedom([arm, base]))
-    refused = []
-    for name, scale in ratio_scales(table).items():
-        for arm in others:
-            if scale.holds(means[arm]) and scale.holds(means[base]):
-                lines[name, levels[arm]] = _ratio_line(means, arm, base, scale, level, freedom([arm, base]))
-            else:
-                refused.append(f"the {name} for {levels[arm]!r}")
-    index = pd.MultiIndex.from_tuples(lines, names=["measure", "arm"])
-    return pd.DataFrame(lines.values(), index, summary_names(level)), refused
+    @classmethod
+    def of(cls, means: Repeated, table: Table, base: int) -> "Effects":
+        """Take every arm's mean, and each other arm against the arm ``base``."""
+        arms = list(enumerate(table.levels))
+        others = {level: (arm, contrast_of(table.n_arms, arm, base)) for arm, level in arms if arm != base}
+        lines: dict[tuple[str, object], Repeated | None] = {
+            **{("mean", level): means.contrast(contrast_of(table.n_arms, arm)) for arm, level in arms},
+            **{("difference", level): means.contrast(contrast) for level, (_, contrast) in others.items()},
+        }
+        for name, ratio in ratios(table).items():
+            holds = ratio.holds(means)
+            for level, (arm, contrast) in others.items():
+                lines[name, level] = means.contrast(contrast, ratio.link) if holds[arm] and holds[base] else None
+        return cls(lines)
 
+    def __iter__(self) -> Iterator[Repeated]:
+        return filter(None, self.lines.values())
 
-def _ratio_line(means: list[Result], arm: int, base: int, scale: Scale, level: float, df: float) -> list[float]:
-    """Apply the delta method on the log scale, and transform the value, its error and the interval back."""
-    logs = []
-    errors = []
-    rare = []
-    for top, bottom in zip(means[arm].estimates, means[base].estimates, strict=True):
-        gradient = scale.slope(top.effect) * np.array(top.contrast) - scale.slope(bottom.effect) * np.array(
-            bottom.contrast
-        )
-        logs.append(scale.link(top.effect) - scale.link(bottom.effect))
-        errors.append(top.at(tuple(gradient)).se)
-        rare.append(RareContrast.of(top.at(contrast_of(len(means), arm, base))))
+    def table(self, level: float) -> pd.DataFrame:
+        """Return the columns of ``summary``. A ratio's value, error and limits are transformed back from the logs."""
+        lines = {}
+        for (measure, arm), inference in self.lines.items():
+            if inference is not None:
+                value, se, t, p, low, high = lines[measure, arm] = inference.lines(level)[0]
+                if "ratio" in measure:
+                    with np.errstate(over="ignore"):  # one degree of freedom can put a limit out of reach
+                        lines[measure, arm] = [np.exp(value), np.exp(value) * se, t, p, np.exp(low), np.exp(high)]
+        index = pd.MultiIndex.from_tuples(lines, names=["measure", "arm"])
+        return pd.DataFrame(list(lines.values()), index, summary_names(level))
 
-    def ends(z: float) -> list[float]:
-        with np.errstate(divide="ignore"):  # a risk's limit may be 0
-            each = zip(rare, logs, errors, strict=True)
-            limits = [few.ends(z, scale.link) if few else log + z * se * np.array([-1, 1]) for few, log, se in each]
-        return np.median(limits, axis=0).tolist()
-
-    value, se = combine(logs, errors)
-    t = implied_t(ends) if any(rare) else value / se if se else np.nan
-    df = np.inf if any(rare) else df
-    return [np.exp(value), np.exp(value) * se, t, two_sided(t, df), *np.exp(ends(quantile(level, df)))]
+    def warn_of_missing_ratios(self, table: Table) -> None:
+        """Name the ratios that are left out."""
+        if refused := [f"the {name} for {level!r}" for (name, level), line in self.lines.items() if line is None]:
+            warn(
+                f"effects() leaves out {', '.join(refused)}: a mean is not clearly above 0"
+                f"{' or below 1' if table.seen.is_binary else ''}, so no confidence interval would hold. "
+                "Report the difference."
+            )

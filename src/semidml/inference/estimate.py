@@ -1,13 +1,15 @@
 """The arm means of one repetition, and any contrast of them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
-from semidml._typing import Mask, Matrix, Vector
+from semidml._typing import Matrix, Vector
 from semidml.crossfit.result import Columns, FitResult
+from semidml.inference.means import arm_means
+from semidml.inference.value import Inference
 from semidml.scores import Rows, Score
 from semidml.scores.sampling import Moments
 from semidml.scores.score import Contrast
@@ -31,10 +33,6 @@ class Estimate:
     columns: Matrix | None = field(repr=False)
     #: Whether the user's ``weights`` are taken to have mean 1, whatever they have.
     is_normalised: bool = False
-    #: The seen rows in the group that the means are of, or None if they are the whole target's.
-    among: Mask | None = field(default=None, repr=False)
-    #: For the arms whose missing outcomes are shifted, what multiplies the worth of one more event.
-    shifted: Mapping[int, float] = field(default_factory=dict)
 
     @classmethod
     def of(cls, fit: FitResult, contrast: Contrast) -> "Estimate":
@@ -44,7 +42,7 @@ class Estimate:
         evaluate = partial(_columns, fit.score, guess)
         if fit.table.stream is None:
             sampling = fit.sampling
-            columns = fit.columns(fit.random_part(evaluate), fit.inflation)
+            columns = fit.columns(fit.random_part(evaluate))
             moments = of_columns = sampling.moments(columns)
             margins = sampling.of_margins(columns)
             columns = sampling.centre(columns)
@@ -77,14 +75,10 @@ class Estimate:
         """What gives the columns on any block of rows."""
         return partial(_columns, self.fit.score, self.guess)
 
-    def with_moments(self, moments: Moments, among: Mask | None = None) -> "Estimate":
-        """Return the same contrast from other columns of that form, such as a group's."""
-        return replace(self, moments=moments, columns=None, among=among)
-
-    def outcome_weights(self, arm: int) -> Vector:
-        """Return the weight that each seen row's outcome has in an arm's mean. A censored one has none."""
-        weights = np.nan_to_num(self.fit.outcome_weights(arm) * self.fit.seen._uncensored)
-        return weights if self.among is None else weights * self.among
+    @cached_property
+    def means(self) -> Inference:
+        """The inference on the arms' means, before any ``factor``."""
+        return arm_means(self.fit, self.guess, self.moments)
 
     @property
     def _loadings(self) -> Vector:
@@ -122,7 +116,7 @@ class Estimate:
 
     @property
     def se(self) -> float:
-        """Its standard error."""
+        """Its plain standard error, which the checks measure by. ``Result`` has the one that is reported."""
         return self._solve()[1] * self.factor
 
     @property
@@ -146,17 +140,6 @@ class Estimate:
         assert self.columns is not None
         return self.scale * (self.columns @ self._loadings - self._solve()[0] * self.columns[:, -1])
 
-    def slopes(self, contrasts: Sequence[Contrast]) -> Matrix:
-        """Return how fast each of several contrasts moves with the mean of each column."""
-        each = [self.at(contrast) for contrast in contrasts]
-        loadings = np.array([np.append(one._loadings[:-1], -one._solve()[0]) for one in each])
-        return loadings * self.factor / self.moments.mean[-1]
-
-    def covariance(self, contrasts: Sequence[Contrast]) -> Matrix:
-        """Return the covariance of several contrasts."""
-        slopes = self.slopes(contrasts)
-        return slopes @ self.moments.covariance @ slopes.T
-
     def score_of(self, rows: Rows) -> Vector:
         """Return the score of some rows at the estimate, with no centring."""
         return self.scale * self.fit.score.around(rows, self.contrast, self.ratio)[0]
@@ -167,7 +150,7 @@ class Estimate:
 
     def seen_influence(self) -> Vector:
         """Return the influence of the seen rows alone, which needs no others."""
-        psi = self.fit.on_seen(self.random_score, self.fit.inflation)[:, 0]
+        psi = self.random_score(self.fit.rows())[0]
         design = self.fit.design
         return psi - self.fit.seen.survey * psi.mean() * (design.two_sample and design.l > 0)
 

@@ -1,7 +1,8 @@
 """Post-stratification on groups that are no covariate.
 
-The weights know only the covariates. If the target or an arm has other shares of such groups than those explain, a
-group's weighted residuals stand for too many or too few. Each arm's are then scaled to the group's share.
+The weights know only the covariates. If a group is labeled, treated, lost or censored at another rate than those
+explain, its weighted residuals stand for too many or too few. So each stage of the weight is put right within each
+group and arm, from the last stage to the first: censoring or a missing outcome with proxies, and then the rest.
 """
 
 from dataclasses import dataclass, replace
@@ -10,42 +11,86 @@ from typing import Any
 
 import numpy as np
 
-from semidml._typing import Matrix, Vector
+from semidml._typing import Index, Matrix, Vector
 from semidml.crossfit.result import FitResult
+from semidml.inference.components import Outcomes
 from semidml.inference.estimate import Estimate
 from semidml.inference.result import Result
-from semidml.inference.subgroups import Members, by_group
+from semidml.inference.subgroups import Members, by_group, group_numbers
 from semidml.scores import Rows, Score
 from semidml.scores.sampling import Moments
 
 _UNBALANCED = 3.0  # standard errors between an arm's weight in a group and the target's
 
 
-def poststratified(result: Result, members: Members, first: Moments) -> Result:
-    """Return the result with weights that add up in each of some exclusive groups, from its ``first`` totals."""
-    totals = [first, *(totals_of(fit, members) for fit in result.fits[1:])]
+def poststratified(result: Result, members: Members) -> Result:
+    """Return the result with weights that add up in each of some exclusive groups."""
     estimates = []
-    for estimate, moments in zip(result.estimates, totals, strict=True):
-        step = _Rescaling.of(members, moments, estimate.fit.table.n_arms)
-        rescaled = Estimate.of(estimate.fit.with_step(step, step), estimate.contrast)
+    for estimate in result.estimates:
+        fit = estimate.fit
+        if completed := _completed_within(fit, group_numbers(members(fit.rows()))):
+            step = _OnSeen(completed)
+            fit = fit.with_step(step, step)
+        rescaling = _Rescaling.of(members, _totals(fit, members, 1.0), fit.table.n_arms)
+        rescaled = Estimate.of(fit.with_step(rescaling, rescaling), estimate.contrast)
         estimates.append(replace(rescaled, is_normalised=estimate.is_normalised))
     return replace(result, estimates=tuple(estimates))
 
 
-def totals_of(fit: FitResult, members: Members) -> Moments:
-    """Return each group's share of the target, and its weights and weighted residuals in each arm."""
-    columns = partial(by_group, partial(_columns, fit.score), members)
-    return replace(fit, finite_population=False).moments(columns, 1.0, is_wide=True)
+def _completed_within(fit: FitResult, group: Index) -> dict[str, Vector]:
+    """Return the seen rows' pseudo-outcomes, where censored or missing outcomes are made up for within each group."""
+    rows = fit.rows()
+    survival = fit.nuisances.survival
+    if survival is not None and survival.is_censored:
+        completed = survival.within_groups(fit.seen, group, np.abs(rows.weight))
+        return {"y": completed.outcomes[0], "_uncensored": completed.weights[0]}
+    if (imputation := fit.imputation) is None:
+        return {}
+    # In y = g + (R / r) (Y - g), move g by the cell's mean error, and scale 1 / r until it adds up to the cell's rows.
+    cell = group * len(fit.table.all_levels) + rows.d.astype(int)
+    error = np.nan_to_num(imputation.observed - imputation.imputed)
+    stands_for = np.nan_to_num(imputation.weight) * ~np.isnan(imputation.observed)
+    weights = np.abs(rows.weight)
+    observed = np.bincount(cell, weights * stands_for)
+    move, factor = (
+        np.divide(np.bincount(cell, total), observed, out=np.full(len(observed), default), where=observed > 0)[cell]
+        for total, default in ((weights * stands_for * error, 0.0), (weights, 1.0))
+    )
+    return {"y": rows.y + move + stands_for * (factor * (error - move) - error)}
 
 
-def _columns(score: Score, rows: Rows) -> list[Vector]:
+@dataclass(frozen=True, eq=False)
+class _OnSeen:
+    """Replaces some columns of the seen rows, which come as one block."""
+
+    columns: dict[str, Vector]
+
+    def __call__(self, rows: Rows) -> dict[str, Any]:
+        return dict(self.columns) if rows.seen.any() else {}
+
+
+def _totals(fit: FitResult, members: Members, further: Vector | float) -> Moments:
+    """Return each group's share of the target, and its weights and weighted residuals in each arm.
+
+    The seen rows' weights are multiplied by the ``further`` factors.
+    """
+    columns = partial(by_group, partial(_columns, fit.score, further), members)
+    return replace(fit, finite_population=False, weighs_folds=False).moments(columns, is_wide=True)
+
+
+def _columns(score: Score, further: Vector | float, rows: Rows) -> list[Vector]:
     """Return the mass, each arm's weights, and those times the residuals."""
-    weights = [rows.weight * (rows.d == arm) for arm in range(len(rows.mu))]
+    weight = rows.weight * (further if rows.seen.any() else 1.0)
+    weights = [weight * (rows.d == arm) for arm in range(len(rows.mu))]
     return [score.mass(rows), *weights, *(each * rows.residual for each in weights)]
 
 
-def is_unbalanced(totals: Moments, n_arms: int) -> bool:
-    """Tell whether an arm's weights clearly miss a group's share."""
+def is_unbalanced(fit: FitResult, members: Members) -> bool:
+    """Tell whether the whole weights of an arm's outcomes clearly miss a group's share."""
+    rows = fit.rows()
+    whole = Outcomes.of(fit, rows).weights
+    totals = _totals(fit, members, np.divide(whole, rows.weight, out=np.zeros(len(whole)), where=whole != 0))
+    n_arms = fit.table.n_arms
     of_arms = np.column_stack([-np.ones(n_arms), np.eye(n_arms), np.zeros((n_arms, n_arms))])
     gaps = totals._mapped(np.kron(np.eye(len(totals.mean) // of_arms.shape[1]), of_arms))
     return bool((gaps.mean**2 > _UNBALANCED**2 * np.diag(gaps.covariance) + np.finfo(float).eps).any())

@@ -1,4 +1,4 @@
-"""Confidence intervals for a binary outcome with few events, where the normal one is too short.
+"""The reference distribution of a risk or a restricted mean with few events, where Student's interval is too short.
 
 References
 ----------
@@ -11,72 +11,81 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.optimize import brentq
 from scipy.special import betaincinv, ndtr
 
-from semidml._typing import Index, Mask, Matrix, Vector
-from semidml.inference.estimate import Estimate
-from semidml.scores.score import contrast_of
+from semidml._typing import Index, Vector
+from semidml.inference.reference import student_quantile
 
 FEW_EVENTS = 10  # the usual rule for the normal approximation to a binomial
 #: Few events cannot rule out an intraclass correlation this high. Most trials report less.
 _UNSEEN_CORRELATION = 0.1
+_MOST_CLUSTERS = 2 / 3  # if a larger share of them have events, it is the clusters that are few and not the events
+LARGEST_Z = 8.0  # a p-value of 1e-15, below which beta quantiles lose their accuracy
 
 
 @dataclass(frozen=True)
 class Risk:
-    """An arm's risk within [0, 1]. ``one_more`` is what one more event would add, with any that it brings along.
+    """The mean of an outcome that lies in [0, 1]: an event, or the share of the time to the horizon that it takes.
 
-    With clusters, ``events`` and ``non_events`` count the clusters that have any.
+    The mean that is reported is ``origin + span * value``. A restricted mean has the horizon as its origin, and minus
+    the horizon as its span.
     """
 
     value: float
     se: float
+    #: The most that one more event would add to the value, with any that it brings along.
     one_more: float
+    #: The rows above 0, and those below 1. Where they lie in a few of the clusters, those clusters.
     events: int
     non_events: int
+    outcomes: int
+    origin: float = 0.0
+    span: float = 1.0
 
     @classmethod
-    def of(cls, estimate: Estimate, arm: int) -> "Risk":
-        """Count an arm's observed events."""
-        fit = estimate.fit
-        seen = fit.table.seen
-        mean = replace(estimate, contrast=contrast_of(fit.table.n_arms, arm), is_normalised=True)
-
-        def count() -> "Risk":
-            return cls.counted(0.0, 0.0, estimate.outcome_weights(arm), seen.y == 1, seen.cluster)
-
-        counts = fit.seen.once(("events", arm, fit.transforms), count) if estimate.among is None else count()
-        if arm in estimate.shifted:  # the missing outcomes may hold a kind that was never observed
-            one_more = counts.one_more * estimate.shifted[arm]
-            counts = cls(0.0, 0.0, one_more, max(counts.events, 1), max(counts.non_events, 1))
-        return replace(counts, value=float(np.clip(mean.effect, 0, 1)), se=mean.se)
-
-    @classmethod
-    def counted(cls, value: float, se: float, weights: Vector, had_event: Mask, cluster: Index | None) -> "Risk":
+    def counted(
+        cls, mean: float, se: float, weights: Vector, y: Vector, cluster: Index | None, origin: float, span: float
+    ) -> "Risk":
         """Count the events among the rows that have a weight."""
-        shares = np.abs(np.nan_to_num(weights))
-        shares /= shares.sum()
+        shares = np.abs(weights) / (np.abs(weights).sum() or 1.0)
         one_more = shares @ shares
-        by_value = [shares * had_event, shares * ~had_event]
+        by_value = [shares * ((y - origin) / span > 0), shares * ((y - origin) / span < 1)]
+        counts = [int(np.count_nonzero(each)) for each in by_value]
         if cluster is not None:
-            by_value = [np.bincount(cluster, each) for each in by_value]
-            whole = np.add(*by_value)
+            whole, *by_value = (np.bincount(cluster, each) for each in (shares, *by_value))
             rarer = min(by_value, key=np.sum)
             one_more += _UNSEEN_CORRELATION * (whole @ whole - one_more)
             one_more = max(one_more, rarer @ rarer / (rarer.sum() or 1))
-        events, non_events = (int(np.count_nonzero(each)) for each in by_value)
-        return cls(float(np.clip(value, 0, 1)), se, float(one_more), events, non_events)
+            most = _MOST_CLUSTERS * np.count_nonzero(whole)
+            of_clusters = (int(np.count_nonzero(each)) for each in by_value)
+            counts = [rows if clusters > most else clusters for rows, clusters in zip(counts, of_clusters, strict=True)]
+        value = float(np.clip((mean - origin) / span, 0, 1))
+        return cls(
+            value, se / abs(span), float(one_more), counts[0], counts[1], int(np.count_nonzero(shares)), origin, span
+        )
 
-    def is_rare(self, few: int) -> bool:
+    @property
+    def mean(self) -> float:
+        """The value in the outcome's units."""
+        return self.origin + self.span * self.value
+
+    @property
+    def range(self) -> list[float]:
+        """The least and the most that it can be in those."""
+        return sorted([self.origin, self.origin + self.span])
+
+    @property
+    def is_rare(self) -> bool:
         """Whether events or non-events are few, by their count or by what uneven weights leave of it."""
         p = self.value
-        is_imprecise = min(p, 1 - p) * p * (1 - p) < few * self.se**2
-        return is_imprecise or min(self.events, self.non_events) < few
+        is_imprecise = min(p, 1 - p) * p * (1 - p) < FEW_EVENTS * self.se**2
+        return is_imprecise or min(self.events, self.non_events) < FEW_EVENTS
 
-    def ends(self, z: float) -> tuple[float, float]:
-        """Return the limits for the normal quantile z. With even weights they are Clopper and Pearson's."""
+    def limits(self, z: float) -> list[float]:
+        """Return the limits for the normal quantile z. With even weights a risk's are Clopper and Pearson's."""
         opposite = replace(self, value=1 - self.value, events=self.non_events)
-        return self._lower(z), 1 - opposite._lower(z)
+        return sorted(self.origin + self.span * limit for limit in (self._lower(z), 1 - opposite._lower(z)))
 
     def _lower(self, z: float) -> float:
         """Return a quantile of the beta distribution that has the mean and variance after one more non-event."""
@@ -90,54 +99,56 @@ class Risk:
         return min(limit, max(p - z * self.se, 0.0)) if p > 0.5 else limit
 
 
-def arms_of_risks(estimate: Estimate) -> list[int]:
-    """Return the arm whose risk an estimate is, or the two whose risks it is the difference of, or else none."""
-    fit = estimate.fit
-    signs = sorted((sign for sign in estimate.contrast if sign), reverse=True)
-    is_of_risks = fit.table.seen.is_zero_one and fit.score.has_signals and signs in ([1], [1, -1])
-    return [estimate.contrast.index(sign) for sign in signs] if is_of_risks else []
-
-
 @dataclass(frozen=True)
 class RareContrast:
-    """One arm's risk, or one less another's, of which at least one rests on few events."""
+    """A multiple of one risk, or of one less another on the scale of a link. At least one rests on few events."""
 
     risks: list[Risk]
     correlation: float
-    #: The mean of the user's ``weights``, if the estimate is that multiple of the contrast.
     factor: float
+    link: Callable[[Vector], Vector]
+    #: The degrees of freedom of the contrast's variance.
+    df: float
 
-    @classmethod
-    def of(cls, estimate: Estimate) -> "RareContrast | None":
-        """Return None if the estimate is no such contrast."""
-        if not (arms := arms_of_risks(estimate)):
-            return None
-        covariance = estimate.covariance([contrast_of(len(estimate.contrast), arm) for arm in arms])
-        return cls.among([Risk.of(estimate, arm) for arm in arms], covariance, estimate.factor)
+    def limits(self, z: float) -> Vector:
+        """Return the limits. Those of a difference are recovered from the two risks' own (MOVER)."""
+        (low, value, high), *others = (self._linked(risk, z) for risk in self.risks)
+        if others:
+            base_low, base, base_high = others[0]
+            reach = self._joint(value - low, base_high - base), self._joint(high - value, base - base_low)
+            low, high = value - base - reach[0], value - base + reach[1]
+        return np.sort(self.factor * np.array([low, high]))
 
-    @classmethod
-    def among(
-        cls, risks: list[Risk], covariance: Matrix, factor: float = 1.0, few: int = FEW_EVENTS
-    ) -> "RareContrast | None":
-        """Return None if no risk rests on few events."""
-        if not any(risk.is_rare(few) for risk in risks):
-            return None
-        spread = np.sqrt(np.abs(covariance[0, 0] * covariance[-1, -1]))
-        is_constant = any(not risk.events or not risk.non_events for risk in risks)
-        correlation = 0.0 if is_constant or not spread else float(np.clip(covariance[0, -1] / spread, -1, 1))
-        return cls(risks, correlation, factor)
-
-    def ends(self, z: float, link: Callable[[float], float] = float) -> Vector:
-        """Return the limits on a link's scale. Those of a difference are recovered from the arms' own (MOVER)."""
-        if len(self.risks) == 1:
-            return self.factor * np.array(self.risks[0].ends(z))
-        (low, value, high), (base_low, base, base_high) = (
-            [link(each) for each in np.insert(risk.ends(z), 1, risk.value)] for risk in self.risks
-        )
-        reach = [-self._joint(value - low, base_high - base), self._joint(high - value, base - base_low)]
-        return self.factor * (value - base + np.array(reach))
+    def _linked(self, risk: Risk, z: float) -> Vector:
+        """Return a risk between its limits. As in Korn and Graubard's, few degrees of freedom enlarge its error."""
+        of_even_rows = max(sum(each.outcomes - 1 for each in self.risks), 1)
+        design, even = student_quantile(max(z, 1e-3), np.array([self.df, of_even_rows]))
+        low, high = replace(risk, se=risk.se * max(design / even, 1.0)).limits(z)
+        with np.errstate(divide="ignore"):  # a limit may be 0
+            return self.link(np.array([low, risk.mean, high]))
 
     def _joint(self, one: float, other: float) -> float:
         if np.isinf(one + other):
             return np.inf
-        return float(np.sqrt(max(one**2 + other**2 - 2 * self.correlation * one * other, 0)))
+        is_constant = any(not risk.events or not risk.non_events for risk in self.risks)
+        correlation = 0.0 if is_constant else self.correlation
+        return float(np.sqrt(max(one**2 + other**2 - 2 * correlation * one * other, 0)))
+
+    def normal_score(self, null: float) -> float:
+        """Return the signed z at which a limit reaches a null value."""
+        return first_reach(self.limits, null, LARGEST_Z)
+
+
+def first_reach(limits: Callable[[float], Vector], null: float, largest: float) -> float:
+    """Return the signed normal quantile at which an interval first holds a value, so that test and interval agree."""
+
+    def clearance(z: float) -> float:
+        low, high = limits(z)
+        return max(low - null, null - high, -1.0)
+
+    if np.isnan(null + largest):
+        return np.nan
+    if clearance(0) <= 0:
+        return 0.0
+    size = largest if clearance(largest) >= 0 else brentq(clearance, 0, largest)
+    return float(np.copysign(size, limits(0)[0] - null))

@@ -18,6 +18,8 @@ from scipy.special import expit, logit
 
 from semidml._typing import Matrix, Vector
 from semidml.crossfit.result import Columns, FitResult
+from semidml.inference.means import arm_means
+from semidml.inference.repeated import Repeated
 from semidml.inference.result import Result
 from semidml.inference.risks import Risk
 from semidml.nuisances.factors import Stage
@@ -106,7 +108,7 @@ class _Missing:
             return missing * change
         own_change, slope = (change, 0.0) if self.risk is None else self._changes(self.risk)
         correction = self.weights * ((1 - self.observed) * own_change - (1 - self.expected) * change)
-        for_risk = 0.0 if self.residual is None else rows.inflation * self.residual * slope
+        for_risk = 0.0 if self.residual is None else self.residual * slope
         return missing * change + correction + for_risk
 
 
@@ -158,7 +160,7 @@ class Shifted:
         means = np.array([each.mean / each.mean[n_own - 1] for each in self.moments])
         return np.median(means[:, n_own:], axis=0).reshape(len(self.arms), -1)[:, 0].clip(0, 1).tolist()
 
-    def at(self, shifts: Mapping[int, float]) -> Result:
+    def at(self, shifts: Mapping[int, float]) -> Repeated:
         """Return the contrast with some arms shifted."""
         n_arms = self.result.first.table.n_arms
         # An estimate's columns are the first arm's, each other arm's less that, and the mass.
@@ -166,15 +168,26 @@ class Shifted:
         of_arm[1:n_arms, 0] = -1
         added = [np.outer(of_arm[:, arm], self._loadings(shifts.get(arm, 0.0))) for arm in self.arms]
         loadings = np.hstack([np.eye(n_arms + 1), *added])
-        shifted = {arm: self._leverage(arm, shift) for arm, shift in shifts.items() if shift and self.is_risk}
-        pairs = zip(self.result.estimates, self.moments, strict=True)
-        estimates = (replace(each.with_moments(own._mapped(loadings)), shifted=shifted) for each, own in pairs)
-        return replace(self.result, estimates=tuple(estimates))
+        reps = []
+        for estimate, moments in zip(self.result.estimates, self.moments, strict=True):
+            means = arm_means(estimate.fit, estimate.guess, moments._mapped(loadings))
+            if self.is_risk:
+                risks = [self._shifted(risk, arm, shifts.get(arm, 0.0)) for arm, risk in enumerate(means.risks)]
+                means = replace(means, risks=risks)
+            reps.append(means.contrast(estimate.contrast))
+        return Repeated.of(reps)
+
+    def _shifted(self, risk: Risk, arm: int, shift: float) -> Risk:
+        """Allow for the missing outcomes, which may hold a kind that was never observed."""
+        if not shift:
+            return risk
+        counts = {"events": max(risk.events, 1), "non_events": max(risk.non_events, 1)}
+        return replace(risk, one_more=risk.one_more * self._leverage(arm, shift), **counts)
 
     def _leverage(self, arm: int, shift: float) -> float:
         """Return by how much a shift multiplies what one more of the rarer outcome would do to an arm's risk."""
         first = self.result.estimates[0]
-        risk = Risk.of(first, arm)
+        risk = first.means.risks[arm]
         step = np.copysign(min(risk.one_more, 0.5), 0.5 - risk.value)
         risks = np.clip(risk.value, *_limits(first.fit, arm)) + np.array([0, step])
         before, after = expit(logit(np.clip(risks, 0, 1)) + np.clip(shift, -CERTAIN, CERTAIN))

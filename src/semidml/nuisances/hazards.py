@@ -21,13 +21,11 @@ from semidml.nuisances.predicted import Predicted
 from semidml.scores import Rows
 from semidml.scores.censoring import still_followed
 from semidml.superlearners.hazard import HazardSuperLearner
+from semidml.toolkit import caps
 from semidml.toolkit.columns import spaced_rows
 from semidml.toolkit.sample import at_most, effective_size, effective_weights
 
-#: Censoring weights are at most this, times the root of an arm's rows, times the arm's average one. As in
-#: truncated importance sampling, the bias of a cap that grows like that vanishes.
-_CAP = 0.25
-_LEAST_CAP = 3.0  # so that a small arm still has its censoring undone
+_LEAST_CAP = 3.0  # times the average weight, so that a small arm still has its censoring undone
 
 
 def _spells(model: TimeToEvent, examples: Examples, rows: Index) -> list[Spells]:
@@ -200,7 +198,9 @@ class CensoringHazard(Exits):
             (spells,) = _spells(self.of_fold(fold), examples, rows)
             on_average = still_followed(spells.baseline(np.zeros(spells.n_cells, dtype=int)).T)
             sizes = [effective_size(spells.weights[spells.arm == arm]) for arm in range(spells.n_arms)]
-            self.floors[fold] = on_average / np.maximum(_CAP * np.sqrt(sizes), _LEAST_CAP)
+            truncated = on_average / np.maximum(caps.largest_multiple(np.array(sizes)), _LEAST_CAP)
+            floor = caps.least_probability(trainer.pool.seen.setup.clipping, on_average)
+            self.floors[fold] = np.maximum(np.maximum(truncated, floor), np.finfo(float).eps)
 
     def floor(self, fold: int) -> Matrix:
         """Return the least G that a weight in its arm may rest on, in each cell."""

@@ -12,6 +12,7 @@ from semidml.nuisances.pool import Pool
 from semidml.nuisances.predicted import Predicted
 from semidml.nuisances.ratio import Ratio, RatioExamples
 from semidml.scores import Rows
+from semidml.toolkit import caps
 
 
 @dataclass(eq=False)
@@ -46,7 +47,7 @@ class Labeling(Ratio):
         if self.is_known:
             return raw
         probability = raw if self.given else 1 / (1 + np.maximum(self.ratio(rows), -0.5))
-        return rows.clip(self.name, probability, setup.clipping * share, 1.0)
+        return rows.clip(self.name, probability, caps.least_probability(setup.clipping, share), 1.0)
 
     def weight(self, rows: Predicted) -> Vector:
         """Return the design's w(x)."""

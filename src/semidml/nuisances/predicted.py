@@ -105,7 +105,7 @@ class Predicted:
     """The columns behind ``Rows``. In a sample, each row ``stands_for`` that many."""
 
     power = 1.0
-    inflation = 1.0
+    residual_scale = 1.0
     _fixed_mass = None
 
     def __init__(self, predictor: Predictor, block: Block, stands_for: float = 1.0) -> None:

@@ -15,6 +15,7 @@ from semidml.nuisances.propensity import Propensity
 from semidml.nuisances.ratio import Ratio, RatioExamples, pad
 from semidml.nuisances.response import Response
 from semidml.scores import Rows
+from semidml.toolkit import caps
 from semidml.toolkit.losses import held_out_loss
 
 
@@ -124,8 +125,7 @@ class Representer(Ratio):
         """Return a_d. No row may outweigh the whole target."""
         if not self.exists:
             return self.inverse(rows, self.labeling.weight(rows), self.probability_scale) * self.scale
-        n = rows.setup.design.n
-        return self.known(rows) * rows.clip(self.name, self.ratio(rows), -n, n)
+        return self.known(rows) * rows.clip(self.name, self.ratio(rows), *caps.whole_target(rows.setup.design.n))
 
     def stored(self, predicted: Predicted, rows: Rows) -> Vector:
         """Return the refined weights without the user's ``weights``, which a fit on these predictions applies again."""

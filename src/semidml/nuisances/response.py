@@ -8,9 +8,10 @@ from semidml._typing import Vector
 from semidml.nuisances.base import Examples, Training
 from semidml.nuisances.factors import Stage
 from semidml.nuisances.pool import Pool
-from semidml.nuisances.predicted import Predicted
+from semidml.nuisances.predicted import Predicted, Setup
 from semidml.nuisances.ratio import Ratio, RatioExamples
 from semidml.scores.rows import Rows, own_arm
+from semidml.toolkit import caps
 
 
 @dataclass(eq=False)
@@ -18,7 +19,7 @@ class Response(Ratio):
     """r_d(x). Its learner gives the odds of a missing outcome: the arm's labeled rows stand for its drop-outs."""
 
     seed = 5
-    clip_text = "The probability that an outcome is observed was clipped at {low:g} in the {arm} arm"
+    clip_text = "The probability that an outcome is observed was clipped at {low:.2g} in the {arm} arm"
 
     share: float = 1.0
 
@@ -42,15 +43,17 @@ class Response(Ratio):
         self.share = labeled / (labeled + drop_outs)
         self.add_up_to(drop_outs, trainer.pool)
 
+    def limits(self, setup: Setup) -> tuple[float, float]:
+        """Return the range that r is clipped to."""
+        return caps.least_probability(setup.clipping, self.share), 1.0
+
     def weight(self, rows: Predicted) -> Vector | float:
         """Return 1 / r."""
         if not self.exists:
             return 1.0
         if known := self.known_factors.at(Stage.OBSERVED, self.arm):
             return 1 / known.probability(rows)
-        # Where outcomes are bought for a few rows, a fixed floor would be wrong.
-        floor = rows.setup.clipping * (self.share if self.proxies else 1.0)
-        return rows.clip(self.name, 1 + self.ratio(rows), 1.0, 1 / floor)
+        return rows.clip(self.name, 1 + self.ratio(rows), 1.0, 1 / self.limits(rows.setup)[0])
 
     def stored(self, predicted: Predicted, rows: Rows) -> Vector:
         """Return r. With proxies it has no value on unlabeled rows."""

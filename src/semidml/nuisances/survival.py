@@ -1,7 +1,7 @@
 """With a time-to-event outcome: how the hazards turn each row's follow-up into a pseudo-outcome."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,11 @@ from semidml.nuisances.hazards import CensoringHazard, EventHazards, Exits
 from semidml.nuisances.predicted import Predicted
 from semidml.scores import Rows
 from semidml.scores.censoring import augmentation, still_followed
+from semidml.scores.survey import totals_by
 from semidml.superlearners.hazard import HazardSuperLearner
+from semidml.toolkit import caps
+
+_LEAST_HAZARD = 1e-12  # so that a baseline can raise a hazard of 0
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,18 @@ class Completed:
     outcomes: Matrix
     weights: Matrix
     clipped: Mask
+
+
+@dataclass(frozen=True)
+class _Baselines:
+    """Each row's stratum, and what multiplies the hazards by end, stratum and cell."""
+
+    stratum: Index
+    ratios: Matrix
+
+    def applied(self, rows: Index, hazards: list[Matrix]) -> list[Matrix]:
+        pairs = zip(hazards, self.ratios, strict=True)
+        return [np.minimum((hazard + _LEAST_HAZARD) * ratio[self.stratum[rows]].T, 1.0) for hazard, ratio in pairs]
 
 
 @dataclass(frozen=True)
@@ -87,6 +103,7 @@ class Survival:
         fold: Index | None = None,
         d: Vector | None = None,
         follow_up: FollowUp | None = None,
+        within: "_Baselines | None" = None,
     ) -> Completed:
         """Return the values at some times. The keywords take the place of the rows' own folds, arms and follow-up."""
         fold = rows.fold if fold is None else fold
@@ -101,23 +118,62 @@ class Survival:
         if not self.is_censored:
             return Completed(horizon.start + observed, weights, clipped)
         last, end = horizon.grid.place(follow_up)
+        for own, k, arm, hazards in self._hazards(rows, fold, d, is_known):
+            hazard, *competing, censoring = hazards if within is None else within.applied(own, hazards)
+            floor = self.censoring[arm].floor(k)
+            if within is not None:  # a group may be followed far less than its arm, whose cap would then be too tight
+                floor = caps.least_probability(rows.setup.clipping, floor)
+            followed = still_followed(censoring)
+            inverse = 1 / np.maximum(followed, floor)
+            credit = augmentation(hazard, sum(competing, 0.0), inverse, last[own], end[own] == End.CENSORED)
+            columns = np.arange(len(own))
+            observed[:, own] = observed[:, own] * inverse[last[own], columns] + horizon.by_cell @ credit
+            weights[:, own] *= inverse[np.minimum(last[own], horizon.grid.outlasted(times)), columns]
+            clipped[own] = followed[last[own], columns] < floor[last[own], 0]
+        return Completed(horizon.start + observed, weights, clipped)
+
+    def _hazards(
+        self, rows: Predicted, fold: Index, d: Vector, is_known: Mask
+    ) -> Iterator[tuple[Index, int, int, list[Matrix]]]:
+        """Yield some rows, their fold and arm, and their hazards of each end by cell. Censoring comes last."""
         for k, arm in np.unique(np.column_stack([fold, d])[is_known].astype(int), axis=0):
-            group = np.flatnonzero(is_known & (fold == k) & (d == arm))
-            floor = np.maximum(self.censoring[arm].floor(k), rows.setup.clipping)
+            own = np.flatnonzero(is_known & (fold == k) & (d == arm))
             chunks = [
-                model.in_chunks(model.formed(take(_inputs(rows, model), group)), place)
+                model.in_chunks(model.formed(take(_inputs(rows, model), own)), place)
                 for model, place in (self._events(k, arm), _model(self.default_censoring, self.censoring, k, arm))
             ]
-            for (part, _, (hazard, *competing)), (_, _, (censoring,)) in zip(*chunks, strict=True):
-                own = group[part]
-                followed = still_followed(censoring)
-                inverse = 1 / np.maximum(followed, floor)
-                credit = augmentation(hazard, sum(competing, 0.0), inverse, last[own], end[own] == End.CENSORED)
-                columns = np.arange(len(own))
-                observed[:, own] = observed[:, own] * inverse[last[own], columns] + horizon.by_cell @ credit
-                weights[:, own] *= inverse[np.minimum(last[own], horizon.grid.outlasted(times)), columns]
-                clipped[own] = followed[last[own], columns] < floor[last[own], 0]
-        return Completed(horizon.start + observed, weights, clipped)
+            for (part, _, events), (_, _, censoring) in zip(*chunks, strict=True):
+                yield own[part], k, arm, [*events, *censoring]
+
+    @one_thread()
+    def within_groups(self, seen: Predicted, group: Index, weights: Vector) -> Completed:
+        """Return the seen rows' values at the horizon, with a baseline of each hazard for every group and arm.
+
+        Each is Breslow's: the weighted exits in a cell over those that the hazards expect. So with no covariates a
+        group gets its own Kaplan-Meier estimate. If a group's follow-up in an arm ends in censoring before the horizon,
+        its rows have no weight, since nothing is known of the time after that.
+        """
+        follow_up = seen.block.follow_up
+        assert follow_up is not None
+        is_known = ~np.isnan(follow_up.time)
+        stratum = np.unique(np.column_stack([group, seen.d]), axis=0, return_inverse=True)[1].ravel()
+        spells = [self.horizon.grid.spells(follow_up, end) for end in (*self.default_events.ends, End.CENSORED)]
+        cells = np.arange(len(self.horizon.grid))[:, None]
+        exits, expected = np.zeros((2, len(spells), stratum.max() + 1, len(cells)))
+        for own, _, _, hazards in self._hazards(seen, seen.fold, seen.d, is_known):
+            for number, (hazard, (length, has_exit)) in enumerate(zip(hazards, spells, strict=True)):
+                at_risk = weights[own] * (cells < length[own])
+                in_last_cell = has_exit[own] & (cells == length[own] - 1)
+                exits[number] += totals_by(stratum[own], (at_risk * in_last_cell).T, len(exits[0]))
+                expected[number] += totals_by(stratum[own], (at_risk * (hazard + _LEAST_HAZARD)).T, len(exits[0]))
+        ratios = np.divide(exits, expected, out=np.ones_like(exits), where=expected > 0)
+        completed = self.completed(seen, self.horizon, within=_Baselines(stratum, ratios))
+        counts = is_known & (weights > 0)
+        longest, of_censored = np.zeros((2, len(exits[0])))
+        np.maximum.at(longest, stratum[counts], follow_up.time[counts])
+        is_censored = counts & follow_up.censored_before(self.horizon.time)
+        np.maximum.at(of_censored, stratum[is_censored], follow_up.time[is_censored])
+        return replace(completed, weights=completed.weights * ((of_censored < longest) | (of_censored == 0))[stratum])
 
     def _events(self, fold: int, arm: int) -> tuple[TimeToEvent, int]:
         return _model(self.default_events, self.events, fold, arm)

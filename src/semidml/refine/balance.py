@@ -13,6 +13,7 @@ from semidml.learners.threads import one_thread
 from semidml.nuisances.imputation import ImputedOutcomes
 from semidml.refine.calibration import ArmBalance
 from semidml.refine.context import Context
+from semidml.scores.leverage import unabsorbed
 from semidml.scores.rows import Later, Rows, design_weight, without_offset
 from semidml.superlearners.features import STRATUM_PENALTY, Features, side_by_side, stratum_features, unexplained
 
@@ -75,10 +76,14 @@ class Balance(BaseEstimator):
         residual = rows.residual
         self._arms = []
         self._held_out = np.full(len(rows), np.nan)
+        self._residual_scale = np.ones(len(rows))
         for arm, (fitted, fixed) in enumerate(self._parts(rows)):
             own = rows.in_arm(arm)
             self._arms.append(regression.of_arm(own, residual, fitted, rows.survey * fixed, design))
             self._held_out[own] = self._arms[-1].held_out
+            # Residuals that left their unit out give the jackknife's variance, but for its factor (n - 1) / n.
+            units = (rows.position if context.groups is None else context.groups)[own & (rows.survey > 0)]
+            self._residual_scale[own] = np.sqrt(unabsorbed(1 / len(np.unique(units))))
         return self
 
     def _features(self, context: Context, x: Covariates, y: Vector, mu: Matrix, weights: Vector) -> Features:
@@ -152,12 +157,12 @@ class Balance(BaseEstimator):
         of_covariates, of_strata = np.split(by_arm, [len(self.features_.ridge)])
         shifts, changes = np.hsplit(self.features_.times(rows._compact, np.column_stack(rows.mu), of_covariates), 2)
         offsets, by_stratum = np.hsplit(self._on_seen(self._strata, rows, 0.0) @ of_strata, 2)
-        # The residuals and the weights are new, so an earlier step's inflation no longer applies.
-        changed: dict[str, Any] = {"a": Later(partial(self._weights, rows, changes + by_stratum)), "inflation": 1.0}
+        changed: dict[str, Any] = {"a": Later(partial(self._weights, rows, changes + by_stratum))}
         if rows.seen.any():
             # In its own arm a labeled row gets the fit that left it out. That holds the strata's part already.
             own = np.flatnonzero(rows.labeled), rows.d[rows.labeled].astype(int)
             shifts[own] = self._on_seen(self._held_out, rows, np.nan)[rows.labeled] - offsets[own]
+            changed["residual_scale"] = Later(partial(self._on_seen, self._residual_scale, rows, 1.0))
             changed["offset"] = Later(partial(tuple, offsets.T))
             if self._pseudo_outcome is not None:
                 changed["y"] = Later(partial(self._on_seen, self._pseudo_outcome, rows, np.nan))

@@ -9,11 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from semidml._typing import Index, Matrix, Vector
-from semidml.scores.matching import MOST_LEVERAGE
+from semidml.scores.leverage import capped
+from semidml.toolkit import caps
 from semidml.toolkit.solver import invert
 
-# Of n rows' total weight, over the root of n: as in truncated importance sampling, the cap's bias then vanishes.
-_CAP = 0.25
 _CHUNK_VALUES = 1_000_000  # 8 MB
 
 
@@ -45,7 +44,8 @@ class ArmBalance:
         A row's weight is ``a`` times ``fixed``. Only ``a`` is capped: no feature can restore the rest.
         ``design`` is the part of ``fixed`` that may follow the outcome.
         """
-        cap = _CAP * np.abs(a).sum() / np.sqrt(np.count_nonzero(a))
+        n_rows = int(np.count_nonzero(a))
+        cap = caps.largest_multiple(n_rows) * np.abs(a).sum() / n_rows
         start = fixed * _trimmed(a, cap)
         weights = np.abs(start)
         one_row = weights @ weights / weights.sum()  # the weight of one row of the effective sample size
@@ -55,7 +55,7 @@ class ArmBalance:
         multipliers = inverse @ (totals - start @ phi)
         left = residual - phi @ coef
         distances = [(phi[rows] * (phi[rows] @ inverse)).sum(axis=1) for rows in _chunks(phi)]
-        leverage = np.minimum(weights * np.concatenate(distances), MOST_LEVERAGE)
+        leverage = capped(weights * np.concatenate(distances))
         left_out = (
             left / (1 - leverage) if groups is None else _without_cluster(phi, left, weights, gram, inverse, groups)
         )

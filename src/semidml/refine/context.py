@@ -13,7 +13,7 @@ from semidml.learners.prepare import seeded
 from semidml.scores.rows import Later, Rows, changes
 from semidml.scores.sampling import Moments
 
-_CHANGEABLE = ("mu", "a", "w", "propensity", "power", "inflation")
+_CHANGEABLE = ("mu", "a", "w", "propensity", "power", "residual_scale")
 #: Turns the name of a Riesz learner into one.
 Lookup = Callable[[str], Learner]
 
@@ -157,7 +157,8 @@ def _checked_transform(step: Step, label: str, rows: Rows) -> dict[str, Any]:
             raise ValueError(f"Refinement step {label} changed {name}. It may change only {_CHANGEABLE}.")
         by_arm = {f"{name}{arm}": each for arm, each in enumerate(column)} if name in ("mu", "a") else {name: column}
         for part, values in by_arm.items():
-            if np.shape(values) != (() if name in ("power", "inflation") else (len(rows),)):
+            is_number = np.shape(values) == () and name in ("power", "residual_scale")
+            if not (is_number or (np.shape(values) == (len(rows),) and name != "power")):
                 raise ValueError(
                     f"Refinement step {label} returned {part} of shape {np.shape(values)} for {len(rows)} rows."
                 )

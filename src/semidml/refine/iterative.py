@@ -43,8 +43,6 @@ class Iterative(BaseEstimator):
     trace_ : DataFrame
         For each fold and round, the update's ``epsilon`` and the ``change`` that ``tol`` judges.
     converged_ : bool
-    inflation_ : float
-        The factor on the weighted residuals that allows, in the standard error, for the last update's leverage.
 
     References
     ----------
@@ -84,7 +82,7 @@ class Iterative(BaseEstimator):
             )
         rows = self._reweight(context.rows)
         self._update = TMLE(self.bounds).fit_rows(rows)
-        self.inflation_ = max(self._update.inflation(rows, context, self._reweight), 1.0)
+        self._update._measure_leverage(rows, context, self._reweight)
         return self
 
     def _iterate(
@@ -123,7 +121,7 @@ class Iterative(BaseEstimator):
 
     def transform(self, rows: Rows) -> Rows:
         """Replace the residual weights, and update both regressions."""
-        return self._update.transform(self._reweight(rows)).replace(inflation=self.inflation_)
+        return self._update.transform(self._reweight(rows))
 
 
 def _additive_gamma(n_columns: int) -> Learner:

@@ -1,6 +1,7 @@
 """Targeted maximum likelihood."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy.optimize import brentq
@@ -8,13 +9,12 @@ from scipy.special import expit, logit
 from sklearn.base import BaseEstimator
 
 from semidml._typing import Matrix, Vector
-from semidml.exceptions import ConvergenceWarning, Notice, OverlapWarning, SemiDMLWarning, give, warn
+from semidml.exceptions import ConvergenceWarning, Notice, SemiDMLWarning, give, warn
 from semidml.refine.context import Context
-from semidml.scores.matching import MOST_LEVERAGE
-from semidml.scores.rows import Rows, fitted_weights, own_arm, without_offset
+from semidml.scores.leverage import unabsorbed
+from semidml.scores.rows import Later, Rows, fitted_weights, own_arm, without_offset
 
 _MARGIN = 1e-6  # keeps the logit of a prediction at a bound finite
-_UNDERSTATED = 1.5  # a standard error that much too small takes 95% coverage down to 81%
 
 
 class TMLE(BaseEstimator):
@@ -23,7 +23,7 @@ class TMLE(BaseEstimator):
     Known probabilities weight the update, as survey weights do, and only the fitted part of the representer gives its
     direction. So a known probability is read on the labeled rows alone.
 
-    With the default ``ml_g`` the standard error allows for the update's leverage. With your own it is the paper's.
+    The standard error allows for the update's leverage. With ``inference="normal"`` it is the paper's.
 
     Parameters
     ----------
@@ -45,7 +45,8 @@ class TMLE(BaseEstimator):
     Paper 213.
     """
 
-    _inflation = 1.0
+    #: Set once the leverage has been measured.
+    _leverage: tuple[Vector, Vector] | None = None
 
     def __init__(self, bounds: tuple[float, float] | str | None = "auto") -> None:
         self.bounds = bounds
@@ -53,15 +54,7 @@ class TMLE(BaseEstimator):
     def fit(self, context: Context) -> "TMLE":
         """Find the update from the out-of-fold predictions of all labeled rows."""
         self.fit_rows(context.rows, context.observed)
-        inflation = self.inflation(context.rows, context)
-        if context._fit.nuisances.default_outcomes.exists:
-            self._inflation = max(inflation, 1.0)
-        elif inflation > _UNDERSTATED:
-            warn(
-                f"TMLE leans on a few heavy weights, and its standard error may be {inflation:.1f} times too small. "
-                "Use refine='balance', whose standard error allows for that.",
-                OverlapWarning,
-            )
+        self._measure_leverage(context.rows, context)
         if self.bounds_ is not None:
             self._report_clip(context.rows, *self.bounds_)
         return self
@@ -110,37 +103,39 @@ class TMLE(BaseEstimator):
         )
         return 0.0
 
-    def inflation(self, rows: Rows, context: Context, prepare: Callable[[Rows], Rows] | None = None) -> float:
-        """Return the honest standard error of the weighted residuals over the plain one. It may be under 1.
+    def _measure_leverage(self, rows: Rows, context: Context, prepare: Callable[[Rows], Rows] | None = None) -> None:
+        """Find, by arm, what the leverage correction needs.
 
-        An update regresses the residuals on the weights. The plain error assumes that its coefficient moves the
-        target's mean as far as it moves the weighted labeled rows'; with uneven weights the two differ, and the honest
-        error has their ratio. It also uses leave-one-out residuals (HC3; MacKinnon and White, 1985), by row and not by
-        cluster. ``prepare`` gives the sample of unlabeled rows any weights and updates that ``rows`` have had.
+        The update regresses the residuals on the weights a. That rescales the weights by k = sum(t a) / sum(S a^2), and
+        gives a row the leverage a^2 / sum(S a^2). Under weak overlap k can be well above 1. ``prepare`` gives the
+        sample of unlabeled rows any weights that ``rows`` have had.
         """
         target = [rows]
         if len(context.sample):
             target.append(context.sample if prepare is None else prepare(context.sample))
-        residual = self.transform(rows).residual
-        plain = honest = 0.0
-        for direction in self._directions:
-            alpha = rows.signed_weight(tuple(direction))
-            # How far a unit step moves the estimate, and how far it moves each row's weighted residual.
-            # An arm's sign in the direction meets the same sign in the contrast, so only sizes count.
-            on_estimate = sum(context.score.mass(each) @ (np.abs(direction) @ self._slopes(each)) for each in target)
-            on_rows = np.abs(alpha) * np.where(rows.labeled, own_arm(rows.d, list(self._slopes(rows))), 0.0)
-            leverage = np.minimum(on_rows / on_rows.sum(), MOST_LEVERAGE)
-            left_out = alpha * residual / (1 - leverage)
-            plain += np.sum((alpha * residual) ** 2)
-            honest += np.sum(left_out**2) * (on_estimate / on_rows.sum()) ** 2
-        return float(np.sqrt(honest / plain)) if plain else 1.0
+        on_target = sum(self._slopes(each) @ context.score.mass(each) for each in target)
+        own = self._own_slopes(rows)
+        on_rows = np.array([own[rows.d == arm].sum() for arm in range(len(rows.mu))])
+        together = np.abs(self._directions.T @ self._directions)  # the arms that share a step
+        totals = np.maximum(together @ on_rows, np.finfo(float).tiny)
+        self._leverage = np.maximum(together @ on_target / totals, 1.0), totals
+
+    def _own_slopes(self, rows: Rows) -> Vector:
+        """Return how fast each labeled row's weighted residual moves with its step."""
+        return np.abs(rows.weight) * np.where(rows.labeled, own_arm(rows.d, list(self._slopes(rows))), 0.0)
+
+    def _residual_scale(self, rows: Rows) -> Vector:
+        assert self._leverage is not None
+        rescaling, total = (own_arm(rows.d, list(by_arm)) for by_arm in self._leverage)
+        scale = np.nan_to_num(rescaling / np.sqrt(unabsorbed(self._own_slopes(rows) / total)), nan=1.0)
+        return rows.residual_scale * scale
 
     def _slopes(self, rows: Rows) -> Matrix:
         """Return how fast each regression moves with its step."""
         if self.bounds_ is None:
             return fitted_weights(rows)
         low, high = self.bounds_
-        share = np.clip((np.array(self.transform(rows).mu) - low) / (high - low), _MARGIN, 1 - _MARGIN)
+        share = np.clip((np.array(self._moved(rows, self.epsilons_).mu) - low) / (high - low), _MARGIN, 1 - _MARGIN)
         return fitted_weights(rows) * share * (1 - share)
 
     def _resolve_bounds(self, y: Vector) -> tuple[float, float] | None:
@@ -168,4 +163,7 @@ class TMLE(BaseEstimator):
 
     def transform(self, rows: Rows) -> Rows:
         """Update the regressions."""
-        return self._moved(rows, self.epsilons_).replace(inflation=max(rows.inflation, self._inflation))
+        moved = self._moved(rows, self.epsilons_)
+        if self._leverage is None:
+            return moved
+        return moved.replace(residual_scale=Later(partial(self._residual_scale, rows)))

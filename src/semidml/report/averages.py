@@ -1,12 +1,15 @@
 """The averages that ``compare``, ``efficiency`` and ``plan`` need, from one pass over all N rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from semidml._typing import Vector
 from semidml.crossfit.result import FitResult
+from semidml.inference.components import Cells, Components, Outcomes
 from semidml.inference.estimate import Estimate
+from semidml.inference.means import arm_loadings
+from semidml.inference.value import Inference
 from semidml.nuisances.factors import Stage
 from semidml.nuisances.predicted import Transform
 from semidml.refine.balance import Balance, is_balance
@@ -34,6 +37,8 @@ class Averages:
     moments: Moments
     #: The same for the columns that are not matched to margins.
     of_study: Moments
+    #: The fit with the balance step, which may be its own.
+    balanced: FitResult
 
     def mean(self, name: str) -> float:
         """Return one column's mean."""
@@ -50,11 +55,39 @@ class Averages:
         shift, se = moments.ratio(np.isin(_NAMES, name), np.isin(_NAMES, f"{name} mass"))
         return self.estimate.factor * (self.estimate.ratio + shift), self.estimate.factor * se
 
-    def unadjusted(self) -> tuple[float, float]:
-        """Return the crude estimate and its standard error."""
+    def inference(self, name: str) -> Inference:
+        """Return the inference on an estimator that has a valid standard error."""
+        fit = self.estimate.fit
+        if name == "aipw":
+            rows = labeled_only(fit)
+            fit = fit.unmatched
+            outcomes = replace(Outcomes.of(fit, rows), own_mass=fit.score.mass(rows))
+        elif name == "balanced":
+            fit = self.balanced
+            outcomes = Outcomes.of(fit, fit.rows())
+        else:
+            outcomes = Outcomes.of(fit, fit.rows().replace(y=_without_proxies(fit)))
+        mass = (self.of_study if name == "aipw" else self.moments).mean[_NAMES.index(f"{name} mass")]
+        loadings = self.estimate.factor / mass * np.array(self.estimate.contrast) @ arm_loadings(fit)
+        return _inference(fit, *self.effect(name), outcomes, loadings)
+
+    def unadjusted(self) -> Inference:
+        """Return the inference on the crude estimate."""
+        fit = self.estimate.fit
+        seen = fit.table.seen
+        arm = seen.d.astype(int)
+        survey = seen.survey * ~np.isnan(seen.y)
+        weights = fit.design.n * survey / np.maximum(np.bincount(arm, survey), np.finfo(float).tiny)[arm]
+        terms = unadjusted(fit, (1.0,) * fit.table.n_arms)[1]
         place = _NAMES.index("unadjusted")
-        value, _ = unadjusted(self.estimate.fit, self.estimate.contrast)
-        return value, float(np.sqrt(self.of_study.covariance[place, place]))
+        value, se = unadjusted(fit, self.estimate.contrast)[0], np.sqrt(self.of_study.covariance[place, place])
+        outcomes = Outcomes(arm, weights, terms, own_mass=survey, are_out_of_fold=False)
+        return _inference(fit, value, se, outcomes, np.array(self.estimate.contrast))
+
+
+def _inference(fit: FitResult, value: float, se: float, outcomes: Outcomes, loadings: Vector) -> Inference:
+    components = Components.of(fit, outcomes, Cells.whole(fit)) if fit.inference == "auto" else None
+    return Inference.of(np.array([value]), np.array([[se**2]]), components, loadings[None] / fit.design.n)
 
 
 def averages(estimate: Estimate) -> Averages:
@@ -64,7 +97,7 @@ def averages(estimate: Estimate) -> Averages:
     return Averages(estimate, *fit.seen.once(key, lambda: _moments(estimate)))
 
 
-def _moments(estimate: Estimate) -> tuple[Moments, Moments]:
+def _moments(estimate: Estimate) -> tuple[Moments, Moments, FitResult]:
     fit = estimate.fit
     balanced = fit if any(map(is_balance, fit.steps)) else refine(fit, [Balance()])
     columns = _Columns(
@@ -78,8 +111,8 @@ def _moments(estimate: Estimate) -> tuple[Moments, Moments]:
         y_without_proxies=_without_proxies(fit),
         unadjusted=unadjusted(fit, estimate.contrast)[1],
     )
-    moments = fit.unrefined.moments(columns, fit.inflation)
-    return moments, fit.unrefined.unmatched.moments(columns, 1.0) if fit.design.is_matched else moments
+    moments = fit.unrefined.moments(columns)
+    return moments, fit.unrefined.unmatched.moments(columns) if fit.design.is_matched else moments, balanced
 
 
 @dataclass(frozen=True)
@@ -103,7 +136,7 @@ class _Columns:
     unadjusted: Vector
 
     def __call__(self, raw: Rows) -> list[Vector]:
-        rows = _after(self.own_steps, raw).replace(inflation=raw.inflation)  # the caller's holds the steps' already
+        rows = _after(self.own_steps, raw)
         columns = self._variance_parts(rows)
         columns["unadjusted"] = self.unadjusted if raw.seen.any() else np.zeros(len(raw))
         for name, (score, mass) in self._estimators(raw, rows).items():

@@ -1,7 +1,7 @@
 """The estimate beside the usual ones, all from the same fits."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from collections.abc import Hashable, Iterable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,12 @@ from semidml._display import Display, Estimates, like
 from semidml._typing import Matrix, Vector
 from semidml.crossfit.result import FitResult
 from semidml.inference.estimate import Estimate
-from semidml.inference.result import Result, combine, interval, interval_names
+from semidml.inference.repeated import Repeated, interval_names
+from semidml.inference.result import Result
 from semidml.refine.balance import is_balance
 from semidml.report.averages import Averages, aipw_has_the_target, averages
 from semidml.report.findings import MATERIAL
+from semidml.report.limits import limits_note
 from semidml.report.outcomes import OutcomeCurve, proxy_effects
 from semidml.scores.rows import Rows, unclipped
 
@@ -54,49 +56,76 @@ def _plain_ipw(rep: Averages) -> float:
     return estimate.factor * np.dot(estimate.contrast, totals) / (estimate.fit.design.n * rep.mean("regression mass"))
 
 
-def compare(result: Result, level: float, second_opinion: Result | None = None) -> pd.DataFrame:
-    """Tabulate the estimators, taking medians over repetitions as DoubleML does."""
-    fit = result.first
-    target = fit.design.population()
-    own = target if aipw_has_the_target(fit) else replace(fit.design, beta=1.0, is_matched=False).population()
-    reps = [averages(estimate) for estimate in result.estimates]
+@dataclass(frozen=True)
+class Estimators:
+    """Each estimator's inference or, if it has no valid standard error, its value; and its population."""
 
-    def line(pairs: Iterable[tuple[float, float]], population: str = target) -> list[object]:
-        estimates, errors = np.transpose(list(pairs))
-        ends = [np.nan] * 2 if result.has_few_events else interval(estimates, errors, level)  # it would be too short
-        return [*combine(estimates, errors), *ends, population]
+    result: Result
+    lines: dict[str, tuple[Repeated | float, str]]
 
-    lines = {
-        "semi-supervised": [result.effect, result.se, *result.interval(level), target],
-        "labeled-only AIPW": line((rep.effect("aipw") for rep in reps), own),
-        "IPW": line((_ipw(estimate), np.nan) for estimate in result.estimates),
-        "regression adjustment": line((rep.effect("regression")[0], np.nan) for rep in reps),
-        "plain IPW": line((_plain_ipw(rep), np.nan) for rep in reps),
-        "balanced": line(rep.effect("balanced") for rep in reps),
-    }
-    if second_opinion is not None:
-        lines["default learners"] = [second_opinion.effect, second_opinion.se, *second_opinion.interval(level), target]
-    if fit.imputation is not None:
-        lines["without the proxies"] = line(rep.effect("no proxies") for rep in reps)
-        naive = pd.DataFrame(map(proxy_effects, result.estimates))
-        lines |= {name: line((value, np.nan) for value in naive[name]) for name in naive}
-    lines["unadjusted"] = line([reps[0].unadjusted()], _OBSERVED)
-    table = pd.DataFrame.from_dict(
-        lines, orient="index", columns=["coef", "std err", *interval_names(level), "population"]
-    )
-    if fit.imputation is not None:  # how many outcomes the estimate without the proxies needs to be as precise
-        curve = OutcomeCurve.of(result, with_proxies=False)
-        table.insert(
-            4, "worth in labels", [np.round(curve.outcomes_for(se**2)) if se > 0 else np.nan for se in table["std err"]]
-        )
-        table.loc["unadjusted", "worth in labels"] = np.nan  # it answers another question
-    return table
+    @classmethod
+    def of(cls, result: Result, second_opinion: Result | None = None) -> "Estimators":
+        """Evaluate them, taking medians over repetitions as DoubleML does."""
+        fit = result.first
+        target = fit.design.population()
+        own = target if aipw_has_the_target(fit) else replace(fit.design, beta=1.0, is_matched=False).population()
+        reps = [averages(estimate) for estimate in result.estimates]
+
+        def with_interval(name: str, population: str = target) -> tuple[Repeated, str]:
+            return Repeated.of(rep.inference(name) for rep in reps), population
+
+        def alone(values: Iterable[float]) -> tuple[float, str]:
+            return float(np.median(list(values))), target
+
+        lines: dict[str, tuple[Repeated | float, str]] = {
+            "semi-supervised": (result.inference, target),
+            "labeled-only AIPW": with_interval("aipw", own),
+            "IPW": alone(map(_ipw, result.estimates)),
+            "regression adjustment": alone(rep.effect("regression")[0] for rep in reps),
+            "plain IPW": alone(map(_plain_ipw, reps)),
+            "balanced": with_interval("balanced"),
+        }
+        if second_opinion is not None:
+            lines["default learners"] = second_opinion.inference, target
+        if fit.imputation is not None:
+            lines["without the proxies"] = with_interval("no proxies")
+            naive = pd.DataFrame(map(proxy_effects, result.estimates))
+            lines |= {name: alone(naive[name]) for name in naive}
+        lines["unadjusted"] = Repeated((reps[0].unadjusted(),)), _OBSERVED
+        return cls(result, lines)
+
+    @property
+    def with_limits(self) -> dict[str, Repeated]:
+        """Those that have a confidence interval. With few events it takes the arms' own risks, which only a fit has."""
+        has_few_events = self.result.inference.has_few_events.any()
+        return {
+            name: line
+            for name, (line, _) in self.lines.items()
+            if isinstance(line, Repeated) and (line.reps[0].risks or not has_few_events)
+        }
+
+    def table(self, level: float) -> pd.DataFrame:
+        """Tabulate them."""
+        limits = {name: line.interval(level)[0] for name, line in self.with_limits.items()}
+        rows = {}
+        for name, (line, population) in self.lines.items():
+            estimate = [line.estimate.item(), line.se.item()] if isinstance(line, Repeated) else [line, np.nan]
+            rows[name] = [*estimate, *limits.get(name, [np.nan] * 2), population]
+        columns = ["coef", "std err", *interval_names(level), "population"]
+        table = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
+        if self.result.first.imputation is not None:
+            # How many outcomes the estimate without the proxies needs to be as precise.
+            curve = OutcomeCurve.of(self.result, with_proxies=False)
+            worth = [np.round(curve.outcomes_for(se**2)) if se > 0 else np.nan for se in table["std err"]]
+            table.insert(4, "worth in labels", worth)
+            table.loc["unadjusted", "worth in labels"] = np.nan  # it answers another question
+        return table
 
 
 def _notes(result: Result, *, is_one_estimand: bool) -> Iterator[str]:
     """Explain blank limits, and an estimate that the steps have moved away from the other rows."""
-    if result.has_few_events:
-        yield "With few events the other rows' normal confidence intervals would be too short, so they are blank."
+    if result.inference.has_few_events.any():
+        yield "With few events the other rows' confidence intervals would be too short, so they are blank."
     if result.first.steps and is_one_estimand:
         before = np.median([averages(each).effect("unrefined")[0] for each in result.estimates])
         if abs(before - result.effect) > MATERIAL * result.se:
@@ -111,7 +140,15 @@ class Comparison(Estimates):
     _notes: tuple[str, ...] = ()
 
     @classmethod
-    def _from(cls, table: pd.DataFrame, result: Result, verdict: str, outcome: object) -> "Comparison":
+    def _from(
+        cls, lines: Estimators | dict[Hashable, Estimators], level: float, result: Result, verdict: str, outcome: object
+    ) -> "Comparison":
+        """Take the estimators of one contrast, or those of each arm's mean."""
+        if isinstance(lines, Estimators):
+            table, every = lines.table(level), [lines]
+        else:
+            table = pd.concat({arm: own.table(level) for arm, own in lines.items()}, names=["arm", "estimator"])
+            every = list(lines.values())
         comparison = cls.of(table, verdict, outcome)
         fit = result.first
         by_name = table["coef"].groupby(level=-1, sort=False).agg(list)
@@ -125,7 +162,8 @@ class Comparison(Estimates):
         comparison._labels = {name: name for name in by_name.index if name not in hidden}
         if not (fit.design.l and fit.design.beta < 1) and fit.imputation is None:
             comparison._labels["semi-supervised"] = "this fit"
-        comparison._notes = tuple(_notes(result, is_one_estimand=table.index.nlevels == 1))
+        limits = limits_note(line for own in every for name, line in own.with_limits.items() if name not in hidden)
+        comparison._notes = tuple(filter(None, [limits, *_notes(result, is_one_estimand=table.index.nlevels == 1)]))
         return comparison
 
     def _shown(self) -> pd.DataFrame:

@@ -29,12 +29,12 @@ class Curves(Estimates):
     _time_name = "Time"
 
     @classmethod
-    def _from(cls, table: pd.DataFrame, result: Result, joint: bool) -> "Curves":
+    def _from(cls, table: pd.DataFrame, result: Result, joint: bool, limits: str) -> "Curves":
         rows = result.first.table
         follow_up = rows.seen.follow_up
         assert follow_up is not None
         curves = cls(table)
-        curves.verdict = words.curves(result, joint)
+        curves.verdict = f"{words.curves(result, joint)} {limits}".strip()
         curves.outcome = rows.event_text
         curves._is_joint = joint
         curves._time_name = f"{rows.roles.outcome}" + ", in days" * follow_up.is_duration

@@ -10,7 +10,7 @@ from semidml.inference.estimate import Estimate
 from semidml.inference.result import Result
 from semidml.nuisances.factors import Stage
 from semidml.report.averages import averages
-from semidml.report.comparison import compare
+from semidml.report.comparison import Estimators
 from semidml.report.imbalance import shifted_covariates
 from semidml.report.outcomes import OutcomeCurve
 from semidml.report.planning import VarianceModel
@@ -153,7 +153,7 @@ class Efficiency(Shown):
         design = result.first.design
         parts = variance_parts(result)
         model = variance_model(result, parts)
-        comparison = compare(result, 0.95)
+        comparison = Estimators.of(result).table(0.95)
         parts["labeled row"] = design.m * comparison.loc["labeled-only AIPW", "std err"] ** 2
         bought = 0.0
         if result.first.imputation is not None:

@@ -10,7 +10,6 @@ from semidml.crossfit.result import FitResult
 from semidml.data.encoding import MOST_INDICATORS
 from semidml.data.events import End
 from semidml.data.horizon import time_text
-from semidml.inference.risks import FEW_EVENTS
 from semidml.learners.metadata import takes_weights
 from semidml.report.findings import CONTRADICTS, MATERIAL, NEGLIGIBLE, UNBOUNDED, Finding, Stakes
 from semidml.report.imbalance import covariates_along
@@ -44,25 +43,6 @@ def follow_up_table(fit: FitResult) -> pd.DataFrame:
         for arm, name in enumerate(fit.table.arm_names)
     }
     return pd.DataFrame.from_dict(lines, orient="index")
-
-
-def no_events(fit: FitResult) -> Iterator[Finding]:
-    """Find an arm with no events or, for a restricted mean, few. Risks with few have a check of their own."""
-    table = fit.table
-    if table.horizon is None:
-        return
-    counts = [np.count_nonzero(_ends(fit, arm)["events"]) for arm in range(table.n_arms)]
-    arm = int(np.argmin(counts))
-    text = f"The {table.arm_names[arm]} arm has {f'only {counts[arm]}' if counts[arm] else 'no'} events by the horizon"
-    if table.horizon.measure == "rmst" and counts[arm] < FEW_EVENTS:
-        text += ", so the confidence interval of its restricted mean is too short."
-        yield Finding(text, "Use measure='risk', whose intervals allow for that.", UNBOUNDED, (table.roles.outcome,))
-    elif not counts[arm]:
-        text += (
-            ", so its risk is 0 with no standard error. The confidence intervals and p-values of summary, effects() "
-            "and curves() allow for that. Others do not."
-        )
-        yield Finding(text, "Report the counts and the intervals of effects().", UNBOUNDED, (table.roles.outcome,))
 
 
 def short_follow_up(stakes: Stakes, arms: list[Arm]) -> Iterator[Finding]:

@@ -9,7 +9,11 @@ import pandas as pd
 from semidml._display import Estimates
 from semidml._typing import Matrix, Vector
 from semidml.crossfit.result import FitResult
-from semidml.inference.result import Result, against, joint_quantile, largest_deviations, summary_names, two_sided
+from semidml.inference.reference import two_sided
+from semidml.inference.repeated import summary_names
+from semidml.inference.result import Result, against
+from semidml.inference.value import joint_quantile, largest_deviations
+from semidml.report.limits import limits_note
 
 
 def joint_effects(
@@ -60,15 +64,24 @@ def joint_effects(
             )
     deviations = largest_deviations(_covariance(list(results.values())))
     z = joint_quantile(deviations, level)
+    inferences = [result.inference for result in results.values()]
     lines = [
-        [each.effect, each.se, each.t, _adjusted(each.t, deviations, len(results)), *each.ends(z)]
-        for each in results.values()
+        np.hstack(
+            [
+                own.estimate,
+                own.se,
+                own.tests()[0],
+                _adjusted(own.normal_scores().item(), deviations, len(results)),
+                *own.limits(z),
+            ]
+        )
+        for own in inferences
     ]
     table = pd.DataFrame(lines, pd.MultiIndex.from_tuples(results, names=["outcome", "arm"]), summary_names(level))
     verdict = (
         f"These {len(table)} confidence intervals hold all at once with {100 * level:g}% confidence, and the p-values "
-        "are adjusted to agree."
-    )
+        f"are adjusted to agree. {limits_note(inferences)}"
+    ).strip()
     return Estimates.of(table, verdict, "")
 
 
@@ -101,12 +114,12 @@ def _covariance(results: list[Result]) -> Matrix:
     )
     covariance = results[0].first.sampling.covariance(influence)
     # An estimate with few events has limits of another kind, which that correlation does not describe.
-    is_normal = np.array([not result.has_few_events and result.se > 0 for result in results])
+    is_normal = np.array([not result.inference.has_few_events.any() and result.se > 0 for result in results])
     return np.where(np.outer(is_normal, is_normal), covariance, np.eye(len(results)))
 
 
-def _adjusted(t: float, deviations: Vector, count: int) -> float:
-    """Return how often the largest statistic passes t. Beyond the draws' reach, Bonferroni's bound is next to exact."""
-    alone = two_sided(t)
-    drawn = np.mean(deviations >= abs(t)) or count * alone
+def _adjusted(score: float, deviations: Vector, count: int) -> float:
+    """Return how often the largest normal score passes this one. Past the draws, Bonferroni's bound is near exact."""
+    alone = float(two_sided(score))
+    drawn = np.mean(deviations >= abs(score)) or count * alone
     return float(np.clip(drawn, alone, min(count * alone, 1)))

@@ -11,7 +11,9 @@ from semidml._typing import Vector
 from semidml.crossfit.result import FitResult
 from semidml.exceptions import warn
 from semidml.inference.estimate import Estimate
-from semidml.inference.result import Result, combine, quantile
+from semidml.inference.reference import quantile
+from semidml.inference.repeated import Repeated
+from semidml.inference.result import Result
 from semidml.nuisances.response import response_weight
 from semidml.report.averages import averages
 from semidml.report.planning import Plan, sizes_of
@@ -36,7 +38,7 @@ class OutcomeCurve:
         """Split the variance of the estimate, or of the one that leaves the proxies out."""
         se = result.se
         if not with_proxies:
-            se = combine(*np.transpose([averages(each).effect("no proxies") for each in result.estimates]))[1]
+            se = Repeated.of(averages(each).inference("no proxies") for each in result.estimates).se.item()
         seen = result.first.table.seen
         labeled = ~np.isnan(seen.y)
         noise = np.concatenate([_noise(each, with_proxies)[labeled] for each in result.estimates]) / len(result.fits)
@@ -73,7 +75,7 @@ def _noise(estimate: Estimate, with_proxies: bool) -> Vector:
     if (imputation := fit.imputation) is not None:
         mu = np.nan_to_num(rows.y - residual)
         residual = np.nan_to_num(rows.y - imputation.imputed if with_proxies else imputation.pseudo_outcome(mu) - mu)
-    return (fit.inflation * estimate.scale * rows.signed_weight(estimate.contrast) * residual / fit.design.n) ** 2
+    return (estimate.scale * rows.signed_weight(estimate.contrast) * residual / fit.design.n) ** 2
 
 
 def outcome_plan(result: Result, outcomes: ArrayLike | None, width: float | None, cost: float, level: float) -> Plan:

@@ -103,7 +103,7 @@ def _expected_error(result: Result, narrowed: Narrowed, query: str, share: float
     kept_mass = share * fit.design.n * result.estimates[0].mass
     scaled = tuple(sign * kept_mass / arm.weights.sum() for sign, arm in zip(contrast, narrowed.arms, strict=True))
     noise = rows.signed_weight(scaled) * fit.rows().residual
-    return fit.moments(partial(_kept_score, fit.score, contrast, query, noise), 1.0).ratio([1, 0], [0, 1])[1]
+    return fit.moments(partial(_kept_score, fit.score, contrast, query, noise)).ratio([1, 0], [0, 1])[1]
 
 
 def _kept_score(score: Score, contrast: Contrast, query: str, noise: Vector, rows: Rows) -> list[Vector]:

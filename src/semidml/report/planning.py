@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from semidml._display import Display, Shown, number
 from semidml._typing import Vector
 from semidml.exceptions import warn
-from semidml.inference.result import quantile
+from semidml.inference.reference import quantile
 from semidml.scores.design import Design
 
 _MOST_ROWS = 2**40

@@ -15,10 +15,10 @@ from semidml.report.overlap import Arm
 from semidml.report.support import uncovered
 from semidml.toolkit.sample import effective_size
 
-_FEW_EFFECTIVE = 10  # Student's quantile is then 15% above the normal one
+_FEW_EFFECTIVE = 10
 _SMALL_SHARE = 0.1
 _SEPARATED = 0.95  # of each arm
-_FEW_CLUSTERS = 20
+_NO_SPREAD = 1.5  # effective units; one of them then has about four fifths of the weight
 _SMALL_TARGET = 0.9  # from this beta on, the unlabeled rows add next to no variance
 _LISTED = 3
 _RESTRICT = "Narrow the target by a rule on the covariates: overlap_rule() finds one."
@@ -117,12 +117,10 @@ def effective_sizes(fit: FitResult, arms: list[Arm]) -> Iterator[Finding]:
         count = np.count_nonzero(weights)
         size = effective_size(weights)
         text = f"The {count} outcomes in the {arm.name} arm have an effective sample size of {size:.1f}"
-        if size < _FEW_EFFECTIVE:
-            text += ", so the confidence interval may be too short."
-            if size > count / 2:
-                yield Finding(text, "Label more rows.", UNBOUNDED)
-            else:
-                yield Finding(f"Weak overlap: t{text[1:]}", _remedy(fit, arm), UNBOUNDED)
+        if size < min(_FEW_EFFECTIVE, count / 2):
+            yield Finding(
+                f"Weak overlap: t{text[1:]}, so a few rows decide the estimate.", _remedy(fit, arm), UNBOUNDED
+            )
         elif size < _SMALL_SHARE * count:
             yield Finding(f"{text}.", "", 0.0)
 
@@ -165,40 +163,22 @@ def _scores_unlabeled_rows(fit: FitResult, nuisance: Nuisance) -> bool:
     return tilts or fit.before(is_balance).rows().mu is not fit.seen.mu
 
 
-def few_clusters(fit: FitResult, arms: list[Arm]) -> Iterator[Finding]:
-    """Find too few clusters with outcomes for a cluster-robust variance, in all or in one arm."""
+def one_cluster(fit: FitResult, arms: list[Arm]) -> Iterator[Finding]:
+    """Find an arm whose outcomes lie in a single cluster, or nearly so. Nothing then shows how clusters differ."""
     if fit.table.clusters is None:
         return
-    labeled = np.any([arm.own for arm in arms], axis=0)
-    groups = [("The outcomes", labeled, _FEW_CLUSTERS)]
-    groups += [(f"The outcomes of the {arm.name} arm", arm.own, _FEW_CLUSTERS // 2) for arm in arms]
     for name, ids in zip(fit.table.roles.clusters, fit.table.clusters[fit.seen.position].T, strict=True):
-        for subject, rows, least in groups:
-            sizes = np.bincount(ids[rows]).astype(float)
-            count = np.count_nonzero(sizes)
-            if count < least or effective_size(sizes) < least / 2:
+        for arm in arms:
+            sizes = np.bincount(ids[arm.own]).astype(float)
+            if (size := effective_size(sizes)) < _NO_SPREAD:
                 yield Finding(
-                    f"{subject} lie in {count} clusters of {name!r}, worth {effective_size(sizes):.1f} of equal size. "
-                    "With so few, a cluster-robust confidence interval is too short.",
+                    f"The outcomes of the {arm.name} arm lie in {np.count_nonzero(sizes)} of the clusters of {name!r}, "
+                    f"worth {size:.1f} of equal size. That cannot show how clusters differ, so no confidence interval "
+                    "is valid.",
                     "Label rows in more clusters.",
                     UNBOUNDED,
                 )
                 return
-
-
-def few_degrees_of_freedom(fit: FitResult) -> Iterator[Finding]:
-    """Find a survey with few more units than strata. The default ``ml_g``'s standard error allows for that."""
-    if (strata := fit.table.strata) is None or fit.nuisances.default_outcomes.exists:
-        return
-    spare = np.bincount(strata.of_unit) - 1
-    for sample in [~strata.in_second_sample, strata.in_second_sample][: 1 + (fit.design.beta < _SMALL_TARGET)]:
-        if 0 < spare[sample].sum() < _FEW_EFFECTIVE:
-            yield Finding(
-                f"The survey's units less its strata leave {spare[sample].sum()} degrees of freedom, so the confidence "
-                "interval may be too short.",
-                "Use ml_g='auto', whose standard error allows for that.",
-                UNBOUNDED,
-            )
 
 
 def small_target(fit: FitResult) -> Iterator[Finding]:
@@ -210,10 +190,10 @@ def small_target(fit: FitResult) -> Iterator[Finding]:
         subject, sizes, clusters = f"{design.n} rows", fit.pool.join(lambda rows: rows.t), None
     else:
         return
-    if (size := effective_size(sizes if clusters is None else np.bincount(clusters, sizes))) < _FEW_EFFECTIVE:
+    if (size := effective_size(sizes if clusters is None else np.bincount(clusters, sizes))) < _NO_SPREAD:
         yield Finding(
             f"The {subject} have an effective sample size of {size:.1f}, too small to estimate their sampling error, "
-            "so the confidence interval may be too short.",
+            "so no confidence interval is valid.",
             "Check their survey weights and clusters.",
             UNBOUNDED,
         )

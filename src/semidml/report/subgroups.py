@@ -9,9 +9,10 @@ import pandas as pd
 from semidml._display import Display, Estimates, p_text
 from semidml._typing import Mask
 from semidml.data.table import Table
-from semidml.inference.effects import effect_lines
+from semidml.inference.effects import Effects
 from semidml.inference.result import Result
 from semidml.inference.subgroups import FEWEST_OUTCOMES, GroupMeans
+from semidml.report.limits import limits_note
 from semidml.report.names import Names, listed, sentence_case
 from semidml.report.words import effects_notes
 
@@ -93,15 +94,18 @@ class Subgroups(Estimates):
             for factor in factors
             for group, label in enumerate(groups[factor.name].values())
         ]
-        subgroups = cls(_stacked([(label, means.lines(group, level, base)) for label, means, group in each]))
+        overall = Effects.of(result.means, table, base).table(level)
+        blank = overall[overall.index.isin(["mean", "difference"], level="measure")] * np.nan
+        effects = [(label, means.effects(group, base)) for label, means, group in each]
+        subgroups = cls(_stacked([(label, blank if own is None else own.table(level)) for label, own in effects]))
         subgroups.counts = _stacked([(label, _counts(table, means.on_seen[:, group])) for label, means, group in each])
         shares = {label: means.shares[group] for label, means, group in each}
         subgroups.shares = pd.Series(shares, name="share of the target").rename_axis("group")
         subgroups.heterogeneity = Estimates.of(_tests(factors), "", names.outcome)
         thin = [label for label, means, group in each if means.fewest[group] < FEWEST_OUTCOMES]
-        overall = effect_lines(result.normalised, level, base)[0]
         subgroups._layout = Layout(names, table.levels, base, groups, overall, _counts(table, np.True_), thin)
-        subgroups._notes = " ".join(filter(None, [*_notes(factors, names), effects_notes(result)]))
+        limits = limits_note(line for _, own in effects for line in own or ())
+        subgroups._notes = " ".join(filter(None, [*_notes(factors, names), limits, effects_notes(result)]))
         subgroups.outcome = names.outcome
         subject = f"The effect on {names.quantity}" if table.n_arms > 1 else sentence_case(names.quantity)
         subgroups.verdict = f"{subject} {names.where}, by group. {subgroups._test_text()}".strip()
@@ -167,11 +171,14 @@ def _notes(factors: list[Factor], names: Names) -> list[str]:
     for factor in factors:
         means = factor.means
         subject = names.columns([factor.name])
+        at_horizon = " at the horizon" if means.whole.first.table.censored.any() else ""
         for group, level in enumerate(factor.levels):
             if not means.shares[group]:
                 notes.append(f"The target has nobody with {subject} = {level}.")
             elif not means.is_estimable(group):
-                notes.append(f"An arm has no outcome with {subject} = {level}, so that group has no estimate.")
+                notes.append(
+                    f"An arm has no outcome{at_horizon} with {subject} = {level}, so that group has no estimate."
+                )
             elif level in factor.thin:
                 notes.append(
                     f"{subject} = {level} has too few outcomes or clusters for a valid confidence interval, and the "

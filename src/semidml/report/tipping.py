@@ -12,8 +12,10 @@ from scipy.optimize import brentq
 from semidml._display import Display, Estimates, Shown, like, precision
 from semidml._typing import Matrix, Vector
 from semidml.data.table import Table
-from semidml.inference.result import Result, summary_names, two_sided
+from semidml.inference.repeated import summary_names
+from semidml.inference.result import Result
 from semidml.inference.shifts import CERTAIN, Shifted
+from semidml.report.limits import limits_note
 from semidml.report.names import Names
 from semidml.report.tipping_words import Wording
 from semidml.scores.score import contrast_of
@@ -61,6 +63,8 @@ class TippingPoint(Shown):
     _names: Names | None = None
     #: What the two arms are called, the reference first.
     _arms: tuple[str, ...] = ()
+    #: What kind of limits the unshifted estimate has, unless they are the normal ones.
+    _limits: str = ""
 
     def _sides(self, table: pd.DataFrame) -> Vector:
         """Return, for each line, 1 if its interval is above ``null``, -1 if below, and else 0."""
@@ -84,12 +88,14 @@ class TippingPoint(Shown):
 
     def _display(self) -> Display:
         if not self._is_grid:
-            return Display(self.verdict, [self.table._printed()])
+            return Display(self.verdict, [self.table._printed(), self._limits])
         marks = np.where(self._is_changed, "*", " ")
         cells = pd.Series(np.char.add(self._estimates(), marks), self.table.index).unstack()
         cells = cells.rename(index="{:g}".format, columns="{:g}".format).rename_axis(index=None, columns=None)
         title = f"By the shift with {self._arms[0]} (rows) and with {self._arms[1]} (columns)"
-        return Display(self.verdict, [(title, cells), "* marks another conclusion than with no shift."])
+        return Display(
+            self.verdict, [(title, cells), f"* marks another conclusion than with no shift. {self._limits}".strip()]
+        )
 
 
 def has_missing(result: Result, *, unlabeled: bool) -> bool:
@@ -113,13 +119,8 @@ def tipping_point(
     nearest = 0 if abs(alone[0]) < abs(alone[-1]) * (1 - 1e-6) else len(arms) - 1
     grid = _default_shifts(shifted, alone[nearest]) if given is None else given
 
-    def line(values: Vector) -> list[float]:
-        each = shifted.at(dict(zip(arms, values, strict=True)))
-        coef, se, t, p, low, high = each.line(level)
-        if null:
-            t = each.t_against(null)
-            p = two_sided(t)
-        return [coef, se, t, p, low, high]
+    def line(values: Vector) -> Vector:
+        return shifted.at(dict(zip(arms, values, strict=True))).lines(level, null)[0]
 
     index = pd.MultiIndex.from_arrays(grid.T, names=[_index_name(table, arm) for arm in arms])
     lines = pd.DataFrame(map(line, grid), index if len(arms) > 1 else index.get_level_values(0), summary_names(level))
@@ -139,7 +140,8 @@ def tipping_point(
     )
     wording = Wording(result.first, names, found._arms, level)
     sentences = [wording.estimate(unshifted), wording.supposition(shares, shifts_unlabeled=shifts_unlabeled)]
-    return replace(found, verdict=" ".join([*sentences, *wording.tipping(unshifted, points.to_numpy(), nearest, null)]))
+    sentences += wording.tipping(unshifted, points.to_numpy(), nearest, null)
+    return replace(found, verdict=" ".join(sentences), _limits=limits_note([shifted.result.inference]))
 
 
 def _index_name(table: Table, arm: int) -> str:
@@ -172,7 +174,7 @@ def _nearest(shifted: Shifted, direction: Vector, level: float, null: float) -> 
         return np.nan
 
     def clearances(size: float) -> Vector:
-        low, high = shifted.at(dict(zip(shifted.arms, size * direction, strict=True))).interval(level)
+        low, high = shifted.at(dict(zip(shifted.arms, size * direction, strict=True))).interval(level)[0]
         return np.array([low - null, null - high])
 
     is_clear = clearances(0.0) > 0

@@ -9,7 +9,7 @@ from semidml._typing import Index
 from semidml.crossfit.result import FitResult
 from semidml.data.codes import missing_codes
 from semidml.inference.estimate import Estimate
-from semidml.inference.result import Result, quantile
+from semidml.inference.reference import quantile
 from semidml.inference.risks import FEW_EVENTS
 from semidml.learners.parts import is_linear
 from semidml.nuisances.predicted import Unavailable
@@ -24,11 +24,7 @@ _MOST = 0.5  # of the variance
 _NEARLY_ALL = 0.8  # the standard error is then over twice that of all other rows
 _HEAVY = 10  # a censoring weight: the row stands for that many
 _MOST_GRADES = 11  # of a discrete outcome, as on a scale from 0 to 10
-_RARE_EVENTS = (
-    "the standard error is too small. The confidence intervals and p-values of effects() allow for that, and with a "
-    "named score so do those of summary. Others do not."
-)
-_REPORT = "Report the counts and the intervals of effects()."
+_MANY_CLUSTERS = 20  # of fewer, one may well account for most of the variance by chance
 
 
 def codes(stakes: Stakes) -> Iterator[Finding]:
@@ -118,47 +114,48 @@ def constant_outcome(fit: FitResult) -> Iterator[Finding]:
             f"The outcome {fit.table.outcome_text} is constant: it is {values[0] + 0.0:g} on all {len(values)} "
             f"labeled rows{where}."
         )
-        if seen.is_zero_one:
-            text += f" With no {'non-' * int(values[0])}events, {_RARE_EVENTS}"
-        else:
+        if not where:
+            yield Finding(text, "Check y_col.", UNBOUNDED, (outcome,))
+        elif fit.table.had_event is None:
             text += " The standard error then leaves out any value that the sample happened to miss."
-        yield Finding(text, "Check y_col." if not where else _REPORT * seen.is_zero_one, UNBOUNDED, (outcome,))
+            yield Finding(text, "", UNBOUNDED, (outcome,))
         return
 
 
-def few_events(result: Result, stakes: Stakes) -> Iterator[Finding]:
-    """Find an arm with few events. At stake is how far the normal interval falls short of that for rare events."""
-    table = stakes.fit.table
-    seen = table.seen
-    if not seen.is_binary:
+def few_events(stakes: Stakes) -> Iterator[Finding]:
+    """Find an arm with few events. That matters only if the fit cannot use the limits for rare events."""
+    fit = stakes.fit
+    table = fit.table
+    if (had_event := table.had_event) is None:
         return
+    kinds = {"events": had_event, "non-events": ~had_event} if table.seen.is_zero_one else {"events": had_event}
     counts = {
-        (name, word): np.count_nonzero(seen.y[seen.in_arm(arm) & ~table.censored] == value)
+        (name, word): np.count_nonzero(rows & table.seen.in_arm(arm) & ~table.censored)
         for arm, name in enumerate(table.arm_names)
-        for word, value in (("events", 1), ("non-events", 0))
+        for word, rows in kinds.items()
     }
     name, word = min(counts, key=counts.__getitem__)
     if counts[name, word] >= FEW_EVENTS:
         return
-    z = quantile(0.95)
-    stake = 0.0 if stakes.fit.score.has_signals else UNBOUNDED  # such a score keeps the normal interval
-    for each in (result.normalised.at(estimate.contrast) for estimate in stakes.contrasts):
-        low, high = each.ends(z)
-        stake = max(stake, max(each.effect - low, high - each.effect) / (each.se or np.inf) - z)
     count = f"only {counts[name, word]}" if counts[name, word] else "no"
-    text = f"The {name} arm has {count} {word} of {table.outcome_text}, so {_RARE_EVENTS}"
-    yield Finding(text, _REPORT, stake, (table.roles.outcome,))
+    text = f"The {name} arm has {count} {word} of {table.outcome_text}"
+    if stakes.contrasts[0].means.risks:
+        yield Finding(f"{text}.", "", 0.0, (table.roles.outcome,))
+    else:
+        remedy = "Use inference='auto' and a named score, which give limits for rare events."
+        yield Finding(f"{text}, so the confidence interval is too short.", remedy, UNBOUNDED, (table.roles.outcome,))
 
 
-def one_row(estimate: Estimate, *, or_cluster: bool) -> Iterator[Finding]:
+def one_row(estimate: Estimate) -> Iterator[Finding]:
     """Find a row or a cluster that accounts for most of the variance, and any column in which it is far out."""
     fit = estimate.fit
     outcome = fit.table.roles.outcome
     row = influential_rows(estimate).iloc[0]
-    if or_cluster and not row["share of variance"] > _NEARLY_ALL:
-        name, cluster, share = heaviest_cluster(estimate)
+    cluster = fit.table.seen.cluster
+    if cluster is not None and len(np.unique(cluster)) >= _MANY_CLUSTERS and not row["share of variance"] > _NEARLY_ALL:
+        name, heaviest, share = heaviest_cluster(estimate)
         if share > _MOST:
-            text, stake = _accounts_for(f"One cluster, {name!r} = {cluster},", share)
+            text, stake = _accounts_for(f"One cluster, {name!r} = {heaviest},", share)
             yield Finding(text, "Check its rows.", stake, (outcome,))
             return
     if not row["share of variance"] > _MOST:

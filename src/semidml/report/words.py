@@ -2,14 +2,11 @@
 
 from semidml._display import like, precision
 from semidml.data.table import Table
+from semidml.inference.effects import Effects
 from semidml.inference.result import Result
+from semidml.report.limits import limits_note
 from semidml.report.names import listed
 from semidml.scores.score import Contrast, contrast_of
-
-_RARE_LIMITS = (
-    "An arm has few events or non-events for its weights, so limits and tests are those for rare events, and do not "
-    "follow from the standard error."
-)
 
 
 def of_contrast(result: Result, verdict: str) -> str:
@@ -45,16 +42,16 @@ def _rounded(result: Result) -> list[str]:
     return [like(value, precision(result.se, *ends)) for value in (result.effect, *ends)]
 
 
-def answer(result: Result) -> str:
-    """State the estimate, and say if the fit warned."""
+def answer(result: Result, limits: str) -> str:
+    """State the estimate, add the note on its ``limits``, and say if the fit warned."""
     value, low, high = _rounded(result)
     sentence = f"T{_estimand(result)[1:]}, is {value} (95% confidence interval {low} to {high})."
     if result.first.table.n_arms != 2:
         sentence = arm_means(result)
     if result.first.finite_population:
         sentence += " Confidence intervals are for the target's own rows, and not for a population behind them."
-    sentence += f" {_RARE_LIMITS}" * result.has_few_events
-    return sentence + " The fit gave warnings: read them first." * bool(result.warnings)
+    warned = "The fit gave warnings: read them first." if result.warnings else ""
+    return " ".join(filter(None, [sentence, limits, warned]))
 
 
 def arm_means(result: Result) -> str:
@@ -73,11 +70,9 @@ def arm_means(result: Result) -> str:
     )
 
 
-def effects(result: Result) -> str:
+def effects(result: Result, lines: Effects) -> str:
     """Introduce the table of ``effects()``."""
-    n_arms = result.first.table.n_arms
-    is_rare = any(result.normalised.at(contrast_of(n_arms, arm)).has_few_events for arm in range(n_arms))
-    return " ".join(filter(None, [arm_means(result), _RARE_LIMITS * is_rare, effects_notes(result)]))
+    return " ".join(filter(None, [arm_means(result), limits_note(lines), effects_notes(result)]))
 
 
 def curves(result: Result, joint: bool) -> str:

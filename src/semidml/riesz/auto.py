@@ -6,8 +6,8 @@ from semidml._typing import Index, Inputs, Matrix, Vector
 from semidml.data.layout import NO_CODES
 from semidml.learners.threads import one_thread
 from semidml.riesz.base import RieszLearner, inner_folds, restrict
-from semidml.riesz.path import HEADROOM
 from semidml.riesz.recording import find_traces, recorded_alike
+from semidml.toolkit import caps
 from semidml.toolkit.columns import Columns
 from semidml.toolkit.ensemble import ensemble_weights
 from semidml.toolkit.glm import Glm
@@ -99,7 +99,7 @@ class AutoRiesz(RieszLearner):
         eta = self._log_ratio(z)
         top = _top(eta, target, tail)
         if self._slope:  # much of the target may lie beyond every source row, where nothing holds the fit
-            top = min(top, eta[source > 0].max() + np.log(HEADROOM) / self._slope)
+            top = min(top, eta[source > 0].max() + np.log(caps.HEADROOM) / self._slope)
         self._range = eta.min(), top
 
     def _log_ratio(self, z: Matrix) -> Vector:

@@ -12,7 +12,8 @@ from sklearn.preprocessing import PolynomialFeatures
 from semidml._typing import Index, Inputs, Learner, Matrix, Vector, take
 from semidml.exceptions import BalanceError, ConvergenceWarning, OverlapWarning, warn
 from semidml.riesz.base import REMEDY, RieszLearner, inner_folds
-from semidml.riesz.path import BLOCK, HEADROOM, FeatureProblem
+from semidml.riesz.path import BLOCK, FeatureProblem
+from semidml.toolkit import caps
 from semidml.toolkit.columns import Imputer, spaced_rows
 from semidml.toolkit.losses import Loss, get_loss
 from semidml.toolkit.sample import effective_size
@@ -26,7 +27,6 @@ _NEARLY_CONVERGED = 1e-7  # rounding can hold ill-conditioned features this shor
 _RUNAWAY = 1e3  # a coefficient of a standardised feature that no real shift needs
 _FIRMER = 10  # times a chosen penalty, if that has no solution on all rows
 _LISTED = 10  # features in a message
-_EXACT_HEADROOM = 4.0  # exact balance is asked for its formula, so that is left alone for longer
 
 
 class FeatureRiesz(RieszLearner):
@@ -81,7 +81,7 @@ class FeatureRiesz(RieszLearner):
         self._centre = task.centre
         self._level = fit.theta[0]
         fitted = weights[task.source > 0]
-        headroom = HEADROOM if strength > 0 else _EXACT_HEADROOM
+        headroom = caps.HEADROOM if strength > 0 else caps.EXACT_HEADROOM
         self._limits = headroom * min(fitted.min(), -fitted.mean()), headroom * fitted.max()
         return fitted
 

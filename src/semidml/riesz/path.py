@@ -6,6 +6,7 @@ import numpy as np
 
 from semidml._typing import Index, Mask, Matrix, Vector
 from semidml.riesz.base import restrict
+from semidml.toolkit import caps
 from semidml.toolkit.columns import CONSTANT
 from semidml.toolkit.losses import Loss
 from semidml.toolkit.sample import effective_size
@@ -19,8 +20,6 @@ _LASSOS, _WEAKEST_LASSO = 15, 20  # they end at that many times under a score's 
 _FIRM_RIDGE, _FIRM_LASSO = 100, 2  # in source rows, and in standard errors
 _ROUGH, _ROUGH_STEPS = 0.01, 30  # in standard errors: a fit that only compares penalties need be no closer
 _COLLAPSED = 3  # an effective sample size
-#: A new row's weight is at most this many times the largest of a source row.
-HEADROOM = 1.5
 
 
 class FeatureProblem:
@@ -142,7 +141,7 @@ class FeatureProblem:
 def _held_out_loss(train: Problem, test: Problem, fit: Solution) -> float:
     """Score a fit with its weights trimmed, as they will be, so that no one held-out row decides."""
     top = fit.eta[train.source > 0].max()
-    ceiling = train.loss.link(HEADROOM * train.loss.weight(np.array([top])))[0]
+    ceiling = train.loss.link(caps.HEADROOM * train.loss.weight(np.array([top])))[0]
     level = np.minimum(fit.eta, max(ceiling, top))
     # Past the ceiling the loss goes on in a line. If it stopped there, a wild fit would be rewarded.
     return test.value(fit.theta, level) + test.loss.gradient(level, test.source, test.target) @ (fit.eta - level)

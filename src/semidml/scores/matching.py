@@ -7,16 +7,12 @@ weighted slope of a row's value on the features c, and c0 their margins, the var
 
 References
 ----------
-Särndal (2007), The calibration approach in survey theory and practice. MacKinnon and White (1985), for the leverage.
+Särndal (2007), The calibration approach in survey theory and practice.
 """
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from semidml._typing import Matrix, Vector
-
-MOST_LEVERAGE = 0.8  # so that a row with a feature all to itself has its residual inflated at most fivefold
 
 
 @dataclass(frozen=True)
@@ -31,8 +27,11 @@ class Matching:
     features: Matrix
     #: R, with R'R = Cov(c0) on those axes. It has no rows if the margins are exact.
     error: Matrix
-    #: Whether each residual is the one that its row would have had, had it been left out of the slope.
-    leaves_out: bool = False
+
+    @property
+    def leverage(self) -> Vector:
+        """Each row's leverage on the slope g."""
+        return self.mass * (self.features**2).sum(axis=1) / len(self.mass)
 
     def _slopes(self, values: Matrix) -> Matrix:
         return self.features.T @ values / len(values)
@@ -40,12 +39,7 @@ class Matching:
     def residuals(self, values: Matrix) -> Matrix:
         """Return each row's influence on the means."""
         fitted = values.mean(axis=0) + self.features @ self._slopes(values)
-        residuals = values.T - self.mass * fitted.T
-        if not self.leaves_out:
-            return residuals.T
-        leverage = self.mass * (1 + (self.features**2).sum(axis=1)) / len(values)
-        residuals = (residuals / (1 - np.minimum(leverage, MOST_LEVERAGE))).T
-        return residuals - np.multiply.outer(self.mass, residuals.mean(axis=0))
+        return (values.T - self.mass * fitted.T).T
 
     def of_margins(self, values: Matrix) -> Matrix:
         """Return the margins' influence, as further rows that are independent of the study's."""

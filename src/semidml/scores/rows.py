@@ -13,7 +13,7 @@ from semidml._typing import Index, Mask, Matrix, Vector, take
 _VIEWS = {"mu0": ("mu", 0), "mu1": ("mu", 1), "a0": ("a", 0), "a1": ("a", 1)}
 
 #: The columns that hold one number for all rows, unless they are set.
-_DEFAULTS = {"power": 1.0, "inflation": 1.0, "survey": 1.0, "_fixed_mass": None, "_uncensored": 1.0}
+_DEFAULTS = {"power": 1.0, "residual_scale": 1.0, "survey": 1.0, "_fixed_mass": None, "_uncensored": 1.0}
 
 #: The same for the columns that have an entry for each arm.
 _DEFAULTS_BY_ARM = {"known": 1.0, "offset": 0.0}
@@ -81,8 +81,9 @@ class Rows:
     power : float
         How much of the covariate average is taken from the target rows, and not from the weighted
         labeled rows. 1 is the paper's estimator.
-    inflation : float
-        Multiplies the weighted residuals. A step sets it to put right the variance, and no estimate moves.
+    residual_scale : float or ndarray
+        What multiplies each residual in the leverage correction of the standard error. A step that fits a regression
+        to these rows sets it. It moves no estimate, and ``inference="normal"`` ignores it.
     """
 
     y: Vector
@@ -100,7 +101,7 @@ class Rows:
     offset: tuple[Vector, ...]
     survey: Vector
     power: float
-    inflation: float
+    residual_scale: Vector | float
     _unclipped: Vector
     _compact: Matrix
     #: Streamed rows as they were read.

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from semidml._typing import Index, Mask, Matrix, Vector
 from semidml.scores.matching import Matching
-from semidml.scores.survey import Stratified, totals_by, widening
+from semidml.scores.survey import Stratified, totals_by
 
 
 @dataclass(frozen=True)
@@ -88,26 +88,6 @@ def covariance_root(covariance: Matrix) -> Matrix:
     return (vectors * np.sqrt(np.maximum(values, 0))).T
 
 
-def small_sample_factor(weights_by_arm: list[Vector]) -> float:
-    """Return by how much uneven weights widen a 95% interval, because a few heavy rows estimate its variance.
-
-    It is Student's quantile at Satterthwaite's degrees of freedom, over that for even weights within each arm.
-    """
-    if not any(np.ptp(weights) for weights in weights_by_arm):
-        return 1.0
-
-    def quantile(by_arm: list[Vector]) -> float:
-        squares = np.concatenate([weights / weights.sum() for weights in by_arm]) ** 2
-        return widening(squares.sum() ** 2 / (squares @ squares))
-
-    return max(quantile(weights_by_arm) / quantile([1.0 * (weights > 0) for weights in weights_by_arm]), 1.0)
-
-
-def fold_weights(counts: Matrix, fold: Index) -> Vector:
-    """Return how much each row counts in a cluster-robust mean, up to a constant."""
-    return 1 / counts.prod(axis=1)[fold]
-
-
 @dataclass(frozen=True)
 class Clustering:
     """DoubleML's cluster-robust means, which count each fold by its number of clusters.
@@ -130,7 +110,7 @@ class Clustering:
 
     @property
     def _weights(self) -> Vector:
-        weights = fold_weights(self.counts, self.fold)
+        weights = 1 / self.counts.prod(axis=1)[self.fold]
         return weights / (weights.sum() if self.sizes is None else weights @ self.sizes)
 
     def covariance(self, influence: Matrix) -> Matrix:

@@ -58,7 +58,7 @@ class Score:
         mass = self.mass(rows)
         signals = [mass * mu for mu in rows.mu]
         if rows.labeled.any():
-            correction = rows.inflation * rows.weight * rows.residual
+            correction = rows.weight * rows.residual
             signals = [signal + (rows.d == arm) * correction for arm, signal in enumerate(signals)]
         if rows.seen.any() and any(offset.any() for offset in rows.offset):
             # Unlabeled rows have no offset, so the weighted seen rows give its mean.

@@ -82,11 +82,14 @@ class Features:
         of_levels = self._pick_levels(layout, x.compact, sample, residual)
         # With many levels, a prediction is mostly their noisy effects, and balancing it would undo the outcome model.
         self.predictions = np.arange(0 if layout.blocks else mu.shape[1])
+        # A fold's predictions hold the other folds' noise, and so give away that of its own. That noise comes in
+        # clusters, so the penalty that keeps it out counts clusters too.
+        cluster_size = 1.0 if groups is None else len(labeled) / len(np.unique(groups[labeled]))
         self.ridge = np.concatenate(
             [
                 [_INTERCEPT_PENALTY],
                 of_covariates,
-                np.full(len(self.predictions), _PREDICTION_PENALTY + _PER_COVARIATE * len(self.kept)),
+                np.full(len(self.predictions), cluster_size * (_PREDICTION_PENALTY + _PER_COVARIATE * len(self.kept))),
                 np.full(len(self.terms), _TERM_PENALTY),
                 of_levels,
             ]

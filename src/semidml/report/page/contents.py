@@ -6,6 +6,7 @@ import pandas as pd
 
 from semidml._display import Display
 from semidml.crossfit.result import FitResult
+from semidml.inference.repeated import Repeated
 from semidml.inference.result import Result
 from semidml.report.comparison import Comparison
 from semidml.report.curves import Curves
@@ -42,6 +43,8 @@ class Contents:
     base: int
     #: The table of ``effects()`` or, for a score with no arm means, the difference alone.
     effects: pd.DataFrame
+    #: The inference behind each of its lines.
+    inferences: list[Repeated]
     #: By compared arm, or for the only one.
     comparisons: dict[int, Comparison]
     diagnostics: Diagnostics

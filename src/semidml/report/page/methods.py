@@ -8,7 +8,6 @@ import numpy as np
 from semidml._display import Display
 from semidml.crossfit.result import FitResult
 from semidml.data.events import End
-from semidml.inference.result import against
 from semidml.learners.parts import is_default, is_pretrained
 from semidml.nuisances.base import Nuisance
 from semidml.nuisances.factors import Stage
@@ -196,24 +195,30 @@ def _intervals(contents: Contents) -> Iterator[str]:
         yield "They take the target's rows as the whole population."
     if any("ratio" in each for each in contents.measures):
         yield "Those of ratios were made on the log scale."
-    if any(each.has_few_events for each in against(contents.result, contents.base).values()):
+    if any((~line.is_normal & ~line.has_few_events).any() for line in contents.inferences):
+        yield (
+            "Where the sample was small, standard errors were corrected for leverage, and limits used Student's t with "
+            "Satterthwaite's degrees of freedom (Bell and McCaffrey, 2002) and a Cornish-Fisher term for skewness."
+        )
+    if any(line.has_few_events.any() for line in contents.inferences):
         recovered = ", from which those of contrasts were recovered (Newcombe, 2016)" * bool(contents.compared)
-        yield f"Events or non-events were few, so each risk has limits from a beta distribution{recovered}."
+        yield f"Events or non-events were few, so each arm has limits from a beta distribution{recovered}."
 
 
 def _further(contents: Contents) -> Iterator[str]:
     fit = contents.fit
     if contents.subgroups is not None:
         yield "Subgroup estimates come from the same fit, averaged within each group."
-        if fit.is_widened or fit.table.clusters is not None:
-            yield "Their intervals use Student's t."
-        if fit.table.seen.is_zero_one:
+        if fit.inference == "auto":
+            yield "The intervals of small groups use Student's t, and allow for leverage and skewness."
+        if fit.inference == "auto" and fit.table.had_event is not None:
             yield (
-                "Where a group has few events, each risk has limits from a beta distribution, and contrasts combine "
+                "Where a group has few events, each arm has limits from a beta distribution, and contrasts combine "
                 "those (Newcombe, 2016)."
             )
         if len(contents.subgroups.heterogeneity):
-            yield "Heterogeneity was tested by a Wald test with the Welch-James small-sample correction."
+            hotelling = ", as an approximate Hotelling's T-squared (Pustejovsky and Tipton, 2018)"
+            yield f"Heterogeneity was tested by a Wald test{hotelling if fit.inference == 'auto' else ''}."
     if contents.tipping:
         scale = "log odds" if contents.names.measure == "risk" else "mean"
         yield (

@@ -15,6 +15,10 @@ REFERENCES = {
     "arXiv:2411.04909.",
     "Kallus and Mao, 2025": "Kallus and Mao (2025). On the role of surrogates in the efficient estimation of treatment "
     "effects with limited outcome data. Journal of the Royal Statistical Society B 87, 480-509.",
+    "Bell and McCaffrey, 2002": "Bell and McCaffrey (2002). Bias reduction in standard errors for linear regression "
+    "with multi-stage samples. Survey Methodology 28, 169-181.",
+    "Pustejovsky and Tipton, 2018": "Pustejovsky and Tipton (2018). Small-sample methods for cluster-robust variance "
+    "estimation and hypothesis testing in fixed effects models. Journal of Business & Economic Statistics 36, 672-683.",
     "Newcombe, 2016": "Newcombe (2016). MOVER-R confidence intervals for ratios and products of two independently "
     "estimated quantities. Statistical Methods in Medical Research 25, 1774-1778.",
     "Scharfstein et al., 1999": "Scharfstein, Rotnitzky and Robins (1999). Adjusting for nonignorable drop-out using "
