@@ -59,7 +59,8 @@ def records_of(commit):
 def cell(pairs):
     """A design counts once, however many coefficients it has."""
     moves = (pairs["error"] - pairs["error before"]).abs() / pairs["se before"]
-    by_run = pairs.groupby(["scenario", "seed"])[["covers before", "covers"]].mean()
+    pairs = pairs.assign(ratio=pairs["length"] / pairs["length before"])
+    by_run = pairs.groupby(["scenario", "seed"])[["covers before", "covers", "ratio"]].mean()
     change = by_run["covers"] - by_run["covers before"]
     return {
         "runs": len(by_run),
@@ -67,7 +68,7 @@ def cell(pairs):
         "largest move, in SEs": moves.max(),
         "coverage before": by_run["covers before"].mean(),
         "coverage now": by_run["covers"].mean(),
-        "median length, now over before": (pairs["length"] / pairs["length before"]).median(),
+        "median length, now over before": by_run["ratio"].median(),
         "fell": bool(change.mean() < -BY_CHANCE * np.nan_to_num(change.sem(), nan=np.inf)),
     }
 

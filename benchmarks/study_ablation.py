@@ -15,6 +15,7 @@ import faults
 import numpy as np
 import pandas as pd
 import scenarios
+from lightgbm import LGBMClassifier
 from scipy.special import expit
 from simulation import options, simulate
 
@@ -204,7 +205,7 @@ def balance(name, seed):
 
 
 #: Designs with large weights, by the stage that makes them large.
-HEAVY = ["some probabilities under 0.01", "5% treated", "strong confounding", "drop-outs", "70% censoring"]
+HEAVY = ["some probabilities under 0.01", "5% treated", "strong confounding", "70% censoring", "boosted ml_s"]
 
 
 def heavy_fit(name, seed):
@@ -217,7 +218,8 @@ def heavy_fit(name, seed):
         frame, truth = scenarios.draw(name, 1000 + seed)[0], scenarios.population(name)[1]["one-sample", "ATE"]
         model = DoubleMLSemiIRM(DoubleMLSemiData(frame, "y", "d"), random_state=seed).fit()
     else:
-        case = faults.draw_case(name, 1000 + seed)
+        case = faults.draw_case("transported trial" if name == "boosted ml_s" else name, 1000 + seed)
+        case.model |= {"ml_s": LGBMClassifier(verbose=-1, n_jobs=1), "refine": None} if name == "boosted ml_s" else {}
         model, truth = case.fit(1000 + seed), case.truth
         return float((model.coef[0] - truth) / case.rows["y"].std()) ** 2
     return float(np.squeeze(model.coef[0] - truth)) ** 2
@@ -245,7 +247,7 @@ def ratios(records):
     kinds = {
         "simulated": SIMULATED,
         "ACIC": acic.INSTANCES,
-        "real outcomes": [*faults.POPULATIONS, *faults.VALID, *cohorts.SCENARIOS],
+        "real outcomes": [*faults.POPULATIONS, *(name for name in HEAVY if name not in SIMULATED)],
     }
     table = pd.DataFrame({kind: np.exp(logs.filter(list(names)).mean(axis=1)) for kind, names in kinds.items()})
     table["most"] = np.exp(logs.max(axis=1)).map("{:.2f}".format) + ", " + logs.idxmax(axis=1)

@@ -212,7 +212,7 @@ def test_a_score_with_its_own_elements_keeps_the_strata_in_its_error():
 
 
 @allow_overlap
-def test_a_few_heavy_rows_widen_the_default_interval_as_students_t_does():
+def test_a_few_heavy_rows_widen_the_interval_as_students_t_does():
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"x": rng.normal(size=400), "d": np.arange(400) % 2, "y": rng.normal(size=400)})
     frame["w"] = np.where(np.arange(400) < 12, 1e4, 1.0)  # the variance rests on twelve rows
@@ -220,4 +220,5 @@ def test_a_few_heavy_rows_widen_the_default_interval_as_students_t_does():
     given = external(**{name: column(default, name) for name in ("ml_g0", "ml_g1")})
     plain = semi(DoubleMLSemiData(frame, "y", "d", sample_weights="w"), ml_m=0.5).fit(external_predictions=given)
     assert default.coef == pytest.approx(plain.coef, rel=1e-9)
-    assert default.se / plain.se == pytest.approx(t.ppf(0.975, 12) / t.ppf(0.975, 400), rel=0.02)
+    assert_allclose(default.confint(), plain.confint(), rtol=1e-9)
+    assert np.ptp(default.confint().to_numpy()) / (2 * default.se[0]) == pytest.approx(t.ppf(0.975, 10), rel=0.03)

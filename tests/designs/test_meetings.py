@@ -188,7 +188,7 @@ def test_tuning_takes_doublemlaposs_keys():
         assert result["ml_m"] is results[0][f"ml_m{arm}"] and len(result["ml_m"].study.trials) == 2
 
 
-class Inflate:
+class Rescale:
     def __init__(self, factor):
         self.factor = factor
 
@@ -196,23 +196,23 @@ class Inflate:
         return self
 
     def transform(self, rows):
-        return rows.replace(inflation=self.factor)
+        return rows.replace(residual_scale=self.factor)
 
 
 @pytest.mark.parametrize("options", [{}, {"unlabeled": CENSUS}, {"sample_weights": "w"}, {"cluster_cols": "site"}])
-def test_inflation_moves_errors_and_no_estimate(options):
+def test_a_steps_residual_scale_moves_errors_and_no_estimate(options):
     data = DoubleMLSemiData(
         WEIGHTED.assign(y=WEIGHTED["y"] + 9, site=np.arange(800) // 9), "y", "d", COVARIATES, **options
     )
-    plain, inflated = (semi(data, DummyRegressor(), refine=Inflate(factor)).fit() for factor in (1.0, 2.0))
+    plain, rescaled = (semi(data, refine=Rescale(factor), finite_population=True).fit() for factor in (1.0, 2.0))
     reports = [
         lambda model: model.effects().loc[["mean", "difference"]],
         lambda model: model.cate("age", cov_type="HC0").summary,
     ]
     for report in reports:
-        assert_allclose(report(inflated)["coef"], report(plain)["coef"], rtol=1e-9)
-        assert_allclose(report(inflated)["std err"], 2 * report(plain)["std err"], rtol=0.1)
-    assert_allclose(inflated.compare()["coef"], plain.compare()["coef"], rtol=1e-9)
+        assert_allclose(report(rescaled)["coef"], report(plain)["coef"], rtol=1e-9)
+        assert_allclose(report(rescaled)["std err"], 2 * report(plain)["std err"], rtol=0.1)
+    assert_allclose(rescaled.compare()["coef"], plain.compare()["coef"], rtol=1e-9)
 
 
 def test_power_tuning_of_three_arms_minimises_the_variance_of_all_differences():

@@ -206,7 +206,7 @@ def test_streamed_rows_give_the_same_answers(tmp_path_factory, seed, survival):
     assert_agree(*([each["theta"]["upper"], each["se"]["upper"]] for each in bounds))
 
 
-def test_with_uneven_folds_of_clusters_subgroups_follow_the_effect_and_gate_the_plain_mean():
+def test_with_uneven_folds_of_clusters_only_doublemls_own_estimate_weighs_the_folds():
     """Both are DoubleML's ways: its estimate counts each fold by its clusters, and its gate counts all rows alike."""
     frame = make_one_sample(400, 1.0, random_state=0).frame.assign(school=np.arange(400) % 25)
     model = semi(DoubleMLSemiData(frame, "y", "d", cluster_cols="school"), n_folds=2).fit()
@@ -215,8 +215,11 @@ def test_with_uneven_folds_of_clusters_subgroups_follow_the_effect_and_gate_the_
     for _, test in model.smpls[0]:
         rows.loc[test, "weight"] = 1 / frame["school"][test].nunique()
     assert rows["weight"].nunique() == 2
-    by_fold = [np.average(own["psi"], weights=own["weight"]) for _, own in rows.groupby("high")]
-    assert_agree(pd.DataFrame(model.effects(by=groups)).xs("difference", level="measure")["coef"], by_fold)
+    assert_agree(model.coef, np.average(rows["psi"], weights=rows["weight"]))
+    assert_agree(semi(model._dml_data, n_folds=2, finite_population=True).fit().coef, rows["psi"].mean())
+    assert_agree(
+        pd.DataFrame(model.effects(by=groups)).xs("difference", level="measure")["coef"], model.gate(groups).coef
+    )
     assert_agree(model.gate(groups).coef, rows.groupby("high")["psi"].mean())
 
 

@@ -23,7 +23,7 @@ from helpers import (
     semi,
 )
 from numpy.testing import assert_allclose
-from scipy.stats import norm
+from scipy.stats import norm, t
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.metrics import log_loss, r2_score
@@ -69,9 +69,8 @@ def test_three_treated_among_a_hundred():
     data = DoubleMLSemiData(SIM.frame[:100].assign(d=1 * (np.arange(100) < 3)), "y", "d", unlabeled=SIM.unlabeled)
     with pytest.raises(ValueError, match="treated arm has 3 labeled rows"):
         semi(data)
-    with pytest.warns(OverlapWarning) as caught:
-        assert np.isfinite(semi(data, n_folds=3).fit().se[0])
-    assert any("3 outcomes in the treated arm" in str(warning.message) for warning in caught)
+    model = semi(data, ml_m=0.03, n_folds=3).fit()
+    assert np.ptp(model.confint().to_numpy()) / (2 * model.se[0]) >= 0.95 * t.ppf(0.975, 2)
 
 
 @allow_overlap
@@ -186,7 +185,7 @@ def test_binary_outcome_under_shift(score):
 
 
 def test_inference_after_the_fit_respects_the_two_samples():
-    ate, att = (semi(SIM.data, score=score).fit() for score in ("ATE", "ATT"))
+    ate, att = (semi(SIM.data, score=score, inference="normal").fit() for score in ("ATE", "ATT"))
     np.random.seed(0)
     assert ate.bootstrap(n_rep_boot=4000).boot_t_stat.std() == pytest.approx(1, abs=0.04)
     assert_allclose(np.diff(ate.confint(level=0.8)), 2 * norm.ppf(0.9) * ate.se[0])

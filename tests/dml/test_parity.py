@@ -1,4 +1,4 @@
-"""On plain data, every result equals DoubleMLIRM's."""
+"""On plain data, every result equals DoubleMLIRM's. These 400 rows are few, so most tests ask for its normal limits."""
 
 import doubleml as dml
 import numpy as np
@@ -21,14 +21,14 @@ RNG = np.random.default_rng(0)
 scores = pytest.mark.parametrize("score", ["ATE", "ATTE"])
 
 
-def pair(frame=FRAME, learners=None, cluster_cols=None, **settings):
+def pair(frame=FRAME, learners=None, cluster_cols=None, inference="normal", **settings):
     learners = learners or (LinearRegression(), LogisticRegression())
     np.random.seed(0)
     theirs = dml.DoubleMLIRM(
         dml.DoubleMLData(frame, "y", "d", X_COLS, cluster_cols=cluster_cols), *learners, **settings
     )
     data = DoubleMLSemiData(frame, "y", "d", X_COLS, cluster_cols=cluster_cols)
-    ours = DoubleMLSemiIRM(data, *learners, random_state=1, **settings)
+    ours = DoubleMLSemiIRM(data, *learners, random_state=1, inference=inference, **settings)
     return ours.set_sample_splitting(theirs.smpls, theirs.smpls_cluster), theirs
 
 
@@ -69,6 +69,25 @@ def test_estimates_and_stored_arrays(score, settings):
         # When nu2 falls back to a plain mean square, DoubleML leaves its influence function uncentred.
         theirs.sensitivity_elements["psi_nu2"] -= theirs.sensitivity_elements["psi_nu2"].mean(axis=0)
         assert_dicts(ours.sensitivity_elements, theirs.sensitivity_elements)
+
+
+@scores
+@pytest.mark.parametrize("cluster_cols", [None, ["school"]])
+def test_with_large_data_the_default_limits_are_doublemls_too(score, cluster_cols):
+    frame = make_one_sample(6000, 1.0, random_state=0).frame.assign(school=np.arange(6000) % 601)
+    ours, theirs = fitted(frame, cluster_cols=cluster_cols, inference="auto", score=score, n_rep=2, n_folds=2)
+    pd.testing.assert_frame_equal(ours.summary, theirs.summary, rtol=1e-9)
+    assert_allclose(ours.confint(level=0.999), theirs.confint(level=0.999), rtol=1e-9)
+    assert_dicts(*(model.sensitivity_analysis().sensitivity_params["ci"] for model in (ours, theirs)))
+    assert "Student" not in repr(ours) + str(ours)
+    if score == "ATE" and not cluster_cols:
+        groups, basis = pd.get_dummies(frame["x1"] > 0), frame[["x1", "x2"]].assign(one=1.0, twice=2 * frame["x1"])
+        pd.testing.assert_frame_equal(ours.gate(groups).summary, theirs.gate(groups).summary, rtol=1e-9)
+        bands = []
+        for model in (ours, theirs):
+            np.random.seed(0)
+            bands.append(model.cate(basis).confint(basis[:5], joint=True))
+        pd.testing.assert_frame_equal(*bands, rtol=1e-7)
 
 
 def test_weights_with_their_conditional_mean():

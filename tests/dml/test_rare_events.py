@@ -25,10 +25,12 @@ def trial(*events):
     return pd.DataFrame({"x": np.sin(rows), "d": arm, "y": 1.0 * (place < np.take(events, arm))})
 
 
-def unadjusted(*events):
+def unadjusted(*events, **settings):
     """With these predictions each arm's risk is its share of events."""
     given = {f"ml_g{arm}": np.full(2 * N, count / N) for arm, count in enumerate(events)}
-    return semi(DoubleMLSemiData(trial(*events), "y", "d"), ml_m=0.5).fit(external_predictions=external(**given))
+    return semi(DoubleMLSemiData(trial(*events), "y", "d"), ml_m=0.5, **settings).fit(
+        external_predictions=external(**given)
+    )
 
 
 def exact(events, level=0.95):
@@ -104,9 +106,10 @@ def test_a_constant_outcome_is_named(value, ml_g, tmp_path):
     assert "is constant" in model.report(tmp_path / "page.html").read_text("utf-8")
 
 
-@pytest.mark.parametrize(("events", "words"), [((10, 0), "With no events"), ((1, 3), "only 1 events"), ((40, 8), None)])
-def test_it_warns_if_the_standard_error_is_much_too_small(events, words):
-    texts = warnings_of(lambda: unadjusted(*events))
+@pytest.mark.parametrize(("events", "words"), [((10, 0), "no events"), ((1, 3), "only 1 events"), ((40, 12), None)])
+def test_it_warns_only_if_the_normal_limits_are_asked_for(events, words):
+    assert not warnings_of(lambda: unadjusted(*events))
+    texts = warnings_of(lambda: unadjusted(*events, inference="normal"))
     assert [words in text for text in texts] == [True] * bool(words)
 
 

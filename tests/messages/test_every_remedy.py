@@ -5,8 +5,8 @@ from pathlib import Path
 
 from remedies import remedies_in_source
 
-#: Printed text, an installation, and the intervals that tests/dml/test_rare_events.py checks.
-NOT_FOLLOWED = ["not fitted yet", "read them first", "Install semidml's 'dask' extra", "Report the counts"]
+#: Printed text, and an installation.
+NOT_FOLLOWED = ["not fitted yet", "read them first", "Install semidml's 'dask' extra"]
 
 
 def test_every_remedy_has_a_case():

@@ -56,7 +56,6 @@ older = BIG_CENSUS + np.array([0.5, 0, 0])
 whole_years = BIG_CENSUS.assign(age=(2 * BIG_CENSUS["age"]).round() / 2)
 forest = {"ml_s": RandomForestClassifier(20, min_samples_leaf=100)}
 oversampled = {"sample_weights": 1 + 4 * BIG["d"].to_numpy()}
-few = STUDY[(STUDY["d"] == 0) | (STUDY["d"].cumsum() <= 8)]
 villages = STUDY.assign(village=ROW // 4)
 CLUSTERED = {"cluster_cols": "village"}
 stiff = {"ml_g": DummyRegressor(), "ml_m": DummyClassifier()}
@@ -86,11 +85,10 @@ CASES = [
      one(flagged.assign(y=flagged["y"].where((flagged["z"] == 1) | (BIG.index % 4 == 0))), data={"proxy_cols": "z"})),
     ("If a covariate encodes the treatment", one(STUDY.assign(dose=9 * STUDY["d"])),
      one(STUDY.assign(dose=9 * STUDY["d"]), data=NAMED)),
-    ("Label more rows.", one(few, ml_m=8 / len(few)), one()),
     ("give calibrated probabilities", one(fit={"external_predictions": external(ml_m=E / 2)}),
      one(fit={"external_predictions": external(ml_m=E)}),
      one(fit={"external_predictions": external(ml_m=E / 2)}, refine="balance")),
-    ("Label rows in more clusters", one(STUDY.assign(village=ROW % 8), data=CLUSTERED), one(villages, data=CLUSTERED)),
+    ("Label rows in more clusters", one(STUDY.assign(village=np.where(ROW % 10, 0, ROW)), data=CLUSTERED), one(villages, data=CLUSTERED)),
     ("Check their survey weights", job(data=with_weight(1e4)), job(data=with_weight(1.5))),
     ("If they are codes", one(changed("y", -999, rows=ROW % 40 == 0)), one(changed("y", np.nan, rows=ROW % 40 == 0))),
     ("Check that value.", one(changed("income", 500)), one()),

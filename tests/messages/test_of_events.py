@@ -87,7 +87,7 @@ CASES = [
     ("curves() is for a time-to-event outcome", no_event_col(ml_g=LinearRegression(), then=lambda model: model.curves()), trial(then=lambda model: model.curves())),
     ("external_predictions for ml_g are for the horizon alone", trial(fit=given, then=lambda model: model.curves()), trial(then=lambda model: model.curves())),
     ("times must lie from 0 to the horizon", trial(then=lambda model: model.curves(1.5)), trial(then=lambda model: model.curves(1)), trial(horizon=1.5, truth=None, then=lambda model: model.curves(1.5))),
-    ("Use measure='risk', whose intervals allow for that", trial(rare, measure="rmst", truth=None), trial(rare, truth=None)),
+    ("Use inference='auto' and a named score", trial(rare, measure="rmst", inference="normal", truth=None), trial(rare, measure="rmst", truth=None)),
     ("Lower the horizon, or narrow the target", trial(recent), trial(recent, horizon=0.4, truth=None), trial(recent[recent["recent"] == 0])),
     ("Lower the horizon.", trial(thinned), trial(thinned, horizon=0.6, truth=None)),
     ("Use ml_c='auto', or a learner that overfits less", trial(heavy, ml_c=DecisionTreeClassifier()), trial(heavy, ml_c="auto"), trial(heavy, ml_c=LogisticRegression())),

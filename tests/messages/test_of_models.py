@@ -217,7 +217,6 @@ far = CENSUS + np.array([6, 0, 0])
 near = far[:0].reindex(range(500)).fillna(CENSUS)
 spaced = STUDY.assign(**{"a b": np.sin(ROW), "a_b": np.cos(ROW)})
 apart = spaced.rename(columns={"a b": "c"})
-heavy = np.where((STUDY["d"] == 1) & (ROW % 7 == 0), 0.99, E)
 trees = {"verbose": -1, "n_jobs": 1, "n_estimators": 30, "num_leaves": 4}
 swapped = STUDY.assign(d=(ROW % 2))
 squared = (np.square, lambda a: 2 * a)
@@ -231,6 +230,7 @@ CASES = [
      steps(lambda model: model.set_sample_splitting((ROW, ROW)), fit, draw_sample_splitting=False)),
     ("Label more rows, or lower n_folds", one(few_treated, n_folds=15), one(n_folds=15), steps(frame=few_treated)),
     ("clusters are too few", one(VILLAGES, data=CLUSTERED, n_folds=101), one(VILLAGES, data=CLUSTERED)),
+    ("Use 'auto' for limits that allow for small samples", one(inference="student"), one(inference="auto"), one(inference="normal")),
     ("Use other folds", steps(in_folds(STUDY["d"].to_numpy()), fit), steps(in_folds(ROW % 2), fit)),
     ("Spread them over the folds", steps(in_folds(np.append(ROW % 2, np.ones(500))), fit, **two_samples),
      steps(in_folds(np.arange(900) % 2), fit, **two_samples)),
@@ -309,7 +309,6 @@ CASES = [
     ("needs the columns", one(data={"x_cols": X[:2]}, ml_g=frozen_outcomes(STUDY)), one(ml_g=frozen_outcomes(STUDY))),
     ("cannot tell some of", one(spaced, ml_g=frozen_outcomes(spaced, Renaming)),
      one(apart, ml_g=frozen_outcomes(apart, Renaming))),
-    ("TMLE leans on a few heavy", one(refine="tmle", fit=given(ml_m=heavy)), one(refine="balance", fit=given(ml_m=heavy))),
     ("use a stronger penalty, or drop this step", one(riesz=Unruly(0), refine="iterative"),
      one(riesz=Unruly(1), refine="iterative"), one()),
     ("Return one value per row", one(ml_g=Returns(lambda values: np.c_[values, values])), one(ml_g=Returns(np.ravel))),

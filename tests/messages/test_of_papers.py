@@ -1,5 +1,7 @@
 """The remedies for subgroups, tipping points, several outcomes and the page."""
 
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -45,10 +47,11 @@ durations = {
 numbered = {"frame": STUDY.rename(columns={"age": 0}), "unlabeled": None, "x_cols": None}
 
 # fmt: off
+unsampled = mock.patch.multiple("semidml.data.table", SAMPLE_ROWS=100, SAMPLE_RATIO=0)  # the sample lacks row 0
 CASES = [
     ("The target needs every column", ask("effects", by="site", unlabeled=CENSUS), ask("effects", by="site")),
     ("Use a column that the target has", ask("effects", by="site", unlabeled=LISTED.assign(site=np.nan)), ask("effects", by="site")),
-    ("Fill it in", ask("effects", by="site", unlabeled=file(LISTED.assign(site=LISTED["site"].mask(LISTED.index < 9)).to_csv())),
+    ("Fill it in", unsampled(ask("effects", by="site", unlabeled=file(LISTED.assign(site=LISTED["site"].mask(LISTED.index == 0)).to_csv()))),
      ask("effects", by="site", unlabeled=file(LISTED.to_csv()))),
     ("Add them to x_cols, and fit again", ask("effects", by="size", unlabeled=file(WITH_TOTAL)),
      ask("effects", by="site", unlabeled=file(LISTED.to_csv()), x_cols=[*X, "site"])),

@@ -46,7 +46,7 @@ def sign(rows):
 sexes = one(STUDY.assign(sex=ROW % 2), data={"x_cols": X})
 groups = {"groups": ROW // 2, "groups_unlabeled": 1000 + np.arange(500)}
 named = STUDY["d"].map({0: "control", 1: "drug"})
-tail = pd.cut(ALL["age"], [-9, 0, 2.2, 9], labels=False)
+tail = pd.cut(ALL["age"], [-9, 0, 2.6, 9], labels=False)
 basis = ALL[["age"]].assign(one=1.0)
 rare = STUDY.assign(y=STUDY["y"] - STUDY["y"][STUDY["d"] == 0].mean() - 0.8)
 split = {"X": STUDY[X[:1]], "W": STUDY[X[1:]], "X_unlabeled": CENSUS[X[:1]], "W_unlabeled": CENSUS[X[1:]]}
@@ -75,6 +75,7 @@ CASES = [
     ("Give all {}: those of data", ask("gate", OLD[:400]), job(then=lambda m: m.gate(sign(m._dml_data.data)))),
     ("groups is missing on", ask("gate", ALL["d"]), ask("gate", OLD)),
     ("Merge them with others", ask("gate", tail), ask("gate", tail.clip(upper=1))),
+    ("Merge that group with another", ask("cate", pd.get_dummies(tail, dtype=float)), ask("cate", pd.get_dummies(tail.clip(upper=1), dtype=float))),
     ("hold no unlabeled rows", ask("gate", ALL["y"] > 0, of={"beta": 0.5}), ask("gate", OLD), job(score="ATT")),
     ("Put that group in the basis", ask("gate", OLD, of={"weights": np.ones(900)}), ask("gate", OLD)),
     ("For cluster-robust errors", ask("gate", OLD, cov_type="cluster"),

@@ -80,7 +80,6 @@ CASES = [
     ("Rename that column if it is the same", survey(SURVEY, TARGET.rename(columns=str.upper).assign(**CENSUS)), survey(SURVEY, TARGET)),
     ("If their ids start anew in each of a survey's strata, give strata_cols", job(SURVEY, None, data={"cluster_cols": "psu"}, n_folds=5), job(SURVEY, None, data=DESIGN, n_folds=5)),
     ("Drop strata_cols, and give the units ids", survey(SURVEY.assign(stratum=ROW % 30, psu=1), single_unit="certainty"), survey(SURVEY.assign(psu=ROW % 30), strata_cols=None)),
-    ("Use ml_g='auto', whose standard error allows", job(STUDY, TARGET[TARGET["stratum"] < 7], data=DESIGN), job(STUDY, TARGET[TARGET["stratum"] < 7], data=DESIGN, ml_g="auto")),
     ("Wrap it as Margins(values)", job(ROWS, {"age": 0.0}), good, job(STUDY, CENSUS)),
     ("Give the mean alone, or a dict if these are shares", matched({"male": [0.3, 0.7]}), matched({"male": 0.7}), matched({"male": {0: 0.3, 1: 0.7}})),
     ("Put the rows in one order", less_itself(ROW[::-1]), less_itself(ROW)),

@@ -1,4 +1,4 @@
-"""Effects by group, against least squares, Welch's test, DoubleML and known truths."""
+"""Effects by group, against least squares, DoubleML and known truths."""
 
 import pickle
 
@@ -12,10 +12,8 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from scipy.stats import beta
 from sklearn.linear_model import LinearRegression, LogisticRegression
-from statsmodels.stats.oneway import anova_generic
 
 from semidml import BiasWarning, DoubleMLSemiAPOS, DoubleMLSemiData, OverlapWarning
-from semidml.inference.subgroups import _welch
 from semidml.report import plot_effects
 
 STUDY, CENSUS = (
@@ -72,14 +70,8 @@ def test_with_no_covariate_information_risks_and_limits_are_the_groups_own():
     assert_allclose(table.loc[(0, "mean", 0)].iloc[-2:], exact, rtol=1e-6)
 
 
-def test_the_test_is_welchs_for_independent_means():
-    means, variances, sizes = np.array([1.0, 1.7, 0.4, 1.1]), np.array([1.0, 4.0, 0.5, 2.0]), np.array([8, 30, 12, 20])
-    welch = anova_generic(means, variances, sizes)
-    expected = [welch.statistic, *welch.df, welch.pvalue]
-    assert_allclose(_welch(means, np.diag(variances / sizes), list(sizes - 1.0)), expected)
-
-
-def test_the_test_of_two_groups_is_that_of_their_difference(model):
+def test_the_test_of_two_groups_is_that_of_their_difference():
+    model = fitted(inference="normal")
     slope = model.cate("old").summary.loc["old"]
     assert model.effects(by="old").heterogeneity["F"].iloc[0] == pytest.approx(slope["t"] ** 2)
 

@@ -131,10 +131,10 @@ def test_a_trial_prints_only_the_rows_that_mean_something():
     assert list(fitted().compare()._printed().index) == [name for name in table.index if name != "plain IPW"]
 
 
-def outcomes(study, **data):
+def outcomes(study, inference="auto", **data):
     noise = np.random.default_rng(0).normal(size=len(study))
     return {
-        name: fitted(study.assign(y=y), None, data)
+        name: fitted(study.assign(y=y), None, data, inference=inference)
         for name, y in {"y": study["y"], "near": study["y"] + noise / 2}.items()
     }
 
@@ -144,7 +144,7 @@ def critical_value(table):
 
 
 def test_joint_intervals_are_doublemls_where_it_has_them():
-    models = outcomes(STUDY)
+    models = outcomes(STUDY, inference="normal")
     table = joint_effects(models)
     np.random.seed(0)
     theirs = concat([each.framework for each in models.values()]).bootstrap(n_rep_boot=10_000).confint(joint=True)

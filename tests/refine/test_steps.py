@@ -51,7 +51,7 @@ def test_tmle_equals_its_closed_form(score, beta):
     alpha = (d == 1) * a1 - (d == 0) * a0
     epsilon = alpha @ (y - np.where(d == 1, g1, g0)) / (alpha @ alpha)
     u = t * h + (score == "ATT") * w * np.nan_to_num(d - e)
-    model = semi(sim.data, score=score, beta=beta, refine="tmle")
+    model = semi(sim.data, score=score, beta=beta, refine="tmle", inference="normal")
     model.fit(external_predictions=external(ml_g0=g0, ml_g1=g1, ml_m=e, ml_s=s))
     assert_allclose(model.coef[0], u @ (g1 - g0 + epsilon * (a1 + a0)) / u.sum(), rtol=1e-9)
     assert_allclose(model.refiners[0][0].epsilon_, epsilon, rtol=1e-9)
@@ -134,7 +134,9 @@ def test_power_is_never_worse_than_aipw(score, beta, noise, heterogeneity, norma
     data = DoubleMLSemiData(sim.frame, "y", "d", unlabeled=sim.unlabeled, design="one-sample" if beta is None else None)
     values = {name: sim.nuisances[name] for name in ("ml_g0", "ml_g1", "ml_m")}
     values["ml_g1"] = values["ml_g1"] + noise * np.random.default_rng(seed).normal(size=750)
-    model = semi(data, score=score, beta=beta, same_population=True, refine="power", normalize_ipw=normalize)
+    model = semi(
+        data, score=score, beta=beta, same_population=True, refine="power", normalize_ipw=normalize, inference="normal"
+    )
     model.fit(external_predictions=external(**values))
     aipw = dml.DoubleMLIRM(
         dml.DoubleMLData(sim.frame, "y", "d"),

@@ -15,6 +15,8 @@ HERE = Path(__file__).parent
 describe = runpy.run_path(str(HERE / "surface.py"))["describe"]
 #: The first argument had another name in each release. Both work by place and by name, as a test below shows.
 RENAMED = {"semidml.report.Efficiency.of": {"result": "parts"}}
+#: These are gone, and CHANGELOG.md gives the upgrade step.
+REMOVED = {"semidml.refine.TMLE.inflation", "semidml.scores.Rows.inflation"}
 #: These name every keyword that their ``**options`` could pass on.
 SPELLED_OUT = {"semidml.econml.SemiSupervisedDRLearner.shap_values"}
 
@@ -44,6 +46,9 @@ def test_nothing_of_a_release_is_gone(release):
     lines = release.read_text().splitlines()
     for line in lines:
         path, is_called, listed = line.rstrip(")").partition("(")
+        if path in REMOVED:
+            assert path.split(".", 2)[-1] in (HERE.parents[1] / "CHANGELOG.md").read_text()
+            continue
         try:
             new = describe(path)
         except (AttributeError, ImportError):

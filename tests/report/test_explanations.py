@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import allow_overlap, column, semi, study_and_census, warnings_of
+from helpers import allow_overlap, column, semi, study_and_census
 from numpy.testing import assert_allclose
 from sklearn.dummy import DummyClassifier, DummyRegressor
 
@@ -27,7 +27,7 @@ def test_limits_for_rare_events_say_so(every, is_rare):
     assert (abs(model.t_stat[0] - model.coef[0] / model.se[0]) > 1e-6) == is_rare
     assert ["those for rare events" in words(each) for each in (model, model.effects())] == [is_rare] * 2
     assert ("so they are blank" in words(model.compare())) == is_rare
-    assert ["too narrow" in each for each in warnings_of(model.sensitivity_analysis)] == [True] * is_rare
+    assert ("those for rare events" in model.sensitivity_analysis().sensitivity_summary) == is_rare
 
 
 @pytest.mark.parametrize("settings", [{}, {"score": "ATT"}, {"finite_population": True}, {"n_rep": 3}])

@@ -32,7 +32,6 @@ CAUSES = {
     "same_population is false": "same_population=True says",
     "learners that are too stiff": "learners may bias",
     "one row has most of the survey weight": "effective sample size of 1.1",
-    "6 clusters": "lie in 6 clusters",
 }
 GRADES = 9  # a seed that draws from the examination grades, which have the fewest covariates
 STUDY, CENSUS = study_and_census()

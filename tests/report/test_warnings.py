@@ -98,17 +98,10 @@ def test_one_row_that_carries_the_variance():
     assert "number 805" in the_warning(census=CENSUS.assign(age=CENSUS["age"].mask(CENSUS.index == 805, 5000.0)))
 
 
-@pytest.mark.parametrize(
-    ("villages", "words"),
-    [
-        (STUDY.index % 6, "lie in 6 clusters"),
-        (np.where(STUDY["d"], STUDY.index % 4, 4 + STUDY.index % 50), "treated arm lie in 4 clusters"),
-        (np.where(STUDY.index < 400, 0, STUDY.index % 60), "60 clusters of 'village', worth 3.8"),
-    ],
-)
-def test_few_labeled_clusters(villages, words):
+def test_an_arm_that_is_nearly_one_cluster():
+    villages = np.where((STUDY["d"] == 1) & (STUDY.index % 10 > 0), 0, STUDY.index % 60)
     frames = STUDY.assign(village=villages), CENSUS.assign(village=100 + CENSUS.index % 200)
-    assert words in the_warning(*frames, cluster_cols="village", n_folds=3)
+    assert "clusters of 'village', worth 1.2 of equal size" in the_warning(*frames, cluster_cols="village", n_folds=3)
 
 
 @pytest.mark.parametrize("columns", [["house", "village"], ["village", "house"]])

@@ -41,7 +41,7 @@ def blurred(sim, seed=0):
 def test_one_sample(score, n, share, selection):
     sim = make_one_sample(n, share, selection=selection, random_state=1)
     values = blurred(sim)
-    model = semi(sim.data, score=score).fit(external_predictions=external(**values))
+    model = semi(sim.data, score=score, inference="normal").fit(external_predictions=external(**values))
     np.testing.assert_allclose(result(model), paper_one_sample(score, sim.data.y, sim.data.d, **values), rtol=1e-9)
 
 
@@ -51,7 +51,7 @@ def test_one_sample(score, n, share, selection):
 def test_two_sample(score, beta, m, l, shift):
     sim = make_two_sample(m, l, mean_shift=shift, random_state=2)
     values = blurred(sim)
-    model = semi(sim.data, score=score, beta=beta).fit(external_predictions=external(**values))
+    model = semi(sim.data, score=score, beta=beta, inference="normal").fit(external_predictions=external(**values))
     expected = paper_two_sample(score, beta, sim.data.y, sim.data.d, **values)
     np.testing.assert_allclose(result(model), expected, rtol=1e-9)
     # DoubleML's own formula on the stored score gives the same error, so all that builds on it is right.
@@ -62,7 +62,7 @@ def test_two_sample(score, beta, m, l, shift):
 def test_any_beta_and_sizes(score, beta, m, l, seed):
     sim = make_two_sample(m, l, mean_shift=0.3, random_state=seed)
     values = blurred(sim, seed)
-    model = semi(sim.data, score=score, beta=beta).fit(external_predictions=external(**values))
+    model = semi(sim.data, score=score, beta=beta, inference="normal").fit(external_predictions=external(**values))
     expected = paper_two_sample(score, beta, sim.data.y, sim.data.d, **values)
     np.testing.assert_allclose(result(model), expected, rtol=1e-9)
 
@@ -93,7 +93,7 @@ def test_double_robustness(score, design, wrong):
         values["ml_s"] = np.full(n, 1 / 3)
         if score == "ATE":  # the ATT of another population is defined by e, so e and w cannot both be wrong
             values["ml_m"] = np.full(n, 0.4)
-    model = semi(sim.data, score=score).fit(external_predictions=external(**values))
+    model = semi(sim.data, score=score, inference="normal").fit(external_predictions=external(**values))
     error = abs(model.coef[0] - getattr(sim, score.lower())) / model.se[0]
     assert error > 5 if wrong == "both" else error < 3
 

@@ -21,8 +21,8 @@ from sksurv.nonparametric import cumulative_incidence_competing_risks
 from study_references import real_data
 
 from semidml import DoubleMLSemiAPOS, DoubleMLSemiData, DoubleMLSemiIRM
-from semidml.inference.result import joint_quantile, largest_deviations
 from semidml.inference.risks import Risk
+from semidml.inference.value import joint_quantile, largest_deviations
 
 STATUS = {"event_col": "status", "event": 1, "censored": 0}
 
@@ -133,7 +133,7 @@ def test_learners_that_fit_their_own_rows_perfectly_stay_near_kaplan_meier(learn
 
 @pytest.mark.parametrize("value", [0.0, 0.01, 0.99, 1.0])
 def test_a_risk_with_a_huge_error_gets_a_wide_interval(value):
-    assert_allclose(Risk(value, 1.0, 0.01, 50, 50).ends(1.96), (0, 1), atol=0.02)
+    assert_allclose(Risk(value, 1.0, 0.01, 50, 50, 100).limits(1.96), (0, 1), atol=0.02)
 
 
 def test_the_default_lets_a_covariates_effect_turn():

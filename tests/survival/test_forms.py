@@ -95,12 +95,12 @@ def test_a_horizon_after_everyones_event_is_a_risk_of_1():
 
 
 @pytest.mark.parametrize("measure", ["risk", "rmst"])
-def test_an_arm_with_no_events_gets_one_warning_and_an_upper_limit(measure):
+def test_an_arm_with_no_events_gets_an_upper_limit(measure):
     rows = ROWS.assign(status=ROWS["status"] * (1 - ROWS["d"]))
-    model = []
-    (text,) = warnings_of(lambda: model.append(fit(rows, measure=measure)))
-    assert "The treated arm has no events by the horizon" in text
-    last = model[0].curves().loc["risk", 1].iloc[-1]
+    model = fit(rows, measure=measure)
+    assert "The treated arm has no events" in " ".join(model.diagnostics().findings)
+    assert np.ptp(model.result.means.interval(0.95)[1]) > 3 / 246
+    last = model.curves().loc["risk", 1].iloc[-1]
     assert last["coef"] == 0 and 3 / 246 < last["97.5 %"] < 0.1
 
 

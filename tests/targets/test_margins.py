@@ -46,13 +46,14 @@ def by_hand(rows, phi, n, survey=1.0, units=None):
     return q @ phi, np.sqrt(variance + g @ covariance @ g / (n or np.inf))
 
 
+@pytest.mark.filterwarnings("ignore:The known ml_m does not fit")  # one draw in 300 is that unbalanced by chance
 @settings(max_examples=10)
 @given(st.integers(0, 1000), st.sampled_from([None, 40, 300]), st.booleans(), st.booleans())
 def test_given_predictions_give_the_formula(seed, n, is_weighted, is_clustered):
     rows = trial(seed)
     mu0, mu1, survey = rows["bmi"] / 5, rows["age"] / 8, np.random.default_rng(seed).uniform(1, 2, len(rows))
     options = {"sample_weights": survey if is_weighted else None, "cluster_cols": "site" if is_clustered else None}
-    model = semi(data(rows, n=n, medians={"bmi": 26}, **options), ml_m=0.5)
+    model = semi(data(rows, n=n, medians={"bmi": 26}, **options), ml_m=0.5, inference="normal")
     model.fit(external_predictions=external(ml_g0=mu0, ml_g1=mu1))
     phi = (mu1 - mu0 + 2 * np.where(rows["d"], rows["y"] - mu1, mu0 - rows["y"])).to_numpy()
     expected = by_hand(rows, phi, n, survey if is_weighted else 1.0, rows["site"].to_numpy() if is_clustered else None)

@@ -7,7 +7,7 @@ from helpers import assert_same, external, result, semi, study_and_census
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy.stats import norm, t
+from scipy.stats import t
 
 from semidml import DoubleMLSemiData, DoubleMLSemiIRM
 
@@ -131,10 +131,13 @@ def test_a_streamed_survey_equals_one_in_memory(tmp_path, name):
     assert_same(*(semi(data).fit() for data in datas))
 
 
-def test_the_default_allows_for_the_degrees_of_freedom():
+def test_the_limits_allow_for_the_degrees_of_freedom():
     study = surveyed(trial_and_census()[0], 12).drop(columns="weight")
     model = DoubleMLSemiIRM(DoubleMLSemiData(study, "y", "d", **DESIGN), ml_m=0.5, refine=None, random_state=0).fit()
     mu0, mu1 = (model.predictions[name][:, 0, 0] for name in ("ml_g0", "ml_g1"))
     phi = mu1 - mu0 + 2 * np.where(study["d"], study["y"] - mu1, mu0 - study["y"])
     mean, variance = mean_and_variance(phi, study)
-    assert_allclose(result(model), [mean, np.sqrt(variance) * t.ppf(0.975, 25 - 12) / norm.ppf(0.975)])
+    assert_allclose(result(model), [mean, np.sqrt(variance)])
+    for level in (0.9, 0.95, 0.99):  # units of unequal size leave a little less than the units less the strata
+        half = np.ptp(model.confint(level=level).to_numpy()) / (2 * model.se[0])
+        assert t.ppf((1 + level) / 2, 25 - 12) <= half < t.ppf((1 + level) / 2, 10)

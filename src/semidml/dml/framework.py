@@ -135,6 +135,8 @@ class Framework(DoubleMLFramework):
 
     def p_adjust(self, method: str = "romano-wolf") -> tuple[pd.DataFrame, Matrix]:
         """Adjust the p-values as DoubleML does. Its bootstrap is of normal statistics, so it is given normal scores."""
+        if not (isinstance(method, str) and method.lower() in ("rw", "romano-wolf")):
+            return super().p_adjust(method)
         scores = np.transpose([rep.normal_scores() for rep in self.inference.reps])
         normal = DoubleMLFramework(replace(self._dml_core, all_thetas=scores, all_ses=np.ones_like(scores)))
         normal._boot_t_stat = self._boot_t_stat

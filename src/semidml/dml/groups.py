@@ -17,7 +17,7 @@ from semidml.dml.uncovered import balanced_on, balanced_on_columns
 from semidml.exceptions import OverlapWarning, warn
 from semidml.inference.projection import rows_of, uncentred
 from semidml.inference.result import Result, against
-from semidml.inference.subgroups import FEWEST_OUTCOMES, fewest_units
+from semidml.inference.subgroups import FEWEST_UNITS, fewest_units
 
 
 def all_rows(given: Any, argument: str, table: Table) -> pd.DataFrame:
@@ -89,11 +89,11 @@ def indicators(groups: pd.DataFrame, result: Result) -> pd.DataFrame:
 
 
 def warn_of_thin_groups(names: list[Any]) -> None:
-    """Name any groups with too few outcomes."""
+    """Name any groups with too few outcomes for a confidence interval."""
     if names:
         warn(
-            f"The groups {names} have fewer than {FEWEST_OUTCOMES} labeled rows in an arm, or that few clusters. Their "
-            "effects lean on ml_g, and their confidence intervals may be too short. Merge them with others.",
+            f"The groups {names} have fewer than {FEWEST_UNITS} labeled rows in an arm, or that few clusters. That "
+            "shows no spread, so they have no valid confidence interval. Merge them with others.",
             OverlapWarning,
         )
 
@@ -102,7 +102,7 @@ def _check_groups(groups: pd.DataFrame, on_unlabeled: Matrix | None, result: Res
     """Warn of groups that the data say little about. ``groups`` has the seen rows."""
     design = result.first.design
     members = groups.to_numpy()
-    warn_of_thin_groups(groups.columns[fewest_units(result.first, members) < FEWEST_OUTCOMES].tolist())
+    warn_of_thin_groups(groups.columns[fewest_units(result.first, members) < FEWEST_UNITS].tolist())
     if on_unlabeled is None:
         return
     expected = members.sum(axis=0) * len(on_unlabeled) / design.m

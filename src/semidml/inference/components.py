@@ -135,6 +135,14 @@ class Components:
             dependence=dependence[np.ix_(both, both)],
         )
 
+    def _cautious(self, target: Matrix) -> Matrix:
+        """Return the target's variances for a working model: corrected, and raised by one of their standard errors.
+
+        A variance from few units is often too low by chance, and would then hide how few degrees of freedom it has.
+        """
+        inverse_df = np.diag(self.dependence)[len(self.target_variances) :]
+        return target * (1 + self.target_correction) * (1 + np.sqrt(2 * inverse_df))
+
     def reference(self, variance: Vector, loadings: Matrix) -> Student:
         """Return the reference of some contrasts, from the plain variance and a row of loadings for each."""
         noise, corrected = (((loadings @ each) * loadings).sum(axis=1) for each in (self.noise, self.corrected_noise))
@@ -144,9 +152,9 @@ class Components:
         change = (corrected - noise) * np.minimum(variance, noise) / np.maximum(noise, _TINY)
         se = np.sqrt(np.maximum(variance + change + target @ self.target_correction, 0))
         inverse_df = []
-        skewness = [np.zeros(len(variance))]
+        skewness = []
         for variances, own_skewness in zip(self.noise_variances, self.noise_skewness, strict=True):
-            shares = np.hstack([loadings**2 * variances, target * (1 + self.target_correction)])
+            shares = np.hstack([loadings**2 * variances, self._cautious(target)])
             shares /= np.maximum(shares.sum(axis=1, keepdims=True), _TINY)
             inverse_df.append(((shares @ self.dependence) * shares).sum(axis=1))
             skewness.append((np.sign(loadings) * shares[:, : len(variances)] ** 1.5) @ own_skewness)
@@ -169,7 +177,7 @@ class Components:
         corrected = covariance + loadings @ (change + np.diag(target * self.target_correction)) @ loadings.T
         total_variances = []
         for variances in self.noise_variances:
-            spreads = np.sqrt(np.append(variances, target * (1 + self.target_correction)))
+            spreads = np.sqrt(np.append(variances, self._cautious(target)))
             scaled = np.hstack([loadings, loadings]) * spreads
             hat = scaled.T @ np.linalg.pinv(scaled @ scaled.T, hermitian=True) @ scaled
             total_variances.append(np.sum(self.dependence * (hat**2 + np.outer(np.diag(hat), np.diag(hat)))))

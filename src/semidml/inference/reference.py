@@ -1,4 +1,4 @@
-"""The reference distribution of (estimate - truth) / standard error: Student's t, with a longer tail for skewness.
+"""The reference distribution of (estimate - truth) / standard error: Student's t, with unequal tails for skewness.
 
 Levels are passed around as normal quantiles z, so that the same z gives every line of a table its own limits.
 
@@ -17,6 +17,9 @@ from semidml._typing import Mask, Matrix, Vector
 #: Corrections are dropped if they would move no 95% limit by more standard errors than this, and if they would change
 #: the length by less than that share.
 _NEGLIGIBLE_MOVE, _NEGLIGIBLE_LENGTH = 0.15, 0.02
+_NEGLIGIBLE_ERROR = 0.01  # a standard error that would change by a smaller share stays the plain one
+#: The expansion holds for a mild skewness and a usual level. Beyond these, the short side is shortened no further.
+_MOST_SHORTENING, _LARGEST_SHORTENED_Z = 0.3, 3.0
 _LARGEST_Z = 37.0  # beyond it a p-value underflows
 _HALVINGS = 55  # of a bracket, which leave only rounding
 
@@ -42,23 +45,25 @@ def _normal_quantile(t: Vector, df: Vector) -> Vector:
     return np.where(is_finite, np.minimum(-ndtri(stdtr(np.where(is_finite, df, 1.0), -t)), _LARGEST_Z), t)
 
 
-def _cornish_fisher(z: Vector | float) -> Vector | float:
-    """Return how many standard errors each unit of the estimate's skewness adds to the long side."""
-    return (2 * z**2 + 1) / 6
+def _reach(t: Vector, z: Vector | float, skewness: Vector) -> Vector:
+    """Return how many standard errors a limit lies from the estimate, given Student's quantile and the normal one."""
+    longer = np.maximum(skewness, 0) * (2 * z**2 + 1) / 6
+    shorter = np.clip(-skewness, 0, _MOST_SHORTENING) * np.clip(z, 0, _LARGEST_SHORTENED_Z) / 3
+    return t / (1 + shorter) + longer
 
 
 @dataclass(frozen=True)
 class Student:
     """The reference distributions of some estimates. With infinite ``df`` and no skewness, they are normal.
 
-    A limit lies se x (t + skewness x (2 z^2 + 1) / 6) from the estimate. An estimate that is skewed to the right is
-    usually too low, so its upper limit is the long one. The other limit stays Student's: a skewness that is estimated
-    from the same rows would shorten it just when the estimate is furthest off.
+    An estimate that is skewed to the right is usually too low, so its upper limit is the long one. With the skewness k,
+    the long side is t + k (2 z^2 + 1) / 6 standard errors. The short side is t / (1 + k z / 3), which has the same
+    term in z^2 and, unlike the expansion itself, grows with the level.
     """
 
     se: Vector
     df: Vector
-    #: For each estimate, the size of a skewness to the left and of one to the right. Neither is negative.
+    #: For each estimate, the skewness to the left that its lower limit allows for, and to the right for its upper one.
     skewness: Matrix
 
     @classmethod
@@ -73,16 +78,16 @@ class Student:
 
     def reach(self, z: float) -> Matrix:
         """Return the distance from each estimate to its lower and its upper limit."""
-        return self.se[:, None] * (student_quantile(z, self.df)[:, None] + self.skewness * _cornish_fisher(z))
+        return self.se[:, None] * _reach(student_quantile(z, self.df)[:, None], z, self.skewness)
 
     def normal_score(self, distance: Vector) -> Vector:
         """Return the signed z at which a limit reaches a null value. ``distance`` is the estimate less that value."""
         size = np.abs(distance) / np.where(self.se > 0, self.se, np.nan)
         skewness = np.where(distance > 0, *self.skewness.T)
-        low, high = np.where(skewness > 0, 0.0, size), size
+        low, high = np.where(skewness != 0, 0.0, size), np.where(skewness < 0, 2 * size, size)
         for _ in range(_HALVINGS if skewness.any() else 0):
             t = (low + high) / 2
-            is_short = t + skewness * _cornish_fisher(_normal_quantile(t, self.df)) < size
+            is_short = _reach(t, _normal_quantile(t, self.df), skewness) < size
             low, high = np.where(is_short, t, low), np.where(is_short, high, t)
         return np.sign(distance) * _normal_quantile(low, self.df)
 
@@ -95,6 +100,9 @@ class Student:
         moves = np.abs(self.reach(z) - z * plain_se[:, None]).max(axis=1)
         lengthening = np.abs(replace(self, skewness=0 * self.skewness).reach(z)[:, 0] - z * plain_se)
         matters = (moves > _NEGLIGIBLE_MOVE * plain_se) | (lengthening > _NEGLIGIBLE_LENGTH * z * plain_se)
+        changes_error = matters & (np.abs(self.se - plain_se) > _NEGLIGIBLE_ERROR * plain_se)
         return Student(
-            np.where(matters, self.se, plain_se), np.where(matters, self.df, np.inf), self.skewness * matters[:, None]
+            np.where(changes_error, self.se, plain_se),
+            np.where(matters, self.df, np.inf),
+            self.skewness * matters[:, None],
         )

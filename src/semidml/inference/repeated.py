@@ -64,7 +64,7 @@ class Repeated:
     @property
     def se(self) -> Vector:
         """Their standard errors."""
-        return self.errors[0] if len(self.reps) == 1 else combine(self.estimates, self.errors)[1]
+        return combine(self.estimates, self.errors)[1]
 
     @property
     def has_few_events(self) -> Mask:

@@ -121,7 +121,7 @@ class RareContrast:
 
     def _linked(self, risk: Risk, z: float) -> Vector:
         """Return a risk between its limits. As in Korn and Graubard's, few degrees of freedom enlarge its error."""
-        of_even_rows = max(sum(each.outcomes - 1 for each in self.risks), 1)
+        of_even_rows = max(min(each.outcomes for each in self.risks) - 1, 1)
         design, even = student_quantile(max(z, 1e-3), np.array([self.df, of_even_rows]))
         low, high = replace(risk, se=risk.se * max(design / even, 1.0)).limits(z)
         with np.errstate(divide="ignore"):  # a limit may be 0

@@ -90,9 +90,13 @@ class GroupMeans:
         """Return a group's effects, or None if it has none."""
         return Effects.of(self._of_groups([group]), self.whole.first.table, base) if self.is_estimable(group) else None
 
+    def testable(self, groups: list[int]) -> list[int]:
+        """Keep those of some groups that have enough outcomes to be tested."""
+        return [group for group in groups if self.is_estimable(group) and self.fewest[group] >= FEWEST_OUTCOMES]
+
     def tests(self, groups: list[int]) -> dict[str, list[float]]:
         """Test on each scale that some groups share their effects, as ``Inference.wald`` does."""
-        groups = [each for each in groups if self.is_estimable(each) and self.fewest[each] >= FEWEST_OUTCOMES]
+        groups = self.testable(groups)
         if len(groups) < 2:
             return {}
         table = self.whole.first.table

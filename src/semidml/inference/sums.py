@@ -43,6 +43,4 @@ class _Terms:
         skewness = self.corrected.skewness
         with np.errstate(divide="ignore"):
             df = 1 / (shares @ (1 / self.corrected.df))
-        return Student(
-            se, df, (shares**1.5 * (loadings > 0)) @ skewness + (shares**1.5 * (loadings < 0)) @ skewness[:, ::-1]
-        )
+        return Student(se, df, (shares * (loadings > 0)) @ skewness + (shares * (loadings < 0)) @ skewness[:, ::-1])

@@ -149,7 +149,7 @@ class Inference:
         se = np.where(self.plain_se > 0, self.plain_se, np.inf)
         moves = self._slopes @ self.to_means @ self.parameter_covariance @ self.to_means.T / se[:, None]
         curvature = (self.contrasts * self.link.curvature(self._means) * moves**2).sum(axis=1) / se
-        return np.clip(skewness + 1.5 * np.outer(curvature, [-1, 1]), 0, skewness)
+        return np.clip(skewness + 1.5 * np.outer(curvature, [-1, 1]), np.minimum(skewness, 0), np.maximum(skewness, 0))
 
     @cached_property
     def reference(self) -> Student:

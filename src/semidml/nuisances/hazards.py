@@ -199,8 +199,7 @@ class CensoringHazard(Exits):
             on_average = still_followed(spells.baseline(np.zeros(spells.n_cells, dtype=int)).T)
             sizes = [effective_size(spells.weights[spells.arm == arm]) for arm in range(spells.n_arms)]
             truncated = on_average / np.maximum(caps.largest_multiple(np.array(sizes)), _LEAST_CAP)
-            floor = caps.least_probability(trainer.pool.seen.setup.clipping, on_average)
-            self.floors[fold] = np.maximum(np.maximum(truncated, floor), np.finfo(float).eps)
+            self.floors[fold] = np.maximum(truncated, np.finfo(float).eps)
 
     def floor(self, fold: int) -> Matrix:
         """Return the least G that a weight in its arm may rest on, in each cell."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from semidml._typing import Mask
 from semidml.data.table import Table
 from semidml.inference.effects import Effects
 from semidml.inference.result import Result
-from semidml.inference.subgroups import FEWEST_OUTCOMES, GroupMeans
+from semidml.inference.subgroups import FEWEST_OUTCOMES, FEWEST_UNITS, GroupMeans
 from semidml.report.limits import limits_note
 from semidml.report.names import Names, listed, sentence_case
 from semidml.report.words import effects_notes
@@ -32,10 +33,20 @@ class Factor:
     is_poststratified: bool
 
     @property
+    def tested(self) -> list[int]:
+        """The groups that have a level."""
+        return list(range(len(self.levels) - self.has_missing))
+
+    @cached_property
+    def tests(self) -> dict[str, list[float]]:
+        """Their tests of heterogeneity, by measure."""
+        return self.means.tests(self.tested)
+
+    @property
     def thin(self) -> list[Hashable]:
-        """The levels that the target has, and that have too few outcomes in an arm."""
+        """The levels that the target has, and that have too few outcomes in an arm for a confidence interval."""
         each = zip(self.levels, self.means.fewest, self.means.shares, strict=True)
-        return [level for level, fewest, share in each if share and fewest < FEWEST_OUTCOMES]
+        return [level for level, fewest, share in each if share and fewest < FEWEST_UNITS]
 
 
 @dataclass(frozen=True)
@@ -51,7 +62,7 @@ class Layout:
     #: The effects in the whole target, and its counts.
     overall: pd.DataFrame
     totals: pd.DataFrame
-    #: The labels of the groups with too few outcomes for a valid interval.
+    #: The labels of the groups with too few outcomes to be tested, or to be shown on a page.
     thin: list[Hashable]
 
     def arms_of(self, measure: str) -> list[Hashable]:
@@ -68,7 +79,8 @@ class Subgroups(Estimates):
     ----------
     heterogeneity : DataFrame
         By factor and measure, the test that all groups have the same effects: ``F``, its degrees of freedom and the
-        ``p-value``. Groups with under 6 outcomes in an arm, and the rows that lack the factor, are not in it.
+        ``p-value``. Groups with under 6 outcomes or clusters in an arm, and the rows that lack the factor, are not in
+        it. There is no test where the design has fewer degrees of freedom than the test needs.
     counts : DataFrame
         By group and arm, the study's ``rows``, ``outcomes`` and any ``events``.
     shares : Series
@@ -157,11 +169,7 @@ def _counts(table: Table, among: Mask | np.bool_) -> pd.DataFrame:
 
 
 def _tests(factors: list[Factor]) -> pd.DataFrame:
-    lines = [
-        [factor.name, measure, *test]
-        for factor in factors
-        for measure, test in factor.means.tests(list(range(len(factor.levels) - factor.has_missing))).items()
-    ]
+    lines = [[factor.name, measure, *test] for factor in factors for measure, test in factor.tests.items()]
     columns = ["by", "measure", "F", "df", "denominator df", "p-value"]
     return pd.DataFrame(lines, columns=columns).set_index(columns[:2])
 
@@ -184,8 +192,12 @@ def _notes(factors: list[Factor], names: Names) -> list[str]:
                     f"{subject} = {level} has too few outcomes or clusters for a valid confidence interval, and the "
                     "test leaves it out."
                 )
+            elif means.fewest[group] < FEWEST_OUTCOMES:
+                notes.append(f"The test leaves out {subject} = {level}, which has too few outcomes or clusters.")
             elif level == MISSING:
                 notes.append(f"The test leaves out {subject} = {level}.")
+        if len(means.testable(factor.tested)) > 1 and not factor.tests:
+            notes.append(f"The design has too few degrees of freedom to test so many groups of {subject}.")
         if (rest := 1 - means.shares.sum()) > _ROUNDING:
             notes.append(f"{rest:.0%} of the target is in none of the groups of {subject}.")
         if factor.is_poststratified:

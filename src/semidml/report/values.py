@@ -114,11 +114,11 @@ def constant_outcome(fit: FitResult) -> Iterator[Finding]:
             f"The outcome {fit.table.outcome_text} is constant: it is {values[0] + 0.0:g} on all {len(values)} "
             f"labeled rows{where}."
         )
-        if not where:
-            yield Finding(text, "Check y_col.", UNBOUNDED, (outcome,))
-        elif fit.table.had_event is None:
+        if fit.table.had_event is None:
             text += " The standard error then leaves out any value that the sample happened to miss."
-            yield Finding(text, "", UNBOUNDED, (outcome,))
+        # The limits for rare events allow for an arm with none.
+        is_covered = fit.table.had_event is not None and any(np.ptp(seen.y[own]) for own in list(groups.values())[1:])
+        yield Finding(text, "" if where else "Check y_col.", 0.0 if is_covered else UNBOUNDED, (outcome,))
         return
 
 

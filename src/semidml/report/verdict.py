@@ -51,7 +51,7 @@ class _Review:
         fit = self.fit
         stakes = self.stakes
         by_arm = arms(fit.before(is_balance))  # that step trims the weights that show weak overlap
-        constant = self.note(values.constant_outcome(fit))
+        constant = list(values.constant_outcome(fit))
         copies = self.note(() if constant else outcome_copies(stakes))
         recording = self.note(values.codes(stakes), values.traces(stakes, self.used))
         recording += _apart_from(self.note(values.stray(stakes)), recording)
@@ -65,12 +65,14 @@ class _Review:
         one_model = self.note(checks.one_outcome_model(fit))
         small_target = self.note(positivity.small_target(fit))
         few_clusters = self.note(positivity.one_cluster(fit, by_arm))
-        rare = [] if constant else list(values.few_events(stakes))
-        few_events = constant or self.note(rare) or self.note(values.few_misses(stakes))[:1]
+        rare = list(values.few_events(stakes))
+        few_events = self.note(constant) or self.note(rare) or self.note(values.few_misses(stakes))[:1]
         one_row = self.note(*map(values.one_row, stakes.contrasts))[:1]
         unfollowed = sorted(self.note(follow_up.short_follow_up(stakes, by_arm)), key=lambda each: -each.stake)[:1]
         contradicted += self.note(() if unfollowed else follow_up.censoring_totals(stakes))
-        one_row = [] if few_events or rare or one_model or unfollowed else _apart_from(one_row, recording)
+        one_row = (
+            [] if few_events or rare or few_clusters or one_model or unfollowed else _apart_from(one_row, recording)
+        )
         outliers = [finding for finding in one_row if finding.columns]
         shifts = _apart_from(self.note(checks.shift(stakes, default_beta=self.result.default_beta)), recording)
         settings = self.note(checks.given_values(fit, self.used))
@@ -98,7 +100,7 @@ class _Review:
             warnings += [_notice(BiasWarning, finding) for finding in biases]
         # A failure to converge is one more symptom: a step's of a constant outcome, a weight learner's of weak overlap.
         others = [each for each in self.notices if each.matters and not issubclass(each.category, OverlapWarning)]
-        others = [each for each in others if not ((constant or rare) and issubclass(each.category, ConvergenceWarning))]
+        others = [each for each in others if not (constant and issubclass(each.category, ConvergenceWarning))]
         return warnings + [each for each in others if not (overlap and each.from_weights)]
 
     def _overlap(

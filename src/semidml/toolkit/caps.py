@@ -1,9 +1,9 @@
 """The one policy on large fitted weights. Survey weights and known probabilities are never capped.
 
-1. A floor. A fitted probability is at least c times its average, where c is the clipping threshold. The propensity
-   score has DoubleML's floor, c itself.
-2. Truncation. Where a regression makes up for what is cut off, a weight is at most sqrt(n) / 4 times the average of
-   n. As in truncated importance sampling, the bias of a cap that grows like that vanishes.
+1. A floor. The fitted probability of a label or of an outcome is at least c times its average, where c is the clipping
+   threshold. The propensity score has DoubleML's floor, c itself.
+2. Truncation. Where a regression makes up for what is cut off, as for censoring and in the balance step, a weight is at
+   most sqrt(n) / 4 times the average of n. As in truncated importance sampling, the bias of such a cap vanishes.
 3. No extrapolation. A learner gives a new row at most 1.5 times the largest weight of a row that it was trained on.
    Whatever the learner, no row outweighs the whole target.
 
