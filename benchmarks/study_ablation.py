@@ -2,7 +2,9 @@
 
 It serves whoever changes the default learners, so it prints its table and publishes nothing. Several parts do little on
 average, and stay for the scenario that needs them most. The label weights' ridge with squares even costs on average,
-but no other base learner finds a target that is a little wider in every covariate. The jackknife's bias correction is
+but no other base learner finds a target that is a little wider in every covariate. Trimming the top 2 / n
+costs the weights accuracy, but steadies the estimate. The floor on probabilities never binds with the default learners,
+and is there for a classifier that predicts 0. The jackknife's bias correction is
 for weights that follow the outcome, whose bias is too small to show in a squared error.
 """
 
@@ -15,11 +17,14 @@ import faults
 import numpy as np
 import pandas as pd
 import scenarios
+import study_riesz
 from lightgbm import LGBMClassifier
 from scipy.special import expit
 from simulation import options, simulate
+from sklearn.linear_model import LinearRegression
 
 from semidml import DoubleMLSemiData, DoubleMLSemiIRM
+from semidml.crossfit import tasks
 from semidml.inference.estimate import Estimate
 from semidml.refine import calibration
 from semidml.refine.balance import Balance
@@ -56,7 +61,7 @@ RATIOS = {
     "far apart": lambda x: np.exp(2.5 * x[:, 0]),
     "stripes": lambda x: 0.2 + (np.sin(3 * x[:, 0]) > 0),
 }
-SIMULATED = [*scenarios.SCENARIOS, *SHAPES, *RATIOS]
+SIMULATED = [*scenarios.SCENARIOS, *SHAPES, *RATIOS, *study_riesz.TAILS]
 
 
 def law_of(name, rng, n):
@@ -239,6 +244,20 @@ def capping(name, seed):
     return as_records(errors)
 
 
+def long_tails(name, seed):
+    """The squared error of the estimate, where a wrong outcome model leaves a long tail to the weights."""
+    data, effect, _ = study_riesz.simulation(name, seed)
+
+    def error():
+        model = DoubleMLSemiIRM(data, LinearRegression(), None, study_riesz.N_FOLDS, riesz="auto", random_state=seed)
+        return (model.fit().coef[0] - effect) ** 2
+
+    # The saved models know nothing of a patch.
+    with mock.patch.object(auto, "_TAIL_ROWS", 0), mock.patch("semidml.crossfit.trainer.run", tasks.run):
+        without = error()
+    return as_records({("caps", "trimming the top 2 / n"): (without, error())})
+
+
 def ratios(records):
     """Take each scenario's ratio of mean errors, and then geometric means over sizes and the scenarios of a kind."""
     size = records["part"].isin(["ml_g", "ml_m", "term search"]) & (records["seed"] % 3 == 2)
@@ -254,6 +273,10 @@ def ratios(records):
     return table.reset_index().sort_values("part", kind="stable")
 
 
+def _quick(names):
+    return ["counts"] if "counts" in names else names[:1]
+
+
 if __name__ == "__main__":
     args = options(__doc__, runs=30)
     real = list(faults.POPULATIONS)
@@ -262,9 +285,12 @@ if __name__ == "__main__":
         (label_weights, [*scenarios.SCENARIOS, *RATIOS], 1),
         (balance, [*scenarios.SCENARIOS, *real], 1),
         (capping, HEAVY, 2),
+        (long_tails, study_riesz.TAILS, 1),
     ]
     parts = [
-        simulate(f"ablation-{draw.__name__}", draw, ["counts"] if args.quick else names, args, round(share * args.runs))
+        simulate(
+            f"ablation-{draw.__name__}", draw, _quick(names) if args.quick else names, args, round(share * args.runs)
+        )
         for draw, names, share in studies
     ]
     print(ratios(pd.concat(parts)).round(3).to_string(index=False))

@@ -30,7 +30,7 @@ from semidml.scores.leverage import unabsorbed
 #: The skewness of n values falls far short of that of a long-tailed population. So a component's own is multiplied by
 #: 1 + this / sqrt(n), which restores the coverage of a log-normal mean of 25 values.
 _UNSEEN_SKEWNESS = 8.0
-_TINY = np.finfo(float).tiny
+_TINY = float(np.finfo(float).tiny)
 
 
 @dataclass(frozen=True)
@@ -169,9 +169,11 @@ class Components:
         """
         precision = np.linalg.pinv(covariance, hermitian=True)
         standardized = loadings.T @ precision @ loadings
-        whole, noise = np.sum(precision * covariance), np.sum(standardized * self.noise)
+        whole, noise = float(np.sum(precision * covariance)), float(np.sum(standardized * self.noise))
         target = (
-            self.target_variances * max(whole - noise, 0) / max(np.diag(standardized) @ self.target_variances, _TINY)
+            self.target_variances
+            * max(whole - noise, 0)
+            / max(float(np.diag(standardized) @ self.target_variances), _TINY)
         )
         change = (self.corrected_noise - self.noise) * min(whole, noise) / max(noise, _TINY)
         corrected = covariance + loadings @ (change + np.diag(target * self.target_correction)) @ loadings.T
