@@ -136,3 +136,10 @@ def test_a_curve_at_the_horizon_has_the_line_of_effects():
     model = DoubleMLSemiIRM(data_of(rows, event_col="event"), ml_m=0.3, horizon=1, n_folds=2, random_state=0).fit()
     assert_allclose(model.curves(1), model.effects()[:3], rtol=1e-6)
     assert "Student's t with" in words(model.curves(1))
+
+
+def test_the_balanced_row_of_compare_is_the_fit_with_that_step():
+    data = data_of(villages().dropna())
+    plain, balanced = (semi(data, ml_m=0.3, n_folds=3, refine=step).fit() for step in (None, "balance"))
+    names = ["coef", "std err", *LIMITS]
+    assert_allclose(plain.compare().loc["balanced", names].astype(float), balanced.summary[names].iloc[0])

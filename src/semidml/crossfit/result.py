@@ -53,7 +53,7 @@ class FitResult:
     #: The fitted refinement steps, and what each does to a block.
     steps: tuple[object, ...] = ()
     transforms: tuple[Transform, ...] = ()
-    #: Whether variances take the target's rows as given. It is set after the steps, so that it moves no estimate.
+    #: Whether variances take the target's rows as given. It is set after the steps, so that they do not read it.
     finite_population: bool = False
     inference: Literal["auto", "normal"] = "auto"
     #: Whether a mean over clusters weights the folds as DoubleML's does. Otherwise it counts every row alike.

@@ -247,17 +247,22 @@ class Framework(DoubleMLFramework):
         bounds = small._calc_sensitivity_analysis(cf_y, cf_d, rho, level)
         if self.inference.is_normal.all():
             return bounds
-        # Each bound's limit lies as many of its own standard errors away as the estimate's limit does.
         strength = abs(rho) * np.sqrt(cf_y * cf_d / (1 - cf_d))
         elements = small.sensitivity_elements
         plain = np.transpose([rep.plain_se for rep in self.inference.reps])
         limits = np.stack([rep.limits(ndtri(level)) for rep in self.inference.reps], axis=2)
+        has_few_events = np.transpose([rep.has_few_events for rep in self.inference.reps])
         for place, (side, sign) in enumerate((("lower", -1), ("upper", 1))):
             errors = np.linalg.norm(small.scaled_psi + sign * strength * elements["psi_max_bias"], axis=0) / 2
-            growth = np.divide(errors, plain, out=np.ones_like(plain), where=plain > 0)
             bound = self.all_thetas + sign * strength * elements["max_bias"][0]
-            bounds["ci"][side] = np.median(bound + growth * (limits[:, place] - self.all_thetas), axis=1)
-            bounds["se"][side] = combine(bound.T, (growth * self.all_ses).T)[1]
+            reach = sign * (limits[:, place] - self.all_thetas)
+            # A bound's limit lies as many of its own standard errors away as the estimate's does. The limits for rare
+            # events do not scale with a standard error, so there the bound's further variance is added to them.
+            growth = np.divide(errors, plain, out=np.ones_like(plain), where=plain > 0)
+            further = np.sqrt(np.maximum(errors**2 - plain**2, 0))
+            reach = np.where(has_few_events, np.hypot(np.maximum(reach, 0), ndtri(level) * further), growth * reach)
+            bounds["ci"][side] = np.median(bound + sign * reach, axis=1)
+            bounds["se"][side] = combine(bound.T, np.where(has_few_events, errors, growth * self.all_ses).T)[1]
         return bounds
 
     @property

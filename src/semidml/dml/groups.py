@@ -41,17 +41,19 @@ def by_rule(
     fit = result.first
     on_seen = basis.frame(fit.rows())
     others = basis.definition.others
-    if is_gate:
-        _check_groups(on_seen.astype(bool), basis(fit.rows(fit.sample)) > 0 if fit.design.beta < 1 else None, result)
     if others is not None:
         result = balanced_on(result, basis, list(others.in_memory)) if is_gate else balanced_on_columns(result, others)
+    if is_gate:
+        _check_groups(on_seen.astype(bool), basis(fit.rows(fit.sample)) > 0 if fit.design.beta < 1 else None, result)
     return projection(result, basis if fit.design.l else on_seen, is_gate, base, options)
 
 
 def by_frame(result: Result, groups: pd.DataFrame, base: int, options: dict[str, Any]) -> DoubleMLBLP:
     """Estimate the effect in groups that are given on all N rows."""
-    basis = indicators(groups, result)
+    basis = _indicators(groups)
     result = balanced_on(result, partial(rows_of, basis.to_numpy()), list(groups))
+    table = result.first.table
+    _check_groups(basis.iloc[table.seen.position], basis.to_numpy()[table.rest.position], result)
     return projection(result, basis, True, base, options)
 
 
@@ -75,25 +77,23 @@ def projection(
     return TargetBLP(results, basis, is_gate, is_least_squares=is_least_squares).fit(**options)
 
 
-def indicators(groups: pd.DataFrame, result: Result) -> pd.DataFrame:
+def _indicators(groups: pd.DataFrame) -> pd.DataFrame:
     """Return a column per group."""
     if missing := int(groups.isna().any(axis=1).sum()):
         raise ValueError(f"groups is missing on {missing} rows. Define it from covariates that every row has.")
     if is_labels(groups):
         groups = pd.get_dummies(groups.iloc[:, 0], prefix="Group")
         groups = groups.loc[:, groups.any()]  # a category may have levels that no row has
-    groups = groups.astype(bool)
-    table = result.first.table
-    _check_groups(groups.iloc[table.seen.position], groups.to_numpy()[table.rest.position], result)
-    return groups
+    return groups.astype(bool)
 
 
 def warn_of_thin_groups(names: list[Any]) -> None:
     """Name any groups with too few outcomes for a confidence interval."""
     if names:
         warn(
-            f"The groups {names} have fewer than {FEWEST_UNITS} labeled rows in an arm, or that few clusters. That "
-            "shows no spread, so they have no valid confidence interval. Merge them with others.",
+            f"The groups {names} have fewer than {FEWEST_UNITS} outcomes in an arm, or that few clusters, or a "
+            "follow-up that ends before the horizon. So they have no valid confidence interval. "
+            "Merge them with others.",
             OverlapWarning,
         )
 

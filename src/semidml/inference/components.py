@@ -114,12 +114,18 @@ class Components:
             [fit.score.mass(fit.rows(block)) for block in blocks] if outcomes.own_mass is None else [outcomes.own_mass]
         )
         mass = np.abs(np.concatenate(list(map(np.multiply, masses, [cells.seen_lengths, cells.sample_lengths]))))
+        # Where rows are the units, each of the sample's is one of several like it.
+        stands_for = fit.sample.stands_for if has_sample and fit.table.clusters is None else 1.0
+        mass[len(fit.seen) :] /= np.sqrt(stands_for)
         rows = np.flatnonzero(mass > 0)
         target = Parts.of(units, rows, np.append(cells.of_seen, cells.of_sample)[rows], mass[rows], cells.count + 1)
         target_shares = target.shares(target.variances)
         shares = sparse.hstack([noise.table(noise.shares(noise.variances)), target.table(target_shares)], format="csr")
         dependence = units.dependence(shares)
-        variances, skewness = _working_models(noise, corrected, n_arms, np.diag(dependence)[: noise.n_means])
+        dependence[noise.n_means :, noise.n_means :] /= stands_for
+        variances, skewness = _working_models(
+            noise, corrected, n_arms, np.diag(dependence)[: noise.n_means], cells.coefficients
+        )
         correction = target.by_mean(target_shares / unabsorbed(cells.coefficients * target.leverage)) - 1
 
         kept = np.arange(cells.count * n_arms)  # the rows in no cell have only helped to show the noise's shape
@@ -131,7 +137,7 @@ class Components:
             noise_variances=variances[:, kept],
             noise_skewness=skewness[:, kept],
             target_variances=target.by_mean(target.variances)[cell],
-            target_correction=np.maximum(correction, 0)[cell],
+            target_correction=np.maximum(correction, 0)[cell] / stands_for,
             dependence=dependence[np.ix_(both, both)],
         )
 
@@ -148,7 +154,8 @@ class Components:
         noise, corrected = (((loadings @ each) * loadings).sum(axis=1) for each in (self.noise, self.corrected_noise))
         # What the noise leaves of the variance is the target's. Where the two partly cancel, it leaves nothing.
         target = loadings**2 * self.target_variances
-        target *= (np.maximum(variance - noise, 0) / np.maximum(target.sum(axis=1), _TINY))[:, None]
+        target /= np.maximum(target.sum(axis=1, keepdims=True), _TINY)
+        target *= np.maximum(variance - noise, 0)[:, None]
         change = (corrected - noise) * np.minimum(variance, noise) / np.maximum(noise, _TINY)
         se = np.sqrt(np.maximum(variance + change + target @ self.target_correction, 0))
         inverse_df = []
@@ -170,11 +177,8 @@ class Components:
         precision = np.linalg.pinv(covariance, hermitian=True)
         standardized = loadings.T @ precision @ loadings
         whole, noise = float(np.sum(precision * covariance)), float(np.sum(standardized * self.noise))
-        target = (
-            self.target_variances
-            * max(whole - noise, 0)
-            / max(float(np.diag(standardized) @ self.target_variances), _TINY)
-        )
+        per_unit = float(np.diag(standardized) @ self.target_variances)
+        target = self.target_variances * (max(whole - noise, 0) / per_unit if per_unit else 0.0)
         change = (self.corrected_noise - self.noise) * min(whole, noise) / max(noise, _TINY)
         corrected = covariance + loadings @ (change + np.diag(target * self.target_correction)) @ loadings.T
         total_variances = []
@@ -212,8 +216,13 @@ def _noise_totals(units: Units, outcomes: Outcomes, cells: Cells, n_arms: int) -
     return parts, parts.of_rows(terms), parts.of_rows(terms * scale / np.sqrt(unabsorbed(leverage)))
 
 
-def _working_models(parts: Parts, totals: Vector, n_arms: int, inverse_df: Vector) -> tuple[Matrix, Matrix]:
-    """Return each component's variance and skewness under the two working models."""
+def _working_models(
+    parts: Parts, totals: Vector, n_arms: int, inverse_df: Vector, coefficients: float
+) -> tuple[Matrix, Matrix]:
+    """Return each component's variance and skewness under the two working models.
+
+    A projection's cell has only a share of a coefficient to itself, and counts its own skewness by that share.
+    """
     arm = parts.mean % n_arms
     arm_shares = np.bincount(arm) / len(arm)
 
@@ -240,7 +249,7 @@ def _working_models(parts: Parts, totals: Vector, n_arms: int, inverse_df: Vecto
     shared = of_one_unit * parts.by_mean(signs * parts.shares(parts.variances) ** 1.5)
     lengths = np.maximum(np.sqrt(parts.by_mean(totals**2)), _TINY)
     own = _beyond_chance(parts.by_mean((totals / lengths[parts.mean]) ** 3), np.sqrt(6) * inverse_df)
-    own = own * (1 + _UNSEEN_SKEWNESS * np.sqrt(inverse_df))
+    own = coefficients * own * (1 + _UNSEEN_SKEWNESS * np.sqrt(inverse_df))
     variances = np.array([shared_variances, shared_variances * np.exp(2 * log_scales)])
     return variances, np.array([shared, np.where(np.abs(own) > np.abs(shared), own, shared)])
 

@@ -9,6 +9,7 @@ from semidml._typing import Index, Matrix, Vector
 from semidml.crossfit.result import FitResult
 from semidml.inference.components import Cells, Components, Outcomes
 from semidml.inference.risks import Risk
+from semidml.inference.units import Units
 from semidml.inference.value import Inference
 from semidml.scores.sampling import Moments
 
@@ -58,7 +59,7 @@ def with_risks(
     means: Inference, fit: FitResult, weights: Vector, mean_of_row: Index, y: Vector, origin: float, span: float
 ) -> Inference:
     """Count the events behind each mean. The arrays run over the seen rows."""
-    cluster = fit.table.seen.cluster
+    cluster = None if fit.table.clusters is None else Units.of(fit, [fit.seen]).of_row
     risks = []
     for place, (mean, se) in enumerate(zip(means.estimate, means.plain_se, strict=True)):
         own = (mean_of_row == place) & (weights != 0)

@@ -61,7 +61,7 @@ def project(
         least_squares = np.ravel(gammas), inverse @ fit.moments(partial(terms.scores, gammas)).covariance @ inverse.T
     if fit.inference == "normal":
         return Inference.of(*least_squares)
-    root = _symmetric_root(scaled_inverse) / scale
+    root = symmetric_root(scaled_inverse) / scale
     cells, directions = _cells(fit, basis_of, root)
     by_cell = root.T @ directions.T / fit.design.n
     loadings = np.vstack([np.kron(by_cell, contrast @ arm_loadings(fit)) for contrast in np.array(contrasts)])
@@ -72,8 +72,8 @@ def warn_of_blank_limits(coefficients: Inference) -> None:
     """Say why some coefficients have no confidence interval."""
     if np.isnan(coefficients.se).any():
         warn(
-            f"The basis sets apart a group with fewer than {FEWEST_UNITS} labeled rows or clusters in an arm, so some "
-            "effects have no confidence interval. Merge that group with another.",
+            f"The basis sets apart a group with fewer than {FEWEST_UNITS} outcomes or clusters in an arm, or with "
+            "none at the horizon, so some effects have no confidence interval. Merge that group with another.",
             OverlapWarning,
         )
 
@@ -133,7 +133,8 @@ def _inverse(bread: Matrix, *, may_be_collinear: bool) -> Matrix:
     return np.linalg.pinv(bread, rtol=1e-12, hermitian=True)
 
 
-def _symmetric_root(matrix: Matrix) -> Matrix:
+def symmetric_root(matrix: Matrix) -> Matrix:
+    """Return the symmetric R whose square is a covariance."""
     values, vectors = np.linalg.eigh(matrix)
     return (vectors * np.sqrt(np.abs(values))) @ vectors.T
 
@@ -145,12 +146,11 @@ def _cells(fit: FitResult, basis_of: BasisOf, root: Matrix) -> tuple[Cells, Matr
     and not a pass over the rows.
     """
     blocks = [fit.seen, fit.sample][: 1 + bool(fit.design.l)]
-    standardized = np.vstack([basis_of(fit.rows(block)) for block in blocks]) @ root.T
+    basis = np.vstack([basis_of(fit.rows(block)) for block in blocks])
+    standardized = basis @ root.T
     lengths = np.linalg.norm(standardized, axis=1)
     directions = standardized / np.where(lengths > 0, lengths, np.inf)[:, None]
-    cell = np.zeros(len(directions), dtype=int)
-    for _ in range(min(int(np.ceil(np.log2(len(root)))) + 1, _MOST_CUTS)):
-        cell = np.unique(2 * cell + _upper_halves(directions, cell), return_inverse=True)[1]
+    cell = _cut(basis, directions)
     centres = np.array([directions[cell == number].mean(axis=0) for number in range(cell.max() + 1)])
     centres /= np.maximum(np.linalg.norm(centres, axis=1, keepdims=True), _ROUNDING)
     of_seen, of_sample = np.split(cell, [len(fit.seen)])
@@ -159,11 +159,24 @@ def _cells(fit: FitResult, basis_of: BasisOf, root: Matrix) -> tuple[Cells, Matr
     return Cells(len(centres), of_seen, of_sample, seen_lengths, sample_lengths, coefficients), centres
 
 
+def _cut(basis: Matrix, directions: Matrix) -> Index:
+    """Return each row's cell: its own pattern if there are few, and else the result of halving the rows repeatedly."""
+    for rows in (spaced_rows(basis), basis):
+        patterns, cell = np.unique(rows, axis=0, return_inverse=True)
+        if len(patterns) > 2**_MOST_CUTS:
+            break
+    else:
+        return cell.ravel()
+    cell = np.zeros(len(basis), dtype=int)
+    for _ in range(min(int(np.ceil(np.log2(basis.shape[1]))) + 1, _MOST_CUTS)):
+        cell = np.unique(2 * cell + _upper_halves(directions, cell), return_inverse=True)[1]
+    return cell
+
+
 def _upper_halves(points: Matrix, cell: Index) -> Mask:
-    """Tell which points lie above their cell's mean, on the axis along which that cell is widest."""
+    """Tell which points lie above their cell's mean, on its principal axis. No recoding of a basis moves that."""
     is_upper = np.zeros(len(points), dtype=bool)
     for number in range(cell.max() + 1):
-        own = points[cell == number]
-        along = own[:, np.argmax(own.std(axis=0).round(9))]
-        is_upper[cell == number] = along > along.mean() + _ROUNDING
+        own = points[cell == number] - points[cell == number].mean(axis=0)
+        is_upper[cell == number] = own @ np.linalg.eigh(own.T @ own)[1][:, -1] > _ROUNDING
     return is_upper

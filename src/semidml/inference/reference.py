@@ -83,8 +83,8 @@ class Student:
     def normal_score(self, distance: Vector) -> Vector:
         """Return the signed z at which a limit reaches a null value. ``distance`` is the estimate less that value."""
         size = np.abs(distance) / np.where(self.se > 0, self.se, np.nan)
-        skewness = np.where(distance > 0, *self.skewness.T)
-        low, high = np.where(skewness != 0, 0.0, size), np.where(skewness < 0, 2 * size, size)
+        skewness = np.where(distance > 0, self.skewness[:, 0], self.skewness[:, 1])
+        low, high = size * (skewness == 0), np.where(skewness < 0, 2 * size, size)
         for _ in range(_HALVINGS if skewness.any() else 0):
             t = (low + high) / 2
             is_short = _reach(t, _normal_quantile(t, self.df), skewness) < size

@@ -9,12 +9,13 @@ products of two independently estimated quantities.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import betaincinv, ndtr
 
-from semidml._typing import Index, Vector
+from semidml._typing import Index, Matrix, Vector
 from semidml.inference.reference import student_quantile
 
 FEW_EVENTS = 10  # the usual rule for the normal approximation to a binomial
@@ -53,7 +54,8 @@ class Risk:
         by_value = [shares * ((y - origin) / span > 0), shares * ((y - origin) / span < 1)]
         counts = [int(np.count_nonzero(each)) for each in by_value]
         if cluster is not None:
-            whole, *by_value = (np.bincount(cluster, each) for each in (shares, *by_value))
+            whole = np.bincount(cluster, shares)
+            by_value = [np.bincount(cluster, each).astype(float) for each in by_value]
             rarer = min(by_value, key=np.sum)
             one_more += _UNSEEN_CORRELATION * (whole @ whole - one_more)
             one_more = max(one_more, rarer @ rarer / (rarer.sum() or 1))
@@ -99,25 +101,37 @@ class Risk:
         return min(limit, max(p - z * self.se, 0.0)) if p > 0.5 else limit
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class RareContrast:
-    """A multiple of one risk, or of one less another on the scale of a link. At least one rests on few events."""
+    """A linear combination of risks, on the scale of a link. At least one of them rests on few events."""
 
     risks: list[Risk]
-    correlation: float
-    factor: float
+    coefficients: Vector
+    covariance: Matrix
     link: Callable[[Vector], Vector]
-    #: The degrees of freedom of the contrast's variance.
+    #: The degrees of freedom of the combination's variance.
     df: float
 
     def limits(self, z: float) -> Vector:
-        """Return the limits. Those of a difference are recovered from the two risks' own (MOVER)."""
-        (low, value, high), *others = (self._linked(risk, z) for risk in self.risks)
-        if others:
-            base_low, base, base_high = others[0]
-            reach = self._joint(value - low, base_high - base), self._joint(high - value, base - base_low)
-            low, high = value - base - reach[0], value - base + reach[1]
-        return np.sort(self.factor * np.array([low, high]))
+        """Return the limits, which are recovered from each risk's own (MOVER).
+
+        A limit lies sqrt(r' R r) away, where R is the risks' correlation, and r has how far each term can go that way.
+        """
+        low, value, high = np.transpose([self._linked(risk, z) for risk in self.risks]) * self.coefficients
+        reaches = np.sign(self.coefficients) * np.array([value - np.minimum(low, high), np.maximum(low, high) - value])
+        below, above = (np.sqrt(max(r @ self._correlation @ r, 0)) if np.isfinite(r).all() else np.inf for r in reaches)
+        return value.sum() + np.array([-below, above])
+
+    @cached_property
+    def _correlation(self) -> Matrix:
+        """A risk with no events, or with no others, shows no correlation."""
+        errors = np.sqrt(np.abs(np.diag(self.covariance))) * [
+            bool(risk.events and risk.non_events) for risk in self.risks
+        ]
+        errors[errors == 0] = np.inf
+        correlation = np.clip(self.covariance / np.outer(errors, errors), -1, 1)
+        np.fill_diagonal(correlation, 1.0)
+        return correlation
 
     def _linked(self, risk: Risk, z: float) -> Vector:
         """Return a risk between its limits. As in Korn and Graubard's, few degrees of freedom enlarge its error."""
@@ -126,13 +140,6 @@ class RareContrast:
         low, high = replace(risk, se=risk.se * max(design / even, 1.0)).limits(z)
         with np.errstate(divide="ignore"):  # a limit may be 0
             return self.link(np.array([low, risk.mean, high]))
-
-    def _joint(self, one: float, other: float) -> float:
-        if np.isinf(one + other):
-            return np.inf
-        is_constant = any(not risk.events or not risk.non_events for risk in self.risks)
-        correlation = 0.0 if is_constant else self.correlation
-        return float(np.sqrt(max(one**2 + other**2 - 2 * correlation * one * other, 0)))
 
     def normal_score(self, null: float) -> float:
         """Return the signed z at which a limit reaches a null value."""

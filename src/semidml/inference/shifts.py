@@ -173,8 +173,11 @@ class Shifted:
             means = arm_means(estimate.fit, estimate.guess, moments._mapped(loadings))
             if self.is_risk:
                 risks = [self._shifted(risk, arm, shifts.get(arm, 0.0)) for arm, risk in enumerate(means.risks)]
-                means = replace(means, risks=risks)
-            reps.append(means.contrast(estimate.contrast))
+            else:  # a shift moves the whole range of a restricted mean
+                moves = means.estimate - estimate.means.estimate
+                triples = zip(estimate.means.risks, means.risks, moves, strict=False)
+                risks = [replace(risk, origin=risk.origin + move, se=moved.se) for risk, moved, move in triples]
+            reps.append(replace(means, risks=risks).contrast(estimate.contrast))
         return Repeated.of(reps)
 
     def _shifted(self, risk: Risk, arm: int, shift: float) -> Risk:

@@ -38,12 +38,12 @@ def group_numbers(members: Mask) -> Index:
 
 def fewest_units(fit: FitResult, on_seen: Mask) -> Vector:
     """Return each group's number of uncensored outcomes, or of clusters with any, in the arm that has fewest."""
-    cluster = fit.table.seen.cluster
+    variables = [] if fit.table.clusters is None else list(fit.table.clusters[fit.seen.position].T)
     outcomes = Outcomes.of(fit, fit.rows())
     counts = []
     for arm in range(fit.table.n_arms):
         own = on_seen.T & (outcomes.arm == arm) & (outcomes.weights != 0)
-        counts.append(own.sum(axis=1) if cluster is None else [len(np.unique(cluster[rows])) for rows in own])
+        counts += [own.sum(axis=1), *([len(np.unique(codes[rows])) for rows in own] for codes in variables)]
     return np.min(counts, axis=0)
 
 
@@ -69,12 +69,19 @@ class GroupMeans:
         cells = Cells(on_seen.shape[1], group_numbers(on_seen), group_numbers(on_sample))
         fewest = fewest_units(first, on_seen)
         is_blank = np.repeat((fewest < FEWEST_UNITS) & (first.inference == "auto"), first.table.n_arms)
+        is_unknown = np.repeat((fewest == 0) & first.table.censored.any(), first.table.n_arms)
         means = []
         shares = []
         for estimate in result.estimates:
             fit = replace(estimate.fit, weighs_folds=False)  # nor do DoubleML's groups
             moments = fit.moments(partial(by_group, estimate.evaluate, members), is_wide=True)
-            means.append(replace(arm_means(fit, estimate.guess, moments, cells), is_blank=is_blank))
+            means.append(
+                replace(
+                    arm_means(fit, estimate.guess, moments, cells),
+                    is_blank=is_blank | is_unknown,
+                    is_unknown=is_unknown,
+                )
+            )
             shares.append(moments.mean.reshape(cells.count, -1)[:, -1] / estimate.mass)
         is_present = (np.array(shares) > _NO_SHARE).all(axis=0)
         return cls(result, on_seen, fewest, Repeated.of(means), np.where(is_present, np.median(shares, axis=0), 0.0))

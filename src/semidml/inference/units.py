@@ -16,6 +16,7 @@ from semidml.crossfit.result import FitResult
 from semidml.nuisances.predicted import Predicted
 from semidml.scores.leverage import unabsorbed
 from semidml.scores.survey import Stratified
+from semidml.toolkit.sample import effective_size
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Units:
 
     @classmethod
     def of(cls, fit: FitResult, blocks: list[Predicted]) -> "Units":
-        """Find those of some blocks, end to end. Of two cluster variables, the one with fewer clusters counts."""
+        """Find those of some blocks, end to end. Of two cluster variables, the one that is worth fewer counts."""
         table = fit.table
         position = np.concatenate([block.position for block in blocks])
         counts = [len(codes.ids) for codes in table.cluster_codes]
@@ -38,7 +39,8 @@ class Units:
                 return cls(np.arange(len(position)), len(position), None)
             return cls(position, len(strata.stratum), strata)
         if len(counts) > 1:
-            return cls(table.clusters[position, np.argmin(counts)], min(counts), None)
+            worth = [effective_size(np.bincount(codes).astype(float)) for codes in table.clusters[fit.seen.position].T]
+            return cls(table.clusters[position, np.argmin(worth)], counts[np.argmin(worth)], None)
         return cls(np.concatenate([block.block.cluster for block in blocks]), counts[0], fit.strata)
 
     @cached_property

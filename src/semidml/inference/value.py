@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Protocol
 
 import numpy as np
@@ -78,6 +78,8 @@ class Inference:
     risks: Sequence[Risk] = ()
     #: The means that rest on too few units to show their own error. A contrast that reads one has no interval.
     is_blank: Mask | np.bool_ = np.False_
+    #: Those of them that the data say nothing of. A contrast that reads one has no estimate either.
+    is_unknown: Mask | np.bool_ = np.False_
 
     @classmethod
     def of(
@@ -103,8 +105,10 @@ class Inference:
     def estimate(self) -> Vector:
         """The contrasts' values."""
         if self.link == IDENTITY:
-            return self.contrasts @ self.to_means @ self.parameters
-        return self.contrasts @ self.link.value(self._means)
+            values = self.contrasts @ self.to_means @ self.parameters
+        else:
+            values = self.contrasts @ self.link.value(self._means)
+        return np.where((self._is_read & self.is_unknown).any(axis=1), np.nan, values)
 
     @cached_property
     def _slopes(self) -> Matrix:
@@ -169,27 +173,26 @@ class Inference:
         return self.reference.se
 
     @cached_property
-    def _rare(self) -> dict[int, RareContrast]:
-        """By their places, the contrasts that are of one risk or of two, and rest on few events."""
-        is_rare = np.array([risk.is_rare for risk in self.risks])
-        if not is_rare.any():
-            return {}
-        covariance = self.to_means @ self.parameter_covariance @ self.to_means.T
-        rare = {}
-        for place in np.flatnonzero((self._is_read & is_rare).any(axis=1) & ~np.isnan(self.se)).tolist():
-            row = self.contrasts[place]
-            own = sorted(np.flatnonzero(self._is_read[place]).tolist(), key=lambda mean: -row[mean])
-            if len(own) == 1 or (len(own) == 2 and abs(row.sum()) < _ROUNDING * row[own[0]]):
-                spread = np.sqrt(np.abs(np.prod(np.diag(covariance)[own])))
-                correlation = float(np.clip(covariance[own[0], own[-1]] / spread, -1, 1)) if spread else 0.0
-                risks = [self.risks[mean] for mean in own]
-                rare[place] = RareContrast(risks, correlation, row[own[0]], self.link.value, self.corrected.df[place])
-        return rare
-
-    @property
     def has_few_events(self) -> Mask:
         """Tell which contrasts have the limits for rare events."""
-        return np.isin(np.arange(len(self)), list(self._rare))
+        is_rare = np.array([risk.is_rare for risk in self.risks]) if self.risks else np.False_
+        return (self._is_read & is_rare).any(axis=1) & ~np.isnan(self.se)
+
+    @cached_property
+    def _rare(self) -> dict[int, RareContrast]:
+        """Those contrasts by their places. Equal ones share an object, so that many predictions cost little."""
+        covariance = self.to_means @ self.parameter_covariance @ self.to_means.T
+        distinct: dict[bytes, RareContrast] = {}
+        rare = {}
+        for place in np.flatnonzero(self.has_few_events).tolist():
+            row, own = self.contrasts[place], np.flatnonzero(self._is_read[place]).tolist()
+            if (key := row.tobytes()) not in distinct:
+                risks = [self.risks[mean] for mean in own]
+                distinct[key] = RareContrast(
+                    risks, row[own], covariance[np.ix_(own, own)], self.link.value, self.corrected.df[place]
+                )
+            rare[place] = distinct[key]
+        return rare
 
     @property
     def is_normal(self) -> Mask:
@@ -199,8 +202,9 @@ class Inference:
     def limits(self, z: float) -> Matrix:
         """Return the lower and upper limits that have the tail of a normal quantile."""
         limits = self.estimate[:, None] + self.reference.reach(z) * [-1, 1]
+        limits_of = cache(RareContrast.limits)
         for place, rare in self._rare.items():
-            limits[place] = rare.limits(z)
+            limits[place] = limits_of(rare, z)
         if not self.risks or self.link != IDENTITY:
             return limits
         extremes = self.contrasts[:, :, None] * [risk.range for risk in self.risks]
@@ -214,8 +218,9 @@ class Inference:
     def normal_scores(self, null: Vector | float = 0.0) -> Vector:
         """Return the signed normal quantiles at which the limits first reach a null value."""
         scores = self.reference.normal_score(self.estimate - null)
+        score_of = cache(RareContrast.normal_score)
         for place, rare in self._rare.items():
-            scores[place] = rare.normal_score(np.broadcast_to(null, len(self))[place])
+            scores[place] = score_of(rare, np.broadcast_to(null, len(self))[place])
         return scores
 
     def p_value(self, null: Vector | float = 0.0) -> Vector:

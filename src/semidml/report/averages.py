@@ -37,6 +37,8 @@ class Averages:
     moments: Moments
     #: The same for the columns that are not matched to margins.
     of_study: Moments
+    #: The same where every row counts alike, as it does in a fit with the balance step.
+    of_rows: Moments
     #: The fit with the balance step, which may be its own.
     balanced: FitResult
 
@@ -49,10 +51,12 @@ class Averages:
         chosen = np.isin(_NAMES, names)
         return float(chosen @ self.moments.covariance @ chosen)
 
+    def _moments_of(self, name: str) -> Moments:
+        return {"aipw": self.of_study, "balanced": self.of_rows}.get(name, self.moments)
+
     def effect(self, name: str) -> tuple[float, float]:
         """Return an estimator's value and standard error."""
-        moments = self.of_study if name == "aipw" else self.moments
-        shift, se = moments.ratio(np.isin(_NAMES, name), np.isin(_NAMES, f"{name} mass"))
+        shift, se = self._moments_of(name).ratio(np.isin(_NAMES, name), np.isin(_NAMES, f"{name} mass"))
         return self.estimate.factor * (self.estimate.ratio + shift), self.estimate.factor * se
 
     def inference(self, name: str) -> Inference:
@@ -67,7 +71,7 @@ class Averages:
             outcomes = Outcomes.of(fit, fit.rows())
         else:
             outcomes = Outcomes.of(fit, fit.rows().replace(y=_without_proxies(fit)))
-        mass = (self.of_study if name == "aipw" else self.moments).mean[_NAMES.index(f"{name} mass")]
+        mass = self._moments_of(name).mean[_NAMES.index(f"{name} mass")]
         loadings = self.estimate.factor / mass * np.array(self.estimate.contrast) @ arm_loadings(fit)
         return _inference(fit, *self.effect(name), outcomes, loadings)
 
@@ -80,7 +84,8 @@ class Averages:
         weights = fit.design.n * survey / np.maximum(np.bincount(arm, survey), np.finfo(float).tiny)[arm]
         terms = unadjusted(fit, (1.0,) * fit.table.n_arms)[1]
         place = _NAMES.index("unadjusted")
-        value, se = unadjusted(fit, self.estimate.contrast)[0], np.sqrt(self.of_study.covariance[place, place])
+        covariance = (self.of_study if fit.design.is_matched else self.of_rows).covariance
+        value, se = unadjusted(fit, self.estimate.contrast)[0], np.sqrt(covariance[place, place])
         outcomes = Outcomes(arm, weights, terms, own_mass=survey, are_out_of_fold=False)
         return _inference(fit, value, se, outcomes, np.array(self.estimate.contrast))
 
@@ -97,7 +102,7 @@ def averages(estimate: Estimate) -> Averages:
     return Averages(estimate, *fit.seen.once(key, lambda: _moments(estimate)))
 
 
-def _moments(estimate: Estimate) -> tuple[Moments, Moments, FitResult]:
+def _moments(estimate: Estimate) -> tuple[Moments, Moments, Moments, FitResult]:
     fit = estimate.fit
     balanced = fit if any(map(is_balance, fit.steps)) else refine(fit, [Balance()])
     columns = _Columns(
@@ -112,7 +117,10 @@ def _moments(estimate: Estimate) -> tuple[Moments, Moments, FitResult]:
         unadjusted=unadjusted(fit, estimate.contrast)[1],
     )
     moments = fit.unrefined.moments(columns)
-    return moments, fit.unrefined.unmatched.moments(columns) if fit.design.is_matched else moments, balanced
+    of_study = fit.unrefined.unmatched.moments(columns) if fit.design.is_matched else moments
+    has_fold_weights = fit.weighs_folds and fit.table.clusters is not None
+    of_rows = replace(fit.unrefined, weighs_folds=False).moments(columns) if has_fold_weights else moments
+    return moments, of_study, of_rows, balanced
 
 
 @dataclass(frozen=True)
