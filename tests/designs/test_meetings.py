@@ -201,10 +201,10 @@ class Rescale:
 
 @pytest.mark.parametrize("options", [{}, {"unlabeled": CENSUS}, {"sample_weights": "w"}, {"cluster_cols": "site"}])
 def test_a_steps_residual_scale_moves_errors_and_no_estimate(options):
-    data = DoubleMLSemiData(
-        WEIGHTED.assign(y=WEIGHTED["y"] + 9, site=np.arange(800) // 9), "y", "d", COVARIATES, **options
-    )
-    plain, rescaled = (semi(data, refine=Rescale(factor), finite_population=True).fit() for factor in (1.0, 2.0))
+    noise = np.random.default_rng(0).normal(9, size=800)  # so all of the variance is the residuals'
+    rows = WEIGHTED.assign(y=WEIGHTED["y"] * 0 + noise, site=np.arange(800) // 9)
+    data = DoubleMLSemiData(rows, "y", "d", COVARIATES, **options)
+    plain, rescaled = (semi(data, DummyRegressor(), refine=Rescale(factor)).fit() for factor in (1.0, 2.0))
     reports = [
         lambda model: model.effects().loc[["mean", "difference"]],
         lambda model: model.cate("age", cov_type="HC0").summary,

@@ -58,7 +58,7 @@ def test_groups_that_cannot_be_estimated(model):
         model.gate(SIM.frame[["x1"]] > 0)
     with pytest.raises(ValueError, match="collinear"):
         model.cate(ROWS[["x1"]].assign(twice=2 * ROWS["x1"]))
-    with pytest.warns(OverlapWarning, match="fewer than 6 labeled rows"):
+    with pytest.warns(OverlapWarning, match="fewer than 2 outcomes in an arm"):
         model.gate(ROWS[["x1"]] > 3.3)
     with pytest.raises(ValueError, match="cov_type"):
         model.cate(ROWS[["x1"]], cov_type="HC3")

@@ -101,7 +101,8 @@ def test_one_row_that_carries_the_variance():
 def test_an_arm_that_is_nearly_one_cluster():
     villages = np.where((STUDY["d"] == 1) & (STUDY.index % 10 > 0), 0, STUDY.index % 60)
     frames = STUDY.assign(village=villages), CENSUS.assign(village=100 + CENSUS.index % 200)
-    assert "clusters of 'village', worth 1.2 of equal size" in the_warning(*frames, cluster_cols="village", n_folds=3)
+    text = the_warning(*frames, cluster_cols="village", n_folds=3, refine="balance")
+    assert "clusters of 'village', worth 1.2 of equal size" in text
 
 
 @pytest.mark.parametrize("columns", [["house", "village"], ["village", "house"]])

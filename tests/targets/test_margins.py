@@ -66,7 +66,7 @@ def test_a_single_arm_is_plain_maic_with_the_defaults():
     model = DoubleMLSemiAPOS(data(rows, medians={"bmi": 26}), random_state=0).fit()
     coef, se = by_hand(rows, rows["y"].to_numpy(), 150)
     assert model.coef[0] == pytest.approx(coef, abs=1e-7)
-    assert se < model.se[0] < 1.1 * se
+    assert model.se[0] == pytest.approx(se) and 1.97 * se < np.ptp(model.confint().to_numpy()) / 2 < 1.1 * 1.96 * se
     assert "the risk of 'y' would" in repr(model) and model.beta == 0
 
 

@@ -168,7 +168,7 @@ def _cut(basis: Matrix, directions: Matrix) -> Index:
     else:
         return cell.ravel()
     cell = np.zeros(len(basis), dtype=int)
-    for _ in range(min(int(np.ceil(np.log2(basis.shape[1]))) + 1, _MOST_CUTS)):
+    for _ in range(min(int(np.ceil(np.log2(basis.shape[1]))) + 2, _MOST_CUTS)):
         cell = np.unique(2 * cell + _upper_halves(directions, cell), return_inverse=True)[1]
     return cell
 
