@@ -21,6 +21,7 @@ import study_riesz
 from lightgbm import LGBMClassifier
 from scipy.special import expit
 from simulation import options, simulate
+from sklearn.ensemble import RandomForestClassifier
 from sklearn.linear_model import LinearRegression
 
 from semidml import DoubleMLSemiData, DoubleMLSemiIRM
@@ -209,8 +210,10 @@ def balance(name, seed):
     return as_records(errors)
 
 
+#: Untuned classifiers of who is labeled, for a transported trial.
+OWN_ML_S = {"boosted ml_s": LGBMClassifier(verbose=-1, n_jobs=1), "forest ml_s": RandomForestClassifier(30)}
 #: Designs with large weights, by the stage that makes them large.
-HEAVY = ["some probabilities under 0.01", "5% treated", "strong confounding", "70% censoring", "boosted ml_s"]
+HEAVY = ["some probabilities under 0.01", "5% treated", "strong confounding", "70% censoring", *OWN_ML_S]
 
 
 def heavy_fit(name, seed):
@@ -223,8 +226,8 @@ def heavy_fit(name, seed):
         frame, truth = scenarios.draw(name, 1000 + seed)[0], scenarios.population(name)[1]["one-sample", "ATE"]
         model = DoubleMLSemiIRM(DoubleMLSemiData(frame, "y", "d"), random_state=seed).fit()
     else:
-        case = faults.draw_case("transported trial" if name == "boosted ml_s" else name, 1000 + seed)
-        case.model |= {"ml_s": LGBMClassifier(verbose=-1, n_jobs=1), "refine": None} if name == "boosted ml_s" else {}
+        case = faults.draw_case("transported trial" if name in OWN_ML_S else name, 1000 + seed)
+        case.model |= {"ml_s": OWN_ML_S[name], "refine": None} if name in OWN_ML_S else {}
         model, truth = case.fit(1000 + seed), case.truth
         return float((model.coef[0] - truth) / case.rows["y"].std()) ** 2
     return float(np.squeeze(model.coef[0] - truth)) ** 2
