@@ -9,12 +9,13 @@ from doubleml.utils.blp import DoubleMLBLP
 from semidml._typing import Vector
 from semidml.dml.bases import Expansion
 from semidml.inference.estimate import Estimate
-from semidml.inference.projection import project, symmetric_root, uncentred, warn_of_blank_limits
+from semidml.inference.projection import project, uncentred, warn_of_blank_limits
 from semidml.inference.reference import quantile
 from semidml.inference.repeated import Repeated, interval_names
 from semidml.inference.result import Result
 from semidml.inference.value import Inference
 from semidml.report.limits import limits_note
+from semidml.scores.sampling import covariance_root
 
 #: A frame of N rows, or one per repetition.
 Basis: TypeAlias = pd.DataFrame | list[pd.DataFrame]
@@ -131,7 +132,7 @@ class TargetBLP(DoubleMLBLP):
 
 def _joint_quantile(coefficients: Inference, rows: Vector, level: float, n_draws: int) -> float:
     """Return DoubleML's critical value, from the same draws of NumPy's global generator."""
-    root = symmetric_root(coefficients.plain_covariance)
+    root = covariance_root(coefficients.plain_covariance)
     errors = coefficients.contrast(rows).plain_se
     draws = rows @ root @ np.random.normal(size=(len(root), n_draws)) / np.where(errors > 0, errors, np.inf)[:, None]
     return max(float(np.quantile(np.abs(draws).max(axis=0), level)), 0.0)

@@ -11,15 +11,14 @@ from doubleml.double_ml_framework import DoubleMLCore, DoubleMLFramework
 from doubleml.utils._checks import _check_bootstrap
 from doubleml.utils._estimation import _draw_weights
 from doubleml.utils._sensitivity import _compute_sensitivity_bias
-from scipy.special import ndtri
 
 from semidml._typing import Index, Mask, Matrix, Vector
 from semidml.crossfit.result import FitResult
 from semidml.data.table import Table
 from semidml.inference.reference import quantile
-from semidml.inference.repeated import Repeated, combine
+from semidml.inference.repeated import Repeated
 from semidml.inference.result import Result
-from semidml.inference.sensitivity import largest_bias, sensitivity_elements
+from semidml.inference.sensitivity import bound_limits, largest_bias, sensitivity_elements
 from semidml.inference.sums import sum_of
 from semidml.inference.value import Inference
 from semidml.learners.prepare import global_seed
@@ -249,20 +248,10 @@ class Framework(DoubleMLFramework):
             return bounds
         strength = abs(rho) * np.sqrt(cf_y * cf_d / (1 - cf_d))
         elements = small.sensitivity_elements
-        plain = np.transpose([rep.plain_se for rep in self.inference.reps])
-        limits = np.stack([rep.limits(ndtri(level)) for rep in self.inference.reps], axis=2)
-        has_few_events = np.transpose([rep.has_few_events for rep in self.inference.reps])
-        for place, (side, sign) in enumerate((("lower", -1), ("upper", 1))):
-            errors = np.linalg.norm(small.scaled_psi + sign * strength * elements["psi_max_bias"], axis=0) / 2
-            bound = self.all_thetas + sign * strength * elements["max_bias"][0]
-            reach = sign * (limits[:, place] - self.all_thetas)
-            # A bound's limit lies as many of its own standard errors away as the estimate's does. The limits for rare
-            # events do not scale with a standard error, so there the bound's further variance is added to them.
-            growth = np.divide(errors, plain, out=np.ones_like(plain), where=plain > 0)
-            further = np.sqrt(np.maximum(errors**2 - plain**2, 0))
-            reach = np.where(has_few_events, np.hypot(np.maximum(reach, 0), ndtri(level) * further), growth * reach)
-            bounds["ci"][side] = np.median(bound + sign * reach, axis=1)
-            bounds["se"][side] = combine(bound.T, np.where(has_few_events, errors, growth * self.all_ses).T)[1]
+        biases = strength * elements["max_bias"][0].T
+        for side, sign in (("lower", -1), ("upper", 1)):
+            errors = np.linalg.norm(small.scaled_psi + sign * strength * elements["psi_max_bias"], axis=0).T / 2
+            bounds["se"][side], bounds["ci"][side] = bound_limits(self.inference, sign, biases, errors, level)
         return bounds
 
     @property

@@ -13,7 +13,7 @@ from semidml.data.others import OtherColumns
 from semidml.exceptions import BiasWarning, warn
 from semidml.inference.poststratify import is_unbalanced, poststratified
 from semidml.inference.result import Result
-from semidml.inference.subgroups import Members
+from semidml.inference.subgroups import Members, group_numbers
 from semidml.report.findings import MATERIAL, Stakes
 from semidml.scores import Rows
 from semidml.scores.score import contrast_of
@@ -35,9 +35,7 @@ def balanced_on(result: Result, members: Members, names: list[Hashable]) -> Resu
     uncovered = [name for name in names if name in table.frames[0] and name not in table.encoder.columns]
     if not fit.score.has_signals or on_seen.sum(axis=1).max() > 1 or table.roles.late(names):
         return result
-    if (table.is_plain and not uncovered) or _follow_one_covariate(
-        fit, np.where(on_seen.any(axis=1), on_seen.argmax(axis=1), -1)
-    ):
+    if (table.is_plain and not uncovered) or _follow_one_covariate(fit, group_numbers(on_seen)):
         return result
     if is_unbalanced(fit, members):
         balanced = poststratified(result, members)

@@ -51,8 +51,13 @@ class Outcomes:
     are_out_of_fold: bool = True
 
     @classmethod
-    def of(cls, fit: FitResult, rows: Rows) -> "Outcomes":
-        """Read the seen rows of a fit, or of another estimator with the fit's nuisances."""
+    def of(cls, fit: FitResult) -> "Outcomes":
+        """Read the seen rows of a fit, once."""
+        return fit.seen.once(("outcomes", fit.transforms), lambda: cls.of_rows(fit, fit.rows()))
+
+    @classmethod
+    def of_rows(cls, fit: FitResult, rows: Rows) -> "Outcomes":
+        """Read the seen rows of another estimator with the fit's nuisances."""
         weights = rows.weight if fit.score.has_signals else _slopes_in_outcome(fit, rows)
         imputation = fit.imputation
         observed = ~np.isnan(fit.table.seen.y) * rows._uncensored * (1.0 if imputation is None else imputation.weight)

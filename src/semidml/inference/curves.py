@@ -98,7 +98,7 @@ class _Curves:
         for place, rows in enumerate(signals.by_time(fit.rows())):
             risk = Inference.of(values[place], covariance[place, :, place])
             if place in wanted and fit.inference == "auto":
-                outcomes = Outcomes.of(fit, rows.replace(_uncensored=completed.weights[place]))
+                outcomes = Outcomes.of_rows(fit, rows.replace(_uncensored=completed.weights[place]))
                 risk = replace(risk, corrections=Components.of(fit, outcomes, Cells.whole(fit)), loadings=loadings)
                 had_event = 1.0 * follow_up.had_event_by(times[place])
                 risk = with_risks(risk, fit, outcomes.weights, outcomes.arm, had_event, origin=0.0, span=1.0)

@@ -27,7 +27,7 @@ def arm_means(fit: FitResult, guess: Vector, moments: Moments, cells: Cells | No
     means = Inference((guess + ratios).ravel(), slopes @ moments.covariance @ slopes.T, to_means, np.eye(len(to_means)))
     if fit.inference == "normal":
         return means
-    outcomes = fit.seen.once(("outcomes", fit.transforms), lambda: Outcomes.of(fit, fit.rows()))
+    outcomes = Outcomes.of(fit)
     if cells is None:
         cells = Cells.whole(fit)
         components = fit.seen.once(("components", fit.transforms), lambda: Components.of(fit, outcomes, cells))

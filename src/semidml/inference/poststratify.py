@@ -88,7 +88,7 @@ def _columns(score: Score, further: Vector | float, rows: Rows) -> list[Vector]:
 def is_unbalanced(fit: FitResult, members: Members) -> bool:
     """Tell whether the whole weights of an arm's outcomes clearly miss a group's share."""
     rows = fit.rows()
-    whole = Outcomes.of(fit, rows).weights
+    whole = Outcomes.of(fit).weights
     totals = _totals(fit, members, np.divide(whole, rows.weight, out=np.zeros(len(whole)), where=whole != 0))
     n_arms = fit.table.n_arms
     of_arms = np.column_stack([-np.ones(n_arms), np.eye(n_arms), np.zeros((n_arms, n_arms))])

@@ -17,6 +17,7 @@ from semidml.inference.subgroups import FEWEST_UNITS, GroupMeans
 from semidml.inference.value import Inference
 from semidml.nuisances.predicted import Predicted
 from semidml.scores import Rows, Score
+from semidml.scores.sampling import covariance_root
 from semidml.scores.score import Contrast
 from semidml.toolkit.columns import spaced_rows
 
@@ -61,11 +62,11 @@ def project(
         least_squares = np.ravel(gammas), inverse @ fit.moments(partial(terms.scores, gammas)).covariance @ inverse.T
     if fit.inference == "normal":
         return Inference.of(*least_squares)
-    root = symmetric_root(scaled_inverse) / scale
+    root = covariance_root(scaled_inverse) / scale
     cells, directions = _cells(fit, basis_of, root)
     by_cell = root.T @ directions.T / fit.design.n
     loadings = np.vstack([np.kron(by_cell, contrast @ arm_loadings(fit)) for contrast in np.array(contrasts)])
-    return Inference.of(*least_squares, Components.of(fit, Outcomes.of(fit, fit.rows()), cells), loadings)
+    return Inference.of(*least_squares, Components.of(fit, Outcomes.of(fit), cells), loadings)
 
 
 def warn_of_blank_limits(coefficients: Inference) -> None:
@@ -131,12 +132,6 @@ def _inverse(bread: Matrix, *, may_be_collinear: bool) -> Matrix:
     if not may_be_collinear:
         raise ValueError("The basis is collinear in the target population, or a group is empty there. Drop a column.")
     return np.linalg.pinv(bread, rtol=1e-12, hermitian=True)
-
-
-def symmetric_root(matrix: Matrix) -> Matrix:
-    """Return the symmetric R whose square is a covariance."""
-    values, vectors = np.linalg.eigh(matrix)
-    return (vectors * np.sqrt(np.abs(values))) @ vectors.T
 
 
 def _cells(fit: FitResult, basis_of: BasisOf, root: Matrix) -> tuple[Cells, Matrix]:

@@ -7,7 +7,8 @@ References
 Johnson's (1978) modified t, which has the same Cornish-Fisher term for the skewness of a studentized mean.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
@@ -70,6 +71,11 @@ class Student:
     def normal(cls, se: Vector) -> "Student":
         """Return the normal distribution."""
         return cls(se, np.full(len(se), np.inf), np.zeros((len(se), 2)))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Student"]) -> "Student":
+        """Return those of several sets of estimates, end to end."""
+        return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
 
     @property
     def is_normal(self) -> Mask:

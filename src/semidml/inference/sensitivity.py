@@ -1,13 +1,15 @@
-"""The terms of the omitted-variable bound, for the target population."""
+"""The omitted-variable bound for the target population: its terms, and its confidence limits."""
 
 from functools import partial
 
 import numpy as np
+from scipy.special import ndtri
 
 from semidml._typing import Matrix, Vector
 from semidml.crossfit.result import Columns, FitResult
 from semidml.exceptions import warn
 from semidml.inference.estimate import Estimate
+from semidml.inference.repeated import Repeated, combine
 from semidml.inference.result import Result
 from semidml.scores import Rows, Score
 from semidml.scores.rows import design_weight, fitted_weights
@@ -106,3 +108,22 @@ def _summed_columns(score: Score, contrast: Contrast, ratio: float, on_seen: Vec
     *_, squared, functional = _columns(score, contrast, rows)
     squares = on_seen if rows.seen.any() else np.zeros(len(rows))
     return [score.around(rows, contrast, ratio)[0], squares, squared, functional]
+
+
+def bound_limits(effects: Repeated, sign: int, biases: Matrix, errors: Matrix, level: float) -> tuple[Vector, Vector]:
+    """Return the standard errors and the one-sided limits of the bounds ``estimate + sign * bias``.
+
+    ``biases`` and ``errors``, the bounds' plain standard errors, have a row for each repetition. A bound's limit lies
+    as many of its own standard errors away as the estimate's does. The limits for rare events do not scale with a
+    standard error, so there the bound's further variance is added to them.
+    """
+    z = ndtri(level)
+    plain = np.array([rep.plain_se for rep in effects.reps])
+    has_few_events = np.array([rep.has_few_events for rep in effects.reps])
+    reach = sign * np.array([rep.limits(z)[:, int(sign > 0)] - rep.estimate for rep in effects.reps])
+    growth = np.divide(errors, plain, out=np.ones_like(plain), where=plain > 0)
+    further = np.sqrt(np.maximum(errors**2 - plain**2, 0))
+    reach = np.where(has_few_events, np.hypot(np.maximum(reach, 0), z * further), growth * reach)
+    bounds = effects.estimates + sign * biases
+    _, se = combine(bounds, np.where(has_few_events, errors, growth * effects.errors))
+    return se, np.median(bounds + sign * reach, axis=0)

@@ -39,7 +39,7 @@ def group_numbers(members: Mask) -> Index:
 def fewest_units(fit: FitResult, on_seen: Mask) -> Vector:
     """Return each group's number of uncensored outcomes, or of clusters with any, in the arm that has fewest."""
     variables = [] if fit.table.clusters is None else list(fit.table.clusters[fit.seen.position].T)
-    outcomes = Outcomes.of(fit, fit.rows())
+    outcomes = Outcomes.of(fit)
     counts = []
     for arm in range(fit.table.n_arms):
         own = on_seen.T & (outcomes.arm == arm) & (outcomes.weights != 0)

@@ -11,15 +11,7 @@ from semidml.inference.value import Inference
 
 def sum_of(first: Inference, second: Inference, sign: float, variances: Vector) -> Inference:
     """Return the inference on ``first + sign * second``, whose plain variances are known."""
-    terms = _Terms(
-        np.append(first.plain_se, second.plain_se),
-        Student(
-            *(
-                np.concatenate(pair)
-                for pair in zip(*(vars(each.corrected).values() for each in (first, second)), strict=True)
-            )
-        ),
-    )
+    terms = _Terms(np.append(first.plain_se, second.plain_se), Student.joined([first.corrected, second.corrected]))
     loadings = np.hstack([np.eye(len(first)), sign * np.eye(len(first))])
     plain = Inference.of(first.estimate + sign * second.estimate, np.diag(variances))
     return replace(plain, corrections=terms, loadings=loadings)

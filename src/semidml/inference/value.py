@@ -139,11 +139,12 @@ class Inference:
         if self.corrections is None:
             return Student.normal(self.plain_se)
         chunks = np.array_split(np.arange(len(self)), 1 + len(self) // _CONTRASTS_AT_ONCE)
-        parts = [
-            self.corrections.reference(self.plain_se[own] ** 2, self._slopes[own] @ self.loadings) for own in chunks
-        ]
-        se, df, skewness = map(np.concatenate, zip(*((part.se, part.df, part.skewness) for part in parts), strict=True))
-        return Student(se, df, skewness if self.link == IDENTITY else self._straightened(skewness))
+        reference = Student.joined(
+            [self.corrections.reference(self.plain_se[own] ** 2, self._slopes[own] @ self.loadings) for own in chunks]
+        )
+        if self.link == IDENTITY:
+            return reference
+        return replace(reference, skewness=self._straightened(reference.skewness))
 
     def _straightened(self, skewness: Matrix) -> Matrix:
         """Take away the skewness that the link's curvature already removes.

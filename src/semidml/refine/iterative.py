@@ -82,7 +82,7 @@ class Iterative(BaseEstimator):
             )
         rows = self._reweight(context.rows)
         self._update = TMLE(self.bounds).fit_rows(rows)
-        self._update._measure_leverage(rows, context, self._reweight)
+        self._update.measure_leverage(rows, self._reweight(context.sample), context.score)
         return self
 
     def _iterate(

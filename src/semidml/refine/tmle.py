@@ -1,6 +1,5 @@
 """Targeted maximum likelihood."""
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -11,6 +10,7 @@ from sklearn.base import BaseEstimator
 from semidml._typing import Matrix, Vector
 from semidml.exceptions import ConvergenceWarning, Notice, SemiDMLWarning, give, warn
 from semidml.refine.context import Context
+from semidml.scores import Score
 from semidml.scores.leverage import unabsorbed
 from semidml.scores.rows import Later, Rows, fitted_weights, own_arm, without_offset
 
@@ -54,7 +54,7 @@ class TMLE(BaseEstimator):
     def fit(self, context: Context) -> "TMLE":
         """Find the update from the out-of-fold predictions of all labeled rows."""
         self.fit_rows(context.rows, context.observed)
-        self._measure_leverage(context.rows, context)
+        self.measure_leverage(context.rows, context.sample, context.score)
         if self.bounds_ is not None:
             self._report_clip(context.rows, *self.bounds_)
         return self
@@ -103,17 +103,19 @@ class TMLE(BaseEstimator):
         )
         return 0.0
 
-    def _measure_leverage(self, rows: Rows, context: Context, prepare: Callable[[Rows], Rows] | None = None) -> None:
-        """Find, by arm, what the leverage correction needs.
+    def measure_leverage(self, rows: Rows, sample: Rows, score: Score) -> None:
+        """After ``fit_rows``, find how much of each residual the update absorbs, for the small-sample interval.
 
         The update regresses the residuals on the weights a. That rescales the weights by k = sum(t a) / sum(S a^2), and
-        gives a row the leverage a^2 / sum(S a^2). Under weak overlap k can be well above 1. ``prepare`` gives the
-        sample of unlabeled rows any weights that ``rows`` have had.
+        gives a row the leverage a^2 / sum(S a^2). Under weak overlap k can be well above 1.
+
+        Parameters
+        ----------
+        rows, sample : Rows
+            Those of the context, with any weights that the calling step has given them.
+        score : Score
         """
-        target = [rows]
-        if len(context.sample):
-            target.append(context.sample if prepare is None else prepare(context.sample))
-        on_target = sum(self._slopes(each) @ context.score.mass(each) for each in target)
+        on_target = sum(self._slopes(each) @ score.mass(each) for each in (rows, sample) if len(each))
         own = self._own_slopes(rows)
         on_rows = np.array([own[rows.d == arm].sum() for arm in range(len(rows.mu))])
         together = np.abs(self._directions.T @ self._directions)  # the arms that share a step

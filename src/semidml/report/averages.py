@@ -65,12 +65,12 @@ class Averages:
         if name == "aipw":
             rows = labeled_only(fit)
             fit = fit.unmatched
-            outcomes = replace(Outcomes.of(fit, rows), own_mass=fit.score.mass(rows))
+            outcomes = replace(Outcomes.of_rows(fit, rows), own_mass=fit.score.mass(rows))
         elif name == "balanced":
             fit = self.balanced
-            outcomes = Outcomes.of(fit, fit.rows())
+            outcomes = Outcomes.of(fit)
         else:
-            outcomes = Outcomes.of(fit, fit.rows().replace(y=_without_proxies(fit)))
+            outcomes = Outcomes.of_rows(fit, fit.rows().replace(y=_without_proxies(fit)))
         mass = self._moments_of(name).mean[_NAMES.index(f"{name} mass")]
         loadings = self.estimate.factor / mass * np.array(self.estimate.contrast) @ arm_loadings(fit)
         return _inference(fit, *self.effect(name), outcomes, loadings)

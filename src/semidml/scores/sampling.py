@@ -83,9 +83,9 @@ def moments_of(seen: Sums, unlabeled: list[Sums], *, two_sample: bool) -> Moment
 
 
 def covariance_root(covariance: Matrix) -> Matrix:
-    """Return R with R'R equal to a covariance."""
+    """Return the symmetric R whose square is a covariance. Unlike other roots, it is the same on every processor."""
     values, vectors = np.linalg.eigh(covariance)
-    return (vectors * np.sqrt(np.maximum(values, 0))).T
+    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
 
 
 @dataclass(frozen=True)
