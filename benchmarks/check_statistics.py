@@ -1,7 +1,7 @@
 """Compare this checkout with another commit on paired seeds: what moved, by how much, and what that did to coverage.
 
-Both run this folder's designs, each with its own source. With the defaults it takes about ten minutes on two cores, and
-far less once the fitted models are saved. It fails if coverage falls by more than chance would explain.
+Both run this folder's designs, each with its own source. The two share their fitted models, unless the learners differ.
+It fails if coverage falls by more than chance would explain.
 """
 
 import json

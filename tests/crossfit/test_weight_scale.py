@@ -1,8 +1,9 @@
 """Weights of the wrong size give a wrong interval, however well they rank the rows."""
 
 import numpy as np
+import pandas as pd
 import pytest
-from helpers import allow_overlap, assert_same, external, result, semi
+from helpers import allow_overlap, assert_same, external, result, semi, warnings_of
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import KFold
@@ -26,6 +27,19 @@ def test_class_weights_do_not_shrink_the_interval(argument):
 def test_given_probabilities_of_the_wrong_size_are_reported():
     with pytest.warns(OverlapWarning, match=r"add up to 0.1\d times the target"):
         semi(SIM.data).fit(external_predictions=external(ml_s=np.full(10_000, 0.5)))
+
+
+def test_a_total_that_whole_clusters_explain_is_chance():
+    rng = np.random.default_rng(0)
+    village = np.repeat(np.arange(20), [440] + 19 * [40])  # whichever arm draws the first has two thirds of the rows
+    rows = pd.DataFrame({"village": village, "d": village % 2, "x": rng.normal(size=1200), "y": rng.normal(size=1200)})
+
+    def complaints(ml_m, **options):
+        model = semi(DoubleMLSemiData(rows, "y", "d", ["x"], **options), ml_m=ml_m)
+        return sum("add up to" in text for text in warnings_of(model.fit) + list(model.diagnostics().findings))
+
+    assert complaints(0.5) and not complaints(0.5, cluster_cols="village")
+    assert complaints(0.95, cluster_cols="village")
 
 
 def test_a_pretrained_ml_s_is_used_as_it_is_and_reads_columns_by_name(monkeypatch):

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from semidml._typing import Mask, Vector
+from semidml._typing import Index, Mask, Vector
 from semidml.crossfit.result import FitResult
+from semidml.inference.units import Units
 from semidml.nuisances.factors import Stage
 from semidml.nuisances.predicted import Unavailable
 from semidml.scores.rows import fitted_weights, unclipped
@@ -49,6 +50,8 @@ class Arm:
     #: u, which gives the target's means. For the ATT with no unlabeled rows it is the treated rows themselves.
     debiased_mass: Vector
     hole: Hole | None
+    #: The row, cluster or survey unit of each of the target's rows, of which the seen ones come first.
+    units: Index
 
     @property
     def n_rows(self) -> int:
@@ -68,20 +71,28 @@ class Arm:
     @property
     def has_wrong_total(self) -> bool:
         """Whether that misses 1 by a fifth, and by three standard errors."""
-        return bool(abs(np.log(max(self.total, 1e-9))) > max(0.2, 3 / np.sqrt(max(self.effective_rows, 1))))
+        miss = abs(np.log(max(self.total, 1e-9)))
+        return bool(miss > 0.2 and miss > 3 * self._total_error())
+
+    def _total_error(self) -> float:
+        """Return the total's relative standard error. It is far above that of rows if whole clusters are assigned."""
+        gaps = np.bincount(self.units, self.mass / self.mass.sum())
+        gaps -= np.bincount(self.units[np.flatnonzero(self.own)], self.weights / (self.weights.sum() or 1), len(gaps))
+        return max(float(np.linalg.norm(gaps)), 1 / np.sqrt(max(self.effective_rows, 1)))
 
 
 def arms(fit: FitResult) -> list[Arm]:
     """Describe each arm. The target is the estimand's, whatever a needless clip of the propensity makes of it."""
     mass = fit.pool.join(lambda block: block.target * fit.score.h(unclipped(fit.rows(block))))
     debiased = fit.pool.join(lambda block: fit.score.mass(unclipped(fit.rows(block)).replace(power=1.0)))
+    units = Units.of(fit, [fit.seen, fit.sample] if len(fit.sample) else [fit.seen]).of_row
     found = []
     for arm, name in enumerate(fit.table.arm_names):
         own = fit.table.seen.in_arm(arm)
         weights = fit.outcome_weights(arm)
         holes = (widest_hole(*factor, weights) for factor in _factors(fit, arm, mass))
         hole = max(holes, key=lambda each: round(each.excess, 2), default=None)  # the earliest stage wins a tie
-        found.append(Arm(arm, name, own, weights[own], _on_target(fit, arm), mass, debiased, hole))
+        found.append(Arm(arm, name, own, weights[own], _on_target(fit, arm), mass, debiased, hole, units))
     return found
 
 
