@@ -8,7 +8,7 @@ from simulation import numbers, numbers_of, options, publish, record, simulate
 from small_designs import DESIGNS, draw_case
 
 OTHER_LEVELS = (0.9, 0.99)
-UNEVEN_WEIGHTS = ("drop-outs", "proxies", "survey weights")
+UNEVEN_WEIGHTS = ("drop-outs", "proxies", "survey weights", "some probabilities under 0.01")
 
 
 def jackknife(case):
