@@ -249,9 +249,10 @@ class Framework(DoubleMLFramework):
         strength = abs(rho) * np.sqrt(cf_y * cf_d / (1 - cf_d))
         elements = small.sensitivity_elements
         biases = strength * elements["max_bias"][0].T
-        for side, sign in (("lower", -1), ("upper", 1)):
-            errors = np.linalg.norm(small.scaled_psi + sign * strength * elements["psi_max_bias"], axis=0).T / 2
-            bounds["se"][side], bounds["ci"][side] = bound_limits(self.inference, sign, biases, errors, level)
+        moves = strength * elements["psi_max_bias"]
+        errors = [np.linalg.norm(small.scaled_psi + sign * moves, axis=0).T / 2 for sign in (-1, 1)]
+        for side, found in zip(("lower", "upper"), bound_limits(self.inference, biases, errors, level), strict=True):
+            bounds["se"][side], bounds["ci"][side] = found
         return bounds
 
     @property

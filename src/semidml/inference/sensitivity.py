@@ -1,5 +1,6 @@
 """The omitted-variable bound for the target population: its terms, and its confidence limits."""
 
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -110,20 +111,24 @@ def _summed_columns(score: Score, contrast: Contrast, ratio: float, on_seen: Vec
     return [score.around(rows, contrast, ratio)[0], squares, squared, functional]
 
 
-def bound_limits(effects: Repeated, sign: int, biases: Matrix, errors: Matrix, level: float) -> tuple[Vector, Vector]:
-    """Return the standard errors and the one-sided limits of the bounds ``estimate + sign * bias``.
+def bound_limits(
+    effects: Repeated, biases: Matrix, bound_errors: list[Matrix], level: float
+) -> Iterator[tuple[Vector, Vector]]:
+    """Yield the standard errors and the one-sided limits of ``estimate - bias``, and then of ``estimate + bias``.
 
-    ``biases`` and ``errors``, the bounds' plain standard errors, have a row for each repetition. A bound's limit lies
-    as many of its own standard errors away as the estimate's does. The limits for rare events do not scale with a
-    standard error, so there the bound's further variance is added to them.
+    ``biases`` and each bound's plain standard errors have a row for each repetition. A bound's limit lies as many of
+    its own standard errors away as the estimate's does. The limits for rare events do not scale with a standard error,
+    so there the bound's further variance is added to them.
     """
     z = ndtri(level)
     plain = np.array([rep.plain_se for rep in effects.reps])
     has_few_events = np.array([rep.has_few_events for rep in effects.reps])
-    reach = sign * np.array([rep.limits(z)[:, int(sign > 0)] - rep.estimate for rep in effects.reps])
-    growth = np.divide(errors, plain, out=np.ones_like(plain), where=plain > 0)
-    further = np.sqrt(np.maximum(errors**2 - plain**2, 0))
-    reach = np.where(has_few_events, np.hypot(np.maximum(reach, 0), z * further), growth * reach)
-    bounds = effects.estimates + sign * biases
-    _, se = combine(bounds, np.where(has_few_events, errors, growth * effects.errors))
-    return se, np.median(bounds + sign * reach, axis=0)
+    both_limits = np.stack([rep.limits(z).T for rep in effects.reps], axis=1)
+    for sign, limits, errors in zip((-1, 1), both_limits, bound_errors, strict=True):
+        reach = sign * (limits - effects.estimates)
+        growth = np.divide(errors, plain, out=np.ones_like(plain), where=plain > 0)
+        further = np.sqrt(np.maximum(errors**2 - plain**2, 0))
+        reach = np.where(has_few_events, np.hypot(np.maximum(reach, 0), z * further), growth * reach)
+        bounds = effects.estimates + sign * biases
+        _, se = combine(bounds, np.where(has_few_events, errors, growth * effects.errors))
+        yield se, np.median(bounds + sign * reach, axis=0)
