@@ -98,9 +98,10 @@ def test_an_econml_estimator_is_cross_fitted_as_tau():
 def test_text_treatment_and_numbered_columns(fitted):
     text = DF["d"].map({0: "no", 1: "yes"})
     tables = {name: pd.DataFrame(table[sorted(table)].to_numpy()) for name, table in TABLES.items()}
-    assert learner(categories=["no", "yes"]).fit(DF["y"], text, **tables).ate_ == pytest.approx(fitted.ate_)
+    for categories in (["no", "yes"], None):
+        assert learner(categories=categories).fit(DF["y"], text, **tables).ate_ == pytest.approx(fitted.ate_)
     with pytest.raises(ValueError, match="categories="):
-        learner().fit(DF["y"], text, **tables)
+        learner().fit(DF["y"], text.map({"no": "placebo", "yes": "drug"}), **tables)
 
 
 SMALL = {"X": DF[X][:600], "X_unlabeled": Z[X][:900]}

@@ -9,7 +9,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import KFold
 
 from semidml import DoubleMLSemiData, OverlapWarning, SemiDMLWarning
-from semidml.data import table
+from semidml.data import scan
 from semidml.datasets import make_two_sample
 
 SIM = make_two_sample(1000, 9000, mean_shift=0.4, random_state=0)
@@ -43,7 +43,7 @@ def test_a_total_that_whole_clusters_explain_is_chance():
 
 
 def test_a_pretrained_ml_s_is_used_as_it_is_and_reads_columns_by_name(monkeypatch):
-    monkeypatch.setattr(table, "SAMPLE_ROWS", 0)
+    monkeypatch.setattr(scan, "SAMPLE_ROWS", 0)
     x = SIM.data.data[["x3", "x1"]]
     trained = LogisticRegression().fit(x, SEEN)
     given = semi(SIM.data).fit(external_predictions=external(ml_s=trained.predict_proba(x)[:, 1]))

@@ -12,7 +12,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.model_selection import GridSearchCV, KFold
 
 from semidml import TwoSampleATE, _progress
-from semidml.data import table
+from semidml.data import scan
 from semidml.datasets import make_two_sample
 from semidml.dml import framework
 from semidml.learners.prepare import prepare
@@ -37,7 +37,7 @@ class CountingClassifier(LogisticRegression):
 
 
 def test_weights_train_on_a_bounded_sample_and_all_rows_enter_the_average(monkeypatch):
-    monkeypatch.setattr(table, "SAMPLE_ROWS", 4000)
+    monkeypatch.setattr(scan, "SAMPLE_ROWS", 4000)
     ROWS.clear()
     sim = make_two_sample(1000, 100_000, mean_shift=0.5, random_state=0)
     model = semi(sim.data, CountingRegressor(), CountingClassifier(), ml_s=CountingClassifier()).fit()
@@ -84,7 +84,7 @@ def test_direct_weights_leave_ml_s_unfitted_until_it_is_read():
 
 
 def test_the_score_is_evaluated_once_on_each_row(monkeypatch):
-    monkeypatch.setattr(table, "SAMPLE_ROWS", 0)  # the checks look at the pool again
+    monkeypatch.setattr(scan, "SAMPLE_ROWS", 0)  # the checks look at the pool again
 
     class Counting(TwoSampleATE):
         def mass(self, rows):

@@ -12,7 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from semidml import DoubleMLSemiData, SemiDMLWarning
-from semidml.data import cells
+from semidml.data import values
+from semidml.data.scan import Scan
 
 
 def people(n, seed):
@@ -26,8 +27,8 @@ STUDY["y"] = STUDY["d"] * (STUDY["income"] + (STUDY["town"] == "NA") + STUDY["ow
 CENSUS = people(500, 1)
 
 
-def fit(unlabeled):
-    return semi(DoubleMLSemiData(STUDY, "y", "d", unlabeled=unlabeled), ml_m=0.5, n_folds=2).fit()
+def fit(unlabeled, **options):
+    return semi(DoubleMLSemiData(STUDY, "y", "d", unlabeled=unlabeled, **options), ml_m=0.5, n_folds=2).fit()
 
 
 @pytest.mark.parametrize(
@@ -51,7 +52,20 @@ def test_forms(tmp_path, name, title, options):
     path = tmp_path / name
     CENSUS.to_csv(path, **options)
     path.write_bytes(title.encode() + path.read_bytes())
-    assert_same(fit(path), fit(CENSUS))
+    assert_same(fit(path, encoding=options.get("encoding", "utf-8")), fit(CENSUS))
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-16", "utf-16-le", "utf-32"])
+def test_an_encoding_is_never_guessed(tmp_path, encoding):
+    CENSUS.to_csv(tmp_path / "census.csv", encoding=encoding)
+    with pytest.raises(ValueError, match=r"census\.csv is not utf-8 text.*encoding="):
+        fit(tmp_path / "census.csv")
+
+
+@pytest.mark.parametrize("last_line", ["1,True,1,NA,caf\u00e9", "Source: caf\u00e9"])
+def test_one_byte_at_the_end_that_does_not_decode(tmp_path, last_line):
+    with pytest.raises(ValueError, match=r"census\.csv is not utf-8 text.*encoding="):
+        fit(saved(tmp_path, f"{TEXT}{BODY * 600}{last_line}\n".encode("cp1252")))
 
 
 def test_blank_lines_and_decomposed_accents(tmp_path):
@@ -84,9 +98,9 @@ def test_doubt_is_named(tmp_path, frame, options, message):
         fit(tmp_path / "census.csv")
 
 
-def read(unlabeled, study=STUDY):
+def read(unlabeled, study=STUDY, **options):
     """Return the encoded rows."""
-    return DoubleMLSemiData(study, "y", "d", unlabeled=unlabeled).table.scan(0).sample.covariates.matrix
+    return Scan.of(DoubleMLSemiData(study, "y", "d", unlabeled=unlabeled, **options).table, 0).sample.covariates.matrix
 
 
 def saved(folder, content, name="census.csv"):
@@ -96,6 +110,7 @@ def saved(folder, content, name="census.csv"):
 
 TEXT = CENSUS.assign(town="NA", note="ok").to_csv(index=False)
 HEADER, BODY = TEXT.split("\n", 1)
+SUMS, MEANS = (f"{how(CENSUS['income']):.2f},,{how(CENSUS['children']):.3g}" for how in (np.sum, np.mean))
 PLAIN = read(CENSUS.assign(town="NA"))
 
 
@@ -105,6 +120,12 @@ PLAIN = read(CENSUS.assign(town="NA"))
         (TEXT + "Total,,400,,\n", "at the end, which holds totals"),
         (TEXT + f"{CENSUS['income'].sum():.2f},,{CENSUS['children'].sum()},,\n", "holds totals"),
         (f"{TEXT}Total,,400,,\nMean,,{CENSUS['children'].mean()},,\n,,,,\nSource: a census,,,,\n", "Mean.*Total"),
+        (f"{TEXT}{SUMS},Gesamt,\n{MEANS},Mittelwert,\n", "Mittelwert.*Gesamt"),
+        (f"{TEXT}{CENSUS['income'].sum() * 900},,,Insgesamt (gewichtet),\n", "holds totals"),
+        (f"{TEXT}{SUMS},,合計\n", "holds totals"),
+        (f"{TEXT},,,,Quelle: ein Zensus\n", "totals or a note"),
+        (f"{HEADER}\n{SUMS},Schweiz,\n{BODY}", "holds totals"),
+        (TEXT.replace("\n", "\n90.5,,80,NA,Subtotal\n", 4).replace("90.5,,80,NA,Subtotal\n", "", 1), "Subtotal"),
         (TEXT + "500 rows selected.\n", "1 lines with no separator"),
         (f"Extract of income owner children town\nVariables:,income,owner,children,town\n{TEXT}", None),
         (f"{HEADER},\n{BODY}", None),
@@ -120,6 +141,11 @@ PLAIN = read(CENSUS.assign(town="NA"))
 def test_what_is_no_person_is_left_out_and_announced(tmp_path, text, notice):
     texts = warnings_of(lambda: np.testing.assert_array_equal(read(saved(tmp_path, text)), PLAIN))
     assert [bool(re.search(notice, each)) for each in texts] == [True] * bool(notice)
+
+
+@pytest.mark.parametrize("last", ["1.1,True,1,Bern,ok", "1.1,True,1,NA,Total", "9.5,True,1,,ok"])
+def test_an_unusual_person_in_the_last_row_stays(tmp_path, last):
+    assert len(read(saved(tmp_path, f"{TEXT}{last}\n"))) == 501
 
 
 @pytest.mark.parametrize("columns", [["income"], ["income", "children"]])
@@ -150,7 +176,7 @@ def test_nothing_rests_on_the_start_of_the_file(tmp_path):
     census["income"] = np.where(census.index < 19_000, 2, 2.125)
     census.loc[19_990:, ["income", "town"]] = 2.5, "Zürich"
     text = census.to_csv(sep=";", decimal=",", float_format="%g").encode("cp1252")
-    np.testing.assert_array_equal(read(saved(tmp_path, text)), read(census))
+    np.testing.assert_array_equal(read(saved(tmp_path, text), encoding="cp1252"), read(census))
 
 
 @pytest.mark.parametrize(("size", "expected"), [(1000, 1250), (1, 1.25)])
@@ -207,7 +233,7 @@ def test_a_cell_means_the_same_in_a_file_and_in_a_frame(tmp_path, values, texts,
 )
 def test_a_doubtful_cell_is_no_number(text):
     with pytest.raises(ValueError, match="should hold numbers"):
-        cells.numbers([text, "$7"], ".", "Column")
+        values.numbers([text, "$7"], ".", "Column")
 
 
 finite = st.floats(-1e9, 1e9, allow_subnormal=False)
@@ -219,7 +245,7 @@ words = st.text(" ,;|\t\"'\nabé日", min_size=1, max_size=8).filter(lambda text
 def test_any_formatted_number_is_read_back(value, marks, frame, digits):
     text = f"{value:,.{digits}f}"
     written = frame.format(text.translate(str.maketrans(".,", marks)))
-    assert cells.number(written, marks[0]) == float(text.replace(",", ""))
+    assert values.number(written, marks[0]) == float(text.replace(",", ""))
 
 
 @pytest.mark.slow
@@ -249,7 +275,7 @@ def test_round_trip(tmp_path_factory, levels, rows, order, marks, encoding, opti
     options |= {"quoting": 1} if options["quoting"] == 2 and marks == ",," else {}
     path = tmp_path_factory.getbasetemp() / "round-trip.csv"
     census.to_csv(path, sep=marks[0], decimal=marks[1], encoding=encoding, **options)
-    np.testing.assert_array_equal(read(path, study), read(census, study))
+    np.testing.assert_array_equal(read(path, study, encoding=encoding), read(census, study))
 
 
 @pytest.mark.slow

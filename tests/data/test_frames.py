@@ -86,6 +86,11 @@ def test_missing_labels_in_each_form(form):
         (DF["d"].astype("boolean"), None),
         (DF["d"].astype(int).astype("category"), None),
         (DF["d"].map({0: "no", 1: "yes"}), "yes"),
+        (DF["d"].map({0: "no", 1: "yes"}).mask(DF.index % 3 == 0, DF["d"].map({0: "N", 1: "Y"})), None),
+        (DF["d"].map({0: "none", 1: "Drug"}).mask((DF.index % 3 == 0) & (DF["d"] == 1), "drug "), "DRUG"),
+        (DF["d"].map({0: "DA", 1: "NA"}), "NA"),
+        (DF["d"].map({0: "drug", 1: ""}), ""),
+        (DF["d"].map({0: "a", 1: "A"}), "A"),
         (DF["d"].map({0: "placebo", 1: "drug"}).astype("category"), "drug"),
         (2 - DF["d"], 1),
     ],
@@ -96,7 +101,7 @@ def test_forms_of_the_treatment(expected, values, treated):
 
 def test_text_treatment_is_never_guessed():
     with pytest.raises(ValueError, match="Say which one is treated"):
-        fit(DF.assign(d=DF["d"].map({0: "no", 1: "yes"})))
+        fit(DF.assign(d=DF["d"].map({0: "placebo", 1: "drug"})))
 
 
 @pytest.mark.parametrize("form", ["int8", "nullable"])

@@ -69,7 +69,7 @@ def test_labels_in_the_slot_are_not_ignored_silently():
         (DF.assign(y=DF["y"].where(DF["d"] == 0)), {}, "treated arm is empty"),
         (DF.assign(d=DF["x1"]), {}, "'d' has 200 different values.*continuous"),
         (DF, {"sample_weights": -np.ones(200)}, "sample_weights 'array' is missing or negative on 200"),
-        (DF, {"sample_weights": DF["d"]}, "sample_weights are 0 on every labeled row of the arm 0"),
+        (DF, {"sample_weights": DF["d"]}, "control arm is empty: no labeled row of 'd' with a weight above 0"),
         (DF, {"proxy_cols": "y"}, "appear twice"),
         (DF, {"treated": "yes"}, "treated='yes' is not a level"),
         (DF, {"unlabeled": Z.drop(columns="x2")}, r"unlabeled lacks the columns \['x2'\]"),

@@ -28,7 +28,9 @@ from sklearn.preprocessing import StandardScaler
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from semidml import DoubleMLSemiData, SemiDMLWarning
-from semidml.data import stream, table
+from semidml.data import scan
+from semidml.data.io import stream
+from semidml.data.scan import Scan
 from semidml.datasets import make_two_sample
 from semidml.refine import Iterative
 
@@ -40,7 +42,7 @@ CUTS = [0, 300, 300, 2700, 4000]
 
 @pytest.fixture(autouse=True)
 def small_bounds(monkeypatch):
-    monkeypatch.setattr(table, "SAMPLE_ROWS", 1500)
+    monkeypatch.setattr(scan, "SAMPLE_ROWS", 1500)
     monkeypatch.setattr(stream, "_BATCH_VALUES", 0)
 
 
@@ -98,7 +100,7 @@ def test_every_source_and_partitioning_agrees(folder, tmp_path_factory):
 
 
 def test_the_sample_spans_sorted_partitions(folder):
-    sample = data(folder).table.scan(0).sample.covariates.matrix[:, 0]
+    sample = Scan.of(data(folder).table, 0).sample.covariates.matrix[:, 0]
     assert len(sample) == 1500
     np.testing.assert_allclose(np.quantile(sample, [0.1, 0.5, 0.9]), Z["x1"].quantile([0.1, 0.5, 0.9]), atol=0.15)
 
@@ -319,11 +321,56 @@ def test_the_reports_share_one_pass(folder, monkeypatch, refine):
     assert len(passes) == 1
 
 
-def test_a_file_that_is_rewritten_after_the_fit_is_refused(folder):
-    model = semi(data(folder)).fit()
-    (Z[:300] + 5).to_parquet(folder / "part0.parquet")
-    with pytest.raises(ValueError, match=r"part0\.parquet has changed"):
-        model.compare()
+@pytest.mark.parametrize("options", [{}, {"cluster_cols": "school", "unlabeled_weights": "wt"}], ids=["rows", "survey"])
+@pytest.mark.parametrize("change", ["rewritten", "added", "removed", "one value of a Dask frame"])
+@pytest.mark.filterwarnings("ignore:The labeled and unlabeled samples clearly differ")
+def test_a_source_that_has_changed_is_refused_until_a_refit_reads_it_anew(tmp_path, change, options):
+    census = Z.sample(frac=1, random_state=0, ignore_index=True).assign(school=np.arange(4000) // 20)
+    census[:1000].to_parquet(tmp_path / "a.parquet")
+    census[1000:2000].to_parquet(path := tmp_path / "b.parquet")
+
+    def model_of(source):
+        study = SIM.frame.assign(school=-np.arange(300))
+        return semi(DoubleMLSemiData(study, "y", "d", list(SIM.unlabeled), unlabeled=source, **options), beta=None)
+
+    model = model_of(dd.read_parquet(tmp_path) if "Dask" in change else tmp_path).fit()
+    if change == "removed":
+        path.unlink()
+    elif "Dask" in change:
+        census[1000:2000].replace({"x2": {census["x2"][1001]: 0.0}}).to_parquet(path)
+    else:
+        census[2000:].to_parquet(path if change == "rewritten" else tmp_path / "c.parquet")
+    for report in (lambda: model.gate(bands), lambda: model.gate(bands), model.describe):
+        with pytest.raises(ValueError, match=r"changed since.*fit\(\) again"):
+            report()
+    expected = model_of(pd.read_parquet(tmp_path)).fit()
+    assert_same(model.fit(), expected)
+    assert_same(semi(model._given_data, beta=None).fit(), expected)
+    assert model.n_obs == expected.n_obs
+    np.testing.assert_allclose(model.gate(bands).summary, expected.gate(bands).summary)
+
+
+@pytest.mark.parametrize("kind", ["parquet", "csv", "dask"])
+@pytest.mark.parametrize(
+    ("columns", "options", "message"),
+    [
+        ({"y": [np.nan] * 3999 + [1.0]}, {}, r"unlabeled has values in \['y'\]"),
+        ({"y": np.nan, "d": ""}, {}, None),
+        ({"z": 1.0}, {"proxy_cols": "z"}, r"The proxies \['z'\] have values"),
+        ({"x1": [0.0] * 3999 + [np.nan]}, {"force_all_x_finite": True}, "force_all_x_finite is True"),
+        ({"wt": -1.0}, {"unlabeled_weights": "wt"}, "unlabeled_weights 'wt' is missing or negative"),
+        ({"wt": 0.0}, {"unlabeled_weights": "wt"}, "unlabeled_weights are all 0"),
+    ],
+)
+def test_streamed_rows_get_the_checks_of_rows_in_memory(tmp_path, kind, columns, options, message):
+    census = Z.assign(**columns)
+    source = dd.from_pandas(census, 3) if kind == "dask" else tmp_path / f"census.{kind}"
+    if kind != "dask":
+        getattr(census, f"to_{kind}")(source)
+    for unlabeled in (census, source):
+        with pytest.raises((ValueError, SemiDMLWarning), match=message) if message else contextlib.nullcontext():
+            study = SIM.frame.assign(z=np.sin(SIM.frame["y"]))
+            semi(DoubleMLSemiData(study, "y", "d", list(SIM.unlabeled), unlabeled=unlabeled, **options)).fit()
 
 
 def test_ids_that_lost_their_padding(tmp_path):

@@ -160,8 +160,8 @@ def test_a_group_with_one_outcome_in_an_arm_has_no_p_value(n_rep):
 
 
 def test_a_group_that_the_bounded_sample_missed_has_limits(monkeypatch):
-    monkeypatch.setattr("semidml.data.table.SAMPLE_RATIO", 0)
-    monkeypatch.setattr("semidml.data.table.SAMPLE_ROWS", 200)
+    monkeypatch.setattr("semidml.data.scan.SAMPLE_RATIO", 0)
+    monkeypatch.setattr("semidml.data.scan.SAMPLE_ROWS", 200)
     rows, census = survey(0, 10), survey(1, 100)[["x"]].assign(region=lambda rows: 1 * (rows.index < 3))
     census.loc[:2, "x"] = [-2, 0, 2]
     data = DoubleMLSemiData(rows.assign(y=100 * rows["y"]), "y", "d", ["x", "region"], unlabeled=census)

@@ -68,6 +68,8 @@ CASES = [
     ("Name the levels as the column holds them", coded(STATUS, event=1, censored=9), coded(STATUS, event=1, censored=0), trial(followed(np.inf).assign(status=np.where(TIME > 1, 2, 1)), data={"event": 1, "censored": []})),
     ("Name the levels as the column holds them", coded(STATUS + 1, event=1, censored=0), coded(STATUS + 1, event=2, censored=1)),
     ("Fill in their status", coded(STATUS.where(STATUS == 1)), good, trial(ROWS.assign(**ROWS[["y", "status"]][10:]))),
+    ("or name that value in censored=", coded(STATUS.map({1: "dead", 0: "Unknown"}), event="dead"),
+     coded(STATUS.map({1: "dead", 0: "Unknown"}), event="dead", censored="Unknown")),
     ("Give each its last time of follow-up", trial(ROWS.assign(y=ROWS["y"].where(STATUS == 1))), good),
     ("name levels of event_col, which is not set", trial(data={"event_col": None, "event": 1}), coded(STATUS, event=1)),
     ("Drop proxy_cols, and leave those columns out", trial(ROWS.assign(z=TIME), data={"proxy_cols": "z"}), trial(ROWS.assign(z=TIME), data={"x_cols": ["x"]})),

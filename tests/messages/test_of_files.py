@@ -13,8 +13,10 @@ import pytest
 from remedies import CENSUS, ROW, STUDY, each_of, file, follow, job
 
 from semidml import DoubleMLSemiData
+from semidml.data.scan import Scan
 
 CSV = CENSUS.assign(note="ok").to_csv(index=False)
+LATIN = CSV.replace("ok", "café").encode("cp1252")
 PARQUET = CENSUS.to_parquet()
 CLEAN = job(STUDY, file(CSV))
 VILLAGES = STUDY.assign(village=ROW // 4, year=ROW % 25)
@@ -62,13 +64,12 @@ def archive(files):
     return job(STUDY, file(content.getvalue(), "census.csv.zip"))
 
 
-def rewritten(*, rebuild):
-    def build():
-        data = DoubleMLSemiData(STUDY, "y", "d", unlabeled=file(CSV)())
+def rewritten(*, refit):
+    def report(model):
         file(CSV + "0,0,0,ok\n")()
-        return DoubleMLSemiData(STUDY, "y", "d", unlabeled="census.csv") if rebuild else data
+        (model.fit() if refit else model).compare()
 
-    return job(build)
+    return job(STUDY, file(CSV), then=report)
 
 
 def unsteady(change):
@@ -88,7 +89,7 @@ def saved(frame):
 def read_size(**marks):
     path = file(DOUBTFUL.to_csv(sep=";", index=False))()
     given = dd.read_csv(path, sep=";", **marks) if marks else path
-    sample = DoubleMLSemiData(SIZED, "y", "d", unlabeled=given).table.scan(0).sample
+    sample = Scan.of(DoubleMLSemiData(SIZED, "y", "d", unlabeled=given).table, 0).sample
     assert sample.covariates.matrix[0, -1] == 1250
 
 
@@ -123,15 +124,16 @@ CASES = [
     ("runs on for megabytes", job(STUDY, file(long_quote)), job(STUDY, file(long_quote.replace('"', "")))),
     ("Pass dask.dataframe.read_csv(path, decimal", read_size, lambda: read_size(decimal=",", thousands=".")),
     ("Delete them, or pass a DataFrame", job(STUDY, file(CSV + "Source: a census\n")), CLEAN),
-    ("Build it anew", rewritten(rebuild=False), rewritten(rebuild=True)),
+    ("Call fit() again, which reads the rows anew", rewritten(refit=False), rewritten(refit=True)),
+    ("Give its encoding as encoding=", job(STUDY, file(LATIN)), job(STUDY, file(LATIN), data={"encoding": "cp1252"})),
+    ("Unknown encoding", job(STUDY, file(LATIN), data={"encoding": "western"}), job(STUDY, file(LATIN), data={"encoding": "cp1252"})),
+    ("is for CSV files, and unlabeled has none", job(data={"encoding": "cp1252"}), job()),
     ("or persist() it", job(STUDY, shuffled), job(STUDY, lambda: shuffled().persist()),
      job(STUDY, lambda: saved(shuffled()))),
-    ("Keep the data fixed", job(STUDY, lambda: unsteady(lambda part, call: part[call:])),
+    ("keep them fixed", job(STUDY, lambda: unsteady(lambda part, call: part[call:])),
      job(STUDY, lambda: unsteady(lambda part, call: part[call:]).persist())),
     ("Two cluster_cols need every row", job(VILLAGES, file(LISTED.to_csv()), data=TWO_WAY),
      job(VILLAGES, file(LISTED.to_csv()), data=ONE_WAY), job(VILLAGES, LISTED, data=TWO_WAY)),
-    ("holds numbers in data and text here", job(VILLAGES, file(LISTED.assign(village="a").to_csv()), data=ONE_WAY),
-     job(VILLAGES, file(LISTED.to_csv()), data=ONE_WAY)),
     ("{} needs every row in memory, and", job(STUDY, file(CSV), then=lambda model: model.psi),
      job(STUDY, CENSUS.sample(300, random_state=0), then=lambda model: model.psi)),
     ("Framework arithmetic and concat", job(STUDY, file(CSV), then=lambda model: 2 * model.framework),

@@ -68,6 +68,8 @@ labelled = pd.Series(pd.Categorical(ROW % 30).rename_categories({29: "top"}))
 fractions = pd.Series((ROW % 15) / 2).astype("category")
 months = pd.Series(pd.period_range("2020-01", periods=4, freq="M")[ROW % 4])
 arms = STUDY.assign(d=np.where(ROW % 3 == 2, 2, STUDY["d"]))
+sexes = pd.Series(np.resize(["f", "F", "m"], 400))
+unknown = STUDY.assign(d=arms["d"].map({0: "placebo", 1: "drug", 2: "Unknown"}))
 sites = STUDY.assign(d=[f"site {row % 21}" for row in ROW])
 dose = STUDY.assign(d=np.random.default_rng(0).random(400))
 lost_arm = arms.assign(y=arms["y"].mask(arms["d"] == 2))
@@ -139,6 +141,11 @@ CASES = [
      arrays(y=STUDY["y"].set_axis(backwards.index).to_numpy())),
     ("Recode it", selected(1 + (ROW % 4 > 0)), selected(1 * (ROW % 4 > 0))),
     ("has no labeled rows", one(STUDY.assign(y=np.nan)), one(GAPPY)),
+    ("holds bytes that are not UTF-8", with_column(np.resize([b"s\xfcd", b"nord"], 400)), with_column(np.resize(["süd", "nord"], 400))),
+    ("which differ only in case", with_column(sexes), with_column(sexes.str.upper()),
+     with_column(sexes.map({"f": "former", "F": "female", "m": "male"}))),
+    ("If it is an arm, rename it", one(unknown, **APOS), one(unknown.replace("Unknown", "other"), **APOS),
+     one(unknown.replace("Unknown", np.nan), **APOS)),
     ("is not a level of", one(data={"treated": 2}), one(data={"treated": 1})),
     ("treated= is for two levels", one(arms, data={"treated": 1}), one(arms, **APOS)),
     ("Merge some, or keep", one(sites, **APOS), one(sites.assign(d=[f"site {row % 21 // 7}" for row in ROW]), **APOS),
@@ -168,8 +175,6 @@ CASES = [
      job(STUDY, CENSUS.assign(w=2), data={"unlabeled_weights": "w"})),
     ("Give each a weight of 0 or more", one(data={"sample_weights": WEIGHTS - 2}),
      one(data={"sample_weights": WEIGHTS - 1})),
-    ("Give some a positive weight", one(data={"sample_weights": STUDY["d"].to_numpy()}),
-     one(data={"sample_weights": 1 + STUDY["d"].to_numpy()})),
     ("unlabeled_weights are all 0", job(data={"unlabeled_weights": np.zeros(500)}),
      job(data={"unlabeled_weights": np.arange(500) % 2})),
     ("unlabeled_weights alone describe", one(STACKED, data={"unlabeled_weights": np.ones(500)}),
@@ -187,7 +192,7 @@ CASES = [
      one(nested, data={"cluster_cols": "village"} | NAMED)),
     ("Every labeled row needs an id", with_column(np.where(ROW, ROW // 4, np.nan), data={"cluster_cols": "extra"}),
      with_column(ROW // 4, data={"cluster_cols": "extra"})),
-    ("If they are one, code them alike", both(ROW // 4, [f"{row:03}" for row in range(99)], data={"cluster_cols": "extra"}),
+    ("If they are one, code them alike", both([f"{row:03}" for row in ROW // 4], list(range(99)), data={"cluster_cols": "extra"}),
      both(ROW // 4, list(range(99)), data={"cluster_cols": "extra"})),
 ]
 # fmt: on

@@ -47,7 +47,7 @@ durations = {
 numbered = {"frame": STUDY.rename(columns={"age": 0}), "unlabeled": None, "x_cols": None}
 
 # fmt: off
-unsampled = mock.patch.multiple("semidml.data.table", SAMPLE_ROWS=100, SAMPLE_RATIO=0)  # the sample lacks row 0
+unsampled = mock.patch.multiple("semidml.data.scan", SAMPLE_ROWS=100, SAMPLE_RATIO=0)  # the sample lacks row 0
 CASES = [
     ("The target needs every column", ask("effects", by="site", unlabeled=CENSUS), ask("effects", by="site")),
     ("Use a column that the target has", ask("effects", by="site", unlabeled=LISTED.assign(site=np.nan)), ask("effects", by="site")),
@@ -56,6 +56,8 @@ CASES = [
     ("Add them to x_cols, and fit again", ask("effects", by="size", unlabeled=file(WITH_TOTAL)),
      ask("effects", by="site", unlabeled=file(LISTED.to_csv()), x_cols=[*X, "site"])),
     ("each under a name of its own", ask("effects", by=["site", SITES["site"]], unlabeled=None), ask("effects", by=["site"])),
+    ("If it is an identifier, name another column", ask("effects", by="name", frame=SITES.assign(name=[f"p{row}" for row in ROW]), unlabeled=None),
+     ask("effects", by="site", unlabeled=None), ask("effects", by="name", frame=SITES.assign(name=[f"p{row % 3}" for row in ROW]), unlabeled=None)),
     ("Cut it into groups", ask("effects", by="size"), ask("effects", by=lambda rows: pd.cut(rows["age"], [-9, 0, 9])),
      ask("effects", by="band", frame=SITES.assign(band=pd.cut(ROW, 2)), unlabeled=None)),
     ("Name a baseline column", ask("effects", by=SITES["y"] > 0, unlabeled=None), ask("effects", by=SITES["site"], unlabeled=None)),

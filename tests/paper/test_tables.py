@@ -16,7 +16,7 @@ from sksurv.nonparametric import cumulative_incidence_competing_risks
 from statsmodels.duration.survfunc import SurvfuncRight
 from statsmodels.formula.api import wls
 
-from semidml import DoubleMLSemiData, Margins, _tables
+from semidml import DoubleMLSemiData, DoubleMLSemiIRM, Margins, _tables
 from semidml.report import joint_effects
 
 STUDY, CENSUS = (
@@ -79,10 +79,14 @@ def test_margins_show_only_what_was_published():
 
 def test_names_that_the_table_uses_itself_do_no_harm():
     study = STUDY.assign(
-        d=STUDY["d"].map({0: "total", 1: "target"}), region=STUDY["region"].astype(str).replace("east", "")
+        d=STUDY["d"].map({0: "total", 1: "target"}), region=STUDY["region"].astype(str).replace("east", "(missing)")
     )
-    table = fitted(study, None, {"treated": "target"}).describe()
-    assert table.loc[("age", ""), ("arm target", "n")] == STUDY["d"].sum() and "(empty)" in repr(table)
+    study.loc[study.index % 9 == 0, "region"] = ""
+    table = DoubleMLSemiIRM(DoubleMLSemiData(study, "y", "d", treated="target"), random_state=0).fit().describe()
+    assert table.loc[("age", ""), ("arm target", "n")] == STUDY["d"].sum()
+    counts = table.loc["region", ("target", "n")]
+    assert counts["(missing)"] == (study["region"] == "(missing)").sum()
+    assert counts["(missing) (2)"] == (study["region"] == "").sum()
 
 
 @pytest.mark.parametrize("clusters", [None, "village"])

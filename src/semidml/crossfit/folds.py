@@ -97,7 +97,7 @@ Folds = DrawnSplit | GivenSplit | ClusterSplit
 
 
 def _pairs_of(split: Folds, table: Table) -> Pairs:
-    fold = table.scatter(split.fold(table.seen), split.fold(table.rest))
+    fold = table.scatter(split.fold(table.seen), split.fold(table.rest), split.fold(table.outside))
     return [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in range(split.n_folds)]
 
 
@@ -129,9 +129,10 @@ def draw_cluster_folds(table: Table, n_folds: int, rng: np.random.Generator) -> 
 
 
 def _deal_clusters(table: Table, variable: int, n_folds: int, rng: np.random.Generator) -> Index:
-    """Return the fold of each of one variable's clusters."""
+    """Return the fold of each of one variable's clusters. Those with no row in the study join the first."""
     assert table.clusters is not None
-    n_clusters = len(table.cluster_codes[variable].ids)
+    in_study = table.cluster_codes[variable].in_study
+    n_clusters = np.count_nonzero(in_study)
     seen = table.clusters[table.seen.position, variable]
     if n_clusters < n_folds:
         raise ValueError(
@@ -140,9 +141,11 @@ def _deal_clusters(table: Table, variable: int, n_folds: int, rng: np.random.Gen
         )
     # A cluster's stratum is the set of arms that it holds. In Gray's order, an arm's clusters stay together.
     held = sum(
-        2**arm * (np.bincount(seen[table.arm_ranks == arm], minlength=n_clusters) > 0) for arm in range(table.n_arms)
+        2**arm * (np.bincount(seen[table.arm_ranks == arm], minlength=len(in_study)) > 0) for arm in range(table.n_arms)
     )
-    return deal(_gray_rank(np.asarray(held)), n_folds, rng)
+    folds = np.zeros(len(in_study), dtype=np.int32)
+    folds[in_study] = deal(_gray_rank(np.asarray(held)[in_study]), n_folds, rng)
+    return folds
 
 
 def _gray_rank(code: Index) -> Index:

@@ -86,7 +86,7 @@ def predict_new(fit: FitResult, frame: pd.DataFrame, fold: int) -> Rows:
     """Return new rows with the values of one fold's models."""
     rows = np.arange(len(frame))
     block = Block.unlabeled(
-        Covariates([frame[fit.table.encoder.columns]], rows, fit.table.encoder), rows + fit.design.n, rows, None
+        Covariates([frame[fit.table.encoder.columns]], rows, fit.table.encoder), rows + fit.table.n_rows, rows, None
     )
     predicted = Predicted(fit.seen.predictor, block)
     predicted.fold = np.full(len(frame), fold)

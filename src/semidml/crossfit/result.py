@@ -111,16 +111,28 @@ class FitResult:
 
     @property
     def sampling(self) -> Sampling:
-        """How the rows in memory were drawn."""
+        """How the rows in memory were drawn. Those of weight 0 count with the seen ones, and add only their units."""
         table = self.table
         clustering = units = None
         if table.clusters is not None and (counts := self._fold_counts) is not None:
-            clustering = Clustering(table.clusters, table.scatter(self.seen.fold, self.rest.fold), counts)
+            folds = table.scatter(self.seen.fold, self.rest.fold, self.split.fold(table.outside))
+            clustering = Clustering(table.clusters, folds, counts, self._n_clusters)
         elif table.clusters is not None:
             units = table.clusters[:, 0]
-        survey = table.scatter(self.seen.survey, self.rest.survey)
-        seen = table.scatter(True, False)
-        return Sampling(self.design.two_sample, seen, survey, clustering, self.strata, units, self.setup.matching)
+        in_first = table.scatter(True, not self.design.two_sample, True)
+        survey = table.scatter(self.seen.survey, self.rest.survey, 0.0)
+        survey[in_first] *= in_first.sum() / (in_first.sum() - len(table.outside))  # so that its mean stays 1
+        matching = self.setup.matching
+        if matching is not None:
+            matching = replace(
+                matching, mass=self.spread(matching.mass), features=table.scatter(matching.features, 0, 0)
+            )
+        seen = table.scatter(True, False, True)
+        return Sampling(self.design.two_sample, seen, survey, clustering, self.strata, units, matching)
+
+    @property
+    def _n_clusters(self) -> int:
+        return min(len(codes.ids) for codes in self.table.cluster_codes)
 
     @property
     def strata(self) -> Stratified | None:
@@ -141,10 +153,16 @@ class FitResult:
         return replace(self, setup=replace(self.setup, matching=None))
 
     def columns(self, columns: Columns) -> Matrix:
-        """Evaluate columns on all N rows, which must be in memory."""
+        """Evaluate columns on all N rows, which must be in memory, and ``spread`` them."""
         on_seen = np.column_stack(columns(self.rows()))
         on_rest = np.column_stack(columns(self.rows(self.rest))) if len(self.rest) else on_seen[:0]
-        return self.table.scatter(on_seen, on_rest)
+        return self.spread(on_seen, on_rest)
+
+    def spread(self, on_seen: Matrix, on_rest: Matrix | float = 0.0) -> Matrix:
+        """Lay values out over the N rows, so that their mean is that over the study. Rows of weight 0 get 0."""
+        table = self.table
+        values = table.scatter(on_seen, on_rest, 0.0)
+        return values * (table.n_rows / self.design.n) if table.n_outside else values
 
     def visit(self, job: Callable[[Predicted, Rows], T]) -> list[T]:
         """Run a job on every block, wherever it lies. The seen rows come first."""
@@ -181,7 +199,7 @@ class FitResult:
         if self.split.counts is not None:
             design = self.strata or self._fold_counts
             assert design is not None
-            return cluster_moments_of(seen, unlabeled, design, two_sample=self.design.two_sample)
+            return cluster_moments_of(seen, unlabeled, design, self._n_clusters, two_sample=self.design.two_sample)
         return moments_of(seen, unlabeled, two_sample=self.design.two_sample)
 
     def forget_models(self) -> None:

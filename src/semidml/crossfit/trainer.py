@@ -8,7 +8,8 @@ import numpy as np
 from semidml._typing import Index, Inputs, Vector
 from semidml.crossfit.result import FitResult, Running
 from semidml.crossfit.tasks import Task, run, thread_share
-from semidml.data.table import Scan, Table
+from semidml.data.scan import Scan
+from semidml.data.table import Table
 from semidml.learners.folds import deal_groups
 from semidml.learners.forms import forms_for
 from semidml.learners.model import Model

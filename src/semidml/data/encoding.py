@@ -2,7 +2,8 @@
 
 import contextlib
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
+from enum import Enum
 from functools import cached_property
 from typing import Any
 
@@ -10,38 +11,64 @@ import numpy as np
 import pandas as pd
 
 from semidml._typing import Index, Matrix
-from semidml.data.cells import Levels
-from semidml.data.frames import as_numbers, holds_numbers
-from semidml.data.kinds import is_categorical
+from semidml.data.columns import as_levels, as_numbers, distinct, places_among, recoded
+from semidml.data.kinds import COVARIATE, Role, is_categorical, warn_of_codes_in_two_cases
 from semidml.data.layout import Layout
+from semidml.data.values import SAS_ZERO, Levels
 
+
+class _Gap(Enum):
+    """Stands for a missing value among levels, where no text of the user's can be taken for it."""
+
+    MISSING = "<missing>"
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+
+MISSING = _Gap.MISSING
 #: Row counts by (column, level), for levels that no row with a seen treatment has.
 NewLevels = Counter[tuple[Hashable, Any]]
-MISSING = "<missing>"
 
 #: With more levels than this, a category is held as codes for the default learners and the checks.
 MOST_INDICATORS = 30
 _MOST_CELLS = 500_000_000  # of indicators in one matrix: 4 GB, of which a fit holds a few copies
-_NEW_CODE = -1
-_MISSING_CODE = -2
+_MISSING_CODE = -2  # and -1 is a level that no seen row has
 
 
 class Encoder:
     """Turns frames into a float matrix, or into a clean frame for learners that pick columns.
 
-    Text and category columns become indicators of every level but the first, in sorted order.
+    Text and category columns become indicators of every level but the first, in sorted order. A column is a covariate
+    unless ``roles`` says otherwise. ``named`` has, by column, the levels that the user named, which are never missing.
     """
 
-    def __init__(self, frame: pd.DataFrame, rows: Index) -> None:
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        rows: Index,
+        roles: Mapping[Hashable, Role] | None = None,
+        named: Mapping[Hashable, list[Any]] | None = None,
+    ) -> None:
         seen = frame.take(rows)
         self.columns = list(seen.columns)
         self.dtypes = dict(seen.dtypes)
-        self.levels = {name: _levels(seen[name]) for name in self.columns if is_categorical(seen[name], frame[name])}
-        self.spellings = {name: Levels(name, levels) for name, levels in self.levels.items()}
+        self.roles = dict.fromkeys(self.columns, COVARIATE) | dict(roles or {})
+        #: By column, the levels in the order that tables show them.
+        self.shown: dict[Hashable, list[Any]] = {
+            name: as_levels(seen[name], role.noun, (named or {}).get(name, []))[1]
+            for name, role in self.roles.items()
+            if is_categorical(seen[name], frame[name], role)
+        }
+        self.levels: dict[Any, list[Any]] = {name: sorted(levels, key=str) for name, levels in self.shown.items()}
+        self.spellings = {name: Levels(self.subject(name), levels) for name, levels in self.levels.items()}
+        for name, levels in self.levels.items():
+            warn_of_codes_in_two_cases(levels, self.subject(name))
+            self.dtypes[name] = _dtype_of_levels(seen[name], self.roles[name].noun, levels)
         #: The columns in which the seen rows have negative numbers.
         self.signed = {name for name, dtype in self.dtypes.items() if dtype.kind in "fi" and (seen[name] < 0).any()}
         seen = self.with_numbers(frame).take(rows) if self._text_columns(seen) else seen
-        self.complete = set(seen.columns[seen.notna().all()])
+        self.complete = {name for name in self.columns if not self.gaps(seen[name]).any()}
         #: For each matrix column, its name and the column it came from.
         self.names = []
         self.origins = []
@@ -58,23 +85,46 @@ class Encoder:
         blocks = (range(start, start + len(self._with_indicator(name))) for name, start in starts.items())
         self.layout = Layout(tuple(blocks), len(self.names))
 
+    @property
+    def shown_order(self) -> list[int]:
+        """The places of the matrix's columns, with each category's in the order that tables show them."""
+        order: list[int] = []
+        for name in self.columns:
+            places = (
+                {level: len(order) + place for place, level in enumerate(self._with_indicator(name))}
+                if name in self.levels
+                else {}
+            )
+            order += [places[level] for level in self.shown[name] if level in places] if places else [len(order)]
+        return order
+
+    def subject(self, name: Hashable) -> str:
+        """Return what a message calls a column."""
+        return f"{self.roles[name].noun} {name!r}"
+
     def _text_columns(self, frame: pd.DataFrame) -> list[Hashable]:
-        candidates = (name for name, dtype in frame.dtypes.items() if dtype.kind == "O" and name not in self.levels)
-        return [name for name in candidates if not holds_numbers(frame[name])]
+        return [name for name, dtype in frame.dtypes.items() if dtype.kind in "OUS" and name not in self.levels]
 
     def with_numbers(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Read the numbers that are held as text, once, since a few rows alone may not show their decimal mark."""
         frame = frame.copy(deep=False)
         for name in self._text_columns(frame):
-            frame[name] = as_numbers(frame[name], "Covariate", is_signed=name in self.signed)
+            frame[name] = self._as_numbers(frame[name])
         return frame
+
+    def _as_numbers(self, column: pd.Series) -> Matrix:
+        return as_numbers(column, self.roles[column.name].noun, is_signed=column.name in self.signed)
+
+    def gaps(self, column: pd.Series) -> Matrix:
+        """Tell which of a column's values are missing."""
+        return self.spelled(column)[0] < 0 if column.name in self.levels else np.isnan(self._as_numbers(column))
 
     def check_size(self, n_rows: int) -> None:
         """Refuse levels so many that their indicators, on this many rows, will not fit in memory."""
         if (cells := n_rows * sum(map(len, self.levels.values()))) > _MOST_CELLS:
             name = max(self.levels, key=lambda name: len(self.levels[name]))
             raise ValueError(
-                f"Covariate {name!r} has {len(self.levels[name]):,} levels, so the indicators of the {n_rows:,} "
+                f"{self.subject(name)} has {len(self.levels[name]):,} levels, so the indicators of the {n_rows:,} "
                 f"rows that a learner of yours needs would take {8e-9 * cells:,.0f} GB; the limit is "
                 f"{8e-9 * _MOST_CELLS:.0f} GB. "
                 "Merge rare levels, replace it by numbers that describe them, or make it cluster_cols."
@@ -83,29 +133,22 @@ class Encoder:
     def _with_indicator(self, name: Hashable) -> list[Any]:
         return self.levels[name][1:] or self.levels[name]
 
-    def _codes(self, column: pd.Series) -> Index:
-        codes, uniques = pd.factorize(column)
-        known = {level: code for code, level in enumerate(self.levels[column.name])}
-        levels = map(self.spellings[column.name], uniques)
-        found = [known.get(level, _MISSING_CODE if level is np.nan else _NEW_CODE) for level in levels]
-        return np.array([*found, _MISSING_CODE])[codes]
+    def spelled(self, column: pd.Series) -> tuple[Index, list[Any]]:
+        """Return each row's place among a column's levels, or -1 if missing, and those as the seen rows spell them."""
+        codes, found = distinct(column, self.roles[column.name].noun, self.levels[column.name])
+        return recoded(codes, list(map(self.spellings[column.name], found)))
 
-    def _respelled(self, column: pd.Series) -> pd.Series:
-        """Return a column of levels as the labeled rows spell them."""
-        spelling = self.spellings[column.name]
-        codes, uniques = pd.factorize(column)
-        if spelling.exact.issuperset(uniques):
-            return column
-        levels = pd.Series([*map(spelling, uniques), np.nan], dtype=object, name=column.name)
-        return levels.take(codes).set_axis(column.index)
+    def _codes(self, column: pd.Series) -> Index:
+        codes, found = self.spelled(column)
+        return np.where(codes < 0, _MISSING_CODE, places_among(codes, found, self.levels[column.name]))
 
     def _is_numeric(self, frame: pd.DataFrame) -> bool:
         return not self.levels and all(isinstance(t, np.dtype) and t.kind in "fiub" for t in frame.dtypes)
 
     def matrix(self, frame: pd.DataFrame) -> Matrix:
         """Encode rows. A level that was not seen counts as the first."""
-        if self._is_numeric(frame):
-            return frame.to_numpy(dtype=np.float64)
+        if self._is_numeric(frame) and not ((matrix := frame.to_numpy(dtype=np.float64)) == SAS_ZERO).any():
+            return matrix
         return np.hstack([self._numbers(frame[name]) for name in self.columns])
 
     def compact(self, frame: pd.DataFrame) -> Matrix:
@@ -118,7 +161,7 @@ class Encoder:
 
     def _numbers(self, column: pd.Series) -> Matrix:
         if column.name not in self.levels:
-            return as_numbers(column, "Covariate")[:, None]
+            return self._as_numbers(column)[:, None]
         codes = self._codes(column)[:, None]
         wanted = np.arange(len(self.levels[column.name]))[-len(self._with_indicator(column.name)) :]
         return np.where(codes == _MISSING_CODE, np.nan, codes == wanted)
@@ -127,17 +170,11 @@ class Encoder:
         """Return the columns in the dtypes that ``data`` gave them, and as float64 where that would lose a value."""
         columns = {}
         for name in self.columns:
-            column = frame[name].reset_index(drop=True)
-            column = self._respelled(column) if name in self.levels else column
-            dtype = self.dtypes[name]
-            if name not in self.levels:
-                columns[name] = _as_dtype(column, dtype)
-            elif isinstance(dtype, pd.CategoricalDtype):
-                new = [level for level in column.dropna().unique() if level not in dtype.categories]
-                wider = pd.CategoricalDtype([*dtype.categories, *new], dtype.ordered)
-                columns[name] = column.astype(object).astype(wider)
+            column, dtype = frame[name].reset_index(drop=True), self.dtypes[name]
+            if name in self.levels:
+                columns[name] = _column_of_levels(*self.spelled(column), dtype)
             else:
-                columns[name] = column.astype(dtype)
+                columns[name] = _column_of_numbers(self._as_numbers(column), column, dtype)
         return pd.DataFrame(columns)
 
     def floats(self, frame: pd.DataFrame) -> pd.DataFrame:
@@ -153,36 +190,49 @@ class Encoder:
         return frame
 
     def inspect(self, frame: pd.DataFrame) -> NewLevels:
-        """Check that rows can be encoded, and count the values that the seen rows lack."""
-        new_levels: NewLevels = Counter()
-        if self._is_numeric(frame) and all(np.isfinite(frame[name].to_numpy()).all() for name in self.columns):
-            return new_levels
+        """Check that rows can be encoded. Count their missing values, and the levels that the seen rows lack."""
+        counts: NewLevels = Counter()
         for name in self.columns:
-            column = frame[name]
             if name in self.levels:
-                codes = self._codes(column)
-                missing = codes == _MISSING_CODE
-                counts = self._respelled(column[codes == _NEW_CODE]).astype(object).value_counts()
-                new_levels.update({(name, level): int(count) for level, count in counts.items()})
+                codes, found = self.spelled(frame[name])
+                n_missing, *sizes = np.bincount(codes + 1, minlength=len(found) + 1).tolist()
+                new = [pair for pair in zip(found, sizes, strict=True) if pair[0] not in self.spellings[name].exact]
+                counts.update({(name, level): size for level, size in sorted(new, key=lambda pair: -pair[1])})
             else:
-                missing = np.isnan(as_numbers(column, "Covariate"))
-            if name in self.complete and missing.any():
-                new_levels[name, MISSING] += int(missing.sum())
-        return new_levels
+                n_missing = int(np.count_nonzero(self.gaps(frame[name])))
+            counts[name, MISSING] = n_missing
+        return +counts
 
 
-def _as_dtype(column: pd.Series, dtype: Any) -> pd.Series:
-    if column.dtype == dtype and dtype.kind != "O":
-        return column
-    numbers = pd.Series(as_numbers(column, "Covariate"))
+def _dtype_of_levels(seen: pd.Series, role: str, levels: list[Any]) -> Any:
+    """Return a column's own dtype, if its levels fit in it. A category keeps the levels that no seen row has."""
+    dtype = seen.dtype
+    if not isinstance(dtype, pd.CategoricalDtype):
+        return dtype if dtype.type is str else np.dtype(object)
+    merged = set(distinct(seen, role)[1]) - set(levels)
+    kept = [level for level in distinct(pd.Series(dtype.categories), role, levels)[1] if level not in merged]
+    return dtype if kept == dtype.categories.tolist() else pd.CategoricalDtype(kept, dtype.ordered)
+
+
+def _column_of_levels(codes: Index, found: list[Any], dtype: Any) -> pd.Series:
+    if isinstance(dtype, pd.CategoricalDtype):
+        known = dtype.categories.tolist()
+        if len(levels := list(dict.fromkeys([*known, *found]))) > len(known):
+            dtype = pd.CategoricalDtype(levels, dtype.ordered)
+        return pd.Series(pd.Categorical.from_codes(places_among(codes, found, levels), dtype=dtype))
+    if not all(isinstance(level, str) for level in found):
+        dtype = object
+    return pd.Series(found, dtype=dtype).reindex(codes).reset_index(drop=True)
+
+
+def _column_of_numbers(numbers: Matrix, given: pd.Series, dtype: Any) -> pd.Series:
+    if given.dtype == dtype and dtype.kind in "iub":
+        return given
+    column = pd.Series(numbers)
     with contextlib.suppress(TypeError, ValueError), np.errstate(invalid="ignore", over="ignore"):
-        if dtype.kind != "O" and numbers.astype(dtype).astype(float).equals(numbers):
-            return numbers.astype(dtype)
-    return numbers
-
-
-def _levels(column: pd.Series) -> list[Any]:
-    return sorted(column.dropna().unique().tolist(), key=str)
+        if dtype.kind in "fiub" and column.astype(dtype).astype(float).equals(column):
+            return column.astype(dtype)
+    return column
 
 
 class Covariates:

@@ -12,7 +12,8 @@ from pandas.api import types
 from scipy.stats import hypergeom
 
 from semidml._typing import Index, Mask, Vector
-from semidml.data.frames import as_levels, as_numbers
+from semidml.data.columns import as_labels, as_numbers
+from semidml.data.values import Levels, plain, zero_or_one
 from semidml.exceptions import warn
 
 #: The unit in which durations are counted.
@@ -83,23 +84,14 @@ class FollowUp:
         )
 
 
-@dataclass(frozen=True)
-class Status:
-    """The user's ``event_col``, and the levels that they named."""
-
-    column: pd.Series
-    event: Any
-    censored: Any
-
-
-def read_follow_up(times: pd.Series, status: Status, is_seen: Mask) -> FollowUp:
+def read_follow_up(times: pd.Series, status: pd.Series, event: Any, censored: Any, is_seen: Mask) -> FollowUp:
     """Read both columns. They must agree on the rows whose treatment ``is_seen``, since only those are used."""
     time, is_duration = _read_times(times)
-    codes, found = as_levels(status.column)
-    levels = _meaning_of(status.column.name, sorted(found, key=str), status.event, status.censored)
+    codes, found = as_labels(status, "event_col", [*_listed(event), *_listed(censored)])
+    levels = _meaning_of(status.name, sorted(found, key=str), event, censored)
     ends = [next(end for end in End if level in levels[end]) for level in found]
     end = np.array([*ends, np.nan], dtype=float)[codes]
-    _check_gaps(times.name, status.column.name, np.isnan(time[is_seen]), end[is_seen])
+    _check_gaps(times.name, status[is_seen], np.isnan(time[is_seen]), end[is_seen])
     return FollowUp(time, end, is_duration, levels).where(~np.isnan(time + end))
 
 
@@ -120,24 +112,26 @@ def _meaning_of(name: Hashable, found: list[Hashable], event: Any, censored: Any
     if len(found) > _MOST_LEVELS:
         raise ValueError(f"{subject} and {len(found) - 10} more. Name the column of the status, and the time as y_col.")
     if event is None and censored is None:
-        if any(level not in (0, 1, "0", "1") for level in found) or _OF_CENSORING.search(str(name)):
+        if None in map(zero_or_one, found) or _OF_CENSORING.search(str(name)):
             raise ValueError(
                 f"{subject}, and it is not certain which is the event. Name the levels as event= and censored=. "
                 "In R's 1/2 status 2 is the event, and in CDISC's CNSR 0 is."
             )
-        return {End.EVENT: _among(found, [1]), End.CENSORED: _among(found, [0]), End.COMPETING: []}
-    if (event is None or censored is None) and len(found) > 2:
+        return {end: [level for level in found if zero_or_one(level) == end] for end in End}
+    named = Levels(f"event_col {name!r}", [*_listed(event), *_listed(censored)])
+    meant = {level: named(level) for level in found}
+    if (event is None or censored is None) and len(set(meant.values())) > 2:
         raise ValueError(
             f"{subject}. Give both event= and censored=, each a level or a list. Any other is a competing event."
         )
-    events, censorings = (_among(found, _listed(given)) for given in (event, censored))
+    events, censorings = ([level for level in found if meant[level] in _listed(given)] for given in (event, censored))
     others = [level for level in found if level not in events + censorings]
     if both := [level for level in events if level in censorings]:
         raise ValueError(f"event= and censored= both name {both} of {name!r}. Give each level one meaning.")
     if event is not None and not events:
         raise ValueError(f"{subject}, and event={event!r} is not among them. Name one that is.")
     if others:
-        _check_absent_levels(subject, found, event, censored, others)
+        _check_absent_levels(subject, list(meant.values()), event, censored, others)
     return {
         End.EVENT: others if event is None else events,
         End.CENSORED: others if censored is None else censorings,
@@ -149,7 +143,7 @@ def _check_absent_levels(
     subject: str, found: list[Hashable], event: Any, censored: Any, others: list[Hashable]
 ) -> None:
     """Stop a misspelt level from giving its rows another meaning. The usual 0, or one of a list, may just not occur."""
-    absent = [each for each in [*_listed(event), *_listed(censored)] if not _among(found, [each])]
+    absent = [level for level in [*_listed(event), *_listed(censored)] if level not in found]
     if not absent:
         return
     meaning = "events" if event is None else "censored" if censored is None else "competing events"
@@ -157,7 +151,7 @@ def _check_absent_levels(
         f"{subject}, and {absent} are not among them, so {others} count as {meaning}. "
         "Name the levels as the column holds them, with censored=[] if none means censored."
     )
-    if _listed(censored) not in ([], [0]) and not _among(found, _listed(censored)):
+    if _listed(censored) not in ([], [0]) and all(level in absent for level in _listed(censored)):
         raise ValueError(text)
     if event is None and len(others) > 1:  # every row would be an event
         raise ValueError(text)
@@ -165,20 +159,17 @@ def _check_absent_levels(
 
 
 def _listed(given: Any) -> list[Any]:
-    return [] if given is None else list(given) if types.is_list_like(given) else [given]
+    return [] if given is None else list(map(plain, given)) if types.is_list_like(given) else [plain(given)]
 
 
-def _among(found: list[Hashable], wanted: list[Any]) -> list[Hashable]:
-    """Return the wanted levels as the column holds them. A file may have given its numbers as text."""
-    return [level for level in found if any(level == each or str(level) == str(each) for each in wanted)]
-
-
-def _check_gaps(time_name: Hashable, status_name: Hashable, lacks_time: Mask, end: Vector) -> None:
+def _check_gaps(time_name: Hashable, status: pd.Series, lacks_time: Mask, end: Vector) -> None:
     """Refuse blanks that stand for censoring. Taken as missing outcomes, they would overstate the risk."""
-    if count := np.count_nonzero(~lacks_time & np.isnan(end)):
+    if count := np.count_nonzero(lacks_status := ~lacks_time & np.isnan(end)):
+        written = status[lacks_status].dropna().head(1).tolist()
         raise ValueError(
-            f"{count} rows have a time in {time_name!r} and no status in {status_name!r}. Fill in their status. If "
-            "their follow-up is unknown, leave both blank."
+            f"{count} rows have a time in {time_name!r} and no status in {status.name!r}"
+            f"{f', where {written[0]!r} counts as missing' if written else ''}. Fill in their status, or name that "
+            "value in censored=. If their follow-up is unknown, leave both blank."
         )
     lacks_time, end = lacks_time[~np.isnan(end)], end[~np.isnan(end)]
     count = np.count_nonzero(lacks_time)
@@ -187,6 +178,6 @@ def _check_gaps(time_name: Hashable, status_name: Hashable, lacks_time: Mask, en
         if hypergeom.sf(alike - 1, len(end), np.count_nonzero(end == kind), count) < _BY_CHANCE:  # Fisher's exact test
             word = "are censored" if kind == End.CENSORED else "had an event"
             raise ValueError(
-                f"{count} rows have a status in {status_name!r} and no time in {time_name!r}, and {alike} of them "
+                f"{count} rows have a status in {status.name!r} and no time in {time_name!r}, and {alike} of them "
                 f"{word}. Give each its last time of follow-up. If that is unknown, leave both blank."
             )

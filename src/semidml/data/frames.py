@@ -1,4 +1,4 @@
-"""Reading tables and single columns in the forms that people hold them."""
+"""Tables in the forms that people hold them, as pandas frames."""
 
 from collections.abc import Hashable, Iterable
 from difflib import get_close_matches
@@ -7,14 +7,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api import types
 from scipy import sparse
 
-from semidml._typing import Index, Vector
-from semidml.data import cells
 from semidml.exceptions import warn
 
-_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+_EXACT_FLOATS = 2**53  # a larger integer loses digits as a float
 
 
 def as_frame(table: Any, argument: str) -> pd.DataFrame:
@@ -23,7 +20,7 @@ def as_frame(table: Any, argument: str) -> pd.DataFrame:
     if library == "polars" and type(table).__name__ == "DataFrame":
         table = pd.DataFrame({column.name: _from_polars(column) for column in table})
     elif library == "pyarrow" and hasattr(table, "column_names"):
-        table = table.to_pandas()
+        table = table.to_pandas(integer_object_nulls=True)
     if not isinstance(table, pd.DataFrame):
         raise TypeError(
             f"{argument} must be a pandas or Polars DataFrame, got {type(table).__name__}. "
@@ -44,9 +41,14 @@ def _is_arrow_dictionary(dtype: object) -> bool:
 
 
 def _from_polars(column: Any) -> pd.Series:
-    # to_pandas() would need pyarrow.
+    """Convert a column without pyarrow, which ``to_pandas`` would need."""
+    if column.dtype.is_integer() and column.null_count() and (column.abs().max() or 0) > _EXACT_FLOATS:
+        return pd.Series(column.to_list(), dtype=object)
     values = pd.Series(column.to_numpy())
-    return values.astype("category") if str(column.dtype).startswith(("Categorical", "Enum")) else values
+    kind = type(column.dtype).__name__
+    if kind == "Enum":
+        return values.astype(pd.CategoricalDtype(column.dtype.categories.to_list()))
+    return values.astype("category") if kind == "Categorical" else values
 
 
 def frame_of(x: Any, argument: str, names: list[Any] | None = None) -> pd.DataFrame:
@@ -93,79 +95,3 @@ def warn_if_reordered(tables: dict[str, object]) -> None:
                 "position. Put them in one order with .loc, or pass arrays if the order is right."
             )
             return
-
-
-def holds_numbers(column: pd.Series) -> bool:
-    """Tell whether the values are numbers or booleans, whatever the dtype."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return holds_numbers(pd.Series(column.cat.categories))
-    if types.is_complex_dtype(column.dtype):
-        return False
-    return types.is_numeric_dtype(column.dtype) or types.infer_dtype(column, skipna=True) in _NUMBERS
-
-
-def as_levels(column: pd.Series) -> tuple[Index, list[Any]]:
-    """Return each row's code, or -1 if it is missing, and the levels. A gap turns 1 into 1.0, which is undone."""
-    codes, uniques = pd.factorize(column)
-    return codes, list(map(as_level, uniques.tolist()))
-
-
-def as_level(value: Any) -> Any:
-    """Return a plain Python value, and a whole number as an integer."""
-    value = value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value
-    return int(value) if isinstance(value, float) and value.is_integer() else value
-
-
-def as_numbers(column: pd.Series, role: str, *, is_signed: bool = False) -> Vector:
-    """Return double precision values, with NaN for the missing ones. Text is read as in a file."""
-    if not holds_numbers(column) and column.notna().any():
-        numbers = _read_texts(column, f"{role} {column.name!r}", is_signed)
-    else:
-        if not types.is_numeric_dtype(column.dtype):
-            column = column.astype(object).where(column.notna(), np.nan)
-        numbers = column.to_numpy(dtype=np.float64, na_value=np.nan)
-    if infinite := np.count_nonzero(np.isinf(numbers)):
-        raise ValueError(f"{role} {column.name!r} has {infinite} infinite values. Correct them, or write NaN.")
-    return numbers
-
-
-def _read_texts(column: pd.Series, subject: str, is_signed: bool) -> Vector:
-    codes, distinct = pd.factorize(column)
-    values = pd.Series(np.asarray(distinct.astype(object)), dtype=object)
-    refuse_times(values, subject)
-    texts = [value for value in values if isinstance(value, str)]
-    if nones := [text for text in texts if cells.folded(text) == "none"]:  # a frame has NaN for a missing value
-        raise ValueError(f"{subject} has the text {nones[0]!r}, which may mean 0 or missing. Replace it by 0 or NaN.")
-    mark, doubtful = cells.decimal_mark(texts)
-    if doubtful is not None:
-        raise ValueError(
-            f"{subject} has {doubtful!r}, whose mark may be for decimals or for thousands. Say which when you read the "
-            "table, as with pandas.read_csv(path, decimal=..., thousands=...)."
-        )
-    is_text = values.map(lambda value: isinstance(value, str)).to_numpy(bool)
-    numbers = np.full(len(values) + 1, np.nan)  # the last is for missing values
-    numbers[:-1][is_text] = cells.numbers(texts, mark or ".", subject, is_signed=is_signed)
-    numbers[:-1][~is_text] = cells.numbers(list(map(str, values[~is_text])), ".", subject)
-    return numbers[codes]
-
-
-def refuse_times(column: pd.Series, subject: str) -> None:
-    """Refuse durations and dates. They have no unit, and ``to_numeric`` turns a missing one into -9e18."""
-    kind = types.infer_dtype(column, skipna=True)
-    if kind.startswith("timedelta"):
-        raise ValueError(f"{subject} holds durations. Choose a unit, as in column / pandas.Timedelta(days=1).")
-    if kind.startswith("date"):
-        raise ValueError(
-            f"{subject} holds dates. Count the time since some start, as in "
-            "(pandas.to_datetime(column) - start) / pandas.Timedelta(days=1)."
-        )
-
-
-def as_survey_weights(column: pd.Series, argument: str = "unlabeled_weights") -> Vector:
-    """Return non-negative weights."""
-    weights = as_numbers(column, "Survey weight")
-    if bad := np.count_nonzero(~(weights >= 0)):
-        raise ValueError(
-            f"{argument} {column.name!r} is missing or negative on {bad} rows. Give each a weight of 0 or more."
-        )
-    return weights

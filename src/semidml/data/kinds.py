@@ -1,75 +1,91 @@
 """Whether a covariate holds numbers or levels, and the columns that only look like one of the two."""
 
+import re
 from numbers import Real
+from typing import Any, NamedTuple
 
 import pandas as pd
-from pandas.api import types
 
-from semidml.data import cells
-from semidml.data.frames import as_numbers, holds_numbers, refuse_times
+from semidml.data.columns import as_numbers, distinct, holds_numbers, refuse_times
+from semidml.data.values import folded, means_missing
 from semidml.exceptions import warn
 
-_NUMBER_LIKE = r"[<>~]?\s*[-+\u2212(]?[$€£]?\s*[-+]?[.,]?\d[\d.,'\s]*(?:[eE][-+]?\d+)?\s*[-%$€£)]?"
+_NUMBER_LIKE = re.compile(r"[<>~]?\s*[-+\u2212(]?[$€£]?\s*[-+]?[.,]?\d[\d.,'\s]*(?:[eE][-+]?\d+)?\s*[-%$€£)]?")
 _MOSTLY = 0.6  # of the distinct values
 _LONGEST_SCALE = 11  # answers from 0 to 10 do well as indicators
 
 
-def is_categorical(seen: pd.Series, whole: pd.Series) -> bool:
+class Role(NamedTuple):
+    """What messages call a column, and the argument that named it."""
+
+    noun: str
+    argument: str
+
+
+COVARIATE = Role("Covariate", "x_cols")
+PROXY = Role("Proxy", "proxy_cols")
+
+
+def is_categorical(seen: pd.Series, whole: pd.Series, role: Role) -> bool:
     """Judge a column by the rows whose treatment is seen. ``whole`` has the other rows of ``data`` too."""
-    name = seen.name
-    if seen.isna().all():
-        raise ValueError(f"Covariate {name!r} is missing on every labeled row. Leave it out of x_cols.")
-    if isinstance(seen.dtype, pd.CategoricalDtype):
-        _check_category(seen)
+    subject = f"{role.noun} {seen.name!r}"
+    is_category = isinstance(seen.dtype, pd.CategoricalDtype)
+    if not is_category and holds_numbers(seen) and pd.api.types.is_numeric_dtype(seen.dtype) and seen.notna().any():
+        return False
+    if not (found := distinct(seen, role.noun)[1]):
+        raise ValueError(f"{subject} is missing on every labeled row. Leave it out of {role.argument}.")
+    if is_category:
+        _check_category(seen, len(found), subject)
         return True
-    if holds_numbers(seen):
+    if all(isinstance(value, Real) for value in found):
         return False
-    refuse_times(seen, f"Covariate {name!r}")
-    if (kind := types.infer_dtype(seen, skipna=True)) not in ("string", "mixed", "mixed-integer"):
-        raise ValueError(f"Covariate {name!r} holds {kind} values. Convert it with .astype('category').")
-    text = _distinct_texts(seen).str.strip()
-    if text[~text.map(cells.is_missing).astype(bool)].str.fullmatch(_NUMBER_LIKE).mean() > _MOSTLY:
-        _require_formatted_numbers(whole)
+    refuse_times(found, subject)
+    if not any(isinstance(value, str) for value in found):
+        raise ValueError(f"{subject} holds {type(found[0]).__name__} values. Convert it with .astype('category').")
+    if _share_like_numbers([value for value in found if not means_missing(value)]) > _MOSTLY:
+        _require_formatted_numbers(whole, role)
         return False
-    if len(text) > max(20, len(seen) / 2):
+    if len(found) > max(20, len(seen) / 2):
         raise ValueError(
-            f"Covariate {name!r} has {len(text)} different texts in {len(seen)} labeled rows, like an "
-            "identifier. Leave it out of x_cols, or convert it with .astype('category') to keep it."
+            f"{subject} has {len(found)} different texts in {len(seen)} labeled rows, like an "
+            f"identifier. Leave it out of {role.argument}, or convert it with .astype('category') to keep it."
         )
     return True
 
 
-def _require_formatted_numbers(column: pd.Series) -> None:
+def _is_like_number(value: Any) -> bool:
+    return bool(_NUMBER_LIKE.fullmatch(str(value).strip()))
+
+
+def _share_like_numbers(found: list[Any]) -> float:
+    return sum(map(_is_like_number, found)) / max(len(found), 1)
+
+
+def _require_formatted_numbers(column: pd.Series, role: Role) -> None:
     """Accept a currency or a decimal comma. Plain numbers are held as text by accident, or because they are codes."""
-    text = _distinct_texts(column)
-    odd = text[pd.to_numeric(text, errors="coerce").isna()]
-    if all(map(cells.is_missing, odd)):
+    texts = pd.Series(distinct(column, role.noun)[1], dtype=object)
+    odd = texts[pd.to_numeric(texts, errors="coerce").isna()]
+    if all(map(means_missing, odd)):
         raise ValueError(
-            f"Covariate {column.name!r} holds numbers as text, such as {[*odd[:1], *text[:2]]}. Convert it with "
+            f"{role.noun} {column.name!r} holds numbers as text, such as {[*odd[:1], *texts[:2]]}. Convert it with "
             "pandas.to_numeric(column, errors='coerce'), or with .astype('category') if these are codes."
         )
     try:
-        as_numbers(column, "Covariate")
+        as_numbers(column, role.noun)
     except ValueError as error:
         raise ValueError(f"{error} If these are levels, use .astype('category').") from error
 
 
-def _distinct_texts(column: pd.Series) -> pd.Series:
-    return pd.Series(column.dropna().unique(), dtype=object).astype(str)
-
-
-def _check_category(column: pd.Series) -> None:
+def _check_category(column: pd.Series, n_used: int, subject: str) -> None:
     """Catch a quantity that became a category, as Stata and SPSS readers make one when any value has a label."""
-    levels = pd.Series(column.cat.categories, dtype=object)
-    number_like = levels.astype(str).str.strip().str.fullmatch(_NUMBER_LIKE)
-    n_used = column.nunique()
-    if n_used <= _LONGEST_SCALE or number_like.mean() <= _MOSTLY:
+    levels = column.cat.categories.tolist()
+    if n_used <= _LONGEST_SCALE or _share_like_numbers(levels) <= _MOSTLY:
         return
-    labels = levels[~number_like].head(3).tolist()
+    labels = [level for level in levels if not _is_like_number(level)][:3]
     numbers = [level for level in levels if isinstance(level, Real)]
     if labels and numbers:
         raise ValueError(
-            f"Covariate {column.name!r} is a category of {len(numbers)} numbers and a few value labels, such as "
+            f"{subject} is a category of {len(numbers)} numbers and a few value labels, such as "
             f"{labels}, so each number would become an indicator. Read the file with convert_categoricals=False, "
             "or replace the labels by numbers or NaN and use .astype(float). If these are codes, give them names."
         )
@@ -77,6 +93,17 @@ def _check_category(column: pd.Series) -> None:
     if labels or has_fractions or (column.cat.ordered and n_used > max(20, len(column) / 10)):
         also = f" and labels, such as {labels}" if labels else ""
         warn(
-            f"Covariate {column.name!r} is a category of {n_used} numbers{also}, and each becomes an indicator. "
-            f"If it is a quantity, {'give the labels their numbers and ' * bool(labels)}use .astype(float)."
+            f"{subject} is a category of {n_used} numbers{also}, and each becomes an indicator. "
+            f"If it is a quantity, {'give the labels their numbers and ' if labels else ''}use .astype(float)."
+        )
+
+
+def warn_of_codes_in_two_cases(levels: list[Any], subject: str) -> None:
+    """Name short codes such as "f" and "F", which are kept apart. Genotypes have nothing but case, and pass."""
+    texts = pd.Series([level for level in levels if isinstance(level, str) and not means_missing(level)], dtype=object)
+    words = texts.map(folded)
+    if words.nunique() > 1 and (twice := texts[words.duplicated(keep=False)].tolist()):
+        warn(
+            f"{subject} has the codes {twice[:6]}, which differ only in case and count as different levels. "
+            "If they are the same, use .str.upper(). If not, give them longer names."
         )

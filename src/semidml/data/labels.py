@@ -7,9 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semidml._typing import Vector
-from semidml.data.events import FollowUp, Status, read_follow_up
-from semidml.data.frames import as_levels, as_numbers
+from semidml._typing import Mask, Vector
+from semidml.data.columns import as_labels, as_numbers, distinct
+from semidml.data.events import FollowUp, read_follow_up
+from semidml.data.roles import Roles
+from semidml.data.values import Levels, zero_or_one
+from semidml.exceptions import warn
 
 _MOST_LEVELS = 20
 _FEWEST_ROWS = 10  # in an arm on average, once there are over ten arms
@@ -29,51 +32,73 @@ class Labels:
     follow_up: FollowUp | None
 
 
-def read_labels(
-    outcome: pd.Series, treatment: pd.Series, treated: Hashable | None, status: Status | None, *, has_target: bool
-) -> Labels:
-    """Read both columns. With a ``status``, the outcome is a time. One arm needs a target or missing outcomes."""
-    d, levels, has_treated = _read_treatment(treatment, treated)
-    follow_up = None if status is None else read_follow_up(outcome, status, ~np.isnan(d))
+def lacks_treatment(data: pd.DataFrame, roles: Roles) -> Mask:
+    """Tell which rows have no treatment."""
+    return as_labels(data[roles.treatment], "Treatment", [roles.treated])[0] < 0
+
+
+def read_labels(data: pd.DataFrame, roles: Roles, in_study: Mask, *, has_target: bool) -> Labels:
+    """Read both columns on the rows ``in_study``, and give others NaN. One arm needs a target or missing outcomes."""
+    outcome, treatment = data[roles.outcome][in_study], data[roles.treatment][in_study]
+    d, levels, has_treated = _read_treatment(treatment, roles.treated)
+    follow_up = None
+    if roles.event is not None:
+        follow_up = read_follow_up(outcome, data[roles.event][in_study], *roles.status_levels, ~np.isnan(d))
     y = as_numbers(outcome, "Outcome") if follow_up is None else follow_up.time
     labeled = ~np.isnan(d + y)
+    among = "" if in_study.all() else " with a weight above 0"
     if not labeled.any():
-        raise ValueError(f"data has no labeled rows: none has both {treatment.name!r} and {outcome.name!r}. Add some.")
+        raise ValueError(
+            f"data has no labeled rows: none{among} has both {treatment.name!r} and {outcome.name!r}. Add some."
+        )
     if len(levels) < 2 and (has_target or not labeled.all()):
         d, has_treated = 0 * d, False
     elif len(levels) < 2:
-        absent = "control" if (d == 1).any() else "treated"
         raise ValueError(
-            f"The {absent} arm is empty: no labeled row of {treatment.name!r} is in it. Both are needed for an effect. "
-            "With one arm, no missing outcome and no unlabeled row, take the outcome's plain mean."
+            f"The {'control' if (d == 1).any() else 'treated'} arm is empty: no labeled row of {treatment.name!r}"
+            f"{among} is in it. Both are needed for an effect. With one arm, no missing outcome and no unlabeled row, "
+            "take the outcome's plain mean."
         )
     unused = np.where(labeled, np.nan, y)
-    y = np.where(labeled, y, np.nan)
-    return Labels(y, d, levels, has_treated, None if np.isnan(unused).all() else unused, follow_up)
+    if words := distinct(treatment[~np.isnan(unused)], "Treatment")[1]:
+        warn(
+            f"Treatment {treatment.name!r} has {words[:5]} on rows with an outcome. Such a word counts as a missing "
+            "treatment, so those rows are unlabeled. If it is an arm, rename it. If not, replace it by NaN."
+        )
+    place = np.cumsum(in_study) - 1
+
+    def on_all_rows(values: Vector) -> Vector:
+        return np.where(in_study, values[place], np.nan)
+
+    return Labels(
+        y=on_all_rows(np.where(labeled, y, np.nan)),
+        d=on_all_rows(d),
+        levels=levels,
+        has_treated=has_treated,
+        unused=None if np.isnan(unused).all() else on_all_rows(unused),
+        follow_up=follow_up and follow_up.take(place).where(in_study),
+    )
 
 
-def _read_treatment(column: pd.Series, treated: Hashable | None) -> tuple[Vector, tuple[Hashable, ...], bool]:
+def _read_treatment(column: pd.Series, treated: Any) -> tuple[Vector, tuple[Hashable, ...], bool]:
     """Return each row's arm or NaN, the levels in the arms' order, and whether a treated one is known."""
-    codes, found = as_levels(column)
+    codes, found = as_labels(column, "Treatment", [treated])
     _check_number_of_arms(column.name, found, int(np.count_nonzero(codes >= 0)))
-    is_zero_one = len(found) <= 2 and all(level in (0, 1, "0", "1") for level in found)
-    if treated is not None and (not pd.api.types.is_scalar(treated) or treated not in found):
-        raise ValueError(f"treated={treated!r} is not a level of {column.name!r}. Choose from {found}.")
-    if treated is not None and len(found) > 2:
-        raise ValueError(
-            f"treated= is for two levels, and {column.name!r} has {found}. Use DoubleMLSemiAPOS without it."
-        )
-    if treated is not None or is_zero_one:
-        arms = [int(level == treated if treated is not None else level in (1, "1")) for level in found]
+    if treated is not None:
+        level = Levels("treated=", found)(treated)
+        if level not in found:
+            raise ValueError(f"treated={treated!r} is not a level of {column.name!r}. Choose from {found}.")
+        if len(found) > 2:
+            raise ValueError(
+                f"treated= is for two levels, and {column.name!r} has {found}. Use DoubleMLSemiAPOS without it."
+            )
+        arms: list[Any] = [int(each == level) for each in found]
     else:
-        in_order = (
-            [level for level in column.cat.categories if level in found]
-            if column.dtype == "category"
-            else sorted(found, key=level_order)
-        )
-        arms = [in_order.index(level) for level in found]
-    levels = tuple(found[place] for place in np.argsort(arms))
-    return np.array([*arms, np.nan], dtype=float)[codes], levels, treated is not None or is_zero_one
+        arms = list(map(zero_or_one, found))
+    if None in arms:
+        return np.where(codes < 0, np.nan, codes), tuple(found), False
+    levels = dict(sorted(zip(arms, found, strict=True), key=lambda pair: pair[0]))  # "Y" and "yes" are one arm
+    return np.array([*arms, np.nan], dtype=float)[codes], tuple(levels.values()), True
 
 
 def _check_number_of_arms(name: Hashable, levels: list[Any], n_rows: int) -> None:
@@ -87,8 +112,3 @@ def _check_number_of_arms(name: Hashable, levels: list[Any], n_rows: int) -> Non
         f"Treatment {name!r} has {len(levels)} different values on {n_rows} rows, such as {levels[:3]}, and the model "
         f"needs {limit}. {remedy}"
     )
-
-
-def level_order(level: Hashable) -> tuple[bool, Any]:
-    """Sort numbers before text."""
-    return isinstance(level, str), level

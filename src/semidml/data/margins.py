@@ -12,8 +12,9 @@ import pandas as pd
 
 from semidml._display import literal, number
 from semidml._typing import Mask, Vector
-from semidml.data.cells import Levels
-from semidml.data.frames import as_levels, holds_numbers, nearest_name
+from semidml.data.columns import as_levels, as_numbers, holds_numbers
+from semidml.data.frames import nearest_name
+from semidml.data.values import Levels, plain
 from semidml.exceptions import BalanceError
 
 _ROUNDING = 0.005  # of a share that was published as a whole percentage
@@ -73,6 +74,11 @@ class Margins:
         rest.values = {name: value for name, value in self.values.items() if name not in names}
         rest.medians = {name: value for name, value in self.medians.items() if name not in names}
         return rest
+
+    @property
+    def _levels(self) -> dict[Hashable, list[Any]]:
+        """By covariate, the levels that have a share."""
+        return {name: list(map(plain, value)) for name, value in self.values.items() if isinstance(value, dict)}
 
     def __repr__(self) -> str:
         options = {"n": self.n, "medians": self.medians}
@@ -162,7 +168,7 @@ class Published:
 
     @classmethod
     def of(cls, given: Margins, covariates: pd.DataFrame) -> "Published":
-        """Check each margin against the study's covariates."""
+        """Check each margin against the study's covariates, as the encoder has read them."""
         margins: list[Margin] = []
         for name, value in given.values.items():
             column = _column(name, covariates)
@@ -193,10 +199,10 @@ def _numbers(column: pd.Series, statistic: str, target: float) -> Vector:
     name = column.name
     if not holds_numbers(column):
         raise ValueError(
-            f"Covariate {name!r} has levels, such as {as_levels(column)[1][:3]}, and so no {statistic}. Give a dict "
-            "of shares by level."
+            f"Covariate {name!r} has levels, such as {column.unique()[:3].tolist()}, and so no {statistic}. "
+            "Give a dict of shares by level."
         )
-    values = column.to_numpy(float)
+    values = as_numbers(column, "Covariate")
     low, high = values.min(), values.max()
     if low >= 0 and high <= 1 < target <= 100:
         raise ValueError(f"{name!r} lies from 0 to 1, and its margin is {target:g}. If a percentage, divide it by 100.")
@@ -235,17 +241,17 @@ def _median(column: pd.Series, median: float) -> list[Margin]:
 
 def _shares(column: pd.Series, given: dict[Any, float]) -> Iterator[Margin]:
     name = column.name
-    codes, levels = as_levels(column)
-    spelling = Levels(name, levels)
+    codes, levels = as_levels(column, "Covariate", given)
+    spelling = Levels(f"The margin of {name!r}", levels)
     shares = dict.fromkeys(levels, 0.0)
     for key, share in given.items():
-        if (level := spelling(key)) in shares:
+        if (level := spelling(plain(key))) in shares:
             shares[level] += share / sum(given.values())
         elif share:
             raise BalanceError(
                 f"No weighting gives {name!r} = {key!r} a share of {share:g}: the study has only "
                 f"{levels[:_LISTED]}. Check its spelling, or merge it with a level that the study has."
             )
-    for code in sorted(range(len(levels)), key=lambda code: str(levels[code])):
-        share = round(shares[levels[code]], 14)  # so that the whole is exactly 1
-        yield Margin(name, f"share of {levels[code]}", share, 1.0 * (codes == code), (codes == code) - share)
+    for code, level in enumerate(levels):
+        share = round(shares[level], 14)  # so that the whole is exactly 1
+        yield Margin(name, f"share of {level}", share, 1.0 * (codes == code), (codes == code) - share)

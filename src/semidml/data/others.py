@@ -1,71 +1,84 @@
 """Columns that are no covariates, which a report reads for its groups."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from semidml._typing import Index
+from semidml.data.columns import as_category, holds_numbers
 from semidml.data.encoding import Encoder, join
-from semidml.data.frames import holds_numbers, require_columns
-from semidml.data.table import Table
+from semidml.data.frames import require_columns
+from semidml.data.io.stream import chosen_rows
+from semidml.data.kinds import Role
+from semidml.data.table import Block, Table
 
 
 @dataclass(frozen=True)
 class OtherColumns:
-    """Their values on the rows in memory. The ``encoder`` spells those of streamed rows as the labeled rows do.
+    """Their values on the rows at some ascending ``positions``: those in memory, and any streamed ones of the sample.
 
-    The last rows ``in_memory`` are streamed ones of the sample, whose positions are ``sampled``.
+    The ``encoder`` spells those of streamed rows as the labeled rows do.
     """
 
     in_memory: pd.DataFrame
+    positions: Index
     encoder: Encoder | None = None
-    sampled: Index = field(default_factory=lambda: np.empty(0, dtype=int))
 
     def has(self, position: Index, batch: pd.DataFrame | None) -> bool:
         """Tell whether some rows have them. Unlabeled ones need not, if they are no part of the target."""
-        return self.encoder is not None or (batch is None and bool((position < len(self.in_memory)).all()))
+        return self.encoder is not None or (batch is None and bool((position <= self.positions[-1]).all()))
 
     def read(self, position: Index, batch: pd.DataFrame | None) -> pd.DataFrame:
         """Return those of some rows, which came in a ``batch`` if they are streamed."""
         if batch is None or self.encoder is None:
-            first = len(self.in_memory) - len(self.sampled)
-            place = np.where(position < first, position, first + np.searchsorted(self.sampled, position))
-            return self.in_memory.take(place).reset_index(drop=True)
+            return self.in_memory.take(np.searchsorted(self.positions, position)).reset_index(drop=True)
         return self.encoder.frame(batch)
 
 
 def require_baseline(table: Table, names: list[Hashable], argument: str) -> None:
     """Refuse the outcome, the treatment and the proxies."""
-    if late := table.roles.late(names):
+    if late := [name for name in names if name in table.roles.after_treatment]:
         raise ValueError(f"{argument} names {late}, which were not fixed before treatment. Name a baseline column.")
 
 
-def other_columns(
-    table: Table, names: list[Hashable], argument: str, sample: Index, *, on_unlabeled: bool
-) -> tuple[OtherColumns, Table]:
-    """Return them, and the table with a stream that reads them too. ``sample`` has the sampled rows' positions."""
+def labeled_columns(table: Table, names: list[Hashable], argument: str) -> OtherColumns:
+    """Return them on the study's rows of ``data``, with text as categories."""
     require_baseline(table, names, argument)
-    data, *others = table.frames
+    data = table.frames[0]
     require_columns(data, names, "data", f"Check {argument}.")
-    data = data[names].astype({name: "category" for name in names if not holds_numbers(data[name])})
-    if not on_unlabeled or not (others or table.stream):
-        return OtherColumns(data), table
-    for frame in others:
+    positions = np.flatnonzero(table.in_study[: len(data)])
+    data = data[names].take(positions)
+    for name in (name for name in names if not holds_numbers(data[name])):
+        data[name] = as_category(data[name], _role(argument).noun)
+    return OtherColumns(data, positions)
+
+
+def with_unlabeled(labeled: OtherColumns, table: Table, argument: str, sample: Block) -> tuple[OtherColumns, Table]:
+    """Add their values in ``unlabeled``. Also return the table with a stream that reads them too."""
+    data, names = labeled.in_memory, list(labeled.in_memory)
+    seen = np.searchsorted(labeled.positions, table.seen.position)
+    encoder = Encoder(data, seen, dict.fromkeys(names, _role(argument)))
+    frames = [encoder.frame(data)]
+    for frame in table.frames[1:]:
         require_columns(frame, names, "unlabeled", f"The target needs every column that {argument} names, so add them.")
-    encoder = Encoder(data, table.seen.position)
-    frames = [encoder.frame(frame) for frame in (data, *others)]
-    if table.stream is None:
-        return OtherColumns(join(frames), encoder), table
-    stream = table.stream.with_columns(encoder, data.take(table.seen.position))
-    first = table.reader.first
-    sampled = sample[sample >= first]
-    for batches in stream.map(partial(_sampled_rows, encoder, sampled - first), "Sampling rows"):
-        frames += [batch for batch in batches if len(batch)]
-    return OtherColumns(join(frames), encoder, sampled), replace(table, stream=stream)
+        frames.append(encoder.frame(frame.loc[table.in_study[-len(frame) :], names]))
+    positions = np.flatnonzero(table.in_study)
+    if table.stream is not None:
+        stream = table.stream.with_columns(encoder, data.take(seen))
+        is_streamed = sample.position >= len(table.index)
+        chosen = sample.rank[is_streamed] - table.m - len(table.rest)
+        for batches in stream.map(partial(_sampled_rows, encoder, chosen), "Sampling rows"):
+            frames += [batch for batch in batches if len(batch)]
+        positions, table = np.append(positions, sample.position[is_streamed]), replace(table, stream=stream)
+    return OtherColumns(join(frames), positions, encoder), table
+
+
+def _role(argument: str) -> Role:
+    return Role(f"The {argument}= column", argument)
 
 
 def _sampled_rows(encoder: Encoder, chosen: Index, batch: pd.DataFrame, start: int) -> pd.DataFrame:
-    return encoder.frame(batch.take(chosen[slice(*np.searchsorted(chosen, [start, start + len(batch)]))] - start))
+    return encoder.frame(chosen_rows(batch, start, chosen))

@@ -5,23 +5,23 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from semidml._display import Display
-from semidml.data.build import Sources
+from semidml.data.sources import Sources
 from semidml.data.table import Table
 
 
-def display(table: Table, sources: Sources, design: str) -> Display:
+def display(table: Table, sources: Sources) -> Display:
     """Count the labeled rows, and list the facts."""
     labeled = np.count_nonzero(~np.isnan(table.seen.y))
     verdict = f"{labeled:,} of {table.m + table.l:,} rows have a treatment and an outcome."
-    return Display(verdict, [facts(table, sources, design)])
+    return Display(verdict, [facts(table, sources)])
 
 
-def facts(table: Table, sources: Sources, design: str) -> dict[str, str]:
+def facts(table: Table, sources: Sources) -> dict[str, str]:
     """Return the columns' roles, the design and the numbers of rows."""
     roles = table.roles
     drop_outs = int(table.seen.lacks_outcome.sum())
     unused = 0 if table.unused_outcomes is None else np.count_nonzero(~np.isnan(table.unused_outcomes))
-    is_weighted = sources.survey is not None or table.is_weighted
+    is_weighted = sources.unlabeled_weights is not None or table.is_weighted
     follow_up = table.seen.follow_up
     found = {
         "Outcome variable": roles.outcome,
@@ -32,12 +32,13 @@ def facts(table: Table, sources: Sources, design: str) -> dict[str, str]:
         "Strata": _with_place(roles.strata, sources),
         "Proxies": list(roles.proxies) or None,
         "Target": sources.margins,
-        "Design": design + ", with survey weights" * is_weighted,
+        "Design": table.design + ", with survey weights" * is_weighted,
         "No. Observations": table.m + table.l,
         "Rows with a treatment": f"{table.m}" + f", of which {drop_outs} have a missing outcome" * bool(drop_outs),
         "Unlabeled rows": f"{table.l}"
         + ", streamed" * (table.stream is not None)
         + f", of which {unused} have an outcome that is not used" * bool(unused),
+        "Rows of weight 0, outside the study": table.n_outside or None,
     }
     return {name: str(value) for name, value in found.items() if value is not None}
 

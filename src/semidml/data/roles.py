@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from semidml._typing import Vector
-from semidml.data.frames import holds_numbers, require_columns
+from semidml.data.columns import as_numbers, holds_numbers
+from semidml.data.frames import require_columns
 from semidml.exceptions import warn
 
 _TRIAL_ROWS = 50  # enough to rule nearly every column out, so a wide frame is not read whole
@@ -32,11 +33,14 @@ class Roles:
     event: Hashable | None = None
     #: Survey strata, which may be covariates too.
     strata: tuple[Hashable, ...] = ()
+    #: The levels that the user named: of the treatment, and of the status as ``event`` and ``censored``.
+    treated: Any = None
+    status_levels: tuple[Any, Any] = (None, None)
 
-    def late(self, names: list[Hashable]) -> list[Hashable]:
-        """Return those of some columns that were not fixed before treatment."""
-        late = (self.outcome, self.event, self.treatment, *self.proxies)
-        return [name for name in names if name is not None and name in late]
+    @property
+    def after_treatment(self) -> tuple[Hashable, ...]:
+        """The columns that were not fixed before treatment."""
+        return tuple(name for name in (self.outcome, self.event, self.treatment, *self.proxies) if name is not None)
 
     def resolved(self, frame: pd.DataFrame, weight_sources: list[Hashable]) -> "Roles":
         """Check the names against ``data``, and spell the covariates out. Columns of weights are none of them."""
@@ -131,8 +135,8 @@ def columns_behind(given: Any, frame: pd.DataFrame, *, is_probability: bool) -> 
 
 
 def _floats(column: pd.Series) -> Vector:
-    numbers = column if pd.api.types.is_numeric_dtype(column.dtype) else pd.to_numeric(column.astype(object))
-    return numbers.to_numpy(float, na_value=np.nan)
+    """Read numbers, and leave it to their own role to refuse infinite ones."""
+    return as_numbers(column.mask(column.astype(object).isin([np.inf, -np.inf])), "Column")
 
 
 def _follows_from(values: Vector, column: Vector, is_probability: bool) -> bool:

@@ -1,5 +1,6 @@
 """The data class."""
 
+import codecs
 import copy
 from dataclasses import replace
 from functools import cached_property
@@ -11,21 +12,20 @@ from doubleml.data.base_data import DoubleMLBaseData, DoubleMLData
 
 from semidml._display import Display, Shown
 from semidml._typing import Matrix, Vector
-from semidml.data.build import Sources, build_table
+from semidml.data.build import build_table
 from semidml.data.convert import frame_of_arrays, frame_of_doubleml, has_all_columns_as_covariates
-from semidml.data.encoding import join
-from semidml.data.events import Status
+from semidml.data.encoding import MISSING
 from semidml.data.frames import as_frame, frame_of
-from semidml.data.labels import Labels, read_labels
+from semidml.data.io.stream import is_streamed, refuse_unused_encoding
 from semidml.data.margins import Margins
 from semidml.data.printout import display, facts
 from semidml.data.roles import Roles, column_name, column_names, columns_behind
-from semidml.data.stream import is_streamed
+from semidml.data.scan import inspect_stream
+from semidml.data.sources import Sources
 from semidml.data.survey import SINGLE_UNIT
 from semidml.data.table import Table
-from semidml.exceptions import warn
-
-DESIGNS = ("one-sample", "two-sample")
+from semidml.data.values import plain
+from semidml.exceptions import Notice, give, hold_warnings, warn
 
 
 class DoubleMLSemiData(Shown, DoubleMLBaseData):
@@ -64,7 +64,8 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
     unlabeled_weights : str or array-like, optional
         Survey weights of the unlabeled sample: a column's name, or one weight per unlabeled row.
     sample_weights : str or array-like, optional
-        Survey weights of the rows of ``data``: a column's name, or one weight per row.
+        Survey weights of the rows of ``data``: a column's name, or one weight per row. With either kind of
+        weights, a row of weight 0 is outside the study: it only keeps its sampling unit in the variance.
     proxy_cols : str or list of str, optional
         Surrogate outcomes: columns measured after treatment that predict the outcome, such as an early test or a
         model's score. They are needed on the rows whose treatment is observed.
@@ -80,6 +81,8 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
     single_unit : {"centered", "certainty"}, optional
         What a stratum with one unit adds to the variance: the unit's squared distance from the overall mean, or
         nothing. By default such a stratum is an error.
+    encoding : str, default="utf-8"
+        The encoding of the CSV files that ``unlabeled`` names, such as ``"cp1252"`` or ``"utf-16"``.
 
     Attributes
     ----------
@@ -115,6 +118,7 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
         censored: Any = None,
         strata_cols: str | list[str] | None = None,
         single_unit: str | None = None,
+        encoding: str = "utf-8",
     ) -> None:
         super().__init__(as_frame(data, "data").copy(deep=False))
         streamed = unlabeled if is_streamed(unlabeled) else None
@@ -132,14 +136,16 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
         self.z_cols = z_cols
         if single_unit is not None and not (isinstance(single_unit, str) and single_unit in SINGLE_UNIT):
             raise ValueError(f"Unknown single_unit={single_unit!r}. Use one of {SINGLE_UNIT}.")
-        self._sources = Sources(frames, streamed, unlabeled_weights, sample_weights, margins, single_unit)
-        self._treated = treated
+        encoding = _codec_name(encoding)
+        if streamed is None:
+            refuse_unused_encoding(encoding)
+        self._sources = Sources(
+            frames, streamed, margins, sample_weights, unlabeled_weights, design, single_unit, encoding
+        )
         if event_col is None and not (event is None and censored is None):
             raise ValueError("event= and censored= name levels of event_col, which is not set. Name that column too.")
-        self._status_levels = event, censored
-        self._given_design = design
         self._finite = {"x": force_all_x_finite, "d": force_all_d_finite}
-        self._labels: Labels | None = None
+        self._notices: list[Notice] = []
         roles = Roles(
             outcome=column_name(y_col, "y_col", self._data),
             treatment=column_name(d_cols, "d_cols", self._data),
@@ -150,6 +156,8 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
             proxies=column_names(proxy_cols, "proxy_cols", self._data),
             event=None if event_col is None else column_name(event_col, "event_col", self._data),
             strata=column_names(strata_cols, "strata_cols", self._data),
+            treated=plain(treated) if pd.api.types.is_hashable(treated) else repr(treated),
+            status_levels=(event, censored),
         )
         self._assign(roles)
 
@@ -251,22 +259,15 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
     def _assign(self, roles: Roles) -> None:
         """Read the frames in these roles. Nothing changes if they are refused."""
         roles = roles.resolved(self._data, self._sources.weight_columns(roles) if roles.covariates is None else [])
-        labels = self._labels
-        if labels is None or (roles.outcome, roles.treatment) != (self.y_col, *self.d_cols):
-            labels = self._read_labels(roles)
-        sources = self._sources
-        n_unlabeled = int(np.isnan(labels.d).sum())
-        sources.check_margins(self._given_design, n_unlabeled, roles.treatment)
-        design = _choose_design(self._given_design, n_unlabeled, sources.has_target)
-        sources.check_weights(design, n_unlabeled > 0)
-        table = build_table(sources, roles, labels, two_sample=design == "two-sample")
+        with hold_warnings() as notices:
+            table = build_table(self._sources, roles)
+            table.inspection.warn_of_unused_values(roles)
         for part, rule in self._finite.items():
-            self._check_finite(part, rule, roles)
-        if labels is not self._labels or roles.proxies != self.table.roles.proxies:
-            self._warn_of_unused_values(roles, labels)
+            _check_finite(part, rule, table)
+        give([notice for notice in notices if notice not in self._notices])
+        self._notices = notices
         self.table: Table = table
-        self._labels = labels
-        self.design = design
+        self.design = table.design
         self.binary_outcome = table.seen.is_binary and roles.event is None
         self.__dict__.pop("data", None)
 
@@ -277,34 +278,6 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
             short._sources = replace(self._sources, margins=margins._without(names))
         short.x_cols = [name for name in self.x_cols if name not in names]
         return short
-
-    def _read_labels(self, roles: Roles) -> Labels:
-        status = None if roles.event is None else Status(self._data[roles.event], *self._status_levels)
-        outcome, treatment = self._data[roles.outcome], self._data[roles.treatment]
-        return read_labels(outcome, treatment, self._treated, status, has_target=self._sources.has_target)
-
-    def _warn_of_unused_values(self, roles: Roles, labels: Labels) -> None:
-        """Name the columns that have values on unlabeled rows, where the fit reads the covariates alone."""
-        others = self._sources.frames[1:]
-        blank = self._data.loc[np.isnan(labels.d), list(roles.proxies)]
-        if names := _with_values([roles.outcome, roles.event, roles.treatment], others):
-            warn(f"unlabeled has values in {names}, which are unused. Drop them, or put those rows in data.")
-        elif names := _with_values(list(roles.proxies), [blank, *others]):
-            warn(
-                f"The proxies {names} have values on rows with no treatment, where they are unused. If you know those "
-                "rows' treatment, give it in data, with a missing outcome. If not, leave their proxies out."
-            )
-
-    def _check_finite(self, part: str, rule: object, roles: Roles) -> None:
-        argument = f"force_all_{part}_finite"
-        if not isinstance(rule, bool) and not (isinstance(rule, str) and rule == "allow-nan"):
-            raise TypeError(f"{argument} must be True, False or 'allow-nan', got {rule!r}.")
-        if rule is not True:
-            return
-        names = roles.covariates if part == "x" else [roles.treatment]
-        frames = self._sources.frames if part == "x" else [self._data]
-        if gaps := [name for name in names or () if any(frame[name].isna().any() for frame in frames)]:
-            raise ValueError(f"{gaps} have missing values, and {argument} is True. Set it to 'allow-nan'.")
 
     @property
     def y_col(self) -> Any:
@@ -378,7 +351,7 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
 
     @force_all_x_finite.setter
     def force_all_x_finite(self, value: bool | str) -> None:
-        self._check_finite("x", value, self.table.roles)
+        _check_finite("x", value, self.table)
         self._finite = self._finite | {"x": value}
 
     @property
@@ -388,7 +361,7 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
 
     @force_all_d_finite.setter
     def force_all_d_finite(self, value: bool | str) -> None:
-        self._check_finite("d", value, self.table.roles)
+        _check_finite("d", value, self.table)
         self._finite = self._finite | {"d": value}
 
     def set_x_d(self, treatment_var: str) -> None:
@@ -414,15 +387,18 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
 
     @property
     def x(self) -> Matrix:
-        """The covariates of all N rows, as numbers."""
+        """The covariates of all N rows, as numbers. Like ``y`` and ``d``, they are NaN on rows of weight 0."""
         self.table.require_memory("x")
-        return join([self.table.encoder.matrix(frame) for frame in self.table.seen.covariates.frames])
+        seen, rest = (
+            block.covariates.read(slice(None), as_frame=False) for block in (self.table.seen, self.table.rest)
+        )
+        return self.table.scatter(seen, rest, np.nan)
 
     @property
     def y(self) -> Vector:
         """The outcome of all N rows, NaN where it is missing or unused."""
         self.table.require_memory("y")
-        return self.table.scatter(self.table.seen.y, np.nan)
+        return self.table.scatter(self.table.seen.y, np.nan, np.nan)
 
     @property
     def d(self) -> Vector:
@@ -430,7 +406,8 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
         self.table.require_memory("d")
         table = self.table
         is_coded = table.has_treated or any(isinstance(level, str) for level in table.levels)
-        return table.scatter(table.seen.d if is_coded else np.array(table.levels)[table.seen.d.astype(int)], np.nan)
+        on_seen = table.seen.d if is_coded else np.array(table.levels)[table.seen.d.astype(int)]
+        return table.scatter(on_seen, np.nan, np.nan)
 
     @property
     def binary_treats(self) -> pd.Series:
@@ -462,7 +439,7 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
     @property
     def n_obs(self) -> int:
         """N, the number of rows of all kinds."""
-        return self.table.m + self.table.l
+        return self.table.n_rows
 
     @property
     def n_labeled(self) -> int:
@@ -475,32 +452,38 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
         return self.table.l
 
     def _data_summary_str(self) -> str:
-        return "\n".join(f"{name}: {value}" for name, value in facts(self.table, self._sources, self.design).items())
+        return "\n".join(f"{name}: {value}" for name, value in facts(self.table, self._sources).items())
 
     def _display(self) -> Display:
-        return display(self.table, self._sources, self.design)
+        return display(self.table, self._sources)
 
     def __str__(self) -> str:
         return f"================== DoubleMLSemiData Object ==================\n\n{self._data_summary_str()}"
 
 
-def _with_values(names: list[Any], frames: list[pd.DataFrame]) -> list[Any]:
-    return [name for name in names if any(name in frame and frame[name].notna().any() for frame in frames)]
+def _codec_name(encoding: Any) -> str:
+    try:
+        return codecs.lookup(encoding).name.removesuffix("-sig")  # a byte-order mark is skipped anyway
+    except (LookupError, TypeError) as error:
+        raise ValueError(f"Unknown encoding={encoding!r}. Use a name such as 'utf-8' or 'cp1252'.") from error
+
+
+def _check_finite(part: str, rule: object, table: Table) -> None:
+    argument = f"force_all_{part}_finite"
+    if not isinstance(rule, bool) and not (isinstance(rule, str) and rule == "allow-nan"):
+        raise TypeError(f"{argument} must be True, False or 'allow-nan', got {rule!r}.")
+    if rule is not True:
+        return
+    if part == "x":
+        counts = (table.inspection + inspect_stream(table, np.empty(0, dtype=int))[0]).counts
+        gaps = [name for name in table.encoder.columns if counts[name, MISSING]]
+    else:
+        gaps = [table.roles.treatment] if (table.rest.position < len(table.frames[0])).any() else []
+    if gaps:
+        raise ValueError(f"{gaps} have missing values, and {argument} is True. Set it to 'allow-nan'.")
 
 
 def _named(unlabeled: Any, argument: str, names: list[Any]) -> Any:
     """Give an array of unlabeled rows the covariates' names."""
     is_ready = unlabeled is None or is_streamed(unlabeled) or isinstance(unlabeled, Margins)
     return unlabeled if is_ready else frame_of(unlabeled, argument, names)
-
-
-def _choose_design(design: str | None, unlabeled_in_data: int, has_slot: bool) -> str:
-    if design is None and has_slot and unlabeled_in_data:
-        raise ValueError(
-            f"There are unlabeled rows both in data ({unlabeled_in_data}) and in unlabeled, so set design. "
-            "'one-sample': all rows together are one draw from the target population. "
-            "'two-sample': all unlabeled rows form a second sample, and beta sets the target."
-        )
-    if design is not None and not (isinstance(design, str) and design in DESIGNS):
-        raise ValueError(f"Unknown design {design!r}. Use one of {DESIGNS}.")
-    return design or DESIGNS[has_slot]

@@ -1,14 +1,12 @@
 """A complex survey's strata, and the sampling units that are nested in them."""
 
-import json
-from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from semidml._typing import Index, Mask, Vector
-from semidml.data.clusters import ClusterCodes, stacked
+from semidml.data.clusters import IdColumn, as_index
 from semidml.data.frames import nearest_name, require_columns
 from semidml.data.roles import Roles
 from semidml.exceptions import warn
@@ -16,6 +14,8 @@ from semidml.exceptions import warn
 SINGLE_UNIT = ("centered", "certainty")
 _LISTED = 5
 _ALIKE = 0.65  # of two names, as "psu" and "psu_id" are
+#: The stratum of a sample that has none, by whether it is the labeled one.
+_ONE_STRATUM = {True: "<labeled>", False: "<unlabeled>"}
 
 
 @dataclass(frozen=True)
@@ -28,17 +28,28 @@ class Strata:
 
 
 @dataclass(frozen=True)
-class UnitCodes(ClusterCodes):
-    """Clusters whose ids count within a stratum. An id is a JSON list of the stratum's values and the unit's."""
+class UnitColumn(IdColumn):
+    """Reads clusters whose ids count within a stratum. An id is a tuple of the stratum's values and the unit's."""
 
-    strata: tuple[Hashable, ...] = ()
+    strata: tuple[IdColumn, ...] = ()
 
-    def read(self, batch: pd.DataFrame) -> tuple[Index, Vector]:
-        """Return each streamed row's place among the batch's distinct ids, and those."""
-        keys = batch[[*self.strata, self.name]].astype(object)
-        for name in keys:
-            _require_ids(keys[name])
-        return _distinct(keys if self.strata else pd.concat([pd.Series("<unlabeled>", keys.index), keys], axis=1))
+    def __call__(self, batch: pd.DataFrame) -> tuple[Index, pd.Index]:
+        """Return each streamed row's place among its batch's ids, and those."""
+        no_strata = np.zeros(len(batch), dtype=int), pd.Index([_ONE_STRATUM[False]])
+        return _combined([*([column(batch) for column in self.strata] or [no_strata]), super().__call__(batch)])
+
+    def is_given(self, batch: pd.DataFrame) -> Mask:
+        """Tell which rows have a stratum and a unit."""
+        return np.all([IdColumn.is_given(column, batch) for column in (self, *self.strata)], axis=0)
+
+
+def _combined(columns: list[tuple[Index, pd.Index]]) -> tuple[Index, pd.Index]:
+    """Turn the places and ids of some columns into places among tuples of ids, and those."""
+    places = np.zeros(len(columns[0][0]), dtype=np.int64)
+    for own, ids in columns:
+        places = pd.factorize(places * len(ids) + own)[0]
+    first = np.unique(places, return_index=True)[1]
+    return places, as_index(list(zip(*(ids[own[first]].tolist() for own, ids in columns), strict=True)))
 
 
 def check_design_columns(frames: list[pd.DataFrame], roles: Roles, *, is_streamed: bool) -> None:
@@ -58,72 +69,65 @@ def check_design_columns(frames: list[pd.DataFrame], roles: Roles, *, is_streame
                     )
 
 
-def is_survey(frames: list[pd.DataFrame], roles: Roles, seen: Mask, *, two_sample: bool) -> bool:
-    """Tell whether there are strata. Two samples are strata themselves if only the second has clusters."""
-    if roles.strata:
-        return True
-    return two_sample and len(roles.clusters) == 1 and bool(stacked(frames, roles.clusters[0])[seen].isna().all())
-
-
-def read_units(frames: list[pd.DataFrame], roles: Roles, seen: Mask, *, two_sample: bool) -> Vector:
+def read_units(
+    frames: list[pd.DataFrame],
+    strata: list[IdColumn],
+    clusters: list[IdColumn],
+    first_sample: Mask,
+    in_study: Mask,
+    *,
+    may_lack: bool,
+) -> Vector:
     """Return the id of each row's unit, or of its stratum if there are no clusters.
 
-    One of two samples may lack a column. It is then one stratum, or each of its rows is a unit.
+    The ``first_sample`` is all rows, or the labeled one of two. If a sample ``may_lack`` a column, it is then one
+    stratum, or each of its rows is a unit. A row of weight 0 that lacks an id is in no stratum of the study.
     """
-    if len(roles.clusters) > 1:
+    if len(clusters) > 1:
         raise ValueError(
-            f"With strata_cols, cluster_cols names the sampling units, and got {list(roles.clusters)}. Give only the "
-            "first stage's: their variance holds that of the later stages."
+            f"With strata_cols, cluster_cols names the sampling units, and got {[each.name for each in clusters]}. "
+            "Give only the first stage's: their variance holds that of the later stages."
         )
-    samples = {"<labeled>": seen, "<unlabeled>": ~seen} if two_sample else {"<all>": np.ones(len(seen), dtype=bool)}
-    keys = [stacked(frames, name) for name in (*(roles.strata or [None]), *roles.clusters)]
-    for column in keys:
-        for word, rows in samples.items():
-            if column[rows].notna().any() or (column.name is not None and not two_sample):
-                _require_ids(column[rows])
-            elif column.name in roles.clusters:
-                column[rows] = [f"<row {row}>" for row in np.flatnonzero(rows)]
-            else:
-                column[rows] = word
-    places, ids = _distinct(pd.concat(keys, axis=1))
-    return ids[places]
+    keys = [] if strata else [np.where(first_sample, _ONE_STRATUM[True], _ONE_STRATUM[False]).astype(object)]
+    row_numbers = np.argsort(np.argsort(~in_study, kind="stable"))
+    for column in (*strata, *clusters):
+        keys.append(ids := column.stacked(frames))
+        for is_first in (True, False):
+            rows = first_sample == is_first
+            absent = pd.isna(ids[rows & in_study])
+            if may_lack and absent.all():
+                own = (f"<row {number}>" for number in row_numbers[rows])
+                ids[rows] = list(own) if column in clusters else _ONE_STRATUM[is_first]
+            elif absent.any():
+                raise ValueError(
+                    f"{column.role} {column.name!r} is missing on {absent.sum()} of a sample's {len(absent)} rows. "
+                    "Give each its stratum and its sampling unit. Only the whole of one of two samples in memory may "
+                    "lack them."
+                )
+    has_no_unit = np.any([pd.isna(ids) for ids in keys], axis=0)
+    factors = (pd.factorize(np.where(has_no_unit, "<outside>", ids)) for ids in keys)
+    places, units = _combined([(codes, as_index(found)) for codes, found in factors])
+    return units.to_numpy()[places]
 
 
-def _require_ids(column: pd.Series) -> None:
-    if missing := int(column.isna().sum()):
-        raise ValueError(
-            f"Column {column.name!r} is missing on {missing} of a sample's {len(column)} rows. Give each its stratum "
-            "and its sampling unit. Only the whole of one of two samples in memory may lack them."
-        )
+def strata_of(of_units: Vector, in_study: Mask, is_labeled: Mask, roles: Roles, single_unit: str | None) -> Strata:
+    """Find the units' strata, and refuse one of the study's that has a single unit.
 
-
-def _distinct(keys: pd.DataFrame) -> tuple[Index, Vector]:
-    keys = keys.set_axis(range(keys.shape[1]), axis=1)
-    places = keys.groupby(list(keys), sort=False).ngroup().to_numpy()
-    first = np.unique(places, return_index=True)[1]
-    # A gap elsewhere in a column, or a file, turns 1 into 1.0.
-    texts = ([str(value).removesuffix(".0") for value in row] for row in keys.take(first).to_numpy())
-    return places, np.array([json.dumps(each, ensure_ascii=False) for each in texts])
-
-
-def strata_of(
-    ids: Vector, units: ClusterCodes | None, in_first_sample: Mask, roles: Roles, single_unit: str | None
-) -> Strata:
-    """Find the units' strata from the ``ids`` of the rows in memory, and refuse one with a single unit."""
-    of_units = ids if units is None else [json.dumps(json.loads(each)[:-1]) for each in units.ids]
-    names, of_unit, sizes = np.unique(of_units, return_inverse=True, return_counts=True)
-    if single_unit is None and (sizes == 1).any():
-        single = ["/".join(json.loads(name)) for name in names[sizes == 1]]
+    The masks tell which units have rows in the study, and in its labeled sample.
+    """
+    of_unit, names = pd.factorize(of_units)
+    sizes = np.bincount(of_unit)
+    is_used = np.bincount(of_unit, in_study) > 0
+    if single_unit is None and (is_single := is_used & (sizes == 1)).any():
+        single = sorted("/".join(map(str, name)) for name in names[is_single])
         unit = f"one {roles.clusters[0]!r}" if roles.clusters else "one row"
         raise ValueError(
-            f"{len(single)} of the {len(names)} strata in {list(roles.strata) or 'the data'} have only {unit}, so "
+            f"{len(single)} of the {is_used.sum()} strata in {list(roles.strata) or 'the data'} have only {unit}, so "
             f"their variance cannot be estimated: {single[:_LISTED]}. Set single_unit='centered' if others were lost, "
             "as in a subset; that errs on the wide side. Set single_unit='certainty' if the unit was sure to be "
             "drawn and was observed in full. Or merge each with a similar stratum."
         )
-    of_rows = of_unit if units is None else of_unit[np.searchsorted(units.ids, ids)]
-    in_second_sample = np.bincount(of_rows[in_first_sample], minlength=len(names)) == 0
-    if single_unit == "certainty" and (sizes[~in_second_sample] == 1).all():
+    if single_unit == "certainty" and (sizes[of_unit[is_labeled]] == 1).all():
         raise ValueError(
             "Every stratum of the labeled rows has one unit, so single_unit='certainty' leaves no variance. "
             "Drop strata_cols, and give the units ids of their own."

@@ -1,9 +1,8 @@
 """All N rows as the estimator sees them: seen rows, other rows in memory, and streamed rows."""
 
-from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,18 +10,17 @@ import pandas as pd
 
 from semidml._typing import Index, Mask, Matrix, Vector
 from semidml.data.clusters import ClusterCodes
-from semidml.data.encoding import MISSING, Covariates, Encoder, NewLevels, join
+from semidml.data.columns import as_weights
+from semidml.data.encoding import Covariates, Encoder
 from semidml.data.events import End, FollowUp
-from semidml.data.frames import as_survey_weights
 from semidml.data.horizon import Horizon, time_text
+from semidml.data.inspection import Inspection
+from semidml.data.io.stream import Stream
 from semidml.data.margins import Published
 from semidml.data.roles import Roles
-from semidml.data.stream import Stream
 from semidml.data.survey import Strata
+from semidml.data.values import Levels, plain
 
-# Weight models train on at most this many unlabeled rows, or this many per seen row if that is more.
-SAMPLE_ROWS = 50_000
-SAMPLE_RATIO = 4
 MISSED_ROWS = 8  # that many expected rows are absent by chance once in 3,000 times
 
 
@@ -32,7 +30,7 @@ class Block:
 
     covariates: Covariates
     position: Index  # among the N rows
-    rank: Index  # among the N rows, with the seen ones first
+    rank: Index  # among the study's rows, with the seen ones first
     y: Vector
     d: Vector
     survey: Vector
@@ -86,14 +84,7 @@ class Block:
         """Build a set with no labels, spending no memory on its constant columns."""
         nothing, ones = (np.broadcast_to(value, len(position)) for value in (np.nan, 1.0))
         return cls(
-            covariates,
-            position,
-            rank,
-            nothing,
-            nothing,
-            ones if survey is None else survey,
-            seen=False,
-            cluster=cluster,
+            covariates, position, rank, nothing, nothing, ones if survey is None else survey, False, cluster=cluster
         )
 
 
@@ -102,40 +93,37 @@ class BatchReader:
     """Turns a streamed batch into rows. Small enough to send to workers."""
 
     encoder: Encoder
-    survey_col: Hashable | None
-    first: int  # streamed rows come last, so position and rank agree
+    roles: Roles
+    #: The rows in memory, which come before the streamed ones: all of them, and those in the study.
+    first_position: int
+    first_rank: int
     codes: ClusterCodes | None
 
     def __call__(self, batch: pd.DataFrame, start: int) -> Block:
         """Return the rows of a batch that has ``start`` streamed rows before it."""
         rows = np.arange(len(batch))
-        survey = None if self.survey_col is None else as_survey_weights(batch[self.survey_col])
+        survey = None if self.roles.survey is None else as_weights(batch[self.roles.survey], "unlabeled_weights")
         covariates = Covariates([batch[self.encoder.columns]], rows, self.encoder)
-        position = rows + self.first + start
+        position, rank = self.first_position + batch.index.to_numpy(), self.first_rank + start + rows
         cluster = None if self.codes is None else self.codes(batch)
-        return replace(Block.unlabeled(covariates, position, position, survey, cluster), batch=batch)
-
-
-@dataclass
-class Scan:
-    """What one look at every unlabeled row gives."""
-
-    sample: Block
-    new_levels: NewLevels
-    survey_mean: float
+        return replace(Block.unlabeled(covariates, position, rank, survey, cluster), batch=batch)
 
 
 @dataclass
 class Table:
-    """All rows. ``clusters`` holds the codes of the rows in memory, a column for each of ``cluster_codes``."""
+    """All N rows. The study is the m seen and the l unlabeled ones. Any others have the survey weight 0."""
 
     seen: Block
     rest: Block
+    #: The rows in memory that have the weight 0. None of their values is read, other than their ids.
+    outside: Block
     stream: Stream | None
     roles: Roles
+    design: str
     levels: tuple[Hashable, ...]
-    new_levels: NewLevels
-    cluster_ids: Matrix | None
+    #: Of the rows in memory.
+    inspection: Inspection
+    #: The codes of the rows in memory, a column for each of ``cluster_codes``.
     clusters: Index | None
     cluster_codes: list[ClusterCodes]
     #: The frames' indexes, end to end.
@@ -171,8 +159,37 @@ class Table:
 
     @property
     def l(self) -> int:  # noqa: E743
-        """Number of other rows."""
-        return len(self.rest) + (self.stream.n_rows if self.stream else 0)
+        """Number of unlabeled rows."""
+        return len(self.rest) + (sum(self.stream.sizes) if self.stream else 0)
+
+    @property
+    def n_rows(self) -> int:
+        """N, the number of rows of all kinds."""
+        return len(self.index) + (self.stream.n_rows if self.stream else 0)
+
+    @property
+    def n_outside(self) -> int:
+        """Number of rows with the weight 0."""
+        return self.n_rows - self.m - self.l
+
+    @property
+    def in_study(self) -> Mask:
+        """Which of the rows in memory have a weight above 0."""
+        return self.scatter(True, True, False)
+
+    @property
+    def unlabeled_weight(self) -> float:
+        """The sum of the unlabeled rows' survey weights."""
+        return float(self.rest.survey.sum() + (self.stream.weight if self.stream else 0))
+
+    @cached_property
+    def cluster_ids(self) -> Matrix | None:
+        """The ids behind ``clusters``, as DoubleML takes them."""
+        if self.clusters is None:
+            return None
+        return np.column_stack(
+            [own.labels[codes] for own, codes in zip(self.cluster_codes, self.clusters.T, strict=True)]
+        )
 
     @property
     def n_arms(self) -> int:
@@ -186,9 +203,10 @@ class Table:
 
     def arm_of(self, level: object, argument: str) -> int:
         """Return the arm that the user means by a level."""
-        if not pd.api.types.is_scalar(level) or level not in self.levels:
+        meant = Levels(argument, self.levels)(plain(level)) if pd.api.types.is_scalar(level) else None
+        if meant not in self.levels:
             raise ValueError(f"{argument} names {level!r}, which is not among the levels {list(self.levels)}.")
-        return self.levels.index(level)
+        return self.levels.index(meant)
 
     def with_arms(self, arms: list[int]) -> "Table":
         """Return the table with only some arms, in this order. The others' outcomes are out of sight."""
@@ -249,23 +267,11 @@ class Table:
     def require_outcomes(self) -> None:
         """Refuse an arm in which no outcome counts."""
         for arm, name in enumerate(self.arm_names):
-            own = self.seen.in_arm(arm)
-            remedy = "Both are needed." if len(self.all_levels) == 2 else "Leave it out of treatment_levels."
-            if not own.any():
+            if not self.seen.in_arm(arm).any():
+                remedy = "Both are needed." if len(self.all_levels) == 2 else "Leave it out of treatment_levels."
                 raise ValueError(
                     f"The {name} arm is empty: no labeled row of {self.roles.treatment!r} is in it. {remedy}"
                 )
-            if not self.seen.survey[own].any():
-                raise ValueError(
-                    f"sample_weights are 0 on every labeled row of the arm {self.levels[arm]!r}. "
-                    "Give some a positive weight."
-                )
-
-    def seen_share_of_weight(self) -> float:
-        """Return the seen rows' share of the survey weight. Streamed rows are read for it."""
-        own = self.seen.survey.sum()
-        others = self.rest.survey.sum() if self.stream is None else self.l * self.scan(0).survey_mean
-        return float(own / (own + others))
 
     def require_memory(self, what: str) -> None:
         """Refuse if rows are streamed."""
@@ -288,91 +294,13 @@ class Table:
     @property
     def reader(self) -> BatchReader:
         """The reader of streamed batches."""
-        return BatchReader(
-            self.encoder, self.roles.survey, self.m + len(self.rest), next(iter(self.cluster_codes), None)
-        )
+        codes = next(iter(self.cluster_codes), None)
+        return BatchReader(self.encoder, self.roles, len(self.index), self.m + len(self.rest), codes)
 
-    def scatter(self, on_seen: Any, on_rest: Any) -> Any:
-        """Lay values of the seen and the other rows out in the order of the N rows."""
-        values = np.empty((self.m + len(self.rest), *np.shape(on_seen)[1:]), np.result_type(on_seen, on_rest))
+    def scatter(self, on_seen: Any, on_rest: Any, outside: Any) -> Any:
+        """Lay values of the three kinds of row out in the order of the N rows."""
+        values = np.empty((len(self.index), *np.shape(on_seen)[1:]), np.result_type(on_seen, on_rest, outside))
         values[self.seen.position] = on_seen
         values[self.rest.position] = on_rest
+        values[self.outside.position] = outside
         return values
-
-    def scan(self, seed: int) -> Scan:
-        """Check the unlabeled rows and draw the bounded sample, the same one however they are stored."""
-        limit = max(SAMPLE_ROWS, SAMPLE_RATIO * self.m)
-        chosen = np.arange(min(self.l, limit))
-        if self.l > limit:
-            chosen = np.sort(np.random.default_rng(seed).choice(self.l, limit, replace=False))
-        rest = self.rest
-        near = chosen[chosen < len(rest)]
-        far = chosen[chosen >= len(rest)] - len(rest)
-        batches = self._scan_stream(far)
-        new_levels = sum((batch.new_levels for batch in batches), Counter(self.new_levels))
-        _refuse_foreign_columns(new_levels, self.l)
-        total = rest.survey.sum() + sum(batch.survey_total for batch in batches)
-        if self.l and not total > 0:
-            raise ValueError("unlabeled_weights are all 0. Give some unlabeled rows a positive weight.")
-        survey_mean = total / self.l if self.l else 1.0
-        if len(near) == len(rest) == self.l:
-            return Scan(rest, new_levels, survey_mean)
-        pieces = [batch.sample for batch in batches if len(batch.sample)]
-        frames = [*rest.covariates.frames, *([join(pieces)] if pieces else [])]
-        first = self.reader.first
-        rows = np.concatenate([rest.covariates.rows[near], first + np.arange(len(far))])
-        position = np.concatenate([rest.position[near], first + far])
-        survey = np.concatenate([rest.survey[near], *(batch.survey for batch in batches)])
-        cluster = None if rest.cluster is None else np.concatenate([rest.cluster[near], *(b.cluster for b in batches)])
-        sample = Block.unlabeled(Covariates(frames, rows, self.encoder), position, self.m + chosen, survey, cluster)
-        return Scan(sample, new_levels, survey_mean)
-
-    def _scan_stream(self, chosen: Index) -> list["_BatchScan"]:
-        if self.stream is None:
-            return []
-        partitions = self.stream.map(partial(_scan_batch, self.reader, chosen), "Sampling rows")
-        for name, keys, batches in zip(self.stream.names, self.stream.keys, partitions, strict=True):
-            counts: NewLevels = sum((batch.new_levels for batch in batches), Counter())
-            _refuse_empty_columns(counts, sum(batch.n_rows for batch in batches), name, keys)
-        return [batch for batches in partitions for batch in batches]
-
-
-@dataclass
-class _BatchScan:
-    sample: pd.DataFrame
-    survey: Vector
-    cluster: Index
-    new_levels: NewLevels
-    survey_total: float
-    n_rows: int
-
-
-def _scan_batch(reader: BatchReader, chosen: Index, batch: pd.DataFrame, start: int) -> _BatchScan:
-    own = chosen[slice(*np.searchsorted(chosen, [start, start + len(batch)]))] - start
-    new_levels = reader.encoder.inspect(batch)
-    block = reader(batch, start)
-    cluster = own[:0] if block.cluster is None else block.cluster[own]
-    sample = reader.encoder.frame(batch.take(own))
-    return _BatchScan(sample, block.survey[own], cluster, new_levels, block.survey.sum(), len(batch))
-
-
-def _refuse_empty_columns(new_levels: NewLevels, n_rows: int, where: str, keys: set[Hashable]) -> None:
-    """Dask fills a column that one file lacks with missing values."""
-    for (name, level), count in new_levels.items():
-        if level == MISSING and count == n_rows > 10 and name not in keys:
-            raise ValueError(f"Covariate {name!r} is missing on every row of {where}. Check that file's columns.")
-
-
-def _refuse_foreign_columns(new_levels: NewLevels, n_unlabeled: int) -> None:
-    for name in dict.fromkeys(name for name, _ in new_levels):
-        counts = {level: count for (column, level), count in new_levels.items() if column == name}
-        if counts.get(MISSING) == n_unlabeled > 10:
-            raise ValueError(
-                f"Covariate {name!r} is missing on every unlabeled row. Impute it, or leave it out of x_cols."
-            )
-        if sum(counts.values()) == n_unlabeled > 10:
-            raise ValueError(
-                f"Covariate {name!r} differs between the samples: the unlabeled rows hold {list(counts)[:5]}, "
-                "and no labeled row does, so they are outside the study's support. Code it alike, or leave it out of "
-                "x_cols."
-            )

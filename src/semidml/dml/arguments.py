@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 from doubleml.utils._checks import _check_weights
 
-from semidml._typing import Learner, Matrix, Vector
+from semidml._typing import Learner, Mask, Matrix, Vector
 from semidml.data.semi_data import DoubleMLSemiData
 from semidml.data.table import Table
 from semidml.dml.follow_up import check_hazard_learner
@@ -53,7 +53,9 @@ def resolve_design(beta: object, sampling: str, table: Table, *, same_population
     l = table.l
     two_sample = sampling == "two-sample"
     # Two samples' weights each have a scale of their own, so only the rows can be counted there.
-    share = table.seen_share_of_weight() if table.is_weighted and not two_sample else m / (m + l)
+    share = m / (m + l)
+    if table.is_weighted and not two_sample:
+        share = float(table.seen.survey.sum() / (table.seen.survey.sum() + table.unlabeled_weight))
     design = Design(two_sample, m, l, share, share, table.seen.has_missing_outcomes, same_population)
     if table.margins is not None:
         if beta is not None and not (isinstance(beta, Real) and beta == 0):
@@ -233,6 +235,8 @@ def resolve_weights(weights: Any, score: Score, data: DoubleMLSemiData, n_rep: i
             f"weights has shape {weights.shape}. Give one for each of the {data.n_obs} rows: "
             "those of data, then those of unlabeled."
         )
+    if data.table.n_outside:
+        weights = _ones_outside(weights, data.table.in_study)
     _check_weights(weights, "ATE" if score.tilt.constant else "ATTE", data.n_obs, n_rep)
     given = weights if isinstance(weights, dict) else {"weights": weights}
     if not all(np.isfinite(values).all() for values in given.values()):
@@ -240,13 +244,25 @@ def resolve_weights(weights: Any, score: Score, data: DoubleMLSemiData, n_rep: i
     return {key: values.astype(float) for key, values in given.items()}
 
 
-def resolve_external(arrays: Mapping[str, Matrix], settings: Settings, n_rep: int) -> list[dict[str, Vector]]:
+def _ones_outside(given: Any, in_study: Mask) -> Any:
+    """Replace what some ``weights`` hold on the rows outside the study, which nothing reads."""
+    if isinstance(given, dict):
+        return {key: _ones_outside(values, in_study) for key, values in given.items()}
+    return np.where(in_study, given.T, 1).T if isinstance(given, np.ndarray) and len(given) == len(in_study) else given
+
+
+def resolve_external(
+    arrays: Mapping[str, Matrix], table: Table, settings: Settings, n_rep: int
+) -> list[dict[str, Vector]]:
     """Return each repetition's given predictions, by nuisance."""
-    share = settings.design.labeled_share
-    if settings.design.same_population and "ml_s" in arrays and not np.allclose(arrays["ml_s"], share):
+    share, in_study = settings.design.labeled_share, table.in_study
+    if settings.design.same_population and "ml_s" in arrays and not np.allclose(arrays["ml_s"][in_study], share):
         raise ValueError("same_population=True fixes ml_s at m / N, and external_predictions give others. Drop one.")
     return [
-        {name: _check_external(name, values[:, rep].astype(float)) for name, values in arrays.items()}
+        {
+            name: _check_external(name, np.where(in_study, values[:, rep], np.nan).astype(float))
+            for name, values in arrays.items()
+        }
         for rep in range(n_rep)
     ]
 

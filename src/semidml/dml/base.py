@@ -67,6 +67,7 @@ class SemiModel(SplitModel):
     ) -> None:
         self._question = horizon, measure, learners["ml_c"]
         self._given_data = obj_dml_data
+        self._given_beta = beta
         self._known = {name: known for name, each in learners.items() if isinstance(known := as_known(each), Known)}
         data = self._read_data()
         super().__init__(data, n_folds, n_rep, score, draw_sample_splitting=False)
@@ -130,10 +131,12 @@ class SemiModel(SplitModel):
         self._initialize_ml_nuisance_params()
 
     def _read_data(self) -> DoubleMLSemiData:
-        """Take the user's data in its present roles. The rows are shared."""
+        """Take the user's data in its present roles, and any streamed rows as they are now. The rows are shared."""
         given = self._given_data
         self._given_roles = role_arguments(given)
         data = copy.copy(given) if isinstance(given, DoubleMLSemiData) else DoubleMLSemiData.from_doubleml(given)
+        if data.table.stream is not None and data.table.stream.may_have_changed:
+            data._assign(data.table.roles)
         self._set_known_columns_aside(data)
         table = self._arms_of(data.table)
         table.require_outcomes()
@@ -184,19 +187,28 @@ class SemiModel(SplitModel):
         self._params = {name: {self._dml_data.d_cols[0]: [None] * self.n_rep} for name in names}
 
     def _follow_roles(self) -> None:
-        """Take up roles that were set on the user's data since the last fit, as DoubleML does."""
+        """Take up roles that were set on the user's data since the last fit, and any change in streamed rows."""
         old = self._given_roles
         changed = [name for name, value in role_arguments(self._given_data).items() if value != old[name]]
         if fixed := [name for name in changed if name in ("d_cols", "cluster_cols")]:
             raise ValueError(
                 f"{fixed} changed after the model was built, and its folds rest on them. Build a new model."
             )
-        if changed or getattr(self._given_data, "s_col", None) is not None:
-            self._dml_data = self._read_data()
-            ml_g = arguments.resolve_outcome_learners(self._learner["ml_g"], self._table)
-            design = replace(self._settings.design, has_missing_outcomes=self._table.seen.has_missing_outcomes)
-            learners = replace(self._settings.learners, ml_g=ml_g)
-            self._settings = replace(self._settings, design=design, learners=learners, matching=match(self._table))
+        before = self._table
+        is_stale = before.stream is not None and before.stream.may_have_changed
+        if not (changed or is_stale or getattr(self._given_data, "s_col", None) is not None):
+            return
+        self._dml_data = self._read_data()
+        self._n_obs = self._dml_data.n_obs
+        table, settings = self._table, self._settings
+        design = arguments.resolve_design(
+            self._given_beta, table.design, table, same_population=settings.design.same_population
+        )
+        learners = replace(settings.learners, ml_g=arguments.resolve_outcome_learners(self._learner["ml_g"], table))
+        self._settings = replace(settings, design=design, learners=learners, matching=match(table))
+        if table.cluster_codes != before.cluster_codes and self._splits:  # the streamed rows have other clusters
+            self._rng = None if self._random_state is None else np.random.default_rng(self._random_state)
+            self.draw_sample_splitting()
 
     def _repetition(self, rep: int, external: Mapping[str, Vector]) -> Repetition:
         if not self._splits:
@@ -224,7 +236,9 @@ class SemiModel(SplitModel):
         reps = [self._repetition(rep, external[rep]) for rep in range(self.n_rep)]
         self.result = self._settings.fit(self._table, reps, main_contrast(self._table.n_arms), n_jobs)
         self._first_repetition = reps[0]
-        self._has_all_values = all(np.isfinite(values).all() for by_name in external for values in by_name.values())
+        self._has_all_values = all(
+            np.isfinite(values[self._table.in_study]).all() for by_name in external for values in by_name.values()
+        )
         framework = self._framework = self.construct_framework()
         self._sensitivity = framework.sensitivity
         self._all_coef = framework.all_thetas
@@ -242,7 +256,7 @@ class SemiModel(SplitModel):
             offered = dict.fromkeys([*self.params_names, *probabilities, "ml_s"])
             names = [name for name in offered if not name.startswith(("ml_r", "ml_c"))]
             _check_external_predictions(given, [treatment], names, self.n_obs, self.n_rep)
-        return arguments.resolve_external((given or {}).get(treatment, {}), self._settings, self.n_rep)
+        return arguments.resolve_external((given or {}).get(treatment, {}), self._table, self._settings, self.n_rep)
 
     def _framework_of(self, result: Result, contrasts: list[Contrast], names: list[str]) -> Framework:
         is_imputed = result.first.imputation is not None or self._table.censored.any()

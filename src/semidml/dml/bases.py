@@ -10,14 +10,18 @@ import pandas as pd
 
 from semidml._typing import Index, Mask, Matrix
 from semidml.crossfit.result import FitResult
-from semidml.data.frames import as_frame, as_level
-from semidml.data.others import OtherColumns, other_columns
+from semidml.data.columns import as_levels, as_numbers, distinct, holds_numbers, places_among, recoded
+from semidml.data.frames import as_frame
+from semidml.data.others import OtherColumns, labeled_columns, with_unlabeled
+from semidml.data.values import Levels
 from semidml.inference.result import Result
 from semidml.scores import Rows
 
 Rule = Callable[[pd.DataFrame], Any]
 
 _CHECKED_COLUMNS = 20
+MOST_GROUPS = 1000
+_FEW_GROUPS = 10  # so many may each hold one row by chance
 
 
 def is_rule(given: object) -> bool:
@@ -37,7 +41,12 @@ def reading(result: Result, names: list[Hashable], argument: str) -> tuple[Resul
     fit = result.first
     if not (names := [name for name in dict.fromkeys(names) if name not in fit.table.encoder.columns]):
         return result, None
-    others, table = other_columns(fit.table, names, argument, fit.sample.position, on_unlabeled=fit.design.beta < 1)
+    others = labeled_columns(fit.table, names, argument)
+    for _, column in others.read(fit.seen.position, None).select_dtypes("category").items():
+        levels_of(column, argument, fit.table.m)  # before any pass over the target
+    if fit.design.beta == 1 or (len(fit.table.frames) == 1 and fit.table.stream is None):
+        return result, others
+    others, table = with_unlabeled(others, fit.table, argument, fit.sample.block)
     estimates = (replace(each, fit=replace(each.fit, table=table)) for each in result.estimates)
     return replace(result, estimates=tuple(estimates)), others
 
@@ -110,15 +119,32 @@ class Definition:
 
     def indicators(self, labels: pd.Series, levels: list[Any]) -> Mask:
         """Return a column for each level. A missing label is in none."""
-        codes, found = pd.factorize(labels)
-        if new := [each for each in found.tolist() if each not in levels]:
+        role = f"The {self.argument}= column"
+        codes, found = distinct(labels, role)
+        spelling = Levels(f"{role} {labels.name!r}", levels)
+        codes, found = recoded(codes, list(map(spelling, found)))
+        if new := [level for level in found if level not in spelling.exact]:
             raise ValueError(f"{self.argument} has the rare values {new[:5]}, which no labeled row has. Merge them.")
-        return np.array([*map(levels.index, found), -1])[codes, None] == np.arange(len(levels))
+        return places_among(codes, found, levels)[:, None] == np.arange(len(levels))
 
 
-def levels_of(labels: pd.Series) -> list[Any]:
-    """Return those that occur, in a category's order or else sorted."""
-    return pd.Categorical(labels).remove_unused_categories().categories.tolist()
+def levels_of(labels: pd.Series, argument: str, n_seen: int) -> list[Any]:
+    """Return the groups that some labels make. Refuse those of an identifier, by the first ``n_seen`` rows."""
+    codes, levels = as_levels(labels, f"The {argument}= column")
+    sizes = np.bincount(codes[:n_seen] + 1)[1:]
+    check_number_of_groups(len(levels), sizes[sizes > 0], f"{argument} gives {labels.name!r}, which")
+    return levels
+
+
+def check_number_of_groups(count: int, sizes: Index, subject: str) -> None:
+    """Refuse too many groups, or groups that mostly hold one row."""
+    n_single = np.count_nonzero(sizes == 1)
+    if count > MOST_GROUPS or n_single > max(len(sizes) / 2, _FEW_GROUPS):
+        cause = f"the limit is {MOST_GROUPS:,}" if count > MOST_GROUPS else f"{n_single} of them hold one labeled row"
+        raise ValueError(
+            f"{subject} makes {count:,} groups, and {cause}. If it is an identifier, name another column. "
+            "If not, merge its levels into fewer groups."
+        )
 
 
 @dataclass(frozen=True)
@@ -139,13 +165,17 @@ class Expansion:
         if is_gate:
             labels = list(made) if made.shape[1] == 1 or is_labels(made) else []
         else:
-            labels = [name for name in made if not pd.api.types.is_numeric_dtype(made[name])]
-        return cls(definition, {name: levels_of(made[name]) for name in labels}, is_gate), result
+            labels = [name for name in made if made[name].dtype == "category" or not holds_numbers(made[name])]
+        if is_gate and not labels:
+            check_number_of_groups(made.shape[1], made[: result.first.table.m].sum().to_numpy(int), argument)
+        levels = {name: levels_of(made[name], argument, result.first.table.m) for name in labels}
+        return cls(definition, levels, is_gate), result
 
     def frame(self, rows: Rows) -> pd.DataFrame:
         """Return the basis. In a basis that is not of groups, each first level is left to the intercept."""
         made = self.definition(rows)
-        if made.isna().any(axis=None):
+        members = {name: self.definition.indicators(made[name], levels) for name, levels in self.levels.items()}
+        if made.isna().any(axis=None) or not all(each.any(axis=1).all() for each in members.values()):
             raise ValueError(
                 f"{self.definition.argument} is missing on some rows. Define it on every row, labeled or not."
             )
@@ -154,9 +184,8 @@ class Expansion:
             if name not in self.levels:
                 columns[name] = made[name]
                 continue
-            pairs = zip(self.levels[name], self.definition.indicators(made[name], self.levels[name]).T, strict=True)
-            for level, column in list(pairs)[not self.is_gate :]:
-                columns[f"Group_{as_level(level)}" if self.is_gate else f"{name}={level}"] = column
+            for level, column in list(zip(self.levels[name], members[name].T, strict=True))[not self.is_gate :]:
+                columns[f"Group_{level}" if self.is_gate else f"{name}={level}"] = column
         return pd.DataFrame(columns)
 
     def __call__(self, rows: Rows) -> Matrix:
@@ -174,9 +203,14 @@ def _parts(made: pd.DataFrame) -> Iterator[Index]:
     """Yield sets of rows that are as unlike the whole as the batches of a sorted file."""
     third = max(len(made) // 3, 1)
     for place in range(min(made.shape[1], _CHECKED_COLUMNS)):
-        order = np.argsort(pd.factorize(made.iloc[:, place], sort=True)[0], kind="stable")
+        order = np.argsort(_ranks(made.iloc[:, place]), kind="stable")
         yield order[:third]
         yield order[-third:]
+
+
+def _ranks(column: pd.Series) -> Index:
+    is_number = pd.api.types.is_numeric_dtype(column)
+    return pd.factorize(column, sort=True)[0] if is_number else as_levels(column, "The function's column")[0]
 
 
 def _agree(one: pd.DataFrame, other: pd.DataFrame) -> bool:
@@ -188,14 +222,21 @@ def _are_equal(one: pd.Series, other: pd.Series) -> bool:
     if pd.api.types.is_numeric_dtype(one) and pd.api.types.is_numeric_dtype(other):
         ours, theirs = (each.to_numpy(float, na_value=np.nan) for each in (one, other))
         return np.allclose(ours, theirs, equal_nan=True)
-    return one.astype(str).array.equals(other.astype(str).array)
+    (codes, found), (other_codes, other_found) = (distinct(each, "The function's column") for each in (one, other))
+    return np.array_equal(places_among(other_codes, other_found, found), codes)
+
+
+def are_zero_one(frame: pd.DataFrame) -> bool:
+    """Tell whether every value is 0 or 1."""
+    are_numbers = all(holds_numbers(column) for _, column in frame.items())
+    return are_numbers and all(np.isin(as_numbers(column, "Column"), (0, 1)).all() for _, column in frame.items())
 
 
 def is_labels(groups: pd.DataFrame) -> bool:
     """Tell one column of labels from indicators. A single column of 0 and 1 is two groups, and one of bool is one."""
     if groups.shape[1] == 1:
         return bool(groups.dtypes.iloc[0].kind != "b")
-    if not groups.isin([0, 1]).all(axis=None) or not all(dtype.kind in "biu" for dtype in groups.dtypes):
+    if not all(dtype.kind in "biu" for dtype in groups.dtypes) or not are_zero_one(groups):
         raise TypeError(
             "groups must be indicator columns of bool or int type, or one column of labels. "
             "To cross several columns, join them into one."

@@ -53,7 +53,7 @@ def _require_follow_up(table: Table, horizon: float) -> None:
     With no censoring at all, any horizon can be answered.
     """
     assert table.seen.follow_up is not None
-    arms = [table.seen.follow_up.take(table.seen.in_arm(arm) & (table.seen.survey > 0)) for arm in range(table.n_arms)]
+    arms = [table.seen.follow_up.take(table.seen.in_arm(arm)) for arm in range(table.n_arms)]
     open_ended = {
         name: own.time.max()
         for name, own in zip(table.arm_names, arms, strict=True)

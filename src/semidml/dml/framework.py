@@ -169,7 +169,7 @@ class Framework(DoubleMLFramework):
                 )
             matchings = (each._fits[0].setup.matching for each in (self, other))
             ours, theirs = (np.empty(0) if each is None else each.weights for each in matchings)
-            if not np.array_equal(ours, theirs):
+            if not np.array_equal(ours, theirs, equal_nan=True):
                 raise ValueError(
                     "The two effects are not matched to the same Margins, so their covariance is unknown. "
                     "Give both the same margins."
@@ -298,10 +298,13 @@ def framework_of(
     influence = np.array(
         [[each.seen_influence() if streamed else each.whole_influence() for each in one.estimates] for one in results]
     )
-    seen = np.ones(table.m, dtype=bool) if streamed else table.scatter(True, False)
+    seen = np.ones(table.m, dtype=bool) if streamed else table.scatter(True, False, False)
     n_margins = influence.shape[2] - len(seen)
     influence *= 1 + n_margins / len(seen)
-    n_units = min((len(codes.ids) for codes in table.cluster_codes), default=table.m + table.l + n_margins)
+    n_units = min(
+        (len(codes.ids) for codes in table.cluster_codes),
+        default=(table.m + table.l if streamed else table.n_rows) + n_margins,
+    )
     core = DoubleMLCore(
         all_thetas=inference.estimates.T,
         all_ses=inference.errors.T,

@@ -3,21 +3,20 @@
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import partial
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from semidml._typing import Mask
-from semidml.data.frames import as_level
+from semidml.data.columns import as_levels, distinct
 from semidml.data.others import OtherColumns, require_baseline
-from semidml.dml.bases import Definition, levels_of, pick, reading
+from semidml.dml.bases import Definition, are_zero_one, check_number_of_groups, levels_of, pick, reading
 from semidml.dml.groups import all_rows
 from semidml.dml.uncovered import balanced_on
 from semidml.inference.result import Result
 from semidml.inference.subgroups import GroupMeans
-from semidml.report.subgroups import MISSING, Factor
+from semidml.report.subgroups import Factor
 from semidml.scores import Rows
 
 _MOST_VALUES = 20  # a column of numbers with more is a quantity
@@ -83,10 +82,14 @@ def _factors(result: Result, given: Any) -> list[Factor]:
         table.require_memory("by as a frame, unlike names or a function,")
         frame = all_rows(pd.Series(given) if isinstance(given, np.ndarray | pd.Categorical) else given, "by", table)
         require_baseline(table, [name for name in frame if isinstance(name, str)], "by")
-        rule, others = partial(pick, list(frame), False), OtherColumns(frame)
+        rule, others = (
+            partial(pick, list(frame), False),
+            OtherColumns(frame[table.in_study], np.flatnonzero(table.in_study)),
+        )
     definition, made = Definition.of(rule, "by", others, result.first)
     sources = None if others is None else list(others.in_memory)
     if _are_indicators(made, must_cover=bool(names)):
+        check_number_of_groups(made.shape[1], made[: table.m].to_numpy(float).sum(axis=0), "by")
         return [_factor(result, _Grouping(definition, None, list(made)), _UNNAMED, sources)]
     return [
         _factor(
@@ -102,8 +105,13 @@ def _factors(result: Result, given: Any) -> list[Factor]:
 def _factor(result: Result, grouping: _Grouping, name: Hashable, sources: list[Hashable] | None) -> Factor:
     """Estimate its groups. ``sources`` are the columns behind them, or None if those are all covariates."""
     balanced = result if sources is None else balanced_on(result, grouping, sources)
-    levels = [*map(_label, grouping.levels), *[MISSING] * grouping.has_missing]
-    return Factor(name, levels, GroupMeans.of(balanced, grouping), grouping.has_missing, balanced is not result)
+    return Factor(
+        name,
+        list(map(_label, grouping.levels)),
+        GroupMeans.of(balanced, grouping),
+        grouping.has_missing,
+        balanced is not result,
+    )
 
 
 def _named(names: list[Hashable], dtypes: dict[Hashable, Any], frame: pd.DataFrame) -> pd.DataFrame:
@@ -112,35 +120,40 @@ def _named(names: list[Hashable], dtypes: dict[Hashable, Any], frame: pd.DataFra
 
 
 def _crossed(names: list[Hashable], frame: pd.DataFrame) -> pd.Series:
-    """Join several columns' labels into one. It is missing where any of them is."""
-    codes = frame.groupby(names, observed=True, sort=False, dropna=False).ngroup().to_numpy()
-    distinct = frame[names].iloc[np.unique(codes, return_index=True)[1]].to_numpy(object)
-    texts = [None if pd.isna(row).any() else ", ".join(str(as_level(each)) for each in row) for row in distinct]
-    return pd.Series(np.array(texts, dtype=object)[codes], name=", ".join(map(str, names)))
+    """Return tuples of several columns' levels, in the order of those. One is missing where any of its parts is."""
+    codes, levels = zip(*(as_levels(frame[name], "The by= column") for name in names), strict=True)
+    rows, places = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
+    is_whole = (rows >= 0).all(axis=1)
+    crossed = [tuple(own[code] for own, code in zip(levels, row, strict=True)) for row in rows[is_whole]]
+    places = np.where(is_whole, np.cumsum(is_whole) - 1, -1)[places.ravel()]
+    categories = pd.Index(crossed, dtype=object, tupleize_cols=False)
+    return pd.Series(pd.Categorical.from_codes(places, categories), name=", ".join(map(str, names)))
 
 
 def _are_indicators(made: pd.DataFrame, *, must_cover: bool) -> bool:
     """Tell exclusive indicators from separate factors. Named ones must also leave nobody out."""
-    if made.shape[1] < 2 or not made.isin([0, 1]).all(axis=None):
+    if made.shape[1] < 2 or not are_zero_one(made):
         return False
     groups_per_row = made.to_numpy(float).sum(axis=1)
     return bool(groups_per_row.max() == 1 and (groups_per_row.min() == 1 or not must_cover))
 
 
 def _of_labels(definition: Definition, labels: pd.Series, n_seen: int) -> _Grouping:
-    levels = levels_of(labels)
-    if len(levels) > _MOST_VALUES and pd.api.types.is_numeric_dtype(labels.dtype):
+    codes, found = distinct(labels, "The by= column")
+    if len(found) > _MOST_VALUES and pd.api.types.is_numeric_dtype(labels.dtype):
         raise ValueError(
-            f"by gives {labels.name!r}, which has {len(levels)} different numbers. Cut it into groups with "
+            f"by gives {labels.name!r}, which has {len(found)} different numbers. Cut it into groups with "
             "pandas.cut, in a column of its own or, for a covariate, in a function. If those are codes, make it a "
             "category."
         )
-    missing = labels.isna()
+    missing = codes < 0
     if missing[n_seen:].all() and len(labels) > n_seen:
         raise ValueError(f"by gives {labels.name!r}, which no unlabeled row has. Use a column that the target has.")
-    return _Grouping(definition, labels.name, levels, bool(missing.any()))
+    return _Grouping(definition, labels.name, levels_of(labels, "by", n_seen), bool(missing.any()))
 
 
 def _label(level: Any) -> Hashable:
     """Return what can be looked up in an index. A band of ``pandas.cut`` becomes its text."""
-    return as_level(level) if isinstance(level, str | Real | np.bool_) else str(level)
+    if isinstance(level, tuple):
+        return ", ".join(map(str, level))
+    return level if isinstance(level, str | int | float) else str(level)

@@ -9,9 +9,10 @@ from doubleml.utils.blp import DoubleMLBLP
 from doubleml.utils.policytree import DoubleMLPolicyTree
 
 from semidml._typing import Matrix
+from semidml.data.columns import as_category
 from semidml.data.frames import as_frame, warn_if_reordered
 from semidml.data.table import Table
-from semidml.dml.bases import Expansion, is_labels
+from semidml.dml.bases import Expansion, check_number_of_groups, is_labels, levels_of
 from semidml.dml.blp import Basis, TargetBLP, least_squares_signal
 from semidml.dml.uncovered import balanced_on, balanced_on_columns
 from semidml.exceptions import OverlapWarning, warn
@@ -45,14 +46,14 @@ def by_rule(
         result = balanced_on(result, basis, list(others.in_memory)) if is_gate else balanced_on_columns(result, others)
     if is_gate:
         _check_groups(on_seen.astype(bool), basis(fit.rows(fit.sample)) > 0 if fit.design.beta < 1 else None, result)
-    return projection(result, basis if fit.design.l else on_seen, is_gate, base, options)
+    return projection(result, basis if fit.table.n_rows > fit.table.m else on_seen, is_gate, base, options)
 
 
 def by_frame(result: Result, groups: pd.DataFrame, base: int, options: dict[str, Any]) -> DoubleMLBLP:
     """Estimate the effect in groups that are given on all N rows."""
-    basis = _indicators(groups)
-    result = balanced_on(result, partial(rows_of, basis.to_numpy()), list(groups))
     table = result.first.table
+    basis = _indicators(groups, table)
+    result = balanced_on(result, partial(rows_of, basis.to_numpy()), list(groups))
     _check_groups(basis.iloc[table.seen.position], basis.to_numpy()[table.rest.position], result)
     return projection(result, basis, True, base, options)
 
@@ -77,14 +78,19 @@ def projection(
     return TargetBLP(results, basis, is_gate, is_least_squares=is_least_squares).fit(**options)
 
 
-def _indicators(groups: pd.DataFrame) -> pd.DataFrame:
-    """Return a column per group."""
-    if missing := int(groups.isna().any(axis=1).sum()):
+def _indicators(groups: pd.DataFrame, table: Table) -> pd.DataFrame:
+    """Return a column per group. Rows outside the study are in none."""
+    position = np.append(table.seen.position, table.rest.position)
+    own = groups.take(position).set_axis(position)
+    if own.shape[1] == 1 and not pd.api.types.is_numeric_dtype(own.dtypes.iloc[0]):
+        own = as_category(own.iloc[:, 0], "The groups= column").to_frame()
+    if missing := int(own.isna().any(axis=1).sum()):
         raise ValueError(f"groups is missing on {missing} rows. Define it from covariates that every row has.")
-    if is_labels(groups):
-        groups = pd.get_dummies(groups.iloc[:, 0], prefix="Group")
-        groups = groups.loc[:, groups.any()]  # a category may have levels that no row has
-    return groups.astype(bool)
+    if is_labels(own):
+        levels_of(own.iloc[:, 0], "groups", table.m)
+        own = pd.get_dummies(own.iloc[:, 0], prefix="Group")
+    check_number_of_groups(own.shape[1], own.iloc[: table.m].sum().to_numpy(int), "groups")
+    return own.astype(bool).reindex(range(len(groups)), fill_value=False).set_axis(groups.index)
 
 
 def warn_of_thin_groups(names: list[Any]) -> None:
@@ -123,7 +129,8 @@ def policy_tree(result: Result, features: pd.DataFrame, depth: int, options: dic
         raise NotImplementedError(
             f"policy_tree() takes one repetition, as in DoubleML; n_rep is {len(result.estimates)}."
         )
-    signal = uncentred(result.estimates[0])[:, 0]
+    in_study = result.first.table.in_study
+    signal = uncentred(result.estimates[0])[in_study, 0] * in_study.mean()
     # A row whose pseudo-outcome is 0 has no weight, but a sign of 0 would make a third class of it.
     signal[signal == 0] = np.finfo(float).tiny
-    return DoubleMLPolicyTree(signal, features, depth, **options).fit()
+    return DoubleMLPolicyTree(signal, features[in_study], depth, **options).fit()

@@ -13,6 +13,7 @@ from doubleml.utils.propensity_score_processing import PSProcessorConfig
 from semidml._typing import Learner, Matrix, Vector
 from semidml.data.semi_data import DoubleMLSemiData
 from semidml.data.table import Table
+from semidml.data.values import zero_or_one
 from semidml.dml.callable_score import CallableScore
 from semidml.dml.groups import all_rows, policy_tree
 from semidml.dml.paper import PaperModel
@@ -210,7 +211,7 @@ class DoubleMLSemiIRM(PaperModel):
         name = table.roles.treatment
         if table.n_arms == 1:
             raise ValueError(
-                f"The {'treated' if table.levels[0] in (0, '0') else 'control'} arm is empty: {name!r} is "
+                f"The {'treated' if zero_or_one(table.levels[0]) == 0 else 'control'} arm is empty: {name!r} is "
                 f"{table.levels[0]!r} on every labeled row. For a single arm's mean use DoubleMLSemiAPOS."
             )
         if table.n_arms > 2:

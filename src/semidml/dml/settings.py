@@ -10,7 +10,8 @@ from doubleml.utils.propensity_score_processing import PSProcessor
 from semidml._typing import Vector
 from semidml.crossfit.result import FitResult, Running
 from semidml.crossfit.trainer import cross_fit
-from semidml.data.table import Scan, Table
+from semidml.data.scan import Scan
+from semidml.data.table import Table
 from semidml.exceptions import give, hold_warnings, warn
 from semidml.inference.estimate import Estimate
 from semidml.inference.result import Result
@@ -80,7 +81,7 @@ class Settings:
     def fit(self, table: Table, reps: Sequence[Repetition], contrast: Contrast, n_jobs: int | None) -> Result:
         """Cross-fit, refine and solve every repetition. Then warn once of each cause for doubt."""
         with hold_warnings() as notices:
-            scan = table.scan(self.seed or 0)
+            scan = Scan.of(table, self.seed or 0)
             fits = [refine(self.cross_fit(table, scan, rep, n_jobs), self.steps, riesz_learner) for rep in reps]
             # DoubleML's weights for the folds only add noise, so they are kept only where DoubleML has this estimate.
             weighs_folds = table.is_plain and not self.steps and not self.finite_population
@@ -103,7 +104,7 @@ class Settings:
 
     def weights_alone(self, rep: Repetition, n_jobs: int | None, table: Table, scan: Scan, design: Design) -> FitResult:
         """Cross-fit a repetition with no outcome model, for another part of the target."""
-        nothing = {f"ml_g{arm}": np.broadcast_to(0.0, design.n) for arm in range(table.n_arms)}
+        nothing = {f"ml_g{arm}": np.broadcast_to(0.0, table.n_rows) for arm in range(table.n_arms)}
         learners = replace(self.learners, ml_g=["auto"] * table.n_arms, ml_tau=None)
         settings = replace(self, design=design, learners=learners, normalize=False, seed=self.seed or 0)
         return settings.cross_fit(table, scan, replace(rep, external={**rep.external, **nothing}), n_jobs)

@@ -32,7 +32,8 @@ class Stored:
     def _by_name(self, column: Callable[[FitResult, Nuisance, Predicted], Vector]) -> dict[str, Matrix]:
         def all_rows(fit: FitResult, name: str) -> Vector:
             on_seen = column(fit, fit.nuisances[name], fit.seen)
-            return fit.table.scatter(on_seen, column(fit, fit.nuisances[name], fit.rest) if len(fit.rest) else np.nan)
+            on_rest = column(fit, fit.nuisances[name], fit.rest) if len(fit.rest) else np.nan
+            return fit.table.scatter(on_seen, on_rest, np.nan)
 
         return {name: _layout([all_rows(fit, name) for fit in self.result.fits]) for name in self.names}
 

@@ -14,6 +14,7 @@ from semidml._typing import Index, Inputs, Learner, Matrix, take
 from semidml.crossfit.folds import Pairs
 from semidml.crossfit.refit import TrainingSet, training_set
 from semidml.crossfit.result import FitResult
+from semidml.data.scan import Scan
 from semidml.dml.arguments import nuisance_names
 from semidml.dml.base import SemiModel
 from semidml.learners.metadata import needs_groups
@@ -175,7 +176,7 @@ class TunableModel(SemiModel):
         self._follow_roles()
         model = self if self._splits else copy.copy(self).draw_sample_splitting()
         settings = self._settings
-        scan = self._table.scan(settings.seed or 0)
+        scan = Scan.of(self._table, settings.seed or 0)
         fit = settings.cross_fit(self._table, scan, model._repetition(0, {}), None, lazy=True)
         return Tuner(fit, self.learner_names, settings.seed, self._random_state)
 

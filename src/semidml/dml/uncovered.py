@@ -8,7 +8,7 @@ import pandas as pd
 
 from semidml._typing import Index, Mask, Vector
 from semidml.crossfit.result import FitResult
-from semidml.data.frames import holds_numbers
+from semidml.data.columns import holds_numbers
 from semidml.data.others import OtherColumns
 from semidml.exceptions import BiasWarning, warn
 from semidml.inference.poststratify import is_unbalanced, poststratified
@@ -33,7 +33,7 @@ def balanced_on(result: Result, members: Members, names: list[Hashable]) -> Resu
     table = fit.table
     on_seen = members(fit.rows())
     uncovered = [name for name in names if name in table.frames[0] and name not in table.encoder.columns]
-    if not fit.score.has_signals or on_seen.sum(axis=1).max() > 1 or table.roles.late(names):
+    if not fit.score.has_signals or on_seen.sum(axis=1).max() > 1 or set(names) & set(table.roles.after_treatment):
         return result
     if (table.is_plain and not uncovered) or _follow_one_covariate(fit, group_numbers(on_seen)):
         return result

@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from semidml.data.frames import as_numbers, frame_of, require_columns
+from semidml.data.frames import frame_of, require_columns
 
 
 def _is_numbered(labels: list[Any]) -> bool:
@@ -49,10 +49,7 @@ def read_tables(X: Any, W: Any, X_unlabeled: Any, W_unlabeled: Any) -> tuple[Any
     for frames, both in ((labeled, "X and W"), (unlabeled, "X_unlabeled and W_unlabeled")):
         if len(set(map(len, frames))) > 1:
             raise ValueError(f"{both} have {len(frames[0])} and {len(frames[1])} rows. Give them the same rows.")
-    x = None
-    if X is not None:
-        x = pd.concat([labeled[0], *unlabeled[:1]], ignore_index=True)
-        x = pd.DataFrame({name: as_numbers(x[name], "Column of X") for name in x})
+    x = None if X is None else pd.concat([labeled[0], *unlabeled[:1]], ignore_index=True)
     return x, _side_by_side(labeled), _side_by_side(unlabeled) if unlabeled else None
 
 

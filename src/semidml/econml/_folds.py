@@ -41,7 +41,7 @@ def _pairs(
     if hasattr(cv, "split"):
         if needs_groups(cv) and groups is None:
             raise ValueError(f"cv={cv!r} needs groups. Pass them to fit.")
-        strata = data.table.scatter(data.table.seen.d, -1)[:n_rows]
+        strata = data.table.scatter(data.table.seen.d, -1, -1)[:n_rows]
         cv = prepare(cv, None, seed, None).split(np.zeros(n_rows), strata, *[groups] * needs_groups(cv))
     pairs = [(np.asarray(train), np.asarray(test)) for train, test in cv]
     if len(pairs) < 2 or not np.array_equal(np.sort(np.concatenate([test for _, test in pairs])), np.arange(n_rows)):

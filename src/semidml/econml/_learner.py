@@ -14,8 +14,9 @@ from econml._cate_estimator import (
 from econml.inference import NormalInferenceResults
 from scipy import sparse
 
-from semidml._typing import Inputs, Learner, Vector
+from semidml._typing import Inputs, Learner, Mask, Vector
 from semidml.crossfit.refit import predict_new
+from semidml.data.columns import as_numbers
 from semidml.data.convert import frame_of_arrays
 from semidml.data.frames import warn_if_reordered
 from semidml.data.semi_data import DoubleMLSemiData
@@ -53,7 +54,7 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
     design : {"one-sample", "two-sample"}, optional
         As in ``DoubleMLSemiData``.
     categories : list or "auto", optional
-        The levels of T, control first, if they are not 0, 1, ... ``"auto"`` sorts them.
+        The levels of T, control first, if they are not 0, 1, ... or no and yes. ``"auto"`` sorts them.
         ``T0`` and ``T1`` are levels; left out, they are the first two.
     cv : int, splitter or list of (train, test), default=5
         The folds. A splitter deals the rows of X, and those of ``X_unlabeled`` are spread evenly.
@@ -162,7 +163,7 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
         X = sparse.csr_array(X).toarray() if sparse.issparse(X) else X
         Y = _column(Y)
         T = _column(T)
-        self._levels = read_levels(pd.Series(T), self.categories)
+        self._levels = read_levels(pd.Series(T)[_has_weight(self._sample_weight, len(T))], self.categories)
         arms = arm_numbers(T, self._levels)
         T = pd.Series(arms, name=T.name) if isinstance(T, pd.Series) else arms
         unlabeled = X_unlabeled, W_unlabeled
@@ -223,13 +224,17 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
             (name,) = self._input_names["treatment_names"]
             self._input_names["treatment_names"] = [f"{name}_{level}" for level in self._levels[1:]]
         fit = self._estimate.fit
+        in_study = fit.table.in_study
+        if x is not None:
+            x = pd.DataFrame({name: as_numbers(x[name][in_study], "Column of X") for name in x})
         self.featurizer_ = None if x is None else Basis(self.featurizer, x)
         self._labels = None if X is None else labels_of(X, "X")
-        basis = np.ones((self.model_.n_obs, 1)) if self.featurizer_ is None else self.featurizer_.transform(x)
+        basis = np.ones((in_study.sum(), 1)) if self.featurizer_ is None else self.featurizer_.transform(x)
+        basis = basis[np.cumsum(in_study) - 1]  # on all N rows, though those of weight 0 are never read
         self.model_final_ = FinalModel(project(estimates, basis))
         warn_of_blank_limits(self.model_final_.coefficients)
         if x is not None:
-            target = fit.table.scatter(fit.seen.t, fit.rest.t)
+            target = fit.table.scatter(fit.seen.t, fit.rest.t, 0.0)[in_study]
             self._target_mean = np.average(x, axis=0, weights=target)
             self._target_spread = np.sqrt(np.average((x - self._target_mean) ** 2, axis=0, weights=target))
 
@@ -436,6 +441,11 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
         list of str or None
         """
         return None if self.featurizer_ is None else self.featurizer_.names(feature_names)
+
+
+def _has_weight(weights: Vector | None, n_rows: int) -> Mask:
+    """Tell which rows are in the study. The data class refuses weights of the wrong length."""
+    return weights != 0 if weights is not None and len(weights) == n_rows else np.ones(n_rows, dtype=bool)
 
 
 def _column(values: Any) -> Any:

@@ -127,13 +127,13 @@ class Estimate:
     def elements(self) -> tuple[Vector, Vector]:
         """Return the contrast's pseudo-outcome and the mass on all N rows, centred within samples."""
         assert self.columns is not None
-        columns = self.columns[: self.fit.design.n]
+        columns = self.columns[: self.fit.table.n_rows]
         mass = columns[:, -1]
         return columns @ self._loadings + (self._loadings[:-1] @ self.guess) * mass, mass
 
     def influence(self) -> Vector:
         """Return each of the N rows' influence on the estimate."""
-        return self.whole_influence()[: self.fit.design.n]
+        return self.whole_influence()[: self.fit.table.n_rows]
 
     def whole_influence(self) -> Vector:
         """Return that, followed by the influence of any margins' error."""

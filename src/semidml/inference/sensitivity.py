@@ -60,7 +60,7 @@ def _elements(estimate: Estimate, *, debias: bool) -> dict[str, Vector]:
     fit = estimate.fit
     counts, squares, alpha, squared, functional = fit.columns(partial(_columns, fit.score, estimate.contrast)).T
     sigma2 = squares.mean() / counts.mean()
-    labeled = counts + fit.table.scatter(_left_out(fit), 0.0)
+    labeled = counts + fit.spread(_left_out(fit))
     share = labeled.mean()
     alpha2 = estimate.scale**2 * (2 * functional - squared if debias else squared)
     moment = alpha2.mean()
@@ -70,7 +70,7 @@ def _elements(estimate: Estimate, *, debias: bool) -> dict[str, Vector]:
         "nu2": np.array([share * moment]),
         "psi_sigma2": centre((squares - counts * sigma2) / counts.mean()),
         "psi_nu2": centre(share * alpha2 + moment * labeled) - 2 * share * moment,
-        "riesz_rep": estimate.scale * alpha,
+        "riesz_rep": estimate.scale * alpha * (fit.design.n / fit.table.n_rows),
     }
 
 

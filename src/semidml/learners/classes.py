@@ -5,18 +5,19 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from semidml._typing import Index, Inputs, Learner, Matrix
+from semidml.data.values import identity, plain
 
 ZERO_ONE = (0, 1)
 
 
-def _same(label: object, level: object) -> bool:
-    texts = {str(level), f"{level:g}"} if isinstance(level, float) else {str(level)}
-    return bool(label == level) or str(label) in texts
-
-
 def places(classes: Sequence[Hashable], levels: Sequence[Hashable]) -> Index | None:
     """Return each level's place among the classes, or None if they are not the same labels."""
-    found = [place for level in levels for place, label in enumerate(classes) if _same(label, level)]
+    found = [
+        place
+        for level in levels
+        for place, label in enumerate(classes)
+        if identity(plain(label)) == identity(plain(level))
+    ]
     return np.array(found) if len(found) == len(levels) == len(classes) else None
 
 

@@ -11,7 +11,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.metaestimators import available_if
 
 from semidml._typing import Index, Inputs, Learner, Vector
-from semidml.data.labels import level_order
+from semidml.data.columns import level_order
 from semidml.learners.classes import ZERO_ONE, places
 from semidml.learners.parts import substitute
 

@@ -10,7 +10,8 @@ import pandas as pd
 
 from semidml._display import literal
 from semidml._typing import Mask, Vector
-from semidml.data.frames import as_numbers, warn_if_reordered
+from semidml.data.columns import as_numbers
+from semidml.data.frames import warn_if_reordered
 from semidml.data.table import Block, Table
 from semidml.learners.classes import places
 from semidml.nuisances.predicted import Unavailable
@@ -79,7 +80,9 @@ class KnownValues:
             return np.full(len(block), float(self.values))
         values = np.append(self.values, np.nan)[np.minimum(block.position, len(self.values))]
         if self.column is not None and np.isnan(values).any():
-            values = _checked(as_numbers(block.covariates.frame[self.column], "Column"), self.argument)
+            values = _checked(
+                as_numbers(block.covariates.frame[self.column], f"The known {self.argument}"), self.argument
+            )
             values = 1 - values if self.complement else values
         if missing := np.count_nonzero(np.isnan(values) & needed):
             raise Unavailable(
@@ -100,12 +103,9 @@ def known_values(values: Any, argument: str, table: Table) -> KnownValues:
     if isinstance(values, str):
         if values not in table.frames[0]:
             raise ValueError(f"{argument}=Known({values!r}) names no column of data. Check the name.")
-        parts = [
-            as_numbers(frame[values], "Column") if values in frame else np.full(len(frame), np.nan)
-            for frame in table.frames
-        ]
+        parts = [frame.get(values, pd.Series(np.nan, frame.index, name=values)) for frame in table.frames]
         is_covariate = table.stream is not None and values in table.encoder.columns
-        return KnownValues(argument, _checked(np.concatenate(parts), argument), values if is_covariate else None)
+        return KnownValues(argument, _on_all_rows(parts, argument, table), values if is_covariate else None)
     if np.ndim(values) == 0:
         if not isinstance(values, Real) or np.isnan(float(values)):
             raise TypeError(f"{argument}=Known({values!r}) must hold a number, a column's name or an array.")
@@ -115,10 +115,18 @@ def known_values(values: Any, argument: str, table: Table) -> KnownValues:
             f"The known {argument} has shape {np.shape(values)}. Give one for each of the {len(table.index)} rows."
         )
     warn_if_reordered({"the data": table.index[: len(values)], argument: values})
-    numbers = as_numbers(pd.Series(values, name=argument), "The known")
-    return KnownValues(
-        argument, _checked(np.append(numbers, np.full(len(table.index) - len(numbers), np.nan)), argument)
-    )
+    return KnownValues(argument, _on_all_rows([pd.Series(values, name="array")], argument, table))
+
+
+def _on_all_rows(parts: list[pd.Series], argument: str, table: Table) -> Vector:
+    """Read some columns end to end. Any further rows get NaN, and so do those outside the study."""
+    numbers = np.full(len(table.index), np.nan)
+    start = 0
+    for part in parts:
+        rows = np.flatnonzero(table.in_study[start : start + len(part)])
+        numbers[start + rows] = as_numbers(part.iloc[rows], f"The known {argument}")
+        start += len(part)
+    return _checked(numbers, argument)
 
 
 def _checked(values: Vector, argument: str) -> Vector:

@@ -53,7 +53,9 @@ def match(table: Table) -> Matching | None:
     errors = [each.doubt * axis for each, axis in zip(margins, axes, strict=True) if each.doubt]
     if table.margins.n is not None:
         errors += list(np.eye(axes.shape[1]) / np.sqrt(table.margins.n))
-    return Matching(weights, mass, centred @ axes, np.reshape(errors, (len(errors), axes.shape[1])))
+    return Matching(
+        table.scatter(weights, 0.0, np.nan), mass, centred @ axes, np.reshape(errors, (len(errors), axes.shape[1]))
+    )
 
 
 def _features(margins: list[Margin], n_rows: int) -> Matrix:

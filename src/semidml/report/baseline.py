@@ -15,11 +15,10 @@ from semidml._typing import Matrix, Vector
 from semidml.crossfit.result import FitResult
 from semidml.data.encoding import MISSING as MISSING_LEVEL
 from semidml.data.events import End
-from semidml.data.labels import level_order
 from semidml.data.margins import Published
 from semidml.data.table import Table
 from semidml.nuisances.predicted import Predicted
-from semidml.report.names import Names
+from semidml.report.names import Names, distinct_labels
 from semidml.report.subgroups import MISSING
 from semidml.scores import Rows, Score
 from semidml.scores.rows import unclipped
@@ -54,19 +53,14 @@ class _Covariate:
             return cls(name, [1] if is_binary else None, False, has_missing, 0.0 if is_binary else column.mean())
         counts = column.value_counts()
         common = counts[counts.index.isin(encoder.levels[name])].index[:_MOST_LEVELS].tolist()
-        is_category = isinstance(column.dtype, pd.CategoricalDtype)
-        levels = (
-            [each for each in column.cat.categories if each in common]
-            if is_category
-            else sorted(common, key=level_order)
-        )
+        levels = [level for level in encoder.shown[name] if level in common]
         return cls(name, levels, len(levels) < len(encoder.levels[name]) or bool(new - {MISSING_LEVEL}), has_missing)
 
     @property
     def labels(self) -> list[Hashable]:
         """Each line's. That of a mean is empty."""
         levels = [""] if self.levels is None else ["(empty)" if level == "" else level for level in self.levels]
-        return [*levels, *[_OTHER] * self.has_other, *[MISSING] * self.has_missing]
+        return distinct_labels([*levels, *[_OTHER] * self.has_other, *[MISSING] * self.has_missing])
 
     def values(self, column: pd.Series) -> Iterator[Vector]:
         """Yield each line's values. Those of a level are NaN where the covariate is missing."""

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from semidml._typing import Index, Mask, Matrix, Vector
-from semidml.data.labels import level_order
+from semidml.data.columns import level_order
 from semidml.scores.survey import totals_by
 
 MOST_CONDITIONS = 4

@@ -197,7 +197,7 @@ def _base_learners(fit: FitResult) -> pd.DataFrame:
 def _balance(fit: FitResult, found: dict[str, Arm]) -> pd.DataFrame:
     encoder = fit.table.encoder
     parts = [_differences(fit, found, x).set_axis(places) for places, x in encoder.layout.in_parts(fit.pool.compact)]
-    return pd.concat(parts).sort_index().set_axis(encoder.names)
+    return pd.concat(parts).sort_index().set_axis(encoder.names).take(encoder.shown_order)
 
 
 def _differences(fit: FitResult, found: dict[str, Arm], x: Matrix) -> pd.DataFrame:

@@ -31,8 +31,9 @@ def _parts_of(estimate: Estimate) -> dict[str, float]:
         "heterogeneity": found.mean("heterogeneity"),  # the variance of one row of the target population
     }
     parts = {name: value * (estimate.factor / found.mean("mass")) ** 2 for name, value in parts.items()}
-    if (design := estimate.fit.design).is_matched:  # the people behind the margins are the unlabeled rows
-        parts["unlabeled"] = np.sum((estimate.whole_influence()[design.n :] / design.n) ** 2)
+    if estimate.fit.design.is_matched:  # the people behind the margins are the unlabeled rows
+        n_rows = estimate.fit.table.n_rows
+        parts["unlabeled"] = np.sum((estimate.whole_influence()[n_rows:] / n_rows) ** 2)
     return parts
 
 

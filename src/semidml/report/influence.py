@@ -32,7 +32,8 @@ def _influence(estimate: Estimate) -> tuple[Vector, Index]:
     fit = estimate.fit
     design = fit.design
     if fit.table.stream is None:
-        return estimate.influence(), np.arange(design.n)
+        position = np.flatnonzero(fit.table.in_study)
+        return estimate.influence()[position] * (design.n / fit.table.n_rows), position
     sample = fit.sample
     on_sample = estimate.random_score(fit.rows(sample))[0] / sample.stands_for
     if (

@@ -89,19 +89,14 @@ def _have_one_design(one: FitResult, other: FitResult) -> bool:
     def traits(fit: FitResult) -> list[Any]:
         table = fit.table
         matching = fit.setup.matching
-        treatments = np.array(table.all_levels, dtype=object)[table.seen.d.astype(int)]
         strata = table.strata and table.strata.of_unit
-        sizes = [table.l, fit.design.two_sample, matching and len(matching.error)]
-        return [
-            sizes,
-            table.index,
-            table.seen.position,
-            treatments,
-            table.clusters,
-            strata,
-            matching and matching.weights,
-        ]
+        sizes = [table.n_rows, fit.design.two_sample, matching and len(matching.error)]
+        treatments = table.scatter(np.array(table.all_levels, dtype=object)[table.seen.d.astype(int)], None, None)
+        return [sizes, table.index, treatments[in_both], table.clusters, strata, matching and matching.weights[in_both]]
 
+    if len(one.table.index) != len(other.table.index):
+        return False
+    in_both = one.table.in_study & other.table.in_study  # each may be of another part of one survey
     return all(np.array_equal(*pair) for pair in zip(traits(one), traits(other), strict=True))
 
 

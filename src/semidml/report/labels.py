@@ -25,7 +25,7 @@ def choose_labels(fit: FitResult, n: int, among: str | None, rng: np.random.Gene
     table = fit.table
     table.require_memory("choose_labels()")
     for_missing = _is_for_missing_outcomes(fit, among)
-    left = table.scatter(table.seen.lacks_outcome, False) if for_missing else table.scatter(False, True)
+    left = table.scatter(table.seen.lacks_outcome, False, False) if for_missing else table.scatter(False, True, False)
     if not isinstance(n, Integral) or isinstance(n, bool) or n < 1:
         raise ValueError(f"n must be a whole number of 1 or more, got {n!r}.")
     if n > left.sum():
@@ -65,7 +65,7 @@ def _spreads(fit: FitResult, *, proxies: bool) -> Matrix:
     blocks = [fit.seen] if proxies or not len(fit.rest) else [fit.seen, fit.rest]
     x = [rows.block.inputs(proxies=proxies).compact for rows in blocks]
     layout = seen.inputs(proxies=proxies).encoder.layout
-    spreads = np.ones((fit.design.n, table.n_arms))
+    spreads = np.ones((table.n_rows, table.n_arms))
     for fold in range(fit.split.n_folds):
         residual = inner_residuals(fit, fold, proxies=proxies)
         own = np.flatnonzero(~np.isnan(residual))
@@ -88,18 +88,19 @@ def _missing_outcomes(fit: FitResult) -> tuple[Vector, Vector]:
     per_outcome = response_weight(nuisances.responses, seen)
     a = own_arm(seen.d, list(np.abs(seen.a))) / (per_outcome if imputation is None else 1)
     spread = _spreads(fit, proxies=imputation is not None)[seen.position, arm]
-    return fit.table.scatter(1 / per_outcome, np.nan), fit.table.scatter(seen.survey * a * spread, np.nan)
+    return fit.table.scatter(1 / per_outcome, np.nan, np.nan), fit.table.scatter(
+        seen.survey * a * spread, np.nan, np.nan
+    )
 
 
 def _unlabeled_rows(fit: FitResult) -> tuple[Vector, Vector]:
     """Return s in the first wave, and the root of the sum over arms of var_d / e_d, times the target's weight."""
     labeling = fit.nuisances.labeling
     blocks = fit.seen, fit.rest
-    first = fit.table.scatter(*(labeling.probability(rows) for rows in blocks))
+    first = fit.table.scatter(labeling.probability(fit.seen), labeling.probability(fit.rest), np.nan)
     # a_d / w is h / e_d, and one factor h stays outside the root.
-    per_label = fit.table.scatter(
-        *((np.abs(rows.a) * rows.h * rows.survey**2 / labeling.weight(rows)).T for rows in blocks)
-    )
+    on_seen, on_rest = ((np.abs(rows.a) * rows.h * rows.survey**2 / labeling.weight(rows)).T for rows in blocks)
+    per_label = fit.table.scatter(on_seen, on_rest, np.nan)
     return first, np.sqrt((per_label * _spreads(fit, proxies=False) ** 2).sum(axis=1))
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from itertools import count
 from typing import Any
 
 from semidml._display import literal
@@ -168,6 +169,18 @@ def listed(items: list[str]) -> str:
     """Join some items as a sentence does."""
     separator = "; " if any(", " in item for item in items) else ", "
     return " and ".join(filter(None, [separator.join(items[:-1]), *items[-1:]]))
+
+
+def distinct_labels(labels: list[Hashable]) -> list[Hashable]:
+    """Add a number to a label that repeats an earlier one, so that each names one line of a table."""
+    taken = set(labels)
+    kept: dict[Hashable, None] = {}
+    for label in labels:
+        numbered = (f"{label} ({number})" for number in count(2))
+        kept[next(each for each in numbered if each not in taken and each not in kept) if label in kept else label] = (
+            None
+        )
+    return list(kept)
 
 
 def sentence_case(text: str) -> str:

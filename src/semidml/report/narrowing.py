@@ -17,8 +17,8 @@ import numpy as np
 
 from semidml._typing import Mask, Matrix, Vector
 from semidml.crossfit.result import FitResult
-from semidml.data.frames import as_levels
-from semidml.data.table import MISSED_ROWS, Scan, Table
+from semidml.data.scan import Scan
+from semidml.data.table import MISSED_ROWS, Table
 from semidml.report.conditions import Bins, Condition, improve, meets
 from semidml.report.findings import MATERIAL
 from semidml.report.overlap import Arm, arms
@@ -136,7 +136,12 @@ def _bins(whole: Narrowed) -> list[Bins]:
     row_sets = [whole.arms[0].mass > 0, *(np.pad(arm.own, (0, len(frame) - len(arm.own))) for arm in whole.arms)]
 
     def written(name: object) -> dict[object, object]:
-        return {value: encoder.spellings[name](value) for own in fit.table.frames for value in as_levels(own[name])[1]}
+        spellings: dict[object, object] = {}
+        for rows in fit.seen.block.covariates.frames:
+            given = rows[name].dropna().drop_duplicates()
+            codes, levels = encoder.spelled(given)
+            spellings |= {value: levels[code] if code >= 0 else None for value, code in zip(given, codes, strict=True)}
+        return spellings
 
     return [
         Bins.of_levels(column, written(name))

@@ -14,7 +14,7 @@ from semidml.inference.effects import Effects
 from semidml.inference.result import Result
 from semidml.inference.subgroups import FEWEST_OUTCOMES, FEWEST_UNITS, GroupMeans
 from semidml.report.limits import limits_note
-from semidml.report.names import Names, listed, sentence_case
+from semidml.report.names import Names, distinct_labels, listed, sentence_case
 from semidml.report.words import effects_notes
 
 #: The label of the rows that lack a factor's value. Theirs is the last group, and is not tested.
@@ -27,15 +27,21 @@ class Factor:
     """One way to part the target, with the estimates in each of its groups."""
 
     name: Hashable
-    levels: list[Hashable]
+    #: What each group that has a level is called. Two may be called alike.
+    named: list[Hashable]
     means: GroupMeans
     has_missing: bool
     is_poststratified: bool
 
+    @cached_property
+    def levels(self) -> list[Hashable]:
+        """A label of its own for each group."""
+        return distinct_labels([*self.named, *[MISSING] * self.has_missing])
+
     @property
     def tested(self) -> list[int]:
         """The groups that have a level."""
-        return list(range(len(self.levels) - self.has_missing))
+        return list(range(len(self.named)))
 
     @cached_property
     def tests(self) -> dict[str, list[float]]:
@@ -97,10 +103,11 @@ class Subgroups(Estimates):
     @classmethod
     def _from(cls, factors: list[Factor], result: Result, level: float, base: int, names: Names) -> "Subgroups":
         table = result.first.table
-        groups = {
-            factor.name: {each: each if len(factors) == 1 else f"{factor.name} = {each}" for each in factor.levels}
-            for factor in factors
-        }
+        labels = [
+            level if len(factors) == 1 else f"{factor.name} = {level}" for factor in factors for level in factor.levels
+        ]
+        unique = iter(distinct_labels(labels))
+        groups = {factor.name: {level: next(unique) for level in factor.levels} for factor in factors}
         each = [
             (label, factor.means, group)
             for factor in factors
@@ -194,7 +201,7 @@ def _notes(factors: list[Factor], names: Names) -> list[str]:
                 )
             elif means.fewest[group] < FEWEST_OUTCOMES:
                 notes.append(f"The test leaves out {subject} = {level}, which has too few outcomes or clusters.")
-            elif level == MISSING:
+            elif group not in factor.tested:
                 notes.append(f"The test leaves out {subject} = {level}.")
         if len(means.testable(factor.tested)) > 1 and not factor.tests:
             notes.append(f"The design has too few degrees of freedom to test so many groups of {subject}.")

@@ -16,7 +16,7 @@ def unadjusted(fit: FitResult, contrast: Contrast) -> tuple[float, Vector]:
     value = 0.0
     influence = np.zeros(table.m)
     for arm, sign in enumerate(contrast):
-        own = seen.in_arm(arm) & (seen.survey > 0)
+        own = seen.in_arm(arm)
         weights = seen.survey[own] / seen.survey[own].sum()
         if table.horizon is None or seen.follow_up is None:
             mean = seen.y[own][0] + weights @ (seen.y[own] - seen.y[own][0])  # exact for a constant outcome

@@ -7,12 +7,12 @@ import numpy as np
 
 from semidml._typing import Index
 from semidml.crossfit.result import FitResult
-from semidml.data.codes import missing_codes
 from semidml.inference.estimate import Estimate
 from semidml.inference.reference import quantile
 from semidml.inference.risks import FEW_EVENTS
 from semidml.learners.parts import is_linear
 from semidml.nuisances.predicted import Unavailable
+from semidml.report.codes import missing_codes
 from semidml.report.findings import UNBOUNDED, Finding, Stakes
 from semidml.report.influence import heaviest_cluster, influential_rows, stray_value
 from semidml.riesz import AutoRiesz

@@ -1,6 +1,7 @@
 """The question and its answer, in sentences."""
 
 from semidml._display import like, precision
+from semidml.data.events import End
 from semidml.data.table import Table
 from semidml.inference.effects import Effects
 from semidml.inference.result import Result
@@ -51,7 +52,15 @@ def answer(result: Result, limits: str) -> str:
     if result.first.finite_population:
         sentence += " Confidence intervals are for the target's own rows, and not for a population behind them."
     warned = "The fit gave warnings: read them first." if result.warnings else ""
-    return " ".join(filter(None, [sentence, limits, warned]))
+    return " ".join(filter(None, [sentence, competing_events(result.first.table), limits, warned]))
+
+
+def competing_events(table: Table) -> str:
+    """Name the levels of the status that were taken as competing events."""
+    if table.follow_up is None or not table.follow_up.has_competing:
+        return ""
+    levels = " or ".join(map(repr, table.follow_up.levels[End.COMPETING]))
+    return f"{table.roles.event!r} = {levels} counts as a competing event."
 
 
 def arm_means(result: Result) -> str:
@@ -83,16 +92,15 @@ def curves(result: Result, joint: bool) -> str:
         if joint
         else "Each confidence interval is for its time alone."
     )
-    return (
-        f"The risk of {fit.table.event_text} by each time, for {_whom(result)} in {fit.design.population()}. {limits}"
-    )
+    subject = f"The risk of {fit.table.event_text} by each time, for {_whom(result)} in {fit.design.population()}."
+    return " ".join(filter(None, [subject, competing_events(fit.table), limits]))
 
 
 def effects_notes(result: Result) -> str:
-    """Say why that table may not add up, or may differ from the summary."""
-    notes = []
+    """Name any competing events, and say why that table may not add up, or may differ from the summary."""
+    notes = [competing_events(result.first.table)]
     if (n_rep := len(result.estimates)) > 1:
         notes.append(f"Each line is its own median over {n_rep} repetitions, so the lines need not add up exactly.")
     if not result.estimates[0].has_unit_weights:
         notes.append(f"summary is {result.estimates[0].factor:.3g} times these, since that is the mean of weights.")
-    return " ".join(notes)
+    return " ".join(filter(None, notes))

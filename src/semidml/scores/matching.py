@@ -19,7 +19,7 @@ from semidml._typing import Matrix, Vector
 class Matching:
     """The methods take columns of values that hold the ``mass`` as a factor, as a score's do."""
 
-    #: q, by row.
+    #: q, on all N rows. The other arrays are of the rows that were matched.
     weights: Vector
     #: q times the survey weight, with mean 1.
     mass: Vector

@@ -98,6 +98,8 @@ class Clustering:
     codes: Index
     fold: Index
     counts: Matrix
+    #: The number of clusters, of the variable that has fewest.
+    n_clusters: int
     #: If each row is the sum of several, how many.
     sizes: Vector | None = None
 
@@ -122,7 +124,7 @@ class Clustering:
             cell = np.unique(codes * n_folds + self.fold, return_inverse=True)[1]
             sums = totals_by(cell, scaled.T)
             covariance += sums.T @ sums
-        return covariance * n_folds / (self.codes.max(axis=0) + 1).min()
+        return covariance * n_folds / self.n_clusters
 
 
 @dataclass(frozen=True)
@@ -147,7 +149,7 @@ class ClusterSums:
 
 
 def cluster_moments_of(
-    seen: ClusterSums, unlabeled: list[ClusterSums], design: Matrix | Stratified, *, two_sample: bool
+    seen: ClusterSums, unlabeled: list[ClusterSums], design: Matrix | Stratified, n_clusters: int, *, two_sample: bool
 ) -> Moments:
     """Combine blocks of clustered rows, centred as in ``Sampling``. ``design`` is the strata, or the folds' counts."""
     samples = [seen, unlabeled[0].merged(*unlabeled[1:])] if two_sample else [seen.merged(*unlabeled)]
@@ -162,10 +164,11 @@ def cluster_moments_of(
     sizes = np.concatenate([sample.totals[:, -1] for sample in samples])
     if isinstance(design, Stratified):
         mean = overall[:-2] / overall[-1]
-        totals = totals_by(codes, design.deviations(np.vstack(centred) - np.outer(sizes, mean), codes))
+        totals = totals_by(codes, np.vstack(centred) - np.outer(sizes, mean), n_clusters)
+        totals = design.deviations(totals, np.arange(n_clusters))
         return Moments(mean, totals.T @ totals / overall[-1] ** 2)
     folds = np.concatenate([sample.folds for sample in samples])
-    return Clustering(codes[:, None], folds, design, sizes).moments(np.vstack(centred))
+    return Clustering(codes[:, None], folds, design, n_clusters, sizes).moments(np.vstack(centred))
 
 
 @dataclass(frozen=True)

@@ -99,7 +99,8 @@ def _outcome(contents: Contents) -> Iterator[str]:
             "does not assume proportional hazards."
         )
     if table.seen.follow_up is not None and (table.seen.follow_up.end == End.COMPETING).any():
-        yield "Competing events were not treated as censoring, so a risk is a cumulative incidence."
+        levels = listed(list(map(repr, table.seen.follow_up.levels[End.COMPETING])))
+        yield f"Competing events ({levels}) were not treated as censoring, so a risk is a cumulative incidence."
     if fit.imputation is not None:
         yield (
             "Missing outcomes were imputed with the help of the proxies "

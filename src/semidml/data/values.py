@@ -1,10 +1,12 @@
-"""What a cell of text means: a missing value, a number or a level. Frames, files and folder names all come here."""
+"""What a single value means: whether it is missing, which number it is, and which level or id it is the same as."""
 
 import datetime
 import re
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable
+from decimal import Decimal
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -13,27 +15,56 @@ import pandas as pd
 
 from semidml._typing import Vector
 
+#: What ``pandas.read_sas`` makes of a zero in a transport (XPT) file.
+SAS_ZERO = 16.0**-65
 #: As pandas, R, SQL, Stata, SAS, SPSS and spreadsheets write it. A dash is not here: in accounts it means 0.
 _MISSING = re.compile(
     r"|\.[a-z_]?|\?|\\n|n/?a|<na>|nan|nat|null|none|missing|unknown|#(n/a|null!|div/0!|value!|num!|ref!|name\?)"
 )
 _TRUTHS = dict.fromkeys(["true", "t", "yes", "y"], 1.0) | dict.fromkeys(["false", "f", "no", "n"], 0.0)
-_OTHER_MARK = {".": ",", ",": "."}
 #: By decimal mark. Thousands are set apart by the other mark, a space or an apostrophe, and in India by twos.
 _NUMBERS = {
     mark: re.compile(
         rf"(?P<whole>\d*|[1-9]\d{{0,2}}(?P<apart>[{other} '])(\d\d(?P=apart))*\d{{3}}((?P=apart)\d{{3}})*)"
         rf"(?P<fraction>[{mark}]\d*)?(?P<exponent>e[-+]?\d+)?"
     )
-    for mark, other in _OTHER_MARK.items()
+    for mark, other in (".,", ",.")
 }
 _SIGNED = re.compile(r"\((?P<bracketed>.*)\)|(?P<trailed>.*)-|-(?P<led>.*)|\+?(?P<plain>.*)")
 _CURRENCY = re.compile(r" ?[$€£¥] ?")
 _WHOLE_DOLLARS = re.compile(r"[$£¥] ?\d+,\d{3}\b")
 _FEWEST_PROOFS = 0.02  # of the numbers with a mark; fewer may be slips of the hand
 _LOOKALIKES = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'", "\x00": "", "\ufeff": "", "\u200b": ""})
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T][\d:.]+)?")
+#: The spellings that programs give a value when they write it as text.
+_WRITTEN = re.compile(
+    r"(?P<whole>0|-?[1-9]\d*)(\.0+)?|(?P<fraction>-?(0|[1-9]\d*)\.\d*[1-9])|(?P<date>\d{4}-\d\d-\d\d([ T][\d:.]+)?)"
+)
 _SPREADSHEET_DAY_ZERO = pd.Timestamp("1899-12-30")
+
+
+def plain(value: Any) -> Any:
+    """Return a value in one Python type, whichever library held it. A whole number becomes an integer."""
+    if isinstance(value, datetime.date | np.datetime64):
+        return pd.Timestamp(value)
+    value = value.item() if isinstance(value, np.generic) and not isinstance(value, np.timedelta64) else value
+    if isinstance(value, bytes):
+        return value.decode()
+    if isinstance(value, float | Decimal) and np.isfinite(float(value)):
+        return 0 if value == SAS_ZERO else int(value) if value == int(value) else float(value)
+    return value
+
+
+def identity(value: Any) -> Hashable:
+    """Return what a plain value is compared by. The texts "6" and "6.00" are the number 6, but "06" stays text."""
+    if not isinstance(value, str):
+        return value
+    text = unicodedata.normalize("NFC", value.strip())
+    if not (written := _WRITTEN.fullmatch(text)):
+        return text
+    if written["date"]:
+        date = pd.to_datetime(text, format="ISO8601", errors="coerce")
+        return text if pd.isna(date) else date
+    return int(written["whole"]) if written["whole"] else float(text) if repr(float(text)) == text else text
 
 
 def folded(text: str) -> str:
@@ -42,9 +73,20 @@ def folded(text: str) -> str:
     return text[1:-1].strip() if len(text) > 1 and text[0] == text[-1] == '"' else text
 
 
-def is_missing(text: str) -> bool:
-    """Tell whether a text stands for no value."""
-    return bool(_MISSING.fullmatch(folded(text)))
+def is_blank(value: Any) -> bool:
+    """Tell whether a value is text with nothing in it, which is how SAS, Stata and SPSS store missing text."""
+    return isinstance(value, str) and not value.strip()
+
+
+def means_missing(value: Any) -> bool:
+    """Tell whether a value is blank, or a word for a missing value."""
+    return isinstance(value, str) and bool(_MISSING.fullmatch(folded(value)))
+
+
+def zero_or_one(value: Any) -> int | None:
+    """Return 1 for 1, True or yes, 0 for their opposites, and None for any other value."""
+    reading = _TRUTHS.get(folded(value), identity(value)) if isinstance(value, str) else value
+    return int(reading) if reading in (0, 1) else None
 
 
 def number(text: str, decimal: str) -> float | None:
@@ -109,7 +151,7 @@ def _out_of_place(texts: list[str], values: list[Any], is_signed: bool) -> list[
 
 
 def _remedy(texts: list[str]) -> str:
-    labels = sorted(text for text in texts if not is_missing(text))
+    labels = sorted(text for text in texts if not means_missing(text))
     if any(character.isdigit() for text in labels for character in text):
         return "Write each as a plain number with no unit and one kind of decimal mark, or leave it empty."
     if len(labels) == 2:
@@ -118,71 +160,63 @@ def _remedy(texts: list[str]) -> str:
 
 
 class Levels:
-    """A covariate's levels, and the one that a value in another spelling can only mean."""
+    """Some known levels, and the one that a value from elsewhere can only mean. ``subject`` names the column."""
 
-    def __init__(self, name: Hashable, levels: list[Any]) -> None:
-        self.name = name
-        self.exact = set(levels)
-        self.by_key: dict[object, list[Any]] = defaultdict(list)
-        for level in levels:
-            for key in _keys_of_level(level):
-                self.by_key[key].append(level)
-        self.are_texts = any(isinstance(level, str) for level in levels)
-        self.are_dates = any(isinstance(key, pd.Timestamp) for key in self.by_key)
+    def __init__(self, subject: str, levels: Iterable[Any]) -> None:
+        self.subject = subject
+        self.exact = {level: level for level in levels}
+
+    @cached_property
+    def _by_key(self) -> dict[object, list[Any]]:
+        by_key = defaultdict(list)
+        for level in self.exact:
+            by_key[_key(plain(level))].append(level)
+        return dict(by_key)
+
+    @cached_property
+    def _are_dates(self) -> bool:
+        return any(isinstance(key, pd.Timestamp) for key in self._by_key)
+
+    @cached_property
+    def _are_numbers(self) -> bool:
+        return all(isinstance(level, Real) for level in self.exact)
 
     def __call__(self, value: Any) -> Any:
-        """Return the level, NaN for a missing value, or else the value as a new level."""
-        if value in self.exact:
-            return value
-        if isinstance(value, str) and value.strip() in self.exact:
-            return value.strip()
-        meant = list(dict.fromkeys(level for key in self._keys(value) for level in self.by_key.get(key, [])))
+        """Return the level, None for a missing value, or else the value as a new level."""
+        for spelling in (value, value.strip() if isinstance(value, str) else value):
+            if spelling in self.exact:
+                return self.exact[spelling]
+        meant = self._by_key.get(_key(value))
+        if meant is None and means_missing(value):
+            return None
+        meant = meant or list(
+            dict.fromkeys(each for key in self._readings(value) for each in self._by_key.get(key, []))
+        )
         if len(meant) > 1:
             raise ValueError(
-                f"Covariate {self.name!r} has the value {value!r}, which may be any of the labeled rows' levels "
-                f"{meant}. Write it exactly as one of them."
+                f"{self.subject} has the value {value!r}, which may be any of the levels {meant}. "
+                "Write it exactly as one of them."
             )
         if meant or not isinstance(value, str):
             return meant[0] if meant else value
-        if is_missing(value):
-            return np.nan
-        as_number = None if self.are_texts or self.are_dates else number(value, ".")
-        return value.strip() if as_number is None else as_number
+        as_number = number(value, ".") if self._are_numbers else None
+        return unicodedata.normalize("NFC", value.strip()) if as_number is None else plain(as_number)
 
-    def _keys(self, value: Any) -> list[object]:
-        if not isinstance(value, str):
-            return [
-                *_keys_of_level(value),
-                *(_dates(f"{value:g}") if self.are_dates and isinstance(value, Real) else []),
-            ]
-        keys: list[object] = [_text_key(value)]
-        if self.by_key.get(keys[0]) or is_missing(value):
-            return keys
-        if self.are_dates:
-            return [*_dates(folded(value))]
-        readings = (number(value, mark) for mark in _OTHER_MARK)
-        return [_number_key(each) for each in readings if each is not None]
+    def _readings(self, value: Any) -> list[object]:
+        """Return the keys of every date or number that a value may be."""
+        if self._are_dates:
+            return _dates(folded(str(value)))
+        readings = [number(value, mark) for mark in ".,"] if isinstance(value, str) else []
+        return [_key(reading) for reading in readings if reading is not None]
 
 
-def _text_key(text: str) -> str:
-    return folded(text).removesuffix(".") or text
-
-
-def _number_key(value: float) -> float:
-    """Let a fraction match its copy in single precision."""
-    return float(value) if abs(value) > 2**24 or value % 1 == 0 else float(np.float32(value))
-
-
-def _keys_of_level(level: Any) -> list[object]:
-    if isinstance(level, Real | np.bool_):
-        return [_number_key(float(level))]
-    if isinstance(level, datetime.date | np.datetime64):
-        return [pd.Timestamp(level)]
-    text = str(level)
-    keys: list[object] = [_text_key(text)]
-    if re.fullmatch(r"-?\d{1,15}", text):  # a reader may have taken these codes for numbers
-        keys.append(float(text))
-    return keys + (_dates(text) if _ISO_DATE.fullmatch(text) else [])
+def _key(value: Any) -> object:
+    """Return what a level shares with its other spellings. A fraction matches its copy in single precision."""
+    value = identity(value)
+    if isinstance(value, str):
+        text = folded(value).removesuffix(".") or value
+        return int(text) if re.fullmatch(r"-?\d+", text) else text  # a reader may have taken these codes for numbers
+    return float(np.float32(value)) if isinstance(value, float) and abs(value) < 2**24 else value
 
 
 def _dates(text: str) -> list[object]:

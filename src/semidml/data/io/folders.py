@@ -1,13 +1,14 @@
 """Which files of a folder hold its rows, and the columns that ``key=value`` folder names give."""
 
 import os
+from collections.abc import Hashable
 from pathlib import Path
-from urllib.parse import unquote
 
 import numpy as np
 
-from semidml.data import cells
-from semidml.exceptions import warn
+from semidml.data import values
+from semidml.data.io.wanted import Wanted
+from semidml.exceptions import hold_warnings, warn
 
 #: What marks a folder whose log, and not its listing, says which files are live.
 _TABLE_FORMATS = {
@@ -16,7 +17,6 @@ _TABLE_FORMATS = {
     ".hoodie": "a Hudi table",
     "_spark_metadata": "the output of a Spark stream",
 }
-_NULLS = ("__HIVE_DEFAULT_PARTITION__", "<NA>")
 
 
 def live_files(root: Path) -> list[Path]:
@@ -41,6 +41,13 @@ def live_files(root: Path) -> list[Path]:
     if not files:
         raise ValueError(f"unlabeled={str(root)!r} holds no files. Give a Parquet or CSV file, or a folder.")
     return files
+
+
+def file_stamps(root: Path) -> dict[Path, tuple[int, int, int]]:
+    """Return what changes when a data file is added, removed or written again."""
+    with hold_warnings():
+        states = {path: path.stat() for path in live_files(root)}
+    return {path: (state.st_mtime_ns, state.st_ctime_ns, state.st_size) for path, state in states.items()}
 
 
 def _refuse_table_format(folder: Path) -> None:
@@ -75,16 +82,20 @@ def _follow_summary(folder: Path, files: list[Path]) -> list[Path]:
     return [file for file in files if file not in stale]
 
 
-def folder_keys(root: Path, path: Path) -> dict[str, str]:
-    """Return the texts of the ``key=value`` folders between the root and a file."""
-    pairs = (part.split("=", 1) for part in path.relative_to(root).parts[:-1] if "=" in part)
-    return {unquote(key): unquote(text) for key, text in pairs}
+def folder_values(root: Path, path: Path, wanted: Wanted) -> dict[Hashable, object]:
+    """Return the columns that the ``key=value`` folders between the root and a file give."""
+    import pyarrow as pa
+    import pyarrow.dataset as ds
 
-
-def key_value(text: str, *, is_number: bool, single: bool = False) -> object:
-    """Read a folder's text, if it is of a number, in single or double precision."""
-    if text in _NULLS:
-        return np.nan
-    if not is_number or (number := cells.number(text, ".")) is None:
-        return text
-    return float(np.float32(number)) if single else number
+    names = [*wanted.columns, *wanted.optional]
+    folders = path.relative_to(root).as_posix()
+    texts = ds.get_partition_keys(
+        ds.HivePartitioning(pa.schema((str(name), pa.string()) for name in names)).parse(folders)
+    )
+    constants: dict[Hashable, object] = {name: texts[str(name)] for name in names if str(name) in texts}
+    for name, expected in wanted.columns.items():
+        text = constants.get(name)
+        if expected.texts is None and isinstance(text, str) and (number := values.number(text, ".")) is not None:
+            # A folder's name has lost its type, so it takes that of the labeled rows.
+            constants[name] = float(np.float32(number)) if expected.is_single_precision else number
+    return constants

@@ -1,0 +1,1 @@
+"""Rows that stay in files or in Dask, and how they are read."""
