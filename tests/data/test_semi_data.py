@@ -71,7 +71,7 @@ def test_labels_in_the_slot_are_not_ignored_silently():
         (DF, {"sample_weights": -np.ones(200)}, "sample_weights 'array' is missing or negative on 200"),
         (DF, {"sample_weights": DF["d"]}, "control arm is empty: no labeled row of 'd' with a weight above 0"),
         (DF, {"proxy_cols": "y"}, "appear twice"),
-        (DF, {"treated": "yes"}, "treated='yes' is not a level"),
+        (DF, {"treated": "drug"}, "treated='drug' is not a level"),
         (DF, {"unlabeled": Z.drop(columns="x2")}, r"unlabeled lacks the columns \['x2'\]"),
         (DF, {"unlabeled": Z.assign(x2="a")}, "'x2' should hold numbers"),
         (DF.assign(y=np.inf), {}, "'y' has 200 infinite values"),

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from semidml._typing import Index, Mask
-from semidml.data.clusters import ClusterCodes, IdColumn, as_index, read_clusters
+from semidml.data.clusters import ClusterCodes, IdColumn, read_clusters
+from semidml.data.columns import as_index
 from semidml.data.encoding import Covariates, Encoder
 from semidml.data.frames import require_columns
 from semidml.data.inspection import Inspection
-from semidml.data.io.stream import Stream
+from semidml.data.io.stream import Stream, open_stream
 from semidml.data.io.wanted import Wanted
 from semidml.data.kinds import PROXY
 from semidml.data.labels import Labels, read_labels
@@ -37,11 +38,11 @@ def build_table(sources: Sources, roles: Roles) -> Table:
     frames = [frame if own.all() else frame[own] for frame, own in parts]
     seen_rows, rest_rows = np.flatnonzero(is_seen[in_study]), np.flatnonzero(~is_seen[in_study])
     encoder, covariates, inspection = _read_covariates(frames, roles, seen_rows, sources)
-    stream = _open_stream(sources, roles, encoder, frames[0].take(seen_rows))
+    stream = _open_stream(sources, roles, encoder, frames[0], seen_rows)
     codes, clusters, strata = _read_design(sources, roles, is_seen, in_study, stream, design == "two-sample")
 
     def block(position: Index, rows: Index, first_rank: int) -> Block:
-        cluster = None if clusters is None else clusters[position, 0]
+        cluster = clusters[0][position] if clusters else None
         ranks = first_rank + np.arange(len(position))
         return Block.unlabeled(Covariates(covariates, rows, encoder), position, ranks, weights[position], cluster)
 
@@ -62,7 +63,7 @@ def build_table(sources: Sources, roles: Roles) -> Table:
         design=design,
         levels=labels.levels,
         inspection=inspection,
-        clusters=clusters,
+        clusters=np.column_stack(clusters) if clusters else None,
         cluster_codes=codes,
         index=sources.index,
         frames=sources.frames,
@@ -122,7 +123,7 @@ def _read_proxies(data: pd.DataFrame, roles: Roles, seen: Index, labels: Labels,
     return Covariates([wide], rows, encoder)
 
 
-def _open_stream(sources: Sources, roles: Roles, encoder: Encoder, labeled: pd.DataFrame) -> Stream | None:
+def _open_stream(sources: Sources, roles: Roles, encoder: Encoder, data: pd.DataFrame, seen: Index) -> Stream | None:
     if sources.streamed is None:
         return None
     if len(roles.clusters) > 1:
@@ -134,56 +135,37 @@ def _open_stream(sources: Sources, roles: Roles, encoder: Encoder, labeled: pd.D
             "Streamed rows with strata_cols need sampling units. Give cluster_cols, or drop strata_cols, which errs "
             "on the wide side."
         )
-    wanted = Wanted.of(encoder, labeled, roles.survey).with_ids([*roles.clusters, *roles.strata], sources.frames[0])
-    return Stream(sources.streamed, replace(wanted, optional=roles.after_treatment), sources.encoding)
+    wanted = Wanted.of(encoder, data.take(seen), roles.survey).with_ids([*roles.clusters, *roles.strata], data)
+    stream = open_stream(sources.streamed, replace(wanted, optional=roles.after_treatment), sources.encoding)
+    if not roles.clusters:  # or else the pass that lists them counts the rows too
+        stream.first_pass()
+    return stream
 
 
 def _read_design(
     sources: Sources, roles: Roles, is_seen: Mask, in_study: Mask, stream: Stream | None, two_sample: bool
-) -> tuple[list[ClusterCodes], Index | None, Strata | None]:
-    """Return each cluster variable's ids, their codes on the rows in memory, and any strata."""
+) -> tuple[list[ClusterCodes], list[Index], Strata | None]:
+    """Return each cluster variable's ids, its codes on the rows in memory, and any strata."""
     frames = sources.frames
     strata = [IdColumn.of(frames[0], name, "Stratum column") for name in roles.strata]
     columns = [IdColumn.of(frames[0], name, "Cluster column") for name in roles.clusters]
     # Two samples are strata themselves if only the second has clusters. And DoubleML's cluster-robust mean counts the
     # folds unevenly, which would undo the match to margins.
-    is_survey = bool(strata) or (
-        len(columns) == 1
-        and (sources.margins is not None or (two_sample and pd.isna(columns[0].stacked(frames)[is_seen]).all()))
+    is_matched = sources.margins is not None
+    is_survey = len(columns) == 1 and (
+        is_matched or (two_sample and pd.isna(columns[0].stacked(frames)[is_seen]).all())
     )
-    first_sample = is_seen | (not two_sample)
-    if sources.has_target:  # the rows of data with the weight 0 are of its own sample
-        first_sample |= sources.pad(~in_study[: len(frames[0])], False)
-    if is_survey:
-        may_lack = two_sample and sources.margins is None
-        stacks = [read_units(frames, strata, columns, first_sample, in_study, may_lack=may_lack)]
-        columns = [UnitColumn(**vars(column), strata=tuple(strata)) for column in columns]
-    else:
+    if not (strata or is_survey):
         stacks = read_clusters(frames, columns, is_seen, in_study)
-    if stream is not None:
-        streamed = stream.first_pass(
-            partial(_ids_of_batch, columns) if columns else None, [*roles.clusters, *roles.strata]
-        )
+        codes = [ClusterCodes.of(column, ids, in_study, stream) for column, ids in zip(columns, stacks, strict=True)]
+        return codes, [own.ids.get_indexer(as_index(ids)) for own, ids in zip(codes, stacks, strict=True)], None
+    # Beside a target of its own, data is one sample, with its rows of weight 0.
+    first_sample = is_seen | (not two_sample) | (sources.pad(~in_study[: len(frames[0])], False) & sources.has_target)
+    ids = read_units(frames, strata, columns, first_sample, in_study, may_lack=two_sample and not is_matched)
     if not columns:
-        of_rows = (
-            strata_of(stacks[0], in_study, first_sample & in_study, roles, sources.single_unit) if strata else None
-        )
-        return [], None, of_rows
-    codes = []
-    for column, ids in zip(columns, stacks, strict=True):
-        in_memory = as_index(ids[in_study]), as_index(ids[~in_study])
-        inside, outside = zip(in_memory, *(streamed if stream else []), strict=True)
-        codes.append(ClusterCodes.of(column, list(inside), list(outside)))
-    clusters = np.column_stack([own.ids.get_indexer(as_index(ids)) for own, ids in zip(codes, stacks, strict=True)])
-    if not is_survey:
-        return codes, clusters, None
-    (units,) = codes
-    is_labeled = np.bincount(clusters[first_sample & in_study, 0], minlength=len(units.ids)) > 0
-    of_units = as_index([unit[:-1] for unit in units.ids]).to_numpy()
-    return codes, clusters, strata_of(of_units, units.in_study, is_labeled, roles, sources.single_unit)
-
-
-def _ids_of_batch(columns: list[IdColumn], batch: pd.DataFrame, in_study: Mask) -> tuple[pd.Index, pd.Index]:
-    """Return the ids of some streamed rows in the study, and of the others. Those need not have any."""
-    (column,) = columns
-    return column(batch[in_study])[1], column(batch[~in_study & column.is_given(batch)])[1]
+        return [], [], strata_of(ids, in_study, first_sample & in_study, roles, sources.single_unit)
+    units = ClusterCodes.of(UnitColumn(**vars(columns[0]), strata=tuple(strata)), ids, in_study, stream)
+    of_rows = units.ids.get_indexer(as_index(ids))
+    is_labeled = np.bincount(of_rows[first_sample & in_study], minlength=len(units.ids)) > 0
+    of_units = as_index(unit[:-1] for unit in units.ids).to_numpy()
+    return [units], [of_rows], strata_of(of_units, units.in_study, is_labeled, roles, sources.single_unit)

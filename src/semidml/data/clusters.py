@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from semidml._typing import Index, Mask, Vector
-from semidml.data.columns import as_ids
+from semidml.data.columns import as_ids, as_index
+from semidml.data.io.stream import Stream
 from semidml.data.values import Levels
 from semidml.exceptions import warn
 
@@ -30,7 +31,7 @@ class IdColumn:
         column = data.get(name, pd.Series(name=name))
         ids = as_ids(column, role)[1]
         is_text = pd.api.types.infer_dtype(column.dropna().head(1).tolist()) in ("string", "bytes")
-        are_known = len(ids) and not (ids.dtype == object and any(isinstance(each, str) for each in ids))
+        are_known = ids.dtype.kind in "iufM"
         return cls(name, role, Levels(f"{role} {name!r}", ids.tolist()) if are_known else None, is_text)
 
     def stacked(self, frames: list[pd.DataFrame]) -> Vector:
@@ -41,9 +42,16 @@ class IdColumn:
             parts.append(np.concatenate([ids.to_numpy(object), np.array([None])])[places])
         return np.concatenate(parts)
 
-    def is_given(self, batch: pd.DataFrame) -> Mask:
-        """Tell which rows have an id."""
-        return as_ids(batch[self.name], self.role, self.known)[0] >= 0
+    @property
+    def names(self) -> list[Hashable]:
+        """The columns that it reads."""
+        return [self.name]
+
+    def of_batch(self, batch: pd.DataFrame, in_study: Mask, start: int) -> tuple[pd.Index, pd.Index]:
+        """Return the ids of some streamed rows in the study, and of the others. Those need not have any."""
+        outside = batch[~in_study]
+        has_ids = np.all([as_ids(outside[name], self.role)[0] >= 0 for name in self.names], axis=0)
+        return self(batch[in_study])[1], self(outside[has_ids])[1]
 
     def __call__(self, batch: pd.DataFrame) -> tuple[Index, pd.Index]:
         """Return each streamed row's place among its batch's ids, and those."""
@@ -63,16 +71,19 @@ class ClusterCodes:
     in_study: Mask
 
     @classmethod
-    def of(cls, column: IdColumn, in_study: list[pd.Index], outside: list[pd.Index]) -> "ClusterCodes":
-        """Collect the ids that rows in the study have, and those that rows of weight 0 have."""
-        inside = in_study[0].append(in_study[1:]).unique()
-        ids = inside.append(outside).unique()
-        if ids.dtype != object or all(isinstance(each, Real) for each in ids):
-            ids = ids.sort_values()
+    def of(cls, column: IdColumn, ids: Vector, in_study: Mask, stream: Stream | None) -> "ClusterCodes":
+        """Collect the ``ids`` of the rows in memory and, in the stream's first pass, those of any others."""
+        found = [(as_index(pd.unique(ids[in_study])), as_index(pd.unique(ids[~in_study])))]
+        if stream is not None:
+            found += stream.first_pass(column.of_batch, column.names)
+        inside = found[0][0].append([own for own, _ in found[1:] if len(own)]).unique()
+        every = inside.append([outside for _, outside in found if len(outside)]).unique()
+        if every.dtype.kind in "iuf":
+            every = every.sort_values()
         else:
-            _warn_if_spelled_twice(column, ids)
-            ids = ids[np.argsort([_text(each) for each in ids], kind="stable")]
-        return cls(column, ids, inside.get_indexer(ids) >= 0)
+            _warn_if_spelled_twice(column, every)
+            every = every[np.argsort([_text(each) for each in every], kind="stable")]
+        return cls(column, every, inside.get_indexer(every) >= 0)
 
     def __eq__(self, other: object) -> bool:
         return (
@@ -84,8 +95,8 @@ class ClusterCodes:
     @property
     def labels(self) -> Vector:
         """The ids as DoubleML takes them: all numbers, or all text."""
-        are_numbers = not self.column.is_text and all(isinstance(each, Real) for each in self.ids)
-        return np.array(self.ids.tolist() if are_numbers else list(map(_text, self.ids)))
+        are_numbers = self.ids.dtype.kind in "iuf" and not self.column.is_text
+        return self.ids.to_numpy() if are_numbers else np.array(list(map(_text, self.ids)))
 
     def __call__(self, batch: pd.DataFrame) -> Index:
         """Return the codes of a streamed batch."""
@@ -106,11 +117,6 @@ def _warn_if_spelled_twice(column: IdColumn, ids: pd.Index) -> None:
             f"{column.role} {column.name!r} has ids such as {[str(int(twice)), twice]}, which count apart. "
             "If they are one, code them alike."
         )
-
-
-def as_index(ids: Vector | list[Hashable]) -> pd.Index:
-    """Return some ids as an index, which finds each by its value."""
-    return pd.Index(ids, dtype=object, tupleize_cols=False)
 
 
 def read_clusters(frames: list[pd.DataFrame], columns: list[IdColumn], seen: Mask, in_study: Mask) -> list[Vector]:
@@ -135,11 +141,8 @@ def read_clusters(frames: list[pd.DataFrame], columns: list[IdColumn], seen: Mas
             first = given.max() + 1 if are_numbers else 0
             ids[rows] = [first + number if are_numbers else f"<unlabeled {number}>" for number in range(len(rows))]
     if len(columns) == 2:
-        _warn_if_nested(
-            pd.DataFrame(
-                {column.name: pd.factorize(ids[in_study])[0] for column, ids in zip(columns, stacks, strict=True)}
-            )
-        )
+        codes = [pd.factorize(ids[in_study])[0] for ids in stacks]
+        _warn_if_nested(pd.DataFrame(np.transpose(codes), columns=[column.name for column in columns]))
     return stacks
 
 

@@ -176,10 +176,15 @@ def as_ids(column: pd.Series, role: str, known: Levels | None = None) -> tuple[I
     """
     if column.dtype.kind in "iu":
         codes, found = pd.factorize(column)
-        return codes, pd.Index(np.asarray(found))
+        return codes, pd.Index(found.to_numpy(f"{column.dtype.kind}8"))
     codes, found = distinct(column, role)
     ids = list(map(identity, found))
     if known is not None:
         ids = [known(value) if isinstance(value, str) else value for value in ids]
     codes, ids = recoded(codes, ids)
-    return codes, pd.Index(ids, dtype=object, tupleize_cols=False)
+    return codes, as_index(ids)
+
+
+def as_index(ids: Iterable[Hashable]) -> pd.Index:
+    """Return some ids as an index, which finds each by its value."""
+    return pd.Index(list(ids), tupleize_cols=False)

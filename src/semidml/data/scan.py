@@ -68,9 +68,9 @@ def inspect_stream(table: Table, chosen: Index) -> tuple[Inspection, list[_Batch
         return Inspection(), []
     partitions = stream.map(partial(_inspect_batch, table.reader, chosen), "Sampling rows", with_optional=True)
     whole = Inspection()
-    for part, n_rows, batches in zip(stream.parts, stream.sizes, partitions, strict=True):
+    for piece, tally, batches in zip(stream.pieces, stream.tallies, partitions, strict=True):
         own = sum((batch.inspection for batch in batches), Inspection())
-        refuse_empty_columns(own.new_levels(table.encoder), n_rows, part.name, part.constants)
+        refuse_empty_columns(own.new_levels(table.encoder), tally.n_in_study, piece.name, piece.constants)
         whole += own
     return whole, [batch for batches in partitions for batch in batches]
 

@@ -16,7 +16,8 @@ from semidml.data.build import build_table
 from semidml.data.convert import frame_of_arrays, frame_of_doubleml, has_all_columns_as_covariates
 from semidml.data.encoding import MISSING
 from semidml.data.frames import as_frame, frame_of
-from semidml.data.io.stream import is_streamed, refuse_unused_encoding
+from semidml.data.io.stream import is_streamed
+from semidml.data.io.textfile import refuse_unused_encoding
 from semidml.data.margins import Margins
 from semidml.data.printout import display, facts
 from semidml.data.roles import Roles, column_name, column_names, columns_behind
@@ -25,7 +26,7 @@ from semidml.data.sources import Sources
 from semidml.data.survey import SINGLE_UNIT
 from semidml.data.table import Table
 from semidml.data.values import plain
-from semidml.exceptions import Notice, give, hold_warnings, warn
+from semidml.exceptions import Notice, hold_warnings, warn
 
 
 class DoubleMLSemiData(Shown, DoubleMLBaseData):
@@ -264,7 +265,9 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
             table.inspection.warn_of_unused_values(roles)
         for part, rule in self._finite.items():
             _check_finite(part, rule, table)
-        give([notice for notice in notices if notice not in self._notices])
+        for notice in dict.fromkeys(notices):
+            if notice not in self._notices:  # a change of roles repeats no warning
+                warn(notice.text, notice.category)
         self._notices = notices
         self.table: Table = table
         self.design = table.design

@@ -1,12 +1,14 @@
 """A complex survey's strata, and the sampling units that are nested in them."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from semidml._typing import Index, Mask, Vector
-from semidml.data.clusters import IdColumn, as_index
+from semidml.data.clusters import IdColumn
+from semidml.data.columns import as_index
 from semidml.data.frames import nearest_name, require_columns
 from semidml.data.roles import Roles
 from semidml.exceptions import warn
@@ -38,9 +40,10 @@ class UnitColumn(IdColumn):
         no_strata = np.zeros(len(batch), dtype=int), pd.Index([_ONE_STRATUM[False]])
         return _combined([*([column(batch) for column in self.strata] or [no_strata]), super().__call__(batch)])
 
-    def is_given(self, batch: pd.DataFrame) -> Mask:
-        """Tell which rows have a stratum and a unit."""
-        return np.all([IdColumn.is_given(column, batch) for column in (self, *self.strata)], axis=0)
+    @property
+    def names(self) -> list[Hashable]:
+        """The columns that it reads."""
+        return [*(column.name for column in self.strata), self.name]
 
 
 def _combined(columns: list[tuple[Index, pd.Index]]) -> tuple[Index, pd.Index]:
@@ -49,7 +52,7 @@ def _combined(columns: list[tuple[Index, pd.Index]]) -> tuple[Index, pd.Index]:
     for own, ids in columns:
         places = pd.factorize(places * len(ids) + own)[0]
     first = np.unique(places, return_index=True)[1]
-    return places, as_index(list(zip(*(ids[own[first]].tolist() for own, ids in columns), strict=True)))
+    return places, as_index(zip(*(ids[own[first]].tolist() for own, ids in columns), strict=True))
 
 
 def check_design_columns(frames: list[pd.DataFrame], roles: Roles, *, is_streamed: bool) -> None:

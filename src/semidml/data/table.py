@@ -160,12 +160,12 @@ class Table:
     @property
     def l(self) -> int:  # noqa: E743
         """Number of unlabeled rows."""
-        return len(self.rest) + (sum(self.stream.sizes) if self.stream else 0)
+        return len(self.rest) + (self.stream.total.n_in_study if self.stream else 0)
 
     @property
     def n_rows(self) -> int:
         """N, the number of rows of all kinds."""
-        return len(self.index) + (self.stream.n_rows if self.stream else 0)
+        return len(self.index) + (self.stream.total.n_rows if self.stream else 0)
 
     @property
     def n_outside(self) -> int:
@@ -180,7 +180,7 @@ class Table:
     @property
     def unlabeled_weight(self) -> float:
         """The sum of the unlabeled rows' survey weights."""
-        return float(self.rest.survey.sum() + (self.stream.weight if self.stream else 0))
+        return float(self.rest.survey.sum() + (self.stream.total.weight if self.stream else 0))
 
     @cached_property
     def cluster_ids(self) -> Matrix | None:

@@ -199,14 +199,16 @@ class Levels:
             )
         if meant or not isinstance(value, str):
             return meant[0] if meant else value
-        as_number = number(value, ".") if self._are_numbers else None
+        as_number = number(value, ".") if self._are_numbers and folded(value) not in _TRUTHS else None
         return unicodedata.normalize("NFC", value.strip()) if as_number is None else plain(as_number)
 
     def _readings(self, value: Any) -> list[object]:
         """Return the keys of every date or number that a value may be."""
         if self._are_dates:
             return _dates(folded(str(value)))
-        readings = [number(value, mark) for mark in ".,"] if isinstance(value, str) else []
+        if not isinstance(value, str) or (folded(value) in _TRUTHS and not self._by_key.keys() <= {0, 1}):
+            return []
+        readings = [number(value, mark) for mark in ".,"]
         return [_key(reading) for reading in readings if reading is not None]
 
 

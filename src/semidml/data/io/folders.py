@@ -45,7 +45,7 @@ def live_files(root: Path) -> list[Path]:
 
 def file_stamps(root: Path) -> dict[Path, tuple[int, int, int]]:
     """Return what changes when a data file is added, removed or written again."""
-    with hold_warnings():
+    with hold_warnings():  # they were given when the files were opened
         states = {path: path.stat() for path in live_files(root)}
     return {path: (state.st_mtime_ns, state.st_ctime_ns, state.st_size) for path, state in states.items()}
 

@@ -31,6 +31,12 @@ def is_delimited(path: Path) -> bool:
     return name.suffix.lower() in _SUFFIXES
 
 
+def refuse_unused_encoding(encoding: str) -> None:
+    """Refuse an encoding where there is no text to decode."""
+    if encoding != DEFAULT_ENCODING:
+        raise ValueError(f"encoding={encoding!r} is for CSV files, and unlabeled has none. Drop it.")
+
+
 def _open(path: Path) -> Any:
     import pyarrow as pa
 
