@@ -31,23 +31,35 @@ COMPARED = [
     ("schools, stratified", "target", None),
     ("schools, in districts", "target", None),
 ]
+#: Parts of those surveys. Rows outside the part get the weight 0, where R takes a ``subset``.
+DOMAINS = [
+    ("NHANES", "RIAGENDR == 2"),
+    ("NHANES", "race == 4"),
+    ("NHANES", "SDMVSTRA <= 79"),
+    ("NHANES", "SDMVSTRA <= 84 or SDMVPSU == 1"),
+    ("schools, stratified", "meals > 50"),
+]
 LONELY = {None: "fail", "centered": "adjust", "certainty": "certainty"}
 STRATA, PER_UNIT, TRIAL = 15, 60, 600
-SCENARIOS = ("the study is a survey", "the target is a survey", "the target is clustered alone")
+SCENARIOS = ("the study is a survey", "the target is a survey", "the target is clustered alone", "part of a survey")
 
 
 def svymean(rows, single_unit=None):
     with tempfile.TemporaryDirectory() as folder:
-        rows.to_csv(path := Path(folder) / "rows.csv", index=False)
+        rows.assign(inside=1 * rows.get("inside", 1)).to_csv(path := Path(folder) / "rows.csv", index=False)
         return np.array(run_r("surveys.R", "mean", path, LONELY[single_unit]).split(), dtype=float)
 
 
-def against_r(name, part, single_unit):
+def against_r(name, part, single_unit=None, domain=None):
     """Draw treatments and outcomes on a real survey. With given predictions, the estimate is a sum of its means."""
     source, stratum, unit, weight, *covariates = SURVEYS[name]
     rows = pd.read_csv(io.StringIO(run_r("surveys.R", "data", source)))
     if single_unit:
         rows = rows[(rows[stratum] > rows[stratum].min() + 1) | (rows[unit] == 1)]
+    design = {"stratum": rows.get(stratum, 1), "unit": rows.get(unit, np.arange(len(rows))), "weight": rows[weight]}
+    if domain:
+        design["inside"] = rows.eval(domain)
+        rows = rows.assign(**{weight: rows[weight] * design["inside"]})
     rng = np.random.default_rng(0)
     study = rows if part == "study" else rows[covariates].sample(TRIAL, replace=True, random_state=0)
     x = pd.concat([study, rows][: 1 + (part == "target")])[covariates].to_numpy(float)
@@ -62,22 +74,26 @@ def against_r(name, part, single_unit):
         **{"cluster_cols": unit, "strata_cols": stratum, "single_unit": single_unit} | target,
     )
     beta = 0.0 if part == "target" else None
-    model = DoubleMLSemiIRM(
-        data, ml_m=0.5, beta=beta, same_population=True, refine=None, inference="normal", random_state=0
+    model, corrected = (
+        DoubleMLSemiIRM(
+            data, ml_m=0.5, beta=beta, same_population=True, refine=None, inference=kind, random_state=0
+        ).fit(external_predictions={"d": {"ml_g0": mu0[:, None], "ml_g1": mu1[:, None]}})
+        for kind in ("normal", "auto")
     )
-    model.fit(external_predictions={"d": {"ml_g0": mu0[:, None], "ml_g1": mu1[:, None]}})
     correction = (4 * d - 2) * residual
-    design = {"stratum": rows.get(stratum, 1), "unit": rows.get(unit, np.arange(len(rows))), "weight": rows[weight]}
     if part == "study":
-        coef, se = svymean(pd.DataFrame(design | {"value": mu1 - mu0 + correction}), single_unit)
+        coef, se, degf = svymean(pd.DataFrame(design | {"value": mu1 - mu0 + correction}), single_unit)
     else:
         own = svymean(pd.DataFrame({"stratum": 1, "unit": range(m), "weight": 1, "value": correction}))
         theirs = svymean(pd.DataFrame(design | {"value": (mu1 - mu0)[m:]}), single_unit)
         coef, se = own[0] + theirs[0], np.hypot(own[1], theirs[1])
     gaps = abs(model.coef[0] / coef - 1), abs(model.se[0] / se - 1)
     assert max(gaps) < 1e-6, (name, part, single_unit, gaps)
-    line = {"survey": name, "as the": part, "single_unit": single_unit or "", "R: SE": f"{se:.8f}"}
-    return line | {"semidml: SE": f"{model.se[0]:.8f}", "relative gap": f"{gaps[1]:.0e}"}
+    errors = {"R: SE": f"{se:.8f}", "semidml: SE": f"{model.se[0]:.8f}", "relative gap": f"{gaps[1]:.0e}"}
+    if not domain:
+        return {"survey": name, "as the": part, "single_unit": single_unit or ""} | errors
+    freedom = {"R: degf": f"{degf:.0f}", "semidml: df": f"{corrected.result.inference.reps[0].corrected.df.item():.1f}"}
+    return {"survey": name, "domain": f"`{domain}`"} | errors | freedom
 
 
 def draw(name, seed):
@@ -102,8 +118,12 @@ def draw(name, seed):
     survey = pd.concat(parts, ignore_index=True)
     survey = survey.join(x.iloc[survey["who"]].reset_index(drop=True))
     options = {"x_cols": list(x), "cluster_cols": "unit", "strata_cols": None if name == SCENARIOS[2] else "stratum"}
-    if name == SCENARIOS[0]:
-        study, who, settings = survey, survey["who"], {}
+    in_domain = (income > np.quantile(income, 2 / 3)) | (
+        name != SCENARIOS[3]
+    )  # the richest third; many units have none
+    if name in (SCENARIOS[0], SCENARIOS[3]):
+        who, settings = survey["who"], {}
+        study = survey.assign(weight=survey["weight"] * in_domain[who])
         treated = expit(0.5 * income[who])
         options["sample_weights"] = "weight"
     else:
@@ -115,7 +135,9 @@ def draw(name, seed):
         study.assign(d=d, y=outcome.to_numpy()[who] / outcome.std() + d * effect[who]), "y", "d", **options
     )
     result = DoubleMLSemiIRM(data, **settings, random_state=seed).fit().result
-    return [record(effect.mean(), result.effect, result.se, *result.interval(0.95), warns=bool(result.warnings))]
+    return [
+        record(effect[in_domain].mean(), result.effect, result.se, *result.interval(0.95), warns=bool(result.warnings))
+    ]
 
 
 def cell(runs):
@@ -132,6 +154,8 @@ if __name__ == "__main__":
     args = options(__doc__, runs=500)
     if has_r("survey"):
         publish("surveys-r", pd.DataFrame(against_r(*each) for each in COMPARED[: 2 if args.quick else None]), args)
+        domains = (against_r(name, "study", domain=domain) for name, domain in DOMAINS[: 1 if args.quick else None])
+        publish("surveys-domains", pd.DataFrame(domains), args)
     records = simulate("surveys", draw, SCENARIOS, args)
     table = pd.DataFrame([{"scenario": name, **cell(runs)} for name, runs in records.groupby("scenario", sort=False)])
     publish("surveys-coverage", table, args)

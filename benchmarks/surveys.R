@@ -1,5 +1,6 @@
 # Usage: Rscript surveys.R data NAME, which prints one of the survey package's data sets as CSV; or
-# Rscript surveys.R mean rows.csv LONELY, which prints the weighted mean of `value` and its standard error.
+# Rscript surveys.R mean rows.csv LONELY, which prints the weighted mean of `value` in the rows where `inside` is 1,
+# its standard error, and their degrees of freedom.
 suppressMessages(library(survey))
 arguments <- commandArgs(trailingOnly = TRUE)
 if (arguments[1] == "data") {
@@ -10,6 +11,7 @@ if (arguments[1] == "data") {
   options(survey.lonely.psu = arguments[3])
   rows <- read.csv(arguments[2])
   design <- svydesign(ids = ~unit, strata = ~stratum, weights = ~weight, nest = TRUE, data = rows)
-  fit <- svymean(~value, design)
-  cat(sprintf("%.17g %.17g", coef(fit), SE(fit)))
+  domain <- subset(design, inside == 1)
+  fit <- svymean(~value, domain)
+  cat(sprintf("%.17g %.17g %d", coef(fit), SE(fit), degf(domain)))
 }

@@ -292,3 +292,17 @@ def test_the_econml_learner_reads_a_treatment_alike():
         for each in (given, in_other_spellings(given).fillna(""))
     )
     assert_allclose(*(learner.ate_ for learner in learners))
+
+
+@pytest.mark.filterwarnings("ignore::semidml.OverlapWarning")
+@pytest.mark.parametrize("form", ["blanks", "bytes", "spellings"])
+@pytest.mark.parametrize("absent", ["male", None])
+def test_the_overlap_rule_picks_the_same_rows_of_any_form(form, absent):
+    rows = TRIAL[TRIAL["sex"].fillna("") != (absent or "")]
+    rules = []
+    for change in (FRAMES["plain"], FRAMES[form]):
+        data = DoubleMLSemiData(change(rows), "y", "d", ["age", "sex"], treated="drug", unlabeled=change(CENSUS))
+        rule = DoubleMLSemiIRM(data, ml_m=0.5, beta=0.0, n_folds=2, random_state=0).fit().overlap_rule()
+        rules.append([rule.se, *change(CENSUS).query(rule.query).index])
+    assert_allclose(*rules)
+    assert len(rules[0]) < 450

@@ -82,7 +82,7 @@ class ClusterCodes:
             every = every.sort_values()
         else:
             _warn_if_spelled_twice(column, every)
-            every = every[np.argsort([_text(each) for each in every], kind="stable")]
+            every = every[np.argsort(list(map(_text, every.tolist())), kind="stable")]
         return cls(column, every, inside.get_indexer(every) >= 0)
 
     def __eq__(self, other: object) -> bool:
@@ -111,7 +111,7 @@ def _text(cluster_id: Hashable) -> str:
 
 def _warn_if_spelled_twice(column: IdColumn, ids: pd.Index) -> None:
     """Catch ids that one table holds as numbers and the other as padded text."""
-    padded = [each for each in ids if isinstance(each, str) and each.isdecimal()]
+    padded = [each for each in ids.tolist() if isinstance(each, str) and each.isdecimal()]
     if twice := next((each for each in sorted(padded) if int(each) in ids), None):
         warn(
             f"{column.role} {column.name!r} has ids such as {[str(int(twice)), twice]}, which count apart. "

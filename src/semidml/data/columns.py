@@ -17,6 +17,7 @@ from semidml.data import values
 from semidml.data.values import SAS_ZERO, Levels, folded, identity, is_blank, means_missing, plain
 
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+_PLAIN_TEXT = r"[!-~]*[A-SU-Za-z][!-~]*"  # with a letter and no space, it is no number, no ISO date and no blank
 _LONGEST_CODE = 2  # letters
 
 
@@ -112,19 +113,11 @@ def as_levels(column: pd.Series, role: str, named: Iterable[Any] = ()) -> tuple[
     """Return each row's place among the levels, or -1 if it is missing, and the levels in their order.
 
     A category keeps its order, and other levels are sorted. Spellings of one value, such as "Dead" and "dead ", are one
-    level, which takes the most common spelling. Case still tells levels apart where nothing else does, and in a short
-    code, unless the user ``named`` just one spelling of that code.
+    level, which takes the most common spelling.
     """
     named = list(named)
     codes, found = distinct(column, role, named)
-    keys = list(map(identity, found))
-    words = [folded(key) if isinstance(key, str) else key for key in keys]
-    if len({word for word in words if word == "none" or not means_missing(word)}) > 1:
-        named_words: list[Hashable] = [folded(value) for value in named if isinstance(value, str)]
-        keys = [
-            key if is_code(word) and named_words.count(word) != 1 else word
-            for key, word in zip(keys, words, strict=True)
-        ]
+    keys = _without_case(list(map(identity, found)), named)
     counts = np.bincount(codes[codes >= 0], minlength=len(found))
     spellings: dict[Hashable, Any] = {}
     for place in sorted(range(len(found)), key=lambda place: (-counts[place], level_order(found[place]))):
@@ -136,9 +129,30 @@ def as_levels(column: pd.Series, role: str, named: Iterable[Any] = ()) -> tuple[
     return places_among(codes, levels, in_order), in_order
 
 
-def is_code(word: Any) -> bool:
-    """Tell whether a folded text is so short that its case may carry meaning, as in the genotypes AA, Aa and aa."""
-    return isinstance(word, str) and len(word) <= _LONGEST_CODE and word not in ("no", "y", "n")
+def _without_case(keys: list[Hashable], named: list[Any]) -> list[Hashable]:
+    """Fold a column's texts, except where case may carry meaning.
+
+    It does in a column of genotypes, such as AaBb and AABb, where nothing else tells the values apart. It may in any
+    short code, unless the user ``named`` just one spelling of that code.
+    """
+    words: dict[Hashable, str] = {key: folded(key) for key in keys if isinstance(key, str)}
+    given = [key for key in keys if words.get(key) == "none" or not means_missing(key)]
+    if len({words.get(key, key) for key in given}) == 1 and not all(map(_is_word, given)):
+        return keys
+    named_words = [folded(value) for value in named if isinstance(value, str)]
+    merged: dict[Hashable, str] = {
+        key: word for key, word in words.items() if not _is_code(word) or named_words.count(word) == 1
+    }
+    return [merged.get(key, key) for key in keys]
+
+
+def _is_code(word: str) -> bool:
+    return len(word) <= _LONGEST_CODE and word not in ("no", "y", "n")
+
+
+def _is_word(key: Any) -> bool:
+    spellings = (str.lower, str.upper, str.title, str.capitalize)
+    return isinstance(key, str) and not _is_code(folded(key)) and any(key == spell(key) for spell in spellings)
 
 
 def as_labels(column: pd.Series, role: str, named: Iterable[Any]) -> tuple[Index, list[Any]]:
@@ -177,6 +191,10 @@ def as_ids(column: pd.Series, role: str, known: Levels | None = None) -> tuple[I
     if column.dtype.kind in "iu":
         codes, found = pd.factorize(column)
         return codes, pd.Index(found.to_numpy(f"{column.dtype.kind}8"))
+    if known is None and column.dtype.type is str:
+        codes, found = pd.factorize(column)
+        if found.str.fullmatch(_PLAIN_TEXT).all():  # a short way for millions of ids
+            return codes, found.astype(object)
     codes, found = distinct(column, role)
     ids = list(map(identity, found))
     if known is not None:
@@ -187,4 +205,5 @@ def as_ids(column: pd.Series, role: str, known: Levels | None = None) -> tuple[I
 
 def as_index(ids: Iterable[Hashable]) -> pd.Index:
     """Return some ids as an index, which finds each by its value."""
-    return pd.Index(list(ids), tupleize_cols=False)
+    ids = list(ids)
+    return pd.Index(ids, dtype=object if ids and isinstance(ids[0], str) else None, tupleize_cols=False)

@@ -51,8 +51,11 @@ def labeled_columns(table: Table, names: list[Hashable], argument: str) -> Other
     require_columns(data, names, "data", f"Check {argument}.")
     positions = np.flatnonzero(table.in_study[: len(data)])
     data = data[names].take(positions)
-    for name in (name for name in names if not holds_numbers(data[name])):
-        data[name] = as_category(data[name], _role(argument).noun)
+    for name, column in data.items():
+        if not pd.api.types.is_numeric_dtype(column.dtype):
+            levels = as_category(column, _role(argument).noun)
+            are_numbers = column.dtype != "category" and holds_numbers(column)
+            data[name] = levels.astype(object).convert_dtypes() if are_numbers else levels
     return OtherColumns(data, positions)
 
 

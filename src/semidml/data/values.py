@@ -44,6 +44,8 @@ _SPREADSHEET_DAY_ZERO = pd.Timestamp("1899-12-30")
 
 def plain(value: Any) -> Any:
     """Return a value in one Python type, whichever library held it. A whole number becomes an integer."""
+    if type(value) in (str, int):
+        return value
     if isinstance(value, datetime.date | np.datetime64):
         return pd.Timestamp(value)
     value = value.item() if isinstance(value, np.generic) and not isinstance(value, np.timedelta64) else value

@@ -39,7 +39,7 @@ def _are_reordered(one: Table, other: Table) -> bool:
 
 
 def _row_hashes(table: Table, names: list[Hashable]) -> Index:
-    rows = pd.concat([frame[names] for frame in table.frames])
+    rows = pd.concat([frame[names] for frame in table.seen.covariates.frames])
     numbers = rows.select_dtypes(["number", "bool"], exclude="timedelta")  # a merge may turn integers into floats
     return pd.util.hash_pandas_object(rows.astype(dict.fromkeys(numbers, float)), index=False).to_numpy()
 

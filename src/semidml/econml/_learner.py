@@ -445,7 +445,9 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
 
 def _has_weight(weights: Vector | None, n_rows: int) -> Mask:
     """Tell which rows are in the study. The data class refuses weights of the wrong length."""
-    return weights != 0 if weights is not None and len(weights) == n_rows else np.ones(n_rows, dtype=bool)
+    if weights is None or len(weights) != n_rows:
+        return np.ones(n_rows, dtype=bool)
+    return as_numbers(pd.Series(weights, name="array"), "sample_weight") != 0
 
 
 def _column(values: Any) -> Any:

@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from semidml._typing import Index, Mask, Matrix, Vector
-from semidml.data.columns import level_order
+from semidml.data.columns import as_levels, level_order
+from semidml.data.values import Levels
 from semidml.scores.survey import totals_by
 
 MOST_CONDITIONS = 4
@@ -33,6 +34,8 @@ class Bins:
     is_whole: bool = False
     #: Each bin's number, if it holds only one.
     values: tuple[float, ...] = ()
+    #: The texts in the user's frames that stand for a missing value.
+    blanks: tuple[Any, ...] = ()
 
     def __len__(self) -> int:
         return 1 + (len(self.levels) if self.edges is None else len(self.edges) + 1)
@@ -55,10 +58,18 @@ class Bins:
 
     @classmethod
     def of_levels(cls, column: pd.Series, written: dict[Any, Any]) -> "Bins":
-        """Give each level a bin. ``written`` maps the values in the user's frames to the levels that they mean."""
-        code, levels = pd.factorize(column)
-        spellings = [[value for value, meant in written.items() if meant == level] or [level] for level in levels]
-        return cls(column.name, np.where(code < 0, len(levels), code), None, spellings)
+        """Give each level a bin. ``written`` maps the values in the user's frames to their levels, or to None."""
+        places, found = as_levels(column, "Covariate")
+        code, order = pd.factorize(np.where(places < 0, np.nan, places))
+        levels = [found[int(place)] for place in order]
+        level_of = Levels(f"Covariate {column.name!r}", levels)
+        spellings = {level: {level: None} for level in levels}
+        for value, meant in written.items():
+            spellings.get(None if meant is None else level_of(meant), {})[value] = None
+        blanks = tuple(value for value, meant in written.items() if meant is None)
+        return cls(
+            column.name, np.where(code < 0, len(levels), code), None, list(map(list, spellings.values())), blanks=blanks
+        )
 
     def without(self, rows: Mask, shares: Vector, by_chance: float) -> Mask:
         """Tell which rows lie in bins that some ``rows`` lack. A run of numbers must hold more than ``by_chance``."""
@@ -79,15 +90,18 @@ class Bins:
     def query(self, kept: Mask) -> str:
         """Write the condition that keeps some bins."""
         name = quoted(self.name)
+        is_missing, is_given = f"{name}.isna()", f"{name}.notna()"
+        if blanks := list(self.blanks):
+            is_missing, is_given = f"({is_missing} or {name} in {blanks})", f"{is_given} and {name} not in {blanks}"
         if kept[:-1].all() or not kept[:-1].any():
-            return f"{name}.{'isna' if kept[-1] else 'notna'}()"
+            return is_missing if kept[-1] else is_given
         has_missing = bool((self.code == len(self) - 1).any())
         if self.edges is None:
             parts = [self._listed(kept[:-1], may_negate=kept[-1] or not has_missing)]
         else:
             ends = np.flatnonzero(np.diff(np.pad(kept[:-1], 1)))
             parts = [self._range(start, stop) for start, stop in ends.reshape(-1, 2)]
-        parts += [f"{name}.isna()"] * bool(kept[-1] and has_missing)
+        parts += [is_missing] * bool(kept[-1] and has_missing)
         return parts[0] if len(parts) == 1 else f"({' or '.join(parts)})"
 
     def _range(self, start: int, stop: int) -> str:
@@ -111,7 +125,9 @@ class Bins:
         ]
         values = [value.item() if isinstance(value, np.generic) else value for value in values]
         name = quoted(self.name)
-        if not all(isinstance(value, str | int | float) for value in values):  # such as the intervals of pandas.cut
+        if not all(
+            isinstance(value, str | bytes | int | float) for value in values
+        ):  # such as the intervals of pandas.cut
             name, values = f"{name}.astype('str')", list(map(str, values))
         return f"{name} {'not in' if is_negated else 'in'} {sorted(values, key=level_order)}"
 
