@@ -117,19 +117,26 @@ PLAIN = read(CENSUS.assign(town="NA"))
 @pytest.mark.parametrize(
     ("text", "notice"),
     [
-        (TEXT + "Total,,400,,\n", "at the end, which holds totals"),
-        (TEXT + f"{CENSUS['income'].sum():.2f},,{CENSUS['children'].sum()},,\n", "holds totals"),
-        (f"{TEXT}Total,,400,,\nMean,,{CENSUS['children'].mean()},,\n,,,,\nSource: a census,,,,\n", "Mean.*Total"),
-        (f"{TEXT}{SUMS},Gesamt,\n{MEANS},Mittelwert,\n", "Mittelwert.*Gesamt"),
-        (f"{TEXT}{CENSUS['income'].sum() * 900},,,Insgesamt (gewichtet),\n", "holds totals"),
-        (f"{TEXT}{SUMS},,合計\n", "holds totals"),
-        (f"{TEXT},,,,Quelle: ein Zensus\n", "totals or a note"),
-        (f"{HEADER}\n{SUMS},Schweiz,\n{BODY}", "holds totals"),
+        (TEXT + "Total,,400,,\n", "1 rows of totals"),
+        (TEXT + f"{CENSUS['income'].sum():.2f},,{CENSUS['children'].sum()},,\n", "1 rows of totals"),
+        (
+            f"{TEXT}Total,,400,,\nMean,,{CENSUS['children'].mean()},,\n,,,,\nSource: a census,,,,\n",
+            "Total.*Mean.*Source",
+        ),
+        (f"{TEXT}{SUMS},Gesamt,\n{MEANS},Mittelwert,\n", "Gesamt.*Mittelwert"),
+        (f"{TEXT}{CENSUS['income'].sum() * 900},,,Insgesamt (gewichtet),\n", "1 rows of totals"),
+        (f"{TEXT}{SUMS},,合計\n", "1 rows of totals"),
+        (f"{TEXT},,,,Quelle: ein Zensus\n", "Quelle"),
+        (f"{HEADER}\n{SUMS},Schweiz,\n{BODY}", "1 rows of totals"),
         (TEXT.replace("\n", "\n90.5,,80,NA,Subtotal\n", 4).replace("90.5,,80,NA,Subtotal\n", "", 1), "Subtotal"),
+        (TEXT.replace("\n", "\n90.5,,80,NA Total,\n", 4).replace("90.5,,80,NA Total,\n", "", 1), "3 rows of totals"),
+        (f"{TEXT}{MEANS},Mittelwert,\n0.44,,1.02,Streuung,\n", "Mittelwert.*Streuung"),
+        (f"{TEXT}1.0,,1,Median,\n500,,500,N,\n", "2 rows of totals"),
+        (f"{HEADER}\n{MEANS},Total,\n{BODY}", "1 rows of totals"),
         (TEXT + "500 rows selected.\n", "1 lines with no separator"),
         (f"Extract of income owner children town\nVariables:,income,owner,children,town\n{TEXT}", None),
         (f"{HEADER},\n{BODY}", None),
-        (f"{HEADER}\nEUR,,count,,\n{BODY}", "below the header"),
+        (f"{HEADER}\nEUR,,count,,\n{BODY}", "units, such as .*EUR"),
         (f"{HEADER}\n,,,,\n{BODY}", "1 rows in which every cell is empty"),
         (f"```\n{TEXT}```\nSource: a census\n", "2 lines with no separator"),
         (TEXT + ",,,,\n , , , , \n", None),
@@ -143,9 +150,26 @@ def test_what_is_no_person_is_left_out_and_announced(tmp_path, text, notice):
     assert [bool(re.search(notice, each)) for each in texts] == [True] * bool(notice)
 
 
-@pytest.mark.parametrize("last", ["1.1,True,1,Bern,ok", "1.1,True,1,NA,Total", "9.5,True,1,,ok"])
+@pytest.mark.parametrize(
+    "last",
+    [
+        "1.1,True,1,Bern,ok",
+        "1.1,True,1,NA,Total",
+        "9.5,True,1,,ok",
+        "1.06,True,1,Bern,ok",
+        "9999,True,1,Bern,ok",
+        "1.1,True,1,,total",
+        "9.5,True,1,NA,Total",
+    ],
+)
 def test_an_unusual_person_in_the_last_row_stays(tmp_path, last):
     assert len(read(saved(tmp_path, f"{TEXT}{last}\n"))) == 501
+
+
+def test_a_row_with_the_sum_of_the_weights_is_no_person(tmp_path):
+    text = CENSUS.assign(town="NA", weight=2.0).to_csv(index=False) + f"{MEANS},,1000\n"
+    with pytest.warns(SemiDMLWarning, match="1 rows of totals"):
+        np.testing.assert_array_equal(read(saved(tmp_path, text), unlabeled_weights="weight"), PLAIN)
 
 
 @pytest.mark.parametrize("columns", [["income"], ["income", "children"]])

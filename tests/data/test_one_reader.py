@@ -1,6 +1,7 @@
 """A value means the same in every role, in every dtype and from every source."""
 
 import datetime
+import functools
 import io
 from decimal import Decimal
 
@@ -15,7 +16,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from semidml import DoubleMLSemiAPOS, DoubleMLSemiData, DoubleMLSemiIRM, Margins
+from semidml import DoubleMLSemiAPOS, DoubleMLSemiData, DoubleMLSemiIRM, Margins, SemiDMLWarning
 from semidml.econml import SemiSupervisedDRLearner
 
 STAGES = ["low", "mid", "high"]
@@ -57,7 +58,7 @@ def each_number(change):
 
 
 def in_other_spellings(column):
-    return column.mask(column.index % 7 == 0, column.str.upper()).mask(column.index % 11 == 0, column + " ")
+    return column.mask(column.index % 7 == 0, column.str.upper()).mask(column.index % 11 == 0, column + ". ")
 
 
 def to_polars(frame):
@@ -181,8 +182,8 @@ def test_margins_reach_every_spelling_and_no_blank():
     assert_same(
         fit(TRIAL.assign(site=in_other_spellings(TRIAL["site"])), {"North": 0.2, "south": 0.3, "west": 0.5}), expected
     )
-    codes = TRIAL["site"].str[0].mask(TRIAL.index % 2 == 0, TRIAL["site"].str[0].str.upper())
-    assert_same(fit(TRIAL.assign(site=codes.replace("n", "N")), {"N": 0.2, "S": 0.3, "W": 0.5}), expected, 0.2)
+    codes = TRIAL["site"].str[0].mask(TRIAL.index % 3 == 0, TRIAL["site"].str[0].str.upper())
+    assert_same(fit(TRIAL.assign(site=codes), {"n": 0.2, "s": 0.3, "w": 0.5}), expected)
     blank = TRIAL.replace("north", "")
     assert_same(fit(blank, {"": 0.2, "south": 0.3, "west": 0.5}), expected)
     with pytest.raises(ValueError, match="'site' has a margin, and is missing on"):
@@ -193,6 +194,39 @@ def test_margins_reach_every_spelling_and_no_blank():
 def test_case_counts_where_nothing_else_tells_levels_apart(genotypes):
     rows = TRIAL.assign(gene=np.resize(genotypes, len(TRIAL)))
     assert sorted(trial_fit(rows, ["gene"]).effects(by="gene").shares.index) == sorted(genotypes)
+
+
+@pytest.mark.parametrize(
+    "levels",
+    [
+        ["AaBb", "aabb", "AABB", "other"],
+        ["CcDee", "ccDee", "ccddee"],
+        ["ab1", "AB1", "cd2"],
+        ["5 mM", "5 mm", "no dose"],
+        ["allele A", "allele a", "B"],
+    ],
+    ids=str,
+)
+def test_codes_that_differ_in_case_stay_apart_and_are_named(levels):
+    rows = TRIAL.assign(code=np.resize(levels, len(TRIAL)))
+    named = functools.partial(pytest.warns, SemiDMLWarning, match="differ only in case")
+    with named():
+        assert DoubleMLSemiData(rows, "y", "d", ["code"]).x.shape[1] == len(levels) - 1
+    with named():
+        assert DoubleMLSemiAPOS(DoubleMLSemiData(rows, "y", "code", ["age"])).treatment_levels == sorted(levels)
+    with named():
+        assert trial_fit(rows).effects(by="code").shares.index.tolist() == sorted(levels)
+
+
+def test_a_word_for_missing_with_outcomes_can_be_an_arm():
+    rows = TRIAL.replace({"d": {"none": "NA"}})
+    with pytest.warns(SemiDMLWarning, match="counts as an arm"):
+        assert_same(trial_fit(rows), trial_fit())
+    lost = TRIAL.index % 5 == 0
+    with pytest.warns(SemiDMLWarning, match="counts as missing"):
+        assert_same(*(trial_fit(TRIAL.assign(d=TRIAL["d"].mask(lost, gap))) for gap in ("Unknown", None)))
+    unlabeled = TRIAL.assign(site=TRIAL["site"].mask(lost, "NA"), y=TRIAL["y"].mask(lost))
+    assert DoubleMLSemiData(unlabeled, "y", "site", ["age"]).n_unlabeled == lost.sum()
 
 
 @pytest.mark.parametrize(

@@ -322,7 +322,7 @@ def test_the_reports_share_one_pass(folder, monkeypatch, refine):
 
 
 @pytest.mark.parametrize("options", [{}, {"cluster_cols": "school", "unlabeled_weights": "wt"}], ids=["rows", "survey"])
-@pytest.mark.parametrize("change", ["rewritten", "added", "removed", "one value of a Dask frame"])
+@pytest.mark.parametrize("change", ["rewritten", "added", "removed"])
 @pytest.mark.filterwarnings("ignore:The labeled and unlabeled samples clearly differ")
 def test_a_source_that_has_changed_is_refused_until_a_refit_reads_it_anew(tmp_path, change, options):
     census = Z.sample(frac=1, random_state=0, ignore_index=True).assign(school=np.arange(4000) // 20)
@@ -333,11 +333,9 @@ def test_a_source_that_has_changed_is_refused_until_a_refit_reads_it_anew(tmp_pa
         study = SIM.frame.assign(school=-np.arange(300))
         return semi(DoubleMLSemiData(study, "y", "d", list(SIM.unlabeled), unlabeled=source, **options), beta=None)
 
-    model = model_of(dd.read_parquet(tmp_path) if "Dask" in change else tmp_path).fit()
+    model = model_of(tmp_path).fit()
     if change == "removed":
         path.unlink()
-    elif "Dask" in change:
-        census[1000:2000].replace({"x2": {census["x2"][1001]: 0.0}}).to_parquet(path)
     else:
         census[2000:].to_parquet(path if change == "rewritten" else tmp_path / "c.parquet")
     for report in (lambda: model.gate(bands), lambda: model.gate(bands), model.describe):
@@ -373,10 +371,28 @@ def test_streamed_rows_get_the_checks_of_rows_in_memory(tmp_path, kind, columns,
             semi(DoubleMLSemiData(study, "y", "d", list(SIM.unlabeled), unlabeled=unlabeled, **options)).fit()
 
 
-def test_ids_that_lost_their_padding(tmp_path):
-    study = SIM.frame.assign(school=[f"{number % 100:03}" for number in range(300)])
-    census = SIM.unlabeled.assign(school=np.arange(4000) % 100)
-    census.to_parquet(tmp_path / "census.parquet")
-    for unlabeled in (census, tmp_path):
-        with pytest.warns(SemiDMLWarning, match=r"ids such as \['0', '000'\]"):
-            DoubleMLSemiData(study, "y", "d", unlabeled=unlabeled, cluster_cols="school")
+def test_a_dask_frame_with_one_changed_value_is_refused_on_every_pass(tmp_path):
+    Z.to_parquet(path := tmp_path / "census.parquet")
+    model = semi(data(dd.read_parquet(path))).fit()
+    Z.assign(x2=Z["x2"].mask(Z.index == 1001, 0.0)).to_parquet(path)
+    for action in (lambda: model.gate(bands), lambda: model.effects(by=bands), model.describe, model.fit, model.fit):
+        with pytest.raises(ValueError, match="have changed since they were first read"):
+            action()
+
+
+@pytest.mark.parametrize("argument", ["cluster_cols", "strata_cols"])
+@pytest.mark.parametrize("written", ["{:03}".format, lambda number: np.float32(number / 10)], ids=["padded", "float32"])
+def test_ids_that_lost_their_padding_or_their_precision(tmp_path, argument, written):
+    def fit(in_study, in_census, as_file):
+        study = SIM.frame.assign(school=[in_study(row % 50) for row in range(300)], unit=np.arange(300) // 50)
+        census = SIM.unlabeled.assign(
+            school=[in_census(row % 50) for row in range(4000)], unit=np.arange(4000) // 50 % 6
+        )
+        census.to_csv(tmp_path / "census.csv")
+        options = {"cluster_cols": "unit", argument: "school", "unlabeled": tmp_path if as_file else census}
+        return semi(DoubleMLSemiData(study, "y", "d", list(SIM.unlabeled), **options)).fit()
+
+    for as_file in (False, True):
+        assert_same(
+            fit(written, lambda number: round(float(written(number)), 1), as_file), fit(written, written, False)
+        )

@@ -141,6 +141,7 @@ CASES = [
      arrays(y=STUDY["y"].set_axis(backwards.index).to_numpy())),
     ("Recode it", selected(1 + (ROW % 4 > 0)), selected(1 * (ROW % 4 > 0))),
     ("has no labeled rows", one(STUDY.assign(y=np.nan)), one(GAPPY)),
+    ("holds no single values", with_column([[row] for row in ROW]), with_column(ROW % 3)),
     ("holds bytes that are not UTF-8", with_column(np.resize([b"s\xfcd", b"nord"], 400)), with_column(np.resize(["süd", "nord"], 400))),
     ("which differ only in case", with_column(sexes), with_column(sexes.str.upper()),
      with_column(sexes.map({"f": "former", "F": "female", "m": "male"}))),
@@ -192,7 +193,7 @@ CASES = [
      one(nested, data={"cluster_cols": "village"} | NAMED)),
     ("Every labeled row needs an id", with_column(np.where(ROW, ROW // 4, np.nan), data={"cluster_cols": "extra"}),
      with_column(ROW // 4, data={"cluster_cols": "extra"})),
-    ("If they are one, code them alike", both([f"{row:03}" for row in ROW // 4], list(range(99)), data={"cluster_cols": "extra"}),
+    ("If they are one, code them alike", both(["7", *(f"{row:03}" for row in ROW // 4)], list(range(99)), data={"cluster_cols": "extra"}),
      both(ROW // 4, list(range(99)), data={"cluster_cols": "extra"})),
 ]
 # fmt: on

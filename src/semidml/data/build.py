@@ -147,8 +147,9 @@ def _read_design(
 ) -> tuple[list[ClusterCodes], list[Index], Strata | None]:
     """Return each cluster variable's ids, its codes on the rows in memory, and any strata."""
     frames = sources.frames
-    strata = [IdColumn.of(frames[0], name, "Stratum column") for name in roles.strata]
-    columns = [IdColumn.of(frames[0], name, "Cluster column") for name in roles.clusters]
+    data = frames[0].filter([*roles.strata, *roles.clusters])[in_study[: len(frames[0])]]
+    strata = [IdColumn.of(data, name, "Stratum column") for name in roles.strata]
+    columns = [IdColumn.of(data, name, "Cluster column") for name in roles.clusters]
     # Two samples are strata themselves if only the second has clusters. And DoubleML's cluster-robust mean counts the
     # folds unevenly, which would undo the match to margins.
     is_matched = sources.margins is not None

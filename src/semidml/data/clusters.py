@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from semidml._typing import Index, Mask, Vector
-from semidml.data.columns import as_ids, as_index
+from semidml.data.columns import as_ids, as_index, recoded
 from semidml.data.io.stream import Stream
 from semidml.data.values import Levels
 from semidml.exceptions import warn
@@ -17,7 +17,10 @@ from semidml.exceptions import warn
 
 @dataclass(frozen=True)
 class IdColumn:
-    """Reads one column of ids in any table. ``known`` has those of ``data``, if they are numbers or dates."""
+    """Reads one column of ids in any table. ``known`` has those of ``data``, if they are numbers or dates.
+
+    Another table may then write them in its own way: 7 for "007", or a date with the day first.
+    """
 
     name: Hashable
     role: str
@@ -31,31 +34,40 @@ class IdColumn:
         column = data.get(name, pd.Series(name=name))
         ids = as_ids(column, role)[1]
         is_text = pd.api.types.infer_dtype(column.dropna().head(1).tolist()) in ("string", "bytes")
-        are_known = ids.dtype.kind in "iufM"
-        return cls(name, role, Levels(f"{role} {name!r}", ids.tolist()) if are_known else None, is_text)
+        has_words = ids.dtype == object and any(isinstance(each, str) and not each.isdecimal() for each in ids)
+        known = None if has_words or ids.empty else Levels(f"{role} {name!r}", ids.tolist())
+        return cls(name, role, known, is_text)
+
+    def _read(self, column: pd.Series) -> tuple[Index, pd.Index]:
+        places, ids = as_ids(column, self.role)
+        if self.known is None or (ids.dtype.kind in "iu" and not self.is_text):
+            return places, ids
+        places, meant = recoded(places, list(map(self.known, ids.tolist())))
+        return places, as_index(meant)
 
     def stacked(self, frames: list[pd.DataFrame]) -> Vector:
         """Return each row's id, or None. A frame may lack the column."""
         parts = []
         for frame in frames:
-            places, ids = as_ids(frame.get(self.name, pd.Series(np.nan, frame.index)), self.role, self.known)
+            places, ids = self._read(frame.get(self.name, pd.Series(np.nan, frame.index)))
+            _warn_if_spelled_twice(self, ids)
             parts.append(np.concatenate([ids.to_numpy(object), np.array([None])])[places])
         return np.concatenate(parts)
 
     @property
-    def names(self) -> list[Hashable]:
-        """The columns that it reads."""
-        return [self.name]
+    def parts(self) -> list["IdColumn"]:
+        """The columns that make up an id."""
+        return [self]
 
     def of_batch(self, batch: pd.DataFrame, in_study: Mask, start: int) -> tuple[pd.Index, pd.Index]:
         """Return the ids of some streamed rows in the study, and of the others. Those need not have any."""
         outside = batch[~in_study]
-        has_ids = np.all([as_ids(outside[name], self.role)[0] >= 0 for name in self.names], axis=0)
+        has_ids = np.all([column._read(outside[column.name])[0] >= 0 for column in self.parts], axis=0)
         return self(batch[in_study])[1], self(outside[has_ids])[1]
 
     def __call__(self, batch: pd.DataFrame) -> tuple[Index, pd.Index]:
         """Return each streamed row's place among its batch's ids, and those."""
-        places, ids = as_ids(batch[self.name], self.role, self.known)
+        places, ids = self._read(batch[self.name])
         if missing := np.count_nonzero(places < 0):
             raise ValueError(f"{self.role} {self.name!r} is missing on {missing} rows. Streamed rows all need an id.")
         return places, ids
@@ -75,7 +87,7 @@ class ClusterCodes:
         """Collect the ``ids`` of the rows in memory and, in the stream's first pass, those of any others."""
         found = [(as_index(pd.unique(ids[in_study])), as_index(pd.unique(ids[~in_study])))]
         if stream is not None:
-            found += stream.first_pass(column.of_batch, column.names)
+            found += stream.first_pass(column.of_batch, [part.name for part in column.parts])
         inside = found[0][0].append([own for own, _ in found[1:] if len(own)]).unique()
         every = inside.append([outside for _, outside in found if len(outside)]).unique()
         if every.dtype.kind in "iuf":
@@ -110,7 +122,7 @@ def _text(cluster_id: Hashable) -> str:
 
 
 def _warn_if_spelled_twice(column: IdColumn, ids: pd.Index) -> None:
-    """Catch ids that one table holds as numbers and the other as padded text."""
+    """Catch a number that is among the ids both with and without leading zeros."""
     padded = [each for each in ids.tolist() if isinstance(each, str) and each.isdecimal()]
     if twice := next((each for each in sorted(padded) if int(each) in ids), None):
         warn(

@@ -3,6 +3,8 @@
 ``role`` is what messages call the column, such as "Outcome". ``values.py`` says what each single value means.
 """
 
+import re
+from collections import defaultdict
 from collections.abc import Hashable, Iterable
 from numbers import Real
 from typing import Any
@@ -14,11 +16,13 @@ from pandas.io.stata import StataMissingValue
 
 from semidml._typing import Index, Vector
 from semidml.data import values
-from semidml.data.values import SAS_ZERO, Levels, folded, identity, is_blank, means_missing, plain
+from semidml.data.values import SAS_ZERO, Levels, folded, identity, is_blank, means_missing, plain, spelling
+from semidml.exceptions import warn
 
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 _PLAIN_TEXT = r"[!-~]*[A-SU-Za-z][!-~]*"  # with a letter and no space, it is no number, no ISO date and no blank
-_LONGEST_CODE = 2  # letters
+_WORD = re.compile(r"\b(?:[^\W\d_]{3,}|[Nn][Oo])\b")  # and not a short code, or one with digits
+_MIXED_CASE = re.compile(r"[a-z][A-Z]|[A-Z]{2}[a-z]")
 
 
 def distinct(column: pd.Series, role: str, named: Iterable[Any] = ()) -> tuple[Index, list[Any]]:
@@ -28,9 +32,11 @@ def distinct(column: pd.Series, role: str, named: Iterable[Any] = ()) -> tuple[I
     """
     if column.dtype == object and types.infer_dtype(column).startswith("mixed"):
         column = column.mask([isinstance(value, StataMissingValue) for value in column])
-    codes, uniques = pd.factorize(column, sort=isinstance(column.dtype, pd.CategoricalDtype))
     try:
+        codes, uniques = pd.factorize(column, sort=isinstance(column.dtype, pd.CategoricalDtype))
         found = list(map(plain, uniques.tolist()))
+    except TypeError as error:
+        raise TypeError(f"{role} {column.name!r} holds no single values ({error}). Give each row one.") from error
     except UnicodeDecodeError as error:
         raise ValueError(
             f"{role} {column.name!r} holds bytes that are not UTF-8, such as {error.object[:30]!r}. Give the encoding "
@@ -117,7 +123,7 @@ def as_levels(column: pd.Series, role: str, named: Iterable[Any] = ()) -> tuple[
     """
     named = list(named)
     codes, found = distinct(column, role, named)
-    keys = _without_case(list(map(identity, found)), named)
+    keys = _without_case(list(map(spelling, found)), named)
     counts = np.bincount(codes[codes >= 0], minlength=len(found))
     spellings: dict[Hashable, Any] = {}
     for place in sorted(range(len(found)), key=lambda place: (-counts[place], level_order(found[place]))):
@@ -129,30 +135,36 @@ def as_levels(column: pd.Series, role: str, named: Iterable[Any] = ()) -> tuple[
     return places_among(codes, levels, in_order), in_order
 
 
-def _without_case(keys: list[Hashable], named: list[Any]) -> list[Hashable]:
-    """Fold a column's texts, except where case may carry meaning.
+def _by_folded_text(levels: list[Any]) -> dict[str, list[str]]:
+    groups = defaultdict(list)
+    for text in dict.fromkeys(level for level in levels if isinstance(level, str)):
+        groups[folded(text)].append(text)
+    return groups
 
-    It does in a column of genotypes, such as AaBb and AABb, where nothing else tells the values apart. It may in any
-    short code, unless the user ``named`` just one spelling of that code.
+
+def _without_case(keys: list[Any], named: list[Any]) -> list[Any]:
+    """Fold the texts that differ in the case of a word, and those that the user ``named`` in just one spelling.
+
+    Case may carry meaning in a code, such as the genotypes Aa and aa. If two texts differ as AaBb and AABB do, it does
+    so in the whole column.
     """
-    words: dict[Hashable, str] = {key: folded(key) for key in keys if isinstance(key, str)}
-    given = [key for key in keys if words.get(key) == "none" or not means_missing(key)]
-    if len({words.get(key, key) for key in given}) == 1 and not all(map(_is_word, given)):
-        return keys
-    named_words = [folded(value) for value in named if isinstance(value, str)]
-    merged: dict[Hashable, str] = {
-        key: word for key, word in words.items() if not _is_code(word) or named_words.count(word) == 1
-    }
-    return [merged.get(key, key) for key in keys]
+    alike = {word: texts for word, texts in _by_folded_text(keys).items() if len(texts) > 1}
+    are_codes = any(_MIXED_CASE.search(text) for texts in alike.values() for text in texts)
+    merged = {word for word, texts in alike.items() if len({tuple(_WORD.findall(text)) for text in texts}) > 1}
+    merged = set() if are_codes else merged
+    if len({key.casefold() if isinstance(key, str) else key for key in keys}) > 1:  # or else case is all there is
+        merged |= {word for word, texts in _by_folded_text(named).items() if len(texts) == 1}
+    return [folded(key) if isinstance(key, str) and folded(key) in merged else key for key in keys]
 
 
-def _is_code(word: str) -> bool:
-    return len(word) <= _LONGEST_CODE and word not in ("no", "y", "n")
-
-
-def _is_word(key: Any) -> bool:
-    spellings = (str.lower, str.upper, str.title, str.capitalize)
-    return isinstance(key, str) and not _is_code(folded(key)) and any(key == spell(key) for spell in spellings)
+def warn_of_levels_in_two_cases(levels: list[Any], subject: str) -> None:
+    """Name codes such as "f" and "F", which are kept apart. Genotypes have nothing but case, and pass."""
+    groups = _by_folded_text([level for level in levels if not means_missing(level)]).values()
+    if len(groups) > 1 and (twice := [text for texts in groups if len(texts) > 1 for text in texts]):
+        warn(
+            f"{subject} has the codes {twice[:6]}, which differ only in case and count as different levels. "
+            "If they are the same, use .str.upper(). If not, give them other names."
+        )
 
 
 def as_labels(column: pd.Series, role: str, named: Iterable[Any]) -> tuple[Index, list[Any]]:
@@ -183,23 +195,16 @@ def level_order(level: Any) -> tuple[str, Any]:
     return "" if isinstance(level, Real) else type(level).__name__, level
 
 
-def as_ids(column: pd.Series, role: str, known: Levels | None = None) -> tuple[Index, pd.Index]:
-    """Return each row's place among the ids, or -1 if it has none, and the ids. Their case always counts.
-
-    If the ``known`` ids of ``data`` are numbers or dates, text in another table is read as those.
-    """
-    if column.dtype.kind in "iu":
+def as_ids(column: pd.Series, role: str) -> tuple[Index, pd.Index]:
+    """Return each row's place among the ids, or -1 if it has none, and the ids. Their case always counts."""
+    if column.dtype.kind in "iu" or column.dtype.type is str:  # two short ways, for millions of ids
         codes, found = pd.factorize(column)
-        return codes, pd.Index(found.to_numpy(f"{column.dtype.kind}8"))
-    if known is None and column.dtype.type is str:
-        codes, found = pd.factorize(column)
-        if found.str.fullmatch(_PLAIN_TEXT).all():  # a short way for millions of ids
+        if column.dtype.kind in "iu":
+            return codes, pd.Index(found.to_numpy(f"{column.dtype.kind}8"))
+        if found.str.fullmatch(_PLAIN_TEXT).all():
             return codes, found.astype(object)
     codes, found = distinct(column, role)
-    ids = list(map(identity, found))
-    if known is not None:
-        ids = [known(value) if isinstance(value, str) else value for value in ids]
-    codes, ids = recoded(codes, ids)
+    codes, ids = recoded(codes, list(map(identity, found)))
     return codes, as_index(ids)
 
 

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from semidml._typing import Index, Matrix
-from semidml.data.columns import as_levels, as_numbers, distinct, places_among, recoded
-from semidml.data.kinds import COVARIATE, Role, is_categorical, warn_of_codes_in_two_cases
+from semidml.data.columns import as_levels, as_numbers, distinct, places_among, recoded, warn_of_levels_in_two_cases
+from semidml.data.kinds import COVARIATE, Role, is_categorical
 from semidml.data.layout import Layout
 from semidml.data.values import SAS_ZERO, Levels
 
@@ -63,7 +63,7 @@ class Encoder:
         self.levels: dict[Any, list[Any]] = {name: sorted(levels, key=str) for name, levels in self.shown.items()}
         self.spellings = {name: Levels(self.subject(name), levels) for name, levels in self.levels.items()}
         for name, levels in self.levels.items():
-            warn_of_codes_in_two_cases(levels, self.subject(name))
+            warn_of_levels_in_two_cases(levels, self.subject(name))
             self.dtypes[name] = _dtype_of_levels(seen[name], self.roles[name].noun, levels)
         #: The columns in which the seen rows have negative numbers.
         self.signed = {name for name, dtype in self.dtypes.items() if dtype.kind in "fi" and (seen[name] < 0).any()}

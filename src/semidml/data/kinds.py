@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from semidml.data.columns import as_numbers, distinct, holds_numbers, refuse_times
-from semidml.data.values import folded, means_missing
+from semidml.data.values import means_missing
 from semidml.exceptions import warn
 
 _NUMBER_LIKE = re.compile(r"[<>~]?\s*[-+\u2212(]?[$€£]?\s*[-+]?[.,]?\d[\d.,'\s]*(?:[eE][-+]?\d+)?\s*[-%$€£)]?")
@@ -95,15 +95,4 @@ def _check_category(column: pd.Series, n_used: int, subject: str) -> None:
         warn(
             f"{subject} is a category of {n_used} numbers{also}, and each becomes an indicator. "
             f"If it is a quantity, {'give the labels their numbers and ' if labels else ''}use .astype(float)."
-        )
-
-
-def warn_of_codes_in_two_cases(levels: list[Any], subject: str) -> None:
-    """Name short codes such as "f" and "F", which are kept apart. Genotypes have nothing but case, and pass."""
-    texts = pd.Series([level for level in levels if isinstance(level, str) and not means_missing(level)], dtype=object)
-    words = texts.map(folded)
-    if words.nunique() > 1 and (twice := texts[words.duplicated(keep=False)].tolist()):
-        warn(
-            f"{subject} has the codes {twice[:6]}, which differ only in case and count as different levels. "
-            "If they are the same, use .str.upper(). If not, give them longer names."
         )

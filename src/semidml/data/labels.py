@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semidml._typing import Mask, Vector
-from semidml.data.columns import as_labels, as_numbers, distinct
+from semidml._typing import Index, Mask, Vector
+from semidml.data.columns import as_labels, as_numbers, distinct, warn_of_levels_in_two_cases
 from semidml.data.events import FollowUp, read_follow_up
 from semidml.data.roles import Roles
 from semidml.data.values import Levels, zero_or_one
@@ -32,18 +32,35 @@ class Labels:
     follow_up: FollowUp | None
 
 
+def _arms(data: pd.DataFrame, roles: Roles) -> tuple[Index, list[Any], list[Any]]:
+    """Return each row's place among the treatment's levels, the levels, and any doubtful words.
+
+    A word such as "Unknown" is doubtful on rows with an outcome. It is then an arm, unless the others are a treated
+    and a control arm.
+    """
+    column = data[roles.treatment]
+    codes, levels = as_labels(column, "Treatment", [roles.treated])
+    rows = np.flatnonzero((codes < 0) & column.notna().to_numpy())
+    has_outcome = as_labels(data[roles.outcome].iloc[rows], "Outcome", [])[0] >= 0
+    words = distinct(column.iloc[rows[has_outcome]], "Treatment")[1]
+    if words and not (len(levels) == 2 and (roles.treated is not None or None not in map(zero_or_one, levels))):
+        codes, levels = as_labels(column, "Treatment", [roles.treated, *words])
+    return codes, levels, words
+
+
 def lacks_treatment(data: pd.DataFrame, roles: Roles) -> Mask:
     """Tell which rows have no treatment."""
-    return as_labels(data[roles.treatment], "Treatment", [roles.treated])[0] < 0
+    return _arms(data, roles)[0] < 0
 
 
 def read_labels(data: pd.DataFrame, roles: Roles, in_study: Mask, *, has_target: bool) -> Labels:
     """Read both columns on the rows ``in_study``, and give others NaN. One arm needs a target or missing outcomes."""
-    outcome, treatment = data[roles.outcome][in_study], data[roles.treatment][in_study]
-    d, levels, has_treated = _read_treatment(treatment, roles.treated)
+    data = data[list(roles.after_treatment)][in_study]
+    outcome, treatment = data[roles.outcome], data[roles.treatment]
+    d, levels, has_treated = _read_treatment(data, roles)
     follow_up = None
     if roles.event is not None:
-        follow_up = read_follow_up(outcome, data[roles.event][in_study], *roles.status_levels, ~np.isnan(d))
+        follow_up = read_follow_up(outcome, data[roles.event], *roles.status_levels, ~np.isnan(d))
     y = as_numbers(outcome, "Outcome") if follow_up is None else follow_up.time
     labeled = ~np.isnan(d + y)
     among = "" if in_study.all() else " with a weight above 0"
@@ -60,11 +77,6 @@ def read_labels(data: pd.DataFrame, roles: Roles, in_study: Mask, *, has_target:
             "take the outcome's plain mean."
         )
     unused = np.where(labeled, np.nan, y)
-    if words := distinct(treatment[~np.isnan(unused)], "Treatment")[1]:
-        warn(
-            f"Treatment {treatment.name!r} has {words[:5]} on rows with an outcome. Such a word counts as a missing "
-            "treatment, so those rows are unlabeled. If it is an arm, rename it. If not, replace it by NaN."
-        )
     place = np.cumsum(in_study) - 1
 
     def on_all_rows(values: Vector) -> Vector:
@@ -80,22 +92,28 @@ def read_labels(data: pd.DataFrame, roles: Roles, in_study: Mask, *, has_target:
     )
 
 
-def _read_treatment(column: pd.Series, treated: Any) -> tuple[Vector, tuple[Hashable, ...], bool]:
+def _read_treatment(data: pd.DataFrame, roles: Roles) -> tuple[Vector, tuple[Hashable, ...], bool]:
     """Return each row's arm or NaN, the levels in the arms' order, and whether a treated one is known."""
-    codes, found = as_labels(column, "Treatment", [treated])
-    _check_number_of_arms(column.name, found, int(np.count_nonzero(codes >= 0)))
+    name, treated = roles.treatment, roles.treated
+    codes, found, words = _arms(data, roles)
+    _check_number_of_arms(name, found, int(np.count_nonzero(codes >= 0)))
+    if words:
+        reading = "an arm" if set(words) & set(found) else "missing, so those rows are unlabeled"
+        warn(
+            f"Treatment {name!r} has {words[:5]} on rows with an outcome, which counts as {reading}. "
+            "If it is an arm, rename it. If not, replace it by NaN."
+        )
     if treated is not None:
         level = Levels("treated=", found)(treated)
         if level not in found:
-            raise ValueError(f"treated={treated!r} is not a level of {column.name!r}. Choose from {found}.")
+            raise ValueError(f"treated={treated!r} is not a level of {name!r}. Choose from {found}.")
         if len(found) > 2:
-            raise ValueError(
-                f"treated= is for two levels, and {column.name!r} has {found}. Use DoubleMLSemiAPOS without it."
-            )
+            raise ValueError(f"treated= is for two levels, and {name!r} has {found}. Use DoubleMLSemiAPOS without it.")
         arms: list[Any] = [int(each == level) for each in found]
     else:
         arms = list(map(zero_or_one, found))
     if None in arms:
+        warn_of_levels_in_two_cases(found, f"Treatment {name!r}")
         return np.where(codes < 0, np.nan, codes), tuple(found), False
     levels = dict(sorted(zip(arms, found, strict=True), key=lambda pair: pair[0]))  # "Y" and "yes" are one arm
     return np.array([*arms, np.nan], dtype=float)[codes], tuple(levels.values()), True

@@ -57,7 +57,7 @@ class Sources:
         found = []
         if np.ndim(self.sample_weights) == 1:
             found += columns_to_leave_out(self.sample_weights, "sample_weights", data[free])
-        if np.ndim(self.unlabeled_weights) == 1 and roles.treatment in data:
+        if np.ndim(self.unlabeled_weights) == 1 and roles.treatment in data and roles.outcome in data:
             unlabeled = data.loc[lacks_treatment(data, roles), free]
             unlabeled = unlabeled if len(unlabeled) or not others else others[0].filter(free)
             found += columns_to_leave_out(self.unlabeled_weights, "unlabeled_weights", unlabeled)
@@ -68,7 +68,10 @@ class Sources:
         weights = self.pad(self._of_data(roles.weights), 1.0)
         if self.unlabeled_weights is None:
             return weights
-        rows = self.pad(lacks_treatment(self.frames[0], roles), True)
+        data = self.frames[0].filter(roles.after_treatment)
+        rows = np.ones(len(weights), dtype=bool)
+        for part in map(np.flatnonzero, (weights[: len(data)] > 0, weights[: len(data)] == 0)):
+            rows[part] = lacks_treatment(data.take(part), roles)  # apart, so that rows of weight 0 decide nothing
         if (name := roles.survey) is not None:
             parts: list[Vector] = []
             for frame, own in zip(self.frames, np.split(rows, [len(self.frames[0])]), strict=False):

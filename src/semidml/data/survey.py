@@ -1,6 +1,5 @@
 """A complex survey's strata, and the sampling units that are nested in them."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,9 +40,9 @@ class UnitColumn(IdColumn):
         return _combined([*([column(batch) for column in self.strata] or [no_strata]), super().__call__(batch)])
 
     @property
-    def names(self) -> list[Hashable]:
-        """The columns that it reads."""
-        return [*(column.name for column in self.strata), self.name]
+    def parts(self) -> list[IdColumn]:
+        """The columns that make up an id."""
+        return [*self.strata, self]
 
 
 def _combined(columns: list[tuple[Index, pd.Index]]) -> tuple[Index, pd.Index]:

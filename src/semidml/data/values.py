@@ -59,7 +59,7 @@ def plain(value: Any) -> Any:
 def identity(value: Any) -> Hashable:
     """Return what a plain value is compared by. The texts "6" and "6.00" are the number 6, but "06" stays text."""
     if not isinstance(value, str):
-        return value
+        return value.tz_convert(None) if isinstance(value, pd.Timestamp) and value.tz else value
     text = unicodedata.normalize("NFC", value.strip())
     if not (written := _WRITTEN.fullmatch(text)):
         return text
@@ -69,10 +69,21 @@ def identity(value: Any) -> Hashable:
     return int(written["whole"]) if written["whole"] else float(text) if repr(float(text)) == text else text
 
 
-def folded(text: str) -> str:
-    """Return a text without its case, its stray spaces and quotes, and the way that its letters are stored."""
-    text = " ".join(unicodedata.normalize("NFKC", text).translate(_LOOKALIKES).casefold().split())
+def tidied(text: str) -> str:
+    """Return a text without its stray spaces and quotes, and the way that its letters are stored."""
+    text = " ".join(unicodedata.normalize("NFKC", text).translate(_LOOKALIKES).split())
     return text[1:-1].strip() if len(text) > 1 and text[0] == text[-1] == '"' else text
+
+
+def folded(text: str) -> str:
+    """Return that without its case too."""
+    return tidied(text).casefold()
+
+
+def spelling(value: Any) -> Any:
+    """Return what a level is compared by, apart from its case: its identity, as tidy text with no final period."""
+    value = identity(value)
+    return tidied(value).removesuffix(".") or value if isinstance(value, str) else value
 
 
 def is_blank(value: Any) -> bool:
@@ -185,10 +196,11 @@ class Levels:
 
     def __call__(self, value: Any) -> Any:
         """Return the level, None for a missing value, or else the value as a new level."""
-        for spelling in (value, value.strip() if isinstance(value, str) else value):
-            if spelling in self.exact:
-                return self.exact[spelling]
+        if value in self.exact:
+            return self.exact[value]
         meant = self._by_key.get(_key(value))
+        if meant and len(meant) > 1:  # then case counts
+            meant = [level for level in meant if spelling(level) == spelling(value)] or meant
         if meant is None and means_missing(value):
             return None
         meant = meant or list(
@@ -216,10 +228,8 @@ class Levels:
 
 def _key(value: Any) -> object:
     """Return what a level shares with its other spellings. A fraction matches its copy in single precision."""
-    value = identity(value)
-    if isinstance(value, str):
-        text = folded(value).removesuffix(".") or value
-        return int(text) if re.fullmatch(r"-?\d+", text) else text  # a reader may have taken these codes for numbers
+    if isinstance(value := spelling(value), str):
+        return int(value) if re.fullmatch(r"-?\d+", value) else value.casefold()  # a reader may have dropped zeros
     return float(np.float32(value)) if isinstance(value, float) and abs(value) < 2**24 else value
 
 
@@ -229,4 +239,4 @@ def _dates(text: str) -> list[object]:
         return [_SPREADSHEET_DAY_ZERO + pd.Timedelta(days=int(text))]
     orders = [False] if re.match(r"\d{4}", text) else [False, True]
     dates = (pd.to_datetime([text.upper()], format="mixed", dayfirst=order, errors="coerce")[0] for order in orders)
-    return [date for date in dates if pd.notna(date)]
+    return [identity(date) for date in dates if pd.notna(date)]

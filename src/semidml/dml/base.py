@@ -135,7 +135,7 @@ class SemiModel(SplitModel):
         given = self._given_data
         self._given_roles = role_arguments(given)
         data = copy.copy(given) if isinstance(given, DoubleMLSemiData) else DoubleMLSemiData.from_doubleml(given)
-        if data.table.stream is not None and data.table.stream.may_have_changed:
+        if data.table.stream is not None and data.table.stream.is_stale:
             data._assign(data.table.roles)
         self._set_known_columns_aside(data)
         table = self._arms_of(data.table)
@@ -195,7 +195,7 @@ class SemiModel(SplitModel):
                 f"{fixed} changed after the model was built, and its folds rest on them. Build a new model."
             )
         before = self._table
-        is_stale = before.stream is not None and before.stream.may_have_changed
+        is_stale = before.stream is not None and before.stream.is_stale
         if not (changed or is_stale or getattr(self._given_data, "s_col", None) is not None):
             return
         self._dml_data = self._read_data()
@@ -206,6 +206,8 @@ class SemiModel(SplitModel):
         )
         learners = replace(settings.learners, ml_g=arguments.resolve_outcome_learners(self._learner["ml_g"], table))
         self._settings = replace(settings, design=design, learners=learners, matching=match(table))
+        if is_stale:
+            self._initialize_dml_model()  # an earlier result is of other rows
         if table.cluster_codes != before.cluster_codes and self._splits:  # the streamed rows have other clusters
             self._rng = None if self._random_state is None else np.random.default_rng(self._random_state)
             self.draw_sample_splitting()

@@ -10,7 +10,15 @@ import pandas as pd
 
 from semidml._typing import Index, Mask, Matrix
 from semidml.crossfit.result import FitResult
-from semidml.data.columns import as_levels, as_numbers, distinct, holds_numbers, places_among, recoded
+from semidml.data.columns import (
+    as_levels,
+    as_numbers,
+    distinct,
+    holds_numbers,
+    places_among,
+    recoded,
+    warn_of_levels_in_two_cases,
+)
 from semidml.data.frames import as_frame
 from semidml.data.others import OtherColumns, labeled_columns, with_unlabeled
 from semidml.data.values import Levels
@@ -133,6 +141,7 @@ def levels_of(labels: pd.Series, argument: str, n_seen: int) -> list[Any]:
     codes, levels = as_levels(labels, f"The {argument}= column")
     sizes = np.bincount(codes[:n_seen] + 1)[1:]
     check_number_of_groups(len(levels), sizes[sizes > 0], f"{argument} gives {labels.name!r}, which")
+    warn_of_levels_in_two_cases(levels, f"The {argument}= column {labels.name!r}")
     return levels
 
 

@@ -9,7 +9,7 @@ from doubleml.utils.blp import DoubleMLBLP
 from doubleml.utils.policytree import DoubleMLPolicyTree
 
 from semidml._typing import Matrix
-from semidml.data.columns import as_category
+from semidml.data.columns import as_category, as_numbers
 from semidml.data.frames import as_frame, warn_if_reordered
 from semidml.data.table import Table
 from semidml.dml.bases import Expansion, check_number_of_groups, is_labels, levels_of
@@ -84,6 +84,8 @@ def _indicators(groups: pd.DataFrame, table: Table) -> pd.DataFrame:
     own = groups.take(position).set_axis(position)
     if own.shape[1] == 1 and not pd.api.types.is_numeric_dtype(own.dtypes.iloc[0]):
         own = as_category(own.iloc[:, 0], "The groups= column").to_frame()
+    elif own.shape[1] == 1 and own.dtypes.iloc[0].kind == "f":
+        own = pd.DataFrame(as_numbers(own.iloc[:, 0], "The groups= column"), position)
     if missing := int(own.isna().any(axis=1).sum()):
         raise ValueError(f"groups is missing on {missing} rows. Define it from covariates that every row has.")
     if is_labels(own):

@@ -14,7 +14,7 @@ from semidml.data.io.textfile import TextFile
 from semidml.data.io.wanted import Wanted
 
 BLOCK = 1 << 20, 8 << 20  # the fewest and the most bytes that are parsed at once
-#: How programs write a null. Only a file of text needs a word for it.
+#: The most usual words for a missing number, which Arrow can read at speed.
 _NULLS = ["", "NA", "N/A", "#N/A", "NaN", "nan", "NULL", "null", ".", "\\N"]
 
 
@@ -96,8 +96,12 @@ class CsvPiece:
         expected = self.wanted.columns.get(name)
         if expected is not None and expected.texts is None:
             return values.numbers(texts, self.decimals[name], expected.subject, is_signed=expected.is_signed)[codes]
-        if expected is not None and expected.is_id:
-            is_null = [text.strip() in _NULLS and values.folded(text) not in (expected.texts or ()) for text in texts]
+        if (
+            expected is not None and expected.is_id
+        ):  # text is the only way in which a CSV file can say that one is missing
+            is_null = [
+                values.means_missing(text) and values.folded(text) not in (expected.texts or ()) for text in texts
+            ]
             codes = np.where(np.array(is_null, dtype=bool)[codes], -1, codes)
         return pd.Categorical.from_codes(codes, pd.Index(texts, dtype=object))
 

@@ -33,7 +33,7 @@ def open_csv(root: Path, path: Path, wanted: Wanted, encoding: str) -> CsvPiece:
             raise ValueError(
                 f"The file lacks the columns {absent}; its header has {file.header[:30]}. Add them or remove it."
             )
-        return _Pass(CsvPiece(file, wanted, places, constants)).settled()
+        return _FirstPass(CsvPiece(file, wanted, places, constants)).settled()
     except UnicodeError as error:
         raise ValueError(
             f"{path} is not {encoding} text ({error}). Give its encoding as encoding=, such as 'cp1252' for a file "
@@ -56,7 +56,7 @@ def _holds(column: Any, *parts: bytes) -> bool:
     return any(part in text for part in parts)
 
 
-class _Pass:
+class _FirstPass:
     """What one pass finds: empty rows, rows that may be totals, and signs of the decimal marks."""
 
     def __init__(self, piece: CsvPiece) -> None:
@@ -119,7 +119,7 @@ class _Pass:
         self.suspects = self.suspects or by_number(filled[:1])
         self.last = dict([*self.last.items(), *by_number(filled[-_FOOTER_ROWS:]).items()][-_FOOTER_ROWS:])
         for column in (column for column in batch.columns if _holds(column, b"otal", b"OTAL")):
-            rows = np.flatnonzero(pc.match_substring_regex(column, f"^{TOTAL}$", ignore_case=True))
+            rows = np.flatnonzero(pc.match_substring_regex(column, f"^ *({TOTAL})$", ignore_case=True))
             if len(rows) < len(batch) / 5:  # more are a value, such as a kind of surgery
                 self.suspects |= by_number(rows)
 

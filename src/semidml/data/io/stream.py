@@ -26,6 +26,10 @@ from semidml.exceptions import hold_warnings, warn
 Job = Callable[[pd.DataFrame, int], Any]
 
 _BATCH_VALUES = 2_500_000
+_ROWS_CHANGED = (
+    "The rows of unlabeled have changed since they were first read. Keep the data fixed, and build the Dask DataFrame "
+    "and the data object anew."
+)
 
 
 def is_streamed(source: Any) -> bool:
@@ -56,7 +60,6 @@ class Stream:
     def __init__(self, source: Any, wanted: Wanted, encoding: str, pieces: list[Any], hashed: list[Hashable]) -> None:
         self.source, self.wanted, self.encoding, self.pieces, self.hashed = source, wanted, encoding, pieces, hashed
         self.tallies = [Tally(piece.n_rows, piece.n_rows, piece.n_rows) for piece in pieces]
-        self.was_read = False
 
     @property
     def total(self) -> Tally:
@@ -64,9 +67,9 @@ class Stream:
         return _total(self.tallies)
 
     @property
-    def may_have_changed(self) -> bool:
+    def is_stale(self) -> bool:
         """Whether a fit must open the source anew."""
-        raise NotImplementedError
+        return False
 
     def _tasks(self) -> list[Any]:
         """Return a Dask task that gives each piece, and refuse a source that is known to have changed."""
@@ -88,12 +91,11 @@ class Stream:
 
     def map(self, job: Job, description: str, *, with_optional: bool = False) -> list[list[Any]]:
         """Run ``job`` on the study's rows, where each piece lies. Return each piece's results, in order."""
-        self.was_read = True
         columns = [*self.wanted.columns, *(self.wanted.optional if with_optional else ())]
         partitions, tallies = self._run(partial(_on_study_rows, job), columns, description)
         sizes, expected = ([(each.n_rows, each.n_in_study) for each in own] for own in (tallies, self.tallies))
         if sizes != expected or _total(tallies).content != self.total.content:
-            raise _has_changed("unlabeled")
+            raise ValueError(_ROWS_CHANGED)
         if tallies != self.tallies and self.hashed:
             warn(
                 "The order of the rows of unlabeled changed between two passes, as after a Dask shuffle or merge. "
@@ -109,7 +111,7 @@ class Stream:
         wider.hashed = self.hashed
         wider.first_pass()
         if wider.total.content != self.total.content:
-            raise _has_changed("unlabeled")
+            raise ValueError(_ROWS_CHANGED)
         if wider.total.n_rows != self.total.n_rows:
             raise ValueError(
                 f"With the columns {encoder.columns}, unlabeled has {wider.total.n_rows} rows in place of "
@@ -125,13 +127,6 @@ def _on_study_rows(job: Job, batch: pd.DataFrame, in_study: Mask, start: int) ->
 def _total(tallies: list[Tally]) -> Tally:
     n_rows, n_in_study, weight, content, _ = map(sum, zip(*tallies, strict=True))
     return Tally(n_rows, n_in_study, weight, content % 2**64)
-
-
-def _has_changed(what: object) -> ValueError:
-    return ValueError(
-        f"{what} has changed since it was first read. Call fit() again, which reads the rows anew, and keep them "
-        "fixed while you use the result."
-    )
 
 
 class FileStream(Stream):
@@ -160,7 +155,7 @@ class FileStream(Stream):
         super().__init__(root, wanted, encoding, pieces, hashed=[])
 
     @property
-    def may_have_changed(self) -> bool:
+    def is_stale(self) -> bool:
         """Whether a file was added, removed or written again."""
         return file_stamps(self.source) != self.stamps
 
@@ -168,7 +163,9 @@ class FileStream(Stream):
         import dask
 
         if changed := file_stamps(self.source).items() ^ self.stamps.items():
-            raise _has_changed(min(changed)[0])
+            raise ValueError(
+                f"{min(changed)[0]} has changed since it was first read. Call fit() again, which reads the files anew."
+            )
         return [dask.delayed(piece, traverse=False) for piece in self.pieces]
 
 
@@ -185,7 +182,10 @@ class _DaskPiece:
 
 
 class DaskStream(Stream):
-    """A Dask DataFrame. Only a hash of its rows shows a change, so every pass takes one."""
+    """A Dask DataFrame. Only a hash of its rows shows a change, so every pass takes one.
+
+    It is never opened anew: Dask keeps the list of its files and their sizes, and would read only a part of new ones.
+    """
 
     def __init__(self, frame: Any, wanted: Wanted, encoding: str) -> None:
         refuse_unused_encoding(encoding)
@@ -193,11 +193,6 @@ class DaskStream(Stream):
         parts = frame[[name for name in (*wanted.columns, *wanted.optional) if name in frame]].to_delayed()
         pieces = [_DaskPiece(f"partition {number} of unlabeled", part) for number, part in enumerate(parts)]
         super().__init__(frame, wanted, encoding, pieces, hashed=list(wanted.columns))
-
-    @property
-    def may_have_changed(self) -> bool:
-        """Whether a fit has read it before."""
-        return self.was_read
 
     def _tasks(self) -> list[Any]:
         import dask

@@ -1,60 +1,77 @@
 """Rows of a CSV file that describe the table, and are no people: units, notes, totals and means.
 
-Other than by the English word, a total is known by its arithmetic, which holds in any language.
+Other than by an English word, a total or a mean is known by its arithmetic, which holds in any language.
 """
 
 import re
-from collections.abc import Hashable
 
 import numpy as np
 
 from semidml.data.io.delimited import BLOCK, CsvPiece
 from semidml.data.values import folded, means_missing, number
 
-TOTAL = r"\W*(grand |sub-?)?totals?\W*"
+TOTAL = r"(.* )?(sub-?)?totals?\W*|totals?\b.*"
+_STATISTIC = r"(sum|mean|average|median|count)\W*"
 _FEWEST_ROWS = 3  # below which a sum or a mean may well be a person's values
 
 
 class Row:
-    """One row, as the labeled rows make it look. ``first`` has the cells of the file's first row."""
+    """One row, beside the labeled rows and the cells of a ``usual`` row of its own file."""
 
-    def __init__(self, piece: CsvPiece, cells: list[str], first: list[str]) -> None:
+    def __init__(self, piece: CsvPiece, cells: list[str], usual: list[str]) -> None:
         self.cells = cells
         self.fits = piece.fits(dict(enumerate(cells)))
-        wanted = {place: piece.wanted.columns.get(name) for name, place in piece.places.items()}
-        known = {place: each.texts for place, each in wanted.items() if each and each.texts is not None}
-        texts = {place: folded(cell) for place, cell in enumerate(cells) if not means_missing(cell)}
+        columns = piece.wanted.columns
+        known = {place: columns[name].texts or set() for name, place in piece.places.items() if name in columns}
         self.has_level = any(folded(cells[place]) in levels for place, levels in known.items())
-        words = {place: text for place, text in texts.items() if text not in known.get(place, ())}
-        self.says_total = any(re.fullmatch(TOTAL, text) for text in words.values())
-        words = {place: text for place, text in words.items() if not re.search(r"\d", text)}
-        # A title is a word where people have a number, nothing, or one of the known levels.
-        has_stray_word = any(re.search(r"\d|^\s*$", first[place]) for place in words.keys() - known)
-        self.has_title = not self.has_level and bool(has_stray_word or words.keys() & known or self.says_total)
-        is_sentence = len(texts) == 1 and any(re.search(r"^\D.*[ :]", text) for text in texts.values())
-        self.is_note = not any(self.fits) and (is_sentence or (has_stray_word and piece.wanted.empty_share is None))
-        read = {name: number(cells[piece.places[name]], mark) for name, mark in piece.decimals.items()}
-        self.numbers = {name: value for name, value in read.items() if value and np.isfinite(value)}
-        # The labeled rows have no survey weights to compare with, so those count only in a row with nothing else.
-        no_size = np.inf if len(self.numbers) > 1 else 0
-        self.outsize: dict[Hashable, float] = {
-            name: value
-            for name, value in self.numbers.items()
-            if abs(value) > 2 * max(piece.wanted.columns[name].sizes, default=no_size)
+        texts = {place: folded(cell) for place, cell in enumerate(cells) if not means_missing(cell)}
+        #: Its words in columns where a person has a known level, a number or nothing.
+        self.titles = {
+            place: text
+            for place, text in texts.items()
+            if text not in known.get(place, ()) and not re.search(r"\d", text)
+            if place in known or re.search(r"\d|^\s*$", usual[place])
         }
+        is_sentence = len(texts) == 1 and any(re.search(r"^\D.*[ :]", text) for text in texts.values())
+        self.is_note = not any(self.fits) and (is_sentence or 0 in self.titles.keys() - known)
+        self.says_total = any(
+            re.fullmatch(TOTAL, text) for place, text in texts.items() if text not in known.get(place, ())
+        )
+        self.numbers = {}
+        self.outsize = set()
+        for name, mark in piece.decimals.items():
+            if (value := number(cells[piece.places[name]], mark)) and np.isfinite(value):
+                self.numbers[name] = value
+                # The labeled rows have no survey weights to compare with.
+                largest = max(columns[name].sizes, default=abs(number(usual[piece.places[name]], mark) or 0))
+                self.outsize |= {name} if abs(value) > 2 * largest else set()
+
+    @property
+    def is_subtotal(self) -> bool:
+        """Whether it says that it is a total, and its numbers or its title agree."""
+        if self.has_level or not any(re.fullmatch(TOTAL, title) for title in self.titles.values()):
+            return self.says_total and bool(self.outsize) and self.outsize == self.numbers.keys()
+        return bool(self.outsize) or any(title != "total" for title in self.titles.values())
 
     def sums_up(self, others: CsvPiece) -> bool:
-        """Tell whether it calls itself a total, or has the sums or the means of the ``others``."""
-        if self.has_level or self.says_total:
-            return not self.has_level
-        if not (checked := self.numbers if self.has_title else self.outsize) or others.n_rows < _FEWEST_ROWS:
+        """Tell whether it has the title of a statistic, or the sums or the means of the ``others``."""
+        if self.has_level:
             return False
-        batches = others.read(list(checked), BLOCK[1])
-        sums, counts = np.sum([(batch[list(checked)].sum(), batch[list(checked)].count()) for batch in batches], axis=0)
-        values = np.array(list(checked.values()))
-        agree = np.isclose(values, sums, rtol=0.01) | np.isclose(values, sums / np.maximum(counts, 1), rtol=0.01)
-        is_weighted_sum = [name in self.outsize for name in checked] & (np.abs(values) > np.abs(sums))
-        return bool(agree.all() or (self.has_title and is_weighted_sum.any()))
+        if any(re.fullmatch(f"{TOTAL}|{_STATISTIC}", title) for title in self.titles.values()):
+            return True
+        if not (self.outsize or (self.titles and self.numbers)) or others.n_rows < _FEWEST_ROWS:
+            return False
+        names, values = list(self.numbers), np.array(list(self.numbers.values()))
+        sums, counts = np.sum(
+            [(rows[names].sum(), rows[names].count()) for rows in others.read(names, BLOCK[1])], axis=0
+        )
+        is_outsize = np.array([name in self.outsize for name in names])
+        if (is_outsize & np.isclose(values, sums, rtol=0.01)).any():
+            return True
+        digits = np.array([len(f"{value:.6f}".rstrip("0").partition(".")[2]) for value in values])
+        are_means = digits.any() and (np.abs(values - sums / np.maximum(counts, 1)) <= 0.51 * 0.1**digits).all()
+        are_weighted_sums = (is_outsize & (np.abs(values) > np.abs(sums))).all()
+        return bool(self.titles and (are_means or are_weighted_sums))
 
 
 def without_totals(piece: CsvPiece, suspects: dict[int, list[str]], last: list[int]) -> CsvPiece:
@@ -63,16 +80,24 @@ def without_totals(piece: CsvPiece, suspects: dict[int, list[str]], last: list[i
         return piece
     first = min(suspects)
     rows = {place: Row(piece, cells, suspects[first]) for place, cells in suspects.items()}
-    people = piece.without([place for place, row in rows.items() if row.has_title or row.is_note or False in row.fits])
+    rows[first] = Row(piece, suspects[first], suspects[last[0] if last[0] != first else last[1]])
+    found = {place for place, row in rows.items() if row.is_subtotal}
+    people = piece.without(
+        [*found, *(place for place, row in rows.items() if (row.titles and not row.has_level) or False in row.fits)]
+    )
+    footer: list[int] = []
     for place in last[:0:-1]:
-        if not (rows[place].is_note or rows[place].sums_up(people.without([place]))):
+        row = rows[place]
+        if place in found or row.is_note or row.sums_up(people.without([place])):
+            found |= {place, *footer}  # with any titled rows below it, such as one of standard deviations
+        elif row.titles and not row.has_level:
+            footer.append(place)
+        else:
             break
-        piece = piece.without([place], f"the row {suspects[place][:10]} at the end, which holds totals or a note")
     top = rows[first]
-    if (top.fits and not any(top.fits)) or (top.outsize and top.sums_up(people.without([first, *piece.left_out]))):
-        piece = piece.without([first], f"the row {top.cells[:10]} below the header, which holds totals or no numbers")
-    if inner := [
-        place for place, row in rows.items() if row.says_total and row.outsize and place not in piece.left_out
-    ]:
-        piece = piece.without(inner, f"{len(inner)} rows of totals, such as {suspects[inner[0]][:10]}")
-    return piece
+    if (top.fits and not any(top.fits)) or top.sums_up(people.without([first, *found])):
+        found.add(first)
+    shown = [suspects[place][:10] for place in sorted(found)[-3:]]
+    return (
+        piece.without(list(found), f"{len(found)} rows of totals, notes or units, such as {shown}") if found else piece
+    )
