@@ -133,6 +133,8 @@ PLAIN = read(CENSUS.assign(town="NA"))
         (f"{TEXT}{MEANS},Mittelwert,\n0.44,,1.02,Streuung,\n", "Mittelwert.*Streuung"),
         (f"{TEXT}1.0,,1,Median,\n500,,500,N,\n", "2 rows of totals"),
         (f"{HEADER}\n{MEANS},Total,\n{BODY}", "1 rows of totals"),
+        (f"{TEXT},,,Gesamt,\n", "Gesamt"),
+        (f"{TEXT}500,,,Anzahl,\n", "Anzahl"),
         (TEXT + "500 rows selected.\n", "1 lines with no separator"),
         (f"Extract of income owner children town\nVariables:,income,owner,children,town\n{TEXT}", None),
         (f"{HEADER},\n{BODY}", None),
@@ -164,6 +166,17 @@ def test_what_is_no_person_is_left_out_and_announced(tmp_path, text, notice):
 )
 def test_an_unusual_person_in_the_last_row_stays(tmp_path, last):
     assert len(read(saved(tmp_path, f"{TEXT}{last}\n"))) == 501
+
+
+def test_a_total_of_columns_that_are_not_read_is_no_person(tmp_path):
+    text = CENSUS.assign(town="NA").to_csv(index=False) + f"{SUMS},Insgesamt\n"
+    with pytest.warns(SemiDMLWarning, match="Insgesamt"):
+        assert len(read(saved(tmp_path, text), x_cols=["town"])) == 500
+
+
+def test_people_with_a_new_level_that_says_total_stay(tmp_path):
+    census = CENSUS.assign(town=np.where(CENSUS.index % 9 == 4, "total hip replacement", "NA"))
+    assert len(read(saved(tmp_path, census.to_csv(index=False)))) == 500
 
 
 def test_a_row_with_the_sum_of_the_weights_is_no_person(tmp_path):
