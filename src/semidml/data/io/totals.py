@@ -4,6 +4,7 @@ Other than by an English word, a total or a mean is known by its arithmetic, whi
 """
 
 import re
+from collections import Counter
 
 import numpy as np
 
@@ -54,7 +55,7 @@ class Row:
         """Whether it can be told from a person in the middle of the file."""
         says_total = any(re.fullmatch(TOTAL, text) for text in self.texts.values())
         has_sums = bool(self.outsize) and (bool(self.titles) or self.outsize == self.numbers.keys())
-        return (says_total and has_sums) or "subtotal" in self.titles
+        return (says_total and (has_sums or self.is_large)) or "subtotal" in self.titles
 
     def sums_up(self, others: CsvPiece) -> bool:
         """Tell whether it has the title of a statistic, or the sums, the means or the count of the ``others``."""
@@ -86,6 +87,9 @@ def without_totals(piece: CsvPiece, suspects: dict[int, list[str]], last: list[i
     rows = {place: Row(piece, cells, suspects[first]) for place, cells in suspects.items()}
     rows[first] = top = Row(piece, suspects[first], suspects[last[0] if last[0] != first else last[1]])
     found = {place for place, row in rows.items() if row.is_subtotal}
+    repeats = Counter(title for place, row in rows.items() if place not in found for title in row.titles)
+    for row in rows.values():  # a title that several people have is a level of theirs
+        row.titles = [title for title in row.titles if repeats[title] < _FEWEST_ROWS]
     people = piece.without([*found, *(place for place, row in rows.items() if row.titles or False in row.fits)])
     titled: list[int] = []
     for place in last[:0:-1]:
