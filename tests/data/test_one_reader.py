@@ -156,7 +156,9 @@ def test_statas_missing_values():
     rows.assign(site=rows["site"].fillna("")).to_stata(file, write_index=False)
     read = pd.read_stata(io.BytesIO(file.getvalue()), convert_missing=True)
     assert isinstance(read["age"][rows["age"].isna().argmax()], pd.io.stata.StataMissingValue)
-    assert_same(trial_fit(read), trial_fit(rows))
+    model = trial_fit(read)
+    assert_same(model, trial_fit(rows))
+    assert_allclose((model.framework + model.framework).thetas, 2 * model.coef)
 
 
 @pytest.mark.parametrize("word", ["Unknown", "NA", ".", ""])

@@ -34,7 +34,7 @@ def build_table(sources: Sources, roles: Roles) -> Table:
     design = sources.checked_design(n_unlabeled, roles.treatment)
     check_design_columns(sources.frames, roles, is_streamed=sources.streamed is not None)
 
-    parts = zip(sources.frames, np.split(in_study, [len(data)]), strict=False)
+    parts = zip(sources.frames, sources.by_frame(in_study), strict=True)
     frames = [frame if own.all() else frame[own] for frame, own in parts]
     seen_rows, rest_rows = np.flatnonzero(is_seen[in_study]), np.flatnonzero(~is_seen[in_study])
     encoder, covariates, inspection = _read_covariates(frames, roles, seen_rows, sources)

@@ -10,8 +10,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semidml._typing import Index, Matrix
-from semidml.data.columns import as_levels, as_numbers, distinct, places_among, recoded, warn_of_levels_in_two_cases
+from semidml._typing import Index, Mask, Matrix, Vector
+from semidml.data.columns import (
+    as_index,
+    as_levels,
+    as_numbers,
+    distinct,
+    places_among,
+    recoded,
+    warn_of_levels_in_two_cases,
+)
 from semidml.data.kinds import COVARIATE, Role, is_categorical
 from semidml.data.layout import Layout
 from semidml.data.values import SAS_ZERO, Levels
@@ -86,17 +94,13 @@ class Encoder:
         self.layout = Layout(tuple(blocks), len(self.names))
 
     @property
-    def shown_order(self) -> list[int]:
+    def shown_order(self) -> Index:
         """The places of the matrix's columns, with each category's in the order that tables show them."""
-        order: list[int] = []
+        ranks = []
         for name in self.columns:
-            places = (
-                {level: len(order) + place for place, level in enumerate(self._with_indicator(name))}
-                if name in self.levels
-                else {}
-            )
-            order += [places[level] for level in self.shown[name] if level in places] if places else [len(order)]
-        return order
+            levels = self._with_indicator(name) if name in self.levels else []
+            ranks += list(places_among(np.arange(len(levels)), levels, self.shown.get(name, []))) or [0]
+        return np.lexsort([ranks, pd.factorize(as_index(self.origins))[0]])
 
     def subject(self, name: Hashable) -> str:
         """Return what a message calls a column."""
@@ -112,10 +116,10 @@ class Encoder:
             frame[name] = self._as_numbers(frame[name])
         return frame
 
-    def _as_numbers(self, column: pd.Series) -> Matrix:
+    def _as_numbers(self, column: pd.Series) -> Vector:
         return as_numbers(column, self.roles[column.name].noun, is_signed=column.name in self.signed)
 
-    def gaps(self, column: pd.Series) -> Matrix:
+    def gaps(self, column: pd.Series) -> Mask:
         """Tell which of a column's values are missing."""
         return self.spelled(column)[0] < 0 if column.name in self.levels else np.isnan(self._as_numbers(column))
 
@@ -225,7 +229,7 @@ def _column_of_levels(codes: Index, found: list[Any], dtype: Any) -> pd.Series:
     return pd.Series(found, dtype=dtype).reindex(codes).reset_index(drop=True)
 
 
-def _column_of_numbers(numbers: Matrix, given: pd.Series, dtype: Any) -> pd.Series:
+def _column_of_numbers(numbers: Vector, given: pd.Series, dtype: Any) -> pd.Series:
     if given.dtype == dtype and dtype.kind in "iub":
         return given
     column = pd.Series(numbers)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semidml._typing import Vector
+from semidml._typing import Mask, Vector
 from semidml.data.columns import as_numbers, as_weights
 from semidml.data.frames import require_columns, warn_if_reordered
 from semidml.data.labels import lacks_treatment
@@ -68,18 +68,9 @@ class Sources:
         weights = self.pad(self._of_data(roles.weights), 1.0)
         if self.unlabeled_weights is None:
             return weights
-        data = self.frames[0].filter(roles.after_treatment)
-        rows = np.ones(len(weights), dtype=bool)
-        for part in map(np.flatnonzero, (weights[: len(data)] > 0, weights[: len(data)] == 0)):
-            rows[part] = lacks_treatment(data.take(part), roles)  # apart, so that rows of weight 0 decide nothing
-        if (name := roles.survey) is not None:
-            parts: list[Vector] = []
-            for frame, own in zip(self.frames, np.split(rows, [len(self.frames[0])]), strict=False):
-                if name not in frame and (own & (weights[: len(own)] > 0 if not parts else True)).any():
-                    require_columns(frame, [name], "The unlabeled sample", "Check unlabeled_weights.")
-                parts.append(as_numbers(frame.get(name, pd.Series(np.nan, frame.index))[own], "unlabeled_weights"))
-            given = pd.Series(np.concatenate(parts), name=name)
-            given = given.mask(given.isna() & (weights[rows] == 0), 0.0)  # such a row is outside the study already
+        rows = self._lack_treatment(roles, weights)
+        if roles.survey is not None:
+            given = self._column_of_unlabeled(roles.survey, rows, weights)
         else:
             rows = rows if np.shape(self.unlabeled_weights) == (rows.sum(),) else rows & (weights > 0)
             if self.streamed is not None or np.shape(self.unlabeled_weights) != (rows.sum(),):
@@ -90,6 +81,29 @@ class Sources:
             given = pd.Series(self.unlabeled_weights, name="array")
         weights[rows] = as_weights(given, "unlabeled_weights")
         return weights
+
+    def by_frame(self, values: Vector) -> list[Vector]:
+        """Cut a column of all rows in memory into each frame's part."""
+        return np.split(values, [len(self.frames[0])])[: len(self.frames)]
+
+    def _lack_treatment(self, roles: Roles, weights: Vector) -> Mask:
+        """Tell which rows have no treatment. Those of weight 0 are read apart, so that their codes decide nothing."""
+        data = self.frames[0].filter(roles.after_treatment)
+        rows = np.ones(len(weights), dtype=bool)
+        for part in map(np.flatnonzero, (weights[: len(data)] > 0, weights[: len(data)] == 0)):
+            rows[part] = lacks_treatment(data.take(part), roles)
+        return rows
+
+    def _column_of_unlabeled(self, name: Hashable, rows: Mask, weights: Vector) -> pd.Series:
+        """Return a column on some rows. One whose ``sample_weights`` are 0 needs no value, and then keeps that 0."""
+        parts = []
+        for frame, own, needed in zip(
+            self.frames, self.by_frame(rows), self.by_frame(rows & (weights > 0)), strict=True
+        ):
+            require_columns(frame, [name] if needed.any() else [], "The unlabeled sample", "Check unlabeled_weights.")
+            parts.append(as_numbers(frame.get(name, pd.Series(np.nan, frame.index))[own], "unlabeled_weights"))
+        given = np.concatenate(parts)
+        return pd.Series(np.where(np.isnan(given) & (weights[rows] == 0), 0.0, given), name=name)
 
     def _of_data(self, column: Hashable | None) -> Vector:
         data, given = self.frames[0], self.sample_weights

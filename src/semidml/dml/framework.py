@@ -39,9 +39,10 @@ def _are_reordered(one: Table, other: Table) -> bool:
 
 
 def _row_hashes(table: Table, names: list[Hashable]) -> Index:
-    rows = pd.concat([frame[names] for frame in table.seen.covariates.frames])
+    rows = pd.concat([frame[names] for frame in table.frames])
     numbers = rows.select_dtypes(["number", "bool"], exclude="timedelta")  # a merge may turn integers into floats
-    return pd.util.hash_pandas_object(rows.astype(dict.fromkeys(numbers, float)), index=False).to_numpy()
+    rows = rows.astype(dict.fromkeys(numbers, float))
+    return pd.util.hash_pandas_object(rows, index=False, categorize=False).to_numpy()  # Stata's gaps are unhashable
 
 
 class Sensitivity:
