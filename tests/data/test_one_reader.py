@@ -18,6 +18,7 @@ from numpy.testing import assert_allclose
 
 from semidml import DoubleMLSemiAPOS, DoubleMLSemiData, DoubleMLSemiIRM, Margins, SemiDMLWarning
 from semidml.econml import SemiSupervisedDRLearner
+from semidml.report import plot_effects
 
 STAGES = ["low", "mid", "high"]
 
@@ -269,6 +270,14 @@ def test_a_category_keeps_its_order(ordered):
         crossed = fit.effects(by=("stage", "kids")).shares.index.tolist()
         assert crossed == [f"{stage}, {kids}" for stage in STAGES for kids in range(3)]
     assert DoubleMLSemiAPOS(DoubleMLSemiData(rows, "y", "stage", ["age"])).treatment_levels == STAGES
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_a_forest_plot_keeps_a_categorys_order():
+    model = trial_fit(TRIAL.assign(stage=pd.Categorical(np.resize(STAGES[::-1], len(TRIAL)), STAGES)))
+    figure = np.ravel(plot_effects(model.effects(by="stage")))[0].figure
+    texts = [text.get_text().strip() for axes in figure.axes for text in (*axes.get_yticklabels(), *axes.texts)]
+    assert [text for text in texts if text in STAGES] == STAGES
 
 
 def test_groups_that_are_called_alike_stay_apart():

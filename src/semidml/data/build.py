@@ -41,10 +41,13 @@ def build_table(sources: Sources, roles: Roles) -> Table:
     stream = _open_stream(sources, roles, encoder, frames[0], seen_rows)
     codes, clusters, strata = _read_design(sources, roles, is_seen, in_study, stream, design == "two-sample")
 
+    has_weights = bool((weights != 1).any())
+
     def block(position: Index, rows: Index, first_rank: int) -> Block:
         cluster = clusters[0][position] if clusters else None
         ranks = first_rank + np.arange(len(position))
-        return Block.unlabeled(Covariates(covariates, rows, encoder), position, ranks, weights[position], cluster)
+        survey = weights[position] if has_weights else None
+        return Block.unlabeled(Covariates(covariates, rows, encoder), position, ranks, survey, cluster)
 
     seen = np.flatnonzero(is_seen)
     table = Table(
@@ -52,6 +55,7 @@ def build_table(sources: Sources, roles: Roles) -> Table:
             block(seen, seen_rows, 0),
             y=labels.y[seen],
             d=labels.d[seen],
+            survey=weights[seen],
             seen=True,
             with_proxies=_read_proxies(frames[0], roles, seen_rows, labels, encoder),
             follow_up=labels.follow_up and labels.follow_up.take(seen),
@@ -154,7 +158,7 @@ def _read_design(
     # folds unevenly, which would undo the match to margins.
     is_matched = sources.margins is not None
     is_survey = len(columns) == 1 and (
-        is_matched or (two_sample and pd.isna(columns[0].stacked(frames)[is_seen]).all())
+        is_matched or (two_sample and pd.isna(columns[0].stacked([data])[is_seen[in_study][: len(data)]]).all())
     )
     if not (strata or is_survey):
         stacks = read_clusters(frames, columns, is_seen, in_study)

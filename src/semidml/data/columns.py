@@ -49,8 +49,7 @@ def distinct(column: pd.Series, role: str, named: Iterable[Any] = ()) -> tuple[I
 def recoded(codes: Index, meanings: list[Any]) -> tuple[Index, list[Any]]:
     """Merge the codes that have one meaning, and make those with the meaning None missing."""
     kept = list(dict.fromkeys(meaning for meaning in meanings if meaning is not None))
-    places = {meaning: place for place, meaning in enumerate(kept)}
-    return np.array([*(places.get(meaning, -1) for meaning in meanings), -1])[codes], kept
+    return places_among(codes, meanings, kept), kept
 
 
 def holds_numbers(column: pd.Series) -> bool:

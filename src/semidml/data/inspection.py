@@ -35,8 +35,8 @@ class Inspection:
 
     def new_levels(self, encoder: Encoder) -> NewLevels:
         """Return the counts, with missing values only where the seen rows have none."""
-        is_new = lambda name, level: level is not MISSING or name in encoder.complete  # noqa: E731
-        return Counter({key: count for key, count in self.counts.items() if is_new(*key)})
+        usual = {(name, MISSING) for name in encoder.columns if name not in encoder.complete}
+        return Counter({key: count for key, count in self.counts.items() if key not in usual})
 
     def warn_of_unused_values(self, roles: Roles) -> None:
         """Name the columns that have values on unlabeled rows, where the fit reads the covariates alone."""

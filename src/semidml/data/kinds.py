@@ -21,6 +21,11 @@ class Role(NamedTuple):
     noun: str
     argument: str
 
+    @classmethod
+    def of_groups(cls, argument: str) -> "Role":
+        """Return the role of a column that gives groups or a basis."""
+        return cls(f"The {argument}= column", argument)
+
 
 COVARIATE = Role("Covariate", "x_cols")
 PROXY = Role("Proxy", "proxy_cols")
@@ -29,12 +34,11 @@ PROXY = Role("Proxy", "proxy_cols")
 def is_categorical(seen: pd.Series, whole: pd.Series, role: Role) -> bool:
     """Judge a column by the rows whose treatment is seen. ``whole`` has the other rows of ``data`` too."""
     subject = f"{role.noun} {seen.name!r}"
-    is_category = isinstance(seen.dtype, pd.CategoricalDtype)
-    if not is_category and holds_numbers(seen) and pd.api.types.is_numeric_dtype(seen.dtype) and seen.notna().any():
+    if pd.api.types.is_numeric_dtype(seen.dtype) and holds_numbers(seen) and seen.notna().any():
         return False
     if not (found := distinct(seen, role.noun)[1]):
         raise ValueError(f"{subject} is missing on every labeled row. Leave it out of {role.argument}.")
-    if is_category:
+    if isinstance(seen.dtype, pd.CategoricalDtype):
         _check_category(seen, len(found), subject)
         return True
     if all(isinstance(value, Real) for value in found):

@@ -49,11 +49,11 @@ def labeled_columns(table: Table, names: list[Hashable], argument: str) -> Other
     require_baseline(table, names, argument)
     data = table.frames[0]
     require_columns(data, names, "data", f"Check {argument}.")
-    positions = np.flatnonzero(table.in_study[: len(data)])
+    positions = table.study_rows[0]
     data = data[names].take(positions)
     for name, column in data.items():
         if not pd.api.types.is_numeric_dtype(column.dtype):
-            levels = as_category(column, _role(argument).noun)
+            levels = as_category(column, Role.of_groups(argument).noun)
             are_numbers = column.dtype != "category" and holds_numbers(column)
             data[name] = levels.astype(object).convert_dtypes() if are_numbers else levels
     return OtherColumns(data, positions)
@@ -63,11 +63,11 @@ def with_unlabeled(labeled: OtherColumns, table: Table, argument: str, sample: B
     """Add their values in ``unlabeled``. Also return the table with a stream that reads them too."""
     data, names = labeled.in_memory, list(labeled.in_memory)
     seen = np.searchsorted(labeled.positions, table.seen.position)
-    encoder = Encoder(data, seen, dict.fromkeys(names, _role(argument)))
+    encoder = Encoder(data, seen, dict.fromkeys(names, Role.of_groups(argument)))
     frames = [encoder.frame(data)]
-    for frame in table.frames[1:]:
+    for frame, rows in zip(table.frames[1:], table.study_rows[1:], strict=True):
         require_columns(frame, names, "unlabeled", f"The target needs every column that {argument} names, so add them.")
-        frames.append(encoder.frame(frame.loc[table.in_study[-len(frame) :], names]))
+        frames.append(encoder.frame(frame[names].take(rows)))
     positions = np.flatnonzero(table.in_study)
     if table.stream is not None:
         stream = table.stream.with_columns(encoder, data.take(seen))
@@ -77,10 +77,6 @@ def with_unlabeled(labeled: OtherColumns, table: Table, argument: str, sample: B
             frames += [batch for batch in batches if len(batch)]
         positions, table = np.append(positions, sample.position[is_streamed]), replace(table, stream=stream)
     return OtherColumns(join(frames), positions, encoder), table
-
-
-def _role(argument: str) -> Role:
-    return Role(f"The {argument}= column", argument)
 
 
 def _sampled_rows(encoder: Encoder, chosen: Index, batch: pd.DataFrame, start: int) -> pd.DataFrame:

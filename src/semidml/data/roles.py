@@ -136,7 +136,9 @@ def columns_behind(given: Any, frame: pd.DataFrame, *, is_probability: bool) -> 
 
 def _floats(column: pd.Series) -> Vector:
     """Read numbers, and leave it to their own role to refuse infinite ones."""
-    return as_numbers(column.mask(column.astype(object).isin([np.inf, -np.inf])), "Column")
+    if column.dtype.kind in "fO":
+        column = column.mask(column.isin([np.inf, -np.inf]))
+    return as_numbers(column, "Column")
 
 
 def _follows_from(values: Vector, column: Vector, is_probability: bool) -> bool:

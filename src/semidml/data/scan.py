@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from semidml._typing import Index, Vector
-from semidml.data.encoding import Covariates, NewLevels, join
+from semidml.data.encoding import MISSING, Covariates, NewLevels, join
 from semidml.data.inspection import Inspection, refuse_empty_columns, refuse_foreign_columns
 from semidml.data.io.stream import chosen_rows
 from semidml.data.table import BatchReader, Block, Table
@@ -34,7 +34,7 @@ class Scan:
             chosen = np.sort(np.random.default_rng(seed).choice(table.l, limit, replace=False))
         rest = table.rest
         near = chosen[chosen < len(rest)]
-        streamed, batches = inspect_stream(table, chosen[len(near) :] - len(rest))
+        streamed, batches = _inspect_stream(table, chosen[len(near) :] - len(rest))
         streamed.warn_of_unused_values(table.roles)
         new_levels = (table.inspection + streamed).new_levels(table.encoder)
         refuse_foreign_columns(new_levels, table.l)
@@ -62,7 +62,7 @@ class _Batch:
     cluster: Index | None
 
 
-def inspect_stream(table: Table, chosen: Index) -> tuple[Inspection, list[_Batch]]:
+def _inspect_stream(table: Table, chosen: Index) -> tuple[Inspection, list[_Batch]]:
     """Check any streamed rows, and fetch those whose numbers are ``chosen``."""
     if (stream := table.stream) is None:
         return Inspection(), []
@@ -79,3 +79,19 @@ def _inspect_batch(reader: BatchReader, chosen: Index, batch: pd.DataFrame, star
     inspection = Inspection.of(reader.encoder, reader.roles, batch, batch)
     sample = reader(chosen_rows(batch, start, chosen), start)
     return _Batch(inspection, sample.covariates.frame, sample.position, sample.survey, sample.cluster)
+
+
+def check_finite(part: str, rule: object, table: Table) -> None:
+    """Apply ``force_all_x_finite`` or ``force_all_d_finite``. The first takes a pass over any streamed rows."""
+    argument = f"force_all_{part}_finite"
+    if not isinstance(rule, bool) and not (isinstance(rule, str) and rule == "allow-nan"):
+        raise TypeError(f"{argument} must be True, False or 'allow-nan', got {rule!r}.")
+    if rule is not True:
+        return
+    if part == "x":
+        counts = (table.inspection + _inspect_stream(table, np.empty(0, dtype=int))[0]).counts
+        gaps = [name for name in table.encoder.columns if counts[name, MISSING]]
+    else:
+        gaps = [table.roles.treatment] if (table.rest.position < len(table.frames[0])).any() else []
+    if gaps:
+        raise ValueError(f"{gaps} have missing values, and {argument} is True. Set it to 'allow-nan'.")

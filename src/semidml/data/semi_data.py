@@ -1,6 +1,5 @@
 """The data class."""
 
-import codecs
 import copy
 from dataclasses import replace
 from functools import cached_property
@@ -14,14 +13,13 @@ from semidml._display import Display, Shown
 from semidml._typing import Matrix, Vector
 from semidml.data.build import build_table
 from semidml.data.convert import frame_of_arrays, frame_of_doubleml, has_all_columns_as_covariates
-from semidml.data.encoding import MISSING
 from semidml.data.frames import as_frame, frame_of
 from semidml.data.io.stream import is_streamed
-from semidml.data.io.textfile import refuse_unused_encoding
+from semidml.data.io.textfile import codec_name, refuse_unused_encoding
 from semidml.data.margins import Margins
 from semidml.data.printout import display, facts
 from semidml.data.roles import Roles, column_name, column_names, columns_behind
-from semidml.data.scan import inspect_stream
+from semidml.data.scan import check_finite
 from semidml.data.sources import Sources
 from semidml.data.survey import SINGLE_UNIT
 from semidml.data.table import Table
@@ -137,7 +135,7 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
         self.z_cols = z_cols
         if single_unit is not None and not (isinstance(single_unit, str) and single_unit in SINGLE_UNIT):
             raise ValueError(f"Unknown single_unit={single_unit!r}. Use one of {SINGLE_UNIT}.")
-        encoding = _codec_name(encoding)
+        encoding = codec_name(encoding)
         if streamed is None:
             refuse_unused_encoding(encoding)
         self._sources = Sources(
@@ -264,7 +262,7 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
             table = build_table(self._sources, roles)
             table.inspection.warn_of_unused_values(roles)
         for part, rule in self._finite.items():
-            _check_finite(part, rule, table)
+            check_finite(part, rule, table)
         for notice in dict.fromkeys(notices):
             if notice not in self._notices:  # a change of roles repeats no warning
                 warn(notice.text, notice.category)
@@ -354,7 +352,7 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
 
     @force_all_x_finite.setter
     def force_all_x_finite(self, value: bool | str) -> None:
-        _check_finite("x", value, self.table)
+        check_finite("x", value, self.table)
         self._finite = self._finite | {"x": value}
 
     @property
@@ -364,7 +362,7 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
 
     @force_all_d_finite.setter
     def force_all_d_finite(self, value: bool | str) -> None:
-        _check_finite("d", value, self.table)
+        check_finite("d", value, self.table)
         self._finite = self._finite | {"d": value}
 
     def set_x_d(self, treatment_var: str) -> None:
@@ -462,28 +460,6 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
 
     def __str__(self) -> str:
         return f"================== DoubleMLSemiData Object ==================\n\n{self._data_summary_str()}"
-
-
-def _codec_name(encoding: Any) -> str:
-    try:
-        return codecs.lookup(encoding).name.removesuffix("-sig")  # a byte-order mark is skipped anyway
-    except (LookupError, TypeError) as error:
-        raise ValueError(f"Unknown encoding={encoding!r}. Use a name such as 'utf-8' or 'cp1252'.") from error
-
-
-def _check_finite(part: str, rule: object, table: Table) -> None:
-    argument = f"force_all_{part}_finite"
-    if not isinstance(rule, bool) and not (isinstance(rule, str) and rule == "allow-nan"):
-        raise TypeError(f"{argument} must be True, False or 'allow-nan', got {rule!r}.")
-    if rule is not True:
-        return
-    if part == "x":
-        counts = (table.inspection + inspect_stream(table, np.empty(0, dtype=int))[0]).counts
-        gaps = [name for name in table.encoder.columns if counts[name, MISSING]]
-    else:
-        gaps = [table.roles.treatment] if (table.rest.position < len(table.frames[0])).any() else []
-    if gaps:
-        raise ValueError(f"{gaps} have missing values, and {argument} is True. Set it to 'allow-nan'.")
 
 
 def _named(unlabeled: Any, argument: str, names: list[Any]) -> Any:

@@ -178,6 +178,12 @@ class Table:
         return self.scatter(True, True, False)
 
     @property
+    def study_rows(self) -> list[Index]:
+        """The numbers of those rows within each of the ``frames``."""
+        parts = np.split(self.in_study, [len(self.frames[0])])[: len(self.frames)]
+        return [np.flatnonzero(part) for part in parts]
+
+    @property
     def unlabeled_weight(self) -> float:
         """The sum of the unlabeled rows' survey weights."""
         return float(self.rest.survey.sum() + (self.stream.total.weight if self.stream else 0))

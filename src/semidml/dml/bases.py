@@ -20,6 +20,7 @@ from semidml.data.columns import (
     warn_of_levels_in_two_cases,
 )
 from semidml.data.frames import as_frame
+from semidml.data.kinds import Role
 from semidml.data.others import OtherColumns, labeled_columns, with_unlabeled
 from semidml.data.values import Levels
 from semidml.inference.result import Result
@@ -28,7 +29,7 @@ from semidml.scores import Rows
 Rule = Callable[[pd.DataFrame], Any]
 
 _CHECKED_COLUMNS = 20
-MOST_GROUPS = 1000
+_MOST_GROUPS = 1000
 _FEW_GROUPS = 10  # so many may each hold one row by chance
 
 
@@ -127,7 +128,7 @@ class Definition:
 
     def indicators(self, labels: pd.Series, levels: list[Any]) -> Mask:
         """Return a column for each level. A missing label is in none."""
-        role = f"The {self.argument}= column"
+        role = Role.of_groups(self.argument).noun
         codes, found = distinct(labels, role)
         spelling = Levels(f"{role} {labels.name!r}", levels)
         codes, found = recoded(codes, list(map(spelling, found)))
@@ -138,18 +139,19 @@ class Definition:
 
 def levels_of(labels: pd.Series, argument: str, n_seen: int) -> list[Any]:
     """Return the groups that some labels make. Refuse those of an identifier, by the first ``n_seen`` rows."""
-    codes, levels = as_levels(labels, f"The {argument}= column")
+    role = Role.of_groups(argument).noun
+    codes, levels = as_levels(labels, role)
     sizes = np.bincount(codes[:n_seen] + 1)[1:]
     check_number_of_groups(len(levels), sizes[sizes > 0], f"{argument} gives {labels.name!r}, which")
-    warn_of_levels_in_two_cases(levels, f"The {argument}= column {labels.name!r}")
+    warn_of_levels_in_two_cases(levels, f"{role} {labels.name!r}")
     return levels
 
 
 def check_number_of_groups(count: int, sizes: Index, subject: str) -> None:
     """Refuse too many groups, or groups that mostly hold one row."""
     n_single = np.count_nonzero(sizes == 1)
-    if count > MOST_GROUPS or n_single > max(len(sizes) / 2, _FEW_GROUPS):
-        cause = f"the limit is {MOST_GROUPS:,}" if count > MOST_GROUPS else f"{n_single} of them hold one labeled row"
+    if count > _MOST_GROUPS or n_single > max(len(sizes) / 2, _FEW_GROUPS):
+        cause = f"the limit is {_MOST_GROUPS:,}" if count > _MOST_GROUPS else f"{n_single} of them hold one labeled row"
         raise ValueError(
             f"{subject} makes {count:,} groups, and {cause}. If it is an identifier, name another column. "
             "If not, merge its levels into fewer groups."

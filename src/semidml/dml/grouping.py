@@ -10,6 +10,7 @@ import pandas as pd
 
 from semidml._typing import Mask
 from semidml.data.columns import as_levels, distinct
+from semidml.data.kinds import Role
 from semidml.data.others import OtherColumns, require_baseline
 from semidml.dml.bases import Definition, are_zero_one, check_number_of_groups, levels_of, pick, reading
 from semidml.dml.groups import all_rows
@@ -21,6 +22,7 @@ from semidml.scores import Rows
 
 _MOST_VALUES = 20  # a column of numbers with more is a quantity
 _UNNAMED = "group"
+_ROLE = Role.of_groups("by").noun
 
 
 @dataclass(frozen=True)
@@ -121,7 +123,7 @@ def _named(names: list[Hashable], dtypes: dict[Hashable, Any], frame: pd.DataFra
 
 def _crossed(names: list[Hashable], frame: pd.DataFrame) -> pd.Series:
     """Return tuples of several columns' levels, in the order of those. One is missing where any of its parts is."""
-    codes, levels = zip(*(as_levels(frame[name], "The by= column") for name in names), strict=True)
+    codes, levels = zip(*(as_levels(frame[name], _ROLE) for name in names), strict=True)
     rows, places = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
     is_whole = (rows >= 0).all(axis=1)
     crossed = [tuple(own[code] for own, code in zip(levels, row, strict=True)) for row in rows[is_whole]]
@@ -139,7 +141,7 @@ def _are_indicators(made: pd.DataFrame, *, must_cover: bool) -> bool:
 
 
 def _of_labels(definition: Definition, labels: pd.Series, n_seen: int) -> _Grouping:
-    codes, found = distinct(labels, "The by= column")
+    codes, found = distinct(labels, _ROLE)
     if len(found) > _MOST_VALUES and pd.api.types.is_numeric_dtype(labels.dtype):
         raise ValueError(
             f"by gives {labels.name!r}, which has {len(found)} different numbers. Cut it into groups with "

@@ -11,6 +11,7 @@ from doubleml.utils.policytree import DoubleMLPolicyTree
 from semidml._typing import Matrix
 from semidml.data.columns import as_category, as_numbers
 from semidml.data.frames import as_frame, warn_if_reordered
+from semidml.data.kinds import Role
 from semidml.data.table import Table
 from semidml.dml.bases import Expansion, check_number_of_groups, is_labels, levels_of
 from semidml.dml.blp import Basis, TargetBLP, least_squares_signal
@@ -81,11 +82,12 @@ def projection(
 def _indicators(groups: pd.DataFrame, table: Table) -> pd.DataFrame:
     """Return a column per group. Rows outside the study are in none."""
     position = np.append(table.seen.position, table.rest.position)
+    role = Role.of_groups("groups").noun
     own = groups.take(position).set_axis(position)
     if own.shape[1] == 1 and not pd.api.types.is_numeric_dtype(own.dtypes.iloc[0]):
-        own = as_category(own.iloc[:, 0], "The groups= column").to_frame()
+        own = as_category(own.iloc[:, 0], role).to_frame()
     elif own.shape[1] == 1 and own.dtypes.iloc[0].kind == "f":
-        own = pd.DataFrame(as_numbers(own.iloc[:, 0], "The groups= column"), position)
+        own = pd.DataFrame(as_numbers(own.iloc[:, 0], role), position)
     if missing := int(own.isna().any(axis=1).sum()):
         raise ValueError(f"groups is missing on {missing} rows. Define it from covariates that every row has.")
     if is_labels(own):

@@ -192,6 +192,9 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
     def _fit(self, Y: Any, T: Any, *, X: Any, W: Any, unlabeled: tuple[Any, Any], groups: tuple[Any, Any]) -> None:
         x, covariates, others = read_tables(X, W, *unlabeled)
         data = self._data(Y, T, covariates, others, groups)
+        in_study = data.table.in_study
+        if x is not None:
+            x = pd.DataFrame({name: as_numbers(x[name][in_study], "Column of X") for name in x})
         seed = resolve_seed(self.random_state)
         folds = None if isinstance(self.cv, Integral) else sample_splitting(self.cv, data, len(covariates), seed)
         n_arms = len(self._levels)
@@ -224,9 +227,6 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
             (name,) = self._input_names["treatment_names"]
             self._input_names["treatment_names"] = [f"{name}_{level}" for level in self._levels[1:]]
         fit = self._estimate.fit
-        in_study = fit.table.in_study
-        if x is not None:
-            x = pd.DataFrame({name: as_numbers(x[name][in_study], "Column of X") for name in x})
         self.featurizer_ = None if x is None else Basis(self.featurizer, x)
         self._labels = None if X is None else labels_of(X, "X")
         basis = np.ones((in_study.sum(), 1)) if self.featurizer_ is None else self.featurizer_.transform(x)

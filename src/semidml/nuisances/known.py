@@ -122,8 +122,9 @@ def _on_all_rows(parts: list[pd.Series], argument: str, table: Table) -> Vector:
     """Read some columns end to end. Any further rows get NaN, and so do those outside the study."""
     numbers = np.full(len(table.index), np.nan)
     start = 0
+    in_study = table.in_study
     for part in parts:
-        rows = np.flatnonzero(table.in_study[start : start + len(part)])
+        rows = np.flatnonzero(in_study[start : start + len(part)])
         numbers[start + rows] = as_numbers(part.iloc[rows], f"The known {argument}")
         start += len(part)
     return _checked(numbers, argument)

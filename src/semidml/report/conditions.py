@@ -125,9 +125,8 @@ class Bins:
         ]
         values = [value.item() if isinstance(value, np.generic) else value for value in values]
         name = quoted(self.name)
-        if not all(
-            isinstance(value, str | bytes | int | float) for value in values
-        ):  # such as the intervals of pandas.cut
+        # The intervals of pandas.cut, for one, cannot be written in a query.
+        if not all(isinstance(value, str | bytes | int | float) for value in values):
             name, values = f"{name}.astype('str')", list(map(str, values))
         return f"{name} {'not in' if is_negated else 'in'} {sorted(values, key=level_order)}"
 

@@ -176,10 +176,11 @@ def distinct_labels(labels: list[Hashable]) -> list[Hashable]:
     taken = set(labels)
     kept: dict[Hashable, None] = {}
     for label in labels:
-        numbered = (f"{label} ({number})" for number in count(2))
-        kept[next(each for each in numbered if each not in taken and each not in kept) if label in kept else label] = (
-            None
-        )
+        unique = label
+        if label in kept:
+            numbered = (f"{label} ({number})" for number in count(2))
+            unique = next(text for text in numbered if text not in taken and text not in kept)
+        kept[unique] = None
     return list(kept)
 
 

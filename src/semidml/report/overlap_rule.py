@@ -68,8 +68,8 @@ def overlap_rule(result: Result, refit: Refit) -> OverlapRule:
 
 def _require_runs(query: str, table: Table) -> None:
     try:
-        for frame, in_study in zip(table.frames, np.split(table.in_study, [len(table.frames[0])]), strict=False):
-            frame.take(np.flatnonzero(in_study)[:5]).query(query, engine="python")
+        for frame, rows in zip(table.frames, table.study_rows, strict=True):
+            frame.take(rows[:5]).query(query, engine="python")
     except Exception as error:  # pandas raises many kinds
         raise ValueError(
             f"The rule is {query}, which DataFrame.query cannot run on your rows ({error}). Give those columns "

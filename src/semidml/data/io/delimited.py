@@ -96,9 +96,7 @@ class CsvPiece:
         expected = self.wanted.columns.get(name)
         if expected is not None and expected.texts is None:
             return values.numbers(texts, self.decimals[name], expected.subject, is_signed=expected.is_signed)[codes]
-        if (
-            expected is not None and expected.is_id
-        ):  # text is the only way in which a CSV file can say that one is missing
+        if expected is not None and expected.is_id:  # a CSV file has only words to say that an id is missing
             is_null = [
                 values.means_missing(text) and values.folded(text) not in (expected.texts or ()) for text in texts
             ]

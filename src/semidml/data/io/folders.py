@@ -8,7 +8,7 @@ import numpy as np
 
 from semidml.data import values
 from semidml.data.io.wanted import Wanted
-from semidml.exceptions import hold_warnings, warn
+from semidml.exceptions import warn
 
 #: What marks a folder whose log, and not its listing, says which files are live.
 _TABLE_FORMATS = {
@@ -43,10 +43,9 @@ def live_files(root: Path) -> list[Path]:
     return files
 
 
-def file_stamps(root: Path) -> dict[Path, tuple[int, int, int]]:
+def file_stamps(paths: list[Path]) -> dict[Path, tuple[int, int, int]]:
     """Return what changes when a data file is added, removed or written again."""
-    with hold_warnings():  # they were given when the files were opened
-        states = {path: path.stat() for path in live_files(root)}
+    states = {path: path.stat() for path in paths}
     return {path: (state.st_mtime_ns, state.st_ctime_ns, state.st_size) for path, state in states.items()}
 
 

@@ -64,11 +64,9 @@ class Pass:
                 np.ones(len(batch)) if self.weights is None else as_weights(batch[self.weights], "unlabeled_weights")
             )
             results.append(self.job(batch, weights > 0, first_rank + n_in_study))
-            n_rows, n_in_study, weight = (
-                n_rows + len(batch),
-                n_in_study + int(np.count_nonzero(weights)),
-                weight + weights.sum(),
-            )
+            n_rows += len(batch)
+            n_in_study += int(np.count_nonzero(weights))
+            weight += weights.sum()
             if self.hashed:
                 hashes = pd.util.hash_pandas_object(batch[self.hashed], index=False).to_numpy()
                 content, order = content + int(hashes.sum()), hash((order, int(hashes.cumsum().sum())))

@@ -69,13 +69,24 @@ class Stream:
     @property
     def is_stale(self) -> bool:
         """Whether a fit must open the source anew."""
-        return False
+        return bool(self._changed_files())
 
     def _tasks(self) -> list[Any]:
-        """Return a Dask task that gives each piece, and refuse a source that is known to have changed."""
+        """Return a Dask task that gives each piece."""
         raise NotImplementedError
 
+    def _changed_files(self) -> list[Path]:
+        """Return the files that were added, removed or written again."""
+        return []
+
+    def _refuse_changed_files(self) -> None:
+        if changed := self._changed_files():
+            raise ValueError(
+                f"{changed[0]} has changed since it was first read. Call fit() again, which reads the files anew."
+            )
+
     def _run(self, job: Any, columns: list[Hashable], description: str) -> tuple[list[list[Any]], list[Tally]]:
+        self._refuse_changed_files()
         batch_rows = max(_BATCH_VALUES // self.wanted.width, 1000)
         return Pass(job, columns, self.wanted.weights, self.hashed, batch_rows).run(
             self._tasks(), self.tallies, description
@@ -96,7 +107,7 @@ class Stream:
         sizes, expected = ([(each.n_rows, each.n_in_study) for each in own] for own in (tallies, self.tallies))
         if sizes != expected or _total(tallies).content != self.total.content:
             raise ValueError(_ROWS_CHANGED)
-        if tallies != self.tallies and self.hashed:
+        if [tally.order for tally in tallies] != [tally.order for tally in self.tallies]:
             warn(
                 "The order of the rows of unlabeled changed between two passes, as after a Dask shuffle or merge. "
                 "Folds follow the order, so the result cannot be repeated. Write the frame to Parquet, or persist() it."
@@ -105,7 +116,7 @@ class Stream:
 
     def with_columns(self, encoder: Encoder, labeled: pd.DataFrame) -> "Stream":
         """Open the same rows with further columns, which have this ``encoder`` and these ``labeled`` values."""
-        self._tasks()
+        self._refuse_changed_files()
         with hold_warnings():  # the lines that are left out were named when the data was built
             wider = open_stream(self.source, self.wanted.joined(Wanted.of(encoder, labeled)), self.encoding)
         wider.hashed = self.hashed
@@ -136,7 +147,7 @@ class FileStream(Stream):
         import dask
 
         paths = live_files(root)
-        self.stamps = file_stamps(root)
+        self.stamps = file_stamps(paths)
         if not (texts := [path for path in paths if is_delimited(path)]):
             refuse_unused_encoding(encoding)
         tasks = [dask.delayed(partial(open_csv, root, path, wanted, encoding))() for path in texts]
@@ -154,18 +165,14 @@ class FileStream(Stream):
             raise ValueError(f"unlabeled={str(root)!r} holds no rows. Check the file.")
         super().__init__(root, wanted, encoding, pieces, hashed=[])
 
-    @property
-    def is_stale(self) -> bool:
-        """Whether a file was added, removed or written again."""
-        return file_stamps(self.source) != self.stamps
+    def _changed_files(self) -> list[Path]:
+        with hold_warnings():  # they were given when the files were opened
+            stamps = file_stamps(live_files(self.source))
+        return sorted({path for path, _ in stamps.items() ^ self.stamps.items()})
 
     def _tasks(self) -> list[Any]:
         import dask
 
-        if changed := file_stamps(self.source).items() ^ self.stamps.items():
-            raise ValueError(
-                f"{min(changed)[0]} has changed since it was first read. Call fit() again, which reads the files anew."
-            )
         return [dask.delayed(piece, traverse=False) for piece in self.pieces]
 
 

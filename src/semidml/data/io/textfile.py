@@ -1,5 +1,6 @@
 """A CSV file as rows of cells: its compression, its header and its separator."""
 
+import codecs
 import contextlib
 import csv
 import io
@@ -29,6 +30,14 @@ def is_delimited(path: Path) -> bool:
     """Tell a CSV file, compressed or not, by its name."""
     name = path.with_suffix("") if path.suffix.lower() in _CODECS else path
     return name.suffix.lower() in _SUFFIXES
+
+
+def codec_name(encoding: Any) -> str:
+    """Return Python's own name for an encoding."""
+    try:
+        return codecs.lookup(encoding).name.removesuffix("-sig")  # a byte-order mark is skipped anyway
+    except (LookupError, TypeError) as error:
+        raise ValueError(f"Unknown encoding={encoding!r}. Use a name such as 'utf-8' or 'cp1252'.") from error
 
 
 def refuse_unused_encoding(encoding: str) -> None:

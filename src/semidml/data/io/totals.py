@@ -5,6 +5,7 @@ Other than by an English word, a total or a mean is known by its arithmetic, whi
 
 import re
 from collections import Counter
+from functools import lru_cache
 
 import numpy as np
 
@@ -45,9 +46,8 @@ class Row:
             for name, value in self.numbers.items()
             if abs(value) > 2 * max(columns[name].sizes, default=_size(usual[piece.places[name]]))
         }
-        ratios = [
-            _size(cell) / _size(other) for cell, other in zip(cells, usual, strict=True) if _size(cell) * _size(other)
-        ]
+        sizes = zip(map(_size, cells), map(_size, usual), strict=True)
+        ratios = [own / other for own, other in sizes if own * other]
         self.is_large = self.outsize == self.numbers.keys() and min(ratios, default=0) > _MANY_TIMES
 
     @property
@@ -74,6 +74,7 @@ class Row:
         return bool(has_sum or (self.titles and has_means))
 
 
+@lru_cache(maxsize=1024)  # every row is compared with the same usual one
 def _size(cell: str) -> float:
     """Return the size of a cell's number with either decimal mark, or 0 if it has none."""
     return float(np.nan_to_num(abs(number(cell, ".") or number(cell, ",") or 0)))
