@@ -66,7 +66,7 @@ def test_one_version_everywhere():
 
 
 def test_docstring_example():
-    assert doctest.testmod(semidml.dml.model) == (0, 5)
+    assert doctest.testmod(semidml.dml.irm) == (0, 5)
 
 
 def test_quickstart_agrees_with_the_published_estimate(capsys):

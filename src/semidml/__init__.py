@@ -5,7 +5,7 @@ from importlib.metadata import version
 from semidml.data.margins import Margins
 from semidml.data.semi_data import DoubleMLSemiData
 from semidml.dml.apos import DoubleMLSemiAPOS
-from semidml.dml.model import DoubleMLSemiIRM
+from semidml.dml.irm import DoubleMLSemiIRM
 from semidml.exceptions import (
     BalanceError,
     BiasWarning,

@@ -14,7 +14,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from semidml._typing import Learner, Matrix, Vector
 from semidml.datasets import Simulation, make_one_sample, make_two_sample
-from semidml.dml.model import DoubleMLSemiIRM
+from semidml.dml.irm import DoubleMLSemiIRM
 from semidml.exceptions import BiasWarning, OverlapWarning
 from semidml.learners.prepare import prepare
 from semidml.refine import Context

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 
 from semidml import DoubleMLSemiData, Known
 from semidml.datasets import make_one_sample
-from semidml.report.page.references import REFERENCES
+from semidml.render.page.references import REFERENCES
 from semidml.superlearners.outcome import outcome_kind
 
 # So few rows overlap badly, and both sides of each comparison warn alike.

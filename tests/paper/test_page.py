@@ -10,8 +10,8 @@ from helpers import allow_overlap, semi, study_and_census
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from semidml import DoubleMLSemiAPOS, DoubleMLSemiData, Known, Margins, SemiDMLWarning
-from semidml._display import with_interval
-from semidml.report.page.references import REFERENCES
+from semidml.display.numbers import with_interval
+from semidml.render.page.references import REFERENCES
 
 pytestmark = pytest.mark.usefixtures("undrawn")
 STUDY, CENSUS = study_and_census(m=400, l=500)

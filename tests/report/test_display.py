@@ -14,7 +14,7 @@ from matplotlib import pyplot
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from semidml import DoubleMLSemiAPOS, DoubleMLSemiData, OverlapWarning, registry
-from semidml._display import like
+from semidml.display.numbers import like
 from semidml.report import plot_balance, plot_comparison, plot_effects, plot_overlap, plot_plan
 
 STUDY, CENSUS = study_and_census()

@@ -10,7 +10,7 @@ from scipy import stats
 from sklearn.linear_model import LogisticRegression
 
 from semidml import DoubleMLSemiData, DoubleMLSemiIRM, Known
-from semidml.report.support import _cut_off
+from semidml.diagnostics.support import _cut_off
 
 #: The faults that always warn. The mild one that is left out lies near the threshold, and the study gives its rate.
 CAUSES = {

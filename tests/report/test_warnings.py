@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from semidml import DoubleMLSemiData
-from semidml.report.codes import missing_codes
+from semidml.diagnostics.missing_codes import missing_codes
 
 STUDY, CENSUS = study_and_census()
 SETTINGS = [{}, {"ml_s": None, "n_rep": 2}, {"riesz": "kl"}, {"score": "ATT", "refine": "tmle"}, {"beta": None}]

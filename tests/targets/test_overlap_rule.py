@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from semidml import DoubleMLSemiAPOS, DoubleMLSemiData, DoubleMLSemiIRM, OverlapWarning
-from semidml.report.conditions import Bins
+from semidml.analyses.conditions import Bins
 
 STUDY, CENSUS = study_and_census(m=1000, l=2000)
 YOUNG = STUDY[STUDY["age"] < 0.5]

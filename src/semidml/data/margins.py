@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semidml._display import literal, number
 from semidml._typing import Mask, Vector
 from semidml.data.columns import as_levels, as_numbers, holds_numbers
 from semidml.data.frames import nearest_name
 from semidml.data.values import Levels, plain
+from semidml.display.numbers import literal, number
 from semidml.exceptions import BalanceError
 
 _ROUNDING = 0.005  # of a share that was published as a whole percentage

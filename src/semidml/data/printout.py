@@ -4,9 +4,9 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from semidml._display import Display
 from semidml.data.sources import Sources
 from semidml.data.table import Table
+from semidml.display.parts import Display
 
 
 def display(table: Table, sources: Sources) -> Display:

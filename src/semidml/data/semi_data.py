@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from doubleml.data.base_data import DoubleMLBaseData, DoubleMLData
 
-from semidml._display import Display, Shown
 from semidml._typing import Matrix, Vector
 from semidml.data.build import build_table
 from semidml.data.convert import frame_of_arrays, frame_of_doubleml, has_all_columns_as_covariates
@@ -24,6 +23,7 @@ from semidml.data.sources import Sources
 from semidml.data.survey import SINGLE_UNIT
 from semidml.data.table import Table
 from semidml.data.values import plain
+from semidml.display.parts import Display, Shown
 from semidml.exceptions import Notice, hold_warnings, warn
 
 

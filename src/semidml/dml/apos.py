@@ -9,13 +9,13 @@ from doubleml import DoubleMLData
 from doubleml.utils.propensity_score_processing import PSProcessorConfig
 
 from semidml._typing import Learner, Matrix, Vector
+from semidml.analyses.comparison import Estimators
 from semidml.data.semi_data import DoubleMLSemiData
 from semidml.data.table import Table
 from semidml.dml.framework import Framework
 from semidml.dml.paper import PaperModel
 from semidml.inference.result import Result
 from semidml.nuisances.known import Known
-from semidml.report.comparison import Estimators
 from semidml.scores import Score
 from semidml.scores.score import Contrast, contrast_of
 

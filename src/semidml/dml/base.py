@@ -18,13 +18,14 @@ from semidml.data.convert import role_arguments
 from semidml.data.roles import columns_to_leave_out
 from semidml.data.semi_data import DoubleMLSemiData
 from semidml.data.table import Table
-from semidml.dml import arguments, printing
+from semidml.dml import printing
 from semidml.dml.clipping import deprecate, resolve_clipping
-from semidml.dml.follow_up import at_horizon
 from semidml.dml.framework import Framework, Sensitivity, framework_of
-from semidml.dml.settings import Repetition, Settings
 from semidml.dml.splitting import SplitModel
 from semidml.dml.stored import Stored, where_known
+from semidml.fitting import arguments
+from semidml.fitting.follow_up import at_horizon
+from semidml.fitting.settings import Repetition, Settings
 from semidml.inference.result import Result
 from semidml.nuisances.choice import is_auto
 from semidml.nuisances.known import Known, as_known, forms_of

@@ -7,14 +7,14 @@ import pandas as pd
 from doubleml.utils.blp import DoubleMLBLP
 
 from semidml._typing import Vector
-from semidml.dml.bases import Expansion
+from semidml.analyses.bases import Expansion
+from semidml.analyses.limits import limits_note
 from semidml.inference.estimate import Estimate
 from semidml.inference.projection import project, uncentred, warn_of_blank_limits
 from semidml.inference.reference import quantile
 from semidml.inference.repeated import Repeated, interval_names
 from semidml.inference.result import Result
 from semidml.inference.value import Inference
-from semidml.report.limits import limits_note
 from semidml.scores.sampling import covariance_root
 
 #: A frame of N rows, or one per repetition.

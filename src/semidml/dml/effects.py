@@ -9,23 +9,23 @@ import numpy as np
 import pandas as pd
 from doubleml.utils.blp import DoubleMLBLP
 
-from semidml._display import Estimates
-from semidml.dml import arguments
-from semidml.dml.bases import Rule, is_rule
+from semidml.analyses import words
+from semidml.analyses.bases import Rule, all_rows, is_rule
+from semidml.analyses.curves import Curves
+from semidml.analyses.grouping import factors_of
+from semidml.analyses.limits import limits_note
+from semidml.analyses.names import Names
+from semidml.analyses.subgroups import Subgroups
+from semidml.analyses.tipping import TippingPoint, has_missing, tipping_point
+from semidml.display.estimates import Estimates
 from semidml.dml.blp import Basis
-from semidml.dml.follow_up import curve_times
-from semidml.dml.grouping import factors_of
-from semidml.dml.groups import all_rows, by_frame, by_rule, projection, warn_of_thin_groups
+from semidml.dml.groups import by_frame, by_rule, projection, warn_of_thin_groups
 from semidml.dml.reporting import ReportingModel
+from semidml.fitting import arguments
+from semidml.fitting.follow_up import curve_times
 from semidml.inference.curves import curves
 from semidml.inference.effects import Effects, require_arm_means
 from semidml.inference.result import Result
-from semidml.report import words
-from semidml.report.curves import Curves
-from semidml.report.limits import limits_note
-from semidml.report.names import Names
-from semidml.report.subgroups import Subgroups
-from semidml.report.tipping import TippingPoint, has_missing, tipping_point
 
 
 class EffectsModel(ReportingModel):

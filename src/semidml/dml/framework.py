@@ -13,6 +13,7 @@ from doubleml.utils._estimation import _draw_weights
 from doubleml.utils._sensitivity import _compute_sensitivity_bias
 
 from semidml._typing import Index, Mask, Matrix, Vector
+from semidml.analyses.limits import limits_note
 from semidml.crossfit.result import FitResult
 from semidml.data.table import Table
 from semidml.inference.reference import quantile
@@ -22,7 +23,6 @@ from semidml.inference.sensitivity import bound_limits, largest_bias, sensitivit
 from semidml.inference.sums import sum_of
 from semidml.inference.value import Inference
 from semidml.learners.prepare import global_seed
-from semidml.report.limits import limits_note
 from semidml.scores.sampling import covariance_root
 from semidml.scores.score import Contrast
 

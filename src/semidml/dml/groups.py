@@ -9,30 +9,16 @@ from doubleml.utils.blp import DoubleMLBLP
 from doubleml.utils.policytree import DoubleMLPolicyTree
 
 from semidml._typing import Matrix
+from semidml.analyses.bases import Expansion, check_number_of_groups, is_labels, levels_of
+from semidml.analyses.uncovered import balanced_on, balanced_on_columns
 from semidml.data.columns import as_category, as_numbers
-from semidml.data.frames import as_frame, warn_if_reordered
 from semidml.data.kinds import Role
 from semidml.data.table import Table
-from semidml.dml.bases import Expansion, check_number_of_groups, is_labels, levels_of
 from semidml.dml.blp import Basis, TargetBLP, least_squares_signal
-from semidml.dml.uncovered import balanced_on, balanced_on_columns
 from semidml.exceptions import OverlapWarning, warn
 from semidml.inference.projection import rows_of, uncentred
 from semidml.inference.result import Result, against
 from semidml.inference.subgroups import FEWEST_UNITS, fewest_units
-
-
-def all_rows(given: Any, argument: str, table: Table) -> pd.DataFrame:
-    """Read a frame that must have all N rows, in their order."""
-    frame = as_frame(given.to_frame() if hasattr(type(given), "to_frame") else given, argument)
-    if len(frame) != len(table.index):
-        raise ValueError(
-            f"{argument} has {len(frame)} rows. Give all {len(table.index)}: those of data, then those of unlabeled. "
-            "The data object's .data holds them in that order."
-        )
-    renumbered = frame.index.is_unique and not table.index.is_unique  # as .data is, if the frames' indexes overlap
-    warn_if_reordered({"data.data": pd.RangeIndex(len(frame)) if renumbered else table.index, argument: frame})
-    return frame
 
 
 def by_rule(

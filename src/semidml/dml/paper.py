@@ -9,21 +9,21 @@ from typing import Any
 
 import numpy as np
 
+from semidml.analyses.baseline import Baseline, describe
+from semidml.analyses.comparison import Comparison, Estimators
+from semidml.analyses.grouping import factors_of
+from semidml.analyses.names import Names
+from semidml.analyses.subgroups import Subgroups
+from semidml.analyses.tipping import TippingPoint, tipping_point
 from semidml.data.events import DAY
-from semidml.dml import arguments
 from semidml.dml.effects import EffectsModel
-from semidml.dml.grouping import factors_of
 from semidml.exceptions import hold_warnings
+from semidml.fitting import arguments
 from semidml.inference.effects import Effects, require_arm_means
 from semidml.inference.result import Result, against
-from semidml.report.baseline import Baseline, describe
-from semidml.report.comparison import Comparison, Estimators
-from semidml.report.names import Names
-from semidml.report.page.assembly import page
-from semidml.report.page.contents import LEVEL, TRANSPORT, Confounding, Contents
-from semidml.report.page.results import curve_times
-from semidml.report.subgroups import Subgroups
-from semidml.report.tipping import TippingPoint, tipping_point
+from semidml.render.page.assembly import page
+from semidml.render.page.contents import LEVEL, TRANSPORT, Confounding, Contents
+from semidml.render.page.results import curve_times
 
 #: DoubleML's default scenario.
 _SCENARIO = {"cf_y": 0.03, "cf_d": 0.03, "rho": 1.0}

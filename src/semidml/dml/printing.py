@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping
 
-from semidml._display import literal
 from semidml._typing import Matrix
-from semidml.dml.settings import Settings
+from semidml.display.numbers import literal
+from semidml.fitting.settings import Settings
 from semidml.inference.result import Result
 from semidml.nuisances.known import Known
 

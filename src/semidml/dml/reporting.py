@@ -7,19 +7,20 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from semidml._display import Display, Part, Shown, Titled
-from semidml.dml import arguments, printing
+from semidml.analyses import words
+from semidml.analyses.comparison import Comparison, Estimators
+from semidml.analyses.efficiency import Efficiency, sizes, top_probability, variance_model, variance_parts
+from semidml.analyses.labels import choose_labels
+from semidml.analyses.outcome_planning import outcome_plan
+from semidml.analyses.overlap_rule import OverlapRule, overlap_rule
+from semidml.analyses.planning import Plan, Planner
+from semidml.diagnostics.tables import Diagnostics, diagnose
+from semidml.display.parts import Display, Part, Shown, Titled
+from semidml.dml import printing
 from semidml.dml.sensitivity import SensitivityModel
 from semidml.exceptions import hold_warnings
+from semidml.fitting import arguments
 from semidml.inference.result import Result
-from semidml.report import words
-from semidml.report.comparison import Comparison, Estimators
-from semidml.report.diagnostics import Diagnostics, diagnose
-from semidml.report.efficiency import Efficiency, sizes, top_probability, variance_model, variance_parts
-from semidml.report.labels import choose_labels
-from semidml.report.outcomes import outcome_plan
-from semidml.report.overlap_rule import OverlapRule, overlap_rule
-from semidml.report.planning import Plan, Planner
 
 
 class ReportingModel(SensitivityModel, Shown):

@@ -16,7 +16,7 @@ from semidml.crossfit.folds import (
     draw_cluster_folds,
 )
 from semidml.data.table import Table
-from semidml.dml.settings import Settings
+from semidml.fitting.settings import Settings
 
 Self = TypeVar("Self", bound="SplitModel")
 

@@ -15,8 +15,8 @@ from semidml.crossfit.folds import Pairs
 from semidml.crossfit.refit import TrainingSet, training_set
 from semidml.crossfit.result import FitResult
 from semidml.data.scan import Scan
-from semidml.dml.arguments import nuisance_names
 from semidml.dml.base import SemiModel
+from semidml.fitting.arguments import nuisance_names
 from semidml.learners.metadata import needs_groups
 from semidml.learners.parts import has_method
 from semidml.learners.prepare import copy_of

@@ -21,14 +21,14 @@ from semidml.data.convert import frame_of_arrays
 from semidml.data.frames import warn_if_reordered
 from semidml.data.semi_data import DoubleMLSemiData
 from semidml.dml.apos import DoubleMLSemiAPOS
-from semidml.dml.arguments import check_inference, resolve_seed
-from semidml.dml.model import DoubleMLSemiIRM
+from semidml.dml.irm import DoubleMLSemiIRM
 from semidml.econml._arguments import aligned, labels_of, read_tables
 from semidml.econml._final import Basis, FinalInference, FinalModel
 from semidml.econml._folds import sample_splitting
 from semidml.econml._levels import arm_numbers, read_levels, read_treatments
 from semidml.econml._results import Results
 from semidml.exceptions import warn
+from semidml.fitting.arguments import check_inference, resolve_seed
 from semidml.inference.projection import project, warn_of_blank_limits
 from semidml.scores.score import Contrast, contrast_of
 

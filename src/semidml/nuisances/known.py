@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semidml._display import literal
 from semidml._typing import Mask, Vector
 from semidml.data.columns import as_numbers
 from semidml.data.frames import warn_if_reordered
 from semidml.data.table import Block, Table
+from semidml.display.numbers import literal
 from semidml.learners.classes import places
 from semidml.nuisances.predicted import Unavailable
 

@@ -1,0 +1,165 @@
+"""What the tables and sentences of a paper call things: the data's own names, or those that the user gives."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from semidml.crossfit.result import FitResult
+from semidml.data.events import End
+from semidml.data.frames import nearest_name
+from semidml.display.numbers import literal
+from semidml.display.prose import listed
+
+
+@dataclass(frozen=True)
+class Names:
+    """It holds text alone, so a table can keep it."""
+
+    #: By column.
+    given: Mapping[Hashable, str]
+    treatment: str
+    arms: tuple[str, ...]
+    #: The outcome or the event, and that with any horizon.
+    event: str
+    outcome: str
+    #: "risk", "mean" or "restricted mean".
+    measure: str
+    #: Of the outcome or of time, with a space before it, or else empty.
+    unit: str
+    population: str
+    #: The part of it that the estimate is for, such as "the treated", or empty.
+    whom: str
+    is_transported: bool
+    has_named_population: bool
+    #: Whether the arms have other names than the treatment's numbers.
+    has_named_arms: bool
+    #: With a time to event: what an axis calls time, and "by" the horizon.
+    time: str = ""
+    horizon: str = ""
+
+    @classmethod
+    def of(
+        cls,
+        fit: FitResult,
+        given: Mapping[Any, str] | None = None,
+        population: str | None = None,
+        unit: str | None = None,
+    ) -> "Names":
+        """Name a fit's parts. ``given`` is by column, and by level of the treatment."""
+        table = fit.table
+        roles = table.roles
+        given = {} if given is None else _checked(given, list(table.frames[0]), list(table.all_levels))
+        unit = "" if unit is None else f" {unit}"
+        treatment = given.get(roles.treatment, str(roles.treatment))
+        arms = (given.get(each, str(each) if _is_a_name(each) else f"{treatment} = {each}") for each in table.levels)
+        axis = time = ""
+        event = outcome = _quoted(given, roles.outcome)
+        measure = "risk" if table.seen.is_zero_one else "mean"
+        if table.horizon is not None and table.follow_up is not None:
+            follow_up = table.follow_up
+            event = given.get(roles.event, table.event_text)
+            if follow_up.is_duration and unit not in ("", " days"):
+                raise ValueError(f"unit={unit.strip()!r} does not fit durations, which are counted in days. Drop it.")
+            unit = " days" if follow_up.is_duration else unit
+            axis = given.get(roles.outcome, "Time" if unit else str(roles.outcome)) + f",{unit}" * bool(unit)
+            time = f"{table.horizon.time:,.10g}"
+            time = time + unit if unit else f"{outcome} = {time}"
+            outcome = f"{event} by {time}"
+            if table.horizon.measure == "rmst":
+                measure = "restricted mean"
+                outcome = f"time {'not lost to' if follow_up.levels[End.COMPETING] else 'free of'} {event} up to {time}"
+        whom = "" if fit.score.tilt.constant else fit.score.tilt.whom
+        whom = "a weighted group" if fit.setup.weights is not None else whom
+        is_transported = fit.design.two_sample and fit.design.stated_beta < 1 and not fit.design.same_population
+        is_transported |= fit.design.is_matched
+        return cls(
+            given=given,
+            treatment=_quoted(given, roles.treatment),
+            arms=tuple(arms),
+            event=event,
+            outcome=outcome,
+            measure=measure,
+            unit=unit,
+            population=_population(fit, is_transported) if population is None else str(population),
+            whom=whom,
+            is_transported=is_transported,
+            has_named_population=population is not None,
+            has_named_arms=any(_is_a_name(each) or each in given for each in table.levels) or not table.has_treated,
+            time=axis,
+            horizon=f"by {time}" * bool(time),
+        )
+
+    def column(self, name: Hashable) -> str:
+        """Return a column's name for a table."""
+        return self.given.get(name, str(name))
+
+    def columns(self, names: list[Hashable]) -> str:
+        """Return some for a sentence."""
+        return listed([_quoted(self.given, name) for name in names])
+
+    @property
+    def quantity(self) -> str:
+        """What is estimated in each arm."""
+        return f"the {self.measure} {'of ' * (self.measure != 'restricted mean')}{self.outcome}"
+
+    @property
+    def where(self) -> str:
+        """For whom."""
+        return f"among {self.whom} " * bool(self.whom) + f"in {self.population}"
+
+    @property
+    def people(self) -> str:
+        """The same as a noun."""
+        return f"{self.whom} in " * bool(self.whom) + self.population
+
+    @property
+    def effect_unit(self) -> str:
+        """The unit of a mean or a difference. A risk has none."""
+        return "" if self.measure == "risk" else self.unit
+
+    def of_measure(self, measure: str) -> str:
+        """Return the field's word for a measure of ``effects()``."""
+        words = {"mean": self.measure, "difference": f"{self.measure} difference", "ratio": f"{self.measure} ratio"}
+        return words.get(measure, measure)
+
+    def for_arm(self, arm: int) -> str:
+        """Say which arm a contrast is for, if there is more than one contrast."""
+        return f" for {self.arms[arm]}" * (len(self.arms) > 2)
+
+    def of_arm(self, measure: str, arm: int) -> str:
+        """Name one arm's contrast."""
+        return self.of_measure(measure) + self.for_arm(arm)
+
+
+def _is_a_name(level: Hashable) -> bool:
+    """Tell whether a level of the treatment can stand alone in a sentence."""
+    return isinstance(level, str) and level.lower() not in ("yes", "no", "true", "false", "0", "1", "all")
+
+
+def _quoted(given: Mapping[Hashable, str], name: Hashable) -> str:
+    return given.get(name, literal(name))
+
+
+def _checked(given: object, columns: list[Hashable], levels: list[Hashable]) -> dict[Hashable, str]:
+    if not isinstance(given, Mapping):
+        raise TypeError(f"names is a {type(given).__name__}. Give a dict of texts by column and by level.")
+    if both := [key for key in given if key in columns and key in levels]:
+        raise ValueError(
+            f"names has the keys {both}, which are columns and levels of the treatment. Rename those columns."
+        )
+    known = [*columns, *levels]
+    for key in (key for key in given if key not in known):
+        near = "".join(f"; the nearest is {each!r}" for each in nearest_name(key, known))
+        raise ValueError(
+            f"names has the key {key!r}, which is no column and no level of the treatment{near}. Correct it."
+        )
+    return {key: str(text) for key, text in given.items()}
+
+
+def _population(fit: FitResult, is_transported: bool) -> str:
+    beta = fit.design.stated_beta
+    if not is_transported:
+        return "the population of all rows" if fit.design.l and beta < 1 else "the study population"
+    if not beta:
+        return "the target population"
+    return f"a target population that is {100 * beta:.3g}% the study's and {100 * (1 - beta):.3g}% the second sample's"

@@ -1,0 +1,138 @@
+"""What missing outcomes cost, and what proxies give back, in outcomes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.optimize import brentq
+
+from semidml._typing import Vector
+from semidml.analyses.averages import averages
+from semidml.analyses.planning import Plan, sizes_of
+from semidml.crossfit.result import FitResult
+from semidml.exceptions import warn
+from semidml.inference.estimate import Estimate
+from semidml.inference.reference import quantile
+from semidml.inference.repeated import Repeated
+from semidml.inference.result import Result
+from semidml.nuisances.response import response_weight
+
+
+@dataclass(frozen=True)
+class OutcomeCurve:
+    """The variance with other numbers of outcomes than the ``present`` one, among ``most`` rows that can have one.
+
+    A row whose outcome had the probability r adds ``noise`` to the variance, and at another probability r' would add
+    r / r' times that. Further outcomes are drawn at random among the rows that lack one, and fewer by thinning.
+    """
+
+    present: int
+    most: int
+    fixed: float
+    noise: Vector
+    response: Vector
+
+    @classmethod
+    def of(cls, result: Result, *, with_proxies: bool = True) -> "OutcomeCurve":
+        """Split the variance of the estimate, or of the one that leaves the proxies out."""
+        se = result.se
+        if not with_proxies:
+            se = Repeated.of(averages(each).inference("no proxies") for each in result.estimates).se.item()
+        seen = result.first.table.seen
+        labeled = ~np.isnan(seen.y)
+        noise = np.concatenate([_noise(each, with_proxies)[labeled] for each in result.estimates]) / len(result.fits)
+        weights = [response_weight(fit.nuisances.responses, fit.seen)[labeled] for fit in result.fits]
+        if noise.sum() > se**2:
+            noise *= se**2 / noise.sum()
+        present = int(labeled.sum())
+        return cls(
+            present, present + int(seen.lacks_outcome.sum()), se**2 - noise.sum(), noise, 1 / np.concatenate(weights)
+        )
+
+    def variance(self, outcomes: float) -> float:
+        """Return the variance with another number of outcomes. Beyond ``most``, it imagines more rows like these."""
+        within = np.clip(outcomes, self.present, self.most)
+        added = (within - self.present) / max(self.most - self.present, 1)
+        shrinks = self.response / (self.response + (1 - self.response) * added)
+        return self.fixed + float(self.noise @ shrinks) * within / outcomes
+
+    def outcomes_for(self, variance: float) -> float:
+        """Return the number of outcomes that reaches a variance."""
+        if not variance > self.fixed:
+            return np.inf
+        if self.variance(self.most) < variance < self.variance(self.present):
+            return brentq(lambda outcomes: self.variance(outcomes) - variance, self.present, self.most)
+        end = self.present if variance >= self.variance(self.present) else self.most
+        return end * (self.variance(end) - self.fixed) / (variance - self.fixed)
+
+
+def _noise(estimate: Estimate, with_proxies: bool) -> Vector:
+    """Return each seen row's part of the variance from its outcome's distance to g, or to mu_D."""
+    fit = estimate.fit
+    rows = fit.rows()
+    residual = rows.residual
+    if (imputation := fit.imputation) is not None:
+        mu = np.nan_to_num(rows.y - residual)
+        residual = np.nan_to_num(rows.y - imputation.imputed if with_proxies else imputation.pseudo_outcome(mu) - mu)
+    return (estimate.scale * rows.signed_weight(estimate.contrast) * residual / fit.design.n) ** 2
+
+
+def outcome_plan(result: Result, outcomes: ArrayLike | None, width: float | None, cost: float, level: float) -> Plan:
+    """Tabulate numbers of outcomes among the present rows, and find the fewest that reach a width."""
+    curve = OutcomeCurve.of(result)
+    design = result.first.design
+    full = 2 * quantile(level)
+
+    def tabulate(counts: Vector) -> pd.DataFrame:
+        se = np.sqrt([curve.variance(count) for count in counts])
+        more = counts - curve.present
+        return pd.DataFrame(
+            {
+                "m": design.m,
+                "l": design.l,
+                "outcomes": counts,
+                "more outcomes": more,
+                "se": se,
+                "width": full * se,
+                "cost": cost * more,
+            }
+        )
+
+    usual = np.unique(np.minimum(np.round(curve.present * np.array([1, 1.5, 2, 3, 5, 10])), curve.most)).astype(int)
+    counts = usual if outcomes is None else sizes_of(outcomes, "outcomes", least=1)
+    if (counts > curve.most).any():
+        raise ValueError(
+            f"outcomes can be at most the {curve.most} rows whose treatment is observed. For more rows give m."
+        )
+    cheapest = None
+    if width is not None:
+        needed = max(np.ceil(curve.outcomes_for((sizes_of(width, "width", least=0)[0] / full) ** 2)), curve.present)
+        if needed <= curve.most:
+            cheapest = tabulate(np.array([needed])).iloc[0].rename(None)
+        else:
+            least = tabulate(np.array([curve.most]))["width"].item()
+            warn(
+                f"Even all {curve.most} outcomes give a width of {least:.4g}, not {width:g}. Plan for more rows with m."
+            )
+    return Plan(tabulate(counts), cheapest, present=(design.m, design.l), present_width=full * result.se)
+
+
+def proxy_effects(estimate: Estimate) -> dict[str, float]:
+    """Return the weighted contrast of each numeric proxy that is on the outcome's scale, as if it were the outcome."""
+    fit: FitResult = estimate.fit
+    block = fit.table.seen
+    encoder = block.inputs(proxies=True).encoder
+    rows = fit.rows()
+    effects = {}
+    for name in (name for name in fit.table.roles.proxies if name not in encoder.levels):
+        z = block.inputs(proxies=True).compact[:, encoder.number_origins.index(name)]
+        both = ~np.isnan(z + block.y)
+        y = block.y[both]
+        if both.sum() > 2 and abs(z[both].mean() - y.mean()) < 2 * y.std() and 1 / 3 < z[both].std() / y.std() < 3:
+            arms = [rows.in_arm(arm) & ~np.isnan(z) for arm in range(len(rows.mu))]
+            if not all(rows.weight[own].any() for own in arms):  # an arm did not record it
+                continue
+            means = [np.average(z[own], weights=rows.weight[own]) for own in arms]
+            effects[f"{name} as the outcome"] = estimate.factor * np.dot(estimate.contrast, means)
+    return effects

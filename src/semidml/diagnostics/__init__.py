@@ -1,0 +1,1 @@
+"""Checks of a fit, which yield findings, and the tables of ``diagnostics()``."""

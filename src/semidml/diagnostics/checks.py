@@ -1,0 +1,275 @@
+"""Checks of what the user stated or assumed, where the data can contradict it."""
+
+import contextlib
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy.stats import norm
+
+from semidml._typing import Index, Mask, Matrix, Vector
+from semidml.crossfit.result import FitResult
+from semidml.diagnostics.findings import CONTRADICTS, UNBOUNDED, Finding, Stakes
+from semidml.diagnostics.imbalance import checked_columns, shifted_covariates, standard_scores
+from semidml.inference.subgroups import FEWEST_OUTCOMES
+from semidml.learners.metadata import takes_weights
+from semidml.learners.parts import is_pretrained
+from semidml.nuisances.base import External, Nuisance
+from semidml.nuisances.factors import Stage, of_design
+from semidml.nuisances.known import KnownValues
+from semidml.nuisances.labeling import Labeling
+from semidml.nuisances.predicted import Predicted, Unavailable
+from semidml.scores import Rows
+from semidml.scores.rows import own_arm
+
+_IMBALANCE_LEVEL = 0.003  # of the test of all covariates together
+_MOST_PARTIALLED = 200  # covariates, for the sake of time
+
+
+def shift(stakes: Stakes, *, default_beta: bool) -> Iterator[Finding]:
+    """Find a difference between the samples that the settings ignore."""
+    fit = stakes.fit
+    if not (default_beta or fit.design.same_population) or not (names := shifted_covariates(fit)):
+        return
+    text = f"The labeled and unlabeled samples clearly differ in {list(names[:5])}"
+    if fit.design.same_population:
+        text += ", but same_population=True says that they do not, so the estimate may be biased."
+        yield Finding(text, "Drop that statement.", UNBOUNDED, names)
+        return
+    survey = fit.pool.join(lambda rows: rows.survey / len(rows)) * np.where(fit.pool.is_seen, 1, -1)
+    yield Finding(
+        f"{text}, and beta was left at its default, so the target is {fit.design.population()}.",
+        "Set beta=0.0 for the unlabeled rows' population, or beta=1.0 for the labeled rows'.",
+        max(stakes.of_move(survey @ stakes.effect_on_pool(each), each) for each in stakes.contrasts),
+        names,
+    )
+
+
+def unused_outcomes(stakes: Stakes) -> Iterator[Finding]:
+    """Compare the outcomes of rows with no treatment with what the labeled rows predict for them."""
+    fit = stakes.fit
+    if (outcomes := fit.table.unused_outcomes) is None:
+        return
+    name = fit.table.roles.outcome
+    known = np.flatnonzero(~np.isnan(outcomes))
+    text = f"{len(known)} rows have an outcome but no treatment, so they count as unlabeled."
+    has_outcome = np.isin(fit.sample.position, known)
+    is_by_design = fit.nuisances.known_factors.varying(Stage.LABELED) or fit.design.beta == 1
+    if is_by_design or not fit.score.has_signals or not fit.sample.survey[has_outcome].any():
+        yield Finding(text, "", 0.0)
+        return
+    y = _unused(fit, has_outcome)
+    shares = fit.sample.survey[has_outcome] / fit.sample.survey[has_outcome].sum()
+    mu = np.array(fit.rows(fit.sample).mu)[:, has_outcome]
+    in_arms = _likely_arms(fit, has_outcome, mu, shares, y)
+    predicted = (in_arms * mu).sum(axis=0)
+    gap = shares @ (y - predicted)
+    terms = shares * (y - predicted - gap)
+    clusters = fit.sample.block.cluster
+    # A few outcomes may all be alike by chance, so they get at least the spread of the labeled rows' residuals.
+    own_error = max(
+        np.linalg.norm(terms if clusters is None else np.bincount(clusters[has_outcome], terms)),
+        np.linalg.norm(shares) * np.nanstd(fit.table.seen.y - own_arm(fit.seen.d, fit.rows().mu)),
+    )
+    prediction = stakes.contrasts[0].at(tuple(in_arms @ shares))
+    if abs(gap) <= CONTRADICTS * np.hypot(own_error, prediction.se / prediction.factor):
+        yield Finding(text, "", 0.0)
+        return
+    means = (
+        f" Their mean {fit.table.outcome_text} is {shares @ y:.3g}, where the labeled rows predict "
+        f"{shares @ predicted:.3g}."
+    )
+    yield Finding(
+        f"{text}{means} So labels are not missing at random: if they depend on the outcome, as in a "
+        "case-cohort study, the estimate is biased.",
+        "Give each row's probability of a label as ml_s=Known(column).",
+        stakes.of_arm(gap * fit.sample.t[has_outcome].sum() / fit.design.n, 0),
+        (name,),
+        means * (len(y) < FEWEST_OUTCOMES),
+    )
+
+
+def _unused(fit: FitResult, rows: Mask) -> Vector:
+    """Return the outcomes of some rows of the sample. A time to event gives its mean pseudo-outcome over the arms."""
+    table = fit.table
+    position = np.where(rows, fit.sample.position, 0)
+    if (survival := fit.nuisances.survival) is None or table.follow_up is None:
+        assert table.unused_outcomes is not None
+        return table.unused_outcomes[position[rows]]
+    follow_up = table.follow_up.take(position).where(rows)
+    by_arm = [
+        survival.completed(fit.sample, survival.horizon, d=np.full(len(rows), arm), follow_up=follow_up).outcomes[0]
+        for arm in range(table.n_arms)
+    ]
+    return np.mean(by_arm, axis=0)[rows]
+
+
+def _likely_arms(fit: FitResult, rows: Mask, mu: Matrix, shares: Vector, y: Vector) -> Matrix:
+    """Return the probabilities of the arms on some rows of the sample, a row per arm.
+
+    Outside a trial, or in another population, treatment may follow any rule. Then take the one that suits y best.
+    """
+    propensities = [each.propensity for each in fit.nuisances.representers]
+    is_shared = not fit.design.two_sample and len(fit.table.all_levels) == len(mu)
+    if is_shared and all(each.learner is not None for each in propensities):
+        probabilities = np.array([each.probability(fit.sample, arm)[rows] for arm, each in enumerate(propensities)])
+        return probabilities / probabilities.sum(axis=0)
+    lowest, highest = (np.eye(len(mu))[:, pick(mu, axis=0)] for pick in (np.argmin, np.argmax))
+    mix = np.interp(shares @ y, [shares @ mu.min(axis=0), shares @ mu.max(axis=0)], [0, 1])
+    return lowest + mix * (highest - lowest)
+
+
+def known_probabilities(stakes: Stakes) -> Iterator[Finding]:
+    """Find a known probability that the data contradict: in its level, in how it varies, or along a covariate."""
+    for nuisance in (each for each in stakes.fit.nuisances if each.is_known):
+        with contextlib.suppress(Unavailable):  # it is given on the labeled rows alone
+            if finding := _contradiction(stakes, nuisance):
+                yield finding
+                return
+
+
+def _contradiction(stakes: Stakes, nuisance: Nuisance) -> Finding | None:
+    fit = stakes.fit
+    pool = nuisance.examples(fit.pool).pool
+    stated = pool.join(partial(_stated, nuisance))
+    picked = pool.join(nuisance.truth)
+    applies = ~np.isnan(picked)
+    if np.isnan(stated[applies]).any():  # it is given on the rows with an outcome alone
+        return None
+    counts = applies * pool.join(lambda rows: nuisance.design_weight(rows) * rows.stands_for)
+    stated, picked = (np.where(applies, each, 0.0) for each in (stated, picked))
+    mean, rate = (np.average(each, weights=counts) for each in (stated, picked))
+    errors = counts * (picked - stated)
+    z = partial(_z_scores, errors, counts**2 * stated * (1 - stated), pool.groups)
+    argument = nuisance.name.rstrip("0123456789")
+    level, slope = z(np.column_stack([np.ones(len(stated)), (stated - mean).round(12)]))
+    if max(level, slope) > CONTRADICTS:
+        how = "rows with higher values are not picked that much more often"
+        how = f"it averages {mean:.3g}, and the data show {rate:.3g}" if level > CONTRADICTS else how
+        text = f"The known {argument} does not fit the data: {how}."
+        return Finding(text, "Check it, or leave it to be learned.", UNBOUNDED)
+    x, origins = checked_columns(fit)
+    covariates = standard_scores(x[: len(pool)])
+    covariates = covariates - np.average(covariates, axis=0, weights=counts)
+    along = z(covariates)
+    if len(along) <= _MOST_PARTIALLED:  # what the other covariates leave of each shows an imbalance more sharply
+        partialled = covariates @ np.linalg.inv(covariates.T @ covariates + np.eye(len(along)))
+        along = np.maximum(along, z(partialled / (partialled.std(axis=0) + 1e-12)))
+    if along.max() < norm.isf(_IMBALANCE_LEVEL / 2 / len(along)):
+        return None
+    name = origins[np.argmax(along)]
+    mu = pool.join(lambda rows: fit.rows(rows).mu[nuisance.arm])
+    # How far the picked rows' predicted outcomes are from the others'.
+    gap = errors @ (mu - np.average(mu, weights=counts)) / (counts @ (stated * (1 - stated)))
+    remedy = f"check {argument}, or leave it to be learned."
+    return Finding(
+        f"The known {argument} does not fit the data: the rows that it picked differ in {name!r} more than it allows.",
+        f"If {name!r} was measured after treatment, leave it out of x_cols. If not, {remedy}",
+        stakes.of_arm(gap, nuisance.arm),
+        (name,),
+    )
+
+
+def _z_scores(errors: Vector, variances: Vector, groups: Index | None, directions: Matrix) -> Vector:
+    """Test that errors with these variances have mean 0 along each column."""
+    terms = directions.T * errors
+    # Clusters and heavy weights can make the spread wider than the probabilities alone do.
+    terms = terms if groups is None else np.array([np.bincount(groups, each) for each in terms])
+    variance = np.maximum(variances @ directions**2, (terms**2).sum(axis=1))
+    return np.abs(errors @ directions) / (np.sqrt(variance) + 1e-6)
+
+
+def _stated(nuisance: Nuisance, rows: Predicted) -> Vector:
+    stated = nuisance.stored(rows, Rows(rows))
+    return of_design(rows, stated) if isinstance(nuisance, Labeling) else stated
+
+
+def one_outcome_model(fit: FitResult) -> Iterator[Finding]:
+    """Find a pretrained model that serves two arms."""
+    nuisances = fit.nuisances
+    pretrained = [
+        getattr(each.learner, "estimator", each.learner) for each in nuisances.outcomes if is_pretrained(each.learner)
+    ]
+    if len(set(map(id, pretrained))) < len(pretrained):
+        yield Finding(
+            "ml_g is one pretrained model for both arms, so the fitted effect is 0 on every row.",
+            "Give each arm its own, as ml_g={0: control_model, 1: treated_model}.",
+            UNBOUNDED,
+        )
+
+
+def cluster_effects(fit: FitResult) -> Iterator[Finding]:
+    """Find a categorical covariate that names the clusters, as fixed effects do."""
+    if (cluster := fit.table.seen.cluster) is None:
+        return
+    n_clusters = len(np.unique(cluster))
+    for name in fit.table.encoder.levels:
+        codes = pd.factorize(fit.seen.frame[name])[0]
+        if len(np.unique(codes)) == n_clusters == len(np.unique([codes, cluster], axis=1).T):
+            yield Finding(
+                f"{name!r} has a level for each cluster. A cluster stays in one fold, so no learner sees the levels "
+                "that it must predict, and the confidence interval can be much wider than with fixed effects.",
+                "",
+                0.0,
+                (name,),
+            )
+
+
+def unweighted_propensity(fit: FitResult) -> Iterator[Finding]:
+    """Find an ``ml_m`` that could not be given the design's weights, where those differ between the arms."""
+    for each in (fit.nuisances.propensity, *fit.nuisances.arm_propensities):
+        if each.learner is None or is_pretrained(each.learner) or takes_weights(each.learner):
+            continue
+        weights = each.design_weight(fit.seen)
+        # The weighted errors of a propensity that suits the weighted rows have mean 0.
+        errors = (weights - weights.mean()) * (each.truth(fit.seen) - each.probability(fit.seen, each.arm))
+        if abs(errors.sum()) > CONTRADICTS * np.linalg.norm(errors):
+            yield Finding(
+                f"ml_m = {fit.running.describe(each.learner)} takes no sample_weight, so it was fitted without the "
+                "survey weights or the known ml_s, and it does not fit the weighted rows.",
+                "Use a classifier that takes sample_weight, or ml_m='auto'.",
+                UNBOUNDED,
+            )
+            return
+
+
+def given_values(fit: FitResult, used: set[str]) -> Iterator[Finding]:
+    """Find pretrained models and predictions that do not do what the user will expect."""
+    nuisances = fit.nuisances
+    labeling = nuisances.labeling
+    if (
+        labeling.name in used
+        and (labeling.given or is_pretrained(labeling.learner))
+        and fit.design.two_sample
+        and np.ptp(fit.sample.survey) > 0
+    ):
+        yield Finding(
+            "The given ml_s is used as it is.",
+            "It must be the survey-weighted probability of a label among both samples' rows.",
+            0.0 if labeling.is_known else UNBOUNDED,  # a known one is checked against the data
+        )
+    if any(each.given for each in [*nuisances.arm_weights, *nuisances.representers]):
+        return  # predictions fed back from a fit with riesz hold all that it stored
+    # A Riesz learner's weights absorb a known factor that is constant, and no other.
+    is_direct = nuisances.representers[0].exists
+    used = used | {each.name for each in nuisances.known_factors.factors if each.varies or not is_direct}
+    # NaN says nothing, and nor does a probability of 1 where every row is labeled.
+    unused = [
+        each.name
+        for each in nuisances
+        if isinstance(each.given, External | KnownValues)
+        and each not in nuisances.responses
+        and (np.nan_to_num(each.given.values, nan=1) != 1).any()
+        and each.name not in used
+    ]
+    if unused:
+        is_known = nuisances[unused[0]].is_known
+        is_target = fit.design.beta == 1 and unused == [labeling.name]
+        why = "the labeled rows are the target" if is_target else "riesz or refine replaces them"
+        yield Finding(
+            f"The {'known values' if is_known else 'external_predictions'} for {unused} are not used in the estimate: "
+            f"{why}.",
+            "Leave them out.",
+            0.0 if is_known else UNBOUNDED,  # what replaces a known probability estimates the same thing
+        )

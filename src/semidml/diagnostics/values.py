@@ -1,0 +1,230 @@
+"""Checks of the values in the data: codes, rare events, outliers and traces of recording."""
+
+import contextlib
+from collections.abc import Hashable, Iterator
+
+import numpy as np
+
+from semidml._typing import Index
+from semidml.crossfit.result import FitResult
+from semidml.diagnostics.findings import UNBOUNDED, Finding, Stakes
+from semidml.diagnostics.influence import heaviest_cluster, influential_rows, stray_value
+from semidml.diagnostics.missing_codes import missing_codes
+from semidml.inference.estimate import Estimate
+from semidml.inference.reference import quantile
+from semidml.inference.risks import FEW_EVENTS
+from semidml.learners.parts import is_linear
+from semidml.nuisances.predicted import Unavailable
+from semidml.riesz import AutoRiesz
+from semidml.riesz.linear import FeatureRiesz
+from semidml.riesz.recording import Trace, find_traces
+from semidml.toolkit.sample import effective_size
+
+_MOST = 0.5  # of the variance
+_NEARLY_ALL = 0.8  # the standard error is then over twice that of all other rows
+_HEAVY = 10  # a censoring weight: the row stands for that many
+_MOST_GRADES = 11  # of a discrete outcome, as on a scale from 0 to 10
+_MANY_CLUSTERS = 20  # of fewer, one may well account for most of the variance by chance
+
+
+def codes(stakes: Stakes) -> Iterator[Finding]:
+    """Find missing-value codes in the outcome, and in the covariates of either sample."""
+    fit = stakes.fit
+    encoder = fit.table.encoder
+    x = (fit.pool if fit.design.beta < 1 else fit.pool.only_seen).numbers
+    columns = {name: x[:, j] for j, name in enumerate(encoder.number_origins) if name not in encoder.levels}
+    seen = fit.table.seen
+    columns[fit.table.roles.outcome] = seen.y if seen.follow_up is None else seen.follow_up.time
+    if found := {name: values for name, column in columns.items() if (values := missing_codes(column))}:
+        texts = {name: ", ".join(f"{value:.10g}" for value in values) for name, values in found.items()}
+        listed = "; ".join(f"{name!r} holds {text}" for name, text in texts.items())
+        rows = np.concatenate([np.flatnonzero(np.isin(columns[name], values)) for name, values in found.items()])
+        yield Finding(
+            f"Some values look like codes for a missing value, and were used as numbers: {listed}.",
+            "If they are codes, replace them by NaN.",
+            _stake_of_rows(stakes, np.unique(rows)),
+            tuple(found),
+            f" holds {texts[fit.table.roles.outcome]}" if fit.table.roles.outcome in texts else "",
+        )
+
+
+def few_misses(stakes: Stakes) -> Iterator[Finding]:
+    """Find proxies that give a discrete outcome almost without error. Their misses are then rare events."""
+    fit = stakes.fit
+    if (imputation := fit.imputation) is None:
+        return
+    levels = np.unique(imputation.observed[~np.isnan(imputation.observed)])
+    if not 1 < len(levels) <= _MOST_GRADES:
+        return
+    step = np.diff(levels).min()
+    for arm, name in enumerate(fit.table.arm_names):
+        own = fit.table.seen.in_arm(arm)
+        misses = np.count_nonzero(np.abs(imputation.observed - imputation.imputed)[own] > step / 2)
+        imputed_share = 1 - own.sum() / np.sum(fit.table.seen.d == arm)
+        if imputed_share and misses < FEW_EVENTS:
+            one_more = step * imputed_share / effective_size(fit.outcome_weights(arm))
+            yield Finding(
+                f"The proxies miss {misses} of the {own.sum()} observed outcomes in the {name} arm. That cannot show "
+                "how often they are wrong, and the confidence interval may be too short.",
+                "Collect more outcomes.",
+                quantile(0.95) * (np.hypot(1, stakes.of_arm(one_more, arm)) - 1),  # how far it would widen a limit
+                fit.table.roles.proxies,
+            )
+
+
+def stray(stakes: Stakes) -> Iterator[Finding]:
+    """Find one value of a covariate that lies far from all others. The default learners bound such a value."""
+    fit = stakes.fit
+    if (found := stray_value(fit)) is None:
+        return
+    position, name, value = found
+    rows = np.flatnonzero(fit.pool.join(lambda block: block.position) == position)
+    is_harmless = fit.nuisances.default_outcomes.exists or (fit.design.beta == 1 and rows[0] >= fit.design.m)
+    personal = f": its {name!r} is {value:.6g}"
+    yield Finding(
+        f"Row number {position}, counting from 0, is far from all others{personal}.",
+        "Check that value.",
+        0.0 if is_harmless else _stake_of_rows(stakes, rows),
+        (name,),
+        personal,
+    )
+
+
+def _stake_of_rows(stakes: Stakes, rows: Index) -> float:
+    """Wrong values on seen rows can distort every learner. On others, they spoil only those rows' fitted effects."""
+    fit = stakes.fit
+    if rows[0] < fit.design.m:
+        return UNBOUNDED
+    shares = fit.pool.join(lambda block: block.t)[rows] / fit.design.n
+    effects = [(stakes.effect_on_pool(each), each) for each in stakes.contrasts]
+    moves = [stakes.of_move(shares @ (effect[rows] - np.median(effect)), each) for effect, each in effects]
+    return max(moves) + stakes.of_guess(shares.sum(), 0)
+
+
+def constant_outcome(fit: FitResult) -> Iterator[Finding]:
+    """Find an outcome that is the same on all rows, or on all of an arm's."""
+    seen = fit.table.seen
+    outcome = fit.table.roles.outcome
+    groups = {"": ~np.isnan(seen.y)}
+    groups |= {f" in the {name} arm": seen.in_arm(arm) for arm, name in enumerate(fit.table.arm_names)}
+    for where, rows in groups.items():
+        if np.ptp(values := seen.y[rows]):
+            continue
+        text = (
+            f"The outcome {fit.table.outcome_text} is constant: it is {values[0] + 0.0:g} on all {len(values)} "
+            f"labeled rows{where}."
+        )
+        if fit.table.had_event is None:
+            text += " The standard error then leaves out any value that the sample happened to miss."
+        # The limits for rare events allow for an arm with none.
+        is_covered = fit.table.had_event is not None and any(np.ptp(seen.y[own]) for own in list(groups.values())[1:])
+        yield Finding(text, "" if where else "Check y_col.", 0.0 if is_covered else UNBOUNDED, (outcome,))
+        return
+
+
+def few_events(stakes: Stakes) -> Iterator[Finding]:
+    """Find an arm with few events. That matters only if the fit cannot use the limits for rare events."""
+    fit = stakes.fit
+    table = fit.table
+    if (had_event := table.had_event) is None:
+        return
+    kinds = {"events": had_event, "non-events": ~had_event} if table.seen.is_zero_one else {"events": had_event}
+    counts = {
+        (name, word): np.count_nonzero(rows & table.seen.in_arm(arm) & ~table.censored)
+        for arm, name in enumerate(table.arm_names)
+        for word, rows in kinds.items()
+    }
+    name, word = min(counts, key=counts.__getitem__)
+    if counts[name, word] >= FEW_EVENTS:
+        return
+    count = f"only {counts[name, word]}" if counts[name, word] else "no"
+    text = f"The {name} arm has {count} {word} of {table.outcome_text}"
+    if stakes.contrasts[0].means.risks:
+        yield Finding(f"{text}.", "", 0.0, (table.roles.outcome,))
+    else:
+        remedy = "Use inference='auto' and a named score, which give limits for rare events."
+        yield Finding(f"{text}, so the confidence interval is too short.", remedy, UNBOUNDED, (table.roles.outcome,))
+
+
+def one_row(estimate: Estimate) -> Iterator[Finding]:
+    """Find a row or a cluster that accounts for most of the variance, and any column in which it is far out."""
+    fit = estimate.fit
+    outcome = fit.table.roles.outcome
+    row = influential_rows(estimate).iloc[0]
+    cluster = fit.table.seen.cluster
+    if cluster is not None and len(np.unique(cluster)) >= _MANY_CLUSTERS and not row["share of variance"] > _NEARLY_ALL:
+        name, heaviest, share = heaviest_cluster(estimate)
+        if share > _MOST:
+            text, stake = _accounts_for(f"One cluster, {name!r} = {heaviest},", share)
+            yield Finding(text, "Check its rows.", stake, (outcome,))
+            return
+    if not row["share of variance"] > _MOST:
+        return
+    text, stake = _accounts_for(f"One row, number {row.name} counting from 0,", row["share of variance"])
+    seen = fit.rows().take(fit.rows().labeled)
+    residual_size = abs(row["residual"]) / (np.median(np.abs(seen.residual)) or np.abs(seen.residual).mean() or 1)
+    if (far := stray_value(fit)) and far[0] == row.name:
+        personal = f" Its {far[1]!r} is {far[2]:.6g}."
+        yield Finding(text + personal, "Check that value.", stake, far[1:2], personal)
+    elif fit.table.horizon is not None and np.isin(row.name, fit.seen.position[fit.seen._uncensored > _HEAVY]):
+        yield Finding(f"{text} Few rows like it were followed that long.", "Lower the horizon.", stake)
+    elif fit.table.horizon is None and residual_size > abs(row["weight"]) / np.abs(seen.weight).mean():
+        remedy = "Check that value; for a long tail, analyse a winsorized or transformed outcome."
+        personal = f" Its {outcome!r} is {row['outcome']:.6g}."
+        yield Finding(text + personal, remedy, stake, (outcome,), personal)
+    else:
+        yield Finding(text, "Check that row's covariates.", stake)
+
+
+def _accounts_for(subject: str, share: float) -> tuple[str, float]:
+    """Short of nearly all, such a row widens the interval by as much as it moves the estimate."""
+    text = f"{subject} accounts for {share:.0%} of the variance"
+    if share > _NEARLY_ALL:
+        return f"{text}, so the confidence interval cannot be trusted.", UNBOUNDED
+    return f"{text}.", 0.0
+
+
+def traces(stakes: Stakes, used: set[str]) -> Iterator[Finding]:
+    """Find covariates that the two samples record differently. ``used`` names the nuisances in the estimate."""
+    fit = stakes.fit
+    if fit.design.beta == 1:
+        return
+    nuisances = fit.nuisances
+    weights = [
+        each
+        for each in (nuisances.labeling, *nuisances.arm_weights, *nuisances.representers)
+        if each.learner is not None
+    ]
+    can_learn = any(each.name in used and not _is_blind(each.learner) for each in weights)
+    for trace in find_traces(*np.split(fit.pool.numbers, [fit.design.m])):
+        name: Hashable = fit.table.encoder.number_origins[trace.column]
+        coarse, fine = ("labeled", "unlabeled") if trace.in_source else ("unlabeled", "labeled")
+        at = f" at {trace.values[0]:.6g}" if trace.kind.endswith("coded") else ""
+        at += ", or heavily tied," * (trace.kind == "rounded")
+        text = f"{name!r} looks {trace.kind}{at} in the {coarse} rows and not in the {fine} ones."
+        stake = UNBOUNDED if can_learn else 0.0
+        with contextlib.suppress(Unavailable):
+            stake += _stake_of_trace(stakes, trace)
+        yield Finding(
+            text + " Your learner of the weights may take that for a difference between the populations." * can_learn,
+            "Record it in the coarser way in both.",
+            stake,
+            (name,),
+        )
+
+
+def _is_blind(learner: object) -> bool:
+    """Tell a learner that removes traces, or is too smooth to follow them."""
+    return isinstance(learner, AutoRiesz | FeatureRiesz) or is_linear(learner)
+
+
+def _stake_of_trace(stakes: Stakes, trace: Trace) -> float:
+    """Move the target along the fitted effect's slope, by as much as the coarser record hides."""
+    fit = stakes.fit
+    x = fit.pool.numbers[:, trace.column]
+    known = ~np.isnan(x)
+    fine = x[known & (fit.pool.is_seen != trace.in_source)]
+    # Rounding down moves a value twice as far as rounding to the nearest does.
+    hidden = np.abs(trace(fine) - fine).mean() * (2 if trace.kind == "rounded" else 1) * (1 - fit.design.beta)
+    slopes = [(np.polyfit(x[known], stakes.effect_on_pool(each)[known], 1)[0], each) for each in stakes.contrasts]
+    return max(stakes.of_move(slope * hidden, each) for slope, each in slopes)

@@ -1,0 +1,1 @@
+"""Numbers, sentences and tables as text. Every other package may use these."""

@@ -1,0 +1,1 @@
+"""From the arguments of a model to its ``Result``."""

@@ -1,0 +1,77 @@
+"""The page as a whole, with the parts that are folded away."""
+
+import platform
+from dataclasses import replace
+from functools import partial
+from importlib.metadata import version
+
+import pandas as pd
+
+from semidml.analyses.baseline import describe
+from semidml.display.numbers import with_interval
+from semidml.display.parts import Display, Part, Titled
+from semidml.display.prose import sentence_case
+from semidml.render import plots
+from semidml.render.page import results
+from semidml.render.page.answer import answer, question
+from semidml.render.page.contents import Contents
+from semidml.render.page.html import document, picture
+from semidml.render.page.methods import methods
+
+_LIBRARIES = ("semidml", "DoubleML", "scikit-learn", "lightgbm", "numpy", "scipy", "pandas")
+#: What a paper calls the rows of ``compare()``.
+_ESTIMATORS = {
+    "semi-supervised": "main estimate",
+    "labeled-only AIPW": "doubly robust, from the study's own rows",
+    "IPW": "inverse probability weighting alone",
+    "regression adjustment": "outcome model alone",
+    "balanced": "after augmented balancing",
+}
+
+
+def page(contents: Contents) -> str:
+    """Return the HTML."""
+    baseline = describe(contents.fit, contents.names)
+    sections = {
+        "Participants": results.participants(contents, baseline),
+        "Effects" if contents.compared else "Estimate": results.effects(contents),
+        "Risks over time": results.curves(contents),
+        "Subgroups": results.subgroups(contents),
+        "Sensitivity": results.sensitivity(contents),
+        "Checks": results.checks(contents, baseline),
+        "Methods": methods(contents),
+    }
+    versions = {"Python": platform.python_version(), **{name: version(name) for name in _LIBRARIES}}
+    folded = {
+        "Other estimators": _estimators(contents),
+        "Diagnostics": _diagnostics(contents),
+        "Data, settings and versions": Display("", [*contents.data.parts, contents.settings, versions]),
+    }
+    warnings = list(map(contents.shareable, contents.warnings))
+    return document(question(contents), answer(contents), warnings, sections, folded)
+
+
+def _estimators(contents: Contents) -> Display:
+    names = contents.names
+    columns = {}
+    for arm, comparison in contents.comparisons.items():
+        lines = pd.DataFrame(comparison).loc[list(comparison._labels or ())]
+        lines["std err"] = lines["std err"].fillna(lines["std err"].iloc[0])  # for the rounding
+        heading = sentence_case(names.of_arm("difference" if contents.compared else "mean", arm))
+        columns[f"{heading} (95% CI)"] = pd.Series({name: with_interval(line) for name, line in lines.iterrows()})
+    lead = "These are cross-checks. Those with no confidence interval have no valid one."
+    return Display(lead, [pd.DataFrame(columns).fillna("").rename(index=_ESTIMATORS)])
+
+
+def _diagnostics(contents: Contents) -> Display:
+    found = contents.diagnostics
+    found = replace(found, findings=[], population=contents.names.people)
+    pictures: list[Part | Titled] = [
+        picture(partial(plots.plot_balance, found), "Standardized mean differences before and after weighting")
+    ]
+    if (found.overlap.sum(axis=1).gt(0).groupby(level="arm").sum() > 1).any():
+        pictures.append(picture(partial(plots.plot_overlap, found), "Each arm's rows and the target, by weight"))
+    else:
+        pictures.append("Before balancing, all weights within an arm are about equal, so there is no overlap to plot.")
+    tables = [(title, part) for title, part in found._parts(individuals=contents.individuals).items() if len(part)]
+    return Display("", [*pictures, *tables])

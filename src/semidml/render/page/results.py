@@ -1,0 +1,231 @@
+"""The sections that report results: participants, effects, curves, subgroups and sensitivity."""
+
+from collections.abc import Hashable, Iterator
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from matplotlib.ticker import MaxNLocator
+
+from semidml._typing import Vector
+from semidml.analyses import words
+from semidml.analyses.averages import aipw_has_the_target
+from semidml.analyses.baseline import Baseline
+from semidml.data.events import DAY
+from semidml.display.numbers import like, p_value, with_interval
+from semidml.display.parts import Display, Part, Titled
+from semidml.display.prose import listed, sentence_case
+from semidml.render import forest, plots
+from semidml.render.page.contents import Confounding, Contents
+from semidml.render.page.html import picture
+from semidml.render.tipping_plot import plot_tipping_point
+
+_ESTIMATE = "Estimate (95% CI)"
+_IMBALANCE = 0.1  # the usual limit of a standardized mean difference
+_MOST_NAMED = 6  # covariates in a sentence
+_TIMES = 5  # at most, in the table of risks
+
+
+def participants(contents: Contents, baseline: Baseline) -> Display:
+    """Give the flow of rows and the baseline table."""
+    return Display(
+        "",
+        [
+            ("Flow of rows", baseline.flow._printed()),
+            *_flow_notes(contents),
+            ("Baseline characteristics", baseline._printed()),
+            baseline._notes,
+        ],
+    )
+
+
+def _flow_notes(contents: Contents) -> Iterator[str]:
+    table = contents.fit.table
+    notes = []
+    if table.l:
+        notes.append(f"The other {table.l:,} rows have covariates alone.")
+    if drop_outs := np.count_nonzero(table.seen.lacks_outcome):
+        notes.append(f"{drop_outs:,} rows have a known arm and a missing outcome. They are kept in the analysis.")
+    if (matching := contents.fit.setup.matching) and (excluded := np.count_nonzero(matching.weights == 0)):
+        notes.append(f"{excluded:,} rows are of a kind that the target lacks, and get no weight.")
+    if table.horizon is not None:
+        notes.append(
+            f"An observed outcome is a follow-up time. The events are those {contents.names.horizon}, the horizon."
+        )
+    yield " ".join(notes)
+
+
+def effects(contents: Contents) -> Display:
+    """Tabulate the arms' means and their contrasts, beside the crude difference."""
+    names = contents.names
+    unit = f",{names.effect_unit}" * bool(names.effect_unit)
+    lines = {}
+    for arm in [*contents.compared, contents.base]:
+        if (line := contents.line("mean", arm)) is not None:
+            lines[f"{sentence_case(names.measure)} with {names.arms[arm]}{unit}"] = [with_interval(line), ""]
+    for measure in contents.measures:
+        for arm in contents.compared:
+            label = sentence_case(names.of_arm(measure, arm))
+            if (line := contents.line(measure, arm)) is not None:
+                lines[label + unit * (measure == "difference")] = [with_interval(line), p_value(line["P>|t|"])]
+    table = pd.DataFrame.from_dict(lines, orient="index", columns=[_ESTIMATE, "p"])
+    lead = f"{sentence_case(names.quantity)} {names.where}."
+    lead += f" Each contrast is against {names.arms[contents.base]}." * bool(contents.compared)
+    return Display(lead, [table if contents.compared else table[[_ESTIMATE]], " ".join(_effect_notes(contents))])
+
+
+def _effect_notes(contents: Contents) -> Iterator[str]:
+    """Give the estimates that a paper sets beside its main one."""
+    names = contents.names
+    table = contents.fit.table
+    estimator = "Aalen-Johansen" if table.follow_up and table.follow_up.has_competing else "Kaplan-Meier"
+    leads = {"unadjusted": f"With no adjustment{f', by the {estimator} estimator' * bool(table.censored.any())}"}
+    if names.is_transported and not aipw_has_the_target(contents.fit):
+        leads["labeled-only AIPW"] = "Adjusted, but in the study's own population"
+    if contents.fit.imputation is not None:
+        leads["without the proxies"] = "Without the proxies"
+    for name, lead in leads.items():
+        measure = names.of_measure("difference" if contents.compared else "mean")
+        values = [
+            with_interval(each.loc[name]) + names.effect_unit + names.for_arm(arm)
+            for arm, each in contents.comparisons.items()
+        ]
+        yield f"{lead}, the {measure} is {listed(values)}."
+    if names.measure == "risk" and contents.compared and "ratio" not in contents.measures:
+        yield "Events are too few for a risk ratio."
+    yield words.effects_notes(contents.result)
+
+
+def curve_times(horizon: float) -> Vector:
+    """Return a few round times, and the horizon."""
+    ticks = np.asarray(MaxNLocator(_TIMES, steps=[1, 2, 5, 10]).tick_values(0, horizon))
+    return np.append(ticks[(ticks > 0) & (ticks < 0.9 * horizon)], horizon)
+
+
+def curves(contents: Contents) -> Display:
+    """Draw the risks over time, and tabulate them at a few times."""
+    if contents.curves is None or contents.risks is None:
+        return Display("")
+    names = contents.names
+    levels = contents.fit.table.levels
+    by_line = dict(list(pd.DataFrame(contents.risks).groupby(level=["measure", "arm"], sort=False)))
+    times = contents.risks.index.unique("time")
+    times = times / DAY if times.dtype.kind == "m" else times
+    index = pd.Index([f"{each:,.10g}" for each in times], name=names.time)
+
+    def column(measure: str, arm: int) -> list[str]:
+        return [with_interval(line) for _, line in by_line[measure, levels[arm]].iterrows()]
+
+    risks = {f"Risk with {names.arms[arm]}": column("risk", arm) for arm in [*contents.compared, contents.base]}
+    differences = {"Difference" + names.for_arm(arm): column("difference", arm) for arm in contents.compared}
+    tables = [
+        pd.DataFrame(each, index) for each in ([risks | differences] if len(levels) <= 2 else [risks, differences])
+    ]
+    lead = f"The risk of {names.event} by each time, {names.where}. Each 95% confidence interval is for its time alone."
+    drawn = picture(
+        partial(plots.plot_curves, contents.curves._named(names)), "The risks over time, as in the table below"
+    )
+    return Display(lead, [drawn, *tables])
+
+
+def subgroups(contents: Contents) -> Display:
+    """Draw the forest plot, and give its numbers."""
+    if (table := contents.subgroups) is None:
+        return Display("")
+    names = contents.names
+    measure = "difference" if contents.compared else "mean"
+    assert table._layout is not None
+    hidden = [] if contents.individuals else table._layout.thin
+    estimates, sizes = _groups_table(contents, measure, hidden), _sizes_table(contents, hidden)
+    tables = [pd.concat([estimates, sizes], axis=1)] if len(names.arms) <= 2 else [estimates, sizes]
+    if "ratio" in contents.measures and names.measure == "risk":
+        tables.append(_groups_table(contents, "ratio", hidden))
+    notes = [
+        "The counts are of the study's own people with an outcome, and the estimates are adjusted.",
+        "The tests are not corrected for their number, so one small p among several may be chance.",
+        table._notes,
+        "The events of the smallest groups are not shown." * (bool(hidden) and "events" in table.counts),
+        "A ratio, and its test, needs enough events in every arm."
+        * any((each == "too few").any(axis=None) for each in tables[1:]),
+    ]
+    drawn = picture(partial(forest.plot_groups, table, None, measure, hidden), "A forest plot of the table below")
+    return Display(table.verdict, [drawn, *tables, " ".join(filter(None, notes))])
+
+
+def _groups_table(contents: Contents, measure: str, hidden: list[Hashable]) -> pd.DataFrame:
+    """Return the estimates, with a column for each arm that is compared, and the tests."""
+    names = contents.names
+    assert contents.subgroups is not None
+    columns = {}
+    for arm in contents.compared or [contents.base]:
+        rows = list(forest.rows_of(contents.subgroups, measure, [contents.fit.table.levels[arm]], hidden))
+        columns[f"{sentence_case(names.of_arm(measure, arm))} (95% CI)"] = [row.estimate for row in rows]
+    return pd.DataFrame(columns | {"p for heterogeneity": [row.p_value for row in rows]}, [row.label for row in rows])
+
+
+def _sizes_table(contents: Contents, hidden: list[Hashable]) -> pd.DataFrame:
+    table = contents.subgroups
+    assert table is not None
+    rows = list(forest.rows_of(table, "mean", [contents.fit.table.levels[0]], hidden))
+    headings = [f"{arm}, {forest.sizes_heading(table.counts)}" for arm in contents.names.arms]
+    return pd.DataFrame([row.sizes for row in rows], [row.label for row in rows], headings)
+
+
+def sensitivity(contents: Contents) -> Display:
+    """Say how far each assumption that cannot be tested would have to fail."""
+    parts: list[Part | Titled] = []
+    for heading, points in contents.tipping.items():
+        parts += [(heading, points[0].verdict), *(each.verdict for each in points[1:])]
+        if len(points) == 1:
+            parts.append(
+                picture(partial(plot_tipping_point, points[0]), "The estimate and its conclusion at each shift")
+            )
+    texts = [_of_confounding(contents, each) for each in contents.confounding]
+    table = contents.fit.table
+    if not texts and contents.compared and not contents.fit.has_known_assignment:
+        why = "censored outcomes" if table.censored.any() else "proxies" if table.roles.proxies else "this fit"
+        texts = [f"This was not assessed, since the software has no such analysis for {why}."]
+    parts += [("Unmeasured confounding", text) if not number else text for number, text in enumerate(texts)]
+    if table.censored.any():
+        parts.append(("Informative censoring", "This was not assessed."))
+    return Display("", parts)
+
+
+def _of_confounding(contents: Contents, found: Confounding) -> str:
+    names = contents.names
+    line = contents.line("difference", found.arm)
+    assert line is not None
+    low, high = (like(each, line["std err"]) for each in found.bounds)
+    subject = names.of_arm("difference", found.arm)
+    interval = f"{found.for_interval:.1%} to make its interval include 0"
+    interval = f", and {interval}." if line.iloc[-2] > 0 or line.iloc[-1] < 0 else ". Its interval includes 0 already."
+    correlation = "" if abs(found.rho) == 1 else f", with a correlation of {found.rho:g} between the two errors"
+    return (
+        f"To move the {subject} to 0, a confounder that was not measured would have to explain at least "
+        f"{found.for_estimate:.1%} of the remaining variance of both the outcome and the inverse probability weights "
+        f"(the robustness value){interval} For example, one that explains {100 * found.cf_y:.3g}% of the first and "
+        f"{100 * found.cf_d:.3g}% of the second{correlation} could move the estimate as far as {low} or "
+        f"{high}{names.effect_unit}. Those two figures leave sampling error out."
+    )
+
+
+def checks(contents: Contents, baseline: Baseline) -> Display:
+    """Give the effective sample size, the imbalance that is left, and whatever the fit's checks found."""
+    found = contents.diagnostics
+    outcomes, effective = found.arms[["rows", "effective rows"]].sum()
+    censored = f", and {found.follow_up['effective rows'].sum():,.0f} after censoring" if len(found.follow_up) else ""
+    sentences = [
+        f"Once weighted, the {outcomes:,.0f} outcomes have an effective sample size of {effective:,.0f}{censored}."
+    ]
+    smds = baseline[[(name, "after") for name in baseline._shown_smds]].abs().max(axis=1)
+    if names := smds.index[smds > _IMBALANCE].unique("covariate").tolist():
+        which = contents.names.columns(names) if len(names) <= _MOST_NAMED else f"{len(names)} covariates"
+        sentences.append(
+            f"A standardized mean difference above {_IMBALANCE} remains in {which}, so there the adjustment rests on "
+            "the outcome model too."
+        )
+    if found.findings:
+        sentences.append("The checks of overlap, of odd values and of the stated design noted this:")
+        return Display(" ".join(sentences), [list(map(contents.shareable, found.findings))])
+    sentences.append("The checks of overlap, of odd values and of the stated design noted nothing.")
+    return Display(" ".join(sentences))
