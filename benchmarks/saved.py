@@ -21,7 +21,7 @@ import joblib
 
 import semidml
 from semidml.crossfit import tasks
-from semidml.exceptions import give, hold_warnings
+from semidml.findings import give, hold_warnings
 
 HERE = Path(__file__).parent
 FOLDER = Path(os.environ.get("SEMIDML_RUNS", HERE / ".runs"))

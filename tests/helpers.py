@@ -1,6 +1,7 @@
 """Shared by the tests: quick models, and the paper's formulas written out apart from the package."""
 
 import warnings
+from contextlib import contextmanager
 
 import numpy as np
 import pandas as pd
@@ -18,10 +19,15 @@ def semi(data, ml_g=None, ml_m=None, **settings):
     defaults = {"random_state": 0}
     if getattr(data, "design", None) == "two-sample":
         defaults["beta"] = 0.0
-    if not settings.get("same_population"):
+    if has_sampling_score(data, defaults | settings):
         defaults["ml_s"] = LogisticRegression()
     ml_g, ml_m = LinearRegression() if ml_g is None else ml_g, LogisticRegression() if ml_m is None else ml_m
     return DoubleMLSemiIRM(data, ml_g, ml_m, **defaults | settings)
+
+
+def has_sampling_score(data, settings):
+    """Tell whether a model has any use for ml_s."""
+    return getattr(data, "n_unlabeled", 0) and settings.get("beta") != 1 and not settings.get("same_population")
 
 
 def external(**columns):
@@ -52,6 +58,29 @@ def warnings_of(job):
         warnings.simplefilter("always")
         job()
     return [str(each.message) for each in caught if issubclass(each.category, SemiDMLWarning)]
+
+
+def warned(job):
+    """Return the findings that a job warns of."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        job()
+    return [each.message.finding for each in caught if issubclass(each.category, SemiDMLWarning)]
+
+
+@contextmanager
+def finds(*codes):
+    """Expect a warning with each of some codes. Any other is left to the test's filters."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        found = []
+        yield found
+    for each in caught:
+        if (finding := getattr(each.message, "finding", None)) is not None and finding.code in codes:
+            found.append(finding)
+        else:
+            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+    assert {finding.code for finding in found} == set(codes), [str(each.message) for each in caught]
 
 
 def study_and_census(seed=0, m=800, l=1600):

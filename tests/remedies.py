@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import study_and_census
+from helpers import has_sampling_score, study_and_census
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from semidml import BiasWarning, DoubleMLSemiData, DoubleMLSemiIRM, SemiDMLWarning
@@ -34,6 +34,10 @@ def job(frame=STUDY, unlabeled=CENSUS, *, data=None, kind=DoubleMLSemiIRM, fit=N
         roles = {"y_col": "y", "d_cols": "d", "unlabeled": given} | (data or {})
         built = frame() if callable(frame) else DoubleMLSemiData(frame, **roles)
         settings = LINEAR | {"random_state": 0} | ({"beta": 0.0} if built.design == "two-sample" else {}) | model
+        if "ml_s" not in model and not has_sampling_score(built, settings | {"same_population": False}):
+            del settings["ml_s"]
+        if "ml_m" not in model and len(built.table.levels) == 1:
+            del settings["ml_m"]
         fitted = kind(built, **{name: value for name, value in settings.items() if value is not DEFAULT})
         fitted.fit(**fit or {})
         if then is not None:

@@ -1,6 +1,6 @@
 """Names for the array shapes and the contracts that recur."""
 
-from typing import Any, Protocol, TypeAlias
+from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,14 @@ class Learner(Protocol):
     def __getattr__(self, name: str) -> Any: ...
 
     def __setattr__(self, name: str, value: Any) -> None: ...
+
+
+#: The default learner, whose name stands in for it.
+Auto: TypeAlias = Literal["auto"]
+Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
+DesignName: TypeAlias = Literal["one-sample", "two-sample"]
+InferenceName: TypeAlias = Literal["auto", "normal"]
+SurvivalMeasure: TypeAlias = Literal["risk", "rmst"]
 
 
 def take(x: Inputs, rows: Index | Mask | slice) -> Inputs:

@@ -1,4 +1,7 @@
-"""The three hooks. A plugin is a module or object that implements some of them."""
+"""The four hooks. A plugin is a module or object that implements some of them."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import pluggy
 
@@ -20,3 +23,8 @@ def semidml_riesz_learners() -> dict[str, type]:  # type: ignore[empty-body]
 @_hookspec
 def semidml_refiners() -> dict[str, type]:  # type: ignore[empty-body]
     """Return ``{name: step class}``, for ``refine=name``."""
+
+
+@_hookspec
+def semidml_checks() -> dict[str, Callable[[Any], Iterable[Any]]]:  # type: ignore[empty-body]
+    """Return ``{name: function}``. Every fit calls each with a ``CheckContext``, and takes the findings it yields."""

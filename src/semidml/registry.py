@@ -1,6 +1,6 @@
 """Finding plugins, and looking up the names that they offer."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cache
 from importlib.metadata import entry_points
 from typing import Any
@@ -10,9 +10,17 @@ import pluggy
 
 from semidml import _builtin, hooks
 from semidml._typing import Learner
-from semidml.exceptions import PluginWarning, warn
+from semidml.exceptions import PluginWarning
+from semidml.findings import UNBOUNDED, Finding, warn
+from semidml.inference.estimate import Estimate
+from semidml.refine.context import CheckContext
 
-_HOOKS = {"score": "semidml_scores", "riesz": "semidml_riesz_learners", "refine": "semidml_refiners"}
+_HOOKS = {
+    "score": "semidml_scores",
+    "riesz": "semidml_riesz_learners",
+    "refine": "semidml_refiners",
+    "check": "semidml_checks",
+}
 #: The names that the packages in the repository's plugins folder offer.
 _PACKAGES = {
     ("riesz", "matching"): "semidml-matching",
@@ -78,7 +86,7 @@ class _Registry:
                     if kind == "score" and not isinstance(offer, Mapping):
                         raise TypeError(f"{hook} must map {name!r} to a dict of one class per design")
                     if kind != "score" and not callable(offer):
-                        raise TypeError(f"{hook} must map {name!r} to a class, not to an instance")
+                        raise TypeError(f"{hook} must map {name!r} to a class or a function, not to an instance")
                     offers[kind, name] = offer
         if not offers:
             raise ValueError(f"it offers nothing; mark one of {list(_HOOKS.values())} with @semidml.hookimpl")
@@ -138,7 +146,7 @@ def unregister(name: str) -> None:
 
 
 def list_plugins() -> pd.DataFrame:
-    """List every name that ``score=``, ``riesz=`` and ``refine=`` accept.
+    """List every name that ``score=``, ``riesz=`` and ``refine=`` accept, and every plugin's check.
 
     Returns
     -------
@@ -171,6 +179,28 @@ def lookup(kind: str, name: str) -> Any:
 def riesz_learner(name: str) -> Learner:
     """Return a new Riesz learner by its name."""
     return lookup("riesz", name)()
+
+
+def run_checks(estimate: Estimate) -> Iterator[Finding]:
+    """Run the plugins' checks. One that fails is named in a warning, and the fit stands."""
+    for (kind, name), (plugin, check) in list(_registry().entries.items()):
+        if kind != "check":
+            continue
+        try:
+            yield from findings_of(check, CheckContext(estimate, riesz_learner))
+        except Exception as error:
+            text = f"The check {name!r} of plugin {plugin!r} failed: {type(error).__name__}: {error}."
+            yield Finding("failed_check", text, "Repair or uninstall it.", UNBOUNDED, category=PluginWarning)
+
+
+def findings_of(check: Callable[[CheckContext], Iterable[Finding]], context: CheckContext) -> list[Finding]:
+    """Run one check, and refuse anything but findings."""
+    findings = list(check(context) or ())
+    if others := [type(finding).__name__ for finding in findings if not isinstance(finding, Finding)]:
+        raise TypeError(f"it gave a {others[0]} in place of a semidml.report.Finding")
+    if any(not finding.stake >= 0 for finding in findings):
+        raise ValueError("it gave a stake that is negative or NaN")
+    return findings
 
 
 def describe(instance: object) -> str:

@@ -9,6 +9,7 @@ from semidml.analyses.planning import Plan
 from semidml.analyses.subgroups import Subgroups
 from semidml.analyses.tipping import TippingPoint
 from semidml.diagnostics.tables import Diagnostics
+from semidml.findings import Finding
 from semidml.render.forest import plot_effects
 from semidml.render.plots import plot_balance, plot_comparison, plot_curves, plot_overlap, plot_plan
 from semidml.render.tipping_plot import plot_tipping_point
@@ -18,6 +19,7 @@ __all__ = [
     "Curves",
     "Diagnostics",
     "Efficiency",
+    "Finding",
     "OverlapRule",
     "Plan",
     "Subgroups",

@@ -2,34 +2,44 @@
 
 import pickle
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
 import cloudpickle
 import numpy as np
+import pandas as pd
 from scipy.special import ndtr
 from sklearn.base import BaseEstimator, clone
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from semidml._typing import Learner, Matrix, Vector
-from semidml.datasets import Simulation, make_one_sample, make_two_sample
+from semidml.data.semi_data import DoubleMLSemiData
+from semidml.datasets import make_one_sample, make_two_sample
+from semidml.dml.apos import DoubleMLSemiAPOS
 from semidml.dml.irm import DoubleMLSemiIRM
 from semidml.exceptions import BiasWarning, OverlapWarning
+from semidml.inference.result import Result
 from semidml.learners.prepare import prepare
-from semidml.refine import Context
-from semidml.registry import lookup
+from semidml.refine import CheckContext, Context
+from semidml.registry import findings_of, lookup, riesz_learner
 from semidml.riesz import ClassifierRiesz
 from semidml.scores import Rows, Score
 
-__all__ = ["check_refiner", "check_riesz_learner", "check_score"]
+__all__ = ["check_diagnostic", "check_refiner", "check_riesz_learner", "check_score"]
 
-_COLUMNS = ("mu0", "mu1", "a0", "a1", "w", "propensity", "target", "y", "d")
+_CELLS = 6  # covariate values in the population on which a score is judged
+_COLUMNS = ("mu", "a", "w", "target", "y", "d")
 
 
 def _require(condition: Any, subject: Any, rule: str) -> None:
     if not condition:
-        raise AssertionError(f"{type(subject).__name__} must {rule}.")
+        raise AssertionError(f"{_name(subject)} must {rule}.")
+
+
+def _name(subject: object) -> str:
+    return getattr(subject, "__name__", type(subject).__name__)
 
 
 def _instance(given: Any, kind: str) -> Any:
@@ -118,21 +128,62 @@ def _round_trip(fitted: Any) -> Any:
     return pickle.loads(cloudpickle.dumps(fitted))  # as on the way to a worker
 
 
-def _simulations() -> list[Simulation]:
-    return [
-        make_one_sample(3000, 0.4, selection=0.4, random_state=0),
-        make_two_sample(1200, 1800, mean_shift=0.3, random_state=0),
-    ]
+@dataclass(frozen=True)
+class _Case:
+    """A simulated study, on which a right answer must stay right."""
+
+    name: str
+    data: DoubleMLSemiData
+    #: The last arm against the first.
+    truth: float
+    score: str = "ATE"
+    #: The true nuisances, where the linear learners would be wrong.
+    external: Any = None
+
+    def fit(self, **settings: Any) -> Result:
+        data = self.data
+        kind = DoubleMLSemiIRM if data.table.n_arms == 2 else DoubleMLSemiAPOS
+        options: dict[str, Any] = {"score": self.score} if kind is DoubleMLSemiIRM else {}
+        beta = 0.0 if data.design == "two-sample" else None
+        model = kind(
+            data, LinearRegression(), LogisticRegression(), n_folds=2, beta=beta, random_state=0, **options | settings
+        )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", BiasWarning)  # it would be about the kit's learners, not the plugin
+            warnings.filterwarnings("ignore", "The external_predictions")  # a step may replace them
+            result = model.fit(external_predictions=self.external).result
+        assert result is not None
+        return result
 
 
-def _fit(simulation: Simulation, external: Any = None, **settings: Any) -> DoubleMLSemiIRM:
-    beta = 0.0 if simulation.data.design == "two-sample" else None
-    learners = LinearRegression(), LogisticRegression()
-    model = DoubleMLSemiIRM(simulation.data, *learners, n_folds=2, beta=beta, random_state=0, **settings)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", BiasWarning)  # it would be about the kit's learners, not the plugin
-        warnings.filterwarnings("ignore", "The external_predictions")  # a step may replace them
-        return model.fit(external_predictions=external)
+def _cases() -> Iterator[_Case]:
+    """Yield both designs with both estimands, and then drop-outs, survey weights and three arms."""
+    one = make_one_sample(3000, 0.4, selection=0.4, random_state=0)
+    two = make_two_sample(1200, 1800, mean_shift=0.3, random_state=0)
+    for simulation, score in product((one, two), ("ATE", "ATT")):
+        name = f"score={score!r} in the {simulation.data.design} design"
+        yield _Case(name, simulation.data, getattr(simulation, score.lower()), score, simulation.external_predictions())
+    lost = make_two_sample(1600, 1800, mean_shift=0.3, dropout=True, random_state=0)
+    yield _Case("drop-outs", lost.data, lost.ate, external=lost.external_predictions())
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame(rng.normal(size=(3000, 5)), columns=two.data.x_cols).assign(d=rng.integers(3, size=3000))
+    rows["y"] = rows["x1"] + rows["d"] * (1 + rows["x2"]) + rng.normal(size=3000)
+    # The survey takes treated rows with a high outcome more often, which only its weights undo.
+    probability = np.where((rows["d"] == 1) & (rows["y"] > 1), 1.0, 0.4)
+    survey = rows.assign(weight=1 / probability)[(rng.random(3000) < probability) & (rows["d"] < 2)]
+    yield _Case("survey weights", DoubleMLSemiData(survey, "y", "d", sample_weights="weight"), 1.0)
+    yield _Case("three arms", DoubleMLSemiData(rows[:1500], "y", "d"), 2.0)
+
+
+def _snapshot(rows: Rows) -> dict[str, Matrix]:
+    """Copy the columns that a plugin may read. With more than two arms there is no one propensity score."""
+    names = (*_COLUMNS, "propensity") if len(rows.mu) == 2 else _COLUMNS
+    return {name: np.array(getattr(rows, name)) for name in names}
+
+
+def _require_unchanged(plugin: object, rows: Rows, before: dict[str, Matrix]) -> None:
+    for name, values in _snapshot(rows).items():
+        _require(np.array_equal(values, before[name], equal_nan=True), plugin, f"not write into {name}")
 
 
 class _Watched(BaseEstimator):
@@ -143,21 +194,20 @@ class _Watched(BaseEstimator):
 
     def fit(self, context: Context) -> "_Watched":
         step = self.step
-        blocks = (context.rows, context.sample)
-        before = [[getattr(rows, name).copy() for name in _COLUMNS] for rows in blocks]
+        blocks = [rows for rows in (context.rows, context.sample) if len(rows)]
+        before = list(map(_snapshot, blocks))
         _require(step.fit(context) is step, step, "return self from fit")
         _require(not any(isinstance(v, Context) for v in vars(step).values()), step, "not keep the context")
         for rows, saved in zip(blocks, before, strict=True):
             some = np.arange(0, len(rows), 7)
             whole = step.transform(rows)
-            part = step.transform(rows.take(some))
-            again = _round_trip(step).transform(rows)
             _require(isinstance(whole, Rows), step, "return rows.replace(...) from transform")
-            for name, values in zip(_COLUMNS, saved, strict=True):
-                result = getattr(whole, name)
-                _require(np.array_equal(getattr(rows, name), values, equal_nan=True), step, f"not write into {name}")
-                _require(np.allclose(getattr(part, name), result[some], equal_nan=True), step, "work row by row")
-                _require(np.allclose(getattr(again, name), result, equal_nan=True), step, "survive pickling")
+            part = _snapshot(step.transform(rows.take(some)))
+            again = _snapshot(_round_trip(step).transform(rows))
+            _require_unchanged(step, rows, saved)
+            for name, result in _snapshot(whole).items():
+                _require(np.allclose(part[name], result[..., some], equal_nan=True), step, "work row by row")
+                _require(np.allclose(again[name], result, equal_nan=True), step, "survive pickling")
         return self
 
     def transform(self, rows: Rows) -> Rows:
@@ -165,7 +215,10 @@ class _Watched(BaseEstimator):
 
 
 def check_refiner(step: Any) -> None:
-    """Check a refinement step's contract on all four scores, and that it keeps a right answer right.
+    """Check a refinement step's contract, and that it keeps a right answer right.
+
+    It is tried on all four scores, and with drop-outs, survey weights and three arms. A step that is not meant for one
+    of those may say so by raising ``NotImplementedError``.
 
     Parameters
     ----------
@@ -176,20 +229,55 @@ def check_refiner(step: Any) -> None:
     AssertionError
     """
     step = _instance(step, "refine")
-    for simulation, score in product(_simulations(), ("ATE", "ATT")):
-        truth = getattr(simulation, score.lower())
-        external = simulation.external_predictions()
-        plain = _fit(simulation, external, score=score)
+    for case in _cases():
+        plain = case.fit()
         try:
-            refined = _fit(simulation, external, score=score, refine=_Watched(step))
-        except (ValueError, TypeError) as error:
-            raise AssertionError(f"{type(step).__name__} must run with score={score!r}: {error}") from error
-        _require(abs(refined.coef[0] - truth) < 4 * plain.se[0], step, "keep the estimate near the truth")
-        _require(0.7 < refined.se[0] / plain.se[0] < 1.5, step, "keep the standard error near the efficient one")
+            refined = case.fit(refine=_Watched(step))
+        except NotImplementedError:
+            continue
+        except (ValueError, TypeError, IndexError, AttributeError) as error:
+            raise AssertionError(f"{type(step).__name__} must run with {case.name}: {error}") from error
+        is_near = abs(refined.effect - case.truth) < 4 * plain.se
+        _require(is_near, step, f"keep the estimate near the truth, with {case.name}")
+        _require(
+            0.7 < refined.se / plain.se < 1.5, step, f"keep the standard error near the efficient one, with {case.name}"
+        )
+
+
+def check_diagnostic(check: Any) -> None:
+    """Check a function for ``semidml_checks``: that it gives findings, changes nothing, and passes valid studies.
+
+    It is tried on the same studies as in ``check_refiner``.
+
+    Parameters
+    ----------
+    check : function or registered name
+
+    Raises
+    ------
+    AssertionError
+    """
+    check = lookup("check", check) if isinstance(check, str) else check
+    for case in _cases():
+        context = CheckContext(case.fit().estimates[0], riesz_learner)
+        before = _snapshot(context.rows)
+        try:
+            findings = findings_of(check, context)
+        except Exception as error:
+            raise AssertionError(f"{_name(check)} must run with {case.name}: {error}") from error
+        _require_unchanged(check, context.rows, before)
+        _require(
+            not any(finding.matters for finding in findings),
+            check,
+            f"give no warning on a valid study with {case.name}",
+        )
 
 
 def check_score(score: Any) -> None:
     """Check that a score is unbiased for its tilted effect, and insensitive to small nuisance errors.
+
+    It is tried with drop-outs and survey weights too. A score that defines ``elements`` may read the covariates, which
+    are ``x1`` to ``x5``.
 
     Parameters
     ----------
@@ -207,32 +295,73 @@ def check_score(score: Any) -> None:
         return
     score = score() if isinstance(score, type) else score
     _require(isinstance(score, Score), score, "subclass semidml.scores.Score")
-    simulations = {simulation.data.design: simulation for simulation in _simulations()}
-    _require(getattr(score, "design", None) in simulations, score, f"set design to one of {list(simulations)}")
+    designs = ["one-sample", "two-sample"]
+    _require(getattr(score, "design", None) in designs, score, f"set design to one of {designs}")
+    _require(type(score).h is Score.h, score, "leave h to its tilt, since the weights read only that")
+    _check_expectations(score, _Population(response=1.0, survey=False), "")
+    _check_expectations(score, _Population(response=0.6, survey=False), ", with drop-outs")
+    _check_expectations(score, _Population(response=1.0, survey=True), ", with survey weights")
+    case = next(case for case in _cases() if case.data.design == score.design)
+    fitted = replace(case, external=None).fit(score=_round_trip(score))
+    _require(np.isfinite(fitted.se) and fitted.se > 0, score, "give a positive standard error")
 
-    # A population of three covariate values, listed in full, so that expectations are exact.
-    cell, kind = np.array(list(product(range(3), range(3)))).T
-    e = np.array([0.2, 0.5, 0.7])[cell]
-    s = np.array([0.3, 0.6, 0.4])[cell]
-    mu0 = 1.0 * cell
-    mu1 = cell**2 + 1.0
-    h = score.tilt.weight(e)
-    probability = np.choose(kind, [s * (1 - e), s * e, 1 - s])
-    d = np.choose(kind, [0, 1, np.nan])
-    y = np.choose(kind, [mu0, mu1, np.nan])
-    _require(np.shape(h) == e.shape and (h >= 0).all() and h.any(), score, "have a non-negative tilt for each row")
-    truth = {"mu0": mu0, "mu1": mu1, "propensity": e, "w": 1 / s}
+
+class _Population:
+    """A few covariate values, each with every kind of row, listed in full so that expectations are exact."""
+
+    def __init__(self, response: float, survey: bool) -> None:
+        # The kinds: a control and a treated row with an outcome, the same without one, and an unlabeled row.
+        self.cell, kind = np.array(list(product(range(_CELLS), range(5)))).T
+        self.x = np.random.default_rng(0).permuted(np.tile(np.linspace(-2, 2, _CELLS), (5, 1)), axis=1).T[self.cell]
+        e = np.linspace(0.2, 0.7, _CELLS)[self.cell]
+        s = 0.45 + 0.15 * np.sin(self.cell)
+        self.truth = {"mu0": 1.0 * self.cell, "mu1": self.cell**2 + 1.0, "propensity": e, "w": 1 / s}
+        self.response = response
+        self.d = np.choose(kind, [0, 1, 0, 1, np.nan])
+        self.y = np.choose(kind, [self.truth["mu0"], self.truth["mu1"], np.nan, np.nan, np.nan])
+        self.survey = 1.0 + (kind + self.cell) % 3 if survey else np.ones(len(kind))
+        in_arm = [s * (1 - e), s * e]
+        share = np.choose(kind, [*np.multiply(response, in_arm), *np.multiply(1 - response, in_arm), 1 - s])
+        self.probability = share / self.survey
+
+    def expectations(self, score: Score, **errors: Vector) -> Matrix:
+        """Return the score's mean signal and mass in each cell, with some errors in the nuisances."""
+        drawn = self.probability > 0
+        nuisances = {name: values + errors.get(name, 0) for name, values in self.truth.items()}
+        e = nuisances["propensity"]
+        tilted = nuisances["w"] * score.tilt.weight(e) / self.response
+        frame = pd.DataFrame(self.x, columns=[f"x{j + 1}" for j in range(self.x.shape[1])])
+        place = np.arange(len(e))
+        rows = Rows(
+            y=self.y, d=self.d, x=self.x, frame=frame, position=place, fold=place % 2, target=self.survey,
+            survey=self.survey, a=(tilted / (1 - e), tilted / e), **nuisances,
+        ).take(drawn)  # fmt: skip
+        return np.array(
+            [np.bincount(self.cell[drawn], self.probability[drawn] * part) for part in score.elements(rows)]
+        )
+
+
+def _check_expectations(score: Score, population: _Population, where: str) -> None:
+    h = score.tilt.weight(population.truth["propensity"])
+    _require(
+        np.shape(h) == population.cell.shape and (h >= 0).all() and h.any(),
+        score,
+        "have a non-negative tilt for each row",
+    )
 
     def effect(**errors: Vector) -> float:
-        rows = Rows(y=y, d=d, target=np.ones(9), **{k: v + errors.get(k, 0) for k, v in truth.items()})
-        tilted = rows.w * score.h(rows)
-        signal, mass = score.elements(rows.replace(a1=tilted / rows.propensity, a0=tilted / (1 - rows.propensity)))
-        return float(probability @ signal / (probability @ mass))
+        signal, mass = population.expectations(score, **errors).sum(axis=1)
+        return float(signal / mass)
 
-    _require(np.isclose(effect(), h @ (mu1 - mu0) / h.sum()), score, "equal the tilted mean effect at the truth")
-    for name, point in product(truth, range(3)):
-        nudge = 1e-5 * (cell == point)
+    # A score that reads the covariates chooses its own mass in each cell. Neither drop-out nor a survey may move that.
+    mass = _Population(response=1.0, survey=False).expectations(score)[1]
+    effects = (population.truth["mu1"] - population.truth["mu0"]).reshape(_CELLS, -1)[:, 0]
+    _require(
+        np.isclose(effect(), mass @ effects / mass.sum()), score, f"equal the tilted mean effect at the truth{where}"
+    )
+    for name, cell in product(population.truth, range(_CELLS)):
+        nudge = 1e-5 * (population.cell == cell)
         slope = (effect(**{name: nudge}) - effect(**{name: -nudge})) / 2e-5
-        _require(abs(slope) < 1e-5, score, f"be orthogonal to {name}: is tilt.slope the derivative of tilt.weight?")
-    fitted = _fit(simulations[score.design], score=_round_trip(score))
-    _require(np.isfinite(fitted.se[0]) and fitted.se[0] > 0, score, "give a positive standard error")
+        _require(
+            abs(slope) < 1e-5, score, f"be orthogonal to {name}{where}: is tilt.slope the derivative of tilt.weight?"
+        )

@@ -122,7 +122,7 @@ def steps(*calls, frame=STUDY, data=None, **settings):
 
     def run():
         model = DoubleMLSemiIRM(
-            DoubleMLSemiData(frame, "y", "d", **data or {}), **LINEAR | {"random_state": 0} | settings
+            DoubleMLSemiData(frame, "y", "d", **data or {}), **LINEAR | {"ml_s": None, "random_state": 0} | settings
         )
         for call in calls:
             call(model)

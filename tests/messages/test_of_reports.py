@@ -73,7 +73,7 @@ CASES = [
     ("To cross several columns", ask("gate", ALL[["age", "score"]].round()),
      ask("gate", OLD.astype(str) + (ALL["score"] > 0).astype(str))),
     ("Give all {}: those of data", ask("gate", OLD[:400]), job(then=lambda m: m.gate(sign(m._dml_data.data)))),
-    ("groups is missing on", ask("gate", ALL["d"]), ask("gate", OLD)),
+    ("groups is missing on", ask("gate", OLD.where(ALL.index % 9 > 0)), ask("gate", OLD)),
     ("Merge them with others", ask("gate", tail), ask("gate", tail.clip(upper=1))),
     ("Merge that group with another", ask("cate", pd.get_dummies(tail, dtype=float)), ask("cate", pd.get_dummies(tail.clip(upper=1), dtype=float))),
     ("hold no unlabeled rows", ask("gate", ALL["y"] > 0, of={"beta": 0.5}), ask("gate", OLD), job(score="ATT")),

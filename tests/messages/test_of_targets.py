@@ -32,13 +32,16 @@ def rule(census):
     return run
 
 
+NO_SAMPLING_SCORE = LINEAR | {"ml_s": None}
+
+
 def less(age):
-    other = DoubleMLSemiIRM(DoubleMLSemiData(ROWS, "y", "d", unlabeled=Margins({"age": age}, 100)), **LINEAR)
+    other = DoubleMLSemiIRM(DoubleMLSemiData(ROWS, "y", "d", unlabeled=Margins({"age": age}, 100)), **NO_SAMPLING_SCORE)
     return matched(then=lambda model: model.framework - other.fit().framework)
 
 
 def less_itself(order, **types):
-    other = DoubleMLSemiIRM(DoubleMLSemiData(ROWS.iloc[order].astype(types), "y", "d"), **LINEAR)
+    other = DoubleMLSemiIRM(DoubleMLSemiData(ROWS.iloc[order].astype(types), "y", "d"), **NO_SAMPLING_SCORE)
     return job(ROWS, None, then=lambda model: model.framework - other.fit().framework)
 
 

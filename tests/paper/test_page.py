@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import allow_overlap, semi, study_and_census
+from helpers import allow_overlap, finds, semi, study_and_census
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from semidml import DoubleMLSemiAPOS, DoubleMLSemiData, Known, Margins, SemiDMLWarning
@@ -116,7 +116,8 @@ def test_every_part_follows_the_reference_arm(read):
 
 
 def test_weights_leave_one_main_estimate(read):
-    model = fitted(GAPPY, weights=1.0 * (ROW % 2))
+    with finds("weights_scale"):
+        model = fitted(GAPPY, weights=1.0 * (ROW % 2))
     line = model.effects().loc["difference", 1]
     assert f"main estimate {with_interval(line)}" in read(model)[1]
     assert model.tipping_point([0]).table["coef"].item() == pytest.approx(line["coef"])

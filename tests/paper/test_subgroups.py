@@ -30,7 +30,8 @@ def fitted(study=STUDY, census=CENSUS, data=None, **settings):
 
 def apos(study=ARMS, census=None, **settings):
     data = DoubleMLSemiData(study, "y", "d", X, unlabeled=census)
-    return DoubleMLSemiAPOS(data, LinearRegression(), LogisticRegression(), random_state=0, **settings).fit()
+    ml_m = LogisticRegression() if study["d"].nunique() > 1 else "auto"
+    return DoubleMLSemiAPOS(data, LinearRegression(), ml_m, random_state=0, **settings).fit()
 
 
 def differences(table):

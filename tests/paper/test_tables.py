@@ -16,7 +16,8 @@ from sksurv.nonparametric import cumulative_incidence_competing_risks
 from statsmodels.duration.survfunc import SurvfuncRight
 from statsmodels.formula.api import wls
 
-from semidml import DoubleMLSemiData, DoubleMLSemiIRM, Margins, _tables
+from semidml import DoubleMLSemiData, DoubleMLSemiIRM, Margins
+from semidml.display.tables import latex, markdown
 from semidml.report import joint_effects
 
 STUDY, CENSUS = (
@@ -195,10 +196,10 @@ def test_tables_leave_with_the_digits_that_they_print_with(tmp_path):
 @given(st.text("a1 -|\\`*_[]<>&%$#{}~^\n", min_size=1))
 def test_no_text_acts_as_markup(text):
     table = pd.DataFrame({text: [text]}, pd.Index([text], name=text))
-    header, _, row = _tables.markdown(table).splitlines()
+    header, _, row = markdown(table).splitlines()
     for line in (header, row):
         bare = re.sub(r"\\.|&(lt|amp|emsp);|<[\d ]|& ", "", line)
         assert bare.count("|") == 3 and not set(bare) & set("\\`*_[]<&$~")
-    for line in _tables.latex(table, None, None).splitlines()[2:5:2]:
+    for line in latex(table, None, None).splitlines()[2:5:2]:
         bare = re.sub(r"\\text\w+\{\}|\\[&%$#_{}]|\{[\[*]?\}|\$-\$|\\quad", "", line.removesuffix(r"\\"))
         assert bare.count("&") == 1 and not set(bare) & set("\\%$#_{}~^<>|[*")

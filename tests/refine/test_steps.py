@@ -19,6 +19,7 @@ from sklearn.linear_model import LogisticRegression
 from semidml import ConvergenceWarning, DoubleMLSemiData, SemiDMLWarning
 from semidml.datasets import make_one_sample, make_two_sample
 from semidml.refine import TMLE, Iterative
+from semidml.scores import Later
 from semidml.testing import check_refiner
 
 scores = pytest.mark.parametrize("score", ["ATE", "ATT"])
@@ -135,7 +136,13 @@ def test_power_is_never_worse_than_aipw(score, beta, noise, heterogeneity, norma
     values = {name: sim.nuisances[name] for name in ("ml_g0", "ml_g1", "ml_m")}
     values["ml_g1"] = values["ml_g1"] + noise * np.random.default_rng(seed).normal(size=750)
     model = semi(
-        data, score=score, beta=beta, same_population=True, refine="power", normalize_ipw=normalize, inference="normal"
+        data,
+        score=score,
+        beta=beta,
+        same_population=beta != 1,
+        refine="power",
+        normalize_ipw=normalize,
+        inference="normal",
     )
     model.fit(external_predictions=external(**values))
     aipw = dml.DoubleMLIRM(
@@ -191,7 +198,10 @@ def test_steps_run_in_order_on_copies():
     [
         (lambda r: r.replace(a1=r.a1 * np.nan).replace(power=1.0), "500 non-finite values of a1"),
         (lambda r: r.replace(mu0=r.mu0[:5]), r"mu0 of shape \(5,\)"),
-        (lambda r: r.replace(y=r.mu0), "changed y"),
+        (lambda r: r.replace(d=r.mu0), "changed d"),
+        (lambda r: r.replace(mu=r.mu[:1]), "mu for 1 arms, and there are 2"),
+        (lambda r: r.replace(y=r.y * np.nan), "500 non-finite values of y"),
+        (lambda r: r.replace(a=Later(lambda: (r.a0, r.a1 * np.inf))), "500 non-finite values of a1"),
         (lambda r: None, "must return rows.replace"),
     ],
 )

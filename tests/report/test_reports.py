@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import assert_same, result, semi, study_and_census
+from helpers import assert_same, finds, result, semi, study_and_census
 from numpy.testing import assert_allclose
 from scipy.stats import norm
 from sklearn.linear_model import LinearRegression
@@ -132,7 +132,7 @@ def test_diagnostics_equal_their_definitions():
     weights, x1, target = ((1 - s) / s / (1 - e))[control], SIM.frame["x1"][control], SIM.unlabeled["x1"]
     assert report.arms.loc["control", "effective rows"] == pytest.approx(weights.sum() ** 2 / (weights @ weights))
     assert report.largest_weights.index[0] == x1.index[weights.argmax()]
-    gaps = (np.array([x1.mean(), np.average(x1, weights=weights)]) - target.mean()) / target.std(ddof=0)
+    gaps = (np.array([x1.mean(), np.average(x1, weights=weights)]) - target.mean()) / target.std()
     assert_allclose(report.balance.loc["x1", ["control before", "control after"]], gaps)
     assert report.outside_support == 0 and "effective rows" in str(report)
 
@@ -144,7 +144,8 @@ def test_failed_support_is_reported():
     assert any("Positivity violation" in str(each.message) and "'x1' outside" in str(each.message) for each in caught)
     assert model.diagnostics().outside_support == pytest.approx(0.5, abs=0.03)
     # The labeled population needs no support from them.
-    assert_same(semi(data, beta=1.0, same_population=False).fit(), semi(data, beta=1.0, ml_s="kl").fit())
+    with finds("unused_argument"):
+        assert_same(semi(data, beta=1.0).fit(), semi(data, beta=1.0, ml_s="kl").fit())
 
 
 def test_plots_show_the_reported_numbers():

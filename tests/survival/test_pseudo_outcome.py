@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from sksurv.nonparametric import kaplan_meier_estimator
 
 from semidml.data.events import End, FollowUp
-from semidml.data.horizon import MOST_CELLS, Grid, Horizon
 from semidml.learners.spells import Spells
+from semidml.nuisances.horizon import MOST_CELLS, Grid, Horizon
 from semidml.scores.censoring import augmentation, incidence, still_followed
 
 seeds = st.integers(0, 10**6)

@@ -37,7 +37,7 @@ def given_fit(study, target=None, beta=0.0, **options):
     weights = {"sample_weights": "weight"} if "weight" in study else {}
     weights |= {"unlabeled_weights": "weight"} if target is not None and "weight" in target else {}
     data = DoubleMLSemiData(study, "y", "d", X, unlabeled=target, **weights | options)
-    model = semi(data, ml_m=0.5, same_population=True, **{} if target is None else {"beta": beta})
+    model = semi(data, ml_m=0.5, same_population=data.n_unlabeled > 0, **{} if target is None else {"beta": beta})
     return model.fit(external_predictions=external(ml_g0=everyone["age"], ml_g1=3 * everyone["age"]))
 
 

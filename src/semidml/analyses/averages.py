@@ -11,7 +11,7 @@ from semidml.inference.components import Cells, Components, Outcomes
 from semidml.inference.estimate import Estimate
 from semidml.inference.means import arm_loadings
 from semidml.inference.value import Inference
-from semidml.nuisances.factors import Stage
+from semidml.nuisances.factors import Selection
 from semidml.nuisances.predicted import Transform
 from semidml.refine.balance import Balance, is_balance
 from semidml.refine.context import refine
@@ -35,7 +35,7 @@ class Averages:
 
     estimate: Estimate
     moments: Moments
-    #: The same for the columns that are not matched to margins.
+    #: The same for the estimators that are about the study, and so lack any row weights of the target's.
     of_study: Moments
     #: The same where every row counts alike, as it does in a fit with the balance step.
     of_rows: Moments
@@ -64,7 +64,7 @@ class Averages:
         fit = self.estimate.fit
         if name == "aipw":
             rows = labeled_only(fit)
-            fit = fit.unmatched
+            fit = fit.with_fixed_target
             outcomes = replace(Outcomes.of_rows(fit, rows), own_mass=fit.score.mass(rows))
         elif name == "balanced":
             fit = self.balanced
@@ -81,10 +81,10 @@ class Averages:
         seen = fit.table.seen
         arm = seen.d.astype(int)
         survey = seen.survey * ~np.isnan(seen.y)
-        weights = fit.design.n * survey / np.maximum(np.bincount(arm, survey), np.finfo(float).tiny)[arm]
+        weights = fit.target.n * survey / np.maximum(np.bincount(arm, survey), np.finfo(float).tiny)[arm]
         terms = unadjusted(fit, (1.0,) * fit.table.n_arms)[1]
         place = _NAMES.index("unadjusted")
-        covariance = (self.of_study if fit.design.is_matched else self.of_rows).covariance
+        covariance = (self.of_rows if fit.with_fixed_target is fit else self.of_study).covariance
         value, se = unadjusted(fit, self.estimate.contrast)[0], np.sqrt(covariance[place, place])
         outcomes = Outcomes(arm, weights, terms, own_mass=survey, are_out_of_fold=False)
         return _inference(fit, value, se, outcomes, np.array(self.estimate.contrast))
@@ -92,7 +92,7 @@ class Averages:
 
 def _inference(fit: FitResult, value: float, se: float, outcomes: Outcomes, loadings: Vector) -> Inference:
     components = Components.of(fit, outcomes, Cells.whole(fit)) if fit.inference == "auto" else None
-    return Inference.of(np.array([value]), np.array([[se**2]]), components, loadings[None] / fit.design.n)
+    return Inference.of(np.array([value]), np.array([[se**2]]), components, loadings[None] / fit.target.n)
 
 
 def averages(estimate: Estimate) -> Averages:
@@ -117,7 +117,7 @@ def _moments(estimate: Estimate) -> tuple[Moments, Moments, Moments, FitResult]:
         unadjusted=unadjusted(fit, estimate.contrast)[1],
     )
     moments = fit.unrefined.moments(columns)
-    of_study = fit.unrefined.unmatched.moments(columns) if fit.design.is_matched else moments
+    of_study = moments if fit.with_fixed_target is fit else fit.unrefined.with_fixed_target.moments(columns)
     has_fold_weights = fit.weighs_folds and fit.table.clusters is not None
     of_rows = replace(fit.unrefined, weighs_folds=False).moments(columns) if has_fold_weights else moments
     return moments, of_study, of_rows, balanced
@@ -200,18 +200,17 @@ def _after(steps: tuple[Transform, ...], rows: Rows) -> Rows:
 
 
 def _without_proxies(fit: FitResult) -> Vector:
-    rows = fit.rows()
-    return rows.y if fit.imputation is None else fit.imputation.pseudo_outcome(rows.y - rows.residual)
+    return fit.nuisances.completion.without_proxies(fit.seen, fit.rows())
 
 
 def keeps_label_weights(fit: FitResult) -> bool:
     """Tell whether the design labeled some rows more often. Like survey weights, any analysis must then undo that."""
-    return bool(fit.nuisances.known_factors.varying(Stage.LABELED))
+    return bool(fit.nuisances.known_factors.varying(Selection.LABELED))
 
 
 def aipw_has_the_target(fit: FitResult) -> bool:
     """Tell whether the labeled rows alone stand for the target population."""
-    return (fit.design.same_population or keeps_label_weights(fit)) and not fit.design.is_matched
+    return fit.target.same_population or keeps_label_weights(fit)
 
 
 def labeled_only(fit: FitResult) -> Rows:
@@ -219,7 +218,7 @@ def labeled_only(fit: FitResult) -> Rows:
     seen = fit.seen
     setup = fit.setup
     nuisances = fit.nuisances
-    even = np.full(len(seen), 1 / fit.design.labeled_share)
+    even = np.full(len(seen), 1 / fit.target.labeled_share)
     w = nuisances.labeling.weight(seen) if keeps_label_weights(fit) else even
 
     def mass() -> float:
@@ -227,7 +226,7 @@ def labeled_only(fit: FitResult) -> Rows:
 
     weights = []
     for each in nuisances.representers:
-        if not each.propensity.exists or (setup.design.same_population and each.exists):
+        if not each.propensity.exists or (setup.target.same_population and each.exists):
             weights.append(seen.times(each.values(seen), setup.weights_bar) * w / nuisances.labeling.weight(seen))
             continue
         scale, probability_scale = each.normalisers(seen, w, mass) if setup.normalize else (1.0, 1.0)

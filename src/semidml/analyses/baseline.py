@@ -3,7 +3,6 @@
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -14,9 +13,8 @@ from semidml.analyses.names import Names
 from semidml.analyses.subgroups import MISSING
 from semidml.crossfit.result import FitResult
 from semidml.data.encoding import MISSING as MISSING_LEVEL
-from semidml.data.events import End
-from semidml.data.margins import Published
 from semidml.data.table import Table
+from semidml.diagnostics import smd
 from semidml.display.estimates import Estimates
 from semidml.display.numbers import like
 from semidml.display.parts import Display
@@ -28,10 +26,10 @@ from semidml.scores.rows import unclipped
 
 _MOST_LEVELS = 12  # of one covariate; the rarer ones share a line
 _OTHER = "(other)"
-_MEDIAN = "(median)"
+MEDIAN = "(median)"
 _ROUNDING = 1e-9
-_STATISTICS = ("n", "mean", "SD")
-_BETWEEN, _TO_TARGET = "SMD between arms", "SMD to target"
+STATISTICS = ("n", "mean", "SD")
+BETWEEN, TO_TARGET = "SMD between arms", "SMD to target"
 
 
 @dataclass(frozen=True)
@@ -49,7 +47,7 @@ class _Covariate:
         """Choose them from the ``column`` of the seen rows and the sample."""
         name = column.name
         encoder = fit.table.encoder
-        new = {level for covariate, level in fit.new_levels if covariate == name and fit.design.beta < 1}
+        new = {level for covariate, level in fit.new_levels if covariate == name and fit.target.uses_unlabeled_rows}
         has_missing = name not in encoder.complete or MISSING_LEVEL in new
         if name not in encoder.levels:
             is_binary = bool(column.dropna().isin([0, 1]).all())
@@ -78,12 +76,12 @@ class _Covariate:
             yield 1.0 * missing
 
     def sums(self, frame: pd.DataFrame, weights: Matrix) -> Iterator[Matrix]:
-        """Yield, by line and set of weights, the count, and the sums of 1, x, x squared and of the squared weight."""
+        """Yield, by line and set of weights, the count and then the ``weighted_sums``."""
         for label, values in zip(self.labels, self.values(frame[self.name]), strict=True):
-            known = ~np.isnan(values)
-            x = np.nan_to_num(values)
-            count = (np.abs(weights) > _ROUNDING) @ (1.0 * known if label == "" else x)
-            yield np.column_stack([count, weights @ known, weights @ x, weights @ x**2, weights**2 @ known])
+            counted = ~np.isnan(values) if label == "" else np.nan_to_num(values)
+            yield np.column_stack(
+                [(np.abs(weights) > _ROUNDING) @ (1.0 * counted), *smd.weighted_sums(values, weights)]
+            )
 
 
 def _sums(covariates: list[_Covariate], frame: pd.DataFrame, weights: Matrix) -> Matrix:
@@ -95,23 +93,6 @@ def _target_sums(score: Score, covariates: list[_Covariate], block: Predicted, r
     mass = score.mass(unclipped(rows).replace(power=1.0))
     sizes = np.array([np.count_nonzero(np.abs(mass) > _ROUNDING), mass.sum(), mass @ mass])
     return _sums(covariates, rows.frame, mass[None]), sizes
-
-
-def _statistics(sums: Matrix, is_share: Vector) -> Matrix:
-    """Return the counts, means and standard deviations, each by line and set of weights."""
-    count, total, first, second, squares = np.moveaxis(sums, -1, 0)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        mean = first / total
-        variance = np.maximum(second / total - mean**2, 0)
-        unbiased = variance / np.maximum(1 - squares / total**2, 0)
-    return np.array([count, mean, np.sqrt(np.where(is_share[:, None], variance, unbiased))])
-
-
-def _largest(differences: list[Vector], spreads: list[Vector]) -> Vector:
-    """Return, by line, the standardized difference that is furthest from 0. Where nothing varies, 0 stays 0."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        ratios = np.where(np.abs(differences) <= _ROUNDING * np.abs(spreads), 0.0, np.divide(differences, spreads))
-    return np.take_along_axis(ratios, np.nan_to_num(np.abs(ratios), nan=-1).argmax(axis=0)[None], axis=0)[0]
 
 
 class Baseline(Estimates):
@@ -150,11 +131,11 @@ class Baseline(Estimates):
         title = self._names.column(name)
         if levels[0] == "":
             labels[0] = title
-        elif [level for level in levels if level not in (MISSING, _MEDIAN)] == [1]:
+        elif [level for level in levels if level not in (MISSING, MEDIAN)] == [1]:
             labels[0] = self._names.given.get(name, f"{title} = 1")
         else:
             yield title, [""] * (len(self._headers) + len(self._shown_smds))
-        figures = rows.to_numpy()[:, : len(_STATISTICS) * len(self._headers)].reshape(len(rows), -1, len(_STATISTICS))
+        figures = rows.to_numpy()[:, : len(STATISTICS) * len(self._headers)].reshape(len(rows), -1, len(STATISTICS))
         spread = np.fmax.reduce(figures[0, :, -1])
         for label, level, own, (_, line) in zip(labels, levels, figures, rows.iterrows(), strict=True):
             smds = [" / ".join(map(_smd, line[each].to_numpy())).strip(" /") for each in self._shown_smds]
@@ -176,7 +157,7 @@ def _cell(level: Hashable, count: float, mean: float, sd: float, spread: float) 
     """Write a count and its percentage, or a mean and its SD. A covariate's arms share their rounding."""
     if np.isnan(mean):
         return ""
-    if level in ("", _MEDIAN):
+    if level in ("", MEDIAN):
         return like(mean, spread / 3) + ("" if np.isnan(sd) else f" ({like(sd, spread / 3)})")
     percent = f"{max(mean, 0.0):.1%}"
     return percent if np.isnan(count) else f"{count:,.0f} ({percent})"
@@ -193,15 +174,13 @@ class Flow(Estimates):
         return cells if self._headers is None else cells.set_axis(self._headers, axis=1)
 
 
-def _flow(table: Table, names: Names) -> Flow:
+def _flow(fit: FitResult, names: Names) -> Flow:
+    table = fit.table
     seen = table.seen
     stages = {"treatment observed": np.ones(table.m, dtype=bool), "outcome observed": ~np.isnan(seen.y)}
-    if (had_event := table.had_event) is not None:
+    if (had_event := fit.study.outcome.had_event(seen)) is not None:
         stages["events"] = had_event
-    if table.horizon is not None and (follow_up := seen.follow_up) is not None:
-        if follow_up.has_competing:
-            stages["competing events"] = (follow_up.end == End.COMPETING) & (follow_up.time <= table.horizon.time)
-        stages["censored before the horizon"] = table.censored
+    stages |= fit.study.outcome.flow(seen)
     lines = {"all rows": [*[np.nan] * table.n_arms, table.m + table.l]}
     for stage, rows in stages.items():
         lines[stage] = [*np.bincount(seen.d.astype(int), rows)[: table.n_arms], rows.sum()]
@@ -221,15 +200,14 @@ def describe(fit: FitResult, names: Names) -> Baseline:
     of_target = np.sum([sums for sums, _ in blocks], axis=0)
     n_rows, total, squares = np.sum([sizes for _, sizes in blocks], axis=0)
     # Only then is a count in the target in step with its percentage.
-    is_even = bool(np.isclose(total**2, n_rows * squares)) and table.margins is None
+    is_even = bool(np.isclose(total**2, n_rows * squares)) and fit.target.reweighted(None) is None
     of_target[:, :, 0] *= 1 if is_even else np.nan
-    frame = _figures(
-        covariates, np.hstack([_sums(covariates, fit.seen.frame, np.array(before + after)), of_target]), table
-    )
-
-    baseline = Baseline(frame if table.margins is None else _as_published(frame, table.margins, before))
-    baseline.flow = _flow(table, names)
-    n_target = table.margins.n if table.margins else n_rows if is_even or fit.score.tilt.constant else None
+    of_arms = _sums(covariates, fit.seen.frame, np.array(before + after))
+    frame = _figures(covariates, np.hstack([of_arms, of_target]), table)
+    published = fit.target.published(frame, before)
+    baseline = Baseline(frame if published is None else published)
+    baseline.flow = _flow(fit, names)
+    n_target = fit.target.size(n_rows if is_even or fit.score.tilt.constant else None)
     sizes = zip(
         [*names.arms, "all" if _is_all(fit) else "target"],
         [*baseline.flow.loc["treatment observed"].iloc[:-1], n_target],
@@ -237,15 +215,17 @@ def describe(fit: FitResult, names: Names) -> Baseline:
     )
     baseline._headers = tuple(name if size is None else f"{name} (n = {size:,.0f})" for name, size in sizes)
     baseline._names = names
-    has_other_target = fit.design.stated_beta < 1 or fit.setup.weights is not None or table.n_arms == 1
-    baseline._shown_smds = (*[_BETWEEN] * (table.n_arms > 1), *[_TO_TARGET] * bool(has_other_target))
-    baseline._notes = " ".join(_notes(fit, names, baseline._shown_smds, is_even))
+    has_other_target = not fit.target.is_the_study or fit.setup.weights is not None or table.n_arms == 1
+    baseline._shown_smds = (*[BETWEEN] * (table.n_arms > 1), *[TO_TARGET] * bool(has_other_target))
+    baseline._notes = " ".join(
+        _notes(fit, names, baseline._shown_smds, is_even=is_even, is_published=published is not None)
+    )
     return baseline
 
 
 def _is_all(fit: FitResult) -> bool:
     """Tell whether the target is just the arms together."""
-    return fit.design.stated_beta == 1 and fit.score.tilt.constant and fit.setup.weights is None
+    return fit.target.is_the_study and fit.score.tilt.constant and fit.setup.weights is None
 
 
 def _figures(covariates: list[_Covariate], sums: Matrix, table: Table) -> pd.DataFrame:
@@ -253,58 +233,29 @@ def _figures(covariates: list[_Covariate], sums: Matrix, table: Table) -> pd.Dat
     lines = [(each, label) for each in covariates for label in each.labels]
     is_share = np.array([label != "" for _, label in lines])
     centres = np.where(is_share, 0.0, [each.centre for each, _ in lines])
-    counts, means, spreads = _statistics(sums, is_share)
+    groups = [smd.Description.of_sums(sums[:, place, 1:].T, is_share) for place in range(sums.shape[1])]
     columns: dict[tuple[Hashable, str], Vector] = {}
     headers = [f"arm {level}" if level == "target" else level for level in table.levels]
     for place, header in (*enumerate(headers), (-1, "target")):
-        own = counts[:, place], means[:, place] + centres, np.where(is_share, np.nan, spreads[:, place])
-        columns |= {(header, name): values for name, values in zip(_STATISTICS, own, strict=True)}
-    index = pd.MultiIndex.from_tuples([(each.name, label) for each, label in lines], names=["covariate", "level"])
-    return pd.DataFrame(columns | _differences(means, spreads, table.n_arms), index)
+        own = sums[:, place, 0], groups[place].mean + centres, np.where(is_share, np.nan, groups[place].sd)
+        columns |= {(header, name): values for name, values in zip(STATISTICS, own, strict=True)}
+    unweighted, weighted, target = groups[: table.n_arms], groups[table.n_arms : -1], groups[-1]
+    means = {"before": [arm.mean for arm in unweighted], "after": [arm.mean for arm in weighted]}
+    for when, by_arm in means.items():
+        columns[BETWEEN, when] = smd.largest(smd.between_arms(by_arm, unweighted) or [np.full(len(lines), np.nan)])
+    for when, by_arm in means.items():
+        columns[TO_TARGET, when] = smd.largest([smd.to_target(mean, target, unweighted) for mean in by_arm])
+    index = pd.MultiIndex.from_tuples(
+        [(covariate.name, label) for covariate, label in lines], names=["covariate", "level"]
+    )
+    return pd.DataFrame(columns, index)
 
 
-def _differences(means: Matrix, spreads: Matrix, n_arms: int) -> dict[tuple[Hashable, str], Vector]:
-    """Return the standardized mean differences. Before and after weighting share the unweighted denominator."""
-    pairs = list(combinations(range(n_arms), 2)) or [(0, 0)]
-    pooled = [np.sqrt((spreads[:, one] ** 2 + spreads[:, other] ** 2) / 2) for one, other in pairs]
-    # A line that is constant in the target is measured by its spread in the arms.
-    of_target = np.where(spreads[:, -1] > _ROUNDING * np.max(pooled, axis=0), spreads[:, -1], np.max(pooled, axis=0))
-    by_time = {"before": means[:, :n_arms].T, "after": means[:, n_arms:-1].T}
-    between = {
-        (_BETWEEN, when): _largest([own[other] - own[one] for one, other in pairs], pooled)
-        * (1 if n_arms > 1 else np.nan)
-        for when, own in by_time.items()
-    }
-    return between | {
-        (_TO_TARGET, when): _largest(list(own - means[:, -1]), [of_target]) for when, own in by_time.items()
-    }
-
-
-def _as_published(frame: pd.DataFrame, published: Published, weights: list[Vector]) -> pd.DataFrame:
-    """Keep, of the matched study's figures, those that the target published. Add a line for each published median."""
-    parts = []
-    for name, rows in frame.groupby(level="covariate", sort=False):
-        margins = {each.statistic: each for each in published.margins if each.covariate == name}
-        rows = rows.copy()
-        rows["target", "SD"] = margins["SD"].target if "SD" in margins else np.nan
-        if not margins.keys() - {"median"}:
-            rows[[("target", "mean"), (_TO_TARGET, "before"), (_TO_TARGET, "after")]] = np.nan
-        parts.append(rows)
-        if "median" in margins:
-            median = pd.DataFrame(
-                np.nan, pd.MultiIndex.from_tuples([(name, _MEDIAN)], names=frame.index.names), frame.columns
-            )
-            medians = [*map(margins["median"].under, weights), margins["median"].target]
-            median.iloc[0, 1 : len(_STATISTICS) * len(medians) : len(_STATISTICS)] = medians
-            parts.append(median)
-    return pd.concat(parts)
-
-
-def _notes(fit: FitResult, names: Names, smds: tuple[str, ...], is_even: bool) -> Iterator[str]:
+def _notes(fit: FitResult, names: Names, smds: tuple[str, ...], *, is_even: bool, is_published: bool) -> Iterator[str]:
     table = fit.table
     yield "Cells hold a mean (SD), or a count (%). The levels of a covariate share the rows that have a value."
     target = f"The column 'target' is for {names.people}"
-    if table.margins is not None:
+    if is_published:
         yield f"{target}, and has only the figures that were published."
     elif not _is_all(fit):
         yield f"{target}{', and its figures are weighted' * (not is_even)}."
@@ -314,8 +265,8 @@ def _notes(fit: FitResult, names: Names, smds: tuple[str, ...], is_even: bool) -
         yield f"The total has {np.count_nonzero(table.seen.left_out):,} rows in arms that are not compared."
     between = f"{names.arms[1]} minus {names.arms[0]}" if table.n_arms == 2 else "for the pair that differs most"
     meanings = {
-        _BETWEEN: f"between arms it is {between}",
-        _TO_TARGET: "to the target it is for the arm that differs most",
+        BETWEEN: f"between arms it is {between}",
+        TO_TARGET: "to the target it is for the arm that differs most",
     }
     yield f"SMD is the standardized mean difference: {', and '.join(meanings[each] for each in smds)}."
     yield "After weighting it is for the rows with an outcome."

@@ -1,4 +1,4 @@
-"""Groups and bases that are named by column, or are a function of the covariates' frame."""
+"""Columns that the user names, gives as a frame or computes by a function, made available on any block of rows."""
 
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
@@ -19,7 +19,7 @@ from semidml.data.columns import (
     recoded,
     warn_of_levels_in_two_cases,
 )
-from semidml.data.frames import as_frame, warn_if_reordered
+from semidml.data.frames import as_frame, require_columns, warn_if_reordered
 from semidml.data.kinds import Role
 from semidml.data.others import OtherColumns, labeled_columns, with_unlabeled
 from semidml.data.table import Table
@@ -47,14 +47,15 @@ def all_rows(given: Any, argument: str, table: Table) -> pd.DataFrame:
     return frame
 
 
-def is_rule(given: object) -> bool:
-    """Tell a name, a list of names or a function from a frame or a list of frames."""
-    is_names = isinstance(given, list) and bool(given) and all(isinstance(name, str | int) for name in given)
-    return callable(given) or isinstance(given, str | int) or is_names
+def names_in(given: object) -> list[Hashable]:
+    """Return the column names that an argument gives, or none if it is anything else."""
+    listed = list(given) if isinstance(given, list | tuple | pd.Index) else [given]
+    return listed if all(isinstance(name, str | int | np.integer) for name in listed) else []
 
 
 def pick(names: list[Hashable], intercept: bool, frame: pd.DataFrame) -> pd.DataFrame:
     """Return some columns, after any intercept."""
+    require_columns(frame, names, "The frame", "Give the columns that were named.")
     picked = frame.iloc[:, frame.columns.get_indexer_for(names)]  # pandas reads names of True and False as a mask
     return pd.concat([pd.Series(1.0, frame.index, name="Intercept"), picked], axis=1) if intercept else picked
 
@@ -67,7 +68,7 @@ def reading(result: Result, names: list[Hashable], argument: str) -> tuple[Resul
     others = labeled_columns(fit.table, names, argument)
     for _, column in others.read(fit.seen.position, None).select_dtypes("category").items():
         levels_of(column, argument, fit.table.m)  # before any pass over the target
-    if fit.design.beta == 1 or (len(fit.table.frames) == 1 and fit.table.stream is None):
+    if not fit.target.uses_unlabeled_rows or (len(fit.table.frames) == 1 and fit.table.stream is None):
         return result, others
     others, table = with_unlabeled(others, fit.table, argument, fit.sample.block)
     estimates = (replace(each, fit=replace(each.fit, table=table)) for each in result.estimates)
@@ -116,7 +117,7 @@ class Definition:
         cls, rule: Rule, argument: str, others: OtherColumns | None, fit: FitResult
     ) -> tuple["Definition", pd.DataFrame]:
         """Check that the rule works row by row. Also return what it gives on the seen rows and the sample."""
-        are_seen_the_target = fit.design.beta == 1
+        are_seen_the_target = not fit.target.uses_unlabeled_rows
         frame = (fit.pool.only_seen if are_seen_the_target else fit.pool).join(partial(_inputs, others))
         made = _apply(rule, frame, argument)
         if not all(_agree(_apply(rule, frame.iloc[rows], argument), made.iloc[rows]) for rows in _parts(made)):
@@ -132,7 +133,11 @@ class Definition:
 
     def __call__(self, rows: Rows) -> pd.DataFrame:
         """Return the rule's values."""
-        made = _apply(self.rule, _inputs(self.others, rows), self.argument)
+        return self.of_frame(_inputs(self.others, rows))
+
+    def of_frame(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Return them for any frame that has the columns which the rule reads."""
+        made = _apply(self.rule, frame, self.argument)
         if list(made) != self.columns:
             raise ValueError(
                 f"The function given as {self.argument} returns {list(made)} on some rows and {self.columns} on "
@@ -178,29 +183,29 @@ class Expansion:
 
     definition: Definition
     levels: dict[Hashable, list[Any]]
-    is_gate: bool
+    #: Each column's first level is left to an intercept.
+    drops_first: bool
 
     @classmethod
-    def of(cls, given: Any, argument: str, result: Result, *, is_gate: bool) -> tuple["Expansion", Result]:
-        """Learn the columns, and return the result that has them. Named columns of a basis get an intercept."""
-        names = [] if callable(given) else given if isinstance(given, list) else [given]
+    def of(cls, given: Any, argument: str, result: Result, *, intercept: bool) -> tuple["Expansion", Result]:
+        """Learn the columns of some names or of a function, and return the result whose rows have them."""
+        names = names_in(given)
         result, others = reading(result, names, argument)
-        rule = given if callable(given) else partial(pick, names, not is_gate)
-        definition, made = Definition.of(rule, argument, others, result.first)
-        if is_gate:
-            labels = list(made) if made.shape[1] == 1 or is_labels(made) else []
-        else:
-            labels = [name for name in made if made[name].dtype == "category" or not holds_numbers(made[name])]
-        if is_gate and not labels:
-            check_number_of_groups(made.shape[1], made[: result.first.table.m].sum().to_numpy(int), argument)
+        definition, made = Definition.of(
+            partial(pick, names, intercept) if names else given, argument, others, result.first
+        )
+        labels = [name for name in made if made[name].dtype == "category" or not holds_numbers(made[name])]
         levels = {name: levels_of(made[name], argument, result.first.table.m) for name in labels}
-        return cls(definition, levels, is_gate), result
+        return cls(definition, levels, intercept), result
 
     def frame(self, rows: Rows) -> pd.DataFrame:
-        """Return the basis. In a basis that is not of groups, each first level is left to the intercept."""
-        made = self.definition(rows)
+        """Return the basis on some rows."""
+        return self.expanded(self.definition(rows))
+
+    def expanded(self, made: pd.DataFrame) -> pd.DataFrame:
+        """Return the basis of the rule's values."""
         members = {name: self.definition.indicators(made[name], levels) for name, levels in self.levels.items()}
-        if made.isna().any(axis=None) or not all(each.any(axis=1).all() for each in members.values()):
+        if made.isna().any(axis=None) or not all(indicators.any(axis=1).all() for indicators in members.values()):
             raise ValueError(
                 f"{self.definition.argument} is missing on some rows. Define it on every row, labeled or not."
             )
@@ -209,8 +214,8 @@ class Expansion:
             if name not in self.levels:
                 columns[name] = made[name]
                 continue
-            for level, column in list(zip(self.levels[name], members[name].T, strict=True))[not self.is_gate :]:
-                columns[f"Group_{level}" if self.is_gate else f"{name}={level}"] = column
+            for level, column in list(zip(self.levels[name], members[name].T, strict=True))[self.drops_first :]:
+                columns[f"{name}={level}"] = column
         return pd.DataFrame(columns)
 
     def __call__(self, rows: Rows) -> Matrix:
@@ -218,8 +223,7 @@ class Expansion:
         if not self.definition.skips(rows):
             return self.frame(rows).to_numpy(dtype=float)
         widths = (
-            len(self.levels[name]) - (not self.is_gate) if name in self.levels else 1
-            for name in self.definition.columns
+            len(self.levels[name]) - self.drops_first if name in self.levels else 1 for name in self.definition.columns
         )
         return np.zeros((len(rows), sum(widths)))
 
@@ -255,15 +259,3 @@ def are_zero_one(frame: pd.DataFrame) -> bool:
     """Tell whether every value is 0 or 1."""
     are_numbers = all(holds_numbers(column) for _, column in frame.items())
     return are_numbers and all(np.isin(as_numbers(column, "Column"), (0, 1)).all() for _, column in frame.items())
-
-
-def is_labels(groups: pd.DataFrame) -> bool:
-    """Tell one column of labels from indicators. A single column of 0 and 1 is two groups, and one of bool is one."""
-    if groups.shape[1] == 1:
-        return bool(groups.dtypes.iloc[0].kind != "b")
-    if not all(dtype.kind in "biu" for dtype in groups.dtypes) or not are_zero_one(groups):
-        raise TypeError(
-            "groups must be indicator columns of bool or int type, or one column of labels. "
-            "To cross several columns, join them into one."
-        )
-    return False

@@ -1,7 +1,7 @@
 """The estimate beside the usual ones, all from the same fits."""
 
 from collections.abc import Hashable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -9,18 +9,19 @@ import pandas as pd
 from semidml._typing import Matrix, Vector
 from semidml.analyses.averages import Averages, aipw_has_the_target, averages
 from semidml.analyses.limits import limits_note
-from semidml.analyses.outcome_planning import OutcomeCurve, proxy_effects
+from semidml.analyses.outcome_planning import OutcomeCurve
 from semidml.crossfit.result import FitResult
-from semidml.diagnostics.findings import MATERIAL
 from semidml.display.estimates import Estimates
 from semidml.display.numbers import like
 from semidml.display.parts import Display
+from semidml.findings import MATERIAL
 from semidml.inference.estimate import Estimate
 from semidml.inference.repeated import Repeated, interval_names
 from semidml.inference.result import Result
 from semidml.refine.balance import is_balance
 from semidml.scores.rows import Rows, unclipped
 
+WITHOUT_PROXIES = "without the proxies"
 _OBSERVED = "each arm's own rows with an outcome"
 
 
@@ -29,9 +30,7 @@ def _for_ipw(fit: FitResult) -> Rows:
 
     With no outcome model to absorb it, the needless part of DoubleML's clip would swamp IPW.
     """
-    rows = fit.unrefined.rows()
-    if fit.table.horizon is not None:  # the uncensored stand for the censored, with no help from the hazards
-        rows = rows.replace(y=fit.table.seen.y, a=np.nan_to_num(rows._uncensored) * np.array(rows.a))
+    rows = fit.nuisances.completion.for_weighting(fit.seen, fit.unrefined.rows())
     if fit.score.tilt.constant or fit.nuisances.representers[0].exists:
         return rows
 
@@ -55,7 +54,7 @@ def _plain_ipw(rep: Averages) -> float:
     estimate = rep.estimate
     rows = _for_ipw(estimate.fit)
     totals = [rows.weight[own] @ rows.y[own] for own in map(rows.in_arm, range(len(rows.mu)))]
-    return estimate.factor * np.dot(estimate.contrast, totals) / (estimate.fit.design.n * rep.mean("regression mass"))
+    return estimate.factor * np.dot(estimate.contrast, totals) / (estimate.fit.target.n * rep.mean("regression mass"))
 
 
 @dataclass(frozen=True)
@@ -69,8 +68,8 @@ class Estimators:
     def of(cls, result: Result, second_opinion: Result | None = None) -> "Estimators":
         """Evaluate them, taking medians over repetitions as DoubleML does."""
         fit = result.first
-        target = fit.design.population()
-        own = target if aipw_has_the_target(fit) else replace(fit.design, beta=1.0, is_matched=False).population()
+        target = fit.target.description
+        own = target if aipw_has_the_target(fit) else fit.target.labeled_population.description
         reps = [averages(estimate) for estimate in result.estimates]
 
         def with_interval(name: str, population: str = target) -> tuple[Repeated, str]:
@@ -89,10 +88,8 @@ class Estimators:
         }
         if second_opinion is not None:
             lines["default learners"] = second_opinion.inference, target
-        if fit.imputation is not None:
-            lines["without the proxies"] = with_interval("no proxies")
-            naive = pd.DataFrame(map(proxy_effects, result.estimates))
-            lines |= {name: alone(naive[name]) for name in naive}
+        for stage in fit.study.stages:
+            lines |= {name: (line, target) for name, line in stage.other_estimators(result).items()}
         lines["unadjusted"] = Repeated((reps[0].unadjusted(),)), _OBSERVED
         return cls(result, lines)
 
@@ -115,7 +112,7 @@ class Estimators:
             rows[name] = [*estimate, *limits.get(name, [np.nan] * 2), population]
         columns = ["coef", "std err", *interval_names(level), "population"]
         table = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
-        if self.result.first.imputation is not None:
+        if WITHOUT_PROXIES in self.lines:
             # How many outcomes the estimate without the proxies needs to be as precise.
             curve = OutcomeCurve.of(self.result, with_proxies=False)
             worth = [np.round(curve.outcomes_for(se**2)) if se > 0 else np.nan for se in table["std err"]]
@@ -143,7 +140,7 @@ class Comparison(Estimates):
 
     @classmethod
     def _from(
-        cls, lines: Estimators | dict[Hashable, Estimators], level: float, result: Result, verdict: str, outcome: object
+        cls, lines: Estimators | dict[Hashable, Estimators], level: float, result: Result, verdict: str
     ) -> "Comparison":
         """Take the estimators of one contrast, or those of each arm's mean."""
         if isinstance(lines, Estimators):
@@ -151,18 +148,18 @@ class Comparison(Estimates):
         else:
             table = pd.concat({arm: own.table(level) for arm, own in lines.items()}, names=["arm", "estimator"])
             every = list(lines.values())
-        comparison = cls.of(table, verdict, outcome)
+        comparison = cls.of(table, verdict, result.study.outcome.label)
         fit = result.first
         by_name = table["coef"].groupby(level=-1, sort=False).agg(list)
         hidden = ["plain IPW"]  # it is the paper's baseline, and its weights do not add up
-        if fit.design.stated_beta == 1:
+        if fit.target.is_the_study:
             hidden.append("labeled-only AIPW")
         if any(map(is_balance, fit.steps)):
             hidden.append("balanced")
         if np.allclose(by_name["IPW"], by_name["unadjusted"], rtol=1e-9, atol=0):
             hidden.append("IPW")
         comparison._labels = {name: name for name in by_name.index if name not in hidden}
-        if not (fit.design.l and fit.design.beta < 1) and fit.imputation is None:
+        if not fit.target.uses_unlabeled_rows and WITHOUT_PROXIES not in by_name:
             comparison._labels["semi-supervised"] = "this fit"
         limits = limits_note(line for own in every for name, line in own.with_limits.items() if name not in hidden)
         comparison._notes = tuple(filter(None, [limits, *_notes(result, is_one_estimand=table.index.nlevels == 1)]))

@@ -5,10 +5,12 @@ import pandas as pd
 
 from semidml._typing import Vector
 from semidml.analyses import words
+from semidml.analyses.limits import limits_note
 from semidml.analyses.names import Names
 from semidml.data.events import DAY, ROUNDING
-from semidml.display.estimates import Estimates
+from semidml.display.estimates import Estimates, TextSafe
 from semidml.display.parts import Display
+from semidml.inference.curves import curves
 from semidml.inference.result import Result
 
 _SHOWN_TIMES = 8  # in print; the table holds them all
@@ -28,26 +30,6 @@ class Curves(Estimates):
     _follow_up_times: dict[object, Vector] | None = None
     _is_joint = False
     _time_name = "Time"
-
-    @classmethod
-    def _from(cls, table: pd.DataFrame, result: Result, joint: bool, limits: str) -> "Curves":
-        rows = result.first.table
-        follow_up = rows.seen.follow_up
-        assert follow_up is not None
-        curves = cls(table)
-        curves.verdict = f"{words.curves(result, joint)} {limits}".strip()
-        curves.outcome = rows.event_text
-        curves._is_joint = joint
-        curves._time_name = f"{rows.roles.outcome}" + ", in days" * follow_up.is_duration
-        curves._follow_up_times = {
-            level: np.sort(follow_up.time[rows.seen.in_arm(arm)]) for arm, level in enumerate(rows.levels)
-        }
-        at_risk = curves._count_at_risk(table.index.unique("time").to_numpy())
-        if follow_up.is_duration:
-            curves.index = table.index.set_levels(_durations(table.index.levels[-1]), level="time")
-            at_risk.index = _durations(at_risk.index)
-        curves.at_risk = at_risk
-        return curves
 
     def _named(self, names: Names) -> "Curves":
         """Return it with the arms, the event and the time as a paper calls them."""
@@ -74,6 +56,26 @@ class Curves(Estimates):
         note = f"These are {len(shown)} of its {len(times)} times." * (len(shown) < len(times))
         table = self._printed()[self.index.isin(shown, level="time")]
         return Display(self.verdict, [table, ("Numbers at risk", self.at_risk.loc[shown]), note])
+
+
+def risk_curves(result: Result, times: Vector, level: float, joint: bool, base: int, event: str) -> Curves:
+    """Tabulate the risks at some sorted times. ``event`` is what sentences call the event."""
+    table, inferences = curves(result, times, level, joint, base)
+    rows = result.first.table
+    follow_up = rows.seen.follow_up
+    assert follow_up is not None
+    found = Curves.of(table, f"{words.curves(result, event, joint)} {limits_note(inferences)}".strip(), event)
+    found._is_joint = joint
+    found._time_name = f"{rows.roles.outcome}, in days" if follow_up.is_duration else str(rows.roles.outcome)
+    found._follow_up_times = {
+        arm_level: np.sort(follow_up.time[rows.seen.in_arm(arm)]) for arm, arm_level in enumerate(rows.levels)
+    }
+    at_risk = found._count_at_risk(table.index.unique("time").to_numpy())
+    if follow_up.is_duration:
+        found.index = table.index.set_levels(_durations(table.index.levels[-1]), level="time")
+        at_risk.index = _durations(at_risk.index)
+    found.at_risk = TextSafe(at_risk)
+    return found
 
 
 def _durations(days: pd.Index) -> pd.Index:

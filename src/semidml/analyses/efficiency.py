@@ -1,22 +1,25 @@
 """Where the variance comes from."""
 
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from semidml.analyses.averages import averages
-from semidml.analyses.comparison import Estimators
-from semidml.analyses.outcome_planning import OutcomeCurve
-from semidml.analyses.planning import VarianceModel
+from semidml.analyses.comparison import WITHOUT_PROXIES, Comparison, Estimators
+from semidml.analyses.outcome_planning import OutcomeCurve, outcome_plan
+from semidml.analyses.planning import Plan, Planner, VarianceModel
 from semidml.analyses.words import of_contrast
 from semidml.diagnostics.imbalance import shifted_covariates
 from semidml.display.numbers import like, number
 from semidml.display.parts import Display, Shown
+from semidml.display.plain import Exported
 from semidml.inference.estimate import Estimate
 from semidml.inference.result import Result
-from semidml.nuisances.factors import Stage
-from semidml.scores.design import Design
+from semidml.nuisances.factors import Selection
+from semidml.scores.score import Contrast
 
 _NOTICEABLE = 0.015
 
@@ -32,9 +35,7 @@ def _parts_of(estimate: Estimate) -> dict[str, float]:
         "heterogeneity": found.mean("heterogeneity"),  # the variance of one row of the target population
     }
     parts = {name: value * (estimate.factor / found.mean("mass")) ** 2 for name, value in parts.items()}
-    if estimate.fit.design.is_matched:  # the people behind the margins are the unlabeled rows
-        n_rows = estimate.fit.table.n_rows
-        parts["unlabeled"] = np.sum((estimate.whole_influence()[n_rows:] / n_rows) ** 2)
+    parts["unlabeled"] += estimate.target_variance  # the people behind any margins count as unlabeled rows
     return parts
 
 
@@ -47,27 +48,20 @@ def variance_parts(result: Result) -> pd.Series:
 def variance_model(result: Result, parts: pd.Series) -> VarianceModel:
     """Say how the variance changes with the numbers of rows."""
     fit = result.first
-    pooling = result.default_beta or not fit.design.two_sample
-    differ = pooling and not fit.design.same_population and bool(shifted_covariates(fit))
-    return VarianceModel.of(parts, sizes(result), pooling=pooling, differ=differ)
-
-
-def sizes(result: Result) -> Design:
-    """Return the design, with the people behind any margins as its unlabeled rows."""
-    margins = result.first.table.margins
-    design = result.first.design
-    return design if margins is None or margins.n is None else replace(design, l=round(margins.n), beta=0.0)
+    pooling = fit.target.follows_sizes
+    differ = pooling and not fit.target.same_population and bool(shifted_covariates(fit))
+    return VarianceModel.of(parts, fit.target.for_planning, pooling=pooling, differ=differ)
 
 
 def top_probability(result: Result) -> float | None:
     """Return the largest known probability of a label, if those differ between the rows of one sample."""
     fit = result.first
-    known = fit.nuisances.known_factors.varying(Stage.LABELED)
-    return float(known[0].probability(fit.seen).max()) if known and not fit.design.two_sample else None
+    known = fit.nuisances.known_factors.varying(Selection.LABELED)
+    return float(known[0].probability(fit.seen).max()) if known and not fit.target.two_sample else None
 
 
 @dataclass(frozen=True, repr=False)
-class Efficiency(Shown):
+class Efficiency(Shown, Exported):
     """The sources of the variance. Variances are squared standard errors; times N they are the paper's.
 
     Attributes
@@ -106,70 +100,13 @@ class Efficiency(Shown):
     measured_gain: float
     se_limit: float
     equivalent_labeled_rows: float
-    labels_from_proxies: float = 0.0
-    verdict: str = ""
-
-    @classmethod
-    def of(
-        cls,
-        parts: pd.Series | Result | None = None,
-        model: VarianceModel | None = None,
-        design: Design | None = None,
-        *,
-        result: Result | None = None,
-    ) -> "Efficiency":
-        """Build the report from a fit's result, or from the terms of the variance.
-
-        Parameters
-        ----------
-        parts : Series, or the model's ``result``
-            The variances ``noise``, ``averaging`` and ``total`` of the estimate, and ``heterogeneity`` and
-            ``labeled row`` of one row.
-        model, design
-            With a Series: objects with m times the labeled rows' variance as ``labeled``, and with ``m`` and ``n``.
-        result : the model's ``result``, optional
-            In place of ``parts``.
-
-        Returns
-        -------
-        Efficiency
-        """
-        given = parts if result is None else result
-        if isinstance(given, Result):
-            return cls._of_result(given)
-        if given is None or model is None or design is None:
-            raise TypeError("Efficiency.of needs a fitted model's result, or all of parts, model and design.")
-        return cls(
-            variance=given["total"],
-            outcome_noise=given["noise"],
-            covariate_averaging=given["averaging"],
-            bound=given["noise"] + given["averaging"],
-            gain=(1 / design.m - 1 / design.n) * given["heterogeneity"],
-            measured_gain=given["labeled row"] / design.m - given["total"],
-            se_limit=float(np.sqrt(model.labeled / design.m)),
-            equivalent_labeled_rows=given["labeled row"] / (given["total"] or np.nan),
-        )
-
-    @classmethod
-    def _of_result(cls, result: Result) -> "Efficiency":
-        design = result.first.design
-        parts = variance_parts(result)
-        model = variance_model(result, parts)
-        comparison = Estimators.of(result).table(0.95)
-        parts["labeled row"] = design.m * comparison.loc["labeled-only AIPW", "std err"] ** 2
-        bought = 0.0
-        if result.first.imputation is not None:
-            curve = OutcomeCurve.of(result, with_proxies=False)
-            bought = curve.outcomes_for(result.se**2) - curve.present
-        report = replace(cls.of(parts, model, design), labels_from_proxies=bought)
-        sentences = [report._of_proxies(comparison), report._of_unlabeled_rows(result, comparison)]
-        nothing = "There are no unlabeled rows and no proxies, so the estimate rests on the labeled rows alone."
-        return replace(report, verdict=of_contrast(result, " ".join(filter(None, sentences)) or nothing))
+    labels_from_proxies: float
+    verdict: str
 
     def _of_proxies(self, comparison: pd.DataFrame) -> str:
-        if "without the proxies" not in comparison.index:
+        if WITHOUT_PROXIES not in comparison.index:
             return ""
-        narrowed = 1 - np.sqrt(self.variance) / comparison.loc["without the proxies", "std err"]
+        narrowed = 1 - np.sqrt(self.variance) / comparison.loc[WITHOUT_PROXIES, "std err"]
         if not narrowed >= _NOTICEABLE:
             return "The proxies did not narrow the confidence interval: they add little to the covariates."
         return f"The proxies narrowed the confidence interval by {narrowed:.0%}, {_worth(self.labels_from_proxies)}."
@@ -177,23 +114,22 @@ class Efficiency(Shown):
     def _of_unlabeled_rows(self, result: Result, comparison: pd.DataFrame) -> str:
         fit = result.first
         alone = comparison.loc["labeled-only AIPW"]
-        if fit.design.is_matched:
-            share = 1 - self.se_limit**2 / (self.variance or np.nan)
-            return (
-                f"The margins change the question: the estimate is {like(result.effect, result.se)} in their "
-                f"population, against {like(alone['coef'], result.se)} in the study's."
-            ) + f" Their sampling error is {share:.0%} of the variance." * bool(sizes(result).l and share >= 0)
-        if not fit.design.l:
+        own_share = 1 - self.se_limit**2 / (self.variance or np.nan)
+        if text := fit.target.efficiency_text(
+            like(result.effect, result.se), like(alone["coef"], result.se), own_share
+        ):
+            return text
+        if not fit.target.l:
             return ""
-        if fit.design.beta == 1:
+        if not fit.target.uses_unlabeled_rows:
             return "The unlabeled rows play no part, since beta=1.0 makes the labeled rows the target."
-        if alone["population"] != fit.design.population() and shifted_covariates(fit):
+        if alone["population"] != fit.target.description and shifted_covariates(fit):
             return (
                 f"The unlabeled rows differ from the labeled ones, so they change the question: the estimate is "
-                f"{like(result.effect, result.se)} in {fit.design.population()}, against "
+                f"{like(result.effect, result.se)} in {fit.target.description}, against "
                 f"{like(alone['coef'], result.se)} among the labeled rows."
             )
-        se = comparison["std err"].get("without the proxies", result.se)
+        se = comparison["std err"].get(WITHOUT_PROXIES, result.se)
         narrowed = 1 - se / (alone["std err"] or np.nan)
         # A gain that the effect's variation cannot explain is noise in the weights.
         if narrowed >= _NOTICEABLE and self.gain >= 2 * se**2 * _NOTICEABLE > 0:
@@ -229,6 +165,67 @@ class Efficiency(Shown):
             del lines["Equivalent labeled rows"]
             lines["Labels that the proxies are worth"] = np.round(self.labels_from_proxies)
         return Display(self.verdict, [{label: number(value) for label, value in lines.items()}])
+
+
+def efficiency(result: Result) -> Efficiency:
+    """Split a fit's variance, and say what its unlabeled rows and its proxies did."""
+    target = result.first.target
+    parts = variance_parts(result)
+    comparison = Estimators.of(result).table(0.95)
+    of_aipw = comparison.loc["labeled-only AIPW", "std err"] ** 2
+    labels_from_proxies = 0.0
+    if WITHOUT_PROXIES in comparison.index:
+        curve = OutcomeCurve.of(result, with_proxies=False)
+        labels_from_proxies = curve.outcomes_for(result.se**2) - curve.present
+    report = Efficiency(
+        variance=parts["total"],
+        outcome_noise=parts["noise"],
+        covariate_averaging=parts["averaging"],
+        bound=parts["noise"] + parts["averaging"],
+        gain=(1 / target.m - 1 / target.n) * parts["heterogeneity"],
+        measured_gain=of_aipw - parts["total"],
+        se_limit=float(np.sqrt(variance_model(result, parts).labeled / target.m)),
+        equivalent_labeled_rows=target.m * of_aipw / (parts["total"] or np.nan),
+        labels_from_proxies=labels_from_proxies,
+        verdict="",
+    )
+    sentences = [report._of_proxies(comparison), report._of_unlabeled_rows(result, comparison)]
+    nothing = "There are no unlabeled rows and no proxies, so the estimate rests on the labeled rows alone."
+    return replace(report, verdict=of_contrast(result, " ".join(filter(None, sentences)) or nothing))
+
+
+def compare(
+    result: Result, second_opinion: Result | None, level: float, by_arm: Mapping[Hashable, Contrast] | None
+) -> Comparison:
+    """Return the table of ``compare()``, under the verdict on efficiency. It may be of some arms' means."""
+    lines: Estimators | dict[Hashable, Estimators]
+    if by_arm is None:
+        lines = Estimators.of(result, second_opinion)
+    else:
+        lines = {
+            arm: Estimators.of(result.at(contrast), second_opinion and second_opinion.at(contrast))
+            for arm, contrast in by_arm.items()
+        }
+    return Comparison._from(lines, level, result, efficiency(result).verdict)
+
+
+def plan(
+    result: Result, m: Any, l: Any, outcomes: Any, width: float | None, costs: tuple[float, float], level: float
+) -> Plan:
+    """Plan numbers of rows or, if ``outcomes`` are given or are what a study with proxies pays for, of outcomes."""
+    has_sizes = not (m is None and l is None)
+    if outcomes is not None and has_sizes:
+        raise ValueError("outcomes keeps the present rows, so it does not go with m or l. Drop one.")
+    if outcomes is not None or (result.study.observed.has_proxies and not has_sizes):
+        if costs[1]:
+            raise ValueError(
+                "cost_unlabeled has no part in a plan of outcomes among the present rows. Give m or l, or drop it."
+            )
+        return outcome_plan(result, outcomes, width, costs[0], level)
+    target = result.first.target
+    model = variance_model(result, variance_parts(result))
+    found = Planner(model, target.for_planning, *costs, level, top_probability(result)).plan(m, l, width)
+    return replace(found, note=f"{target.planning_note} {found.note}".strip())
 
 
 def _worth(labels: float) -> str:

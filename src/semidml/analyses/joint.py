@@ -88,11 +88,11 @@ def joint_effects(
 def _have_one_design(one: FitResult, other: FitResult) -> bool:
     def traits(fit: FitResult) -> list[Any]:
         table = fit.table
-        matching = fit.setup.matching
         strata = table.strata and table.strata.of_unit
-        sizes = [table.n_rows, fit.design.two_sample, matching and len(matching.error)]
+        sizes = [table.n_rows, fit.target.two_sample]
         treatments = table.scatter(np.array(table.all_levels, dtype=object)[table.seen.d.astype(int)], None, None)
-        return [sizes, table.index, treatments[in_both], table.clusters, strata, matching and matching.weights[in_both]]
+        of_target = fit.target.error_sources(in_both)
+        return [sizes, len(of_target), table.index, treatments[in_both], table.clusters, strata, *of_target]
 
     if len(one.table.index) != len(other.table.index):
         return False
@@ -107,7 +107,7 @@ def _covariance(results: list[Result]) -> Matrix:
     influence = np.transpose(
         [np.mean([each.whole_influence() for each in result.estimates], axis=0) for result in results]
     )
-    covariance = results[0].first.sampling.covariance(influence)
+    covariance = results[0].first.variance.covariance(influence)
     # An estimate with few events has limits of another kind, which that correlation does not describe.
     is_normal = np.array([not result.inference.has_few_events.any() and result.se > 0 for result in results])
     return np.where(np.outer(is_normal, is_normal), covariance, np.eye(len(results)))

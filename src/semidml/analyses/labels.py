@@ -1,6 +1,7 @@
 """Which rows to label next."""
 
 from numbers import Integral
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -9,8 +10,8 @@ from scipy.optimize import brentq
 from semidml._typing import Mask, Matrix, Vector
 from semidml.crossfit.refit import inner_residuals
 from semidml.crossfit.result import FitResult
-from semidml.exceptions import warn
-from semidml.nuisances.factors import Stage
+from semidml.findings import warn
+from semidml.nuisances.factors import Selection
 from semidml.nuisances.response import response_weight
 from semidml.scores.rows import own_arm
 from semidml.superlearners.spread import Spread
@@ -19,7 +20,9 @@ _UNIFORM = 0.2
 _FEWEST = 20  # labeled rows in an arm
 
 
-def choose_labels(fit: FitResult, n: int, among: str | None, rng: np.random.Generator) -> pd.DataFrame:
+def choose_labels(
+    fit: FitResult, n: int, among: Literal["lost", "unlabeled"] | None, rng: np.random.Generator
+) -> pd.DataFrame:
     """Return every row's probability of a label in either wave, and the second wave's draw."""
     fit = fit.unrefined
     table = fit.table
@@ -46,11 +49,11 @@ def choose_labels(fit: FitResult, n: int, among: str | None, rng: np.random.Gene
     return pd.DataFrame({"probability": np.minimum(first + (1 - first) * second, 1), "chosen": chosen}, index)
 
 
-def _is_for_missing_outcomes(fit: FitResult, among: str | None) -> bool:
+def _is_for_missing_outcomes(fit: FitResult, among: Literal["lost", "unlabeled"] | None) -> bool:
     if among not in (None, "lost", "unlabeled"):
         raise ValueError(f"among must be 'lost' or 'unlabeled', got {among!r}.")
-    for_missing = among == "lost" if among else fit.nuisances.imputation is not None or not fit.design.l
-    if not for_missing and fit.design.two_sample:
+    for_missing = among == "lost" if among else fit.study.observed.has_proxies or not fit.target.l
+    if not for_missing and fit.target.two_sample:
         raise ValueError(
             "Labeling chosen rows of the unlabeled sample would change what that sample stands for. "
             "Use design='one-sample', in which all rows together are the target."
@@ -67,7 +70,7 @@ def _spreads(fit: FitResult, *, proxies: bool) -> Matrix:
     layout = seen.inputs(proxies=proxies).encoder.layout
     spreads = np.ones((table.n_rows, table.n_arms))
     for fold in range(fit.split.n_folds):
-        residual = inner_residuals(fit, fold, proxies=proxies)
+        residual = inner_residuals(fit, fold, given_proxies=proxies)
         own = np.flatnonzero(~np.isnan(residual))
         model = Spread(x[0][own], layout, residual[own], seen.d[own].astype(int), table.n_arms)
         for rows, values in zip(blocks, x, strict=True):
@@ -80,17 +83,16 @@ def _missing_outcomes(fit: FitResult) -> tuple[Vector, Vector]:
     """Return r in the first wave, and a_D sd(Y | D, X, Z). Both are NaN on rows that are in no arm."""
     seen = fit.seen
     nuisances = fit.nuisances
-    imputation = nuisances.imputation
     arm = np.minimum(seen.d.astype(int), fit.table.n_arms - 1)
     for known in nuisances.known_factors.factors:
-        if known.stage is Stage.OBSERVED:  # the second wave builds on each row's first probability
+        if known.stage is Selection.OBSERVED:  # the second wave builds on each row's first probability
             known.given(seen.block, needed=seen.d == known.arm)
     per_outcome = response_weight(nuisances.responses, seen)
-    a = own_arm(seen.d, list(np.abs(seen.a))) / (per_outcome if imputation is None else 1)
-    spread = _spreads(fit, proxies=imputation is not None)[seen.position, arm]
-    return fit.table.scatter(1 / per_outcome, np.nan, np.nan), fit.table.scatter(
-        seen.survey * a * spread, np.nan, np.nan
-    )
+    in_a = own_arm(seen.d, [representer.response_weight(seen) for representer in nuisances.representers])
+    a = own_arm(seen.d, list(np.abs(seen.a))) / in_a
+    spread = _spreads(fit, proxies=True)[seen.position, arm]
+    first = fit.table.scatter(1 / per_outcome, np.nan, np.nan)
+    return first, fit.table.scatter(seen.survey * a * spread, np.nan, np.nan)
 
 
 def _unlabeled_rows(fit: FitResult) -> tuple[Vector, Vector]:

@@ -5,37 +5,43 @@ from dataclasses import dataclass
 from typing import Any
 
 from semidml.crossfit.result import FitResult
-from semidml.data.events import End
 from semidml.data.frames import nearest_name
 from semidml.display.numbers import literal
 from semidml.display.prose import listed
 
 
 @dataclass(frozen=True)
-class Names:
-    """It holds text alone, so a table can keep it."""
+class OutcomeNames:
+    """What the outcome is called."""
+
+    #: The outcome or the event, and that with any horizon.
+    event: str
+    outcome: str
+    #: What sums up the outcomes of an arm: "mean", "risk" or "restricted mean".
+    summary: str
+    #: What is estimated in each arm, such as "the risk of death by 365 days".
+    quantity: str
+    #: Of the outcome or of time, with a space before it, or else empty.
+    unit: str
+    #: With a time to event: what an axis calls time, and "by" the horizon.
+    time: str
+    horizon: str
+
+
+@dataclass(frozen=True)
+class Names(OutcomeNames):
+    """What all parts of a study are called. It holds text alone, so a table can keep it."""
 
     #: By column.
     given: Mapping[Hashable, str]
     treatment: str
     arms: tuple[str, ...]
-    #: The outcome or the event, and that with any horizon.
-    event: str
-    outcome: str
-    #: "risk", "mean" or "restricted mean".
-    measure: str
-    #: Of the outcome or of time, with a space before it, or else empty.
-    unit: str
     population: str
     #: The part of it that the estimate is for, such as "the treated", or empty.
     whom: str
-    is_transported: bool
     has_named_population: bool
     #: Whether the arms have other names than the treatment's numbers.
     has_named_arms: bool
-    #: With a time to event: what an axis calls time, and "by" the horizon.
-    time: str = ""
-    horizon: str = ""
 
     @classmethod
     def of(
@@ -49,44 +55,19 @@ class Names:
         table = fit.table
         roles = table.roles
         given = {} if given is None else _checked(given, list(table.frames[0]), list(table.all_levels))
-        unit = "" if unit is None else f" {unit}"
         treatment = given.get(roles.treatment, str(roles.treatment))
         arms = (given.get(each, str(each) if _is_a_name(each) else f"{treatment} = {each}") for each in table.levels)
-        axis = time = ""
-        event = outcome = _quoted(given, roles.outcome)
-        measure = "risk" if table.seen.is_zero_one else "mean"
-        if table.horizon is not None and table.follow_up is not None:
-            follow_up = table.follow_up
-            event = given.get(roles.event, table.event_text)
-            if follow_up.is_duration and unit not in ("", " days"):
-                raise ValueError(f"unit={unit.strip()!r} does not fit durations, which are counted in days. Drop it.")
-            unit = " days" if follow_up.is_duration else unit
-            axis = given.get(roles.outcome, "Time" if unit else str(roles.outcome)) + f",{unit}" * bool(unit)
-            time = f"{table.horizon.time:,.10g}"
-            time = time + unit if unit else f"{outcome} = {time}"
-            outcome = f"{event} by {time}"
-            if table.horizon.measure == "rmst":
-                measure = "restricted mean"
-                outcome = f"time {'not lost to' if follow_up.levels[End.COMPETING] else 'free of'} {event} up to {time}"
         whom = "" if fit.score.tilt.constant else fit.score.tilt.whom
         whom = "a weighted group" if fit.setup.weights is not None else whom
-        is_transported = fit.design.two_sample and fit.design.stated_beta < 1 and not fit.design.same_population
-        is_transported |= fit.design.is_matched
         return cls(
+            **vars(fit.study.outcome.names(given, "" if unit is None else f" {unit}")),
             given=given,
-            treatment=_quoted(given, roles.treatment),
+            treatment=quoted(given, roles.treatment),
             arms=tuple(arms),
-            event=event,
-            outcome=outcome,
-            measure=measure,
-            unit=unit,
-            population=_population(fit, is_transported) if population is None else str(population),
+            population=fit.target.name if population is None else str(population),
             whom=whom,
-            is_transported=is_transported,
             has_named_population=population is not None,
             has_named_arms=any(_is_a_name(each) or each in given for each in table.levels) or not table.has_treated,
-            time=axis,
-            horizon=f"by {time}" * bool(time),
         )
 
     def column(self, name: Hashable) -> str:
@@ -95,12 +76,17 @@ class Names:
 
     def columns(self, names: list[Hashable]) -> str:
         """Return some for a sentence."""
-        return listed([_quoted(self.given, name) for name in names])
+        return listed([quoted(self.given, name) for name in names])
 
     @property
-    def quantity(self) -> str:
-        """What is estimated in each arm."""
-        return f"the {self.measure} {'of ' * (self.measure != 'restricted mean')}{self.outcome}"
+    def is_risk(self) -> bool:
+        """Whether the arms' means are risks."""
+        return self.summary == "risk"
+
+    @property
+    def affected(self) -> str:
+        """Completes "the effect of the treatment on ...". A mean goes without saying."""
+        return self.outcome if self.summary == "mean" else self.quantity
 
     @property
     def where(self) -> str:
@@ -115,11 +101,11 @@ class Names:
     @property
     def effect_unit(self) -> str:
         """The unit of a mean or a difference. A risk has none."""
-        return "" if self.measure == "risk" else self.unit
+        return "" if self.is_risk else self.unit
 
     def of_measure(self, measure: str) -> str:
         """Return the field's word for a measure of ``effects()``."""
-        words = {"mean": self.measure, "difference": f"{self.measure} difference", "ratio": f"{self.measure} ratio"}
+        words = {"mean": self.summary, "difference": f"{self.summary} difference", "ratio": f"{self.summary} ratio"}
         return words.get(measure, measure)
 
     def for_arm(self, arm: int) -> str:
@@ -136,7 +122,8 @@ def _is_a_name(level: Hashable) -> bool:
     return isinstance(level, str) and level.lower() not in ("yes", "no", "true", "false", "0", "1", "all")
 
 
-def _quoted(given: Mapping[Hashable, str], name: Hashable) -> str:
+def quoted(given: Mapping[Hashable, str], name: Hashable) -> str:
+    """Return the user's name for a column, or else its own in quotes."""
     return given.get(name, literal(name))
 
 
@@ -154,12 +141,3 @@ def _checked(given: object, columns: list[Hashable], levels: list[Hashable]) -> 
             f"names has the key {key!r}, which is no column and no level of the treatment{near}. Correct it."
         )
     return {key: str(text) for key, text in given.items()}
-
-
-def _population(fit: FitResult, is_transported: bool) -> str:
-    beta = fit.design.stated_beta
-    if not is_transported:
-        return "the population of all rows" if fit.design.l and beta < 1 else "the study population"
-    if not beta:
-        return "the target population"
-    return f"a target population that is {100 * beta:.3g}% the study's and {100 * (1 - beta):.3g}% the second sample's"

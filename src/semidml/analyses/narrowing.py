@@ -12,6 +12,7 @@ Crump, Hotz, Imbens and Mitnik (2009), Dealing with limited overlap in estimatio
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -20,13 +21,15 @@ from semidml.analyses.conditions import Bins, Condition, improve, meets
 from semidml.crossfit.result import FitResult
 from semidml.data.scan import Scan
 from semidml.data.table import MISSED_ROWS, Table
-from semidml.diagnostics.findings import MATERIAL
 from semidml.diagnostics.overlap import Arm, arms
 from semidml.diagnostics.support import uncovered
-from semidml.scores.design import Design
+from semidml.findings import MATERIAL
+
+if TYPE_CHECKING:
+    from semidml.study import Target
 
 #: Cross-fits the weights alone.
-Refit = Callable[[Table, Scan, Design], FitResult]
+Refit = Callable[[Table, Scan, "Target"], FitResult]
 
 #: Stakes, in standard errors. Both are under the fit's own, since other folds give other weights.
 _WEAK, _MENDED = 0.8 * MATERIAL, 0.5 * MATERIAL
@@ -53,18 +56,17 @@ class Narrowed:
 
     @classmethod
     def of(cls, kept: Mask, original: FitResult, refit: Refit) -> "Narrowed":
-        """Fit them with every outcome set to 0. A row that is left out gets the survey weight 0."""
-        table, design, sample = original.table, original.design, original.sample.block
-        on_seen, on_sample = np.split(kept, [design.m])
-        survey = table.seen.survey * (on_seen | (design.beta == 0))
-        seen = replace(table.seen, y=0 * table.seen.y, survey=survey, with_proxies=None, follow_up=None)
-        table = replace(table, seen=seen, roles=replace(table.roles, proxies=()), horizon=None, is_weighted=True)
-        sample = replace(sample, survey=sample.survey * (on_sample | (design.beta == 1)))
-        mean = float(sample.survey.mean()) if design.l else 1.0
-        if not design.two_sample:
-            share = survey.sum() / (survey.sum() + design.l * mean)
-            design = replace(design, beta=share, labeled_share=share)
-        return cls(kept, refit(table, Scan(sample, original.new_levels, mean), design))
+        """Fit them with no outcome model. A row that is left out gets the survey weight 0."""
+        table, target, sample = original.table, original.target, original.sample.block
+        on_seen, on_sample = np.split(kept, [target.m])
+        survey = table.seen.survey * (on_seen | (target.beta == 0))
+        table = replace(table, seen=replace(table.seen, survey=survey), is_weighted=True)
+        sample = replace(sample, survey=sample.survey * (on_sample | (not target.uses_unlabeled_rows)))
+        mean = float(sample.survey.mean()) if target.l else 1.0
+        if not target.two_sample:
+            share = survey.sum() / (survey.sum() + target.l * mean)
+            target = replace(target, beta=share, labeled_share=share)
+        return cls(kept, refit(table, Scan(sample, original.new_levels, mean), target))
 
     @cached_property
     def arms(self) -> list[Arm]:
@@ -164,12 +166,12 @@ class _Variance:
 
     @classmethod
     def of(cls, whole: Narrowed) -> "_Variance":
-        design = whole.fit.design
+        target = whole.fit.target
         mass = whole.arms[0].mass
-        counted = [np.pad(arm.own, (0, len(mass) - design.m)) for arm in whole.arms]
-        if design.beta < 1:
+        counted = [np.pad(arm.own, (0, len(mass) - target.m)) for arm in whole.arms]
+        if target.uses_unlabeled_rows:
             counted.append(~whole.fit.pool.is_seen & (mass > 0))
-        return cls(mass, counted, len(whole.arms), (1 - design.beta) ** 2 / max(whole.fit.sample.stands_for, 1))
+        return cls(mass, counted, len(whole.arms), (1 - target.beta) ** 2 / max(whole.fit.sample.stands_for, 1))
 
     def columns(self, weights: Matrix) -> Matrix:
         on_target, on_own = weights

@@ -10,8 +10,7 @@ from scipy.optimize import brentq
 from semidml._typing import Vector
 from semidml.analyses.averages import averages
 from semidml.analyses.planning import Plan, sizes_of
-from semidml.crossfit.result import FitResult
-from semidml.exceptions import warn
+from semidml.findings import warn
 from semidml.inference.estimate import Estimate
 from semidml.inference.reference import quantile
 from semidml.inference.repeated import Repeated
@@ -72,16 +71,16 @@ def _noise(estimate: Estimate, with_proxies: bool) -> Vector:
     fit = estimate.fit
     rows = fit.rows()
     residual = rows.residual
-    if (imputation := fit.imputation) is not None:
+    if (parts := fit.nuisances.completion.imputed(fit.seen)) is not None:
         mu = np.nan_to_num(rows.y - residual)
-        residual = np.nan_to_num(rows.y - imputation.imputed if with_proxies else imputation.pseudo_outcome(mu) - mu)
-    return (estimate.scale * rows.signed_weight(estimate.contrast) * residual / fit.design.n) ** 2
+        residual = np.nan_to_num(rows.y - parts.imputed if with_proxies else parts.pseudo_outcome(mu) - mu)
+    return (estimate.scale * rows.signed_weight(estimate.contrast) * residual / fit.target.n) ** 2
 
 
 def outcome_plan(result: Result, outcomes: ArrayLike | None, width: float | None, cost: float, level: float) -> Plan:
     """Tabulate numbers of outcomes among the present rows, and find the fewest that reach a width."""
     curve = OutcomeCurve.of(result)
-    design = result.first.design
+    target = result.first.target
     full = 2 * quantile(level)
 
     def tabulate(counts: Vector) -> pd.DataFrame:
@@ -89,8 +88,8 @@ def outcome_plan(result: Result, outcomes: ArrayLike | None, width: float | None
         more = counts - curve.present
         return pd.DataFrame(
             {
-                "m": design.m,
-                "l": design.l,
+                "m": target.m,
+                "l": target.l,
                 "outcomes": counts,
                 "more outcomes": more,
                 "se": se,
@@ -115,24 +114,4 @@ def outcome_plan(result: Result, outcomes: ArrayLike | None, width: float | None
             warn(
                 f"Even all {curve.most} outcomes give a width of {least:.4g}, not {width:g}. Plan for more rows with m."
             )
-    return Plan(tabulate(counts), cheapest, present=(design.m, design.l), present_width=full * result.se)
-
-
-def proxy_effects(estimate: Estimate) -> dict[str, float]:
-    """Return the weighted contrast of each numeric proxy that is on the outcome's scale, as if it were the outcome."""
-    fit: FitResult = estimate.fit
-    block = fit.table.seen
-    encoder = block.inputs(proxies=True).encoder
-    rows = fit.rows()
-    effects = {}
-    for name in (name for name in fit.table.roles.proxies if name not in encoder.levels):
-        z = block.inputs(proxies=True).compact[:, encoder.number_origins.index(name)]
-        both = ~np.isnan(z + block.y)
-        y = block.y[both]
-        if both.sum() > 2 and abs(z[both].mean() - y.mean()) < 2 * y.std() and 1 / 3 < z[both].std() / y.std() < 3:
-            arms = [rows.in_arm(arm) & ~np.isnan(z) for arm in range(len(rows.mu))]
-            if not all(rows.weight[own].any() for own in arms):  # an arm did not record it
-                continue
-            means = [np.average(z[own], weights=rows.weight[own]) for own in arms]
-            effects[f"{name} as the outcome"] = estimate.factor * np.dot(estimate.contrast, means)
-    return effects
+    return Plan(tabulate(counts), cheapest, note="", present=(target.m, target.l), present_width=full * result.se)

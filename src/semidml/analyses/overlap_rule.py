@@ -12,8 +12,10 @@ from semidml.analyses.narrowing import Narrowed, Refit, search
 from semidml.analyses.words import of_contrast
 from semidml.data.table import Table
 from semidml.diagnostics.imbalance import weighted_means
+from semidml.display.estimates import TextSafe
 from semidml.display.numbers import like
 from semidml.display.parts import Display, Shown
+from semidml.display.plain import Exported
 from semidml.inference.result import Result
 from semidml.scores import Rows, Score
 from semidml.scores.score import Contrast
@@ -22,7 +24,7 @@ _DESCRIBED = 8  # columns of covariates
 
 
 @dataclass(frozen=True, repr=False)
-class OverlapRule(Shown):
+class OverlapRule(Shown, Exported):
     """The part of the target that the study can speak for.
 
     Attributes
@@ -52,8 +54,7 @@ class OverlapRule(Shown):
 
 def overlap_rule(result: Result, refit: Refit) -> OverlapRule:
     """Search for the rule. Outcomes are read only afterwards, for the size of their noise."""
-    if result.first.design.is_matched:
-        raise NotImplementedError("overlap_rule() needs the target's rows, and Margins has none. Match fewer margins.")
+    result.first.target.require_rows("overlap_rule()")
     whole = Narrowed.of(np.ones(len(result.first.pool), dtype=bool), result.first, refit)
     best = search(whole, partial(Narrowed.of, original=result.first, refit=refit))
     names = whole.fit.table.encoder.columns
@@ -81,16 +82,16 @@ def _require_runs(query: str, table: Table) -> None:
 def _described(whole: Narrowed, kept: Mask) -> pd.DataFrame:
     fit = whole.fit
     # With no unlabeled rows, the target of the ATT is the treated rows themselves.
-    mass = whole.arms[0].mass if fit.design.l else np.maximum(whole.arms[0].debiased_mass, 0)
+    mass = whole.arms[0].mass if fit.target.l else np.maximum(whole.arms[0].debiased_mass, 0)
     sides = pd.DataFrame({"kept": kept, "left out": ~kept})
     lines = {"share of the target": mass @ sides / mass.sum()}
-    lines |= {f"outcomes in the {arm.name} arm": sides[: fit.design.m][arm.own].sum() for arm in whole.arms}
+    lines |= {f"outcomes in the {arm.name} arm": sides[: fit.target.m][arm.own].sum() for arm in whole.arms}
     x = fit.pool.numbers
     means = pd.DataFrame({side: weighted_means(x, mass * rows.to_numpy()) for side, rows in sides.items()})
     smds = (means["kept"] - means["left out"]).abs() / pd.DataFrame(x).std()
     names = fit.table.encoder.compact_names
     lines |= {f"mean of {names[j]}": means.loc[j] for j in smds.dropna().nlargest(_DESCRIBED).index}
-    return pd.DataFrame(lines, dtype=float).T
+    return TextSafe(pd.DataFrame(lines, dtype=float).T)
 
 
 def _expected_error(result: Result, narrowed: Narrowed, query: str, share: float) -> float:
@@ -98,10 +99,10 @@ def _expected_error(result: Result, narrowed: Narrowed, query: str, share: float
     fit = result.first.unrefined
     contrast = result.estimates[0].contrast
     rows = narrowed.fit.rows()
-    if fit.imputation is not None:  # the pseudo-outcome holds 1 / r, and all of an arm's rows have one
-        responses = [each.weight(narrowed.fit.seen) for each in narrowed.fit.nuisances.responses]
-        rows = rows.replace(y=fit.seen.y, a=[a / each for a, each in zip(rows.a, responses, strict=True)])
-    kept_mass = share * fit.design.n * result.estimates[0].mass
+    if fit.nuisances.completion.holds_response:  # then 1 / r is in the residuals, and the narrowed weights have it too
+        per_outcome = [response.weight(narrowed.fit.seen) for response in narrowed.fit.nuisances.responses]
+        rows = rows.replace(y=fit.seen.y, a=[a / weight for a, weight in zip(rows.a, per_outcome, strict=True)])
+    kept_mass = share * fit.target.n * result.estimates[0].mass
     scaled = tuple(sign * kept_mass / arm.weights.sum() for sign, arm in zip(contrast, narrowed.arms, strict=True))
     noise = rows.signed_weight(scaled) * fit.rows().residual
     return fit.moments(partial(_kept_score, fit.score, contrast, query, noise)).ratio([1, 0], [0, 1])[1]
@@ -114,7 +115,7 @@ def _kept_score(score: Score, contrast: Contrast, query: str, noise: Vector, row
 
 
 def _verdict(result: Result, best: Narrowed, query: str, share: float, se: float) -> str:
-    design = result.first.design
+    target = result.first.target
     if not best.conditions:
         why = (
             "no rule of a few conditions mends its weak overlap"
@@ -122,7 +123,7 @@ def _verdict(result: Result, best: Narrowed, query: str, share: float, se: float
             else "no part of it lacks overlap enough to matter at this precision"
         )
         return f"The rule keeps the whole target: {why}. The standard error stays at {like(se, se)}."
-    rows = "the unlabeled rows" if design.beta == 0 else "all rows"
+    rows = "the unlabeled rows" if target.beta == 0 else "all rows"
     how = f"Apply the query to {rows}"
     if result.first.table.strata is not None:  # dropping rows may drop a survey's units
         how = f"Among {rows}, give those that fail the query the survey weight 0"

@@ -1,6 +1,7 @@
 """The standard error at other sample sizes."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -9,9 +10,12 @@ from numpy.typing import ArrayLike
 from semidml._typing import Vector
 from semidml.display.numbers import number
 from semidml.display.parts import Display, Shown
-from semidml.exceptions import warn
+from semidml.display.plain import Exported
+from semidml.findings import warn
 from semidml.inference.reference import quantile
-from semidml.scores.design import Design
+
+if TYPE_CHECKING:
+    from semidml.study import Target
 
 _MOST_ROWS = 2**40
 
@@ -30,17 +34,17 @@ class VarianceModel:
     follows_sizes: bool
 
     @classmethod
-    def of(cls, parts: pd.Series, design: Design, *, pooling: bool, differ: bool) -> "VarianceModel":
+    def of(cls, parts: pd.Series, target: "Target", *, pooling: bool, differ: bool) -> "VarianceModel":
         """Split the measured variance by the sample size that each part shrinks with.
 
         With ``pooling`` the target is the population of all rows. With ``differ`` the two kinds clearly differ.
         """
-        needs_unlabeled = design.beta < 1 and not (design.same_population and pooling)
-        if pooling and (design.same_population or not (differ or design.two_sample)):
-            averaging = design.n * (parts["total"] - parts["noise"])
-            return cls(design.m * parts["noise"], 0.0, averaging, needs_unlabeled, follows_sizes=False)
-        labeled = design.m * (parts["total"] - parts["unlabeled"])
-        return cls(labeled, design.l * parts["unlabeled"], 0.0, needs_unlabeled, follows_sizes=differ)
+        needs_unlabeled = target.uses_unlabeled_rows and not (target.same_population and pooling)
+        if pooling and (target.same_population or not (differ or target.two_sample)):
+            averaging = target.n * (parts["total"] - parts["noise"])
+            return cls(target.m * parts["noise"], 0.0, averaging, needs_unlabeled, follows_sizes=False)
+        labeled = target.m * (parts["total"] - parts["unlabeled"])
+        return cls(labeled, target.l * parts["unlabeled"], 0.0, needs_unlabeled, follows_sizes=differ)
 
     def __call__(self, m: Vector, l: Vector) -> Vector:
         """Return the variance. It is infinite if the target needs unlabeled rows and has none."""
@@ -49,7 +53,7 @@ class VarianceModel:
 
 
 @dataclass(frozen=True, repr=False)
-class Plan(Shown):
+class Plan(Shown, Exported):
     """Predicted precision at other numbers of rows, for the same target population.
 
     Attributes
@@ -69,14 +73,16 @@ class Plan(Shown):
 
     table: pd.DataFrame
     cheapest: pd.Series | None
-    note: str = ""
-    present: tuple[int, int] | None = None
-    present_width: float = np.nan
+    note: str
+    present: tuple[int, int]
+    present_width: float
 
     def _verdict(self) -> str:
         """Describe the cheapest sizes, or else the narrowest."""
-        now = f"The confidence interval is {number(self.present_width)} wide now." * bool(
-            np.isfinite(self.present_width)
+        now = (
+            f"The confidence interval is {number(self.present_width)} wide now."
+            if np.isfinite(self.present_width)
+            else ""
         )
         best = self.table.loc[self.table["width"].idxmin()] if self.cheapest is None else self.cheapest
         sizes = f"m = {best['m']:,.0f} labeled and l = {best['l']:,.0f} unlabeled rows"
@@ -100,7 +106,7 @@ class Planner:
     """Prices and predicts studies of other sizes."""
 
     variance: VarianceModel
-    design: Design
+    target: "Target"
     cost_labeled: float
     cost_unlabeled: float
     level: float
@@ -111,28 +117,28 @@ class Planner:
         """Tabulate all pairs of sizes, and search for the cheapest. A size that is given is kept."""
         for name in ("cost_labeled", "cost_unlabeled"):
             sizes_of(getattr(self, name), name, least=0)
-        design = self.design
+        target = self.target
         if isinstance(m, float) and 0 < m < 10 and m % 1:
             raise ValueError(f"m={m!r} is no number of rows. For an interval's width write width={m!r}.")
         given_m = None if m is None else sizes_of(m, "m", least=1)
         given_l = None if l is None else sizes_of(l, "l", least=0)
-        shown_m = np.array([design.m]) if given_m is None else given_m
-        shown_l = np.array([design.l]) if given_l is None else given_l
+        shown_m = np.array([target.m]) if given_m is None else given_m
+        shown_l = np.array([target.l]) if given_l is None else given_l
         if m is None and l is None:
-            shown_m = design.m * np.array([1, 2, 4])
-            shown_l = np.union1d(design.m * np.array([1, 3, 10, 30, 100]), design.l)
+            shown_m = target.m * np.array([1, 2, 4])
+            shown_l = np.union1d(target.m * np.array([1, 3, 10, 30, 100]), target.l)
         table = self._tabulate(np.repeat(shown_m, len(shown_l)), np.tile(shown_l, len(shown_m)))
         note = ""
         if self.variance.follows_sizes:
-            note = f"At another l / m, keep this target with design='two-sample' and beta={design.beta:.4g}."
+            note = f"At another l / m, keep this target with design='two-sample' and beta={target.beta:.4g}."
         if self.top_probability is not None:
-            most = min(design.m / design.n / self.top_probability, 1)
+            most = min(target.m / target.n / self.top_probability, 1)
             note += f" The known ml_s keeps its proportions, which it can while m / (m + l) is at most {most:.3g}."
-        if design.has_missing_outcomes:
+        if target.has_drop_outs:
             note += " Here m counts rows with a treatment, of which the present share have an outcome."
         cheapest = None if width is None else self._cheapest(given_m, given_l, width, table)
-        now = self._tabulate(np.array([design.m]), np.array([design.l]))["width"].item()
-        return Plan(table, cheapest, note.strip(), (design.m, design.l), now)
+        now = self._tabulate(np.array([target.m]), np.array([target.l]))["width"].item()
+        return Plan(table, cheapest, note.strip(), (target.m, target.l), now)
 
     def _tabulate(self, m: Vector, l: Vector) -> pd.DataFrame:
         se = np.sqrt(self.variance(m, l))
@@ -145,7 +151,7 @@ class Planner:
         if not (sizes_of(width, "width", least=0) > 0).all():
             raise ValueError(f"width must be positive, got {width!r}.")
         if m is None and l is None and self.cost_unlabeled == 0:
-            l = np.array([self.design.l])  # free rows have no best number, so keep those at hand
+            l = np.array([self.target.l])  # free rows have no best number, so keep those at hand
         if m is not None and l is not None:
             options = table
         elif l is not None:
@@ -184,7 +190,7 @@ class Planner:
             raise ValueError("cost_labeled must be positive unless m is given: free rows have no best number.")
         ratios = np.append(0, np.logspace(-4, 8, 6001))
         if self.variance.follows_sizes:
-            ratios = np.array([self.design.l / self.design.m])
+            ratios = np.array([self.target.l / self.target.m])
         # At a fixed l / m the variance is proportional to 1 / m.
         m = (self._tabulate(np.ones(len(ratios)), ratios)["width"].to_numpy() / width) ** 2
         possible = np.isfinite(m)

@@ -11,8 +11,8 @@ from semidml._typing import Mask
 from semidml.analyses.limits import limits_note
 from semidml.analyses.names import Names
 from semidml.analyses.words import effects_notes
-from semidml.data.table import Table
-from semidml.display.estimates import Estimates
+from semidml.crossfit.result import FitResult
+from semidml.display.estimates import Estimates, TextSafe
 from semidml.display.numbers import p_text
 from semidml.display.parts import Display
 from semidml.display.prose import distinct_labels, listed, sentence_case
@@ -116,16 +116,17 @@ class Subgroups(Estimates):
             for factor in factors
             for group, label in enumerate(groups[factor.name].values())
         ]
-        overall = Effects.of(result.means, table, base).table(level)
+        overall = Effects.of(result.means, result.first, base).table(level)
         blank = overall[overall.index.isin(["mean", "difference"], level="measure")] * np.nan
         effects = [(label, means.effects(group, base)) for label, means, group in each]
         subgroups = cls(_stacked([(label, blank if own is None else own.table(level)) for label, own in effects]))
-        subgroups.counts = _stacked([(label, _counts(table, means.on_seen[:, group])) for label, means, group in each])
+        counts = _stacked([(label, _counts(result.first, means.on_seen[:, group])) for label, means, group in each])
+        subgroups.counts = TextSafe(counts)
         shares = {label: means.shares[group] for label, means, group in each}
         subgroups.shares = pd.Series(shares, name="share of the target").rename_axis("group")
         subgroups.heterogeneity = Estimates.of(_tests(factors), "", names.outcome)
         thin = [label for label, means, group in each if means.fewest[group] < FEWEST_OUTCOMES]
-        subgroups._layout = Layout(names, table.levels, base, groups, overall, _counts(table, np.True_), thin)
+        subgroups._layout = Layout(names, table.levels, base, groups, overall, _counts(result.first, np.True_), thin)
         limits = limits_note(line for _, own in effects for line in own or ())
         subgroups._notes = " ".join(filter(None, [*_notes(factors, names), limits, effects_notes(result)]))
         subgroups.outcome = names.outcome
@@ -167,10 +168,11 @@ def _stacked(tables: list[tuple[Hashable, pd.DataFrame]]) -> pd.DataFrame:
     return pd.concat(parts, keys=labels, names=["group"])
 
 
-def _counts(table: Table, among: Mask | np.bool_) -> pd.DataFrame:
+def _counts(fit: FitResult, among: Mask | np.bool_) -> pd.DataFrame:
+    table = fit.table
     seen = table.seen
     kinds: dict[str, Mask | bool] = {"rows": True, "outcomes": ~np.isnan(seen.y)}
-    if (had_event := table.had_event) is not None:
+    if (had_event := fit.study.outcome.had_event(seen)) is not None:
         kinds["events"] = had_event
     counts = [
         [np.count_nonzero(among & (seen.d == arm) & rows) for rows in kinds.values()] for arm in range(table.n_arms)
@@ -186,10 +188,10 @@ def _tests(factors: list[Factor]) -> pd.DataFrame:
 
 def _notes(factors: list[Factor], names: Names) -> list[str]:
     notes = []
+    at_horizon = " at the horizon" if names.horizon else ""
     for factor in factors:
         means = factor.means
         subject = names.columns([factor.name])
-        at_horizon = " at the horizon" if means.whole.first.table.censored.any() else ""
         for group, level in enumerate(factor.levels):
             if not means.shares[group]:
                 notes.append(f"The target has nobody with {subject} = {level}.")
@@ -212,7 +214,5 @@ def _notes(factors: list[Factor], names: Names) -> list[str]:
             notes.append(f"{rest:.0%} of the target is in none of the groups of {subject}.")
         if factor.is_poststratified:
             notes.append(f"The weights were rescaled to the target's shares of {subject}, which is no covariate.")
-        margins = means.whole.first.table.margins
-        if margins is not None and factor.name not in [each.covariate for each in margins.margins]:
-            notes.append(f"The target published nothing on {subject}, so its groups are those of the reweighted study.")
+        notes.append(means.whole.first.target.subgroup_note(factor.name, subject))
     return notes

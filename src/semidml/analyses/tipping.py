@@ -1,8 +1,9 @@
 """How far the missing outcomes would have to differ to change the conclusion."""
 
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from itertools import pairwise, product
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,12 @@ from semidml._typing import Matrix, Vector
 from semidml.analyses.limits import limits_note
 from semidml.analyses.names import Names
 from semidml.analyses.tipping_words import Wording
+from semidml.crossfit.result import FitResult
 from semidml.data.table import Table
 from semidml.display.estimates import Estimates
 from semidml.display.numbers import like, precision
 from semidml.display.parts import Display, Shown
+from semidml.display.plain import Exported
 from semidml.inference.repeated import summary_names
 from semidml.inference.result import Result
 from semidml.inference.shifts import CERTAIN, Shifted
@@ -30,7 +33,7 @@ _OPPOSITE = "both, in opposite directions"
 
 
 @dataclass(frozen=True, repr=False)
-class TippingPoint(Shown):
+class TippingPoint(Shown, Exported):
     """The estimate if the people with no outcome differ from like people who have one.
 
     A shift is added to their mean outcome or, for a risk, to their log odds. The conclusion is whether the confidence
@@ -61,12 +64,12 @@ class TippingPoint(Shown):
     null: float
     verdict: str
     #: The line of the table with no shift.
-    _unshifted: pd.Series = field(default_factory=pd.Series)
-    _names: Names | None = None
+    _unshifted: pd.Series
+    _names: Names
     #: What the two arms are called, the reference first.
-    _arms: tuple[str, ...] = ()
+    _arms: tuple[str, ...]
     #: What kind of limits the unshifted estimate has, unless they are the normal ones.
-    _limits: str = ""
+    _limits: str
 
     def _sides(self, table: pd.DataFrame) -> Vector:
         """Return, for each line, 1 if its interval is above ``null``, -1 if below, and else 0."""
@@ -100,10 +103,27 @@ class TippingPoint(Shown):
         )
 
 
-def has_missing(result: Result, *, unlabeled: bool) -> bool:
-    """Tell whether any outcome is missing: a drop-out's or, if they count, an unlabeled row's."""
+def read_question(
+    result: Result, among: object, null: object, arm: Hashable | None, base: int
+) -> tuple[list[int], float, bool]:
+    """Check the arguments of ``tipping_point()``. Return the arms, the null, and whether unlabeled rows are shifted."""
     fit = result.first
-    return fit.table.seen.has_missing_outcomes or (unlabeled and fit.design.stated_beta < 1)
+    table = fit.table
+    if not (among is None or (isinstance(among, str) and among == "lost")):
+        raise ValueError(f"Unknown among={among!r}. Use 'lost' for the drop-outs alone, or None for all.")
+    if not (fit.target.has_drop_outs or (among is None and not fit.target.is_the_study)):
+        censored = " Censored rows have a follow-up time, and are not shifted." if table.seen.censored.any() else ""
+        whose = "row with a treatment" if among else "row of the target"
+        raise ValueError(f"tipping_point() shifts missing outcomes, and no {whose} lacks one.{censored}")
+    others = [other for other in range(table.n_arms) if other != base]
+    compared = others[-1:] if arm is None else [table.arm_of(arm, "arm")]
+    if others and base in compared:
+        raise ValueError(f"arm={arm!r} is the reference. Name another level as one of them.")
+    if null is None:
+        null = 0.0 if others else np.nan
+    elif not (isinstance(null, Real) and np.isfinite(float(null))):
+        raise ValueError(f"null must be a finite number, got {null!r}.")
+    return [base, *compared] if others else [base], float(null), among is None
 
 
 def tipping_point(
@@ -111,7 +131,7 @@ def tipping_point(
 ) -> TippingPoint:
     """Shift the contrast of the last of ``arms`` against any first. A ``null`` of NaN leaves no conclusion."""
     table = result.first.table
-    given = None if shifts is None else _read_shifts(shifts, arms, table)
+    given = None if shifts is None else _read_shifts(shifts, arms, result.first)
     shifted = Shifted.of(result.at(contrast_of(table.n_arms, *arms[::-1])), arms, shifts_unlabeled=shifts_unlabeled)
     directions = dict(zip([table.levels[arm] for arm in arms], np.eye(len(arms)), strict=True))
     directions |= {_OPPOSITE: np.array([-1.0, 1.0])} if len(arms) == 2 else {}
@@ -128,30 +148,32 @@ def tipping_point(
     lines = pd.DataFrame(map(line, grid), index if len(arms) > 1 else index.get_level_values(0), summary_names(level))
     unshifted = pd.Series(line(np.zeros(len(arms))), summary_names(level))
     shares = pd.Series(shifted.shares, points.index[: len(arms)], name="share with no outcome")
-    found = TippingPoint(
+    called = tuple(names.arms[arm] for arm in arms)
+    wording = Wording(result.first, names, called, level)
+    sentences = [wording.estimate(unshifted), wording.supposition(shares, shifts_unlabeled=shifts_unlabeled)]
+    sentences += wording.tipping(unshifted, points.to_numpy(), nearest, null)
+    return TippingPoint(
         table=Estimates.of(lines, "", names.outcome),
         shift=float(alone[nearest]),
         arm=points.index[nearest],
         points=points,
         shares=shares,
         null=null,
-        verdict="",
+        verdict=" ".join(sentences),
         _unshifted=unshifted,
         _names=names,
-        _arms=tuple(names.arms[arm] for arm in arms),
+        _arms=called,
+        _limits=limits_note([shifted.result.inference]),
     )
-    wording = Wording(result.first, names, found._arms, level)
-    sentences = [wording.estimate(unshifted), wording.supposition(shares, shifts_unlabeled=shifts_unlabeled)]
-    sentences += wording.tipping(unshifted, points.to_numpy(), nearest, null)
-    return replace(found, verdict=" ".join(sentences), _limits=limits_note([shifted.result.inference]))
 
 
 def _index_name(table: Table, arm: int) -> str:
     return table.arm_names[arm] if table.has_treated else str(table.levels[arm])
 
 
-def _read_shifts(shifts: Any, arms: list[int], table: Table) -> Matrix:
+def _read_shifts(shifts: Any, arms: list[int], fit: FitResult) -> Matrix:
     """Return a row for each pair, from numbers for both arms, numbers by level, or the pairs themselves."""
+    table = fit.table
     if isinstance(shifts, Mapping):
         by_arm = {table.arm_of(level, "shifts"): np.atleast_1d(values) for level, values in shifts.items()}
         pairs = list(product(*(by_arm.pop(arm, [0.0]) for arm in arms)))
@@ -161,7 +183,7 @@ def _read_shifts(shifts: Any, arms: list[int], table: Table) -> Matrix:
     except (TypeError, ValueError):
         values = np.empty(0)
     values = np.array(list(product(values, repeat=len(arms)))) if values.ndim == 1 else values
-    is_number = ~np.isnan(values) if table.seen.is_zero_one else np.isfinite(values)
+    is_number = ~np.isnan(values) if fit.study.outcome.is_risk else np.isfinite(values)
     if values.shape[1:] != (len(arms),) or not is_number.all():
         raise ValueError(
             f"shifts cannot be read for the arms {[table.levels[arm] for arm in arms]}. Give a list of numbers for "

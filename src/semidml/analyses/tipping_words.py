@@ -26,20 +26,20 @@ class Wording:
 
     def estimate(self, line: pd.Series) -> str:
         """State the result with no shift."""
-        subject = self.names.measure
+        subject = self.names.summary
         if len(self.arms) > 1:
             subject = f"{self.names.of_measure('difference')}, {self.arms[1]} minus {self.arms[0]},"
         return f"The {subject} is " + with_interval(line, f"{{}} ({100 * self.level:g}% CI {{}} to {{}}).")
 
     def supposition(self, shares: pd.Series, *, shifts_unlabeled: bool) -> str:
         """Say whose outcomes are shifted, from whose, and how many they are."""
-        beta = self.fit.design.stated_beta
+        beta = self.fit.target.beta
         if shifts_unlabeled and beta == 0:
             return (
                 "Suppose that outcomes in the target differ from those of people in the study with the same covariates."
             )
         who = "all people with no outcome" if shifts_unlabeled and beta < 1 else "the study's people with no outcome"
-        alike = "covariates" + " and proxies" * (self.fit.imputation is not None)
+        alike = listed(list(self.fit.study.observed.given))
         parts = listed(
             [
                 f"{share:.0%} with {arm}" if share > 0.1 else f"{share:.1%} with {arm}"
@@ -71,24 +71,23 @@ class Wording:
             yield f"The confidence interval would {change} {null:g} if {self._change(shift)}{where}."
             yield from self._yardstick(shift)
         if is_pair and abs(both := points[-1]) < abs(shift) * _WHOLE:
-            scale = " in the log odds" if self.names.measure == "risk" else self.names.unit
+            scale = " in the log odds" if self.names.is_risk else self.names.unit
             yield (
                 f"Shifts of {_rounded(both)}{scale} in opposite directions in the two arms would change the conclusion."
             )
 
     def _change(self, shift: float) -> str:
         direction = "higher" if shift > 0 else "lower"
-        if self.names.measure != "risk":
+        if not self.names.is_risk:
             return f"their mean outcome were {direction} by {_rounded(shift)}{self.names.unit}"
         ratio = np.exp(shift)
         size = f"{_rounded(ratio)} times as high" if ratio >= 2 else f"{_rounded(100 * (ratio - 1))}% {direction}"
         return f"their odds of {self.names.outcome} were {size}"
 
     def _yardstick(self, shift: float) -> Iterator[str]:
-        table = self.fit.table
-        if self.names.measure == "risk":
+        if self.names.is_risk:
             yield f"That is a shift of {'-' * bool(shift < 0)}{_rounded(shift)} in the log odds."
-        elif not table.censored.any() and (spread := np.nanstd(table.seen.y)):
+        elif spread := self.fit.study.outcome.spread(self.fit.table.seen):
             yield f"That is {_rounded(shift / spread)} standard deviations of the observed outcomes."
 
 

@@ -10,8 +10,9 @@ from semidml._typing import Index, Mask, Vector
 from semidml.crossfit.result import FitResult
 from semidml.data.columns import holds_numbers
 from semidml.data.others import OtherColumns
-from semidml.diagnostics.findings import MATERIAL, Stakes
-from semidml.exceptions import BiasWarning, warn
+from semidml.diagnostics.stakes import Stakes
+from semidml.exceptions import BiasWarning
+from semidml.findings import MATERIAL, warn
 from semidml.inference.poststratify import is_unbalanced, poststratified
 from semidml.inference.result import Result
 from semidml.inference.subgroups import Members, group_numbers
@@ -45,10 +46,7 @@ def balanced_on(result: Result, members: Members, names: list[Hashable]) -> Resu
 
 
 def _learns_who_is_missing(fit: FitResult) -> bool:
-    design = fit.design
-    labels = design.beta < 1 and not (design.same_population or fit.nuisances.labeling.is_known)
-    drop_outs = design.has_missing_outcomes and not fit.nuisances.responses[0].is_known
-    return bool(labels or drop_outs or fit.table.censored.any())
+    return any(stage.loses_outcomes and stage.is_assumed(fit) for stage in fit.study.stages)
 
 
 def balanced_on_columns(result: Result, others: OtherColumns) -> Result:

@@ -1,8 +1,6 @@
 """The question and its answer, in sentences."""
 
 from semidml.analyses.limits import limits_note
-from semidml.data.events import End
-from semidml.data.table import Table
 from semidml.display.numbers import like, precision
 from semidml.display.prose import listed
 from semidml.inference.effects import Effects
@@ -21,11 +19,8 @@ def _estimand(result: Result) -> str:
     fit = result.first
     table = fit.table
     cause = f"{table.roles.treatment!r}{_arms(table.levels, result.estimates[0].contrast)}"
-    return f"the average effect of {cause} on {_outcome(table)}, for {_whom(result)} in {fit.design.population()}"
-
-
-def _outcome(table: Table) -> str:
-    return "the risk of " * (table.horizon is not None and table.horizon.measure == "risk") + table.outcome_text
+    outcome = fit.study.outcome.affected_text
+    return f"the average effect of {cause} on {outcome}, for {_whom(result)} in {fit.target.description}"
 
 
 def _whom(result: Result) -> str:
@@ -52,15 +47,7 @@ def answer(result: Result, limits: str) -> str:
     if result.first.finite_population:
         sentence += " Confidence intervals are for the target's own rows, and not for a population behind them."
     warned = "The fit gave warnings: read them first." if result.warnings else ""
-    return " ".join(filter(None, [sentence, competing_events(result.first.table), limits, warned]))
-
-
-def competing_events(table: Table) -> str:
-    """Name the levels of the status that were taken as competing events."""
-    if table.follow_up is None or not table.follow_up.has_competing:
-        return ""
-    levels = " or ".join(map(repr, table.follow_up.levels[End.COMPETING]))
-    return f"{table.roles.event!r} = {levels} counts as a competing event."
+    return " ".join(filter(None, [sentence, result.study.outcome.note, limits, warned]))
 
 
 def arm_means(result: Result) -> str:
@@ -72,10 +59,10 @@ def arm_means(result: Result) -> str:
         f"{_rounded(mean)[0]} with {table.roles.treatment!r} = {level!r}"
         for mean, level in zip(each, table.levels, strict=True)
     ]
-    is_risk = table.seen.is_binary if table.horizon is None else table.horizon.measure == "risk"
+    outcome = fit.study.outcome
     return (
-        f"For {_whom(result)} in {fit.design.population()}, the {'risk' if is_risk else 'mean'} "
-        f"of {table.outcome_text} would be {listed(means)}."
+        f"For {_whom(result)} in {fit.target.description}, the {'risk' if outcome.is_risk else 'mean'} "
+        f"of {outcome.text} would be {listed(means)}."
     )
 
 
@@ -84,7 +71,7 @@ def effects(result: Result, lines: Effects) -> str:
     return " ".join(filter(None, [arm_means(result), limits_note(lines), effects_notes(result)]))
 
 
-def curves(result: Result, joint: bool) -> str:
+def curves(result: Result, event: str, joint: bool) -> str:
     """Introduce the table of ``curves()``."""
     fit = result.first
     limits = (
@@ -92,13 +79,13 @@ def curves(result: Result, joint: bool) -> str:
         if joint
         else "Each confidence interval is for its time alone."
     )
-    subject = f"The risk of {fit.table.event_text} by each time, for {_whom(result)} in {fit.design.population()}."
-    return " ".join(filter(None, [subject, competing_events(fit.table), limits]))
+    subject = f"The risk of {event} by each time, for {_whom(result)} in {fit.target.description}."
+    return " ".join(filter(None, [subject, fit.study.outcome.note, limits]))
 
 
 def effects_notes(result: Result) -> str:
     """Name any competing events, and say why that table may not add up, or may differ from the summary."""
-    notes = [competing_events(result.first.table)]
+    notes = [result.study.outcome.note]
     if (n_rep := len(result.estimates)) > 1:
         notes.append(f"Each line is its own median over {n_rep} repetitions, so the lines need not add up exactly.")
     if not result.estimates[0].has_unit_weights:

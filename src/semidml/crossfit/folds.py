@@ -51,6 +51,7 @@ class GivenSplit:
 
     def __init__(self, pairs: Pairs, ids: ClusterPairs | None = None) -> None:
         self._pairs = pairs
+        self.ids = ids
         self.n_folds = len(pairs)
         self.counts = None if ids is None else np.array([list(map(len, test)) for _, test in ids])
         self._fold = np.empty(sum(len(test) for _, test in pairs), dtype=np.int32)

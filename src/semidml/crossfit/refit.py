@@ -13,7 +13,8 @@ from semidml.crossfit.result import FitResult
 from semidml.crossfit.trainer import Trainer
 from semidml.data.encoding import Covariates
 from semidml.data.table import Block
-from semidml.exceptions import OverlapWarning, warn
+from semidml.exceptions import OverlapWarning
+from semidml.findings import warn
 from semidml.learners.forms import Form
 from semidml.learners.model import Model
 from semidml.learners.prepare import prepare
@@ -22,7 +23,7 @@ from semidml.nuisances.base import Nuisance
 from semidml.nuisances.predicted import Predicted, Setup
 from semidml.nuisances.ratio import RatioExamples
 from semidml.riesz import AutoRiesz
-from semidml.scores.rows import Rows, own_arm
+from semidml.scores.rows import Rows
 from semidml.toolkit import caps
 
 
@@ -35,51 +36,41 @@ def prepare_step(fit: FitResult, step: object) -> tuple[Any, int | None]:
 def training_rows(fit: FitResult, fold: int) -> Rows:
     """Return a fold's labeled training rows, with outcomes predicted by an inner cross-fit."""
     rows = _seen_without_fold(fit, fold)
-    mu = _inner_regressions(fit, fold, fit.nuisances.default_outcomes, fit.nuisances.outcomes)
+    mu = _inner_regressions(fit, fold, fit.nuisances.outcomes)
     return rows.replace(mu=mu).take(fit.pool.only_seen.trains(fold) & rows.labeled)
 
 
 def _seen_without_fold(fit: FitResult, fold: int) -> Rows:
     """Return the seen rows, with any missing or censored outcomes imputed by models that never saw a fold."""
-    rows = fit.unrefined.rows()
-    if (survival := fit.nuisances.survival) is not None:
-        return rows.replace(y=survival.without_fold(fit.seen, fold))
-    imputation = fit.nuisances.imputation
-    if imputation is None:
-        return rows
-    guess = own_arm(rows.d, _inner_regressions(fit, fold, imputation.default, imputation.by_arm))
-    return rows.replace(y=imputation.impute(fit.seen).pseudo_outcome(guess))
+    y = fit.nuisances.completion.without_fold(fit.seen, fold, partial(_inner_regressions, fit, fold))
+    return fit.unrefined.rows().replace(y=y)
 
 
-def _inner_regressions(fit: FitResult, fold: int, default: Nuisance, by_arm: Sequence[Nuisance]) -> list[Vector]:
+def _inner_regressions(fit: FitResult, fold: int, by_arm: Sequence[Nuisance]) -> list[Vector]:
+    """Predict each arm's regression on the seen rows, by a cross-fit within a fold's training rows."""
     trainer = Trainer(fit)
+    default = by_arm[0].default
+    assert default is not None
     joint = trainer.inner_predictions(default, fold, fit.table.arm_ranks) if default.exists else np.empty(0)
 
     def of(nuisance: Nuisance) -> Vector:
         if nuisance.given:
             return fit.seen.raw(nuisance)[0]
-        return (
-            trainer.inner_predictions(nuisance, fold, np.zeros(len(fit.seen)))
-            if nuisance.exists
-            else joint[:, nuisance.arm]
-        )
+        if nuisance.exists:
+            return trainer.inner_predictions(nuisance, fold, np.zeros(len(fit.seen)))
+        return joint[:, nuisance.arm]
 
     return list(map(of, by_arm))
 
 
-def inner_residuals(fit: FitResult, fold: int, *, proxies: bool) -> Vector:
-    """Return the residuals of a fold's labeled training rows from an inner cross-fit of g or mu, and NaN elsewhere."""
+def inner_residuals(fit: FitResult, fold: int, *, given_proxies: bool) -> Vector:
+    """Return the residuals of a fold's labeled training rows from an inner cross-fit, and NaN elsewhere."""
     nuisances = fit.nuisances
-    imputation = nuisances.imputation
-    if imputation is not None and not proxies:  # mu_d has seen no outcome but through g
-        mu = fit.seen.mu
-    elif imputation is not None:
-        mu = _inner_regressions(fit, fold, imputation.default, imputation.by_arm)
-    else:
-        mu = _inner_regressions(fit, fold, nuisances.default_outcomes, nuisances.outcomes)
-    y = fit.table.seen.y if nuisances.survival is None else nuisances.survival.without_fold(fit.seen, fold)
-    rows = Rows(y=y, d=fit.seen.d, mu=mu)
-    return np.where(rows.labeled & fit.pool.only_seen.trains(fold), rows.residual, np.nan)
+    inner_fit = partial(_inner_regressions, fit, fold)
+    residuals = nuisances.completion.inner_residuals(
+        fit.seen, fold, inner_fit, nuisances.outcomes, given_proxies=given_proxies
+    )
+    return np.where(fit.pool.only_seen.trains(fold), residuals, np.nan)
 
 
 def predict_new(fit: FitResult, frame: pd.DataFrame, fold: int) -> Rows:
@@ -129,16 +120,14 @@ def refit_weights(
 
 def _refitted_weights(model: Model, setup: Setup, arm: int, rows: Rows) -> Vector:
     weights = model(model.encoder.frame(rows.frame) if model.as_frame else rows.x)
-    capped = np.clip(weights, *caps.whole_target(setup.design.n))
+    capped = np.clip(weights, *caps.whole_target(setup.target.n))
     if count := np.count_nonzero(capped != weights):
         warn(
             f"Refitted Riesz weights were clipped at the weight of the whole target on {count} of {len(rows)} rows. "
             "Overlap is weak: use a stronger penalty, or drop this step.",
             OverlapWarning,
         )
-    weights = rows.known[arm] * capped
-    further = setup.residual_weights
-    return weights if further is None else weights * further[rows.position]
+    return rows.known[arm] * capped * rows.reweighting
 
 
 @dataclass(frozen=True)
@@ -150,6 +139,8 @@ class TrainingSet:
     y: Vector
     position: Index
     groups: Index | None
+    #: The design's, if they differ between rows. A weight learner has them in y.
+    weights: Vector | None
 
 
 def training_set(fit: FitResult, nuisance: Nuisance, seed: int | None) -> TrainingSet:
@@ -169,5 +160,5 @@ def training_set(fit: FitResult, nuisance: Nuisance, seed: int | None) -> Traini
         y = np.column_stack(examples.labels)
     learner = adopt_pretrained(prepare(nuisance.learner, None, seed, None), model.levels)
     position = pool.join(lambda block: block.position)
-    groups = pool.groups
-    return TrainingSet(learner, take(x, rows), y[rows], position[rows], None if groups is None else groups[rows])
+    metadata = examples.metadata(rows)
+    return TrainingSet(learner, take(x, rows), y[rows], position[rows], metadata.groups, metadata.weights)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,15 +12,20 @@ from semidml._typing import Index, Matrix, Vector
 from semidml.data.encoding import NewLevels
 from semidml.data.table import BatchReader, Table
 from semidml.learners.threads import one_thread
-from semidml.nuisances.imputation import ImputedOutcomes
 from semidml.nuisances.pool import Pool
 from semidml.nuisances.predicted import Predicted, Predictor, Setup, Split, Transform
 from semidml.nuisances.recipe import Nuisances
 from semidml.scores import Rows, Score
-from semidml.scores.design import Design
 from semidml.scores.finite import fixed_mass
-from semidml.scores.sampling import Clustering, ClusterSums, Moments, Sampling, Sums, cluster_moments_of, moments_of
-from semidml.scores.survey import Stratified
+from semidml.scores.sampling import (
+    ClusterSums,
+    Moments,
+    Sums,
+    VarianceFormula,
+)
+
+if TYPE_CHECKING:
+    from semidml.study import Study, Target
 
 #: Gives some columns for any block of rows.
 Columns = Callable[[Rows], Sequence[Vector]]
@@ -65,20 +70,19 @@ class FitResult:
         return self.setup.score
 
     @property
-    def design(self) -> Design:
-        """The sampling design."""
-        return self.setup.design
+    def study(self) -> "Study":
+        """The description of the study."""
+        return self.setup.study
+
+    @property
+    def target(self) -> "Target":
+        """The population that the estimate is for."""
+        return self.setup.target
 
     @property
     def pool(self) -> Pool:
         """The seen rows and the sample."""
         return Pool(self.seen, self.sample if len(self.sample) else None)
-
-    @property
-    def imputation(self) -> ImputedOutcomes | None:
-        """With proxies, how the seen rows' missing outcomes were imputed."""
-        imputation = self.nuisances.imputation
-        return None if imputation is None else imputation.impute(self.seen)
 
     @property
     def has_known_assignment(self) -> bool:
@@ -87,8 +91,7 @@ class FitResult:
 
     def outcome_weights(self, arm: int) -> Vector:
         """Return the whole weight of an arm's observed outcomes over the seen rows. With proxies, ``a`` lacks 1 / r."""
-        imputation = self.imputation
-        weights = self.rows().weight * (1.0 if imputation is None else imputation.weight)
+        weights = self.rows().weight * self.nuisances.completion.response_weight(self.seen)
         return np.where(self.table.seen.in_arm(arm), weights, 0.0)
 
     @property
@@ -110,47 +113,22 @@ class FitResult:
         return (self.seen if block is None else block).refined(self.transforms)
 
     @property
-    def sampling(self) -> Sampling:
-        """How the rows in memory were drawn. Those of weight 0 count with the seen ones, and add only their units."""
+    def variance(self) -> VarianceFormula:
+        """The variance of means over the rows in memory. Those of weight 0 count as seen, and add only their units."""
         table = self.table
-        clustering = units = None
-        if table.clusters is not None and (counts := self._fold_counts) is not None:
-            folds = table.scatter(self.seen.fold, self.rest.fold, self.split.fold(table.outside))
-            clustering = Clustering(table.clusters, folds, counts, self._n_clusters)
-        elif table.clusters is not None:
-            units = table.clusters[:, 0]
-        in_first = table.scatter(True, not self.design.two_sample, True)
+        in_first_sample = table.scatter(True, not self.target.two_sample, True)
         survey = table.scatter(self.seen.survey, self.rest.survey, 0.0)
-        survey[in_first] *= in_first.sum() / (in_first.sum() - len(table.outside))  # so that its mean stays 1
-        matching = self.setup.matching
-        if matching is not None:
-            matching = replace(
-                matching, mass=self.spread(matching.mass), features=table.scatter(matching.features, 0, 0)
-            )
-        seen = table.scatter(True, False, True)
-        return Sampling(self.design.two_sample, seen, survey, clustering, self.strata, units, matching)
+        n_first = in_first_sample.sum()
+        survey[in_first_sample] *= n_first / (n_first - len(table.outside))  # so that its mean stays 1
+        independent = VarianceFormula(self.target.two_sample, table.scatter(True, False, True), survey)
+        return self.target.variance(self, self.study.sampling.variance(self, independent))
 
     @property
-    def _n_clusters(self) -> int:
-        return min(len(codes.ids) for codes in self.table.cluster_codes)
-
-    @property
-    def strata(self) -> Stratified | None:
-        """A survey's strata."""
-        strata = self.table.strata
-        return None if strata is None else Stratified.of(strata.of_unit, single_is_certain=strata.single_is_certain)
-
-    @property
-    def _fold_counts(self) -> Matrix | None:
-        """The numbers of clusters by which DoubleML's formulas weight each fold. A survey has a formula of its own."""
-        if (counts := self.split.counts) is None or self.table.strata is not None:
-            return None
-        return counts if self.weighs_folds else np.broadcast_to(counts.mean(axis=0), counts.shape)
-
-    @property
-    def unmatched(self) -> "FitResult":
-        """The result for columns that lack the weights that match any margins, or take those as fixed."""
-        return replace(self, setup=replace(self.setup, matching=None))
+    def with_fixed_target(self) -> "FitResult":
+        """The result whose variance takes the target's row weights as given. It is this one if there are none."""
+        if (target := self.target.with_fixed_weights) is self.target:
+            return self
+        return replace(self, setup=replace(self.setup, study=replace(self.study, target=target)))
 
     def columns(self, columns: Columns) -> Matrix:
         """Evaluate columns on all N rows, which must be in memory, and ``spread`` them."""
@@ -162,7 +140,7 @@ class FitResult:
         """Lay values out over the N rows, so that their mean is that over the study. Rows of weight 0 get 0."""
         table = self.table
         values = table.scatter(on_seen, on_rest, 0.0)
-        return values * (table.n_rows / self.design.n) if table.n_outside else values
+        return values * (table.n_rows / self.target.n) if table.n_outside else values
 
     def visit(self, job: Callable[[Predicted, Rows], T]) -> list[T]:
         """Run a job on every block, wherever it lies. The seen rows come first."""
@@ -187,33 +165,30 @@ class FitResult:
 
     def random_part(self, columns: Columns) -> Columns:
         """Return columns whose spread gives the variance: the same or, in a finite population, less what is fixed."""
-        return partial(_given_target, self.score, self.design, columns) if self.finite_population else columns
+        if not self.finite_population:
+            return columns
+        return partial(_given_target, self.score, self.target.weight(seen=False) if self.target.l else 0.0, columns)
 
     def _moments(self, columns: Columns, is_wide: bool) -> Moments:
-        table = self.table
-        can_be_summed = len(table.cluster_codes) == 1 or (table.clusters is None and table.strata is None)
-        in_parts = table.stream is not None or (is_wide and can_be_summed)
-        if not in_parts or not self.design.l:
-            return self.sampling.moments(self.columns(columns))
+        sampling = self.study.sampling
+        in_parts = self.table.stream is not None or (is_wide and sampling.can_be_summed)
+        if not in_parts or not self.target.l:
+            return self.variance.moments(self.columns(columns))
         seen, *unlabeled = self.visit(partial(_sums_in_parts if is_wide else _sums, columns))
-        if self.split.counts is not None:
-            design = self.strata or self._fold_counts
-            assert design is not None
-            return cluster_moments_of(seen, unlabeled, design, self._n_clusters, two_sample=self.design.two_sample)
-        return moments_of(seen, unlabeled, two_sample=self.design.two_sample)
+        return sampling.moments_of_sums(self, seen, unlabeled)
 
     def forget_models(self) -> None:
         """Free the fold models, if there are no rows left for them to predict."""
         # A default learner's further fits take their mix from its models.
         fitted = [nuisance for nuisance in self.nuisances if nuisance.models and nuisance.base_learner_table is None]
-        if not self.design.l:
+        if not self.target.l:
             for nuisance in (each for each in fitted if not each.keeps_models):
                 self.seen.raw(nuisance)
                 nuisance.models = ()
 
 
-def _given_target(score: Score, design: Design, columns: Columns, rows: Rows) -> Sequence[Vector]:
-    return columns(rows.replace(_fixed_mass=fixed_mass(score, design, rows)))
+def _given_target(score: Score, unlabeled_weight: float, columns: Columns, rows: Rows) -> Sequence[Vector]:
+    return columns(rows.replace(_fixed_mass=fixed_mass(score, unlabeled_weight, rows)))
 
 
 def _side_by_side(first: Columns, second: Columns, rows: Rows) -> list[Vector]:

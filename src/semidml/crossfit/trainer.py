@@ -26,10 +26,10 @@ _INNER_FOLDS = 3
 def cross_fit(
     table: Table, scan: Scan, setup: Setup, split: Split, nuisances: Nuisances, running: Running, *, lazy: bool = False
 ) -> FitResult:
-    """Fit the nuisances stage by stage or, if ``lazy``, each on its first use."""
+    """Fit the nuisances wave by wave or, if ``lazy``, each on its first use."""
     means = float(table.seen.survey.mean()), scan.survey_mean
-    if table.is_weighted and not setup.design.two_sample:  # one sample has one scale
-        overall = (table.m * means[0] + table.l * means[1]) / setup.design.n
+    if table.is_weighted and not setup.target.two_sample:  # one sample has one scale
+        overall = (table.m * means[0] + table.l * means[1]) / setup.target.n
         means = overall, overall
     predictor = Predictor(setup, split, nuisances, means, running.n_jobs)
     seen = Predicted(predictor, table.seen)
@@ -42,9 +42,9 @@ def cross_fit(
     fit = FitResult(table, setup, split, nuisances, running, seen, rest, sample, scan.new_levels)
     trainer = Trainer(fit)
     predictor.fit_late = trainer.fit_one
-    stages = [] if lazy else sorted({each.stage for each in nuisances if each.stage is not None})
-    for stage in stages:
-        trainer.fit([each for each in nuisances if each.stage == stage])
+    waves = [] if lazy else sorted({each.wave for each in nuisances if each.wave is not None})
+    for wave in waves:
+        trainer.fit([each for each in nuisances if each.wave == wave])
     return fit
 
 
@@ -124,11 +124,8 @@ class Trainer:
         fit = self.result
         if fit.score.tilt.constant:
             return 1.0
-        if self._target_mass is None and fit.table.stream is None:
-            masses = (rows.t @ fit.score.h(unclipped(Rows(rows))) for rows in (fit.seen, fit.rest))
-            self._target_mass = float(sum(masses)) / fit.design.n
         if self._target_mass is None:
-            self._target_mass = float(fit.moments(partial(_tilted_target, fit.score)).mean[0])
+            self._target_mass = sum(fit.visit(partial(_tilted_mass, fit.score))) / fit.target.n
         return self._target_mass
 
     def _check_arms(self) -> None:
@@ -144,5 +141,5 @@ class Trainer:
                     )
 
 
-def _tilted_target(score: Score, rows: Rows) -> list[Vector]:
-    return [rows.target * score.h(unclipped(rows))]
+def _tilted_mass(score: Score, block: Predicted, rows: Rows) -> float:
+    return float(block.t @ score.h(unclipped(rows)))

@@ -12,7 +12,7 @@ from semidml._typing import Index, Mask, Vector
 from semidml.data.columns import as_ids, as_index, recoded
 from semidml.data.io.stream import Stream
 from semidml.data.values import Levels
-from semidml.exceptions import warn
+from semidml.findings import warn
 
 
 @dataclass(frozen=True)

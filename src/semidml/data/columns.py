@@ -17,7 +17,7 @@ from pandas.io.stata import StataMissingValue
 from semidml._typing import Index, Vector
 from semidml.data import values
 from semidml.data.values import SAS_ZERO, Levels, folded, identity, is_blank, means_missing, plain, spelling
-from semidml.exceptions import warn
+from semidml.findings import warn
 
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 _PLAIN_TEXT = r"[!-~]*[A-SU-Za-z][!-~]*"  # with a letter and no space, it is no number, no ISO date and no blank

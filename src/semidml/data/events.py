@@ -3,7 +3,9 @@
 import re
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from datetime import timedelta
 from enum import IntEnum
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,7 @@ from scipy.stats import hypergeom
 from semidml._typing import Index, Mask, Vector
 from semidml.data.columns import as_labels, as_numbers
 from semidml.data.values import Levels, plain, zero_or_one
-from semidml.exceptions import warn
+from semidml.findings import warn
 
 #: The unit in which durations are counted.
 DAY = pd.Timedelta(days=1)
@@ -74,6 +76,19 @@ class FollowUp:
     def had_event_by(self, time: float | Vector) -> Mask:
         """Tell who had the event at or before a time."""
         return (self.end == End.EVENT) & (self.time <= time)
+
+    def read_time(self, value: object, argument: str) -> float:
+        """Read a time of the user's, which must be a duration if and only if the follow-up times are."""
+        is_duration = isinstance(value, timedelta | np.timedelta64)
+        is_number = isinstance(value, Real) and not isinstance(value, bool) and not is_duration
+        if not (is_duration if self.is_duration else is_number):
+            kind = "a duration, such as pandas.Timedelta(days=365)" if self.is_duration else "a number"
+            raise TypeError(f"{argument} must be in the form of the follow-up times, got {value!r}. Give {kind}.")
+        return float(pd.Timedelta(value) / DAY if is_duration else value)  # type: ignore[arg-type]
+
+    def time_text(self, time: float) -> str:
+        """Write a time, with its unit if that is known."""
+        return f"{time:,.10g} days" if self.is_duration else f"{time:,.10g}"
 
     def __str__(self) -> str:
         words = {End.EVENT: "events", End.COMPETING: "competing events", End.CENSORED: "censored"}

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from semidml.exceptions import warn
+from semidml.findings import warn
 
 _EXACT_FLOATS = 2**53  # a larger integer loses digits as a float
 

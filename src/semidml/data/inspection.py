@@ -10,7 +10,7 @@ from semidml.data.columns import distinct
 from semidml.data.encoding import MISSING, Encoder, NewLevels
 from semidml.data.roles import Roles
 from semidml.data.values import means_missing
-from semidml.exceptions import warn
+from semidml.findings import warn
 
 _FEWEST_ROWS = 10  # so many may all lack a value by chance
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from semidml.data.columns import as_numbers, distinct, holds_numbers, refuse_times
 from semidml.data.values import means_missing
-from semidml.exceptions import warn
+from semidml.findings import warn
 
 _NUMBER_LIKE = re.compile(r"[<>~]?\s*[-+\u2212(]?[$€£]?\s*[-+]?[.,]?\d[\d.,'\s]*(?:[eE][-+]?\d+)?\s*[-%$€£)]?")
 _MOSTLY = 0.6  # of the distinct values

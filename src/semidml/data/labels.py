@@ -12,7 +12,7 @@ from semidml.data.columns import as_labels, as_numbers, distinct, warn_of_levels
 from semidml.data.events import FollowUp, read_follow_up
 from semidml.data.roles import Roles
 from semidml.data.values import Levels, zero_or_one
-from semidml.exceptions import warn
+from semidml.findings import warn
 
 _MOST_LEVELS = 20
 _FEWEST_ROWS = 10  # in an arm on average, once there are over ten arms

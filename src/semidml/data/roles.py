@@ -10,7 +10,7 @@ import pandas as pd
 from semidml._typing import Vector
 from semidml.data.columns import as_numbers, holds_numbers
 from semidml.data.frames import require_columns
-from semidml.exceptions import warn
+from semidml.findings import warn
 
 _TRIAL_ROWS = 50  # enough to rule nearly every column out, so a wide frame is not read whole
 _SINGLE_PRECISION = 1e-6

@@ -3,13 +3,13 @@
 import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from doubleml.data.base_data import DoubleMLBaseData, DoubleMLData
 
-from semidml._typing import Matrix, Vector
+from semidml._typing import DesignName, Matrix, Vector
 from semidml.data.build import build_table
 from semidml.data.convert import frame_of_arrays, frame_of_doubleml, has_all_columns_as_covariates
 from semidml.data.frames import as_frame, frame_of
@@ -24,7 +24,7 @@ from semidml.data.survey import SINGLE_UNIT
 from semidml.data.table import Table
 from semidml.data.values import plain
 from semidml.display.parts import Display, Shown
-from semidml.exceptions import Notice, hold_warnings, warn
+from semidml.findings import Finding, give, hold_warnings, warn
 
 
 class DoubleMLSemiData(Shown, DoubleMLBaseData):
@@ -103,11 +103,11 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
         z_cols: None = None,
         cluster_cols: str | list[str] | None = None,
         use_other_treat_as_covariate: bool = True,
-        force_all_x_finite: bool | str = "allow-nan",
-        force_all_d_finite: bool | str = "allow-nan",
+        force_all_x_finite: bool | Literal["allow-nan"] = "allow-nan",
+        force_all_d_finite: bool | Literal["allow-nan"] = "allow-nan",
         *,
         unlabeled: Any = None,
-        design: str | None = None,
+        design: DesignName | None = None,
         treated: Any = None,
         unlabeled_weights: Any = None,
         sample_weights: Any = None,
@@ -116,7 +116,7 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
         event: Any = None,
         censored: Any = None,
         strata_cols: str | list[str] | None = None,
-        single_unit: str | None = None,
+        single_unit: Literal["centered", "certainty"] | None = None,
         encoding: str = "utf-8",
     ) -> None:
         super().__init__(as_frame(data, "data").copy(deep=False))
@@ -144,7 +144,7 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
         if event_col is None and not (event is None and censored is None):
             raise ValueError("event= and censored= name levels of event_col, which is not set. Name that column too.")
         self._finite = {"x": force_all_x_finite, "d": force_all_d_finite}
-        self._notices: list[Notice] = []
+        self._notices: list[Finding] = []
         roles = Roles(
             outcome=column_name(y_col, "y_col", self._data),
             treatment=column_name(d_cols, "d_cols", self._data),
@@ -169,11 +169,11 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
         z: None = None,
         cluster_vars: Any = None,
         use_other_treat_as_covariate: bool = True,
-        force_all_x_finite: bool | str = "allow-nan",
-        force_all_d_finite: bool | str = "allow-nan",
+        force_all_x_finite: bool | Literal["allow-nan"] = "allow-nan",
+        force_all_d_finite: bool | Literal["allow-nan"] = "allow-nan",
         *,
         x_unlabeled: Any = None,
-        design: str | None = None,
+        design: DesignName | None = None,
         treated: Any = None,
         unlabeled_weights: Any = None,
         sample_weights: Any = None,
@@ -265,7 +265,7 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
             check_finite(part, rule, table)
         for notice in dict.fromkeys(notices):
             if notice not in self._notices:  # a change of roles repeats no warning
-                warn(notice.text, notice.category)
+                give([notice])
         self._notices = notices
         self.table: Table = table
         self.design = table.design
@@ -351,7 +351,7 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
         return self._finite["x"]
 
     @force_all_x_finite.setter
-    def force_all_x_finite(self, value: bool | str) -> None:
+    def force_all_x_finite(self, value: bool | Literal["allow-nan"]) -> None:
         check_finite("x", value, self.table)
         self._finite = self._finite | {"x": value}
 
@@ -361,7 +361,7 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
         return self._finite["d"]
 
     @force_all_d_finite.setter
-    def force_all_d_finite(self, value: bool | str) -> None:
+    def force_all_d_finite(self, value: bool | Literal["allow-nan"]) -> None:
         check_finite("d", value, self.table)
         self._finite = self._finite | {"d": value}
 

@@ -10,7 +10,7 @@ from semidml.data.clusters import IdColumn
 from semidml.data.columns import as_index
 from semidml.data.frames import nearest_name, require_columns
 from semidml.data.roles import Roles
-from semidml.exceptions import warn
+from semidml.findings import warn
 
 SINGLE_UNIT = ("centered", "certainty")
 _LISTED = 5

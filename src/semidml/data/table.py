@@ -12,8 +12,7 @@ from semidml._typing import Index, Mask, Matrix, Vector
 from semidml.data.clusters import ClusterCodes
 from semidml.data.columns import as_weights
 from semidml.data.encoding import Covariates, Encoder
-from semidml.data.events import End, FollowUp
-from semidml.data.horizon import Horizon, time_text
+from semidml.data.events import FollowUp
 from semidml.data.inspection import Inspection
 from semidml.data.io.stream import Stream
 from semidml.data.margins import Published
@@ -43,6 +42,8 @@ class Block:
     left_out: Mask | np.bool_ = np.False_
     #: Of a time-to-event outcome. Once there is a horizon, ``y`` counts the censored as free of the event.
     follow_up: FollowUp | None = None
+    #: The rows whose outcome at the horizon is unknown, although they were followed.
+    censored: Mask | np.bool_ = np.False_
     #: Streamed rows as they were read, with any columns that are no covariates.
     batch: pd.DataFrame | None = None
 
@@ -140,9 +141,8 @@ class Table:
     ranks: Index
     #: Over the rows of ``data``, the outcomes of those with no treatment. They serve only to check the fit.
     unused_outcomes: Vector | None
-    #: That of all rows of ``data``, for a time-to-event outcome, and the model's question about it.
+    #: That of all rows of ``data``, for a time-to-event outcome.
     follow_up: FollowUp | None = None
-    horizon: Horizon | None = None
     #: Set if the variance is that of a stratified survey.
     strata: Strata | None = None
     margins: Published | None = None
@@ -225,46 +225,6 @@ class Table:
         ranks = np.append(np.argsort(np.argsort(arms)), np.arange(len(arms), self.n_arms))
         return replace(self, seen=seen, levels=levels[: len(arms)], all_levels=levels, has_treated=False, ranks=ranks)
 
-    def with_horizon(self, time: float, measure: str) -> "Table":
-        """Return the table with what was seen of a time-to-event outcome by some time."""
-        assert self.seen.follow_up is not None and self.follow_up is not None
-        follow_up = self.seen.follow_up.snapped(time)
-        horizon = Horizon.of(follow_up, time, measure)
-        y = np.where(np.isnan(follow_up.time), np.nan, (horizon.start + horizon.observed(follow_up))[0])
-        seen = replace(self.seen, y=y, follow_up=follow_up)
-        return replace(self, seen=seen, follow_up=self.follow_up.snapped(time), horizon=horizon)
-
-    @property
-    def censored(self) -> Mask:
-        """The seen rows whose outcome at the horizon is unknown, although they were followed."""
-        if self.horizon is None or self.seen.follow_up is None:
-            return np.zeros(self.m, dtype=bool)
-        return self.seen.follow_up.censored_before(self.horizon.time)
-
-    @property
-    def had_event(self) -> Mask | None:
-        """The seen rows with an event, by any horizon, or None if the outcome counts no events."""
-        if self.horizon is not None and self.seen.follow_up is not None:
-            return self.seen.follow_up.had_event_by(self.horizon.time)
-        return self.seen.y == 1 if self.seen.is_zero_one else None
-
-    @property
-    def event_text(self) -> str:
-        """What sentences call the event of a time-to-event outcome."""
-        assert self.follow_up is not None
-        levels = " or ".join(map(repr, self.follow_up.levels[End.EVENT]))
-        return repr(self.roles.event) + f" = {levels}" * (levels not in ("1", "True") or self.follow_up.has_competing)
-
-    @property
-    def outcome_text(self) -> str:
-        """What they call the outcome."""
-        if self.horizon is None or self.follow_up is None:
-            return repr(self.roles.outcome)
-        time = f"{self.roles.outcome!r} = {time_text(self.horizon.time, self.follow_up)}"
-        if self.horizon.measure == "risk":
-            return f"{self.event_text} by {time}"
-        return f"the time {'not lost to' if self.follow_up.has_competing else 'free of'} {self.event_text} up to {time}"
-
     @property
     def arm_ranks(self) -> Index:
         """The rank of each seen row's arm."""
@@ -278,6 +238,11 @@ class Table:
                 raise ValueError(
                     f"The {name} arm is empty: no labeled row of {self.roles.treatment!r} is in it. {remedy}"
                 )
+
+    @property
+    def is_stale(self) -> bool:
+        """Whether the source of any streamed rows has changed since it was first read."""
+        return self.stream is not None and self.stream.is_stale
 
     def require_memory(self, what: str) -> None:
         """Refuse if rows are streamed."""

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from semidml.crossfit.result import FitResult
-from semidml.diagnostics.findings import MATERIAL, Finding
+from semidml.exceptions import BiasWarning
+from semidml.findings import MATERIAL, Finding
 from semidml.inference.estimate import Estimate
 from semidml.learners.parts import is_linear
 from semidml.nuisances.base import Nuisance
@@ -46,7 +47,7 @@ def move_of(estimate: Estimate) -> Move:
     changes = change(rows, moved)
     on_target = fit.score.mass(rows) @ _effect_change(estimate, rows, moved)
     size = changes.sum()
-    if fit.design.l:
+    if fit.target.l:
         sample = fit.rows(fit.sample)
         on_sample = change(sample, step.transform(sample)).sum()
         size += on_sample
@@ -59,11 +60,11 @@ def move_of(estimate: Estimate) -> Move:
     groups = fit.pool.only_seen.groups
     noise = noise if groups is None else np.bincount(groups, noise)
     from_labels = 0.0
-    if fit.design.l and not fit.nuisances.representers[0].exists:
+    if fit.target.l and not fit.nuisances.representers[0].exists:
         on_labels = (fit.score.mass(rows.replace(power=0.0))) @ _effect_change(estimate, rows, moved)
         from_labels = estimate.scale * (on_target - on_labels)
     before, after = (each.residual @ each.residual for each in (rows, moved))
-    n = fit.design.n
+    n = fit.target.n
     return Move(size / n, float(np.linalg.norm(noise)) / n, 1 - after / before if before else 0.0, from_labels / n)
 
 
@@ -90,11 +91,13 @@ def bias(estimate: Estimate) -> Iterator[Finding]:
     has_default = nuisances.default_outcomes.exists
     outcome = nuisances.default_outcomes if has_default else nuisances.outcomes[-1]
     yield Finding(
+        "learner_bias",
         f"The learners may bias the estimate: {_name(fit, outcome)} leaves a pattern in its residuals that the "
         f"weights from {_name(fit, weights)} do not balance. Taking it out moves the estimate from "
         f"{estimate.effect:.4g} to {estimate.effect + move.size:.4g}, by {size / estimate.se:.1f} standard errors.",
         "Set refine='balance'." if has_default else "Use ml_g='auto' and ml_m='auto', or set refine='balance'.",
         size / estimate.se,
+        category=BiasWarning,
     )
 
 

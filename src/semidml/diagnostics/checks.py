@@ -1,7 +1,7 @@
 """Checks of what the user stated or assumed, where the data can contradict it."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from functools import partial
 
 import numpy as np
@@ -10,13 +10,14 @@ from scipy.stats import norm
 
 from semidml._typing import Index, Mask, Matrix, Vector
 from semidml.crossfit.result import FitResult
-from semidml.diagnostics.findings import CONTRADICTS, UNBOUNDED, Finding, Stakes
 from semidml.diagnostics.imbalance import checked_columns, shifted_covariates, standard_scores
+from semidml.diagnostics.stakes import CONTRADICTS, Stakes
+from semidml.findings import UNBOUNDED, Finding
 from semidml.inference.subgroups import FEWEST_OUTCOMES
 from semidml.learners.metadata import takes_weights
 from semidml.learners.parts import is_pretrained
 from semidml.nuisances.base import External, Nuisance
-from semidml.nuisances.factors import Stage, of_design
+from semidml.nuisances.factors import Selection, of_design
 from semidml.nuisances.known import KnownValues
 from semidml.nuisances.labeling import Labeling
 from semidml.nuisances.predicted import Predicted, Unavailable
@@ -27,23 +28,43 @@ _IMBALANCE_LEVEL = 0.003  # of the test of all covariates together
 _MOST_PARTIALLED = 200  # covariates, for the sake of time
 
 
-def shift(stakes: Stakes, *, default_beta: bool) -> Iterator[Finding]:
-    """Find a difference between the samples that the settings ignore."""
+def _differ_in(names: tuple[Hashable, ...]) -> str:
+    return f"The labeled and unlabeled samples clearly differ in {list(names[:5])}"
+
+
+def populations_differ(fit: FitResult) -> Iterator[Finding]:
+    """Find a difference between the samples, which ``same_population=True`` denies."""
+    if names := shifted_covariates(fit):
+        text = f"{_differ_in(names)}, but same_population=True says that they do not, so the estimate may be biased."
+        yield Finding("populations_differ", text, "Drop that statement.", UNBOUNDED, names)
+
+
+def default_beta(stakes: Stakes) -> Iterator[Finding]:
+    """Find a difference between the samples that makes the choice of beta matter."""
     fit = stakes.fit
-    if not (default_beta or fit.design.same_population) or not (names := shifted_covariates(fit)):
-        return
-    text = f"The labeled and unlabeled samples clearly differ in {list(names[:5])}"
-    if fit.design.same_population:
-        text += ", but same_population=True says that they do not, so the estimate may be biased."
-        yield Finding(text, "Drop that statement.", UNBOUNDED, names)
+    if not (names := shifted_covariates(fit)):
         return
     survey = fit.pool.join(lambda rows: rows.survey / len(rows)) * np.where(fit.pool.is_seen, 1, -1)
     yield Finding(
-        f"{text}, and beta was left at its default, so the target is {fit.design.population()}.",
+        "default_beta",
+        f"{_differ_in(names)}, and beta was left at its default, so the target is {fit.target.description}.",
         "Set beta=0.0 for the unlabeled rows' population, or beta=1.0 for the labeled rows'.",
-        max(stakes.of_move(survey @ stakes.effect_on_pool(each), each) for each in stakes.contrasts),
+        max(stakes.of_move(survey @ stakes.effect_on_pool(contrast), contrast) for contrast in stakes.contrasts),
         names,
     )
+
+
+def weights_scale(stakes: Stakes) -> Iterator[Finding]:
+    """Find ``weights`` that do not average 1. On plain data they act as in DoubleML, which does not warn of that."""
+    estimate = stakes.result.estimates[0]
+    if not estimate.has_unit_weights and not stakes.fit.table.is_plain:
+        yield Finding(
+            "weights_scale",
+            f"weights average {estimate.factor:.3g} over the target population, so the estimate is that multiple of "
+            "the weighted effect.",
+            "Divide them by it.",
+            UNBOUNDED,
+        )
 
 
 def unused_outcomes(stakes: Stakes) -> Iterator[Finding]:
@@ -55,11 +76,11 @@ def unused_outcomes(stakes: Stakes) -> Iterator[Finding]:
     known = np.flatnonzero(~np.isnan(outcomes))
     text = f"{len(known)} rows have an outcome but no treatment, so they count as unlabeled."
     has_outcome = np.isin(fit.sample.position, known)
-    is_by_design = fit.nuisances.known_factors.varying(Stage.LABELED) or fit.design.beta == 1
+    is_by_design = fit.nuisances.known_factors.varying(Selection.LABELED) or not fit.target.uses_unlabeled_rows
     if is_by_design or not fit.score.has_signals or not fit.sample.survey[has_outcome].any():
-        yield Finding(text, "", 0.0)
+        yield Finding("unused_outcomes", text)
         return
-    y = _unused(fit, has_outcome)
+    y = fit.study.outcome.unused(fit, has_outcome)
     shares = fit.sample.survey[has_outcome] / fit.sample.survey[has_outcome].sum()
     mu = np.array(fit.rows(fit.sample).mu)[:, has_outcome]
     in_arms = _likely_arms(fit, has_outcome, mu, shares, y)
@@ -74,35 +95,21 @@ def unused_outcomes(stakes: Stakes) -> Iterator[Finding]:
     )
     prediction = stakes.contrasts[0].at(tuple(in_arms @ shares))
     if abs(gap) <= CONTRADICTS * np.hypot(own_error, prediction.se / prediction.factor):
-        yield Finding(text, "", 0.0)
+        yield Finding("unused_outcomes", text)
         return
     means = (
-        f" Their mean {fit.table.outcome_text} is {shares @ y:.3g}, where the labeled rows predict "
+        f" Their mean {fit.study.outcome.text} is {shares @ y:.3g}, where the labeled rows predict "
         f"{shares @ predicted:.3g}."
     )
     yield Finding(
+        "unused_outcomes",
         f"{text}{means} So labels are not missing at random: if they depend on the outcome, as in a "
         "case-cohort study, the estimate is biased.",
         "Give each row's probability of a label as ml_s=Known(column).",
-        stakes.of_arm(gap * fit.sample.t[has_outcome].sum() / fit.design.n, 0),
+        stakes.of_arm(gap * fit.sample.t[has_outcome].sum() / fit.target.n, 0),
         (name,),
         means * (len(y) < FEWEST_OUTCOMES),
     )
-
-
-def _unused(fit: FitResult, rows: Mask) -> Vector:
-    """Return the outcomes of some rows of the sample. A time to event gives its mean pseudo-outcome over the arms."""
-    table = fit.table
-    position = np.where(rows, fit.sample.position, 0)
-    if (survival := fit.nuisances.survival) is None or table.follow_up is None:
-        assert table.unused_outcomes is not None
-        return table.unused_outcomes[position[rows]]
-    follow_up = table.follow_up.take(position).where(rows)
-    by_arm = [
-        survival.completed(fit.sample, survival.horizon, d=np.full(len(rows), arm), follow_up=follow_up).outcomes[0]
-        for arm in range(table.n_arms)
-    ]
-    return np.mean(by_arm, axis=0)[rows]
 
 
 def _likely_arms(fit: FitResult, rows: Mask, mu: Matrix, shares: Vector, y: Vector) -> Matrix:
@@ -111,7 +118,7 @@ def _likely_arms(fit: FitResult, rows: Mask, mu: Matrix, shares: Vector, y: Vect
     Outside a trial, or in another population, treatment may follow any rule. Then take the one that suits y best.
     """
     propensities = [each.propensity for each in fit.nuisances.representers]
-    is_shared = not fit.design.two_sample and len(fit.table.all_levels) == len(mu)
+    is_shared = not fit.target.two_sample and len(fit.table.all_levels) == len(mu)
     if is_shared and all(each.learner is not None for each in propensities):
         probabilities = np.array([each.probability(fit.sample, arm)[rows] for arm, each in enumerate(propensities)])
         return probabilities / probabilities.sum(axis=0)
@@ -148,7 +155,7 @@ def _contradiction(stakes: Stakes, nuisance: Nuisance) -> Finding | None:
         how = "rows with higher values are not picked that much more often"
         how = f"it averages {mean:.3g}, and the data show {rate:.3g}" if level > CONTRADICTS else how
         text = f"The known {argument} does not fit the data: {how}."
-        return Finding(text, "Check it, or leave it to be learned.", UNBOUNDED)
+        return Finding("known_contradicted", text, "Check it, or leave it to be learned.", UNBOUNDED)
     x, origins = checked_columns(fit)
     covariates = standard_scores(x[: len(pool)])
     covariates = covariates - np.average(covariates, axis=0, weights=counts)
@@ -164,6 +171,7 @@ def _contradiction(stakes: Stakes, nuisance: Nuisance) -> Finding | None:
     gap = errors @ (mu - np.average(mu, weights=counts)) / (counts @ (stated * (1 - stated)))
     remedy = f"check {argument}, or leave it to be learned."
     return Finding(
+        "known_contradicted",
         f"The known {argument} does not fit the data: the rows that it picked differ in {name!r} more than it allows.",
         f"If {name!r} was measured after treatment, leave it out of x_cols. If not, {remedy}",
         stakes.of_arm(gap, nuisance.arm),
@@ -193,6 +201,7 @@ def one_outcome_model(fit: FitResult) -> Iterator[Finding]:
     ]
     if len(set(map(id, pretrained))) < len(pretrained):
         yield Finding(
+            "one_outcome_model",
             "ml_g is one pretrained model for both arms, so the fitted effect is 0 on every row.",
             "Give each arm its own, as ml_g={0: control_model, 1: treated_model}.",
             UNBOUNDED,
@@ -208,6 +217,7 @@ def cluster_effects(fit: FitResult) -> Iterator[Finding]:
         codes = pd.factorize(fit.seen.frame[name])[0]
         if len(np.unique(codes)) == n_clusters == len(np.unique([codes, cluster], axis=1).T):
             yield Finding(
+                "cluster_levels",
                 f"{name!r} has a level for each cluster. A cluster stays in one fold, so no learner sees the levels "
                 "that it must predict, and the confidence interval can be much wider than with fixed effects.",
                 "",
@@ -226,6 +236,7 @@ def unweighted_propensity(fit: FitResult) -> Iterator[Finding]:
         errors = (weights - weights.mean()) * (each.truth(fit.seen) - each.probability(fit.seen, each.arm))
         if abs(errors.sum()) > CONTRADICTS * np.linalg.norm(errors):
             yield Finding(
+                "unweighted_propensity",
                 f"ml_m = {fit.running.describe(each.learner)} takes no sample_weight, so it was fitted without the "
                 "survey weights or the known ml_s, and it does not fit the weighted rows.",
                 "Use a classifier that takes sample_weight, or ml_m='auto'.",
@@ -234,17 +245,20 @@ def unweighted_propensity(fit: FitResult) -> Iterator[Finding]:
             return
 
 
-def given_values(fit: FitResult, used: set[str]) -> Iterator[Finding]:
+def given_values(stakes: Stakes) -> Iterator[Finding]:
     """Find pretrained models and predictions that do not do what the user will expect."""
+    fit = stakes.fit
+    used = stakes.result.used
     nuisances = fit.nuisances
     labeling = nuisances.labeling
     if (
         labeling.name in used
         and (labeling.given or is_pretrained(labeling.learner))
-        and fit.design.two_sample
+        and fit.target.two_sample
         and np.ptp(fit.sample.survey) > 0
     ):
         yield Finding(
+            "given_sampling_score",
             "The given ml_s is used as it is.",
             "It must be the survey-weighted probability of a label among both samples' rows.",
             0.0 if labeling.is_known else UNBOUNDED,  # a known one is checked against the data
@@ -254,22 +268,26 @@ def given_values(fit: FitResult, used: set[str]) -> Iterator[Finding]:
     # A Riesz learner's weights absorb a known factor that is constant, and no other.
     is_direct = nuisances.representers[0].exists
     used = used | {each.name for each in nuisances.known_factors.factors if each.varies or not is_direct}
-    # NaN says nothing, and nor does a probability of 1 where every row is labeled.
     unused = [
-        each.name
-        for each in nuisances
-        if isinstance(each.given, External | KnownValues)
-        and each not in nuisances.responses
-        and (np.nan_to_num(each.given.values, nan=1) != 1).any()
-        and each.name not in used
+        nuisance
+        for nuisance in nuisances
+        if isinstance(nuisance.given, External | KnownValues)
+        and nuisance not in nuisances.responses
+        and nuisance.name not in used
+        # NaN says nothing, and nor does a probability of 1 where every row is labeled.
+        and (np.nan_to_num(nuisance.given.values, nan=1) != 1).any()
+        # The study's own check of its arguments names this one.
+        and not (nuisance is labeling and labeling.is_known and not fit.target.uses_unlabeled_rows)
     ]
     if unused:
-        is_known = nuisances[unused[0]].is_known
-        is_target = fit.design.beta == 1 and unused == [labeling.name]
+        is_known = unused[0].is_known
+        names = [nuisance.name for nuisance in unused]
+        is_target = not fit.target.uses_unlabeled_rows and unused == [labeling]
         why = "the labeled rows are the target" if is_target else "riesz or refine replaces them"
         yield Finding(
-            f"The {'known values' if is_known else 'external_predictions'} for {unused} are not used in the estimate: "
-            f"{why}.",
+            "unused_values",
+            f"The {'known values' if is_known else 'external_predictions'} for {names} "
+            f"are not used in the estimate: {why}.",
             "Leave them out.",
             0.0 if is_known else UNBOUNDED,  # what replaces a known probability estimates the same thing
         )

@@ -9,9 +9,9 @@ from scipy.stats import rankdata
 
 from semidml._typing import Matrix, Vector
 from semidml.data.encoding import Encoder
-from semidml.data.events import End
-from semidml.diagnostics.findings import UNBOUNDED, Finding, Stakes
 from semidml.diagnostics.imbalance import checked_columns, standardised
+from semidml.diagnostics.stakes import Stakes
+from semidml.findings import UNBOUNDED, Finding
 from semidml.inference.risks import FEW_EVENTS
 from semidml.toolkit.columns import Imputer
 
@@ -25,10 +25,7 @@ _TRACE_OF_EFFECT = 0.01  # standard deviations, which a learner's shrinkage can 
 
 def outcome_copies(stakes: Stakes) -> Iterator[Finding]:
     """Find a covariate that orders the rows as the outcome does, or several that add up to it."""
-    table = stakes.fit.table
-    outcomes = {table.outcome_text: np.where(table.censored, np.nan, table.seen.y)}
-    if (follow_up := table.seen.follow_up) is not None:  # a copy of the status also holds the events after the horizon
-        outcomes[table.event_text] = np.where(np.isnan(follow_up.end), np.nan, follow_up.end == End.EVENT)
+    outcomes = stakes.fit.study.outcome.copyable(stakes.fit.table.seen)
     return islice((finding for name, y in outcomes.items() for finding in _copies_of(stakes, y, name)), 1)
 
 
@@ -51,6 +48,7 @@ def _copies_of(stakes: Stakes, y: Vector, outcome: str) -> Iterator[Finding]:
             for each in stakes.contrasts
         )
         yield Finding(
+            "outcome_copy",
             f"The covariates {list(names)} all but determine the outcome {outcome}, as a copy of it "
             "would. Adjusting for what was measured after treatment removes the effect.",
             "Leave any such covariate out of x_cols.",

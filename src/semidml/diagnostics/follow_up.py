@@ -1,6 +1,7 @@
 """How far a time-to-event outcome was followed, and the checks that this is far enough."""
 
 from collections.abc import Hashable, Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,12 +10,13 @@ from semidml._typing import Mask, Vector
 from semidml.crossfit.result import FitResult
 from semidml.data.encoding import MOST_INDICATORS
 from semidml.data.events import End
-from semidml.data.horizon import time_text
-from semidml.diagnostics.findings import CONTRADICTS, MATERIAL, NEGLIGIBLE, UNBOUNDED, Finding, Stakes
 from semidml.diagnostics.imbalance import covariates_along
 from semidml.diagnostics.overlap import Arm, widest_hole
+from semidml.diagnostics.stakes import CONTRADICTS, NEGLIGIBLE, Stakes
+from semidml.exceptions import OverlapWarning
+from semidml.findings import MATERIAL, UNBOUNDED, Finding
 from semidml.learners.metadata import takes_weights
-from semidml.scores.rows import design_weight
+from semidml.nuisances.survival import survival_of
 from semidml.toolkit.sample import effective_size
 
 _FEW_AT_RISK = 10  # where Kaplan-Meier curves are usually cut off
@@ -27,16 +29,14 @@ _NARROW = "Lower the horizon, or narrow the target by a rule on the covariates."
 def _ends(fit: FitResult, arm: int) -> dict[str, Mask]:
     """Part an arm's rows by what had become of them at the horizon."""
     table = fit.table
-    assert table.horizon is not None and table.seen.follow_up is not None
-    end = table.horizon.grid.place(table.seen.follow_up)[1]
+    assert table.seen.follow_up is not None
+    end = survival_of(fit.nuisances).horizon.grid.place(table.seen.follow_up)[1]
     kinds = {"events": end == End.EVENT, "competing": end == End.COMPETING, "censored": end == End.CENSORED}
     return {name: rows & table.seen.in_arm(arm) for name, rows in (kinds | {"event-free": np.isnan(end)}).items()}
 
 
 def follow_up_table(fit: FitResult) -> pd.DataFrame:
     """Count those for each arm, and give the effective sample size once the uncensored stand for the censored."""
-    if fit.table.horizon is None:
-        return pd.DataFrame()
     lines = {
         name: {kind: int(rows.sum()) for kind, rows in _ends(fit, arm).items()}
         | {"effective rows": effective_size(np.nan_to_num(fit.outcome_weights(arm) * fit.seen._uncensored))}
@@ -45,18 +45,16 @@ def follow_up_table(fit: FitResult) -> pd.DataFrame:
     return pd.DataFrame.from_dict(lines, orient="index")
 
 
-def short_follow_up(stakes: Stakes, arms: list[Arm]) -> Iterator[Finding]:
+def short_follow_up(stakes: Stakes) -> Iterator[Finding]:
     """Find a part of the target, or all of it, in which next to nobody is followed to the horizon.
 
     Early events say nothing of the later hazard. So those who reach the horizon must stand for all who would.
     """
     fit = stakes.fit
-    survival = fit.nuisances.survival
-    if survival is None or not survival.is_censored:
-        return
+    survival = survival_of(fit.nuisances)
     predict = survival.predictor(None)
     event_free = fit.pool.join(lambda rows: predict(fit.rows(rows))[:, 0].T)
-    for arm in arms:
+    for arm in stakes.arms:
         ends = _ends(fit, arm.number)
         if not ends["censored"].any():
             continue
@@ -67,19 +65,16 @@ def short_follow_up(stakes: Stakes, arms: list[Arm]) -> Iterator[Finding]:
         else:  # a covariate's values say it more plainly
             findings = list(_unfollowed_values(stakes, arm, ends["event-free"], ends["censored"]))
             if not any(each.matters for each in findings):
-                findings.append(
-                    _hole(stakes, arm, mass, weights, fit.pool.join(survival.censoring[arm.number].probability))
-                )
+                findings.append(_hole(stakes, arm, mass, weights, fit.pool.join(survival.censoring[arm.number].in_arm)))
         if (worst := max(findings, key=lambda each: each.stake)).stake > NEGLIGIBLE:
-            yield worst
+            yield replace(worst, category=OverlapWarning)
 
 
 def _few_at_risk(stakes: Stakes, arm: Arm, count: int, share: float) -> Finding:
     """One more event among them would move the risk by their part of the event-free ``share``."""
-    horizon = stakes.fit.table.horizon
-    assert horizon is not None
-    stake = stakes.of_arm(share / count, arm.number) * (horizon.measure == "risk") if count else UNBOUNDED
+    stake = stakes.of_arm(share / count, arm.number) * stakes.fit.study.outcome.is_risk if count else UNBOUNDED
     return Finding(
+        "short_follow_up",
         f"The {arm.name} arm has {count} of its rows still followed at the horizon, so the confidence interval may be "
         "too short.",
         "Lower the horizon.",
@@ -91,7 +86,8 @@ def _unfollowed_values(stakes: Stakes, arm: Arm, reached: Mask, censored: Mask) 
     """Find a level, or an end of a covariate, with none who reached the horizon and too many censored for chance."""
     table = stakes.fit.table
     follow_up = table.seen.follow_up
-    assert follow_up is not None and table.horizon is not None
+    assert follow_up is not None
+    horizon = survival_of(stakes.fit.nuisances).horizon
     by_chance = censored.sum() / (censored | reached).sum()
     for name, values, rows in _values_without(stakes.fit, reached):
         own = rows[: table.m] & arm.own
@@ -101,10 +97,11 @@ def _unfollowed_values(stakes: Stakes, arm: Arm, reached: Mask, censored: Mask) 
         share = arm.mass @ rows / arm.mass.sum()
         last = follow_up.time[own].max()
         # The less time is left, the less can happen unseen. A restricted mean also loses less by each such event.
-        unseen = (1 - last / table.horizon.time) ** (2 if table.horizon.measure == "rmst" else 1)
+        unseen = (1 - last / horizon.time) ** (2 if horizon.measure == "rmst" else 1)
         yield Finding(
+            "short_follow_up",
             f"{_BEYOND} {share:.0%} of it has {name!r} {values}, and in the {arm.name} arm no such row is followed "
-            f"past {time_text(last, follow_up)}.",
+            f"past {follow_up.time_text(last)}.",
             _NARROW,
             stakes.of_guess(share * unseen * count / own.sum(), arm.number),
             (name,),
@@ -139,22 +136,26 @@ def _hole(stakes: Stakes, arm: Arm, mass: Vector, weights: Vector, followed: Vec
         f"{hole.outcomes} of the {np.count_nonzero(weights)} rows that it followed that long."
     )
     return Finding(
-        text + f" The length of follow-up depends most on {list(names)}." * bool(names), _NARROW, stake, names
+        "short_follow_up",
+        text + f" The length of follow-up depends most on {list(names)}." * bool(names),
+        _NARROW,
+        stake,
+        names,
     )
 
 
 def censoring_totals(stakes: Stakes) -> Iterator[Finding]:
     """Find an ``ml_c`` of the user's whose weights do not let the uncensored rows stand for all rows."""
     fit = stakes.fit
-    survival = fit.nuisances.survival
-    for each in [] if survival is None else survival.censoring:
+    for each in survival_of(fit.nuisances).censoring:
         own = fit.table.seen.in_arm(each.arm)
         weights = np.broadcast_to(fit.seen._uncensored, len(own))[own]
         if each.learner is None or not np.ptp(weights):
             continue
-        total = np.average(weights, weights=design_weight(fit.rows())[own])
+        total = np.average(weights, weights=fit.rows().design_weight[own])
         if abs(np.log(total)) > _OFF:
             yield Finding(
+                "censoring_total",
                 f"The censoring weights of ml_c = {fit.running.describe(each.learner)} add up to {total:.2g} times the "
                 f"{fit.table.arm_names[each.arm]} arm's rows, so it predicts held-out rows badly.",
                 "Use ml_c='auto', or a learner that overfits less.",
@@ -165,22 +166,21 @@ def censoring_totals(stakes: Stakes) -> Iterator[Finding]:
 
 def unweighted_hazards(fit: FitResult) -> Iterator[Finding]:
     """Find an arm in which neither hazard could be given the design's weights, where those follow the outcome."""
-    survival = fit.nuisances.survival
-    if survival is None:
-        return
+    survival = survival_of(fit.nuisances)
     rows = fit.rows()
     for arm, pair in enumerate(zip(survival.events, survival.censoring, strict=True)):
         own = rows.in_arm(arm)
         if (
             any(each.learner is None or takes_weights(each.learner) for each in pair)
-            or not fit.table.censored[own].any()
+            or not (fit.table.seen.censored & own).any()
         ):
             continue
-        weights = design_weight(rows)[own]
+        weights = rows.design_weight[own]
         observed = fit.table.seen.y[own]
         errors = (weights - weights.mean()) * (observed - observed.mean())
         if np.ptp(weights) and abs(errors.sum()) > CONTRADICTS * np.linalg.norm(errors):
             yield Finding(
+                "unweighted_hazards",
                 "Neither ml_g nor ml_c takes sample_weight, so both were fitted without the survey weights or known "
                 "probabilities, which follow the outcome. The censored rows may then bias the estimate.",
                 "Use 'auto' for one of them.",

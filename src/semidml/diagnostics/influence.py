@@ -5,9 +5,10 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from semidml._typing import Index, Vector
+from semidml._typing import Vector
 from semidml.crossfit.result import FitResult
 from semidml.inference.estimate import Estimate
+from semidml.nuisances.predicted import Predicted
 
 _LISTED = 5
 _STRAY = 5
@@ -16,31 +17,32 @@ _STRAY = 5
 def influential_rows(estimate: Estimate) -> pd.DataFrame:
     """List the top rows by their number among the N. Of streamed rows, those in the sample are looked at."""
     fit = estimate.fit
-    influence, position = _influence(estimate)
-    squares = (influence / fit.design.n) ** 2
+    influence, blocks = _influence(estimate)
+    position = np.concatenate([block.position for block in blocks])
+    squares = (influence / fit.target.n) ** 2
     total = estimate.se**2 if fit.table.clusters is None else squares.sum()
     top = pd.Series(squares).nlargest(_LISTED).index
     seen = fit.rows()
-    outcome = np.where(fit.table.censored, np.nan, fit.table.seen.y)
+    outcome = np.where(fit.table.seen.censored, np.nan, fit.table.seen.y)
     details = pd.DataFrame({"outcome": outcome, "residual": seen.residual, "weight": seen.weight}, seen.position)
     table = details.reindex(pd.Index(position[top], name="row"))
     table.insert(0, "share of variance", squares[top] / total if total > 0 else 0.0)
     return table
 
 
-def _influence(estimate: Estimate) -> tuple[Vector, Index]:
+def _influence(estimate: Estimate) -> tuple[Vector, list[Predicted]]:
+    """Return the influence of the rows of some blocks, and those blocks. The sample stands for any streamed rows."""
     fit = estimate.fit
-    design = fit.design
+    target = fit.target
     if fit.table.stream is None:
-        position = np.flatnonzero(fit.table.in_study)
-        return estimate.influence()[position] * (design.n / fit.table.n_rows), position
+        position = np.append(fit.seen.position, fit.rest.position)
+        return estimate.influence()[position] * (target.n / fit.table.n_rows), [fit.seen, fit.rest]
     sample = fit.sample
     on_sample = estimate.random_score(fit.rows(sample))[0] / sample.stands_for
-    if (
-        design.two_sample and not fit.finite_population
-    ):  # the scores add up to 0, so the seen rows' sum gives the others' mean
-        on_sample += sample.survey * estimate.score_of(fit.rows()).sum() / design.l
-    return np.append(estimate.seen_influence(), on_sample), np.append(fit.seen.position, sample.position)
+    if target.two_sample and not fit.finite_population:
+        # The scores add up to 0, so the seen rows' sum gives the others' mean.
+        on_sample += sample.survey * estimate.score_of(fit.rows()).sum() / target.l
+    return np.append(estimate.seen_influence(), on_sample), [fit.seen, sample]
 
 
 def heaviest_cluster(estimate: Estimate) -> tuple[Hashable, object, float]:
@@ -48,12 +50,9 @@ def heaviest_cluster(estimate: Estimate) -> tuple[Hashable, object, float]:
     table = estimate.fit.table
     if table.clusters is None:
         return None, None, 0.0
-    fit = estimate.fit
-    if table.stream is None:
-        squares = np.bincount(table.clusters[:, 0], estimate.influence()) ** 2
-    else:  # the sample stands for the streamed rows
-        scale = fit.pool.join(lambda rows: np.full(len(rows), rows.stands_for))
-        squares = np.bincount(fit.pool.join(lambda rows: rows.block.cluster), scale * _influence(estimate)[0]) ** 2
+    influence, blocks = _influence(estimate)
+    stands_for = np.concatenate([np.full(len(block), block.stands_for) for block in blocks])
+    squares = np.bincount(np.concatenate([block.block.cluster for block in blocks]), stands_for * influence) ** 2
     top = np.argmax(squares)
     return table.roles.clusters[0], table.cluster_codes[0].ids[top], squares[top] / (squares.sum() or 1)
 

@@ -3,17 +3,19 @@
 import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from semidml._typing import Index, Mask, Vector
 from semidml.crossfit.result import FitResult
-from semidml.inference.units import Units
-from semidml.nuisances.factors import Stage
 from semidml.nuisances.predicted import Unavailable
 from semidml.scores.rows import fitted_weights, unclipped
 from semidml.toolkit.sample import effective_size
+
+if TYPE_CHECKING:
+    from semidml.study import Stage
 
 _HEAVIEST = 10  # a part of the target with more outcomes than this is represented, however heavy they are
 _SCARCER = 10  # than on average; ordinary confounding leaves a tail of the target about this thin
@@ -28,7 +30,7 @@ class Hole:
     ``excess`` is the part of that share that they do not stand for. ``stage`` is None for the whole weight.
     """
 
-    stage: Stage | None
+    stage: "Stage | None"
     share: float
     outcomes: int
     excess: float
@@ -85,7 +87,7 @@ def arms(fit: FitResult) -> list[Arm]:
     """Describe each arm. The target is the estimand's, whatever a needless clip of the propensity makes of it."""
     mass = fit.pool.join(lambda block: block.target * fit.score.h(unclipped(fit.rows(block))))
     debiased = fit.pool.join(lambda block: fit.score.mass(unclipped(fit.rows(block)).replace(power=1.0)))
-    units = Units.of(fit, [fit.seen, fit.sample] if len(fit.sample) else [fit.seen]).of_row
+    units = fit.study.sampling.units(fit, fit.pool.blocks).of_row
     found = []
     for arm, name in enumerate(fit.table.arm_names):
         own = fit.table.seen.in_arm(arm)
@@ -96,39 +98,20 @@ def arms(fit: FitResult) -> list[Arm]:
     return found
 
 
-def _factors(fit: FitResult, arm: int, mass: Vector) -> Iterator[tuple[Stage | None, Vector, Vector]]:
-    """Yield each factor of the weight and then their product, with the target's mass on the rows where it is defined.
+def _factors(fit: FitResult, arm: int, mass: Vector) -> Iterator[tuple["Stage | None", Vector, Vector]]:
+    """Yield each stage's factor of the weight and then their product, with the target's mass where it is defined.
 
-    One factor's hole can hide in the spread of the others. The seen rows come first.
+    One factor's hole can hide in the spread of the others. Given values may stop at the labeled rows.
     """
-    pool = fit.pool
-    seen = fit.seen
-    nuisances = fit.nuisances
-    labeling = nuisances.labeling
-    representer = nuisances.representers[arm]
-    response = nuisances.responses[arm]
-    if fit.design.beta < 1 and labeling.exists and labeling.stage is not None:
-        with contextlib.suppress(Unavailable):  # given values may stop at the labeled rows
-            if not np.isnan(pool.join(labeling.probability)).any():
-                yield Stage.LABELED, pool.join(labeling.weight), mass
-    if representer.propensity.is_known:
-        stands_for = representer.propensity.design_weight(seen) * seen.h
-        yield Stage.ASSIGNED, representer.assignment_weight(seen), stands_for
-    elif representer.propensity.exists and not representer.exists:
+    for stage in fit.study.stages:
         with contextlib.suppress(Unavailable):
-            yield Stage.ASSIGNED, pool.join(representer.assignment_weight), mass
-    if response.exists and (response.proxies or response.is_known):
-        weights = np.broadcast_to(response.weight(seen), len(seen))
-        stands_for = seen.survey * np.abs(fit.rows().a[arm]) / (1.0 if response.proxies else weights)
-        is_defined = (seen.d == arm) & ~np.isnan(response.stored(seen, fit.rows()))
-        yield Stage.OBSERVED, weights, stands_for * is_defined
-    elif response.exists and not representer.exists:
-        yield Stage.OBSERVED, pool.join(response.weight), mass
+            if (factor := stage.factor(fit, arm, mass)) is not None:
+                yield stage, *factor
     with contextlib.suppress(Unavailable):
-        yield None, pool.join(lambda block: fitted_weights(fit.rows(block))[arm]), mass
+        yield None, fit.pool.join(lambda block: fitted_weights(fit.rows(block))[arm]), mass
 
 
-def widest_hole(stage: Stage | None, factor: Vector, mass: Vector, weights: Vector) -> Hole:
+def widest_hole(stage: "Stage | None", factor: Vector, mass: Vector, weights: Vector) -> Hole:
     """Cut the target at each of the arm's highest rows in a factor. Take the part that its outcomes leave most of."""
     own = np.flatnonzero(weights)
     highest = own[pd.Series(factor[own]).nlargest(_HEAVIEST + 1).index]
@@ -155,7 +138,7 @@ def _on_target(fit: FitResult, arm: int) -> Vector | None:
     """Return an arm's weights on the pool. Where a factor is not defined there, its usual value stands in."""
     seen = fit.rows()
     own = fit.table.seen.in_arm(arm)
-    per_outcome = 1.0 if fit.imputation is None else np.median(fit.imputation.weight[own])
+    per_outcome = np.median(np.broadcast_to(fit.nuisances.completion.response_weight(fit.seen), len(own))[own])
     with contextlib.suppress(Unavailable):
         return per_outcome * fit.pool.join(lambda block: fit.rows(block).a[arm])
     with contextlib.suppress(Unavailable):

@@ -127,12 +127,12 @@ class Unsupported:
 
 def unsupported(fit: FitResult) -> tuple[list[Unsupported], float]:
     """List new levels and ranges, and return the share of unlabeled rows with any serious one."""
-    design = fit.design
-    if not design.l:
+    target = fit.target
+    if not target.l:
         return [], 0.0
     encoder = fit.table.encoder
     found = [
-        Unsupported(name, f"level {level!r}", count / design.l, True) for (name, level), count in fit.new_levels.items()
+        Unsupported(name, f"level {level!r}", count / target.l, True) for (name, level), count in fit.new_levels.items()
     ]
     sample = fit.sample
     flagged = np.zeros(len(sample), dtype=bool)
@@ -141,7 +141,7 @@ def unsupported(fit: FitResult) -> tuple[list[Unsupported], float]:
         known = column.isin(encoder.levels[name]) if name in encoder.levels else column.notna()
         flagged |= ~(known | (column.isna() & (name not in encoder.complete))).to_numpy()
     weights = sample.survey / sample.survey.sum()
-    seen, unlabeled = np.split(fit.pool.numbers, [design.m])
+    seen, unlabeled = np.split(fit.pool.numbers, [target.m])
     low = np.nanmin(seen, axis=0)
     high = np.nanmax(seen, axis=0)
     outside = (unlabeled < low) | (unlabeled > high)
@@ -149,7 +149,7 @@ def unsupported(fit: FitResult) -> tuple[list[Unsupported], float]:
         name = encoder.number_origins[j]
         share = float(weights @ outside[:, j])
         # By chance alone about 2 / m of a same population falls outside the range of m rows.
-        serious = share > max(0.05, 10 / design.m) or (low[j] == high[j] and name not in encoder.levels)
+        serious = share > max(0.05, 10 / target.m) or (low[j] == high[j] and name not in encoder.levels)
         flagged |= outside[:, j] & serious
         found.append(Unsupported(name, f"outside [{low[j]:.4g}, {high[j]:.4g}]", share, bool(serious)))
     return found, float(weights @ flagged)

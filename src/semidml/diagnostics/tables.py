@@ -1,21 +1,23 @@
 """Tables of weights, balance and support."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from semidml._typing import Matrix
 from semidml.crossfit.result import FitResult
-from semidml.diagnostics.follow_up import follow_up_table
 from semidml.diagnostics.imbalance import weighted_means
 from semidml.diagnostics.influence import influential_rows
 from semidml.diagnostics.overlap import Arm, arms, clipped_rows
+from semidml.diagnostics.smd import Description, to_target
 from semidml.diagnostics.support import unsupported
+from semidml.display.estimates import TextSafe
 from semidml.display.parts import Display, Shown
+from semidml.display.plain import Exported
+from semidml.findings import Finding
 from semidml.inference.result import Result
 from semidml.refine.balance import is_balance
-from semidml.toolkit.sample import effective_size
 
 _LARGEST = 5
 _BINS = 30
@@ -24,7 +26,7 @@ _ARMS = "Arms (effective rows: effective sample size; target beyond: outside sup
 
 
 @dataclass(frozen=True, repr=False)
-class Diagnostics(Shown):
+class Diagnostics(Shown, Exported):
     """How well the labeled rows stand for the target population.
 
     With more than 50,000 unlabeled rows, a random sample stands for them. Weights are those before any
@@ -52,8 +54,9 @@ class Diagnostics(Shown):
         For each arm, the shares of its rows and of the target in bins of relative weight.
     influential_rows : DataFrame
         The rows that account for the most of the variance, by their number among the N.
-    findings : list of str
-        Everything that the fit's checks and learners found. Its warnings name only the causes that matter.
+    findings : list of Finding
+        Everything that the fit's checks and learners found. Each is a sentence that also has a ``code``, a ``stake``
+        and ``columns``. The fit's warnings name only the causes that matter.
     members : DataFrame
         For each default learner, its base learners' weights (``share``) and held-out RMSE or log loss.
     population : str
@@ -78,14 +81,14 @@ class Diagnostics(Shown):
     support: pd.DataFrame
     outside_support: float
     overlap: pd.DataFrame
-    influential_rows: pd.DataFrame = field(default_factory=pd.DataFrame)
-    findings: list[str] = field(default_factory=list)
-    members: pd.DataFrame = field(default_factory=pd.DataFrame)
-    population: str = "the target"
-    follow_up: pd.DataFrame = field(default_factory=pd.DataFrame)
-    margins: pd.DataFrame = field(default_factory=pd.DataFrame)
-    effective_sample_size: float = np.nan
-    weights: pd.Series = field(default_factory=pd.Series)
+    influential_rows: pd.DataFrame
+    findings: list[Finding]
+    members: pd.DataFrame
+    population: str
+    follow_up: pd.DataFrame
+    margins: pd.DataFrame
+    effective_sample_size: float
+    weights: pd.Series
 
     def _verdict(self) -> str:
         count = len(self.findings)
@@ -110,7 +113,7 @@ class Diagnostics(Shown):
             "Most influential rows, after all steps": self.influential_rows,
         }
         return {
-            "Findings": self.findings,
+            "Findings": list(self.findings),
             **({matched: self.margins} if len(self.margins) else {}),
             _ARMS: self.arms,
             **({"Follow-up at the horizon": self.follow_up} if len(self.follow_up) else {}),
@@ -153,40 +156,26 @@ def diagnose(result: Result, rep: int) -> Diagnostics:
     support, outside = unsupported(fit)
     final = {arm.name: arm for arm in arms(fit)}
     weights = pd.concat(pd.Series(arm.weights, fit.seen.position[arm.own]) for arm in final.values())
-    matching = fit.setup.matching
-    effective = effective_size(matching.mass) if matching else sum(arm.effective_rows for arm in found.values())
+    arm_columns = ["rows", "effective rows", "total weight", "largest share", "target beyond"]
     return Diagnostics(
-        arms=pd.DataFrame.from_dict(
-            summary,
-            orient="index",
-            columns=["rows", "effective rows", "total weight", "largest share", "target beyond"],
-        ),
+        arms=TextSafe(pd.DataFrame.from_dict(summary, orient="index", columns=arm_columns)),
         largest_weights=heavy.nlargest(_LARGEST, "share").rename_axis("row"),
         clipped=clipped_rows(fit),
-        balance=_balance(fit, final),
-        support=pd.DataFrame(support, columns=["covariate", "values", "share", "serious"]).astype({"serious": bool}),
+        balance=TextSafe(_balance(fit, final)),
+        support=TextSafe(
+            pd.DataFrame(support, columns=["covariate", "values", "share", "serious"]).astype({"serious": bool})
+        ),
         outside_support=outside,
         overlap=pd.concat({word: _histogram(arm) for word, arm in found.items()}, names=["arm", "weight"]),
         influential_rows=influential_rows(result.estimates[rep]),
         findings=list(result.findings),
         members=_base_learners(fit),
-        population=fit.design.population(),
-        follow_up=follow_up_table(fit.before(is_balance)),
-        margins=_margins(fit),
-        effective_sample_size=effective,
+        population=fit.target.description,
+        follow_up=TextSafe(fit.study.outcome.follow_up_table(fit.before(is_balance))),
+        margins=TextSafe(fit.target.margins_table(fit)),
+        effective_sample_size=fit.target.effective_size(sum(arm.effective_rows for arm in found.values())),
         weights=weights.sort_index().rename_axis("row"),
     )
-
-
-def _margins(fit: FitResult) -> pd.DataFrame:
-    if fit.table.margins is None or fit.setup.matching is None:
-        return pd.DataFrame()
-    lines = [
-        (each.covariate, each.statistic, each.under(fit.seen.survey), each.under(fit.setup.matching.mass), each.target)
-        for each in fit.table.margins.margins
-    ]
-    columns = ["covariate", "statistic", "before", "after", "target"]
-    return pd.DataFrame(lines, columns=columns).drop_duplicates().set_index(columns[:2])
 
 
 def _base_learners(fit: FitResult) -> pd.DataFrame:
@@ -203,13 +192,13 @@ def _balance(fit: FitResult, found: dict[str, Arm]) -> pd.DataFrame:
 def _differences(fit: FitResult, found: dict[str, Arm], x: Matrix) -> pd.DataFrame:
     """Return the standardized mean differences of some columns of the pool."""
     target = next(iter(found.values()))
-    centre = weighted_means(x, target.debiased_mass)
-    spread = np.sqrt(weighted_means((x - centre) ** 2, target.mass))
-    # A covariate that is constant on the target is measured by its spread over all rows.
-    spread = np.where(spread > 1e-9 * np.abs(centre), spread, np.nanstd(x, axis=0))
-    spread[~(spread > 1e-9 * np.abs(centre))] = np.inf
+    is_share = np.asarray(np.isin(np.nan_to_num(x), (0, 1)).all(axis=0))
+    x = x - np.where(is_share, 0.0, np.nan_to_num(weighted_means(x, np.ones(len(x)))))
+    in_target = Description.of(x, target.debiased_mass, is_share)
+    seen = x[: fit.target.m]
+    in_arms = [Description.of(seen, fit.seen.survey * (fit.seen.d == arm.number), is_share) for arm in found.values()]
     columns = {
-        f"{word} {when}": (weighted_means(x[: fit.design.m][arm.own], weights) - centre) / spread
+        f"{word} {when}": to_target(weighted_means(seen[arm.own], weights), in_target, in_arms)
         for word, arm in found.items()
         for when, weights in (("before", fit.seen.survey[arm.own]), ("after", arm.weights))
     }

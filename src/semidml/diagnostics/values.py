@@ -7,23 +7,20 @@ import numpy as np
 
 from semidml._typing import Index
 from semidml.crossfit.result import FitResult
-from semidml.diagnostics.findings import UNBOUNDED, Finding, Stakes
 from semidml.diagnostics.influence import heaviest_cluster, influential_rows, stray_value
 from semidml.diagnostics.missing_codes import missing_codes
+from semidml.diagnostics.stakes import Stakes
+from semidml.findings import UNBOUNDED, Finding
 from semidml.inference.estimate import Estimate
-from semidml.inference.reference import quantile
 from semidml.inference.risks import FEW_EVENTS
 from semidml.learners.parts import is_linear
 from semidml.nuisances.predicted import Unavailable
 from semidml.riesz import AutoRiesz
 from semidml.riesz.linear import FeatureRiesz
 from semidml.riesz.recording import Trace, find_traces
-from semidml.toolkit.sample import effective_size
 
 _MOST = 0.5  # of the variance
 _NEARLY_ALL = 0.8  # the standard error is then over twice that of all other rows
-_HEAVY = 10  # a censoring weight: the row stands for that many
-_MOST_GRADES = 11  # of a discrete outcome, as on a scale from 0 to 10
 _MANY_CLUSTERS = 20  # of fewer, one may well account for most of the variance by chance
 
 
@@ -31,45 +28,21 @@ def codes(stakes: Stakes) -> Iterator[Finding]:
     """Find missing-value codes in the outcome, and in the covariates of either sample."""
     fit = stakes.fit
     encoder = fit.table.encoder
-    x = (fit.pool if fit.design.beta < 1 else fit.pool.only_seen).numbers
+    x = (fit.pool if fit.target.uses_unlabeled_rows else fit.pool.only_seen).numbers
     columns = {name: x[:, j] for j, name in enumerate(encoder.number_origins) if name not in encoder.levels}
-    seen = fit.table.seen
-    columns[fit.table.roles.outcome] = seen.y if seen.follow_up is None else seen.follow_up.time
+    columns[fit.table.roles.outcome] = fit.study.outcome.recorded(fit.table.seen)
     if found := {name: values for name, column in columns.items() if (values := missing_codes(column))}:
         texts = {name: ", ".join(f"{value:.10g}" for value in values) for name, values in found.items()}
         listed = "; ".join(f"{name!r} holds {text}" for name, text in texts.items())
         rows = np.concatenate([np.flatnonzero(np.isin(columns[name], values)) for name, values in found.items()])
         yield Finding(
+            "missing_code",
             f"Some values look like codes for a missing value, and were used as numbers: {listed}.",
             "If they are codes, replace them by NaN.",
             _stake_of_rows(stakes, np.unique(rows)),
             tuple(found),
             f" holds {texts[fit.table.roles.outcome]}" if fit.table.roles.outcome in texts else "",
         )
-
-
-def few_misses(stakes: Stakes) -> Iterator[Finding]:
-    """Find proxies that give a discrete outcome almost without error. Their misses are then rare events."""
-    fit = stakes.fit
-    if (imputation := fit.imputation) is None:
-        return
-    levels = np.unique(imputation.observed[~np.isnan(imputation.observed)])
-    if not 1 < len(levels) <= _MOST_GRADES:
-        return
-    step = np.diff(levels).min()
-    for arm, name in enumerate(fit.table.arm_names):
-        own = fit.table.seen.in_arm(arm)
-        misses = np.count_nonzero(np.abs(imputation.observed - imputation.imputed)[own] > step / 2)
-        imputed_share = 1 - own.sum() / np.sum(fit.table.seen.d == arm)
-        if imputed_share and misses < FEW_EVENTS:
-            one_more = step * imputed_share / effective_size(fit.outcome_weights(arm))
-            yield Finding(
-                f"The proxies miss {misses} of the {own.sum()} observed outcomes in the {name} arm. That cannot show "
-                "how often they are wrong, and the confidence interval may be too short.",
-                "Collect more outcomes.",
-                quantile(0.95) * (np.hypot(1, stakes.of_arm(one_more, arm)) - 1),  # how far it would widen a limit
-                fit.table.roles.proxies,
-            )
 
 
 def stray(stakes: Stakes) -> Iterator[Finding]:
@@ -79,9 +52,12 @@ def stray(stakes: Stakes) -> Iterator[Finding]:
         return
     position, name, value = found
     rows = np.flatnonzero(fit.pool.join(lambda block: block.position) == position)
-    is_harmless = fit.nuisances.default_outcomes.exists or (fit.design.beta == 1 and rows[0] >= fit.design.m)
+    is_harmless = fit.nuisances.default_outcomes.exists or (
+        not fit.target.uses_unlabeled_rows and rows[0] >= fit.target.m
+    )
     personal = f": its {name!r} is {value:.6g}"
     yield Finding(
+        "stray_value",
         f"Row number {position}, counting from 0, is far from all others{personal}.",
         "Check that value.",
         0.0 if is_harmless else _stake_of_rows(stakes, rows),
@@ -93,9 +69,9 @@ def stray(stakes: Stakes) -> Iterator[Finding]:
 def _stake_of_rows(stakes: Stakes, rows: Index) -> float:
     """Wrong values on seen rows can distort every learner. On others, they spoil only those rows' fitted effects."""
     fit = stakes.fit
-    if rows[0] < fit.design.m:
+    if rows[0] < fit.target.m:
         return UNBOUNDED
-    shares = fit.pool.join(lambda block: block.t)[rows] / fit.design.n
+    shares = fit.pool.join(lambda block: block.t)[rows] / fit.target.n
     effects = [(stakes.effect_on_pool(each), each) for each in stakes.contrasts]
     moves = [stakes.of_move(shares @ (effect[rows] - np.median(effect)), each) for effect, each in effects]
     return max(moves) + stakes.of_guess(shares.sum(), 0)
@@ -105,20 +81,23 @@ def constant_outcome(fit: FitResult) -> Iterator[Finding]:
     """Find an outcome that is the same on all rows, or on all of an arm's."""
     seen = fit.table.seen
     outcome = fit.table.roles.outcome
+    counts_events = fit.study.outcome.had_event(seen) is not None
     groups = {"": ~np.isnan(seen.y)}
     groups |= {f" in the {name} arm": seen.in_arm(arm) for arm, name in enumerate(fit.table.arm_names)}
     for where, rows in groups.items():
         if np.ptp(values := seen.y[rows]):
             continue
         text = (
-            f"The outcome {fit.table.outcome_text} is constant: it is {values[0] + 0.0:g} on all {len(values)} "
+            f"The outcome {fit.study.outcome.text} is constant: it is {values[0] + 0.0:g} on all {len(values)} "
             f"labeled rows{where}."
         )
-        if fit.table.had_event is None:
+        if not counts_events:
             text += " The standard error then leaves out any value that the sample happened to miss."
         # The limits for rare events allow for an arm with none.
-        is_covered = fit.table.had_event is not None and any(np.ptp(seen.y[own]) for own in list(groups.values())[1:])
-        yield Finding(text, "" if where else "Check y_col.", 0.0 if is_covered else UNBOUNDED, (outcome,))
+        is_covered = counts_events and any(np.ptp(seen.y[own]) for own in list(groups.values())[1:])
+        yield Finding(
+            "constant_outcome", text, "" if where else "Check y_col.", 0.0 if is_covered else UNBOUNDED, (outcome,)
+        )
         return
 
 
@@ -126,11 +105,12 @@ def few_events(stakes: Stakes) -> Iterator[Finding]:
     """Find an arm with few events. That matters only if the fit cannot use the limits for rare events."""
     fit = stakes.fit
     table = fit.table
-    if (had_event := table.had_event) is None:
+    outcome = fit.study.outcome
+    if (had_event := outcome.had_event(table.seen)) is None:
         return
-    kinds = {"events": had_event, "non-events": ~had_event} if table.seen.is_zero_one else {"events": had_event}
+    kinds = {"events": had_event, "non-events": ~had_event} if outcome.is_risk else {"events": had_event}
     counts = {
-        (name, word): np.count_nonzero(rows & table.seen.in_arm(arm) & ~table.censored)
+        (name, word): np.count_nonzero(rows & table.seen.in_arm(arm) & ~table.seen.censored)
         for arm, name in enumerate(table.arm_names)
         for word, rows in kinds.items()
     }
@@ -138,12 +118,14 @@ def few_events(stakes: Stakes) -> Iterator[Finding]:
     if counts[name, word] >= FEW_EVENTS:
         return
     count = f"only {counts[name, word]}" if counts[name, word] else "no"
-    text = f"The {name} arm has {count} {word} of {table.outcome_text}"
+    text = f"The {name} arm has {count} {word} of {outcome.text}"
     if stakes.contrasts[0].means.risks:
-        yield Finding(f"{text}.", "", 0.0, (table.roles.outcome,))
+        yield Finding("few_events", f"{text}.", "", 0.0, (table.roles.outcome,))
     else:
         remedy = "Use inference='auto' and a named score, which give limits for rare events."
-        yield Finding(f"{text}, so the confidence interval is too short.", remedy, UNBOUNDED, (table.roles.outcome,))
+        yield Finding(
+            "few_events", f"{text}, so the confidence interval is too short.", remedy, UNBOUNDED, (table.roles.outcome,)
+        )
 
 
 def one_row(estimate: Estimate) -> Iterator[Finding]:
@@ -156,24 +138,17 @@ def one_row(estimate: Estimate) -> Iterator[Finding]:
         name, heaviest, share = heaviest_cluster(estimate)
         if share > _MOST:
             text, stake = _accounts_for(f"One cluster, {name!r} = {heaviest},", share)
-            yield Finding(text, "Check its rows.", stake, (outcome,))
+            yield Finding("outlier", text, "Check its rows.", stake, (outcome,))
             return
     if not row["share of variance"] > _MOST:
         return
     text, stake = _accounts_for(f"One row, number {row.name} counting from 0,", row["share of variance"])
-    seen = fit.rows().take(fit.rows().labeled)
-    residual_size = abs(row["residual"]) / (np.median(np.abs(seen.residual)) or np.abs(seen.residual).mean() or 1)
     if (far := stray_value(fit)) and far[0] == row.name:
         personal = f" Its {far[1]!r} is {far[2]:.6g}."
-        yield Finding(text + personal, "Check that value.", stake, far[1:2], personal)
-    elif fit.table.horizon is not None and np.isin(row.name, fit.seen.position[fit.seen._uncensored > _HEAVY]):
-        yield Finding(f"{text} Few rows like it were followed that long.", "Lower the horizon.", stake)
-    elif fit.table.horizon is None and residual_size > abs(row["weight"]) / np.abs(seen.weight).mean():
-        remedy = "Check that value; for a long tail, analyse a winsorized or transformed outcome."
-        personal = f" Its {outcome!r} is {row['outcome']:.6g}."
-        yield Finding(text + personal, remedy, stake, (outcome,), personal)
+        yield Finding("outlier", text + personal, "Check that value.", stake, far[1:2], personal)
     else:
-        yield Finding(text, "Check that row's covariates.", stake)
+        unexplained = Finding("heavy_row", text, "Check that row's covariates.", stake)
+        yield fit.study.outcome.influential_row(fit, row, text, stake) or unexplained
 
 
 def _accounts_for(subject: str, share: float) -> tuple[str, float]:
@@ -184,19 +159,17 @@ def _accounts_for(subject: str, share: float) -> tuple[str, float]:
     return f"{text}.", 0.0
 
 
-def traces(stakes: Stakes, used: set[str]) -> Iterator[Finding]:
-    """Find covariates that the two samples record differently. ``used`` names the nuisances in the estimate."""
+def traces(stakes: Stakes) -> Iterator[Finding]:
+    """Find covariates that the two samples record differently."""
     fit = stakes.fit
-    if fit.design.beta == 1:
-        return
     nuisances = fit.nuisances
     weights = [
         each
         for each in (nuisances.labeling, *nuisances.arm_weights, *nuisances.representers)
         if each.learner is not None
     ]
-    can_learn = any(each.name in used and not _is_blind(each.learner) for each in weights)
-    for trace in find_traces(*np.split(fit.pool.numbers, [fit.design.m])):
+    can_learn = any(each.name in stakes.result.used and not _is_blind(each.learner) for each in weights)
+    for trace in find_traces(*np.split(fit.pool.numbers, [fit.target.m])):
         name: Hashable = fit.table.encoder.number_origins[trace.column]
         coarse, fine = ("labeled", "unlabeled") if trace.in_source else ("unlabeled", "labeled")
         at = f" at {trace.values[0]:.6g}" if trace.kind.endswith("coded") else ""
@@ -206,6 +179,7 @@ def traces(stakes: Stakes, used: set[str]) -> Iterator[Finding]:
         with contextlib.suppress(Unavailable):
             stake += _stake_of_trace(stakes, trace)
         yield Finding(
+            "recorded_differently",
             text + " Your learner of the weights may take that for a difference between the populations." * can_learn,
             "Record it in the coarser way in both.",
             stake,
@@ -225,6 +199,6 @@ def _stake_of_trace(stakes: Stakes, trace: Trace) -> float:
     known = ~np.isnan(x)
     fine = x[known & (fit.pool.is_seen != trace.in_source)]
     # Rounding down moves a value twice as far as rounding to the nearest does.
-    hidden = np.abs(trace(fine) - fine).mean() * (2 if trace.kind == "rounded" else 1) * (1 - fit.design.beta)
+    hidden = np.abs(trace(fine) - fine).mean() * (2 if trace.kind == "rounded" else 1) * (1 - fit.target.beta)
     slopes = [(np.polyfit(x[known], stakes.effect_on_pool(each)[known], 1)[0], each) for each in stakes.contrasts]
     return max(stakes.of_move(slope * hidden, each) for slope, each in slopes)

@@ -1,5 +1,8 @@
 """The DataFrames that reports return."""
 
+import sys
+from collections.abc import Callable
+from copy import deepcopy
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -11,8 +14,72 @@ from semidml.display.parts import Display, Shown, rounded_cells
 Table = TypeVar("Table", bound="Estimates")
 
 
-class Estimates(Shown, pd.DataFrame):
-    """A DataFrame that prints rounded, under its verdict. What is derived from it is a plain one."""
+class TextSafe(pd.DataFrame):
+    """A DataFrame whose labels are the user's text, which no export lets act as markup or as a formula.
+
+    A copy is of the same kind. Any other table that is derived from it is a plain DataFrame.
+    """
+
+    def copy(self, deep: bool = True) -> pd.DataFrame:
+        """Return a copy that keeps the table's attributes."""
+        table = super().copy(deep)
+        # pandas begins rename, assign and others with a copy, and what those return no longer fits the attributes.
+        is_for_pandas = sys._getframe(1).f_globals.get("__name__", "").startswith("pandas.")
+        return table if is_for_pandas else self._like(table, deep)
+
+    def __copy__(self) -> pd.DataFrame:
+        return self._like(super().copy(deep=False), deep=False)
+
+    def __deepcopy__(self, memo: object = None) -> pd.DataFrame:
+        return self._like(super().copy(), deep=True)
+
+    def _like(self, table: pd.DataFrame, deep: bool) -> pd.DataFrame:
+        same = type(self)(table)
+        same.attrs = table.attrs
+        for name in self._metadata:
+            object.__setattr__(same, name, deepcopy(getattr(self, name)) if deep else getattr(self, name))
+        return same
+
+    def _with_text(self, escaped: Callable[[str], str]) -> pd.DataFrame:
+        """Return a plain frame in which every text is escaped: the labels, their names and any cells."""
+
+        def of(value: Any) -> Any:
+            return escaped(value) if isinstance(value, str) else value
+
+        table = pd.DataFrame(self).apply(lambda column: column.map(of) if column.dtype.kind == "O" else column)
+        table = table.rename(index=of, columns=of)
+        return table.rename_axis(index=list(map(of, table.index.names)), columns=list(map(of, table.columns.names)))
+
+    def to_csv(self, *args: Any, **options: Any) -> str | None:
+        """Write it as pandas does, with an apostrophe before any text that a spreadsheet would take for a formula."""
+        return self._with_text(tables.spreadsheet_text).to_csv(*args, **options)
+
+    def to_excel(self, *args: Any, **options: Any) -> None:
+        """Write it as pandas does, with the same apostrophe as in ``to_csv``."""
+        self._with_text(tables.spreadsheet_text).to_excel(*args, **options)
+
+    def to_markdown(self, buf: Any = None, **options: Any) -> str | None:
+        """Write it as pandas does, with all text escaped."""
+        if options.get("tablefmt", "pipe") not in ("pipe", "github"):  # the other formats are no Markdown
+            return pd.DataFrame(self).to_markdown(buf=buf, **options)
+        table = self._with_text(tables.markdown_text)
+        # pandas would write a tuple's repr, which doubles the backslashes.
+        table.index, table.columns = (_joined(labels) for labels in (table.index, table.columns))
+        return table.to_markdown(buf=buf, **options)
+
+    def to_latex(self, buf: Any = None, **options: Any) -> str | None:
+        """Write it as pandas does, with ``escape=True`` unless you say otherwise."""
+        options = {"escape": True, "multirow": False} | options  # or the % of a column's name ends its line
+        text = pd.DataFrame(self).to_latex(**options)
+        return _written(tables.latex_symbols(text) if options["escape"] else text, buf)
+
+
+def _joined(labels: pd.Index) -> pd.Index:
+    return pd.Index([", ".join(map(str, key)) for key in labels]) if labels.nlevels > 1 else labels
+
+
+class Estimates(Shown, TextSafe):
+    """A DataFrame that prints rounded, under its verdict."""
 
     _metadata = ["verdict", "outcome"]  # noqa: RUF012
     verdict = ""
@@ -46,7 +113,7 @@ class Estimates(Shown, pd.DataFrame):
             With any of these, pandas writes the full numbers.
         """
         if options:
-            return pd.DataFrame(self).to_markdown(buf=buf, **options)
+            return super().to_markdown(buf, **options)
         return _written(tables.markdown(self._printed()), buf)
 
     def to_latex(
@@ -65,8 +132,7 @@ class Estimates(Shown, pd.DataFrame):
             With any of these, pandas writes the full numbers, with ``escape=True`` unless you say otherwise.
         """
         if options or isinstance(caption, tuple):
-            options = {"escape": True, "multirow": False} | options  # or the % of a column's name ends its line
-            return pd.DataFrame(self).to_latex(buf, caption=caption, label=label, **options)
+            return super().to_latex(buf, caption=caption, label=label, **options)
         return _written(tables.latex(self._printed(), caption, label), buf)
 
 

@@ -3,10 +3,11 @@
 import base64
 import textwrap
 from dataclasses import dataclass, field
-from html import escape
+from functools import cache
 from typing import TypeAlias
 
 import pandas as pd
+from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from semidml.display import tables
 from semidml.display.numbers import like, number, p_value, precision
@@ -22,6 +23,11 @@ class Picture:
     description: str
     #: In CSS pixels.
     width: int
+
+    @property
+    def source(self) -> str:
+        """The image as a data URL."""
+        return f"data:image/png;base64,{base64.b64encode(self.png).decode()}"
 
 
 #: A paragraph, a list of points, labeled values, a table or a picture.
@@ -56,12 +62,27 @@ class Display:
 
     def text(self) -> str:
         """Return it for a terminal of 80 columns."""
-        return "\n\n".join(f"{title}\n" * bool(title) + _text(part) for title, part in self._titled())
+        return "\n\n".join(f"{title}\n{_text(part)}" if title else _text(part) for title, part in self._titled())
+
+    def elements(self) -> list[tuple[str, str, object]]:
+        """Return each part's title, its kind and its content, as ``parts.html`` takes them."""
+        return [(title, *_element(part)) for title, part in self._titled()]
 
     def html(self) -> str:
         """Return it as a fragment of HTML."""
-        parts = (f"<h3>{escape(title)}</h3>" * bool(title) + _html(part) for title, part in self._titled())
-        return "<div>" + "\n".join(parts) + "</div>"
+        return str(template("display/parts.html").module.show(self))  # type: ignore[attr-defined]
+
+
+@cache
+def _environment() -> Environment:
+    return Environment(
+        loader=PackageLoader("semidml", "."), autoescape=True, trim_blocks=True, undefined=StrictUndefined
+    )
+
+
+def template(path: str) -> Template:
+    """Return one of the package's Jinja templates."""
+    return _environment().get_template(path)
 
 
 def _has(part: Part | Titled) -> bool:
@@ -86,21 +107,14 @@ def _text(part: Part) -> str:
     return textwrap.fill(part, _WIDTH)
 
 
-def _html(part: Part) -> str:
+def _element(part: Part) -> tuple[str, object]:
     if isinstance(part, Picture):
-        source = f"data:image/png;base64,{base64.b64encode(part.png).decode()}"
-        size = f"--width: {part.width}px"
-        return f'<div class="wide"><img src="{source}" alt="{escape(part.description)}" style="{size}"></div>'
+        return "picture", part
     if not len(part):
-        return "<p>none</p>"
+        return "paragraph", "none"
     if isinstance(part, pd.DataFrame):
-        return tables.html(rounded_cells(part))
-    if isinstance(part, dict):
-        rows = (f"<tr><th>{escape(label)}</th><td>{escape(value)}</td></tr>" for label, value in part.items())
-        return f'<table class="pairs">{"".join(rows)}</table>'
-    if isinstance(part, list):
-        return f"<ul>{''.join(f'<li>{escape(point)}</li>' for point in part)}</ul>"
-    return f"<p>{escape(part)}</p>"
+        return "table", tables.Cells.of(rounded_cells(part))
+    return "pairs" if isinstance(part, dict) else "points" if isinstance(part, list) else "paragraph", part
 
 
 class Shown:

@@ -8,22 +8,20 @@ import pandas as pd
 from doubleml import DoubleMLData
 from doubleml.utils.propensity_score_processing import PSProcessorConfig
 
-from semidml._typing import Learner, Matrix, Vector
-from semidml.analyses.comparison import Estimators
+from semidml._typing import Auto, InferenceName, Learner, Matrix, Seed, SurvivalMeasure, Vector
 from semidml.data.semi_data import DoubleMLSemiData
 from semidml.data.table import Table
+from semidml.dml.base import SemiModel
+from semidml.dml.clipping import resolve_clipping
 from semidml.dml.framework import Framework
-from semidml.dml.paper import PaperModel
-from semidml.inference.result import Result
-from semidml.nuisances.known import Known
-from semidml.scores import Score
+from semidml.fitting.arguments import Arguments, OutcomeLearner, PropensityLearner, Refinement, WeightLearner
 from semidml.scores.score import Contrast, contrast_of
 
 #: DoubleMLAPOS's names for an arm's predictions, and the stems of ours. It uses the last only for sensitivity.
 _EXTERNAL = {"ml_g_d_lvl1": "ml_g", "ml_m": "ml_m", "riesz": "riesz", "ml_g_d_lvl0": None}
 
 
-class DoubleMLSemiAPOS(PaperModel):
+class DoubleMLSemiAPOS(SemiModel):
     """The mean outcome of each of one or more arms, from labeled and unlabeled rows.
 
     It takes the place of ``doubleml.DoubleMLAPOS``. ``efficiency``, ``plan`` and ``diagnostics`` describe the last of
@@ -53,56 +51,72 @@ class DoubleMLSemiAPOS(PaperModel):
     inference. arXiv:2511.08303v2.
     """
 
-    _propensity_per_arm = True
-
     def __init__(
         self,
         obj_dml_data: DoubleMLSemiData | DoubleMLData,
-        ml_g: Learner | Mapping[Any, Learner] | str = "auto",
-        ml_m: Learner | Known | Mapping[Any, float] | float | str | None = "auto",
+        ml_g: OutcomeLearner = "auto",
+        ml_m: PropensityLearner = "auto",
         treatment_levels: Iterable[Hashable] | Hashable | None = None,
         n_folds: int = 5,
         n_rep: int = 1,
-        score: str = "APO",
-        weights: Vector | dict[str, Vector] | None = None,
+        score: Literal["APO"] = "APO",
+        weights: Vector | str | dict[str, Vector] | None = None,
         normalize_ipw: bool = False,
-        trimming_rule: str = "truncate",
+        trimming_rule: Literal["truncate"] = "truncate",
         trimming_threshold: float = 1e-2,
         ps_processor_config: PSProcessorConfig | None = None,
         draw_sample_splitting: bool = True,
         *,
         beta: float | None = None,
         same_population: bool = False,
-        ml_s: Learner | Known | float | str | None = None,
-        ml_r: Learner | Known | float | str | None = None,
+        ml_s: WeightLearner = None,
+        ml_r: WeightLearner = None,
         riesz: Learner | str | None = None,
-        refine: object = "auto",
-        random_state: object = None,
+        refine: Refinement = "auto",
+        random_state: Seed = None,
         finite_population: bool = False,
         horizon: float | timedelta | None = None,
-        measure: str = "risk",
-        ml_c: Learner | str = "auto",
-        inference: Literal["auto", "normal"] = "auto",
+        measure: SurvivalMeasure = "risk",
+        ml_c: Learner | Auto = "auto",
+        inference: InferenceName = "auto",
     ) -> None:
+        if not (isinstance(score, str) and score == "APO"):
+            raise ValueError(f"score must be 'APO', got {score!r}. For the effect on the treated use DoubleMLSemiIRM.")
         self._wanted_levels = treatment_levels
-        super().__init__(
-            obj_dml_data,
-            n_folds,
-            n_rep,
-            score,
-            learners={"ml_g": ml_g, "ml_m": ml_m, "ml_s": ml_s, "ml_r": ml_r, "ml_c": ml_c, "riesz": riesz},
-            weights=weights,
-            normalize_ipw=normalize_ipw,
-            trimming=(ps_processor_config, trimming_rule, trimming_threshold),
-            draw_sample_splitting=draw_sample_splitting,
+        config = resolve_clipping(ps_processor_config, trimming_rule, trimming_threshold)
+        arguments = Arguments(
+            score="ATE",
+            ml_g=ml_g,
+            ml_m=ml_m,
+            ml_s=ml_s,
+            ml_r=ml_r,
+            ml_c=ml_c,
+            ml_tau=None,
+            riesz=riesz,
+            refine=refine,
             beta=beta,
             same_population=same_population,
             finite_population=finite_population,
-            refine=refine,
-            random_state=random_state,
             horizon=horizon,
             measure=measure,
             inference=inference,
+            normalize_ipw=normalize_ipw,
+            clipping_threshold=config.clipping_threshold,
+            calibration_method=config.calibration_method,
+            cv_calibration=config.cv_calibration,
+            per_arm=True,
+        )
+        super().__init__(
+            obj_dml_data,
+            arguments,
+            n_folds=n_folds,
+            n_rep=n_rep,
+            score=score,
+            weights=weights,
+            ps_processor_config=config,
+            trimming_rule=trimming_rule,
+            draw_sample_splitting=draw_sample_splitting,
+            random_state=random_state,
         )
         if draw_sample_splitting:
             self.draw_sample_splitting()
@@ -116,11 +130,6 @@ class DoubleMLSemiAPOS(PaperModel):
         if not arms or len(set(arms)) < len(arms):
             raise ValueError(f"treatment_levels must list each wanted level once, got {levels}.")
         return table.with_arms(arms)
-
-    def _resolve_score(self, score: object) -> Score:
-        if not (isinstance(score, str) and score == "APO"):
-            raise ValueError(f"score must be 'APO', got {score!r}. For the effect on the treated use DoubleMLSemiIRM.")
-        return super()._resolve_score("ATE")
 
     def _contrasts(self) -> list[Contrast]:
         return [contrast_of(self._table.n_arms, arm) for arm in range(self._table.n_arms)]
@@ -265,9 +274,3 @@ class DoubleMLSemiAPOS(PaperModel):
         return self._framework_of(
             result, contrasts, [f"{table.levels[arm]} vs {table.levels[base]}" for arm, base in pairs]
         )
-
-    def _comparison(self, result: Result, second_opinion: Result | None) -> dict[Hashable, Estimators]:
-        return {
-            level: Estimators.of(result.at(contrast), second_opinion and second_opinion.at(contrast))
-            for level, contrast in zip(self.treatment_levels, self._contrasts(), strict=True)
-        }

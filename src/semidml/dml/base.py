@@ -1,4 +1,4 @@
-"""DoubleML's interface, as both adapters have it: the fit, and what it stores."""
+"""DoubleML's interface, as both adapters have it. It keeps DoubleML's attributes in step with our ``Settings``."""
 
 import copy
 from collections.abc import Callable, Hashable, Mapping
@@ -9,155 +9,86 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 from doubleml import DoubleMLData
-from doubleml.utils._checks import _check_external_predictions
+from doubleml.double_ml import DoubleML
+from doubleml.double_ml_score_mixins import LinearScoreMixin
+from doubleml.utils.blp import DoubleMLBLP
 from doubleml.utils.propensity_score_processing import PSProcessor, PSProcessorConfig
 from sklearn.metrics import root_mean_squared_error
 
-from semidml._typing import Matrix, Vector
+from semidml._typing import Matrix, Seed, Vector
+from semidml.analyses import words
+from semidml.analyses.export import export
+from semidml.crossfit.folds import Folds, GivenSplit, Pairs, check_fold_sizes
 from semidml.data.convert import role_arguments
-from semidml.data.roles import columns_to_leave_out
 from semidml.data.semi_data import DoubleMLSemiData
 from semidml.data.table import Table
-from semidml.dml import printing
-from semidml.dml.clipping import deprecate, resolve_clipping
+from semidml.display.numbers import literal
+from semidml.display.parts import Display, Shown
+from semidml.dml import printing, sensitivity
+from semidml.dml.arrays import resolve_external, resolve_weights
+from semidml.dml.clipping import deprecate
 from semidml.dml.framework import Framework, Sensitivity, framework_of
-from semidml.dml.splitting import SplitModel
+from semidml.dml.groups import cate, gate
+from semidml.dml.reports import Reports
 from semidml.dml.stored import Stored, where_known
-from semidml.fitting import arguments
-from semidml.fitting.follow_up import at_horizon
+from semidml.dml.tuning import Tuner
+from semidml.fitting.arguments import Arguments, check_flags, resolve_seed
+from semidml.fitting.reading import read_data
 from semidml.fitting.settings import Repetition, Settings
-from semidml.inference.result import Result
-from semidml.nuisances.choice import is_auto
-from semidml.nuisances.known import Known, as_known, forms_of
-from semidml.nuisances.matching import match
-from semidml.scores import Score
+from semidml.inference.result import Result, against
+from semidml.learners.parts import is_auto
+from semidml.render.page.contents import Confounding
 from semidml.scores.score import Contrast, main_contrast
 
 Self = TypeVar("Self", bound="SemiModel")
 
 
-class SemiModel(SplitModel):
-    """Holds the settings and, after ``fit``, a result. Its methods only delegate."""
+class SemiModel(Reports, Shown, LinearScoreMixin, DoubleML):
+    """Holds the settings, the folds and, after ``fit``, a result. A subclass is a list of arguments."""
 
-    _propensity_per_arm = False
-    _dml_data: DoubleMLSemiData
     _framework: Any
+    _smpls_cluster: Any
     _strata: Vector | None
     _score_dim: tuple[int, int, int]
 
     def __init__(
         self,
         obj_dml_data: DoubleMLSemiData | DoubleMLData,
+        arguments: Arguments,
+        *,
         n_folds: int,
         n_rep: int,
         score: object,
-        *,
-        learners: dict[str, Any],
         weights: object,
-        normalize_ipw: bool,
-        trimming: tuple[PSProcessorConfig | None, str, float],
+        ps_processor_config: PSProcessorConfig,
+        trimming_rule: str,
         draw_sample_splitting: bool,
-        beta: float | None,
-        same_population: bool,
-        finite_population: bool,
-        refine: object,
-        random_state: object,
-        horizon: object,
-        measure: object,
-        inference: object,
+        random_state: Seed,
     ) -> None:
-        self._question = horizon, measure, learners["ml_c"]
+        check_flags(draw_sample_splitting=draw_sample_splitting)
         self._given_data = obj_dml_data
-        self._given_beta = beta
-        self._known = {name: known for name, each in learners.items() if isinstance(known := as_known(each), Known)}
-        data = self._read_data()
+        self._given_roles = role_arguments(obj_dml_data)
+        data = read_data(obj_dml_data, arguments)
+        table = self._arms_of(data.table)
         super().__init__(data, n_folds, n_rep, score, draw_sample_splitting=False)
-        arguments.check_flags(
-            normalize_ipw=normalize_ipw,
-            draw_sample_splitting=draw_sample_splitting,
-            same_population=same_population,
-            finite_population=finite_population,
-        )
-        self._ps_processor_config = resolve_clipping(*trimming)
-        self._ps_processor = PSProcessor.from_config(self._ps_processor_config)
-        self._trimming_rule = trimming[1]
+        self._random_state = resolve_seed(random_state)
+        self._rng = self._new_rng()
+        settings = Settings.of(table, arguments, self._random_state)
+        if callable(score) and weights is not None:
+            raise ValueError("A callable score never sees weights. Drop them, or use a named score.")
+        self._settings = replace(settings, weights=resolve_weights(weights, settings.score, data, n_rep))
+        self._ps_processor_config = ps_processor_config
+        self._ps_processor = PSProcessor.from_config(ps_processor_config)
+        self._trimming_rule = trimming_rule
         self._stored: Stored | None = None
         self._sensitivity: Sensitivity | None = None
         self._strata = data.table.seen.d
-        rule = self._resolve_score(score)
-        design = arguments.resolve_design(beta, data.design, self._table, same_population=bool(same_population))
-        resolved = arguments.resolve_learners(self._table, design, learners, per_arm=self._propensity_per_arm)
-        steps = arguments.resolve_steps(None if callable(score) and is_auto(refine) else refine, resolved)
-        if callable(score) and (resolved.riesz is not None or steps or weights is not None):
-            raise ValueError("A callable score never sees riesz, refine or weights. Drop them, or use a named score.")
-        if finite_population and (callable(score) or not rule.has_signals):
-            raise ValueError(
-                "finite_population=True needs the arms' means, which this score hides. Use a named score, or a Score "
-                "that only sets a tilt."
-            )
-        if finite_population and design.is_matched:
-            raise ValueError(
-                "finite_population=True needs the target's rows, and Margins has none. Drop it; with n=None the "
-                "margins count as exact."
-            )
-        seed = self._random_state = arguments.resolve_seed(random_state)
-        self._rng = None if seed is None else np.random.default_rng(seed)
-        # With no seed and nothing missing, draw exactly the numbers that DoubleML draws.
-        is_ours = resolved.riesz is not None or steps or any(map(is_auto, [*resolved.ml_g, resolved.ml_m]))
-        if seed is None and (is_ours or not self._table.is_plain):
-            seed = int(np.random.randint(2**31))
-        self._settings = Settings(
-            design=design,
-            default_beta=design.two_sample and beta is None and not design.is_matched,
-            score=rule,
-            learners=resolved,
-            steps=steps,
-            finite_population=bool(finite_population),
-            inference=arguments.check_inference(inference),
-            normalize=bool(normalize_ipw),
-            processor=self._ps_processor,
-            weights=arguments.resolve_weights(weights, rule, data, n_rep),
-            seed=seed,
-            matching=match(self._table),
-        )
-        named = {
-            "ml_g": learners["ml_g"],
-            "ml_m": resolved.ml_m,
-            "ml_s": resolved.ml_s,
-            "ml_r": resolved.ml_r,
-            "ml_c": None if self._table.horizon is None else resolved.ml_c,
-            "riesz": resolved.riesz,
-        }
-        self._learner = {name: learner for name, learner in named.items() if learner is not None}
+        self._learner = settings.named_learners
         self._initialize_ml_nuisance_params()
 
-    def _read_data(self) -> DoubleMLSemiData:
-        """Take the user's data in its present roles, and any streamed rows as they are now. The rows are shared."""
-        given = self._given_data
-        self._given_roles = role_arguments(given)
-        data = copy.copy(given) if isinstance(given, DoubleMLSemiData) else DoubleMLSemiData.from_doubleml(given)
-        if data.table.stream is not None and data.table.stream.is_stale:
-            data._assign(data.table.roles)
-        self._set_known_columns_aside(data)
-        table = self._arms_of(data.table)
-        table.require_outcomes()
-        self._table = at_horizon(table, *self._question)
-        return data
-
-    def _set_known_columns_aside(self, data: DoubleMLSemiData) -> None:
-        """Take the columns of known probabilities out of covariates that the user did not name."""
-        taken: list[Hashable] = []
-        for argument, known in self._known.items():
-            for given in forms_of(known):
-                if isinstance(given, str):
-                    taken.append(given)
-                elif data.table.roles.by_default and np.ndim(given):
-                    frame = data.table.frames[0][data.x_cols]
-                    taken += columns_to_leave_out(given, f"The known {argument}", frame, is_probability=True)
-                if argument != "ml_m":  # which cannot follow the outcome
-                    data._warn_if_covariate(given, argument, is_probability=True)
-        if data.table.roles.by_default and set(taken) & set(data.x_cols):
-            data.x_cols = [name for name in data.x_cols if name not in taken]
+    @property
+    def _table(self) -> Table:
+        return self._settings.table
 
     def _arms_of(self, table: Table) -> Table:
         """Return the table with the arms that this model estimates."""
@@ -170,22 +101,96 @@ class SemiModel(SplitModel):
     def _coefficient_names(self) -> list[Any]:
         return self._dml_data.d_cols
 
-    def _resolve_score(self, score: object) -> Score:
-        return arguments.resolve_score(score, self._dml_data)
-
     def _initialize_dml_model(self: Self) -> Self:
         self._score_dim = (0, *self._score_dim[1:])  # per-row arrays are made on request
-        self.result: Result | None = None
+        self.result = None
         self._framework = None
         return super()._initialize_dml_model()
 
     def _initialize_ml_nuisance_params(self) -> None:
-        names = [
-            name
-            for learner in self._learner
-            for name in arguments.nuisance_names(learner, self._table.n_arms, per_arm=self._propensity_per_arm)
-        ]
+        names = [name for argument in self._learner for name in self._settings.nuisance_names(argument)]
         self._params = {name: {self._dml_data.d_cols[0]: [None] * self.n_rep} for name in names}
+
+    # The folds
+
+    @property
+    def _smpls(self) -> list[Pairs] | None:
+        # Row lists cost n_folds numbers a row, so drawn folds are spelled out only on request.
+        if self._pairs is None and self._splits:
+            self._table.require_memory("smpls")
+            self._pairs: list[Pairs] | None = [split.pairs(self._table) for split in self._splits]
+        return self._pairs
+
+    @_smpls.setter
+    def _smpls(self, pairs: list[Pairs] | None) -> None:
+        self._pairs = pairs
+        self._splits: list[Folds] = []
+
+    def _adopt_pairs(self) -> None:
+        """Turn folds in DoubleML's form into splits."""
+        clusters = self._smpls_cluster if self._is_cluster_data else [None] * self.n_rep
+        self._splits = [GivenSplit(pairs, ids) for pairs, ids in zip(self._pairs or [], clusters, strict=True)]
+
+    def _new_rng(self) -> np.random.Generator | None:
+        return None if self._random_state is None else np.random.default_rng(self._random_state)
+
+    def draw_sample_splitting(self: Self) -> Self:
+        """Draw new folds, stratified by kind of row and arm. A cluster stays in one fold.
+
+        Returns
+        -------
+        self
+        """
+        table = self._table
+        n_folds = self._n_folds_per_cluster if self._is_cluster_data else self.n_folds
+        check_fold_sizes(table, n_folds)
+        if self._settings.seed is None:
+            super().draw_sample_splitting()
+            self._adopt_pairs()
+            return self
+        rng = self._rng or np.random.default_rng(np.random.randint(2**31))
+        self._smpls = None
+        self._splits = [self._settings.study.sampling.draw_split(table, n_folds, rng) for _ in range(self.n_rep)]
+        if listed := [split for split in self._splits if isinstance(split, GivenSplit)]:
+            self._smpls_cluster = [split.ids for split in listed]
+        return self
+
+    def set_sample_splitting(self: Self, all_smpls: Any, all_smpls_cluster: Any = None) -> Self:
+        """Set the folds, as in DoubleML. Row numbers run over all N rows.
+
+        Parameters
+        ----------
+        all_smpls : list or tuple
+            ``(train, test)`` pairs, or a list of them per repetition.
+        all_smpls_cluster : list, optional
+            The cluster ids on each side, for clustered data.
+
+        Returns
+        -------
+        self
+        """
+        self._table.require_memory("set_sample_splitting")
+        try:
+            super().set_sample_splitting(all_smpls, all_smpls_cluster)
+        except ValueError as error:
+            raise ValueError(f"{error} The folds must cover all {self.n_obs} rows, labeled or not.") from error
+        self._adopt_pairs()
+        return self
+
+    def _cluster_dict(self) -> dict[str, Any] | None:
+        if not self._is_cluster_data:
+            return None
+        if self._table.stream is not None:  # DoubleML wants these keys, and our framework reads none of them
+            return {
+                "smpls": [],
+                "smpls_cluster": [],
+                "cluster_vars": np.empty((0, 1)),
+                "n_folds_per_cluster": self.n_folds,
+            }
+        folds = {"smpls": self._smpls, "smpls_cluster": self._smpls_cluster}
+        return folds | {"cluster_vars": self._dml_data.cluster_vars, "n_folds_per_cluster": self._n_folds_per_cluster}
+
+    # The fit
 
     def _follow_roles(self) -> None:
         """Take up roles that were set on the user's data since the last fit, and any change in streamed rows."""
@@ -196,21 +201,19 @@ class SemiModel(SplitModel):
                 f"{fixed} changed after the model was built, and its folds rest on them. Build a new model."
             )
         before = self._table
-        is_stale = before.stream is not None and before.stream.is_stale
-        if not (changed or is_stale or getattr(self._given_data, "s_col", None) is not None):
+        if not (changed or before.is_stale or getattr(self._given_data, "s_col", None) is not None):
             return
-        self._dml_data = self._read_data()
-        self._n_obs = self._dml_data.n_obs
-        table, settings = self._table, self._settings
-        design = arguments.resolve_design(
-            self._given_beta, table.design, table, same_population=settings.design.same_population
-        )
-        learners = replace(settings.learners, ml_g=arguments.resolve_outcome_learners(self._learner["ml_g"], table))
-        self._settings = replace(settings, design=design, learners=learners, matching=match(table))
-        if is_stale:
+        settings = self._settings
+        data = read_data(self._given_data, settings.arguments)
+        renewed = Settings.of(self._arms_of(data.table), settings.arguments, settings.seed)
+        self._settings = replace(renewed, weights=settings.weights)
+        self._given_roles = role_arguments(self._given_data)
+        self._dml_data = data
+        self._n_obs = data.n_obs
+        if before.is_stale:
             self._initialize_dml_model()  # an earlier result is of other rows
-        if table.cluster_codes != before.cluster_codes and self._splits:  # the streamed rows have other clusters
-            self._rng = None if self._random_state is None else np.random.default_rng(self._random_state)
+        if self._table.cluster_codes != before.cluster_codes and self._splits:  # the streamed rows have other clusters
+            self._rng = self._new_rng()
             self.draw_sample_splitting()
 
     def _repetition(self, rep: int, external: Mapping[str, Vector]) -> Repetition:
@@ -233,11 +236,11 @@ class SemiModel(SplitModel):
     ) -> None:
         self._check_fit(n_jobs, store_predictions, None, store_models)
         self._follow_roles()
-        external = self._read_external(given)
+        external = resolve_external(given, self._dml_data.d_cols[0], self._settings, self.n_rep)
         self._initialize_arrays()
         self.result = self._framework = self._stored = self._sensitivity = None
         reps = [self._repetition(rep, external[rep]) for rep in range(self.n_rep)]
-        self.result = self._settings.fit(self._table, reps, main_contrast(self._table.n_arms), n_jobs)
+        self.result = self._settings.fit(reps, n_jobs)
         self._first_repetition = reps[0]
         self._has_all_values = all(
             np.isfinite(values[self._table.in_study]).all() for by_name in external for values in by_name.values()
@@ -251,19 +254,24 @@ class SemiModel(SplitModel):
         self._var_scaling_factors = framework.var_scaling_factors
         self._store(Stored(self.result, self.params_names, self._contrasts()), store_predictions, store_models)
 
-    def _read_external(self, given: dict[str, dict[str, Matrix]] | None) -> list[dict[str, Vector]]:
-        treatment = self._dml_data.d_cols[0]
-        if given is not None:
-            self._table.require_memory("external_predictions, unlike a pretrained learner,")
-            probabilities = arguments.nuisance_names("ml_m", self._table.n_arms, per_arm=self._propensity_per_arm)
-            offered = dict.fromkeys([*self.params_names, *probabilities, "ml_s"])
-            names = [name for name in offered if not name.startswith(("ml_r", "ml_c"))]
-            _check_external_predictions(given, [treatment], names, self.n_obs, self.n_rep)
-        return arguments.resolve_external((given or {}).get(treatment, {}), self._table, self._settings, self.n_rep)
+    def _store(self, stored: Stored, store_predictions: bool, store_models: bool) -> None:
+        self._stored = stored
+        self._store_predictions = store_predictions
+        nuisances = stored.result.first.nuisances
+        judged = [name for name in stored.names if not name.startswith("riesz")]
+        self._is_classifier = {name: nuisances[name].is_probability for name in judged}
+        self._models = None
+        if store_models:
+            names = [*self.params_names, *[nuisances.effect.name] * nuisances.effect.exists]
+            self._models = {name: {self._dml_data.d_cols[0]: stored.models(name)} for name in names}
+        else:
+            for fit in stored.result.fits:
+                fit.forget_models()
+
+    # The estimates
 
     def _framework_of(self, result: Result, contrasts: list[Contrast], names: list[str]) -> Framework:
-        is_imputed = result.first.imputation is not None or self._table.censored.any()
-        has_residuals = self._has_all_values and not callable(self.score) and not is_imputed
+        has_residuals = self._has_all_values and not callable(self.score) and result.study.sensitivity_gap is None
         bounds = Sensitivity(list(map(result.at, contrasts))) if has_residuals else None
         return framework_of(result, contrasts, names, self._cluster_dict(), self._random_state, bounds)
 
@@ -311,19 +319,58 @@ class SemiModel(SplitModel):
         self._require_result("p_adjust()")
         return self._framework.p_adjust(method)[0].set_axis(self._coefficient_names())
 
-    def _store(self, stored: Stored, store_predictions: bool, store_models: bool) -> None:
-        self._stored = stored
-        self._store_predictions = store_predictions
-        nuisances = stored.result.first.nuisances
-        judged = [name for name in stored.names if not name.startswith("riesz")]
-        self._is_classifier = {name: nuisances[name].is_probability for name in judged}
-        self._models = None
-        if store_models:
-            names = [*self.params_names, *[nuisances.effect.name] * nuisances.effect.exists]
-            self._models = {name: {self._dml_data.d_cols[0]: stored.models(name)} for name in names}
-        else:
-            for fit in stored.result.fits:
-                fit.forget_models()
+    def cate(
+        self,
+        basis: Any,
+        is_gate: bool = False,
+        *,
+        reference: Hashable | None = None,
+        **kwargs: Any,
+    ) -> DoubleMLBLP:
+        """Project the conditional effect on a basis, in the target population.
+
+        Of more than two arms, each has its own coefficients against the reference. A single arm has those of its mean.
+
+        Parameters
+        ----------
+        basis : column names, function, DataFrame with N rows, or a list of frames by repetition
+            Names get an intercept. A function takes a frame of covariates and must work row by row.
+            Only those two work on streamed rows.
+        is_gate : bool, default=False
+        reference : level of the treatment, optional
+            As in ``effects``.
+        **kwargs
+            Passed to statsmodels, on plain data with two arms.
+
+        Returns
+        -------
+        doubleml.DoubleMLBLP
+
+        References
+        ----------
+        Semenova and Chernozhukov (2021). Debiased machine learning of conditional average treatment effects and other
+        causal functions. The Econometrics Journal 24, 264-289.
+        """
+        return cate(self._fitted("cate()"), basis, is_gate, self._base(reference), kwargs)
+
+    def gate(self, groups: Any, *, reference: Hashable | None = None, **kwargs: Any) -> DoubleMLBLP:
+        """Estimate the effect in groups of the target population. ``effects(by=...)`` gives more about them.
+
+        Parameters
+        ----------
+        groups : column names, function, or DataFrame with N rows
+            One column of labels, or exclusive indicator columns. They are read as in ``effects``, so a tuple of
+            names crosses them.
+        reference, **kwargs
+            As in ``cate``.
+
+        Returns
+        -------
+        doubleml.DoubleMLBLP
+        """
+        return gate(self._fitted("gate()"), groups, self._base(reference), kwargs)
+
+    # The values of each row
 
     def _per_row(self, what: str) -> Stored | None:
         """Return the stored arrays, if there is a fit and its rows are in memory."""
@@ -386,27 +433,158 @@ class SemiModel(SplitModel):
             raise TypeError(f"metric must be a function of y_true and y_pred, got {metric!r}.")
         return super().evaluate_learners(learners, partial(where_known, metric))
 
-    def _require_result(self, what: str) -> Result:
-        if self.result is None:
-            raise ValueError(f"Apply fit() before {what}.")
-        return self.result
+    # Tuning
 
-    def _fitted(self, what: str, *, in_memory: bool = False) -> Result:
-        """Return the result, for a method that builds on the parts of the score."""
-        result = self._require_result(what)
-        if callable(self.score):
-            raise NotImplementedError(
-                f"{what} needs the parts of the score, which a callable hides. Use a named score."
-            )
-        if in_memory:
-            self._table.require_memory(what)
+    def _tuner(self) -> Tuner:
+        self._follow_roles()
+        model = self if self._splits else copy.copy(self).draw_sample_splitting()
+        return Tuner.of(self._settings, model._repetition(0, {}), self._random_state)
+
+    def _nuisance_tuning(
+        self,
+        smpls: Pairs,
+        param_grids: dict[str, Any],
+        scoring_methods: dict[str, Any] | None,
+        n_folds_tune: int,
+        n_jobs_cv: int | None,
+        search_mode: str,
+        n_iter_randomized_search: int,
+    ) -> dict[str, Any]:
+        n_iter = None if search_mode == "grid_search" else n_iter_randomized_search
+        return self._tuner().search(smpls, param_grids, scoring_methods or {}, n_folds_tune, n_jobs_cv, n_iter)
+
+    def _nuisance_tuning_optuna(
+        self,
+        optuna_params: dict[str, Any],
+        scoring_methods: dict[str, Any] | None,
+        cv: object,
+        optuna_settings: dict[str, Any] | None,
+    ) -> dict[str, Any]:
+        return self._tuner().optuna(optuna_params, scoring_methods or {}, cv, optuna_settings)
+
+    # Sensitivity to an omitted confounder
+
+    def _require_sensitivity(self, what: str) -> Result:
+        result = self._fitted(what)
+        if (gap := result.study.sensitivity_gap) is not None:
+            raise NotImplementedError(f"{what} needs each row's residual, and {gap[1]}")
+        if self._sensitivity is None:
+            raise ValueError(f"{what} needs every nuisance on all N rows. Fill the NaN in external_predictions.")
         return result
 
+    def _sensitivity_element_est(self, preds: object = None) -> dict[str, Matrix] | None:
+        return None if self._sensitivity is None else self._sensitivity.elements
+
+    @property
+    def sensitivity_elements(self) -> dict[str, Matrix] | None:
+        """``sigma2``, ``nu2``, their influence functions and the Riesz representer."""
+        self._table.require_memory("sensitivity_elements")
+        return self._sensitivity_element_est()
+
+    def sensitivity_analysis(
+        self: Self,
+        cf_y: float = 0.03,
+        cf_d: float = 0.03,
+        rho: float = 1.0,
+        level: float = 0.95,
+        null_hypothesis: float = 0.0,
+    ) -> Self:
+        """Bound the bias from an omitted covariate that drives the outcome, and treatment or labeling.
+
+        Parameters
+        ----------
+        cf_y, cf_d : float, default=0.03
+            The shares of what the covariates leave unexplained that it explains: of the outcome, and of the weights
+            (the Riesz representer), which is to say of who is treated or labeled.
+        rho : float, default=1.0
+            The correlation of the two errors.
+        level : float, default=0.95
+            Each confidence limit is one-sided, as in DoubleML, so 0.975 matches a 95% confidence interval.
+        null_hypothesis : float, default=0.0
+
+        Returns
+        -------
+        self
+
+        References
+        ----------
+        Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis (2022). Long story short: omitted variable bias in causal
+        machine learning. NBER Working Paper 30302.
+        """
+        self._require_sensitivity("sensitivity_analysis()")
+        self._framework.sensitivity_analysis(cf_y, cf_d, rho, level, null_hypothesis)
+        return self
+
+    def sensitivity_benchmark(
+        self, benchmarking_set: str | list[str], fit_args: dict[str, Any] | None = None
+    ) -> pd.DataFrame:
+        """Refit without some covariates, to measure how strong a confounder they are.
+
+        Parameters
+        ----------
+        benchmarking_set : str or list of str
+        fit_args : dict, optional
+            Passed to ``fit``.
+
+        Returns
+        -------
+        DataFrame
+            ``cf_y``, ``cf_d``, ``rho`` and ``delta_theta``.
+        """
+        result = self._require_sensitivity("sensitivity_benchmark()")
+        self._table.require_memory("sensitivity_benchmark()")
+        short = copy.copy(self)
+        short._given_data = self._dml_data._without(sensitivity.read_benchmark(self._dml_data.x_cols, benchmarking_set))
+        short.fit(**(fit_args or {}))
+        return pd.DataFrame(sensitivity.gains(self, short, result.first.rows()), index=self._coefficient_names())
+
+    def _confounding(self, result: Result, base: int) -> list[Confounding]:
+        """Bound each arm's effect for the page. A trial needs no bound, unless the user has asked for one."""
+        own = self._framework.sensitivity_params
+        if self._sensitivity is None or self._table.n_arms == 1 or (result.first.has_known_assignment and own is None):
+            return []
+        effects = against(result, base)
+        contrasts = [effect.estimates[0].contrast for effect in effects.values()]
+        framework = self._framework_of(result, contrasts, list(map(str, effects)))
+        return sensitivity.confounding(framework, list(effects), own)
+
+    # Printing, and the settings
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the fit as plain data, which ``json.dumps`` takes.
+
+        A table is a list of its rows. A number that is missing or infinite is None.
+
+        Returns
+        -------
+        dict
+            ``summary`` and ``effects`` hold those tables, and ``answer`` the printed sentence. ``data`` has the
+            columns' roles and the numbers of rows, and ``settings`` the arguments, with learners as their ``repr``.
+            ``findings`` and ``warnings`` list each ``semidml.report.Finding`` as a dict. ``version`` is semidml's.
+        """
+        result = self._require_result("to_dict()")
+        answer = words.answer(result, self._framework.limits_note)
+        return export(result, answer, self.summary, self._setting_values())
+
+    def _display(self) -> Display:
+        if self.result is None:
+            return Display(f"{type(self).__name__}, not fitted yet. Call fit().", [self._setting_texts()])
+        messages = [warning.message for warning in self.result.warnings]
+        answer = words.answer(self.result, self._framework.limits_note)
+        return Display(answer, [self.summary, ("Warnings", messages) if messages else ""])
+
+    def _setting_values(self) -> dict[str, Any]:
+        folds = {"n_folds": self.n_folds, "n_rep": self.n_rep, "random_state": self._random_state}
+        return printing.settings(self._settings, self.score) | folds
+
+    def _setting_texts(self) -> dict[str, str]:
+        values = self._setting_values()
+        return {name: literal(round(value, 4) if name == "beta" else value) for name, value in values.items()}
+
     def _format_score_info_str(self) -> str:
-        if callable(self.score):
-            return super()._format_score_info_str()
-        outcome = f"\nOutcome: {self._table.outcome_text}" * (self._table.horizon is not None)
-        return printing.estimand(self.score, self._settings) + outcome
+        return (
+            super()._format_score_info_str() if callable(self.score) else printing.estimand(self.score, self._settings)
+        )
 
     def _format_additional_info_str(self) -> str:
         additions = printing.additions(self._settings, self.result, self.nuisance_loss or {})
@@ -415,8 +593,7 @@ class SemiModel(SplitModel):
     @property
     def beta(self) -> float | None:
         """The labeled population's share of the target; None in the one-sample design."""
-        design = self._settings.design
-        return design.stated_beta if design.two_sample else None
+        return self._settings.study.target.settings.get("beta")
 
     @property
     def refiners(self) -> list[list[Any]]:
@@ -426,7 +603,7 @@ class SemiModel(SplitModel):
     @property
     def normalize_ipw(self) -> bool:
         """Whether the weights are normalised."""
-        return self._settings.normalize
+        return bool(self._settings.arguments.normalize_ipw)
 
     @property
     def ps_processor_config(self) -> PSProcessorConfig:

@@ -7,7 +7,8 @@ import pandas as pd
 from doubleml.utils.blp import DoubleMLBLP
 
 from semidml._typing import Vector
-from semidml.analyses.bases import Expansion
+from semidml.analyses.bases import Expansion, pick
+from semidml.analyses.grouping import Indicators
 from semidml.analyses.limits import limits_note
 from semidml.inference.estimate import Estimate
 from semidml.inference.projection import project, uncentred, warn_of_blank_limits
@@ -19,6 +20,8 @@ from semidml.scores.sampling import covariance_root
 
 #: A frame of N rows, or one per repetition.
 Basis: TypeAlias = pd.DataFrame | list[pd.DataFrame]
+#: A basis that can be evaluated on any rows.
+Rule: TypeAlias = Expansion | Indicators
 
 
 def least_squares_signal(estimate: Estimate) -> Vector:
@@ -55,10 +58,14 @@ class TargetBLP(DoubleMLBLP):
     """
 
     def __init__(
-        self, results: dict[str, Result], basis: Basis | Expansion, is_gate: bool, *, is_least_squares: bool
+        self, results: dict[str, Result], basis: Basis | Rule, is_gate: bool, *, is_least_squares: bool
     ) -> None:
         result = next(iter(results.values()))
-        if isinstance(basis, Expansion):  # DoubleML's class is shown the seen rows alone
+        table = result.first.table
+        self._rule = basis if isinstance(basis, Rule) else None
+        if self._rule is not None and table.n_rows == table.m:
+            basis = self._rule.frame(result.first.rows())
+        if isinstance(basis, Rule):  # DoubleML's class is shown the seen rows alone
             signals = [each.fit.score.around(each.fit.rows(), each.contrast, 0.0)[0] for each in result.estimates]
             super().__init__(np.column_stack(signals), basis.frame(result.first.rows()), is_gate)
             bases: list[Any] = [basis] * len(signals)
@@ -107,7 +114,10 @@ class TargetBLP(DoubleMLBLP):
     def confint(
         self, basis: pd.DataFrame | None = None, joint: bool = False, level: float = 0.95, n_rep_boot: int = 500
     ) -> pd.DataFrame:
-        """Return intervals, as in DoubleML: of the coefficients, or of the effect at each row of a basis."""
+        """Return intervals, as in DoubleML: of the coefficients, or of the effect at each row of a basis.
+
+        After a projection on named columns or on a function, the rows may hold the columns that those read.
+        """
         is_frame = isinstance(basis, pd.DataFrame)
         # DoubleML checks the other arguments, and warns that coefficients have no joint intervals.
         super().confint(None if is_frame else basis, joint and not (is_frame or self._is_gate), level, n_rep_boot)
@@ -115,9 +125,7 @@ class TargetBLP(DoubleMLBLP):
             raise TypeError(f"joint must be True or False, got {joint!r}.")
         rows, index = np.eye(len(self._basis.columns)), self._basis.columns
         if basis is not None:
-            if list(basis) != self._columns:
-                raise ValueError(f"Invalid basis: it has the columns {list(basis)}. Give {self._columns}.")
-            rows = np.kron(np.eye(len(self._contrasts)), basis.to_numpy(float))
+            rows = np.kron(np.eye(len(self._contrasts)), self._read(basis).to_numpy(float))
             index = basis.index if len(self._contrasts) == 1 else pd.concat(dict.fromkeys(self._contrasts, basis)).index
         effects = self._inference.contrast(rows)
         is_joint = joint and (is_frame or self._is_gate)
@@ -128,6 +136,14 @@ class TargetBLP(DoubleMLBLP):
         low, high = effects.limits(z).T
         low_name, high_name = interval_names(level)
         return pd.DataFrame({low_name: low, "effect": effects.estimate, high_name: high}, index)
+
+    def _read(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """Return the basis at some new rows."""
+        if self._rule is not None and set(rows) != set(self._columns):
+            return self._rule.expanded(self._rule.definition.of_frame(rows))
+        if set(rows) != set(self._columns):
+            raise ValueError(f"Invalid basis: it has the columns {list(rows)}. Give {self._columns}.")
+        return rows if list(rows) == self._columns else pick(self._columns, False, rows)
 
 
 def _joint_quantile(coefficients: Inference, rows: Vector, level: float, n_draws: int) -> float:

@@ -2,7 +2,7 @@
 
 from doubleml.utils.propensity_score_processing import PSProcessorConfig
 
-from semidml.exceptions import warn
+from semidml.findings import warn
 
 _RULE, _THRESHOLD = "truncate", 1e-2  # the defaults, as in DoubleML
 

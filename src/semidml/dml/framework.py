@@ -144,7 +144,7 @@ class Framework(DoubleMLFramework):
         return table.assign(thetas=self.thetas), by_repetition
 
     def _covariance(self, influence: Matrix, rep: int) -> Matrix:
-        sampling = self._fits[rep].sampling
+        sampling = self._fits[rep].variance
         return sampling.covariance(influence) * (len(sampling.seen) / len(influence)) ** 2
 
     def _adopt(self, result: DoubleMLFramework, inference: Repeated) -> "Framework":
@@ -168,9 +168,8 @@ class Framework(DoubleMLFramework):
                     "The two fits hold the same rows in different orders, and their errors are paired by position. "
                     "Put the rows in one order: those of unlabeled come after those of data."
                 )
-            matchings = (each._fits[0].setup.matching for each in (self, other))
-            ours, theirs = (np.empty(0) if each is None else each.weights for each in matchings)
-            if not np.array_equal(ours, theirs, equal_nan=True):
+            ours, theirs = (fit.target.error_sources(fit.table.in_study) for fit in (self._fits[0], other._fits[0]))
+            if len(ours) != len(theirs) or not all(map(np.array_equal, ours, theirs)):
                 raise ValueError(
                     "The two effects are not matched to the same Margins, so their covariance is unknown. "
                     "Give both the same margins."

@@ -1,30 +1,28 @@
 """The estimator."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from datetime import timedelta
 from typing import Any, Literal
 
-import pandas as pd
 from doubleml import DoubleMLData
 from doubleml.utils.policytree import DoubleMLPolicyTree
 from doubleml.utils.propensity_score_processing import PSProcessorConfig
 
-from semidml._typing import Learner, Matrix, Vector
-from semidml.analyses.bases import all_rows
+from semidml._typing import Auto, InferenceName, Learner, Matrix, Seed, SurvivalMeasure, Vector
 from semidml.data.semi_data import DoubleMLSemiData
 from semidml.data.table import Table
 from semidml.data.values import zero_or_one
+from semidml.dml.base import SemiModel
 from semidml.dml.callable_score import CallableScore
+from semidml.dml.clipping import resolve_clipping
 from semidml.dml.groups import policy_tree
-from semidml.dml.paper import PaperModel
 from semidml.dml.tuning import WEIGHT_LEARNERS
+from semidml.fitting.arguments import AnyScore, Arguments, OutcomeLearner, PropensityLearner, Refinement, WeightLearner
 from semidml.fitting.settings import Repetition
-from semidml.nuisances.known import Known
-from semidml.scores import Score
 
 
-class DoubleMLSemiIRM(PaperModel):
+class DoubleMLSemiIRM(SemiModel):
     """The average effect of a binary treatment, from labeled and unlabeled rows.
 
     A subclass of ``doubleml.double_ml.DoubleML`` that takes the place of ``DoubleMLIRM``. The estimator is
@@ -45,8 +43,8 @@ class DoubleMLSemiIRM(PaperModel):
     n_rep : int, default=1
     score : str, Score or callable, default="ATE"
         ``"ATE"``, ``"ATTE"`` (or ``"ATT"``), or a plugin's name. A callable works on plain data only.
-    weights : ndarray or dict, optional
-        As in ``DoubleMLIRM``, over all N rows.
+    weights : ndarray, dict or str, optional
+        As in ``DoubleMLIRM``, over all N rows, or the name of a column that every row has.
     normalize_ipw : bool, default=False
     trimming_rule, trimming_threshold
         Deprecated, as in DoubleML; use ``ps_processor_config``. They will keep working here.
@@ -119,58 +117,66 @@ class DoubleMLSemiIRM(PaperModel):
     def __init__(
         self,
         obj_dml_data: DoubleMLSemiData | DoubleMLData,
-        ml_g: Learner | Mapping[Any, Learner] | str = "auto",
-        ml_m: Learner | Known | float | str | None = "auto",
+        ml_g: OutcomeLearner = "auto",
+        ml_m: PropensityLearner = "auto",
         n_folds: int = 5,
         n_rep: int = 1,
-        score: str | Score | Callable[..., tuple[Vector, Vector]] = "ATE",
-        weights: Vector | dict[str, Vector] | None = None,
+        score: AnyScore = "ATE",
+        weights: Vector | str | dict[str, Vector] | None = None,
         normalize_ipw: bool = False,
-        trimming_rule: str = "truncate",
+        trimming_rule: Literal["truncate"] = "truncate",
         trimming_threshold: float = 1e-2,
         ps_processor_config: PSProcessorConfig | None = None,
         draw_sample_splitting: bool = True,
         *,
         beta: float | None = None,
         same_population: bool = False,
-        ml_s: Learner | Known | float | str | None = None,
+        ml_s: WeightLearner = None,
         riesz: Learner | str | None = None,
-        refine: object = "auto",
-        random_state: object = None,
+        refine: Refinement = "auto",
+        random_state: Seed = None,
         ml_tau: Learner | None = None,
-        ml_r: Learner | Known | float | str | None = None,
+        ml_r: WeightLearner = None,
         finite_population: bool = False,
         horizon: float | timedelta | None = None,
-        measure: str = "risk",
-        ml_c: Learner | str = "auto",
-        inference: Literal["auto", "normal"] = "auto",
+        measure: SurvivalMeasure = "risk",
+        ml_c: Learner | Auto = "auto",
+        inference: InferenceName = "auto",
     ) -> None:
-        super().__init__(
-            obj_dml_data,
-            n_folds,
-            n_rep,
-            score,
-            learners={
-                "ml_g": ml_g,
-                "ml_m": ml_m,
-                "ml_s": ml_s,
-                "ml_r": ml_r,
-                "ml_c": ml_c,
-                "riesz": riesz,
-                "ml_tau": ml_tau,
-            },
-            weights=weights,
-            normalize_ipw=normalize_ipw,
-            trimming=(ps_processor_config, trimming_rule, trimming_threshold),
-            draw_sample_splitting=draw_sample_splitting,
+        config = resolve_clipping(ps_processor_config, trimming_rule, trimming_threshold)
+        arguments = Arguments(
+            score=score,
+            ml_g=ml_g,
+            ml_m=ml_m,
+            ml_s=ml_s,
+            ml_r=ml_r,
+            ml_c=ml_c,
+            ml_tau=ml_tau,
+            riesz=riesz,
+            refine=refine,
             beta=beta,
             same_population=same_population,
             finite_population=finite_population,
-            refine=refine,
-            random_state=random_state,
             horizon=horizon,
             measure=measure,
             inference=inference,
+            normalize_ipw=normalize_ipw,
+            clipping_threshold=config.clipping_threshold,
+            calibration_method=config.calibration_method,
+            cv_calibration=config.cv_calibration,
+            per_arm=False,
+        )
+        super().__init__(
+            obj_dml_data,
+            arguments,
+            n_folds=n_folds,
+            n_rep=n_rep,
+            score=score,
+            weights=weights,
+            ps_processor_config=config,
+            trimming_rule=trimming_rule,
+            draw_sample_splitting=draw_sample_splitting,
+            random_state=random_state,
         )
         if draw_sample_splitting and self._settings.seed is None:
             self._strata = None  # DoubleMLIRM splits once with no strata, and discards that
@@ -233,12 +239,13 @@ class DoubleMLSemiIRM(PaperModel):
             return repetition
         return replace(repetition, score=CallableScore(self.score, self.smpls[rep], self.normalize_ipw))
 
-    def policy_tree(self, features: pd.DataFrame, depth: int = 2, **tree_params: Any) -> DoubleMLPolicyTree:
+    def policy_tree(self, features: Any, depth: int = 2, **tree_params: Any) -> DoubleMLPolicyTree:
         """Learn whom to treat in the target population.
 
         Parameters
         ----------
-        features : DataFrame with N rows
+        features : column names, function, or DataFrame with N rows
+            Names and functions are read as in ``cate``. A category gives an indicator for each of its levels.
         depth : int, default=2
         **tree_params
             Passed to scikit-learn's ``DecisionTreeClassifier``.
@@ -247,9 +254,10 @@ class DoubleMLSemiIRM(PaperModel):
         -------
         doubleml.DoubleMLPolicyTree
         """
-        result = self._fitted("policy_tree()", in_memory=True)
+        result = self._fitted("policy_tree()")
+        self._table.require_memory("policy_tree()")
         options = {"random_state": self._settings.seed, **tree_params}
-        return policy_tree(result, all_rows(features, "features", self._table), depth, options)
+        return policy_tree(result, features, depth, options)
 
     def tune(self, param_grids: dict[str, Any], *args: Any, **kwargs: Any) -> Any:
         """Tune by grid or random search, as ``DoubleMLIRM.tune`` does.
@@ -268,6 +276,6 @@ class DoubleMLSemiIRM(PaperModel):
         self._table.require_memory("tune(), unlike tune_ml_models(),")
         if isinstance(param_grids, dict):
             defaults = [name for name, learner in self._learner.items() if isinstance(learner, str)]
-            defaults += ["ml_g", "ml_c"] * (self._table.horizon is not None)
+            defaults += self._settings.study.outcome.untuned
             param_grids = dict.fromkeys([*WEIGHT_LEARNERS, *defaults]) | param_grids
         return super().tune(param_grids, *args, **kwargs)

@@ -1,9 +1,9 @@
 """What the printed model says beyond DoubleML's."""
 
 from collections.abc import Mapping
+from typing import Any
 
 from semidml._typing import Matrix
-from semidml.display.numbers import literal
 from semidml.fitting.settings import Settings
 from semidml.inference.result import Result
 from semidml.nuisances.known import Known
@@ -11,23 +11,26 @@ from semidml.nuisances.known import Known
 
 def estimand(score: object, settings: Settings) -> str:
     """Name the score and the target population."""
-    rule = settings.score
-    design = settings.design
-    what = "each arm's mean for" if settings.learners.per_arm else "the effect on"
-    lines = [
-        f"Score function: {score}" + f" ({type(rule).__name__})" * isinstance(score, str),
-        f"Estimand: {what} {rule.tilt.whom} in {design.population()}",
-    ]
-    if design.two_sample:
-        lines.append(f"beta: {design.stated_beta:.4g}" + " (the default, m / N)" * settings.default_beta)
+    target = settings.study.target
     learners = settings.learners
-    for name, what in (("ml_m", "treatment"), ("ml_s", "a label"), ("ml_r", "an outcome")):
+    what = "each arm's mean for" if learners.per_arm else "the effect on"
+    lines = [
+        f"Score function: {score} ({type(settings.score).__name__})"
+        if isinstance(score, str)
+        else f"Score function: {score}",
+        f"Estimand: {what} {settings.score.tilt.whom} in {target.description}",
+    ]
+    default = " (the default, m / N)" if target.follows_sizes else ""
+    lines += [f"{name}: {value:.4g}{default}" for name, value in target.settings.items()]
+    for name, event in (("ml_m", "treatment"), ("ml_s", "a label"), ("ml_r", "an outcome")):
         if isinstance(getattr(learners, name), Known):
-            lines.append(f"The probability of {what} ({name}) is known by design")
-    if settings.design.same_population:
+            lines.append(f"The probability of {event} ({name}) is known by design")
+    if target.same_population:
         lines.append("Labels are taken to have fallen at random (same_population=True)")
-    if settings.finite_population:
+    if target.is_finite:
         lines.append("The confidence interval is for the target's own rows (finite_population=True)")
+    if definition := settings.study.outcome.definition:
+        lines.append(f"Outcome: {definition}")
     return "\n".join(lines)
 
 
@@ -44,18 +47,23 @@ def additions(settings: Settings, result: Result | None, losses: Mapping[str, Ma
     return "\n".join(lines)
 
 
-def settings(settings: Settings, score: object, learners: Mapping[str, object]) -> dict[str, str]:
-    """Return the arguments that shape the estimate, as text."""
-    design = settings.design
-    shown = {
+def settings(settings: Settings, score: object) -> dict[str, Any]:
+    """Return the arguments that shape the estimate."""
+    arguments = settings.arguments
+    study = settings.study
+    return {
         "score": score,
-        **({"beta": round(design.stated_beta, 4)} if design.two_sample else {}),
-        **learners,
+        **study.target.settings,
+        **settings.named_learners,
         "refine": list(settings.steps) or None,
-        "same_population": settings.design.same_population,
-        "finite_population": settings.finite_population,
-        "inference": settings.inference,
-        "normalize_ipw": settings.normalize,
-        "clipping_threshold": settings.processor.clipping_threshold,
+        "same_population": study.target.same_population,
+        "finite_population": study.target.is_finite,
+        "inference": arguments.inference,
+        "normalize_ipw": bool(arguments.normalize_ipw),
+        "clipping_threshold": arguments.clipping_threshold,
+        **{
+            name: getattr(arguments, name)
+            for name in sorted(study.outcome.arguments)
+            if getattr(arguments, name) is not None
+        },
     }
-    return {name: literal(value) for name, value in shown.items()}

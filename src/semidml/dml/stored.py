@@ -12,7 +12,6 @@ from semidml.inference.estimate import Estimate
 from semidml.inference.result import Result
 from semidml.learners.parts import has_method
 from semidml.nuisances.base import External, Nuisance
-from semidml.nuisances.hazards import CensoringHazard
 from semidml.nuisances.predicted import Predicted, Unavailable
 from semidml.riesz import ClassifierRiesz
 from semidml.scores.score import Contrast
@@ -26,7 +25,7 @@ class Stored:
         self.coefficients = [result.at(contrast) for contrast in contrasts]
         fit = result.first
         given = [nuisance.name for nuisance in fit.nuisances if isinstance(nuisance.given, External)]
-        labeling = [fit.nuisances.labeling.name] if fit.design.l else []
+        labeling = [fit.nuisances.labeling.name] if fit.target.l else []
         self.names = list(dict.fromkeys([*names, *given, *labeling]))
 
     def _by_name(self, column: Callable[[FitResult, Nuisance, Predicted], Vector]) -> dict[str, Matrix]:
@@ -98,10 +97,8 @@ def _loss(fit: FitResult, nuisance: Nuisance) -> float:
 
 
 def _learners(fit: FitResult, nuisance: Nuisance) -> list[object] | None:
-    if nuisance in fit.nuisances.outcomes and not nuisance.exists:
-        nuisance = fit.nuisances.default_outcomes  # it predicts a column per arm
-    if isinstance(nuisance, CensoringHazard) and not nuisance.exists:
-        nuisance = nuisance.default or nuisance
+    if not nuisance.exists:
+        nuisance = nuisance.default or nuisance  # which predicts a column per arm
     if nuisance.learner is None:
         return None
     fit.seen.raw(nuisance)  # it may have been put off

@@ -1,13 +1,14 @@
 """Tuning each learner on the rows that train it."""
 
-import copy
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-from doubleml.utils._tune_optuna import _dml_tune_optuna
+from doubleml.utils._tune_optuna import _dml_tune_optuna, _resolve_optuna_scoring
+from sklearn import config_context
 from sklearn.base import BaseEstimator
+from sklearn.metrics import check_scoring
 from sklearn.model_selection import GridSearchCV, KFold, RandomizedSearchCV
 
 from semidml._typing import Index, Inputs, Learner, Matrix, take
@@ -15,13 +16,12 @@ from semidml.crossfit.folds import Pairs
 from semidml.crossfit.refit import TrainingSet, training_set
 from semidml.crossfit.result import FitResult
 from semidml.data.scan import Scan
-from semidml.dml.base import SemiModel
-from semidml.fitting.arguments import nuisance_names
-from semidml.learners.metadata import needs_groups
+from semidml.findings import warn
+from semidml.fitting.settings import Repetition, Settings
+from semidml.learners.metadata import fit_with, needs_groups
 from semidml.learners.parts import has_method
 from semidml.learners.prepare import copy_of
 from semidml.nuisances.defaults import DefaultPropensity
-from semidml.nuisances.hazards import Exits
 from semidml.riesz import ClassifierRiesz, Loss, get_loss
 from semidml.toolkit.losses import held_out_loss
 
@@ -45,6 +45,30 @@ class _Searchable(BaseEstimator):
         return self
 
 
+class _Weighted(_Searchable):
+    """A regression or a classifier whose rows have weights: the label and the weight are the columns of y."""
+
+    def fit(self, X: Inputs, y: Matrix) -> "_Weighted":
+        fit_with(self.learner, X, y[:, 0], weights=y[:, 1])
+        return self
+
+
+@dataclass
+class _WeightedScorer:
+    scoring: Any
+
+    def __call__(self, estimator: _Weighted, X: Inputs, y: Matrix) -> float:
+        score = partial(check_scoring(estimator.learner, self.scoring), estimator.learner, X, y[:, 0])
+        with config_context(enable_metadata_routing=False):
+            try:
+                return score(sample_weight=y[:, 1])
+            except TypeError as error:
+                if "sample_weight" not in str(error):
+                    raise
+                warn("The scoring method takes no sample_weight, so it ignores the survey weights. Use one that does.")
+                return score()
+
+
 @dataclass
 class _BregmanScorer:
     loss: Loss
@@ -55,37 +79,47 @@ class _BregmanScorer:
 
 @dataclass(frozen=True)
 class Tuner:
-    """Searches on an unfitted repetition. ``arguments`` name the learners, and ``random_state`` is the user's."""
+    """Searches on an unfitted repetition. ``random_state`` is the user's."""
 
     fit: FitResult
-    arguments: list[str]
-    seed: int | None
+    settings: Settings
     random_state: int | None
 
+    @classmethod
+    def of(cls, settings: Settings, repetition: Repetition, random_state: int | None) -> "Tuner":
+        """Lay the repetition out, and fit a nuisance only if another needs it."""
+        scan = Scan.of(settings.table, settings.seed or 0)
+        return cls(settings.cross_fit(scan, repetition, None, lazy=True), settings, random_state)
+
     def _targets(self, spaces: dict[str, Any]) -> list[tuple[str, str]]:
-        n_arms = self.fit.table.n_arms
+        """Return each argument that can be tuned, with each of its nuisances."""
+        settings = self.settings
         targets = [
-            (argument, name)
-            for argument in self.arguments
-            for name in nuisance_names(argument, n_arms, per_arm=bool(self.fit.nuisances.arm_propensities))
+            (argument, name) for argument in settings.named_learners for name in settings.nuisance_names(argument)
         ]
         defaults = [(argument, name) for argument, name in targets if self._is_default(name)]
         if asked := [argument for argument, name in defaults if spaces.get(name) or spaces.get(argument)]:
             raise ValueError(f"{asked[0]}='auto' tunes itself. Pass a learner of your own to search its parameters.")
-        hazards = [(argument, name) for argument, name in targets if isinstance(self.fit.nuisances[name], Exits)]
-        if asked := [argument for argument, name in hazards if spaces.get(name) or spaces.get(argument)]:
-            raise NotImplementedError(
-                f"With event_col, {asked[0]} is fitted on time at risk and not on an outcome, so it is not "
-                "tuned here. Pass it inside a GridSearchCV."
-            )
-        return [target for target in targets if target not in defaults + hazards]
+        untuned = settings.study.outcome.untuned
+        if asked := [
+            argument for argument, name in targets if argument in untuned and (spaces.get(name) or spaces.get(argument))
+        ]:
+            raise NotImplementedError(untuned[asked[0]])
+        return [
+            (argument, name)
+            for argument, name in targets
+            if (argument, name) not in defaults and argument not in untuned
+        ]
 
     def _is_default(self, name: str) -> bool:
         nuisance = self.fit.nuisances[name]
         return nuisance.learner is None or isinstance(nuisance, DefaultPropensity)
 
     def _task(self, name: str, scoring: Any) -> tuple[TrainingSet, Any]:
-        task = training_set(self.fit, self.fit.nuisances[name], self.seed)
+        task = training_set(self.fit, self.fit.nuisances[name], self.settings.seed)
+        if task.weights is not None:
+            weighted = replace(task, learner=_Weighted(task.learner), y=np.column_stack([task.y, task.weights]))
+            return weighted, _WeightedScorer(scoring)
         if task.y.ndim == 1:
             return task, scoring
         try:
@@ -133,6 +167,8 @@ class Tuner:
             if argument in WEIGHT_LEARNERS and spaces[name] is None:
                 continue
             task, scoring = self._task(name, scorings.get(name))
+            if isinstance(scoring, _WeightedScorer):  # DoubleML's default depends on the kind of learner
+                scoring = _WeightedScorer(_resolve_optuna_scoring(scoring.scoring, task.learner.learner, name)[0])
             result = _dml_tune_optuna(
                 task.y,
                 task.x,
@@ -146,7 +182,7 @@ class Tuner:
             )
             if not result.tuned:  # DoubleML stores all parameters then, and our seed is not one of them
                 result.best_params = copy_of(self.fit.nuisances[name].learner).get_params()
-            if argument in WEIGHT_LEARNERS:
+            if isinstance(result.best_estimator, _Searchable):
                 result.best_estimator = result.best_estimator.learner
             results[name] = result
         return results
@@ -167,37 +203,3 @@ def _splits(cv: Any, task: TrainingSet) -> list[tuple[Index, Index]]:
         raise ValueError(f"cv={cv!r} needs groups. Name them as cluster_cols of the data.")
     strata = task.y if task.y.ndim == 1 else task.y[:, 0] > 0
     return list(cv.split(task.x, strata, *[task.groups] * needs_groups(cv)))
-
-
-class TunableModel(SemiModel):
-    """Answers DoubleML's ``tune`` and ``tune_ml_models``."""
-
-    def _tuner(self) -> Tuner:
-        self._follow_roles()
-        model = self if self._splits else copy.copy(self).draw_sample_splitting()
-        settings = self._settings
-        scan = Scan.of(self._table, settings.seed or 0)
-        fit = settings.cross_fit(self._table, scan, model._repetition(0, {}), None, lazy=True)
-        return Tuner(fit, self.learner_names, settings.seed, self._random_state)
-
-    def _nuisance_tuning(
-        self,
-        smpls: Pairs,
-        param_grids: dict[str, Any],
-        scoring_methods: dict[str, Any] | None,
-        n_folds_tune: int,
-        n_jobs_cv: int | None,
-        search_mode: str,
-        n_iter_randomized_search: int,
-    ) -> dict[str, Any]:
-        n_iter = None if search_mode == "grid_search" else n_iter_randomized_search
-        return self._tuner().search(smpls, param_grids, scoring_methods or {}, n_folds_tune, n_jobs_cv, n_iter)
-
-    def _nuisance_tuning_optuna(
-        self,
-        optuna_params: dict[str, Any],
-        scoring_methods: dict[str, Any] | None,
-        cv: object,
-        optuna_settings: dict[str, Any] | None,
-    ) -> dict[str, Any]:
-        return self._tuner().optuna(optuna_params, scoring_methods or {}, cv, optuna_settings)

@@ -14,7 +14,7 @@ from econml._cate_estimator import (
 from econml.inference import NormalInferenceResults
 from scipy import sparse
 
-from semidml._typing import Inputs, Learner, Mask, Vector
+from semidml._typing import DesignName, InferenceName, Inputs, Learner, Mask, Seed, Vector
 from semidml.crossfit.refit import predict_new
 from semidml.data.columns import as_numbers
 from semidml.data.convert import frame_of_arrays
@@ -27,8 +27,15 @@ from semidml.econml._final import Basis, FinalInference, FinalModel
 from semidml.econml._folds import sample_splitting
 from semidml.econml._levels import arm_numbers, read_levels, read_treatments
 from semidml.econml._results import Results
-from semidml.exceptions import warn
-from semidml.fitting.arguments import check_inference, resolve_seed
+from semidml.findings import warn
+from semidml.fitting.arguments import (
+    OutcomeLearner,
+    PropensityLearner,
+    Refinement,
+    WeightLearner,
+    check_inference,
+    resolve_seed,
+)
 from semidml.inference.projection import project, warn_of_blank_limits
 from semidml.scores.score import Contrast, contrast_of
 
@@ -82,19 +89,19 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
     def __init__(
         self,
         *,
-        model_regression: Learner | str = "auto",
-        model_propensity: Learner | str | None = "auto",
+        model_regression: OutcomeLearner = "auto",
+        model_propensity: PropensityLearner = "auto",
         featurizer: Learner | None = None,
         beta: float | None = None,
         same_population: bool = False,
-        model_labeling: Learner | str | None = None,
+        model_labeling: WeightLearner = None,
         riesz: Learner | str | None = None,
-        refine: object = "auto",
-        design: str | None = None,
+        refine: Refinement = "auto",
+        design: DesignName | None = None,
         categories: object = None,
         cv: Any = 5,
         n_jobs: int | None = None,
-        random_state: object = None,
+        random_state: Seed = None,
     ) -> None:
         self.model_regression = model_regression
         self.model_propensity = model_propensity
@@ -128,7 +135,7 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
         sample_weight: Inputs | None = None,
         groups: Inputs | None = None,
         groups_unlabeled: Inputs | None = None,
-        inference: str | None = "auto",
+        inference: InferenceName | None = "auto",
     ) -> "SemiSupervisedDRLearner":
         """Fit the nuisances, the target population's effect and the linear model.
 

@@ -1,31 +1,35 @@
-"""A model's arguments as objects, and the fit that they define."""
+"""A model's arguments as objects, and the fit that they define: cross-fit, refine, solve and check."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Literal
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
-from doubleml.utils.propensity_score_processing import PSProcessor
 
 from semidml._typing import Vector
 from semidml.crossfit.result import FitResult, Running
 from semidml.crossfit.trainer import cross_fit
 from semidml.data.scan import Scan
 from semidml.data.table import Table
-from semidml.diagnostics.review import verdict
-from semidml.exceptions import give, hold_warnings, warn
+from semidml.diagnostics.review import review
+from semidml.findings import give, hold_warnings
+from semidml.fitting.arguments import Arguments
+from semidml.fitting.describe import describe_study
+from semidml.fitting.resolve import resolve_learners, resolve_score, resolve_steps
 from semidml.inference.estimate import Estimate
 from semidml.inference.result import Result
+from semidml.learners.parts import is_auto
 from semidml.nuisances.choice import Choice, Learners
 from semidml.nuisances.known import Known
 from semidml.nuisances.predicted import Setup, Split
 from semidml.refine.balance import Balance
 from semidml.refine.context import Step, refine
-from semidml.registry import describe, riesz_learner
+from semidml.registry import describe, riesz_learner, run_checks
 from semidml.scores import Score
-from semidml.scores.design import Design
-from semidml.scores.matching import Matching
-from semidml.scores.score import Contrast
+from semidml.scores.score import main_contrast
+from semidml.study import Study, Target
+from semidml.study.outcomes import Outcome
+from semidml.study.stages import Observed
 
 
 @dataclass(frozen=True)
@@ -41,73 +45,115 @@ class Repetition:
 
 @dataclass(frozen=True)
 class Settings:
-    """``seed`` is the user's ``random_state`` or one drawn in its place. It is None where DoubleML's draws are kept."""
+    """Everything that a fit needs, but its folds."""
 
-    design: Design
-    default_beta: bool
+    arguments: Arguments
+    table: Table
+    study: Study
     score: Score
     learners: Learners
     steps: Sequence[Step]
-    finite_population: bool
-    inference: Literal["auto", "normal"]
-    normalize: bool
-    processor: PSProcessor
-    weights: Mapping[str, Vector]
+    #: The user's ``random_state``, or one drawn in its place. It is None where DoubleML's own draws are kept.
     seed: int | None
-    matching: Matching | None
+    #: DoubleMLIRM's ``weights`` and ``weights_bar``.
+    weights: Mapping[str, Vector] = field(default_factory=dict)
 
-    def cross_fit(
-        self, table: Table, scan: Scan, rep: Repetition, n_jobs: int | None, *, lazy: bool = False
-    ) -> FitResult:
+    @classmethod
+    def of(cls, table: Table, arguments: Arguments, seed: int | None) -> "Settings":
+        """Describe the study, and check every argument against it."""
+        table.require_outcomes()
+        table, study = describe_study(table, arguments)
+        is_callable = callable(arguments.score)
+        score = resolve_score(arguments.score, table)
+        learners = resolve_learners(table, study, arguments)
+        steps = resolve_steps(None if is_callable and is_auto(arguments.refine) else arguments.refine, learners)
+        if is_callable and (learners.riesz is not None or steps):
+            raise ValueError("A callable score never sees riesz or refine. Drop them, or use a named score.")
+        if study.target.is_finite and (is_callable or not score.has_signals):
+            raise ValueError(
+                "finite_population=True needs the arms' means, which this score hides. Use a named score, or a Score "
+                "that only sets a tilt."
+            )
+        # With no seed, nothing missing and nothing of ours, draw exactly the numbers that DoubleML draws.
+        is_ours = learners.riesz is not None or steps or any(map(is_auto, [*learners.ml_g, learners.ml_m]))
+        if seed is None and (is_ours or not table.is_plain):
+            seed = int(np.random.randint(2**31))
+        return cls(arguments, table, study, score, learners, steps, seed)
+
+    @property
+    def named_learners(self) -> dict[str, Any]:
+        """The learners that the fit has, by argument."""
+        learners = self.learners
+        named = {
+            "ml_g": self.arguments.ml_g,
+            "ml_m": learners.ml_m,
+            "ml_s": learners.ml_s,
+            "ml_r": learners.ml_r,
+            "ml_c": learners.ml_c if self.study.takes("ml_c") else None,
+            "riesz": learners.riesz,
+        }
+        return {name: learner for name, learner in named.items() if learner is not None}
+
+    def nuisance_names(self, argument: str) -> list[str]:
+        """Return the nuisances that one argument's learner fits."""
+        is_shared = argument == "ml_s" or (argument == "ml_m" and not self.learners.per_arm)
+        return [argument] if is_shared else [f"{argument}{arm}" for arm in range(self.table.n_arms)]
+
+    def cross_fit(self, scan: Scan, rep: Repetition, n_jobs: int | None, *, lazy: bool = False) -> FitResult:
         """Cross-fit one repetition."""
-        processor = self.processor
+        arguments = self.arguments
         weights = self.weights.get("weights")
         is_known = isinstance(self.learners.ml_m, Known) and "ml_m" not in rep.external
         setup = Setup(
-            design=self.design,
+            study=self.study,
             score=rep.score.with_known_propensity() if is_known else rep.score,
-            clipping=processor.clipping_threshold,
-            calibration=processor.calibration_method and ("cross-fitted" if processor.cv_calibration else "pooled"),
-            normalize=self.normalize,
-            one_weight_scale=table.one_weight_scale and self.design.two_sample,
+            clipping=arguments.clipping_threshold,
+            calibration=arguments.calibration_method and ("cross-fitted" if arguments.cv_calibration else "pooled"),
+            normalize=bool(arguments.normalize_ipw),
+            one_weight_scale=self.table.one_weight_scale and self.study.target.two_sample,
             weights=weights,
             weights_bar=self.weights["weights_bar"][:, rep.number] if "weights_bar" in self.weights else weights,
-            matching=self.matching,
         )
-        nuisances = Choice(table, setup, self.learners, rep.params, rep.external).nuisances()
+        nuisances = Choice(self.table, setup, self.learners, rep.params, rep.external).nuisances()
         running = Running(None if self.seed is None else (self.seed, rep.number), n_jobs, describe)
-        return cross_fit(table, scan, setup, rep.split, nuisances, running, lazy=lazy)
+        return cross_fit(self.table, scan, setup, rep.split, nuisances, running, lazy=lazy)
 
-    def fit(self, table: Table, reps: Sequence[Repetition], contrast: Contrast, n_jobs: int | None) -> Result:
+    def _solve(self, reps: Sequence[Repetition], n_jobs: int | None) -> Result:
+        scan = Scan.of(self.table, self.seed or 0)
+        fits = [refine(self.cross_fit(scan, rep, n_jobs), self.steps, riesz_learner) for rep in reps]
+        is_finite = self.study.target.is_finite
+        # DoubleML's weights for the folds only add noise, so they are kept only where DoubleML has this estimate.
+        weighs_folds = self.table.is_plain and not self.steps and not is_finite
+        inference = self.arguments.inference
+        fits = [
+            replace(fit, finite_population=is_finite, inference=inference, weighs_folds=weighs_folds) for fit in fits
+        ]
+        estimates = tuple(Estimate.of(fit, main_contrast(self.table.n_arms)) for fit in fits)
+        return Result(estimates, used=frozenset(fits[0].seen.read))
+
+    def fit(self, reps: Sequence[Repetition], n_jobs: int | None) -> Result:
         """Cross-fit, refine and solve every repetition. Then warn once of each cause for doubt."""
-        with hold_warnings() as notices:
-            scan = Scan.of(table, self.seed or 0)
-            fits = [refine(self.cross_fit(table, scan, rep, n_jobs), self.steps, riesz_learner) for rep in reps]
-            # DoubleML's weights for the folds only add noise, so they are kept only where DoubleML has this estimate.
-            weighs_folds = table.is_plain and not self.steps and not self.finite_population
-            fits = [
-                replace(
-                    fit, finite_population=self.finite_population, inference=self.inference, weighs_folds=weighs_folds
-                )
-                for fit in fits
-            ]
-            result = Result(tuple(Estimate.of(fit, contrast) for fit in fits), self.default_beta)
-            factor = result.estimates[0].factor
-            if not result.estimates[0].has_unit_weights and (self.design.l or self.design.is_matched):
-                warn(
-                    f"weights average {factor:.3g} over the target population, so the estimate is that multiple "
-                    "of the weighted effect. Divide them by it."
-                )
-            result, warnings = verdict(result, notices)
-        give(warnings)
+        with hold_warnings() as held:
+            result = self._solve(reps, n_jobs)
+            further = [*self.study.unused_arguments(self.arguments.given), *run_checks(result.estimates[0])]
+            result = review(result, [*held, *further])
+        give(result.warnings)
         return result
 
-    def weights_alone(self, rep: Repetition, n_jobs: int | None, table: Table, scan: Scan, design: Design) -> FitResult:
-        """Cross-fit a repetition with no outcome model, for another part of the target."""
-        nothing = {f"ml_g{arm}": np.broadcast_to(0.0, table.n_rows) for arm in range(table.n_arms)}
-        learners = replace(self.learners, ml_g=["auto"] * table.n_arms, ml_tau=None)
-        settings = replace(self, design=design, learners=learners, normalize=False, seed=self.seed or 0)
-        return settings.cross_fit(table, scan, replace(rep, external={**rep.external, **nothing}), n_jobs)
+    def weights_alone(self, rep: Repetition, n_jobs: int | None, table: Table, scan: Scan, target: Target) -> FitResult:
+        """Cross-fit a repetition's weights for another part of the target, with every outcome set to 0."""
+        table = replace(table, seen=replace(table.seen, y=0 * table.seen.y))
+        observed = Observed(self.study.observed.has_drop_outs, self.study.observed.is_known)
+        settings = replace(
+            self,
+            arguments=replace(self.arguments, normalize_ipw=False),
+            table=table,
+            study=replace(self.study, target=target, outcome=Outcome(table.roles.outcome), observed=observed),
+            learners=replace(self.learners, ml_g=["auto"] * table.n_arms, ml_tau=None),
+            seed=self.seed or 0,
+        )
+        nothing = {name: np.broadcast_to(0.0, table.n_rows) for name in self.nuisance_names("ml_g")}
+        return settings.cross_fit(scan, replace(rep, external={**rep.external, **nothing}), n_jobs)
 
     def with_defaults(self, result: Result) -> Result:
         """Refit a result's question on its folds, with the default learners in place of the user's."""
@@ -126,4 +172,4 @@ class Settings:
         settings = replace(self, learners=learners, steps=[Balance()], seed=self.seed or 0)
         reps = [Repetition(number, fit.split, self.score, {}, {}) for number, fit in enumerate(result.fits)]
         with hold_warnings():  # the first fit has said what is wrong with the data
-            return settings.fit(first.table, reps, result.estimates[0].contrast, first.running.n_jobs)
+            return settings._solve(reps, first.running.n_jobs)

@@ -59,11 +59,12 @@ class Outcomes:
     def of_rows(cls, fit: FitResult, rows: Rows) -> "Outcomes":
         """Read the seen rows of another estimator with the fit's nuisances."""
         weights = rows.weight if fit.score.has_signals else _slopes_in_outcome(fit, rows)
-        imputation = fit.imputation
-        observed = ~np.isnan(fit.table.seen.y) * rows._uncensored * (1.0 if imputation is None else imputation.weight)
-        leverage = 0.0 if fit.setup.matching is None else fit.setup.matching.leverage
+        per_outcome = fit.nuisances.completion.response_weight(fit.seen)
+        observed = ~np.isnan(fit.table.seen.y) * rows._uncensored * per_outcome
         terms = weights * rows.residual
-        return cls(rows.d.astype(int), np.nan_to_num(weights * observed), terms, rows.residual_scale, leverage)
+        return cls(
+            rows.d.astype(int), np.nan_to_num(weights * observed), terms, rows.residual_scale, fit.target.leverage
+        )
 
 
 def _slopes_in_outcome(fit: FitResult, rows: Rows) -> Vector:
@@ -111,9 +112,9 @@ class Components:
     def of(cls, fit: FitResult, outcomes: Outcomes, cells: Cells) -> "Components":
         """Summarise the seen rows, and the sample that stands for the unlabeled ones."""
         n_arms = fit.table.n_arms
-        has_sample = fit.design.l and fit.design.beta < 1 and outcomes.own_mass is None
-        blocks = [fit.seen, fit.sample] if has_sample else [fit.seen]
-        units = Units.of(fit, blocks)
+        has_sample = fit.target.uses_unlabeled_rows and outcomes.own_mass is None
+        blocks = fit.pool.blocks if has_sample else [fit.seen]
+        units = fit.study.sampling.units(fit, blocks)
         noise, plain, corrected = _noise_totals(units, outcomes, cells, n_arms)
         masses = (
             [fit.score.mass(fit.rows(block)) for block in blocks] if outcomes.own_mass is None else [outcomes.own_mass]

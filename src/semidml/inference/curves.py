@@ -16,13 +16,14 @@ from scipy.optimize import isotonic_regression
 
 from semidml._typing import Index, Matrix, Vector
 from semidml.crossfit.result import FitResult
-from semidml.data.horizon import Horizon
 from semidml.inference.components import Cells, Components, Outcomes
 from semidml.inference.means import with_risks
 from semidml.inference.reference import quantile
 from semidml.inference.repeated import Repeated, summary_names
 from semidml.inference.result import Result
 from semidml.inference.value import Inference, joint_quantile, largest_deviations
+from semidml.nuisances.horizon import Horizon
+from semidml.nuisances.survival import survival_of
 from semidml.scores import Rows, Score
 from semidml.scores.score import Contrast, contrast_of
 
@@ -79,9 +80,9 @@ class _Curves:
     @classmethod
     def of(cls, fit: FitResult, times: Vector, wanted: Index) -> "_Curves":
         """Solve the score at every time in one pass, and keep the ``wanted``. The last time is the horizon."""
-        survival = fit.nuisances.survival
+        survival = survival_of(fit.nuisances)
         follow_up = fit.table.seen.follow_up
-        assert survival is not None and follow_up is not None
+        assert follow_up is not None
         horizon = survival.horizon
         along = horizon.risks_at(times)
         completed = survival.completed(fit.seen, along)
@@ -93,7 +94,7 @@ class _Curves:
         slopes = np.column_stack([np.eye(len(values)), -values]) / moments.mean[-1]
         covariance = (slopes @ moments.covariance @ slopes.T).reshape(shares.shape * 2)
         values = np.apply_along_axis(_monotone, 0, values.reshape(shares.shape))
-        loadings = np.eye(fit.table.n_arms) / (fit.design.n * moments.mean[-1])
+        loadings = np.eye(fit.table.n_arms) / (fit.target.n * moments.mean[-1])
         risks = []
         for place, rows in enumerate(signals.by_time(fit.rows())):
             risk = Inference.of(values[place], covariance[place, :, place])
@@ -134,10 +135,10 @@ def curves(result: Result, times: Vector, level: float, joint: bool, base: int) 
     Also return the inference behind each line.
     """
     table = result.first.table
-    assert table.horizon is not None and table.seen.follow_up is not None
+    assert table.seen.follow_up is not None
     recorded = list(map(table.seen.follow_up.as_recorded, times))
     # A curve is made monotone over its whole course, however few of its times are asked for.
-    every = np.union1d(usual_times(table.horizon), recorded)
+    every = np.union1d(usual_times(survival_of(result.first.nuisances).horizon), recorded)
     reps = [_Curves.of(fit, every, np.searchsorted(every, recorded)) for fit in result.fits]
     wanted = [("risk", [arm]) for arm in range(table.n_arms)]
     wanted += [("difference", [arm, base]) for arm in range(table.n_arms) if arm != base]

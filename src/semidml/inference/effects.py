@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from semidml._typing import Mask
-from semidml.data.table import Table
-from semidml.exceptions import warn
+from semidml.crossfit.result import FitResult
+from semidml.findings import warn
 from semidml.inference.repeated import Repeated, summary_names
 from semidml.inference.result import Result
 from semidml.inference.value import LOG, LOGIT, Link
@@ -30,9 +30,8 @@ class Ratio:
         return is_clear & ((means.estimates > 0) & (means.estimates < self.top)).all(axis=0)
 
 
-def ratios(table: Table) -> dict[str, Ratio]:
-    """Return the ratios that an outcome has, by name."""
-    return {"ratio": Ratio(LOG, np.inf)} | ({"odds ratio": Ratio(LOGIT, 1.0)} if table.seen.is_binary else {})
+RATIO = Ratio(LOG, np.inf)
+ODDS_RATIO = Ratio(LOGIT, 1.0)
 
 
 def require_arm_means(result: Result, what: str) -> None:
@@ -48,15 +47,16 @@ class Effects:
     lines: dict[tuple[str, object], Repeated | None]
 
     @classmethod
-    def of(cls, means: Repeated, table: Table, base: int) -> "Effects":
+    def of(cls, means: Repeated, fit: FitResult, base: int) -> "Effects":
         """Take every arm's mean, and each other arm against the arm ``base``."""
+        table = fit.table
         arms = list(enumerate(table.levels))
         others = {level: (arm, contrast_of(table.n_arms, arm, base)) for arm, level in arms if arm != base}
         lines: dict[tuple[str, object], Repeated | None] = {
             **{("mean", level): means.contrast(contrast_of(table.n_arms, arm)) for arm, level in arms},
             **{("difference", level): means.contrast(contrast) for level, (_, contrast) in others.items()},
         }
-        for name, ratio in ratios(table).items():
+        for name, ratio in fit.study.outcome.ratios.items():
             holds = ratio.holds(means)
             for level, (arm, contrast) in others.items():
                 lines[name, level] = means.contrast(contrast, ratio.link) if holds[arm] and holds[base] else None
@@ -77,11 +77,12 @@ class Effects:
         index = pd.MultiIndex.from_tuples(lines, names=["measure", "arm"])
         return pd.DataFrame(list(lines.values()), index, summary_names(level))
 
-    def warn_of_missing_ratios(self, table: Table) -> None:
+    def warn_of_missing_ratios(self) -> None:
         """Name the ratios that are left out."""
         if refused := [f"the {name} for {level!r}" for (name, level), line in self.lines.items() if line is None]:
+            has_odds = any(measure == "odds ratio" for measure, _ in self.lines)
             warn(
                 f"effects() leaves out {', '.join(refused)}: a mean is not clearly above 0"
-                f"{' or below 1' if table.seen.is_binary else ''}, so no confidence interval would hold. "
+                f"{' or below 1' if has_odds else ''}, so no confidence interval would hold. "
                 "Report the difference."
             )

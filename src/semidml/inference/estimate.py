@@ -21,15 +21,23 @@ _ROUNDING = 0.01  # weights whose mean is this close to 1 were meant to have mea
 class Estimate:
     """A contrast of the arm means.
 
-    The columns behind it are the first arm's pseudo-outcome, each other arm's less that, and the mass u. They are taken
-    around a ``guess``. Both keep a large mean, or a large spread that the arms share, from swamping the variance.
+    Arm d's mean is theta_d = mean(b_d) / mean(u), where b_d is its AIPW pseudo-outcome and u the target's mass. A row's
+    influence on it is (b_d - theta_d u) / mean(u). Both come from the means and the covariance of these columns:
+
+        b_0 - guess_0 u,    (b_d - b_0) - guess_d u  for each other arm d,    u
+
+    The guesses are the mean predictions. They and the differences change no result. They keep a large mean, or a large
+    spread that the arms share, from swamping the variance in floating point.
     """
 
     fit: FitResult
+    #: A coefficient c_d for each arm's mean.
     contrast: Contrast
     guess: Vector
+    #: Those of the columns.
     moments: Moments
-    #: The columns on all N rows, centred within samples, and then on any margins' rows. None if streamed.
+    #: The columns on all N rows, centred within samples, and then on any rows for the target's own error.
+    #: None if the unlabeled rows are streamed.
     columns: Matrix | None = field(repr=False)
     #: Whether the user's ``weights`` are taken to have mean 1, whatever they have.
     is_normalised: bool = False
@@ -41,16 +49,7 @@ class Estimate:
         guess = np.array([first, *(other - first for other in others)])
         evaluate = partial(_columns, fit.score, guess)
         if fit.table.stream is None:
-            sampling = fit.sampling
-            columns = fit.columns(fit.random_part(evaluate))
-            moments = of_columns = sampling.moments(columns)
-            margins = sampling.of_margins(columns)
-            columns = sampling.centre(columns)
-            columns = np.vstack([columns, margins]) if len(margins) else columns
-            if fit.finite_population:  # what is fixed adds to the means alone
-                moments = fit.moments(evaluate)
-                columns = columns + (moments.mean - of_columns.mean)
-            estimate = cls(fit, contrast, guess, moments, columns)
+            estimate = cls(fit, contrast, guess, *_moments_and_columns(fit, evaluate))
         else:
             estimate = cls(fit, contrast, guess, fit.moments(evaluate), None)
         estimate._check()
@@ -86,11 +85,12 @@ class Estimate:
         return np.array([sum(self.contrast), *self.contrast[1:], 0.0])
 
     def _solve(self) -> tuple[float, float]:
+        """Return the contrast less that of the guesses, and its standard error."""
         return self.moments.ratio(self._loadings, np.eye(len(self._loadings))[-1])
 
     @property
     def ratio(self) -> float:
-        """The mean pseudo-outcome over the mean mass."""
+        """The contrast sum(c_d theta_d), before any ``factor``."""
         return float(self._loadings[:-1] @ self.guess + self._solve()[0])
 
     @property
@@ -121,7 +121,7 @@ class Estimate:
 
     @property
     def scale(self) -> float:
-        """What turns the mean pseudo-outcome into the effect."""
+        """``factor`` / mean(u), which turns a mean of pseudo-outcomes into the effect."""
         return self.factor / self.mass
 
     def elements(self) -> tuple[Vector, Vector]:
@@ -136,23 +136,43 @@ class Estimate:
         return self.whole_influence()[: self.fit.table.n_rows]
 
     def whole_influence(self) -> Vector:
-        """Return that, followed by the influence of any margins' error."""
+        """Return the N rows' influence, and then that of any rows for the target's own error, as margins have."""
         assert self.columns is not None
         return self.scale * (self.columns @ self._loadings - self._solve()[0] * self.columns[:, -1])
+
+    @property
+    def target_variance(self) -> float:
+        """The variance that those further rows add."""
+        n_rows = self.fit.table.n_rows
+        return 0.0 if self.columns is None else float(np.sum((self.whole_influence()[n_rows:] / n_rows) ** 2))
 
     def score_of(self, rows: Rows) -> Vector:
         """Return the score of some rows at the estimate, with no centring."""
         return self.scale * self.fit.score.around(rows, self.contrast, self.ratio)[0]
 
     def random_score(self, rows: Rows) -> Sequence[Vector]:
-        """Return that as one column, less any part that is fixed in a finite population."""
+        """Return the score as one column, less any part that is fixed in a finite population."""
         return self.fit.random_part(lambda rows: [self.score_of(rows)])(rows)
 
     def seen_influence(self) -> Vector:
         """Return the influence of the seen rows alone, which needs no others."""
         psi = self.random_score(self.fit.rows())[0]
-        design = self.fit.design
-        return psi - self.fit.seen.survey * psi.mean() * (design.two_sample and design.l > 0)
+        target = self.fit.target
+        return psi - self.fit.seen.survey * psi.mean() * (target.two_sample and target.l > 0)
+
+
+def _moments_and_columns(fit: FitResult, evaluate: Columns) -> tuple[Moments, Matrix]:
+    """Evaluate the columns on rows in memory, and keep them for DoubleML's ``psi`` and bootstrap."""
+    variance = fit.variance
+    random_part = fit.columns(fit.random_part(evaluate))
+    moments = variance.moments(random_part)
+    columns = variance.centre(random_part)
+    if len(further_rows := variance.of_margins(random_part)):
+        columns = np.vstack([columns, further_rows])
+    if not fit.finite_population:
+        return moments, columns
+    with_fixed_part = fit.moments(evaluate)  # which adds to the means, and not to their covariance
+    return with_fixed_part, columns + (with_fixed_part.mean - moments.mean)
 
 
 def _columns(score: Score, guess: Vector, rows: Rows) -> list[Vector]:

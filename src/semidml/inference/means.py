@@ -9,7 +9,6 @@ from semidml._typing import Index, Matrix, Vector
 from semidml.crossfit.result import FitResult
 from semidml.inference.components import Cells, Components, Outcomes
 from semidml.inference.risks import Risk
-from semidml.inference.units import Units
 from semidml.inference.value import Inference
 from semidml.scores.sampling import Moments
 
@@ -33,11 +32,11 @@ def arm_means(fit: FitResult, guess: Vector, moments: Moments, cells: Cells | No
         components = fit.seen.once(("components", fit.transforms), lambda: Components.of(fit, outcomes, cells))
     else:
         components = Components.of(fit, outcomes, cells)
-    loadings = np.kron(np.diag(inverse_mass.ravel() / fit.design.n), arm_loadings(fit))
+    loadings = np.kron(np.diag(inverse_mass.ravel() / fit.target.n), arm_loadings(fit))
     means = replace(means, corrections=components, loadings=loadings)
-    if (bounds := _bounds(fit)) is None:
+    if (scale := fit.study.outcome.risk_scale) is None or not fit.score.has_signals:
         return means
-    return with_risks(means, fit, outcomes.weights, cells.of_seen * n_arms + outcomes.arm, fit.table.seen.y, *bounds)
+    return with_risks(means, fit, outcomes.weights, cells.of_seen * n_arms + outcomes.arm, fit.table.seen.y, *scale)
 
 
 def arm_loadings(fit: FitResult) -> Matrix:
@@ -45,21 +44,11 @@ def arm_loadings(fit: FitResult) -> Matrix:
     return np.eye(fit.table.n_arms) if fit.score.has_signals else np.array([[0.0, 0.0], [-1.0, 1.0]])
 
 
-def _bounds(fit: FitResult) -> tuple[float, float] | None:
-    """Return the origin and the span of a ``Risk``, or None if the outcome counts no events."""
-    horizon = fit.table.horizon
-    if not fit.score.has_signals:
-        return None
-    if horizon is not None and horizon.measure == "rmst":
-        return horizon.time, -horizon.time
-    return (0.0, 1.0) if fit.table.seen.is_zero_one else None
-
-
 def with_risks(
     means: Inference, fit: FitResult, weights: Vector, mean_of_row: Index, y: Vector, origin: float, span: float
 ) -> Inference:
     """Count the events behind each mean. The arrays run over the seen rows."""
-    cluster = None if fit.table.clusters is None else Units.of(fit, [fit.seen]).of_row
+    cluster = None if fit.table.clusters is None else fit.study.sampling.units(fit, [fit.seen]).of_row
     risks = []
     for place, (mean, se) in enumerate(zip(means.estimate, means.plain_se, strict=True)):
         own = (mean_of_row == place) & (weights != 0)

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from semidml._typing import Index, Matrix, Vector
+from semidml._typing import Matrix, Vector
 from semidml.crossfit.result import FitResult
 from semidml.inference.components import Outcomes
 from semidml.inference.estimate import Estimate
@@ -28,35 +28,14 @@ def poststratified(result: Result, members: Members) -> Result:
     estimates = []
     for estimate in result.estimates:
         fit = estimate.fit
-        if completed := _completed_within(fit, group_numbers(members(fit.rows()))):
+        seen = fit.rows()
+        if completed := fit.nuisances.completion.within_groups(fit.seen, seen, group_numbers(members(seen))):
             step = _OnSeen(completed)
             fit = fit.with_step(step, step)
         rescaling = _Rescaling.of(members, _totals(fit, members, 1.0), fit.table.n_arms)
         rescaled = Estimate.of(fit.with_step(rescaling, rescaling), estimate.contrast)
         estimates.append(replace(rescaled, is_normalised=estimate.is_normalised))
     return replace(result, estimates=tuple(estimates))
-
-
-def _completed_within(fit: FitResult, group: Index) -> dict[str, Vector]:
-    """Return the seen rows' pseudo-outcomes, where censored or missing outcomes are made up for within each group."""
-    rows = fit.rows()
-    survival = fit.nuisances.survival
-    if survival is not None and survival.is_censored:
-        completed = survival.within_groups(fit.seen, group, np.abs(rows.weight))
-        return {"y": completed.outcomes[0], "_uncensored": completed.weights[0]}
-    if (imputation := fit.imputation) is None:
-        return {}
-    # In y = g + (R / r) (Y - g), move g by the cell's mean error, and scale 1 / r until it adds up to the cell's rows.
-    cell = group * len(fit.table.all_levels) + rows.d.astype(int)
-    error = np.nan_to_num(imputation.observed - imputation.imputed)
-    stands_for = np.nan_to_num(imputation.weight) * ~np.isnan(imputation.observed)
-    weights = np.abs(rows.weight)
-    observed = np.bincount(cell, weights * stands_for)
-    move, factor = (
-        np.divide(np.bincount(cell, total), observed, out=np.full(len(observed), default), where=observed > 0)[cell]
-        for total, default in ((weights * stands_for * error, 0.0), (weights, 1.0))
-    )
-    return {"y": rows.y + move + stands_for * (factor * (error - move) - error)}
 
 
 @dataclass(frozen=True, eq=False)

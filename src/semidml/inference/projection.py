@@ -8,7 +8,8 @@ import numpy as np
 
 from semidml._typing import Index, Mask, Matrix, Vector
 from semidml.crossfit.result import FitResult
-from semidml.exceptions import OverlapWarning, warn
+from semidml.exceptions import OverlapWarning
+from semidml.findings import warn
 from semidml.inference.components import Cells, Components, Outcomes
 from semidml.inference.estimate import Estimate
 from semidml.inference.means import arm_loadings
@@ -48,11 +49,11 @@ def project(
     basis_of = basis if callable(basis) else partial(rows_of, basis)
     contrasts = [estimate.contrast for estimate in estimates]
     terms = _Terms(fit.score, contrasts, basis_of, _patterns(basis_of(fit.rows())))
-    size, bread, signals, strays = (sum(parts) / fit.design.n for parts in zip(*fit.visit(terms.sums), strict=True))
+    size, bread, signals, strays = (sum(parts) / fit.target.n for parts in zip(*fit.visit(terms.sums), strict=True))
     scale = np.sqrt(np.where(size > 0, size, 1))
     scaled_inverse = _inverse(bread / np.outer(scale, scale), may_be_collinear=least_squares is not None)
     if not strays and fit.setup.weights is None:
-        groups = GroupMeans.of(Result((estimates[0],), default_beta=False), terms.members)
+        groups = GroupMeans.of(Result((estimates[0],)), terms.members)
         recoding = np.linalg.inv(terms.patterns)
         return groups.means.reps[0].contrast(np.vstack([np.kron(recoding, contrast) for contrast in contrasts]))
     if least_squares is None:
@@ -64,7 +65,7 @@ def project(
         return Inference.of(*least_squares)
     root = covariance_root(scaled_inverse) / scale
     cells, directions = _cells(fit, basis_of, root)
-    by_cell = root.T @ directions.T / fit.design.n
+    by_cell = root.T @ directions.T / fit.target.n
     loadings = np.vstack([np.kron(by_cell, contrast @ arm_loadings(fit)) for contrast in np.array(contrasts)])
     return Inference.of(*least_squares, Components.of(fit, Outcomes.of(fit), cells), loadings)
 
@@ -140,8 +141,7 @@ def _cells(fit: FitResult, basis_of: BasisOf, root: Matrix) -> tuple[Cells, Matr
     A cell then stands in for a group in the small-sample corrections, so that each prediction costs a few numbers
     and not a pass over the rows.
     """
-    blocks = [fit.seen, fit.sample][: 1 + bool(fit.design.l)]
-    basis = np.vstack([basis_of(fit.rows(block)) for block in blocks])
+    basis = np.vstack([basis_of(fit.rows(block)) for block in fit.pool.blocks])
     standardized = basis @ root.T
     lengths = np.linalg.norm(standardized, axis=1)
     directions = standardized / np.where(lengths > 0, lengths, np.inf)[:, None]

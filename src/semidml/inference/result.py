@@ -3,30 +3,36 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from semidml._typing import Vector
 from semidml.crossfit.result import FitResult
+from semidml.findings import Finding
 from semidml.inference.estimate import Estimate
 from semidml.inference.repeated import Repeated
 from semidml.scores.score import Contrast, contrast_of
 
+if TYPE_CHECKING:
+    from semidml.study import Study
+
 
 @dataclass(frozen=True)
 class Result:
-    """An estimate per repetition. ``default_beta`` says that the user left the two-sample target open."""
+    """An estimate per repetition, and what the checks found."""
 
     estimates: tuple[Estimate, ...]
-    default_beta: bool
-    #: Everything that the fit's checks found.
-    findings: tuple[str, ...] = ()
-    #: The warnings that it gave.
-    warnings: tuple[str, ...] = ()
-    #: The parts of those that give one person's values.
-    personal: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
+    #: The findings that the fit warned of.
+    warnings: tuple[Finding, ...] = ()
     #: The nuisances that the estimate read. Checks and reports may read others.
     used: frozenset[str] = frozenset()
+
+    @property
+    def study(self) -> "Study":
+        """The description of the study."""
+        return self.first.study
 
     @property
     def fits(self) -> list[FitResult]:

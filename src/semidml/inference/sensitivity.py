@@ -8,12 +8,12 @@ from scipy.special import ndtri
 
 from semidml._typing import Matrix, Vector
 from semidml.crossfit.result import Columns, FitResult
-from semidml.exceptions import warn
+from semidml.findings import warn
 from semidml.inference.estimate import Estimate
 from semidml.inference.repeated import Repeated, combine
 from semidml.inference.result import Result
 from semidml.scores import Rows, Score
-from semidml.scores.rows import design_weight, fitted_weights
+from semidml.scores.rows import fitted_weights
 from semidml.scores.score import Contrast
 
 _NOT_POSITIVE = "The debiased nu2 is not positive, so the representer's mean square is used. Check the weights."
@@ -34,7 +34,7 @@ def _columns(score: Score, contrast: Contrast, rows: Rows) -> list[Vector]:
     A survey weight or a known factor only says how many rows a row stands for. So it weights the residuals and enters
     alpha's square once, and the functional is that of the fitted part.
     """
-    counts = design_weight(rows)
+    counts = rows.design_weight
     alpha = rows.signed_weight(contrast)
     functional = score.mass(rows) * (np.square(contrast) @ fitted_weights(rows))
     squared = np.divide(alpha**2, counts, out=np.zeros(len(rows)), where=alpha != 0)
@@ -48,7 +48,7 @@ def _left_out(fit: FitResult) -> Vector:
     """
     block = fit.table.seen
     left_out = fit.seen.survey * block.left_out
-    return left_out * design_weight(fit.rows()).sum() / (fit.seen.survey - left_out).sum()
+    return left_out * fit.rows().design_weight.sum() / (fit.seen.survey - left_out).sum()
 
 
 def _elements(estimate: Estimate, *, debias: bool) -> dict[str, Vector]:
@@ -64,13 +64,13 @@ def _elements(estimate: Estimate, *, debias: bool) -> dict[str, Vector]:
     share = labeled.mean()
     alpha2 = estimate.scale**2 * (2 * functional - squared if debias else squared)
     moment = alpha2.mean()
-    centre = fit.unmatched.sampling.centre
+    centre = fit.with_fixed_target.variance.centre
     return {
         "sigma2": np.array([sigma2]),
         "nu2": np.array([share * moment]),
         "psi_sigma2": centre((squares - counts * sigma2) / counts.mean()),
         "psi_nu2": centre(share * alpha2 + moment * labeled) - 2 * share * moment,
-        "riesz_rep": estimate.scale * alpha * (fit.design.n / fit.table.n_rows),
+        "riesz_rep": estimate.scale * alpha * (fit.target.n / fit.table.n_rows),
     }
 
 

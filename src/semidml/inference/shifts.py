@@ -1,7 +1,14 @@
 """The arms' means if the people with no outcome differ by a shift from like people who have one.
 
-Let c be what the shift adds to such a person's mean outcome, and O tell who would have an outcome in an arm. The arm's
-mean then moves by the target's mean of (1 - O) c. That has a score of its own, which is added to the arm's.
+Let c(x) be what the shift adds to such a person's mean outcome, and let O be 1 for a person who would have an outcome
+in arm d. The arm's mean then moves by the target's mean of (1 - O) c. With u the target's mass and q(x) = E[O | x],
+that mean has the efficient score
+
+    u (1 - q) c  +  (1[D = d] w / e_d) ((1 - O) c* - (1 - q) c)  +  a_d (1 - q) c' (Y - mu_d)
+
+The first term is the plug-in estimate, and the second corrects it for errors in q. Here c* is c given any proxies too.
+The third is for a risk alone, where c = expit(logit(mu_d) + shift) - mu_d has the slope c' in mu_d. This score is added
+to the arm's own.
 
 References
 ----------
@@ -22,7 +29,7 @@ from semidml.inference.means import arm_means
 from semidml.inference.repeated import Repeated
 from semidml.inference.result import Result
 from semidml.inference.risks import Risk
-from semidml.nuisances.factors import Stage
+from semidml.nuisances.factors import Selection
 from semidml.scores import Rows, Score
 from semidml.scores.sampling import Moments
 
@@ -46,46 +53,57 @@ def _risk_change(risk: Vector) -> tuple[Matrix, Matrix]:
 
 @dataclass(frozen=True)
 class _Missing:
-    """One arm's columns: the share with no outcome and, for a risk, its change at each node.
+    """One arm's columns: the score of the share with no outcome and, for a risk, that of its change at each node.
 
-    The arrays are the seen rows'. A row's weight counts itself, and the unlabeled rows that it stands for.
+    The arrays are the seen rows'. A seen row's weight counts the row itself, and the unlabeled rows that it stands for.
     """
 
     score: Score
     arm: int
-    #: None if the unlabeled rows are not shifted. Else the target's mass that is the seen rows' own.
+    #: The part of the target's mass that the seen rows themselves make up. None if unlabeled rows are not shifted.
     own_mass: Vector | None
-    #: The arm's weights as if no outcome were missing, the part of them with an outcome, and that part as expected.
-    weights: Vector
-    observed: Vector
-    expected: Vector
-    #: The probability of an outcome, where no fitted function of the covariates gives it.
-    response: float | None
-    #: For a risk: its limits, each row's own given any proxies, and its residual times the missing weight that it has.
+    #: 1[D = d] w / e_d, the weight that the row would have with no outcome missing.
+    treatment_weight: Vector
+    #: O, the part of that weight which has an outcome.
+    with_outcome: Vector
+    #: q, that part as the covariates predict it.
+    expected_with_outcome: Vector | float
+    #: r_d = P(outcome observed | D = d), where no fitted function of the covariates gives it.
+    response_probability: float | None
+    #: For a risk, the range that predictions are kept in.
     limits: tuple[float, float] | None = None
+    #: Each row's risk in its own arm, given any proxies too.
     risk: Vector | None = None
-    residual: Vector | None = None
+    #: a_d (1 - q) (Y - risk).
+    weighted_residual: Vector | None = None
 
     @classmethod
     def of(cls, fit: FitResult, arm: int, *, shifts_unlabeled: bool) -> "_Missing":
         raw = fit.unrefined.rows()
         response = fit.nuisances.responses[arm]
         per_outcome = np.broadcast_to(response.weight(fit.seen), len(raw))
-        weights = (raw.d == arm) * raw.survey * raw.a[arm] / (per_outcome if fit.imputation is None else 1.0)
+        in_a = fit.nuisances.representers[arm].response_weight(fit.seen)
+        treatment_weight = (raw.d == arm) * raw.survey * raw.a[arm] / in_a
         has_outcome = fit.table.seen.in_arm(arm)
-        own, usually_own = _own_parts(fit) if shifts_unlabeled else (1.0, 1.0)
-        is_fitted = response.learner is not None and fit.imputation is None
-        constant = None if is_fitted else float(weights @ has_outcome / weights.sum())
-        own_mass = usually_own * fit.score.mass(raw.replace(power=0.0)) if shifts_unlabeled else None
-        expected = usually_own * (1 / per_outcome if constant is None else constant)
-        missing = cls(fit.score, arm, own_mass, weights, own * has_outcome, expected * np.ones(len(raw)), constant)
-        if not fit.table.seen.is_zero_one:
+        own_part, expected_own_part = _own_parts(fit) if shifts_unlabeled else (1.0, 1.0)
+        follows_covariates = response.learner is not None and not response.proxies
+        constant = None if follows_covariates else float(treatment_weight @ has_outcome / treatment_weight.sum())
+        missing = cls(
+            score=fit.score,
+            arm=arm,
+            own_mass=expected_own_part * fit.score.mass(raw.replace(power=0.0)) if shifts_unlabeled else None,
+            treatment_weight=treatment_weight,
+            with_outcome=own_part * has_outcome,
+            expected_with_outcome=expected_own_part * (1 / per_outcome if constant is None else constant),
+            response_probability=constant,
+        )
+        if not fit.study.outcome.is_risk:
             return missing
         limits = _limits(fit, arm)
-        y, risk = (raw.y, raw.mu[arm]) if fit.imputation is None else (fit.imputation.observed, fit.imputation.imputed)
+        y, risk = fit.nuisances.completion.observed_and_predicted(fit.seen)
         risk = np.clip(np.nan_to_num(risk), *limits)
-        residual = fit.outcome_weights(arm) * (1 - own / per_outcome) * np.nan_to_num(y - risk)
-        return replace(missing, limits=limits, risk=risk, residual=residual)
+        weighted_residual = fit.outcome_weights(arm) * (1 - own_part / per_outcome) * np.nan_to_num(y - risk)
+        return replace(missing, limits=limits, risk=risk, weighted_residual=weighted_residual)
 
     def _changes(self, risk: Vector) -> tuple[Matrix, Matrix]:
         """Return c and its slope: first for a shift of 1 in the mean, which gives the share, and then by node."""
@@ -99,17 +117,18 @@ class _Missing:
         is_seen = rows.seen.any()
         mass = self.score.mass(rows)
         fixed = 0.0 if rows._fixed_mass is None else rows._fixed_mass
-        missing = mass - fixed
+        missing_mass = mass - fixed
         if is_seen or self.own_mass is None:
-            response = rows._response[self.arm] if self.response is None else self.response
-            missing = missing - ((mass if self.own_mass is None else self.own_mass) - fixed) * response
+            response = rows._response[self.arm] if self.response_probability is None else self.response_probability
+            missing_mass = missing_mass - ((mass if self.own_mass is None else self.own_mass) - fixed) * response
         change, _ = self._changes(rows._unrefined_mu[self.arm])
+        plug_in = missing_mass * change
         if not is_seen:
-            return missing * change
+            return plug_in
         own_change, slope = (change, 0.0) if self.risk is None else self._changes(self.risk)
-        correction = self.weights * ((1 - self.observed) * own_change - (1 - self.expected) * change)
-        for_risk = 0.0 if self.residual is None else self.residual * slope
-        return missing * change + correction + for_risk
+        for_response = (1 - self.with_outcome) * own_change - (1 - self.expected_with_outcome) * change
+        for_risk = 0.0 if self.weighted_residual is None else self.weighted_residual * slope
+        return plug_in + self.treatment_weight * for_response + for_risk
 
 
 def _limits(fit: FitResult, arm: int) -> tuple[float, float]:
@@ -119,11 +138,11 @@ def _limits(fit: FitResult, arm: int) -> tuple[float, float]:
 
 def _own_parts(fit: FitResult) -> tuple[Vector | float, Vector | float]:
     """Return the part of each seen row's label weight that is the row itself, and that as the covariates predict it."""
-    design = fit.design
-    if design.stated_beta in (0, 1):
-        return design.stated_beta, design.stated_beta
-    own = design.target(seen=True) / fit.nuisances.labeling.weight(fit.seen)
-    known = fit.nuisances.known_factors.varying(Stage.LABELED)
+    target = fit.target
+    if target.beta in (0, 1):
+        return target.beta, target.beta
+    own = target.weight(seen=True) / fit.nuisances.labeling.weight(fit.seen)
+    known = fit.nuisances.known_factors.varying(Selection.LABELED)
     return own, own * (known[0].relative(fit.seen) if known else 1.0)
 
 
@@ -151,7 +170,7 @@ class Shifted:
     @property
     def is_risk(self) -> bool:
         """Whether shifts are of the log odds."""
-        return self.result.first.table.seen.is_zero_one
+        return self.result.study.outcome.is_risk
 
     @cached_property
     def shares(self) -> list[float]:

@@ -10,7 +10,7 @@ from scipy.linalg import null_space
 from semidml._typing import Index, Mask, Matrix, Vector
 from semidml.crossfit.result import Columns, FitResult
 from semidml.inference.components import Cells, Outcomes
-from semidml.inference.effects import Effects, ratios
+from semidml.inference.effects import Effects
 from semidml.inference.means import arm_means
 from semidml.inference.repeated import Repeated
 from semidml.inference.result import Result
@@ -65,11 +65,11 @@ class GroupMeans:
         """Average the score in every group, with one pass over the rows for each repetition."""
         first = result.first
         on_seen = members(first.rows())
-        on_sample = members(first.rows(first.sample)) if first.design.l else on_seen[:0]
+        on_sample = members(first.rows(first.sample)) if first.target.l else on_seen[:0]
         cells = Cells(on_seen.shape[1], group_numbers(on_seen), group_numbers(on_sample))
         fewest = fewest_units(first, on_seen)
         is_blank = np.repeat((fewest < FEWEST_UNITS) & (first.inference == "auto"), first.table.n_arms)
-        is_unknown = np.repeat((fewest == 0) & first.table.censored.any(), first.table.n_arms)
+        is_unknown = np.repeat((fewest == 0) & first.table.seen.censored.any(), first.table.n_arms)
         means = []
         shares = []
         for estimate in result.estimates:
@@ -95,7 +95,7 @@ class GroupMeans:
 
     def effects(self, group: int, base: int) -> Effects | None:
         """Return a group's effects, or None if it has none."""
-        return Effects.of(self._of_groups([group]), self.whole.first.table, base) if self.is_estimable(group) else None
+        return Effects.of(self._of_groups([group]), self.whole.first, base) if self.is_estimable(group) else None
 
     def testable(self, groups: list[int]) -> list[int]:
         """Keep those of some groups that have enough outcomes to be tested."""
@@ -112,7 +112,8 @@ class GroupMeans:
         between_arms = np.ones((1, 1))
         if table.n_arms > 1:
             links = {"difference": IDENTITY}
-            links |= {name: ratio.link for name, ratio in ratios(table).items() if ratio.holds(means).all()}
+            ratios = self.whole.study.outcome.ratios
+            links |= {name: ratio.link for name, ratio in ratios.items() if ratio.holds(means).all()}
             between_arms = _differences(table.n_arms)
         contrasts = np.kron(_differences(len(groups)), between_arms)
         tests = {name: means.contrast(contrasts, link).wald() for name, link in links.items()}

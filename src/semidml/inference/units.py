@@ -12,11 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from semidml._typing import Index, Matrix, Vector
-from semidml.crossfit.result import FitResult
-from semidml.nuisances.predicted import Predicted
 from semidml.scores.leverage import unabsorbed
 from semidml.scores.survey import Stratified
-from semidml.toolkit.sample import effective_size
 
 
 @dataclass(frozen=True)
@@ -26,22 +23,6 @@ class Units:
     of_row: Index
     count: int
     strata: Stratified | None
-
-    @classmethod
-    def of(cls, fit: FitResult, blocks: list[Predicted]) -> "Units":
-        """Find those of some blocks, end to end. Of two cluster variables, the one that is worth fewer counts."""
-        table = fit.table
-        position = np.concatenate([block.position for block in blocks])
-        counts = [len(codes.ids) for codes in table.cluster_codes]
-        if table.clusters is None:
-            strata = fit.strata
-            if strata is None:
-                return cls(np.arange(len(position)), len(position), None)
-            return cls(position, len(strata.stratum), strata)
-        if len(counts) > 1:
-            worth = [effective_size(np.bincount(codes).astype(float)) for codes in table.clusters[fit.seen.position].T]
-            return cls(table.clusters[position, np.argmin(worth)], counts[np.argmin(worth)], None)
-        return cls(np.concatenate([block.block.cluster for block in blocks]), counts[0], fit.strata)
 
     @cached_property
     def _in_strata(self) -> tuple[sparse.csr_array, Vector]:

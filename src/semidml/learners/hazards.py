@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -73,10 +74,14 @@ def _with_period(x: Inputs, period: Index) -> Inputs:
 
 
 class SurvivalRates:
-    """The growth of a scikit-survival estimator's cumulative hazard over each period. Its times are the cells."""
+    """The growth of a scikit-survival estimator's cumulative hazard over each period.
 
-    def __init__(self, learner: Learner, period: Index) -> None:
+    Each row's time is the end of its last cell. So a scorer's ``times`` or ``tau`` are in the user's own unit.
+    """
+
+    def __init__(self, learner: Learner, period: Index, cell_ends: Vector) -> None:
         self.learner = learner
+        self.cell_ends = cell_ends
         self.period_ = period
 
     def fit(self, x: Inputs, spells: Spells) -> None:
@@ -85,7 +90,7 @@ class SurvivalRates:
         own = spells.take(rows)
         y = np.empty(len(rows), dtype=[("event", bool), ("time", float)])
         y["event"] = own.exit
-        y["time"] = own.length
+        y["time"] = self.cell_ends[own.length - 1]
         weights = own.weights if np.ptp(own.weights) else None
         fit_with(self.learner, take(x, rows), y, groups=own.groups, weights=weights)
         ends = np.cumsum(np.bincount(self.period_))
@@ -93,23 +98,33 @@ class SurvivalRates:
 
     def predict(self, x: Inputs) -> Matrix:
         """Return the rates by arm, period and row."""
-        model = getattr(self.learner, "best_estimator_", self.learner)
-        while isinstance(model, Pipeline):
-            x, model = model[:-1].transform(x) if len(model) > 1 else x, model[-1]
-            model = getattr(model, "best_estimator_", model)
+        model, x = _innermost(self.learner, x)
         cumulative = np.pad(getattr(model, _SURVIVAL_METHOD)(x, return_array=True).T, [(1, 0), (0, 0)])
         return np.diff(cumulative[[0, *self._columns]], axis=0)[None]
+
+
+def _innermost(model: Any, x: Inputs) -> tuple[Any, Inputs]:
+    """Return the estimator inside any searches, pipelines and scorer wrappers, and the inputs that reach it."""
+    if hasattr(model, "best_estimator_"):
+        return _innermost(model.best_estimator_, x)
+    if isinstance(model, Pipeline):
+        return _innermost(model[-1], model[:-1].transform(x) if len(model) > 1 else x)
+    if type(model).__module__ == "sksurv.metrics":
+        return _innermost(model.estimator_, x)
+    return model, x
 
 
 class Hazard:
     """The hazard of one kind of exit: a learner's rates times a baseline. ``learner`` is None if none was fitted."""
 
-    def __init__(self, learner: Learner, x: Inputs, spells: Spells, period: Index) -> None:
+    def __init__(self, learner: Learner, x: Inputs, spells: Spells, period: Index, cell_ends: Vector) -> None:
         self.learner: Learner | ClassifierRates | SurvivalRates | None = None
         self.period: Index = np.zeros(spells.n_cells, dtype=int)
         if np.count_nonzero(spells.exit * spells.weights) >= FEWEST_EXITS:
-            kind = SurvivalRates if models_survival(learner) else ClassifierRates
-            self.learner = learner if is_default(learner) else kind(learner, period)
+            if models_survival(learner):
+                self.learner = SurvivalRates(learner, period, cell_ends)
+            else:
+                self.learner = learner if is_default(learner) else ClassifierRates(learner, period)
             self.learner.fit(x, spells)
             self.period = self.learner.period_
         self.baseline = spells.baseline(self.period)
@@ -143,6 +158,8 @@ class TimeToEvent(Model):
     n_arms: int | None = None
     start: float = 0.0
     by_cell: Vector = field(default_factory=lambda: np.empty(0), repr=False)
+    #: The last time of each cell, rising strictly.
+    cell_ends: Vector = field(default_factory=lambda: np.empty(0), repr=False)
     periods: Sequence[Index] = field(default=(), repr=False)
     ensembles: Sequence[Vector | None] = ()
     hazards: list[Hazard] = field(default_factory=list, repr=False)
@@ -165,7 +182,7 @@ class TimeToEvent(Model):
         if is_default(self.learner):
             learners[-1]._layout = self.learner._layout
         self.hazards = [
-            Hazard(learner, x, each, period)
+            Hazard(learner, x, each, period, self.cell_ends)
             for learner, each, period in zip(learners, spells, self.periods, strict=True)
         ]
         for learner, ensemble in zip(learners, self.ensembles, strict=False):

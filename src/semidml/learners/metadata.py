@@ -1,4 +1,8 @@
-"""Getting clusters and row weights to the parts of a learner that want them, with scikit-learn's routing on or off."""
+"""Getting clusters and row weights to the parts of a learner that want them, with scikit-learn's routing on or off.
+
+A learner that is set up for scikit-learn's metadata routing gets them that way. Routing cannot serve the others:
+AdaBoost has none, and an ensemble cannot route to CatBoost or to a hand-written member. So those get keywords.
+"""
 
 from collections.abc import Iterable, Iterator
 from contextlib import nullcontext, suppress
@@ -18,7 +22,7 @@ from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import has_fit_parameter
 
 from semidml._typing import Index, Inputs, Learner, Vector
-from semidml.learners.parts import library, parts, substitute
+from semidml.learners.parts import parts, substitute
 
 _ENSEMBLES = (VotingClassifier, VotingRegressor, StackingClassifier, StackingRegressor)
 
@@ -50,7 +54,7 @@ def _members(learner: Any, through_search: bool) -> list[Any]:
         # A grid may swap in other models, and one that refused the weights would lose the search for that.
         grid = getattr(learner, "param_grid", None) or getattr(learner, "param_distributions", None)
         swapped = [part for part in parts(grid) if hasattr(part, "predict")]
-        return [learner.estimator] if all(has_fit_parameter(part, "sample_weight") for part in swapped) else []
+        return [learner.estimator] if all(map(takes_weights, swapped)) else []
     return [learner.estimator] if type(learner) is RFE else []
 
 
@@ -64,13 +68,10 @@ class _WeightedPipeline(Pipeline):
         return super().fit(X, y, **params)
 
 
-def _open_pipelines(learner: Learner) -> None:
-    """Let the pipelines inside ensembles take the weights that those hand to their members."""
-    for owner in parts(learner):
-        if isinstance(owner, _ENSEMBLES) or (has_fit_parameter(owner, "sample_weight") and library(owner) == "sklearn"):
-            for part in parts(owner):
-                if type(part) is Pipeline and takes_weights(part):
-                    part.__class__ = _WeightedPipeline
+def _opened(root: Learner, part: Any) -> Any:
+    """Replace a pipeline inside a learner, since an ensemble or a search hands all its members the same keyword."""
+    is_member = type(part) is Pipeline and part is not root and hasattr(part, "predict")
+    return _WeightedPipeline(**part.get_params(deep=False)) if is_member and takes_weights(part) else part
 
 
 def takes_weights(learner: Any) -> bool:
@@ -105,7 +106,7 @@ def fit_with(
                 learner.fit(x, *labels, **{name: given[name] for name in requested})
                 return
     if weights is not None:
-        _open_pipelines(learner)
+        substitute(learner, partial(_opened, learner))
         direct = _keywords(learner, given)
     # Keywords such as step__groups work only with routing off.
     with config_context(enable_metadata_routing=False if direct else None):

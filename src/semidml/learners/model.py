@@ -167,6 +167,18 @@ class Classifier(Model):
             )
 
 
+class ClassifierOfProbabilities(Classifier):
+    """Learns from probabilities, which a classifier cannot take as labels.
+
+    Each row's class is drawn with its probability. Its mean given the covariates is then the one that is wanted, and it
+    is no noisier than an observed outcome would be.
+    """
+
+    def _train(self, x: Inputs, labels: Sequence[Vector], metadata: Metadata) -> None:
+        drawn = np.random.default_rng(self.seed).random(len(labels[0])) < labels[0]
+        super()._train(x, [1.0 * drawn], metadata)
+
+
 @dataclass
 class ProbabilityOfLevel(Model):
     """A pretrained classifier's probability of one level among any number."""

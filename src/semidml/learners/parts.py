@@ -43,7 +43,7 @@ def substitute(learner: Any, replacement: Callable[[Any], Any]) -> Any:
             return {key: swapped(item) for key, item in value.items()}
         return replacement(value) if is_part(value) else value
 
-    for part in list(parts(learner)):
+    for part in reversed(list(parts(learner))):  # a part is replaced once its own parts have been
         if not isinstance(part, FrozenEstimator):
             vars(part).update({name: swapped(value) for name, value in vars(part).items()})
     return swapped(learner)
@@ -98,3 +98,24 @@ def is_linear(learner: object) -> bool:
 def is_default(learner: object) -> bool:
     """Tell a default learner. It takes a compact matrix, and may be fitted and read in any thread."""
     return library(learner) == "semidml" and hasattr(learner, "_layout")
+
+
+def is_auto(learner: object) -> bool:
+    """Tell whether an argument asks for the default learner."""
+    return isinstance(learner, str) and learner == "auto"
+
+
+def require_learner(learner: Any, argument: str, method: str) -> None:
+    """Refuse anything but "auto", or an instance of an estimator that has some ``method``."""
+    if isinstance(learner, str):
+        if not is_auto(learner):
+            raise ValueError(
+                f"Unknown {argument}={learner!r}. Pass 'auto', an estimator or, for a column, Known(name)."
+            )
+        return
+    if isinstance(learner, type):
+        raise TypeError(f"{argument} must be an instance, not a class: write {learner.__name__}().")
+    for name in ("fit", "get_params", "set_params", method):
+        if not has_method(learner, name):
+            kind = "classifier that gives probabilities" if method == "predict_proba" else "estimator"
+            raise TypeError(f"{argument}={learner!r} has no method {name}. Pass a scikit-learn {kind}.")

@@ -10,7 +10,7 @@ import pandas as pd
 from semidml._typing import Index, Learner, Mask, Vector
 from semidml.data.table import Block
 from semidml.learners.model import Metadata, Model
-from semidml.nuisances.factors import KnownFactors, Stage
+from semidml.nuisances.factors import KnownFactors, Selection
 from semidml.nuisances.known import KnownValues
 from semidml.nuisances.pool import Pool
 from semidml.nuisances.predicted import Predicted, Setup, Unavailable
@@ -96,8 +96,10 @@ class Nuisance:
     rank: int = 0
     #: Whether its learner reads the proxies beside the covariates.
     proxies: bool = False
-    #: Nuisances are fitted in stages, so that one may train on another's values. None waits for first use.
-    stage: int | None = 0
+    #: Nuisances are fitted in waves, so that one may train on another's values. None waits for first use.
+    wave: int | None = 0
+    #: The default learner, which is one model for all arms. It serves this arm if the arm has no values of its own.
+    default: "Nuisance | None" = field(default=None, repr=False)
     known_factors: KnownFactors = field(default_factory=KnownFactors, repr=False)
     models: Sequence[Model] = field(default=(), repr=False)
     #: For a default learner, each base learner's weight and held-out loss.
@@ -124,9 +126,9 @@ class Nuisance:
         return isinstance(self.given, KnownValues)
 
     @property
-    def selected_by(self) -> Stage:
+    def selected_by(self) -> Selection:
         """The last stage that its training rows have passed."""
-        return Stage.SAMPLED
+        return Selection.SAMPLED
 
     def design_weight(self, rows: Predicted) -> Vector:
         """Return the survey weight, times the known factors that selected its training rows."""
@@ -154,6 +156,10 @@ class Nuisance:
 
     def settle(self, trainer: Training) -> None:
         """Check, calibrate and normalise, once the folds are fitted."""
+
+    def in_arm(self, rows: Predicted) -> Vector:
+        """Return its own raw values or, if it has none, its arm's column of the default learner's."""
+        return rows.raw(self)[0] if self.exists or self.default is None else rows.raw(self.default)[0][:, self.arm]
 
     def stored(self, predicted: Predicted, rows: Rows) -> Vector:
         """Return the values for ``predictions``. ``rows`` are the same rows after refinement."""

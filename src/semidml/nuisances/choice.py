@@ -8,11 +8,10 @@ import numpy as np
 
 from semidml._typing import Learner, Vector
 from semidml.data.table import Table
-from semidml.learners.parts import classifies, is_pretrained
+from semidml.learners.parts import classifies, is_auto
 from semidml.nuisances.base import External, Nuisance
 from semidml.nuisances.defaults import DefaultOutcomes, DefaultPropensity
-from semidml.nuisances.factors import KnownFactor, KnownFactors, Stage
-from semidml.nuisances.imputation import Imputation
+from semidml.nuisances.factors import KnownFactor, KnownFactors, Selection
 from semidml.nuisances.joint import ArmWeight, JointLabeling, JointPropensity
 from semidml.nuisances.known import Known, KnownValues, assignment, by_level, known_values
 from semidml.nuisances.labeling import Labeling
@@ -22,15 +21,9 @@ from semidml.nuisances.propensity import Propensity
 from semidml.nuisances.recipe import Nuisances
 from semidml.nuisances.representer import Representer
 from semidml.nuisances.response import Response
-from semidml.nuisances.survival import Survival
 from semidml.riesz import AutoRiesz
 from semidml.superlearners.outcome import OutcomeSuperLearner, outcome_kind
 from semidml.superlearners.propensity import PropensitySuperLearner
-
-
-def is_auto(learner: object) -> bool:
-    """Tell whether an argument asks for the default learner."""
-    return isinstance(learner, str) and learner == "auto"
 
 
 @dataclass(frozen=True)
@@ -65,12 +58,9 @@ class Choice:
         But a tilted target, such as the ATT's, needs e. If ``ml_m`` gives none, ``riesz`` fits the ATE's weights
         instead. Those give e and w jointly, and a_d is their product again.
         """
+        study = self.setup.study
         responses = self._responses()
-        imputation = self._imputation(responses)
-        survival = self._survival()
-        default_outcomes, outcomes = (
-            (survival.default_events, survival.events) if survival else self._outcomes(imputation)
-        )
+        default_outcomes, outcomes, completion = study.observed.outcome_models(self, study.outcome, responses)
         propensity, arm_propensities = self._propensities(default_outcomes)
         if self.learners.riesz is None and not all(each.exists for each in arm_propensities or [propensity]):
             raise ValueError(
@@ -84,22 +74,21 @@ class Choice:
         else:
             labeling = Labeling(**self._labeling_source())
         if labeling.learner is not None and not self._needs_labeling(is_joint):
-            labeling.stage = None  # it is fitted only if a step or a report asks for it
+            labeling.wave = None  # it is fitted only if a step or a report asks for it
         propensities = arm_propensities or [propensity] * self.table.n_arms
         representers = [
             Representer(
                 **({"name": f"a{arm}"} if is_joint else self._riesz_source(arm)),  # a name alone: no learner
                 **self._of(arm),
-                stage=(propensities[arm].stage or 0) + int(self._is_tilted),  # a tilted target is fitted after e
+                wave=(propensities[arm].wave or 0) + int(self._is_tilted),  # a tilted target is fitted after e
                 propensity=propensities[arm],
                 labeling=labeling,
-                response=responses[arm] if imputation is None else None,  # else 1 / r is in the imputed outcome
+                response=None if completion.holds_response else responses[arm],
             )
             for arm in self._arms
         ]
         nuisances = Nuisances(
-            imputation=imputation,
-            survival=survival,
+            completion=completion,
             default_outcomes=default_outcomes,
             outcomes=outcomes,
             arm_weights=arm_weights,
@@ -137,16 +126,16 @@ class Choice:
         return not self.setup.score.tilt.constant
 
     def _riesz_source(self, arm: int) -> dict[str, Any]:
-        return self._source(f"riesz{arm}", self.learners.riesz)
+        return self.source(f"riesz{arm}", self.learners.riesz)
 
     def _known_factors(
         self, labeling: Labeling, propensities: list[Propensity], responses: list[Response]
     ) -> KnownFactors:
-        stages: list[tuple[Stage, int | None, Nuisance]] = []
-        if self.setup.design.beta < 1:  # else the labeled rows are the target
-            stages.append((Stage.LABELED, None, labeling))
-        stages += [(Stage.ASSIGNED, arm, each) for arm, each in enumerate(propensities)]
-        stages += [(Stage.OBSERVED, arm, each) for arm, each in enumerate(responses)]
+        stages: list[tuple[Selection, int | None, Nuisance]] = []
+        if self.setup.target.uses_unlabeled_rows:  # else the labeled rows are the target
+            stages.append((Selection.LABELED, None, labeling))
+        stages += [(Selection.ASSIGNED, arm, each) for arm, each in enumerate(propensities)]
+        stages += [(Selection.OBSERVED, arm, each) for arm, each in enumerate(responses)]
         factors = []
         for stage, arm, nuisance in stages:
             if isinstance(given := nuisance.given, KnownValues):
@@ -164,59 +153,42 @@ class Choice:
         seen = self.table.seen
         return [arm for arm in self._arms if seen.lacks_outcome[seen.d == arm].any()]
 
-    @property
-    def _imputes(self) -> bool:
-        return bool(self.table.roles.proxies and self._arms_with_missing_outcomes)
-
     def _of(self, arm: int) -> dict[str, Any]:
         return {"arm": arm, "rank": int(self.table.ranks[arm])}
 
-    def _source(self, name: str, learner: object) -> dict[str, Any]:
+    def source(self, name: str, learner: object) -> dict[str, Any]:
+        """Return a nuisance's name with its external predictions, or else with its learner and parameters."""
         if name in self.external:
             return {"name": name, "given": External(name, self.external[name])}
         return {"name": name, "learner": learner, "params": self.params.get(name)}
 
-    def _regressions(
+    def regressions(
         self, stem: str, learners: Sequence[Learner | str], kind: str, **options: Any
     ) -> tuple[DefaultOutcomes, list[Outcome]]:
-        """Return a super learner, which has a learner if any arm needs it, and each arm's own regression."""
+        """Return a super learner, which has a learner if any arm needs it, and each arm's own regression.
+
+        ``kind`` is the super learner's kind of outcome, and ``options`` are fields of a ``Regression``.
+        """
+        default = DefaultOutcomes(stem, **options)
         by_arm = [
             Outcome(
-                **self._source(f"{stem}{arm}", None if is_auto(learner) else learner),
+                **self.source(f"{stem}{arm}", None if is_auto(learner) else learner),
                 **self._of(arm),
                 classifier=kind == "binary" if is_auto(learner) else classifies(learner),
+                default=default,
                 **options,
             )
             for arm, learner in enumerate(learners)
         ]
-        ranks = tuple(each.rank for each in by_arm)
-        super_learner = None if all(each.exists for each in by_arm) else OutcomeSuperLearner(ranks, kind)
-        return DefaultOutcomes(stem, super_learner, **options), by_arm
+        if not all(regression.exists for regression in by_arm):
+            default.learner = OutcomeSuperLearner(tuple(regression.rank for regression in by_arm), kind)
+        return default, by_arm
 
-    def _kind(self) -> str:
+    @property
+    def outcome_kind(self) -> str:
+        """The super learner's kind for the observed outcomes: binary, skewed or real."""
         y = self.table.seen.y
         return outcome_kind(y[~np.isnan(y)])
-
-    def _imputation(self, responses: list[Response]) -> Imputation | None:
-        if not self._imputes:
-            return None
-        learners = ["auto" if is_pretrained(each) else each for each in self.learners.ml_g]  # it cannot learn from Z
-        return Imputation(*self._regressions("imputation", learners, self._kind(), proxies=True), responses)
-
-    def _outcomes(self, imputation: Imputation | None) -> tuple[DefaultOutcomes, list[Outcome]]:
-        learners = self.learners.ml_g
-        if imputation is None:
-            return self._regressions("ml_g", learners, self._kind())
-        # A classifier cannot be fitted to probabilities.
-        learners = ["auto" if classifies(each) and not is_pretrained(each) else each for each in learners]
-        return self._regressions("ml_g", learners, "real", stand_in=imputation, stage=1)
-
-    def _survival(self) -> Survival | None:
-        if self.table.horizon is None:
-            return None
-        given: list[Any] = [*self.learners.ml_g, self.learners.ml_c]
-        *ml_g, ml_c = (None if is_auto(each) else each for each in given)
-        return Survival.of(self.table, self._source, ml_g, ml_c)
 
     def _propensities(self, outcomes: Nuisance) -> tuple[Propensity, list[Propensity]]:
         """Return the one propensity of two arms, or else one that does not exist and one for each arm."""
@@ -230,9 +202,9 @@ class Choice:
                 return Propensity(name, given=known[arm], **options)
             if is_auto(ml_m) and name not in self.external:
                 return DefaultPropensity(
-                    name, PropensitySuperLearner(), stage=(outcomes.stage or 0) + 1, outcomes=outcomes, **options
+                    name, PropensitySuperLearner(), wave=(outcomes.wave or 0) + 1, outcomes=outcomes, **options
                 )
-            return Propensity(**self._source(name, ml_m), **options)
+            return Propensity(**self.source(name, ml_m), **options)
 
         return (
             (Propensity("ml_m", arm=0), [of(f"ml_m{arm}", arm) for arm in self._arms])
@@ -244,14 +216,15 @@ class Choice:
         ml_s = self.learners.ml_s
         if isinstance(ml_s, Known) and "ml_s" not in self.external:
             return {"name": "ml_s", "given": known_values(ml_s.values, "ml_s", self.table)}
-        return self._source("ml_s", ml_s)
+        return self.source("ml_s", ml_s)
 
     def _responses(self) -> list[Response]:
         ml_r = self.learners.ml_r
+        proxies = self.setup.study.observed.has_proxies
         if isinstance(ml_r, Known):
             known = by_level(ml_r, "ml_r", self.table, self.table.levels)
-            return [Response(f"ml_r{arm}", given=known[arm], arm=arm, proxies=self._imputes) for arm in self._arms]
+            return [Response(f"ml_r{arm}", given=known[arm], arm=arm, proxies=proxies) for arm in self._arms]
         learner = AutoRiesz() if ml_r is None else ml_r
         missing_in = self._arms_with_missing_outcomes
-        sources = [self._source(f"ml_r{arm}", learner if arm in missing_in else None) for arm in self._arms]
-        return [Response(**sources[arm], **self._of(arm), proxies=self._imputes) for arm in self._arms]
+        sources = [self.source(f"ml_r{arm}", learner if arm in missing_in else None) for arm in self._arms]
+        return [Response(**sources[arm], **self._of(arm), proxies=proxies) for arm in self._arms]

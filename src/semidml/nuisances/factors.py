@@ -20,8 +20,8 @@ from semidml.nuisances.predicted import Predicted
 _NEGLIGIBLE = 1e-12  # stands for a factor of 0, on a row outside the target, so that steps can divide by it
 
 
-class Stage(IntEnum):
-    """The stages in their order. A row that has passed one has passed those before it."""
+class Selection(IntEnum):
+    """The stages that a known probability can belong to. A row that has passed one has passed those before it."""
 
     SAMPLED = 0
     LABELED = 1
@@ -47,18 +47,18 @@ class KnownFactor:
     """
 
     name: str
-    stage: Stage
+    stage: Selection
     arm: int | None
     given: KnownValues
     usual: float
     varies: bool
 
     @classmethod
-    def of(cls, name: str, stage: Stage, arm: int | None, given: KnownValues, seen: Block) -> "KnownFactor":
+    def of(cls, name: str, stage: Selection, arm: int | None, given: KnownValues, seen: Block) -> "KnownFactor":
         """Read it on the seen rows, and refuse it if any that need it lack it."""
         in_arm = np.ones(len(seen), dtype=bool) if arm is None else seen.d == arm
-        selected: Mask = in_arm & ~seen.lacks_outcome if stage is Stage.OBSERVED else in_arm
-        own = given(seen, needed=True if stage is Stage.ASSIGNED else selected)[selected]
+        selected: Mask = in_arm & ~seen.lacks_outcome if stage is Selection.OBSERVED else in_arm
+        own = given(seen, needed=True if stage is Selection.ASSIGNED else selected)[selected]
         varies = bool(np.ptp(own))
         usual = 1 / np.average(1 / own, weights=seen.survey[selected]) if varies else own[0]
         return cls(name, stage, arm, given, float(usual), varies)
@@ -78,9 +78,9 @@ class KnownFactor:
         return np.maximum(self._factor(rows, self.probability(rows)) / usual, _NEGLIGIBLE)
 
     def _factor(self, rows: Predicted, probability: Vector) -> Vector:
-        if self.stage is Stage.LABELED:
-            return rows.setup.design.label_weight(of_design(rows, probability))
-        if self.stage is Stage.ASSIGNED:
+        if self.stage is Selection.LABELED:
+            return rows.setup.target.label_weight(of_design(rows, probability))
+        if self.stage is Selection.ASSIGNED:
             assert self.arm is not None
             return rows.setup.score.tilt.of_arm(self.arm, probability) / probability
         return 1 / probability
@@ -92,23 +92,23 @@ class KnownFactors:
 
     factors: tuple[KnownFactor, ...] = ()
 
-    def at(self, stage: Stage, arm: int | None = None) -> KnownFactor | None:
+    def at(self, stage: Selection, arm: int | None = None) -> KnownFactor | None:
         """Return a stage's factor, or None if that is not known."""
         return next((each for each in self.factors if each.stage is stage and each.arm in (None, arm)), None)
 
-    def varying(self, through: Stage, arm: int | None = None) -> list[KnownFactor]:
+    def varying(self, through: Selection, arm: int | None = None) -> list[KnownFactor]:
         """Return those of an arm, or of any, that differ between rows, up to a stage."""
         wanted = (each for each in self.factors if each.varies and each.stage <= through)
         return [each for each in wanted if arm is None or each.arm in (None, arm)]
 
-    def of_arm(self, rows: Predicted, arm: int, through: Stage) -> Vector:
+    def of_arm(self, rows: Predicted, arm: int, through: Selection) -> Vector:
         """Return the product of an arm's relative factors, up to a stage."""
         product = np.broadcast_to(1.0, len(rows))
         for each in self.varying(through, arm):
             product = product * each.relative(rows)
         return product
 
-    def design_weight(self, rows: Predicted, through: Stage) -> Vector:
+    def design_weight(self, rows: Predicted, through: Selection) -> Vector:
         """Return the survey weight times that product in each row's own arm."""
         product = rows.survey
         for each in self.varying(through):
@@ -117,7 +117,7 @@ class KnownFactors:
 
     def assignment(self, seen: Predicted) -> Matrix:
         """Return the known probabilities of the arms that differ between rows, a column each, to fit offsets on."""
-        wanted = [each for each in self.factors if each.varies and each.stage is Stage.ASSIGNED]
+        wanted = [each for each in self.factors if each.varies and each.stage is Selection.ASSIGNED]
         # A score with ``elements`` of its own would not add an offset back.
         columns = [each.probability(seen) for each in wanted if seen.setup.score.has_signals]
         return np.reshape(columns, (len(columns), len(seen))).T

@@ -8,14 +8,14 @@ import pandas as pd
 
 from semidml._typing import Index, Matrix, Vector, take
 from semidml.data.events import End
-from semidml.data.horizon import Horizon
 from semidml.learners.hazards import MOST_PERIODS, TimeToEvent
 from semidml.learners.model import Metadata, Model
 from semidml.learners.spells import Spells
 from semidml.learners.threads import one_thread
 from semidml.nuisances.base import Examples, Nuisance, Training
 from semidml.nuisances.defaults import ENSEMBLE_ROWS
-from semidml.nuisances.factors import Stage
+from semidml.nuisances.factors import Selection
+from semidml.nuisances.horizon import Horizon
 from semidml.nuisances.pool import Pool
 from semidml.nuisances.predicted import Predicted
 from semidml.scores import Rows
@@ -48,9 +48,9 @@ class Exits(Nuisance):
         return False
 
     @property
-    def selected_by(self) -> Stage:
+    def selected_by(self) -> Selection:
         """It needs the follow-up."""
-        return Stage.OBSERVED
+        return Selection.OBSERVED
 
     def examples(self, pool: Pool) -> Examples:
         """Return the arms, and the spells of each end."""
@@ -70,7 +70,11 @@ class Exits(Nuisance):
         start, by_cell = self._predicted()
         hazards = self.of_fold(fold).hazards if self.models else []
         ensembles = [getattr(each.learner, "ensemble", None) for each in hazards]
-        model = blank.as_kind(TimeToEvent, n_arms=self.n_arms, start=start, by_cell=by_cell, ensembles=ensembles)
+        ends = self.horizon.grid.ends.copy()
+        ends[-1] = np.nextafter(ends[-1], np.inf)  # the cell before may end at the horizon too
+        model = blank.as_kind(
+            TimeToEvent, n_arms=self.n_arms, start=start, by_cell=by_cell, cell_ends=ends, ensembles=ensembles
+        )
         assert isinstance(model, TimeToEvent)
         # All folds share their periods, so that one's rates can calibrate another's.
         model.periods = [
@@ -182,8 +186,6 @@ class CensoringHazard(Exits):
     clip_text = "The censoring weight was trimmed"
 
     ends: tuple[End, ...] = (End.CENSORED,)
-    #: The one for all arms, which serves an arm that has no learner of its own.
-    default: "CensoringHazard | None" = field(default=None, repr=False)
     floors: dict[int, Matrix] = field(default_factory=dict, repr=False)
 
     def _predicted(self) -> tuple[float, Vector]:
@@ -203,16 +205,14 @@ class CensoringHazard(Exits):
 
     def floor(self, fold: int) -> Matrix:
         """Return the least G that a weight in its arm may rest on, in each cell."""
-        return self.floors[fold] if self.exists or self.default is None else self.default.floors[fold][:, [self.arm]]
-
-    def probability(self, rows: Predicted) -> Vector:
-        """Return G in its arm."""
-        return rows.raw(self)[0] if self.exists or self.default is None else rows.raw(self.default)[0][:, self.arm]
+        if self.exists or not isinstance(self.default, CensoringHazard):
+            return self.floors[fold]
+        return self.default.floors[fold][:, [self.arm]]
 
     def stored(self, predicted: Predicted, rows: Rows) -> Vector:
         """Return G."""
-        return self.probability(predicted)
+        return self.in_arm(predicted)
 
     def truth(self, predicted: Predicted) -> Vector:
         """Return 0 if censored and 1 if followed to the horizon. After an event it is the probability of the rest."""
-        return np.where(predicted.d == self.arm, self.probability(predicted) * predicted._uncensored, np.nan)
+        return np.where(predicted.d == self.arm, self.in_arm(predicted) * predicted._uncensored, np.nan)

@@ -37,7 +37,7 @@ class ArmWeight(Representer):
 
     def inverse_of(self, rows: Predicted) -> Vector:
         """Return 1 / A_d, which is e_d / w."""
-        return 1 / np.maximum(self.values(rows), _SMALLEST / rows.setup.design.labeled_share)
+        return 1 / np.maximum(self.values(rows), _SMALLEST / rows.setup.target.labeled_share)
 
 
 @dataclass(eq=False)
@@ -69,6 +69,6 @@ class JointLabeling(Labeling):
     def weight(self, rows: Predicted) -> Vector:
         """Return w, unless the design or the user says what it is."""
         setup = rows.setup
-        if self.given or setup.design.same_population or setup.design.beta == 1:
+        if self.given or setup.target.same_population or not setup.target.uses_unlabeled_rows:
             return super().weight(rows)
         return self.weight_scale / np.sum([weight.inverse_of(rows) for weight in self.weights], axis=0)

@@ -7,7 +7,7 @@ import numpy as np
 
 from semidml._typing import Vector
 from semidml.nuisances.base import Examples, Training
-from semidml.nuisances.factors import Stage, of_design
+from semidml.nuisances.factors import Selection, of_design
 from semidml.nuisances.pool import Pool
 from semidml.nuisances.predicted import Predicted
 from semidml.nuisances.ratio import Ratio, RatioExamples
@@ -32,17 +32,17 @@ class Labeling(Ratio):
     def settle(self, trainer: Training) -> None:
         """Normalise the odds and, with ``normalize_ipw``, the label weight."""
         seen = trainer.pool.seen
-        design = seen.setup.design
-        self.add_up_to(design.n * (1 - design.labeled_share), trainer.pool)
+        target = seen.setup.target
+        self.add_up_to(target.n * (1 - target.labeled_share), trainer.pool)
         if seen.setup.normalize:
-            self.weight_scale = design.n / (seen.survey * self.weight(seen)).sum()
+            self.weight_scale = target.n / (seen.survey * self.weight(seen)).sum()
 
     def probability(self, rows: Predicted) -> Vector:
         """Return s(x), clipped relative to the labeled share."""
         setup = rows.setup
-        share = setup.design.labeled_share
+        share = setup.target.labeled_share
         if not self.exists:
-            return np.full(len(rows), share if setup.design.same_population else np.nan)
+            return np.full(len(rows), share if setup.target.same_population else np.nan)
         (raw,) = rows.raw(self)
         if self.is_known:
             return raw
@@ -51,12 +51,12 @@ class Labeling(Ratio):
 
     def weight(self, rows: Predicted) -> Vector:
         """Return the design's w(x)."""
-        design = rows.setup.design
-        if design.beta == 1:  # the labeled rows are the target
-            return self.weight_scale * design.label_weight(np.ones(len(rows)))
-        known = self.known_factors.at(Stage.LABELED)
+        target = rows.setup.target
+        if not target.uses_unlabeled_rows:  # the labeled rows are the target
+            return self.weight_scale * target.label_weight(np.ones(len(rows)))
+        known = self.known_factors.at(Selection.LABELED)
         probability = self.probability(rows) if known is None else known.probability(rows)
-        return self.weight_scale * design.label_weight(of_design(rows, probability) if self.given else probability)
+        return self.weight_scale * target.label_weight(of_design(rows, probability) if self.given else probability)
 
     def stored(self, predicted: Predicted, rows: Rows) -> Vector:
         """Return s(x)."""
@@ -68,4 +68,4 @@ class Labeling(Ratio):
 
     def loss(self, pool: Pool, refined: Callable[[Predicted], Rows]) -> float:
         """Return the log loss, or NaN where it has no values."""
-        return np.nan if pool.seen.setup.design.beta == 1 else super().loss(pool, refined)
+        return np.nan if not pool.seen.setup.target.uses_unlabeled_rows else super().loss(pool, refined)

@@ -12,7 +12,7 @@ from collections.abc import Hashable
 import numpy as np
 
 from semidml._typing import Matrix, Vector
-from semidml.data.margins import Margin
+from semidml.data.margins import Margin, Published
 from semidml.data.table import Table
 from semidml.exceptions import BalanceError
 from semidml.scores.matching import Matching
@@ -27,12 +27,10 @@ _ROUNDED = 0.03  # standard deviations by which margins that imply each other ma
 _FEWEST_ROWS = 2  # of the effective sample size; weights that run away end on a single row
 
 
-def match(table: Table) -> Matching | None:
-    """Return the weights, if the target is known by its margins."""
-    if table.margins is None:
-        return None
+def match(table: Table, published: Published) -> Matching:
+    """Return the weights under which the seen rows have some published margins."""
     survey = table.seen.survey / table.seen.survey.mean()
-    margins = [each for each in table.margins.margins if not each.is_bound]
+    margins = [each for each in published.margins if not each.is_bound]
     while True:  # a bound joins once the weights break it
         if (weights := _weights(margins, survey)) is None:
             names = _at_fault(margins, survey)
@@ -41,7 +39,7 @@ def match(table: Table) -> Matching | None:
                 "the target lies outside the study's support. Check them, or match fewer."
             )
         mass = survey * weights
-        bounds = (each for each in table.margins.margins if each.is_bound and each not in margins)
+        bounds = (each for each in published.margins if each.is_bound and each not in margins)
         if not (broken := [each for each in bounds if mass @ each.feature > 0]):
             break
         margins.append(broken[0])
@@ -51,8 +49,8 @@ def match(table: Table) -> Matching | None:
             raise BalanceError(f"The margins of {names} rule out every outcome of the {name} arm. Match fewer.")
     centred, axes = _whitened(_features(margins, len(mass)), mass)
     errors = [each.doubt * axis for each, axis in zip(margins, axes, strict=True) if each.doubt]
-    if table.margins.n is not None:
-        errors += list(np.eye(axes.shape[1]) / np.sqrt(table.margins.n))
+    if published.n is not None:
+        errors += list(np.eye(axes.shape[1]) / np.sqrt(published.n))
     return Matching(
         table.scatter(weights, 0.0, np.nan), mass, centred @ axes, np.reshape(errors, (len(errors), axes.shape[1]))
     )

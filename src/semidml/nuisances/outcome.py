@@ -7,10 +7,10 @@ import numpy as np
 
 from semidml._typing import Index, Vector
 from semidml.learners.forms import Form
-from semidml.learners.model import Classifier, Effect, Model
+from semidml.learners.model import Classifier, ClassifierOfProbabilities, Effect, Model
 from semidml.learners.parts import classifies
 from semidml.nuisances.base import Examples, Nuisance, Training
-from semidml.nuisances.factors import Stage
+from semidml.nuisances.factors import Selection
 from semidml.nuisances.pool import Pool
 from semidml.nuisances.predicted import Predicted
 from semidml.scores import Rows
@@ -22,7 +22,7 @@ class StandIn(Protocol):
     def out_of_fold(self, rows: Predicted) -> Vector:
         """Return each row's own."""
 
-    def without_fold(self, pool: Pool, fold: int) -> Vector:
+    def of_fold(self, pool: Pool, fold: int) -> Vector:
         """Return those of the models that never saw a fold."""
 
 
@@ -33,9 +33,9 @@ class Regression(Nuisance):
     stand_in: StandIn | None = field(default=None, repr=False)
 
     @property
-    def selected_by(self) -> Stage:
+    def selected_by(self) -> Selection:
         """A stand-in is there whether or not the outcome is."""
-        return Stage.OBSERVED if self.stand_in is None else Stage.ASSIGNED
+        return Selection.OBSERVED if self.stand_in is None else Selection.ASSIGNED
 
     def _examples(self, pool: Pool, y: Vector) -> Examples:
         raise NotImplementedError
@@ -50,7 +50,7 @@ class Regression(Nuisance):
         if self.stand_in is None:
             return self.examples(pool)
         stand_in = self.stand_in
-        return self._examples(pool, pool.seen.once(("stand-in", fold), lambda: stand_in.without_fold(pool, fold)))
+        return self._examples(pool, pool.seen.once(("stand-in", fold), lambda: stand_in.of_fold(pool, fold)))
 
 
 @dataclass(eq=False)
@@ -70,8 +70,10 @@ class Outcome(Regression):
         return Examples(pool, (pool.seen.d == self.arm) & ~np.isnan(y), (y,), self.design_weight(pool.seen))
 
     def model(self, blank: Model, examples: Examples, rows: Index, fold: int) -> Model:
-        """Read a classifier by its probabilities."""
-        return blank.as_kind(Classifier) if classifies(blank.learner) else blank
+        """Read a classifier by its probabilities. A stand-in is a probability too, and not a class."""
+        if not classifies(blank.learner):
+            return blank
+        return blank.as_kind(Classifier if self.stand_in is None else ClassifierOfProbabilities)
 
     def settle(self, trainer: Training) -> None:
         """Refuse hard labels in place of probabilities."""
@@ -97,9 +99,9 @@ class EffectModel(Nuisance):
     treated_share: float = np.nan
 
     @property
-    def selected_by(self) -> Stage:
+    def selected_by(self) -> Selection:
         """It needs the outcome."""
-        return Stage.OBSERVED
+        return Selection.OBSERVED
 
     def examples(self, pool: Pool) -> Examples:
         """Return the outcomes and treatments of the labeled rows."""

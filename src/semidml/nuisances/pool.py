@@ -23,6 +23,11 @@ class Pool:
         return len(self.seen) + (0 if self.sample is None else len(self.sample))
 
     @property
+    def blocks(self) -> list[Predicted]:
+        """The seen rows, and then any sample."""
+        return [self.seen] if self.sample is None else [self.seen, self.sample]
+
+    @property
     def only_seen(self) -> "Pool":
         """The pool without its unlabeled rows."""
         return replace(self, sample=None)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,9 @@ from semidml.data.table import Block
 from semidml.learners.model import Model
 from semidml.learners.predict import predict_by_fold
 from semidml.scores import Rows, Score
-from semidml.scores.design import Design
-from semidml.scores.matching import Matching
+
+if TYPE_CHECKING:
+    from semidml.study import Study, Target
 
 #: A fitted refinement step: gives the columns that it changes.
 Transform = Callable[[Rows], dict[str, Any]]
@@ -32,7 +33,7 @@ class Setup:
     "pooled" or "cross-fitted".
     """
 
-    design: Design
+    study: "Study"
     score: Score
     clipping: float
     calibration: str | None
@@ -41,20 +42,21 @@ class Setup:
     one_weight_scale: bool
     weights: Vector | None
     weights_bar: Vector | None
-    matching: Matching | None
+
+    @property
+    def target(self) -> "Target":
+        """The population that the estimate is for."""
+        return self.study.target
 
     @property
     def target_weights(self) -> Vector | None:
         """What multiplies each row's t and w: the user's ``weights``, and those that match any margins."""
-        return self._matched(self.weights)
+        return self.target.reweighted(self.weights)
 
     @property
     def residual_weights(self) -> Vector | None:
         """The same for its a."""
-        return self._matched(self.weights_bar)
-
-    def _matched(self, weights: Vector | None) -> Vector | None:
-        return weights if self.matching is None else self.matching.weights * (1.0 if weights is None else weights)
+        return self.target.reweighted(self.weights_bar)
 
 
 class Split(Protocol):
@@ -187,6 +189,11 @@ class Predicted:
         return self.block.covariates.compact
 
     @property
+    def _compact_with_proxies(self) -> Matrix:
+        """The same, with any proxies of the seen rows."""
+        return self.block.inputs(proxies=True).compact
+
+    @property
     def frame(self) -> pd.DataFrame:
         """The covariates by name."""
         covariates = self.block.covariates
@@ -206,13 +213,19 @@ class Predicted:
     @property
     def t(self) -> Vector:
         """The design's target weight."""
-        design = self.setup.design
-        return self.survey * (self.stands_for * design.target(seen=self.block.seen))
+        target = self.setup.target
+        return self.survey * (self.stands_for * target.weight(seen=self.block.seen))
 
     @property
     def target(self) -> Vector:
         """The target weight, with the user's ``weights`` and those that match any margins."""
         return self.times(self.t, self.setup.target_weights)
+
+    @property
+    def reweighting(self) -> Vector | float:
+        """The part of a that comes from the user's ``weights``, and from matching."""
+        weights = self.setup.residual_weights
+        return 1.0 if weights is None else weights[self.position]
 
     @property
     def h(self) -> Vector:

@@ -11,7 +11,7 @@ from semidml._typing import Index, Mask, Vector
 from semidml.learners.model import Classifier, Model, ProbabilityOfLevel
 from semidml.learners.parts import is_pretrained
 from semidml.nuisances.base import Examples, Nuisance, Training
-from semidml.nuisances.factors import Stage
+from semidml.nuisances.factors import Selection
 from semidml.nuisances.pool import Pool
 from semidml.nuisances.predicted import Predicted, Setup, Unavailable
 from semidml.scores import Rows
@@ -42,9 +42,9 @@ class Propensity(Nuisance):
         return 100 * self.rank * self.against_rest
 
     @property
-    def selected_by(self) -> Stage:
+    def selected_by(self) -> Selection:
         """It is fitted on every row whose treatment is seen."""
-        return Stage.LABELED
+        return Selection.LABELED
 
     def limits(self, setup: Setup) -> tuple[float, float]:
         """Return the range that it is clipped to."""
@@ -130,7 +130,7 @@ class Propensity(Nuisance):
         d = pool.seen.d
         model = self.models[fold]
         values = model(pool.covariates(as_frame=model.as_frame))
-        if setup.design.beta > 0 or setup.calibration:  # else the seen rows' values have no use
+        if setup.target.weight(seen=True) > 0 or setup.calibration:  # else the seen rows' values have no use
             values[: len(d)] = trainer.inner_predictions(self, fold, d)
         if setup.calibration:
             own = pool.only_seen.trains(fold)

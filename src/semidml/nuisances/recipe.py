@@ -1,6 +1,6 @@
 """A fit's nuisances, and how they make the columns of ``Rows``."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,29 +8,25 @@ import numpy as np
 
 from semidml._typing import Vector
 from semidml.nuisances.base import Nuisance
-from semidml.nuisances.defaults import DefaultOutcomes
+from semidml.nuisances.completion import Completion
 from semidml.nuisances.factors import KnownFactors
-from semidml.nuisances.hazards import EventHazards
-from semidml.nuisances.imputation import Imputation
 from semidml.nuisances.joint import ArmWeight
 from semidml.nuisances.labeling import Labeling
-from semidml.nuisances.outcome import EffectModel, Outcome
+from semidml.nuisances.outcome import EffectModel
 from semidml.nuisances.predicted import Predicted
 from semidml.nuisances.propensity import Propensity
 from semidml.nuisances.representer import Representer
 from semidml.nuisances.response import Response
 from semidml.nuisances.strata import stratum_offsets
-from semidml.nuisances.survival import Survival
 
 
 @dataclass(frozen=True)
 class Nuisances:
-    """The nuisances of one repetition. A list has one for each arm. Within a stage they are fitted in this order."""
+    """The nuisances of one repetition. A list has one for each arm."""
 
-    imputation: Imputation | None
-    survival: Survival | None
-    default_outcomes: DefaultOutcomes | EventHazards
-    outcomes: list[Outcome] | list[EventHazards]
+    default_outcomes: Nuisance
+    outcomes: Sequence[Nuisance]
+    completion: Completion
     arm_weights: list[ArmWeight]
     propensity: Propensity
     arm_propensities: list[Propensity]
@@ -40,11 +36,11 @@ class Nuisances:
     representers: list[Representer]
 
     def __iter__(self) -> Iterator[Nuisance]:
-        # DoubleMLIRM's come first, so unseeded learners draw the numbers that they draw there.
-        imputers = [] if self.imputation is None else [self.imputation.default, *self.imputation.by_arm]
-        censoring = [] if self.survival is None else [self.survival.default_censoring, *self.survival.censoring]
-        for each in [imputers, *list(vars(self).values())[2:], censoring]:
-            yield from each if isinstance(each, list) else [each]
+        # Within a wave they are fitted in this order. DoubleMLIRM's come first, so that unseeded learners draw the
+        # numbers that they draw there.
+        yield from [*self.completion.inputs, self.default_outcomes, *self.outcomes, *self.arm_weights]
+        yield from [self.propensity, *self.arm_propensities, self.labeling, self.effect]
+        yield from [*self.responses, *self.representers, *self.completion.further]
 
     def __getitem__(self, name: str) -> Nuisance:
         return {nuisance.name: nuisance for nuisance in self}[name]
@@ -72,21 +68,17 @@ class Nuisances:
         return self.labeling.known_factors
 
     def _y(self, rows: Predicted) -> Vector:
-        if self.survival is not None and rows.block.seen:
-            return self.survival.own(rows).outcomes[0]
-        if self.imputation is not None and rows.block.seen:
-            return self.imputation.impute(rows).pseudo_outcome()
-        return rows.block.y
+        return self.completion.outcome(rows) if rows.block.seen else rows.block.y
 
     def _uncensored(self, rows: Predicted) -> Vector | float:
-        return self.survival.own(rows).weights[0] if self.survival is not None and rows.block.seen else 1.0
+        return self.completion.censoring_weight(rows) if rows.block.seen else 1.0
 
     def _response(self, rows: Predicted) -> tuple[Vector, ...]:
         return tuple(np.ones(len(rows)) / each.weight(rows) for each in self.responses)
 
     def _mu(self, rows: Predicted) -> tuple[Vector, ...]:
-        own = iter(rows.raw(*(each for each in self.outcomes if each.exists)))
-        mu = [next(own) if each.exists else rows.raw(self.default_outcomes)[0][:, each.arm] for each in self.outcomes]
+        rows.raw(*(regression for regression in self.outcomes if regression.exists))  # in one pass over the rows
+        mu = [regression.in_arm(rows) for regression in self.outcomes]
         return self.effect.reconcile(rows, *mu) if self.effect.exists else tuple(mu)
 
     def _propensity(self, rows: Predicted) -> Vector:

@@ -7,7 +7,7 @@ import numpy as np
 
 from semidml._typing import Mask, Vector
 from semidml.nuisances.base import Examples, Training
-from semidml.nuisances.factors import Stage
+from semidml.nuisances.factors import Selection
 from semidml.nuisances.labeling import Labeling
 from semidml.nuisances.pool import Pool
 from semidml.nuisances.predicted import Predicted
@@ -37,11 +37,11 @@ class Representer(Ratio):
     probability_scale: float = 1.0
 
     @property
-    def selected_by(self) -> Stage:
+    def selected_by(self) -> Selection:
         """The last stage that has a factor in it. Given weights are whole, and have none."""
         if self.given:
-            return Stage.SAMPLED
-        return Stage.ASSIGNED if self.response is None else Stage.OBSERVED
+            return Selection.SAMPLED
+        return Selection.ASSIGNED if self.response is None else Selection.OBSERVED
 
     def known(self, rows: Predicted) -> Vector:
         """Return the part of a_d that the design fixes, over its usual value."""
@@ -82,7 +82,7 @@ class Representer(Ratio):
         # A labeled row stands at least for itself. Taking that out gives the paper's KL-Riesz. What a known factor
         # leaves of a weight has no such floor.
         is_whole = not self.known_factors.varying(self.selected_by, self.arm)
-        floor = pool.seen.setup.design.target(seen=True) if is_whole else 0.0
+        floor = pool.seen.setup.target.weight(seen=True) if is_whole else 0.0
         return replace(RatioExamples.of(pool, source, pool.join(lambda rows: rows.t) - floor * source), floor=floor)
 
     def settle(self, trainer: Training) -> None:
@@ -90,7 +90,7 @@ class Representer(Ratio):
         seen = trainer.pool.seen
         if not seen.setup.normalize:
             return
-        n = seen.setup.design.n
+        n = seen.setup.target.n
         if self.exists:
             self.scale = n * trainer.target_mass() / (seen.survey * self.values(seen))[self.own(seen)].sum()
         else:
@@ -99,7 +99,7 @@ class Representer(Ratio):
     def normalisers(self, seen: Predicted, w: Vector | float, mass: Callable[[], float]) -> tuple[float, float]:
         """Return the factors of the inverse weight and of the arm's probability that ``normalize_ipw`` asks for."""
         own = self.own(seen)
-        n = seen.setup.design.n
+        n = seen.setup.target.n
         if seen.block.has_missing_outcomes:
             return n * mass() / (seen.survey * self.inverse(seen, w))[own].sum(), 1.0
         return 1.0, (seen.survey * w / self._probability(seen))[own].sum() / n
@@ -110,7 +110,11 @@ class Representer(Ratio):
         h = rows.setup.score.tilt.of_arm(self.arm, probability)
         if self.labeling.exists:
             h = np.maximum(h, 0)  # a normalised probability can pass 1
-        return w * (1.0 if self.response is None else self.response.weight(rows)) * h / probability
+        return w * self.response_weight(rows) * h / probability
+
+    def response_weight(self, rows: Predicted) -> Vector | float:
+        """Return 1 / r if a_d has that factor, and else 1."""
+        return 1.0 if self.response is None else self.response.weight(rows)
 
     def assignment_weight(self, rows: Predicted) -> Vector:
         """Return h / e_d."""
@@ -118,18 +122,18 @@ class Representer(Ratio):
         return rows.setup.score.tilt.of_arm(self.arm, probability) / probability
 
     def _probability(self, rows: Predicted) -> Vector:
-        known = self.known_factors.at(Stage.ASSIGNED, self.arm)
+        known = self.known_factors.at(Selection.ASSIGNED, self.arm)
         return self.propensity.probability(rows, self.arm) if known is None else known.probability(rows)
 
     def values(self, rows: Predicted) -> Vector:
         """Return a_d. No row may outweigh the whole target."""
         if not self.exists:
             return self.inverse(rows, self.labeling.weight(rows), self.probability_scale) * self.scale
-        return self.known(rows) * rows.clip(self.name, self.ratio(rows), *caps.whole_target(rows.setup.design.n))
+        return self.known(rows) * rows.clip(self.name, self.ratio(rows), *caps.whole_target(rows.setup.target.n))
 
     def stored(self, predicted: Predicted, rows: Rows) -> Vector:
         """Return the refined weights without the user's ``weights``, which a fit on these predictions applies again."""
-        factor = predicted.times(np.ones(len(rows)), predicted.setup.residual_weights)
+        factor = np.broadcast_to(predicted.reweighting, len(rows))
         return np.divide(rows.a[self.arm], factor, out=self.values(predicted), where=factor > 0)
 
     def loss(self, pool: Pool, refined: Callable[[Predicted], Rows]) -> float:

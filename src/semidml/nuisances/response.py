@@ -6,7 +6,7 @@ import numpy as np
 
 from semidml._typing import Vector
 from semidml.nuisances.base import Examples, Training
-from semidml.nuisances.factors import Stage
+from semidml.nuisances.factors import Selection
 from semidml.nuisances.pool import Pool
 from semidml.nuisances.predicted import Predicted, Setup
 from semidml.nuisances.ratio import Ratio, RatioExamples
@@ -24,9 +24,9 @@ class Response(Ratio):
     share: float = 1.0
 
     @property
-    def selected_by(self) -> Stage:
+    def selected_by(self) -> Selection:
         """It is fitted on the arm's rows."""
-        return Stage.ASSIGNED
+        return Selection.ASSIGNED
 
     def examples(self, pool: Pool) -> Examples:
         """Return the arm's rows, with and without an outcome."""
@@ -51,13 +51,13 @@ class Response(Ratio):
         """Return 1 / r."""
         if not self.exists:
             return 1.0
-        if known := self.known_factors.at(Stage.OBSERVED, self.arm):
+        if known := self.known_factors.at(Selection.OBSERVED, self.arm):
             return 1 / known.probability(rows)
         return rows.clip(self.name, 1 + self.ratio(rows), 1.0, 1 / self.limits(rows.setup)[0])
 
     def stored(self, predicted: Predicted, rows: Rows) -> Vector:
         """Return r. With proxies it has no value on unlabeled rows."""
-        if known := self.known_factors.at(Stage.OBSERVED, self.arm):
+        if known := self.known_factors.at(Selection.OBSERVED, self.arm):
             return known.stated(predicted)
         if self.proxies and not predicted.block.seen:
             return np.full(len(predicted), np.nan)

@@ -8,7 +8,7 @@ import numpy as np
 
 from semidml._typing import Matrix, Vector
 from semidml.nuisances.predicted import Predicted
-from semidml.scores.rows import Rows, design_weight, without_offset
+from semidml.scores.rows import Rows, without_offset
 from semidml.superlearners.features import STRATUM_PENALTY, Features, ridge_fit, stratum_features, unexplained
 
 
@@ -16,9 +16,9 @@ def stratum_offsets(seen: Predicted, probabilities: Matrix) -> tuple[Vector, ...
     """Regress each arm's out-of-fold residuals on the strata. A row's offset comes from the other folds."""
     rows = without_offset(Rows(seen))
     mu = np.column_stack(rows.mu)
-    counts = design_weight(rows)
+    counts = rows.design_weight
     features = Features(seen.block.covariates, rows.y, rows.d.astype(int), mu, counts, None, search_rows=0)
-    stands_for = seen.setup.score._seen_mass(rows)
+    stands_for = seen.setup.score.seen_mass(rows)
     strata = unexplained(stratum_features(probabilities), features(rows._compact, mu), stands_for, features.ridge)
     penalty = np.full(strata.shape[1], STRATUM_PENALTY)
     split = seen.predictor.split

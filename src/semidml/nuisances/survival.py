@@ -1,19 +1,22 @@
 """With a time-to-event outcome: how the hazards turn each row's follow-up into a pseudo-outcome."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from semidml._typing import Index, Inputs, Learner, Mask, Matrix, Vector, take
 from semidml.data.events import End, FollowUp
-from semidml.data.horizon import Horizon
 from semidml.data.table import Table
 from semidml.learners.hazards import TimeToEvent
 from semidml.learners.threads import one_thread
+from semidml.nuisances.base import Nuisance
+from semidml.nuisances.completion import Completion, InnerFit
 from semidml.nuisances.hazards import CensoringHazard, EventHazards, Exits
+from semidml.nuisances.horizon import Horizon
 from semidml.nuisances.predicted import Predicted
+from semidml.nuisances.recipe import Nuisances
 from semidml.scores import Rows
 from semidml.scores.censoring import augmentation, still_followed
 from semidml.scores.survey import totals_by
@@ -45,7 +48,7 @@ class _Baselines:
 
 
 @dataclass(frozen=True)
-class Survival:
+class Survival(Completion):
     """The hazards of events and of censoring, each from the default learner or from the user's for each arm."""
 
     horizon: Horizon
@@ -60,37 +63,56 @@ class Survival:
     def of(
         cls,
         table: Table,
+        horizon: Horizon,
         sources: Callable[[str, object], dict[str, Any]],
         ml_g: Sequence[Learner | None],
         ml_c: Learner | None,
     ) -> "Survival":
         """Build the nuisances. A learner of None is the default, and ``sources`` gives each its learner or values."""
-        horizon = table.horizon
         follow_up = table.seen.follow_up
-        assert horizon is not None and follow_up is not None
+        assert follow_up is not None
         ranks = tuple(table.ranks[: table.n_arms].tolist())
         arms = [{"arm": arm, "rank": rank, "horizon": horizon} for arm, rank in enumerate(ranks)]
         joint: dict[str, Any] = {"horizon": horizon, "n_arms": len(ranks)}
         has_competing = ((follow_up.end == End.COMPETING) & (follow_up.time <= horizon.time)).any()
         ends = (End.EVENT, End.COMPETING) if has_competing else (End.EVENT,)
         events = [EventHazards(**sources(f"ml_g{arm}", ml_g[arm]), **own, ends=ends) for arm, own in enumerate(arms)]
-        is_censored = bool(table.censored.any())
+        is_censored = bool(table.seen.censored.any())
         # Given predictions are for the horizon alone, and a censored row needs the hazards along the way.
         has_default = any(each.learner is None and (is_censored or not each.exists) for each in events)
         default_events = EventHazards("ml_g", HazardSuperLearner(ranks) if has_default else None, **joint, ends=ends)
+        for hazard in events:
+            hazard.default = default_events
         default = CensoringHazard("ml_c", HazardSuperLearner(ranks) if ml_c is None else None, **joint)
         censoring = [
             CensoringHazard(**sources(f"ml_c{arm}", ml_c), **own, default=default) for arm, own in enumerate(arms)
         ]
         return cls(horizon, default_events, events, default, censoring, is_censored)
 
-    def own(self, seen: Predicted) -> Completed:
+    @property
+    def further(self) -> list[Nuisance]:
+        """The hazards of censoring."""
+        return [self.default_censoring, *self.censoring]
+
+    def outcome(self, seen: Predicted) -> Vector:
+        """Return the pseudo-outcome at the horizon."""
+        return self._at_horizon(seen).outcomes[0]
+
+    def censoring_weight(self, seen: Predicted) -> Vector:
+        """Return 1 / G, and 0 on a censored row."""
+        return self._at_horizon(seen).weights[0]
+
+    def for_weighting(self, seen: Predicted, rows: Rows) -> Rows:
+        """Let the uncensored stand for the censored, with no help from the hazards of the event."""
+        return rows.replace(y=seen.block.y, a=np.nan_to_num(rows._uncensored) * np.array(rows.a))
+
+    def _at_horizon(self, seen: Predicted) -> Completed:
         """Return the seen rows' out-of-fold values at the horizon."""
         completed = seen.once("completed", lambda: self.completed(seen, self.horizon))
         seen.clipped[self.default_censoring.name] = int(completed.clipped.sum())
         return completed
 
-    def without_fold(self, seen: Predicted, fold: int) -> Vector:
+    def without_fold(self, seen: Predicted, fold: int, inner_fit: InnerFit) -> Vector:
         """Return their pseudo-outcomes from the models that never saw a fold."""
         return self.completed(seen, self.horizon, fold=np.full(len(seen), fold)).outcomes[0]
 
@@ -146,13 +168,16 @@ class Survival:
                 yield own[part], k, arm, [*events, *censoring]
 
     @one_thread()
-    def within_groups(self, seen: Predicted, group: Index, weights: Vector) -> Completed:
+    def within_groups(self, seen: Predicted, rows: Rows, group: Index) -> dict[str, Vector]:
         """Return the seen rows' values at the horizon, with a baseline of each hazard for every group and arm.
 
         Each is Breslow's: the weighted exits in a cell over those that the hazards expect. So with no covariates a
         group gets its own Kaplan-Meier estimate. If a group's follow-up in an arm ends in censoring before the horizon,
         its rows have no weight, since nothing is known of the time after that.
         """
+        if not self.is_censored:
+            return {}
+        weights = np.abs(rows.weight)
         follow_up = seen.block.follow_up
         assert follow_up is not None
         is_known = ~np.isnan(follow_up.time)
@@ -173,7 +198,8 @@ class Survival:
         np.maximum.at(longest, stratum[counts], follow_up.time[counts])
         is_censored = counts & follow_up.censored_before(self.horizon.time)
         np.maximum.at(of_censored, stratum[is_censored], follow_up.time[is_censored])
-        return replace(completed, weights=completed.weights * ((of_censored < longest) | (of_censored == 0))[stratum])
+        is_followed = (of_censored < longest) | (of_censored == 0)
+        return {"y": completed.outcomes[0], "_uncensored": completed.weights[0] * is_followed[stratum]}
 
     def _events(self, fold: int, arm: int) -> tuple[TimeToEvent, int]:
         return _model(self.default_events, self.events, fold, arm)
@@ -182,6 +208,12 @@ class Survival:
         """Return a function that gives ``TimeToEvent.expected`` on any rows, each from its own fold's models."""
         folds = range(len((self.default_events if self.default_events.exists else self.events[0]).models))
         return _Risks([[self._events(fold, each.arm) for each in self.events] for fold in folds], by_cell)
+
+
+def survival_of(nuisances: Nuisances) -> Survival:
+    """Return the hazards of a fit to a time-to-event outcome."""
+    assert isinstance(nuisances.completion, Survival)
+    return nuisances.completion
 
 
 @dataclass(frozen=True)

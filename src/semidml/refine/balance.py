@@ -8,14 +8,13 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from semidml._typing import Index, Mask, Matrix, Vector
-from semidml.data.encoding import Covariates
 from semidml.learners.threads import one_thread
-from semidml.nuisances.imputation import ImputedOutcomes
+from semidml.nuisances.completion import Imputed
 from semidml.refine.calibration import ArmBalance
 from semidml.refine.context import Context
 from semidml.scores.leverage import unabsorbed
-from semidml.scores.rows import Later, Rows, design_weight, without_offset
-from semidml.superlearners.features import STRATUM_PENALTY, Features, side_by_side, stratum_features, unexplained
+from semidml.scores.rows import Later, Rows, without_offset
+from semidml.superlearners.features import STRATUM_PENALTY, side_by_side, stratum_features, unexplained
 
 
 @dataclass(frozen=True)
@@ -62,16 +61,15 @@ class Balance(BaseEstimator):
     @one_thread()
     def fit(self, context: Context) -> "Balance":
         """Fit each arm's regression."""
-        fit = context._fit
         rows = without_offset(context.rows)  # the strata are fitted anew, with the rest
-        strata = stratum_features(fit.nuisances.known_factors.assignment(fit.seen))
+        strata = stratum_features(context.assignment)
         self._position = rows.position
-        self._user_weights = fit.setup.residual_weights
-        self._pseudo_outcome = None if fit.imputation is None else self._reimputed(fit.imputation, context, strata)
+        imputation = context.imputation
+        self._pseudo_outcome = None if imputation is None else self._reimputed(imputation, context, strata)
         if self._pseudo_outcome is not None:
             rows = rows.replace(y=self._pseudo_outcome)
-        design = design_weight(rows)
-        self.features_ = self._features(context, fit.table.seen.covariates, rows.y, np.column_stack(rows.mu), design)
+        design = rows.design_weight
+        self.features_ = context.features(rows.y, np.column_stack(rows.mu), design, search_rows=self.search_rows)
         regression = self._regression(context, rows, strata)
         residual = rows.residual
         self._arms = []
@@ -86,10 +84,6 @@ class Balance(BaseEstimator):
             self._residual_scale[own] = np.sqrt(unabsorbed(1 / len(np.unique(units))))
         return self
 
-    def _features(self, context: Context, x: Covariates, y: Vector, mu: Matrix, weights: Vector) -> Features:
-        d = context._fit.table.arm_ranks
-        return Features(x, y, d, mu, weights, context.groups, self.search_rows)
-
     def _regression(self, context: Context, rows: Rows, strata: Matrix) -> _Regression:
         """Return the seen rows' features, strata included, and the target's totals of them. Keep the strata's."""
         score = context.score
@@ -100,13 +94,13 @@ class Balance(BaseEstimator):
         # Unlabeled rows have no stratum. They fix what the covariates say of it, and the seen rows the rest.
         self._strata = strata
         if strata.size:
-            stands_for = score._seen_mass(rows)
-            self._strata = unexplained(strata, phi, stands_for, self.features_.ridge)
+            stands_for = score.seen_mass(rows)
+            self._strata = unexplained(strata, phi, stands_for, self.features_.penalty)
             totals = np.append(totals, stands_for @ self._strata)
-        ridge = _with_strata(self.features_.ridge, strata)
+        ridge = _with_strata(self.features_.penalty, strata)
         return _Regression(side_by_side(phi, self._strata), totals, ridge, context.groups)
 
-    def _reimputed(self, imputation: ImputedOutcomes, context: Context, strata: Matrix) -> Vector:
+    def _reimputed(self, imputation: Imputed, context: Context, strata: Matrix) -> Vector:
         """With proxies, impute the missing outcomes again after the same step for g.
 
         Within an arm, the rows with an outcome are the source, and all of its rows are the target.
@@ -114,11 +108,11 @@ class Balance(BaseEstimator):
         rows = context.rows
         imputed = imputation.imputed
         residual = imputation.observed - imputed
-        design = design_weight(rows) * imputation.known
+        design = rows.design_weight * imputation.known
         guess = np.nan_to_num(imputed)[:, None]
-        features = self._features(context, imputation.covariates, imputation.observed, guess, design)
-        phi = side_by_side(features(imputation.covariates.compact, guess), strata)
-        ridge = _with_strata(features.ridge, strata)
+        features = context.features(imputation.observed, guess, design, search_rows=self.search_rows, proxies=True)
+        phi = side_by_side(features(rows, guess), strata)
+        ridge = _with_strata(features.penalty, strata)
         fitted = imputation.weight / imputation.known
         pseudo_outcome = imputed.copy()
         for arm, a in enumerate(rows.a):
@@ -136,12 +130,11 @@ class Balance(BaseEstimator):
 
     def _parts(self, rows: Rows) -> list[tuple[Vector, Vector]]:
         """Split each arm's weights into a fitted part, and one that the design, margins and user's ``weights`` fix."""
-        users = np.ones(len(rows)) if self._user_weights is None else self._user_weights[rows.position]
-        fixed = [known * np.where(users > 0, users, 1.0) for known in rows.known]
+        fixed = [known * np.where(rows.reweighting > 0, rows.reweighting, 1.0) for known in rows.known]
         return [(a / part, part) for a, part in zip(rows.a, fixed, strict=True)]
 
     def _covariate_features(self, rows: Rows) -> Matrix:
-        return self.features_(rows._compact, np.column_stack(rows.mu))
+        return self.features_(rows, np.column_stack(rows.mu))
 
     def _on_seen(self, values: Vector, rows: Rows, elsewhere: float) -> Vector:
         """Look up what the fit kept for each seen row."""
@@ -154,8 +147,8 @@ class Balance(BaseEstimator):
         """Move the regressions, and calibrate the weights."""
         # One pass over the features serves each arm's regression and its calibration.
         by_arm = np.transpose([*(fit.coef for fit in self._arms), *(fit.multipliers for fit in self._arms)])
-        of_covariates, of_strata = np.split(by_arm, [len(self.features_.ridge)])
-        shifts, changes = np.hsplit(self.features_.times(rows._compact, np.column_stack(rows.mu), of_covariates), 2)
+        of_covariates, of_strata = np.split(by_arm, [len(self.features_.penalty)])
+        shifts, changes = np.hsplit(self.features_.times(rows, np.column_stack(rows.mu), of_covariates), 2)
         offsets, by_stratum = np.hsplit(self._on_seen(self._strata, rows, 0.0) @ of_strata, 2)
         changed: dict[str, Any] = {"a": Later(partial(self._weights, rows, changes + by_stratum))}
         if rows.seen.any():

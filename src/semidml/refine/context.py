@@ -9,11 +9,16 @@ import numpy as np
 from semidml._typing import Learner, Matrix, Vector
 from semidml.crossfit import refit
 from semidml.crossfit.result import FitResult
+from semidml.inference.estimate import Estimate
 from semidml.learners.prepare import seeded
+from semidml.nuisances.completion import Imputed
+from semidml.refine.features import FeatureMap
 from semidml.scores.rows import Later, Rows, changes
 from semidml.scores.sampling import Moments
+from semidml.superlearners.features import Features
 
-_CHANGEABLE = ("mu", "a", "w", "propensity", "power", "residual_scale")
+_BY_ARM = ("mu", "a", "offset")
+_CHANGEABLE = (*_BY_ARM, "y", "w", "propensity", "power", "residual_scale")
 #: Turns the name of a Riesz learner into one.
 Lookup = Callable[[str], Learner]
 
@@ -47,13 +52,49 @@ class Context:
         self.observed = fit.table.seen.y
         self.score = fit.score
         self.n_folds = fit.split.n_folds
-        self.same_population = fit.design.same_population or not fit.design.l
+        self.same_population = fit.target.same_population or not fit.target.l
 
     @property
     def sample(self) -> Rows:
         """A bounded random sample of the unlabeled rows, whose ``target`` stands for all of them."""
         fit = self._fit
-        return fit.rows(fit.sample) if fit.design.l else self.rows.take(np.arange(0))
+        return fit.rows(fit.sample) if fit.target.l else self.rows.take(np.arange(0))
+
+    @property
+    def assignment(self) -> Matrix:
+        """The known probabilities of the arms on ``rows``, a column for each that varies. They mark the strata."""
+        return self._fit.nuisances.known_factors.assignment(self._fit.seen)
+
+    @property
+    def imputation(self) -> Imputed | None:
+        """With proxies, the parts of the pseudo-outcome ``rows.y``, as they were before any step."""
+        return self._fit.nuisances.completion.imputed(self._fit.seen)
+
+    def features(
+        self, y: Vector, predictions: Matrix, weights: Vector, *, search_rows: int = 6000, proxies: bool = False
+    ) -> FeatureMap:
+        """Find features of the covariates that predict an outcome, as the default learners do.
+
+        Parameters
+        ----------
+        y : ndarray
+            The outcome on ``rows``, and NaN where it is missing.
+        predictions : ndarray of shape (n_rows, k)
+            Predictions of it, which become features too.
+        weights : ndarray
+            Of the rows, such as ``rows.design_weight``.
+        search_rows : int, default=6000
+            The most rows on which to look for spline terms. 0 looks for none.
+        proxies : bool, default=False
+            If True, the features read the proxies too, and so exist only on rows with a treatment.
+
+        Returns
+        -------
+        FeatureMap
+        """
+        table = self._fit.table
+        inputs = table.seen.inputs(proxies=proxies)
+        return FeatureMap(Features(inputs, y, table.arm_ranks, predictions, weights, self.groups, search_rows), proxies)
 
     def moments(self, columns: Callable[[Rows], Sequence[Vector]]) -> Moments:
         """Average some columns over all N rows. On streamed data each call reads them once.
@@ -125,6 +166,24 @@ class Context:
         return refit.refit_weights(self._fit, fold, arm, scale, learner)
 
 
+class CheckContext(Context):
+    """What a check is given: the ``Context`` after the last step, and the first repetition's estimate.
+
+    A check is a function that takes this, and returns or yields any number of ``semidml.report.Finding``.
+
+    Attributes
+    ----------
+    effect, se : float
+        The last arm against the first, or a single arm's mean, and its standard error before any correction for a
+        small sample. A finding's ``stake`` is in units of ``se``.
+    """
+
+    def __init__(self, estimate: Estimate, lookup: Lookup) -> None:
+        super().__init__(estimate.fit, lookup)
+        self.effect = estimate.effect
+        self.se = estimate.se
+
+
 class Step(Protocol):
     """A refinement step."""
 
@@ -150,18 +209,33 @@ def _checked_transform(step: Step, label: str, rows: Rows) -> dict[str, Any]:
     changed = changes(rows, step.transform(rows))
     if changed is None:
         raise TypeError(f"Refinement step {label} must return rows.replace(...) from transform.")
-    for name, column in changed.items():
-        if isinstance(column, Later):  # a built-in step's
-            continue
-        if name not in _CHANGEABLE:
-            raise ValueError(f"Refinement step {label} changed {name}. It may change only {_CHANGEABLE}.")
-        by_arm = {f"{name}{arm}": each for arm, each in enumerate(column)} if name in ("mu", "a") else {name: column}
-        for part, values in by_arm.items():
-            is_number = np.shape(values) == () and name in ("power", "residual_scale")
-            if not (is_number or (np.shape(values) == (len(rows),) and name != "power")):
-                raise ValueError(
-                    f"Refinement step {label} returned {part} of shape {np.shape(values)} for {len(rows)} rows."
-                )
-            if bad := np.count_nonzero(~np.isfinite(values)):
-                raise ValueError(f"Refinement step {label} returned {bad} non-finite values of {part}.")
-    return changed
+    if forbidden := [name for name in changed if name not in _CHANGEABLE]:
+        raise ValueError(f"Refinement step {label} changed {forbidden[0]}. It may change only {_CHANGEABLE}.")
+    return {
+        name: Later(partial(_checked, label, rows, name, column))
+        if isinstance(column, Later)
+        else _checked(label, rows, name, column)
+        for name, column in changed.items()
+    }
+
+
+def _checked(label: str, rows: Rows, name: str, column: Any) -> Any:
+    """Return one changed column, if it has the right shape and is finite."""
+    column = column.value if isinstance(column, Later) else column
+    parts = {name: column}
+    if name in _BY_ARM:
+        column = tuple(column)
+        if len(column) != len(rows.mu):
+            raise ValueError(
+                f"Refinement step {label} returned {name} for {len(column)} arms, and there are {len(rows.mu)}."
+            )
+        parts = {f"{name}{arm}": values for arm, values in enumerate(column)}
+    for part, values in parts.items():
+        is_number = np.shape(values) == () and name in ("power", "residual_scale")
+        if not (is_number or (np.shape(values) == (len(rows),) and name != "power")):
+            raise ValueError(
+                f"Refinement step {label} returned {part} of shape {np.shape(values)} for {len(rows)} rows."
+            )
+        if bad := np.count_nonzero(~np.isfinite(values) & (rows.labeled if name == "y" else True)):
+            raise ValueError(f"Refinement step {label} returned {bad} non-finite values of {part}.")
+    return column

@@ -11,7 +11,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import SplineTransformer
 
 from semidml._typing import Learner, Matrix, Vector
-from semidml.exceptions import ConvergenceWarning, warn
+from semidml.exceptions import ConvergenceWarning
+from semidml.findings import warn
 from semidml.refine.context import Context
 from semidml.refine.tmle import TMLE
 from semidml.scores import Rows

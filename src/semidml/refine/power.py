@@ -81,6 +81,6 @@ def _slope(context: Context, contrasts: list[Contrast], guesses: list[float], mo
     effects = guesses + _ratios(moments, 1.0)[:, 0]
     aipw = rows.replace(power=0.0)
     signals = np.array([context.score.around(aipw, *each)[0] for each in zip(contrasts, effects, strict=True)])
-    predicted = context.score._seen_mass(rows) * (np.dot(contrasts, rows.mu) - effects[:, None])
+    predicted = context.score.seen_mass(rows) * (np.dot(contrasts, rows.mu) - effects[:, None])
     slope = np.vdot(signals, predicted) / np.vdot(predicted, predicted) if predicted.any() else 1.0
     return float(np.clip(slope, _GRID[0], _GRID[-1]))

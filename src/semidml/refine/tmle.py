@@ -8,7 +8,8 @@ from scipy.special import expit, logit
 from sklearn.base import BaseEstimator
 
 from semidml._typing import Matrix, Vector
-from semidml.exceptions import ConvergenceWarning, Notice, SemiDMLWarning, give, warn
+from semidml.exceptions import ConvergenceWarning
+from semidml.findings import UNBOUNDED, Finding, give, warn
 from semidml.refine.context import Context
 from semidml.scores import Score
 from semidml.scores.leverage import unabsorbed
@@ -68,7 +69,7 @@ class TMLE(BaseEstimator):
                 f"{self.bounds_}. Use an ml_g that stays in range, such as a classifier."
             )
             error = np.linalg.norm(rows.weight * rows.residual) / rows.weight.sum()  # of one mean over all arms
-            give([Notice(SemiDMLWarning, text, matters=cut_off.mean() > error)])
+            give([Finding("clipped_prediction", text, stake=UNBOUNDED if cut_off.mean() > error else 0.0)])
 
     def fit_rows(self, rows: Rows, observed: Vector | None = None) -> "TMLE":
         """Find the update from any labeled rows, for steps that build on this one."""

@@ -1,5 +1,6 @@
 """Forest plots of the effects, in the whole target or by group."""
 
+import re
 import textwrap
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
@@ -15,7 +16,17 @@ from semidml.display.numbers import p_value, with_interval
 from semidml.display.prose import sentence_case
 from semidml.display.tables import INDENT
 from semidml.inference.subgroups import FEWEST_OUTCOMES
-from semidml.render.drawing import ARM_COLOURS, BLUE, GREY, bare_axes, outcome_of, plain, report_of
+from semidml.render.drawing import (
+    ARM_COLOURS,
+    BLUE,
+    GREY,
+    bare_axes,
+    labels_of,
+    limit_columns,
+    outcome_of,
+    plain,
+    report_of,
+)
 
 _FONT = 9  # points
 _CHARACTER = 0.62 * _FONT  # the width of a digit
@@ -34,25 +45,43 @@ def plot_effects(effects: Any, axes: Any = None, *, measure: str | None = None) 
     Parameters
     ----------
     effects : fitted model or DataFrame
+        Any table with the columns of ``summary`` will do, such as that of ``joint_effects`` or a part of one.
     axes : matplotlib Axes, one for each panel, optional
     measure : {"mean", "difference", "ratio", "odds ratio"}, optional
-        Draw this one alone. For groups the default is the difference.
+        Draw this one alone. For groups the default is the difference. The arms' means may also be called by the
+        model's own ``measure``, as in ``"risk"``, ``"risk ratio"`` or ``"rmst difference"``.
 
     Returns
     -------
     array of matplotlib Axes
     """
-    effects = report_of(effects, "effects")
-    measures = list(effects.index.unique("measure"))
-    if measure is not None and measure not in measures:
+    effects = report_of(effects, "effects", pd.DataFrame)
+    panels = _by_measure(effects)
+    if measure is not None:
+        measure = _read_measure(measure, list(panels))
+        panels = {measure: panels[measure]}
+    if "group" not in effects.index.names:
+        return _plot_measures(panels, axes, outcome_of(effects))
+    measure = "difference" if "difference" in panels else next(iter(panels))
+    return plot_groups(effects, axes, measure, [])
+
+
+def _by_measure(effects: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """Split a table by its measures. That of ``joint_effects`` has differences, and a part of one may not say."""
+    if "measure" not in effects.index.names:
+        return {"difference" if "outcome" in effects.index.names else "": effects}
+    return dict(list(pd.DataFrame(effects).groupby(level="measure", sort=False)))
+
+
+def _read_measure(measure: object, measures: list[str]) -> str:
+    """Return a table's own word for a measure. The model's ``measure`` names the arms' means, as in "risk ratio"."""
+    word = re.sub(r"^(risk|rmst|restricted mean|mean)\b ?", "", str(measure)) or "mean"
+    if word not in measures:
         raise ValueError(f"The table has no measure={measure!r}. Choose from {measures}.")
-    if "group" in effects.index.names:
-        return plot_groups(effects, axes, measure or ("difference" if "difference" in measures else measures[0]), [])
-    return _plot_measures(effects, axes, measures if measure is None else [measure])
+    return word
 
 
-def _plot_measures(effects: pd.DataFrame, axes: Any, measures: list[str]) -> Any:
-    panels = {measure: effects.xs(measure, level="measure") for measure in measures}
+def _plot_measures(panels: dict[str, pd.DataFrame], axes: Any, outcome: str) -> Any:
     if axes is None:
         from matplotlib import pyplot
 
@@ -60,24 +89,24 @@ def _plot_measures(effects: pd.DataFrame, axes: Any, measures: list[str]) -> Any
         heights = list(map(len, panels.values()))
         axes = pyplot.subplots(len(panels), figsize=size, height_ratios=heights, layout="constrained")[1]
     axes = np.atleast_1d(bare_axes(axes, (0, 0)))
+    titles = {"mean": f"Mean of {outcome}", "": ""}
     for ax, (measure, rows) in zip(axes, panels.items(), strict=True):
-        low, high = rows.iloc[:, -2:].to_numpy().T
+        ends = limit_columns(rows)
+        low, high = rows[ends].to_numpy().T
         ax.hlines(range(len(rows)), low, high, color=BLUE, linewidth=2)
         ax.plot(rows["coef"], range(len(rows)), "o", color=BLUE)
-        ax.set_yticks(range(len(rows)), map(plain, rows.index.get_level_values("arm")))
-        title = (
-            f"Mean of {outcome_of(effects)}" if measure == "mean" else f"{measure.capitalize()} to the reference arm"
-        )
-        ax.set_title(title, loc="left", fontsize="medium")
+        ax.set_yticks(range(len(rows)), map(plain, labels_of(rows.index, without="measure")))
+        ax.set_title(titles.get(measure, f"{measure.capitalize()} to the reference arm"), loc="left", fontsize="medium")
         ax.set_ylim(len(rows) - 0.4, -0.6)
         _scale(ax, measure, low, high)
-    axes[-1].set_xlabel(f"Bars run from {effects.columns[-2]} to {effects.columns[-1]}. The dotted line is no effect.")
+    line = " The dotted line is no effect." if panels.keys() - titles.keys() else ""
+    axes[-1].set_xlabel(f"Bars run from {ends[0]} to {ends[1]}.{line}")
     return axes
 
 
 def _scale(ax: Any, measure: str, low: Vector, high: Vector) -> None:
     """Mark no effect, and give a ratio a log scale."""
-    if measure != "mean":
+    if measure not in ("mean", ""):
         ax.axvline(float("ratio" in measure), color=GREY, linestyle=":")
     if "ratio" in measure:
         ax.set_xscale("log")
@@ -154,10 +183,14 @@ def rows_of(table: Subgroups, measure: str, arms: list[Hashable], hidden: list[H
 
 def plot_groups(table: pd.DataFrame, axes: Any, measure: str, hidden: list[Hashable]) -> Any:
     """Draw one measure's bars between columns of text."""
-    level = f"{100 - 2 * float(table.columns[-2].rstrip(' %')):g}% CI"
+    ends = limit_columns(table)
+    level = f"{100 - 2 * float(ends[0].rstrip(' %')):g}% CI"
     if (layout := getattr(table, "_layout", None)) is None:  # a part of the table knows only its estimates
-        lines = table.xs(measure, level="measure").dropna(subset="coef").iterrows()
-        rows = [Row(f"{group}: {arm}", [], with_interval(line), line=line, arm=arm) for (group, arm), line in lines]
+        lines = _by_measure(table)[measure].dropna(subset="coef")
+        lines = lines.reindex(columns=["coef", "std err", *ends])
+        arms = lines.index.get_level_values("arm") if "arm" in lines.index.names else [None] * len(lines)
+        labeled = zip(labels_of(lines.index, without="measure"), arms, lines.iterrows(), strict=True)
+        rows = [Row(label, [], with_interval(line), line=line, arm=arm) for label, arm, (_, line) in labeled]
         headings, label = [], measure.capitalize()
     else:
         rows = list(rows_of(table, measure, layout.arms_of(measure), hidden))

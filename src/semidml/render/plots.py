@@ -6,11 +6,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from semidml.analyses.baseline import TO_TARGET
 from semidml.analyses.comparison import Comparison
 from semidml.analyses.curves import Curves
 from semidml.analyses.planning import Plan
 from semidml.data.events import DAY
-from semidml.render.drawing import ARM_COLOURS, BLUE, GREY, ORANGE, bare_axes, outcome_of, plain, report_of
+from semidml.diagnostics.tables import Diagnostics
+from semidml.render.drawing import (
+    ARM_COLOURS,
+    BLUE,
+    GREY,
+    ORANGE,
+    bare_axes,
+    labels_of,
+    limit_columns,
+    outcome_of,
+    plain,
+    report_of,
+)
 
 _FEWEST_STEPS = 12
 
@@ -28,9 +41,13 @@ def plot_curves(curves: Any, axes: Any = None) -> Any:
     -------
     array of matplotlib Axes
     """
-    curves = report_of(curves, "curves")
-    if "measure" not in curves.index.names:  # one was picked, and nothing says which
-        curves = pd.concat({"": curves}, names=["measure"])
+    curves = report_of(curves, "curves", pd.DataFrame)
+    ends = limit_columns(curves)
+    if "time" not in curves.index.names:
+        raise ValueError("The table has no times. Draw one time's lines with plot_effects.")
+    for name in ("arm", "measure"):
+        if name not in curves.index.names:  # one was picked, and nothing says which
+            curves = pd.concat({"": curves}, names=[name])
     panels = dict(list(curves.groupby(level="measure", sort=False)))
     arms = list(curves.index.unique("arm"))
     has_counts = getattr(curves, "at_risk", None) is not None
@@ -55,7 +72,7 @@ def plot_curves(curves: Any, axes: Any = None) -> Any:
             ax.axhline(0, color=GREY, linestyle=":")
     axes[0].legend(axes[0].lines[: len(arms)], map(plain, arms), loc="upper left", frameon=False)
     kind = "simultaneous" if getattr(curves, "_is_joint", False) else "pointwise"
-    shading = f"Shading runs from {curves.columns[-2]} to {curves.columns[-1]}" + f", {kind}" * has_counts
+    shading = f"Shading runs from {ends[0]} to {ends[1]}" + f", {kind}" * has_counts
     axes[len(panels) - 1].set_xlabel(f"{plain(getattr(curves, '_time_name', 'Time'))}. {shading}.")
     if has_counts and len(axes) > len(panels):
         _plot_at_risk(axes[-1], curves, axes[0], colours)
@@ -66,7 +83,7 @@ def _plot_curve(ax: Any, curve: pd.DataFrame, colour: str, label: str) -> None:
     """Draw steps from 0 or, where a few times cannot show the steps, points."""
     times = curve.index.get_level_values("time")
     times = np.asarray(times / DAY if times.dtype.kind == "m" else times)
-    coef, low, high = curve.iloc[:, [0, -2, -1]].to_numpy().T
+    coef, low, high = curve[["coef", *limit_columns(curve)]].to_numpy().T
     if len(times) < _FEWEST_STEPS:
         ax.plot(times, coef, "o-", color=colour, label=label)
     else:
@@ -99,12 +116,12 @@ def plot_comparison(comparison: Any, ax: Any = None) -> Any:
     -------
     matplotlib Axes
     """
-    comparison = report_of(comparison, "compare")
+    comparison = report_of(comparison, "compare", pd.DataFrame)
     outcome = outcome_of(comparison)
     comparison = comparison._shown() if isinstance(comparison, Comparison) else comparison
     ax = bare_axes(ax, (7, 1.6 + 0.28 * len(comparison)))
     colours = dict(zip(comparison["population"].unique(), cycle(ARM_COLOURS)))
-    ends = comparison.columns[2:4]
+    ends = limit_columns(comparison)
     for height, (_, row) in enumerate(comparison.iterrows()):
         population = row["population"]
         colour = colours[population]
@@ -117,8 +134,7 @@ def plot_comparison(comparison: Any, ax: Any = None) -> Any:
     is_means = comparison.index.nlevels > 1
     if not is_means:
         ax.axvline(0, color=GREY, linestyle=":", label="no effect")
-    names = [": ".join(map(str, name)) if is_means else name for name in comparison.index]
-    ax.set_yticks(range(len(comparison)), map(plain, names))
+    ax.set_yticks(range(len(comparison)), map(plain, labels_of(comparison.index)))
     ax.set(
         ylim=(len(comparison) - 0.5, -0.5),
         xlabel=f"{'Mean of' if is_means else 'Effect on'} {outcome}, from {ends[0]} to {ends[1]}",
@@ -132,7 +148,8 @@ def plot_balance(diagnostics: Any, ax: Any = None, *, most: int = 20) -> Any:
 
     Parameters
     ----------
-    diagnostics : fitted model or Diagnostics
+    diagnostics : fitted model, Diagnostics or DataFrame
+        A table is that of ``diagnostics().balance`` or of ``describe()``.
     ax : matplotlib Axes, optional
     most : int, default=20
         Show this many covariates, the worst first.
@@ -141,8 +158,13 @@ def plot_balance(diagnostics: Any, ax: Any = None, *, most: int = 20) -> Any:
     -------
     matplotlib Axes
     """
-    balance = report_of(diagnostics, "diagnostics").balance.abs()
-    smds = pd.DataFrame({when: balance.filter(regex=f"{when}$").max(axis=1) for when in ("before", "after")})
+    found = report_of(diagnostics, "diagnostics", Diagnostics, pd.DataFrame)
+    balance = found.balance if isinstance(found, Diagnostics) else found
+    if balance.columns.nlevels > 1:  # the baseline table
+        balance = pd.DataFrame(balance)[TO_TARGET].set_axis(
+            [label.removesuffix(": ") for label in labels_of(balance.index)]
+        )
+    smds = pd.DataFrame({when: balance.abs().filter(regex=f"{when}$").max(axis=1) for when in ("before", "after")})
     smds = smds.loc[smds.max(axis=1).nlargest(most).index[::-1]]
     ax = bare_axes(ax, (6, 1.4 + 0.28 * len(smds)))
     heights = range(len(smds))
@@ -170,7 +192,7 @@ def plot_overlap(diagnostics: Any, axes: Any = None) -> Any:
     -------
     array of matplotlib Axes
     """
-    diagnostics = report_of(diagnostics, "diagnostics")
+    diagnostics = report_of(diagnostics, "diagnostics", Diagnostics)
     count = len(diagnostics.arms)
     axes = np.atleast_1d(bare_axes(axes, (2 + 3 * count, 3.2), columns=count))
     labels = {"labeled rows": "the arm's labeled rows", "target": plain(f"the target: {diagnostics.population}")}
@@ -205,7 +227,7 @@ def plot_plan(plan: Any, ax: Any = None) -> Any:
     -------
     matplotlib Axes
     """
-    plan = report_of(plan, "plan")
+    plan = report_of(plan, "plan", Plan)
     ax = bare_axes(ax, (6, 3.6))
     (_plot_outcomes if "outcomes" in plan.table else _plot_sizes)(plan, ax)
     ax.set(ylabel="Width of the confidence interval", ylim=(0, None))
@@ -233,9 +255,8 @@ def _plot_sizes(plan: Plan, ax: Any) -> None:
     if (best := plan.cheapest) is not None:
         ax.plot(best["l"], best["width"], "k*", markersize=10, label=f"cheapest: {best['m']:,.0f} labeled rows")
         sizes.append(best["l"])
-    if plan.present is not None:
-        _mark_present(plan, ax, plan.present[1])
-        sizes.append(plan.present[1])
+    _mark_present(plan, ax, plan.present[1])
+    sizes.append(plan.present[1])
     if min(sizes) > 0:
         ax.set_xscale("log")
     else:

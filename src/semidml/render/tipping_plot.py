@@ -26,15 +26,14 @@ def plot_tipping_point(tipping_point: Any, ax: Any = None) -> Any:
     -------
     matplotlib Axes
     """
-    found: TippingPoint = report_of(tipping_point, "tipping_point")
+    found: TippingPoint = report_of(tipping_point, "tipping_point", TippingPoint)
     names = found._names
-    assert names is not None
     ax = bare_axes(ax, (6.2, 5.0))
     table = pd.DataFrame(found.table)
     # An infinite shift of the log odds has no place on an axis.
     is_drawn = np.isfinite(table.index.to_frame()).all(axis=1).to_numpy() & ~table.index.duplicated()
     shifts = table.index.to_frame()[is_drawn].to_numpy()
-    scale = "log odds" if names.measure == "risk" else f"mean{',' * bool(names.unit)}{names.unit}"
+    scale = "log odds" if names.is_risk else f"mean{',' * bool(names.unit)}{names.unit}"
     labels = [plain(f"Shift with {arm} ({scale})") for arm in found._arms]
     measure = plain(sentence_case(names.of_measure("difference" if len(labels) > 1 else "mean")))
     varying = [j for j, column in enumerate(shifts.T) if len(set(column)) > 1] or [len(labels) - 1]

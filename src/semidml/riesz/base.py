@@ -10,7 +10,8 @@ from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from semidml._typing import Index, Inputs, Vector, take
-from semidml.exceptions import OverlapWarning, warn
+from semidml.exceptions import OverlapWarning
+from semidml.findings import warn
 from semidml.learners.folds import deal
 from semidml.learners.parts import dtype_selectors
 from semidml.toolkit.columns import CONSTANT, spaced_rows

@@ -3,7 +3,8 @@
 import numpy as np
 
 from semidml._typing import Matrix, Vector
-from semidml.exceptions import ConvergenceWarning, warn
+from semidml.exceptions import ConvergenceWarning
+from semidml.findings import warn
 from semidml.riesz.base import RieszLearner, inner_folds, restrict
 from semidml.toolkit.losses import Loss, get_loss
 from semidml.toolkit.trees import Booster, Boosting, Trees

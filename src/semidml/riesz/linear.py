@@ -10,7 +10,8 @@ from sklearn.base import clone
 from sklearn.preprocessing import PolynomialFeatures
 
 from semidml._typing import Index, Inputs, Learner, Matrix, Vector, take
-from semidml.exceptions import BalanceError, ConvergenceWarning, OverlapWarning, warn
+from semidml.exceptions import BalanceError, ConvergenceWarning, OverlapWarning
+from semidml.findings import warn
 from semidml.riesz.base import REMEDY, RieszLearner, inner_folds
 from semidml.riesz.path import BLOCK, FeatureProblem
 from semidml.toolkit import caps

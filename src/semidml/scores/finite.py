@@ -1,32 +1,39 @@
-"""The part of the target's mass that is not random once the target's own rows are the population."""
+"""The part of the target's mass that is not random once the target's own rows are the population.
+
+A finite-population variance treats each row's covariates as fixed (Imbens, 2004; Abadie et al., 2020). So it leaves
+out the part of the score that only says which rows were drawn: ``fixed_mass`` times (mu - theta).
+"""
 
 import numpy as np
 
 from semidml._typing import Vector
-from semidml.scores.design import Design
 from semidml.scores.rows import Rows
 from semidml.scores.score import Score
 from semidml.scores.tilts import KnownTilt
 
 
-def fixed_mass(score: Score, design: Design, rows: Rows) -> Vector:
-    """Return what a finite-population variance takes out of the mass u (Imbens, 2004; Abadie et al., 2020).
+def fixed_mass(score: Score, unlabeled_weight: float, rows: Rows) -> Vector:
+    """Return the fixed part of the mass u = t h(e) + S w h'(e) (D - e). ``unlabeled_weight`` is t on an unlabeled row.
 
-    That is t h, and for an effect on the treated also the part of the treatment-law correction that is no error.
+    For the ATE that is t h. An effect on the treated, whose h is e, counts each row of the target by its actual
+    treatment: t D = t e + t (D - e). So of the term c (D - e) in u, with c = w h'(e), only a part is error:
+
+    - On a seen row, the estimate has the coefficient c where the estimand has t. The error's is c - t.
+    - On an unlabeled row, the estimate misses all of t (D - e). Each seen row stands for w - t such rows, so it carries
+      their variance: (w - t) t_unlabeled times its own (D - e)^2.
+
+    The two are independent, so the random coefficient is the root of the sum of their squares. The rest of c is fixed.
     """
     fixed = rows.target * score.h(rows)
     slope = _slope_of_group(score)
     if not slope or not rows.seen.any():
         return fixed
-    # The estimand then counts each target row by its actual treatment: t (e + (D - e)). The estimate gives a seen
-    # row's D - e the weight w in place of its own t, or none if e is known, and misses that of the unlabeled rows.
     w = rows.survey * rows.w
-    in_estimate = w * score.tilt.slope(rows.propensity)
-    error = in_estimate - slope * rows.target
-    # The seen rows stand for the unlabeled ones, so they carry the variance of what is missed too.
-    missed = slope**2 * np.maximum(w - rows.target, 0) * design.target(seen=False) if design.l else 0.0
-    random = np.copysign(np.sqrt(error**2 + missed), error)
-    return fixed + np.where(rows.seen, (in_estimate - random) * (rows.d - rows.propensity), 0.0)
+    coefficient = w * score.tilt.slope(rows.propensity)  # 0 if e is known
+    own_error = coefficient - slope * rows.target
+    missed_variance = slope**2 * np.maximum(w - rows.target, 0) * unlabeled_weight
+    random_part = np.copysign(np.sqrt(own_error**2 + missed_variance), own_error)
+    return fixed + np.where(rows.seen, (coefficient - random_part) * (rows.d - rows.propensity), 0.0)
 
 
 def _slope_of_group(score: Score) -> float:

@@ -13,7 +13,14 @@ from semidml._typing import Index, Mask, Matrix, Vector, take
 _VIEWS = {"mu0": ("mu", 0), "mu1": ("mu", 1), "a0": ("a", 0), "a1": ("a", 1)}
 
 #: The columns that hold one number for all rows, unless they are set.
-_DEFAULTS = {"power": 1.0, "residual_scale": 1.0, "survey": 1.0, "_fixed_mass": None, "_uncensored": 1.0}
+_DEFAULTS = {
+    "power": 1.0,
+    "residual_scale": 1.0,
+    "survey": 1.0,
+    "reweighting": 1.0,
+    "_fixed_mass": None,
+    "_uncensored": 1.0,
+}
 
 #: The same for the columns that have an entry for each arm.
 _DEFAULTS_BY_ARM = {"known": 1.0, "offset": 0.0}
@@ -25,7 +32,15 @@ def _view(name: str) -> Any:
 
 
 class Later:
-    """A column that is computed if it is read, because it needs predictions that the score may not."""
+    """A value for ``Rows.replace`` that is computed only if it is read.
+
+    The ATE reads no weight of an unlabeled row. A step that changes the weights lazily saves predicting them there.
+
+    Parameters
+    ----------
+    compute : callable
+        Takes no argument, and returns the column.
+    """
 
     def __init__(self, compute: Callable[[], Any]) -> None:
         self.compute = compute
@@ -78,6 +93,8 @@ class Rows:
         What is added to each ``mu`` on rows with an observed treatment alone. It is fitted on a trial's strata.
     survey : ndarray
         The survey weight, with mean 1. ``target`` holds it already; ``w`` and ``a`` do not.
+    reweighting : float or ndarray
+        The part of ``a`` that comes from the model's ``weights``, and from matching to ``Margins``.
     power : float
         How much of the covariate average is taken from the target rows, and not from the weighted
         labeled rows. 1 is the paper's estimator.
@@ -100,10 +117,12 @@ class Rows:
     known: tuple[Vector, ...]
     offset: tuple[Vector, ...]
     survey: Vector
+    reweighting: Vector | float
     power: float
     residual_scale: Vector | float
     _unclipped: Vector
     _compact: Matrix
+    _compact_with_proxies: Matrix
     #: Streamed rows as they were read.
     _batch: pd.DataFrame | None
     #: One over the probability of being uncensored, and 0 on a censored row. That factor is in ``y``, and not in ``a``.
@@ -191,6 +210,11 @@ class Rows:
         """a_D times the survey weight on labeled rows, 0 elsewhere."""
         return self.survey * _of_own_arm(self, "a")
 
+    @property
+    def design_weight(self) -> Vector:
+        """The survey weight times ``known`` in the row's own arm on labeled rows, 0 elsewhere."""
+        return self.survey * _of_own_arm(self, "known")
+
     def signed_weight(self, contrast: tuple[float, ...]) -> Vector:
         """Return the Riesz representer of a contrast of the arm means."""
         return np.take(contrast, np.nan_to_num(self.d).astype(int), mode="clip") * self.weight
@@ -213,11 +237,6 @@ def _of_own_arm(rows: Rows, name: str) -> Vector:
     if not (labeled := rows.labeled).any():  # then nothing need be predicted
         return np.zeros(len(rows))
     return np.where(labeled, own_arm(rows.d, getattr(rows, name)), 0.0)
-
-
-def design_weight(rows: Rows) -> Vector:
-    """Return the survey weight times the known factors on labeled rows, and 0 elsewhere."""
-    return rows.survey * _of_own_arm(rows, "known")
 
 
 def fitted_weights(rows: Rows) -> Matrix:

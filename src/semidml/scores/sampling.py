@@ -151,7 +151,7 @@ class ClusterSums:
 def cluster_moments_of(
     seen: ClusterSums, unlabeled: list[ClusterSums], design: Matrix | Stratified, n_clusters: int, *, two_sample: bool
 ) -> Moments:
-    """Combine blocks of clustered rows, centred as in ``Sampling``. ``design`` is the strata, or the folds' counts."""
+    """Combine blocks of clustered rows, centred within samples. ``design`` is the strata, or the folds' counts."""
     samples = [seen, unlabeled[0].merged(*unlabeled[1:])] if two_sample else [seen.merged(*unlabeled)]
     overall = np.sum([sample.totals.sum(axis=0) for sample in samples], axis=0)
     centred = []
@@ -172,17 +172,20 @@ def cluster_moments_of(
 
 
 @dataclass(frozen=True)
-class Sampling:
-    """How N rows in memory were drawn. ``survey`` holds their weights, with mean 1 in each sample."""
+class VarianceFormula:
+    """The variance of means over N rows in memory, by how those were drawn. ``survey`` holds their weights.
+
+    Those have mean 1 in each sample.
+    """
 
     two_sample: bool
     seen: Mask
     survey: Vector
     #: DoubleML's clusters. A survey's are ``units`` within ``strata``, where None makes each row a unit.
-    clustering: Clustering | None
-    strata: Stratified | None
-    units: Index | None
-    matching: Matching | None
+    clustering: Clustering | None = None
+    strata: Stratified | None = None
+    units: Index | None = None
+    matching: Matching | None = None
 
     def centre(self, values: Matrix) -> Matrix:
         """Return the means plus each row's influence, so that a plain mean square, by cluster, is the variance."""

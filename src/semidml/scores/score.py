@@ -62,7 +62,7 @@ class Score:
             signals = [signal + (rows.d == arm) * correction for arm, signal in enumerate(signals)]
         if rows.seen.any() and any(offset.any() for offset in rows.offset):
             # Unlabeled rows have no offset, so the weighted seen rows give its mean.
-            stands_for = self._seen_mass(rows)
+            stands_for = self.seen_mass(rows)
             signals = [signal + stands_for * offset for signal, offset in zip(signals, rows.offset, strict=True)]
         return signals, mass
 
@@ -73,7 +73,7 @@ class Score:
             return signals, mass
         return [signal - fixed * mu for signal, mu in zip(signals, rows.mu, strict=True)], mass - fixed
 
-    def _seen_mass(self, rows: Rows) -> Vector:
+    def seen_mass(self, rows: Rows) -> Vector:
         """Return S w h: how much of the target each row with a seen treatment stands for."""
         return np.where(rows.seen, rows.survey * rows.w * self.h(rows), 0.0)
 

@@ -13,7 +13,8 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from semidml._typing import Index, Matrix, Vector
 from semidml.data.layout import NO_CODES
-from semidml.exceptions import ConvergenceWarning, warn
+from semidml.exceptions import ConvergenceWarning
+from semidml.findings import warn
 from semidml.toolkit.columns import LEAST_SPREAD
 from semidml.toolkit.sample import GAUSSIAN, Sample
 from semidml.toolkit.solver import Problem, Solution, invert, solve

@@ -8,7 +8,7 @@ import numpy as np
 
 from semidml.data import values
 from semidml.data.io.wanted import Wanted
-from semidml.exceptions import warn
+from semidml.findings import warn
 
 #: What marks a folder whose log, and not its listing, says which files are live.
 _TABLE_FORMATS = {

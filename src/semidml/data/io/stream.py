@@ -20,7 +20,7 @@ from semidml.data.io.passes import Pass, Tally, compute
 from semidml.data.io.scanning import open_csv
 from semidml.data.io.textfile import is_delimited, refuse_unused_encoding
 from semidml.data.io.wanted import Wanted
-from semidml.exceptions import hold_warnings, warn
+from semidml.findings import hold_warnings, warn
 
 #: Called with a batch of the study's rows, and the number of such streamed rows before it.
 Job = Callable[[pd.DataFrame, int], Any]

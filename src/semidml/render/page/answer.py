@@ -8,17 +8,17 @@ import pandas as pd
 from semidml.display.numbers import like, p_text, precision, with_interval
 from semidml.display.parts import Display
 from semidml.display.prose import listed, sentence_case
-from semidml.render.page.contents import TRANSPORT, Contents
+from semidml.render.page.contents import Contents
 
 
 def question(contents: Contents) -> str:
     """Ask what the fit estimates. An ordinary study's own population goes without saying."""
     names = contents.names
-    is_plain = not names.whom and not names.is_transported and not names.has_named_population
+    is_plain = not names.whom and not contents.fit.target.is_transported and not names.has_named_population
     where = "" if is_plain else f" {names.where}"
     if len(names.arms) == 1:
         return f"What would {names.quantity} be with {names.arms[0]}{where}?"
-    outcome = names.outcome if names.measure == "mean" else names.quantity
+    outcome = names.affected
     others = [names.arms[arm] for arm in contents.compared]
     if len(others) > 1:
         each = listed([f"of {arm}" for arm in others])
@@ -61,7 +61,7 @@ def _contrasts(contents: Contents) -> Iterator[str]:
         text = f"The {names.of_measure('difference')}, {names.arms[arm]} minus {names.arms[contents.base]}, is "
         p = p_text(difference["P>|t|"])
         text += _with_limits(difference, names.effect_unit, f"; {p}" * bool(p))
-        if names.measure == "risk" and (ratio := contents.line("ratio", arm)) is not None:
+        if names.is_risk and (ratio := contents.line("ratio", arm)) is not None:
             text += f", and the risk ratio is {with_interval(ratio)}"
         yield f"{text}."
         if difference.iloc[-2] <= 0 <= difference.iloc[-1]:
@@ -73,33 +73,16 @@ def _contrasts(contents: Contents) -> Iterator[str]:
 def _basis(contents: Contents) -> Iterator[str]:
     """Give the design, the numbers of people, and the assumptions that the answer leans on most."""
     fit = contents.fit
-    table = fit.table
-    names = contents.names
-    design = "is randomized" if fit.has_known_assignment else "is analysed as not randomized"
-    yield f"The study {'has a single arm' if len(table.all_levels) == 1 else design}."
+    study = fit.study
+    yield study.assigned.design_text(fit)
     yield _numbers(contents)
-    count = len(table.encoder.columns)
-    proxies = ", and use proxies for the missing outcomes" * (fit.imputation is not None)
-    yield f"The estimates are adjusted for {count} covariate{'s' * (count > 1)}{proxies}."
-    if table.margins is not None:
-        matched = len({each.covariate for each in table.margins.margins})
-        size = contents.diagnostics.effective_sample_size
-        yield (
-            f"The study is matched to the target's published figures for {matched} of them, at an effective sample "
-            f"size of {size:,.0f}."
-        )
-    elif names.is_transported:
-        yield f"They are transported to a separate sample of {table.l:,} people with covariates alone."
-    elif fit.design.beta < 1:
-        yield f"A further {table.l:,} people have covariates alone, and are part of the population."
-    explained = {
-        "who was treated": not fit.has_known_assignment,
-        "how the target differs from the study": names.is_transported,
-        "whose outcome is missing": any(heading != TRANSPORT for heading in contents.tipping),
-        "who was censored": table.censored.any(),
-    }
-    if needed := [text for text, is_needed in explained.items() if is_needed]:
-        yield f"The answer holds only if what was measured explains {listed(needed)}."
+    count = len(fit.table.encoder.columns)
+    proxies = ", and use proxies for the missing outcomes" if study.observed.has_proxies else ""
+    yield f"The estimates are adjusted for {count} {'covariates' if count > 1 else 'covariate'}{proxies}."
+    if basis := study.target.basis_text():
+        yield basis
+    if explained := list(dict.fromkeys(filter(None, (stage.explains(fit) for stage in study.stages_as_told)))):
+        yield f"The answer holds only if what was measured explains {listed(explained)}."
     if fit.finite_population:
         yield "The confidence intervals are for these very people, and not for a population behind them."
 
@@ -108,8 +91,9 @@ def _numbers(contents: Contents) -> str:
     table = contents.fit.table
     people = np.count_nonzero(~table.seen.left_out) if table.seen.left_out.any() else table.m
     outcomes = np.count_nonzero(~np.isnan(table.seen.y))
-    have = "have an outcome" if table.horizon is None else "were followed"
+    outcome = contents.fit.study.outcome
+    have = outcome.observed_text
     text = f"All {people:,} people {have}" if outcomes == people else f"Of {people:,} people, {outcomes:,} {have}"
-    counts = [] if table.had_event is None else [f"{np.count_nonzero(table.had_event):,} had the event"]
-    counts += [f"{np.count_nonzero(table.censored):,} were censored"] * bool(table.censored.any())
-    return text + f"; {listed(counts)} {contents.names.horizon}".rstrip() * bool(counts) + "."
+    if counts := outcome.counts_text(table.seen):
+        text += f"; {listed(counts)} {contents.names.horizon}".rstrip()
+    return f"{text}."

@@ -9,13 +9,13 @@ import pandas as pd
 
 from semidml.analyses.baseline import describe
 from semidml.display.numbers import with_interval
-from semidml.display.parts import Display, Part, Titled
+from semidml.display.parts import Display, Part, Titled, template
 from semidml.display.prose import sentence_case
 from semidml.render import plots
+from semidml.render.drawing import picture
 from semidml.render.page import results
 from semidml.render.page.answer import answer, question
 from semidml.render.page.contents import Contents
-from semidml.render.page.html import document, picture
 from semidml.render.page.methods import methods
 
 _LIBRARIES = ("semidml", "DoubleML", "scikit-learn", "lightgbm", "numpy", "scipy", "pandas")
@@ -47,8 +47,14 @@ def page(contents: Contents) -> str:
         "Diagnostics": _diagnostics(contents),
         "Data, settings and versions": Display("", [*contents.data.parts, contents.settings, versions]),
     }
-    warnings = list(map(contents.shareable, contents.warnings))
-    return document(question(contents), answer(contents), warnings, sections, folded)
+    warnings = [contents.shareable(warning.message) for warning in contents.warnings]
+    return template("render/page/page.html").render(
+        question=question(contents),
+        answer=answer(contents),
+        warnings=Display("", [("Warnings", warnings)]) if warnings else None,
+        sections=sections,
+        folded=folded,
+    )
 
 
 def _estimators(contents: Contents) -> Display:

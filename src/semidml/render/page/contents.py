@@ -1,23 +1,27 @@
 """The analyses that a page describes."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from semidml.analyses.comparison import Comparison
+from semidml.analyses.comparison import Comparison, Estimators
 from semidml.analyses.curves import Curves
+from semidml.analyses.grouping import factors_of
 from semidml.analyses.names import Names
 from semidml.analyses.subgroups import Subgroups
-from semidml.analyses.tipping import TippingPoint
+from semidml.analyses.tipping import TippingPoint, tipping_point
 from semidml.crossfit.result import FitResult
-from semidml.diagnostics.tables import Diagnostics
+from semidml.diagnostics.tables import Diagnostics, diagnose
 from semidml.display.parts import Display
+from semidml.findings import Finding, hold_warnings
+from semidml.inference.effects import Effects, require_arm_means
 from semidml.inference.repeated import Repeated
-from semidml.inference.result import Result
+from semidml.inference.result import Result, against
 
 LEVEL = 0.95
-#: The heading of the tipping point that shifts a target.
-TRANSPORT = "Transport to the target"
 
 
 @dataclass(frozen=True)
@@ -52,14 +56,65 @@ class Contents:
     settings: dict[str, str]
     #: Whether single people's values may be shown.
     individuals: bool
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Finding]
     #: At every time, and at a few.
-    curves: Curves | None = None
-    risks: Curves | None = None
-    subgroups: Subgroups | None = None
+    curves: Curves | None
+    risks: Curves | None
+    subgroups: Subgroups | None
     #: By heading, for each arm that is compared.
-    tipping: dict[str, list[TippingPoint]] = field(default_factory=dict)
-    confounding: list[Confounding] = field(default_factory=list)
+    tipping: dict[str, list[TippingPoint]]
+    confounding: list[Confounding]
+
+    @classmethod
+    def of(
+        cls,
+        result: Result,
+        names: Names,
+        base: int,
+        *,
+        by: Any,
+        confounding: Callable[[], list[Confounding]],
+        data: Display,
+        settings: dict[str, str],
+        individuals: bool,
+    ) -> "Contents":
+        """Run the analyses that apply to a fit. Their warnings go on the page."""
+        fit = result.first
+        contrasts = against(result, base)
+        with hold_warnings() as held:
+            bounds = confounding()
+            if fit.score.has_signals:
+                effects = Effects.of(result.means, fit, base)
+            else:
+                effects = Effects(
+                    {("difference", fit.table.levels[arm]): own.inference for arm, own in contrasts.items()}
+                )
+            tipping = _tipping_points(result, base, names) if fit.score.has_signals else {}
+            subgroups = None
+            if by is not None:
+                require_arm_means(result, "by")
+                subgroups = Subgroups._from(factors_of(result, by), result, LEVEL, base, names)
+            curves, risks = _curves(result, base)
+            comparisons = {arm: Comparison._from(Estimators.of(own), LEVEL, own, "") for arm, own in contrasts.items()}
+            diagnostics = diagnose(result, 0)
+        return cls(
+            result=result,
+            names=names,
+            base=base,
+            effects=effects.table(LEVEL),
+            inferences=list(effects),
+            comparisons=comparisons,
+            diagnostics=diagnostics,
+            data=data,
+            settings=settings,
+            individuals=individuals,
+            warnings=[*result.warnings, *dict.fromkeys(finding for finding in held if finding.matters)],
+            curves=curves,
+            risks=risks,
+            subgroups=subgroups,
+            tipping=tipping,
+            confounding=bounds,
+        )
 
     @property
     def fit(self) -> FitResult:
@@ -88,6 +143,29 @@ class Contents:
 
     def shareable(self, text: str) -> str:
         """Take any one person's values out of a warning or a finding."""
-        for part in () if self.individuals else self.result.personal:
-            text = text.replace(part, "")
+        for finding in () if self.individuals else self.result.findings:
+            text = text.replace(finding.personal, "")
         return text
+
+
+def _curves(result: Result, base: int) -> tuple[Curves | None, Curves | None]:
+    """Return the risks at every time and at a few, if the fit has curves."""
+    outcome = result.study.outcome
+    try:
+        every_time = outcome.curves(result, None, LEVEL, False, base)
+    except NotImplementedError:
+        return None, None
+    return every_time, outcome.curves(result, outcome.times_to_tabulate(), LEVEL, False, base)
+
+
+def _tipping_points(result: Result, base: int, names: Names) -> dict[str, list[TippingPoint]]:
+    """Shift the outcomes that each stage loses, from the last stage to the first."""
+    pairs = [list(dict.fromkeys([base, arm])) for arm in against(result, base)]
+    return {
+        heading: [
+            tipping_point(result, arms, None, LEVEL, 0.0 if len(arms) > 1 else np.nan, shifts_unlabeled, names)
+            for arms in pairs
+        ]
+        for stage in reversed(result.study.stages)
+        for heading, shifts_unlabeled in stage.tipping(result.first).items()
+    }

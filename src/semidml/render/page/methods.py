@@ -3,15 +3,11 @@
 from collections.abc import Iterator, Sequence
 from importlib.metadata import version
 
-import numpy as np
-
 from semidml.crossfit.result import FitResult
-from semidml.data.events import End
 from semidml.display.parts import Display
 from semidml.display.prose import listed, sentence_case
 from semidml.learners.parts import is_default, is_pretrained
 from semidml.nuisances.base import Nuisance
-from semidml.nuisances.factors import Stage
 from semidml.refine import TMLE, Balance, Iterative, PowerTuning
 from semidml.render.page.contents import Contents
 from semidml.render.page.references import cited_in
@@ -27,47 +23,26 @@ _STEPS = {
 
 def methods(contents: Contents) -> Display:
     """Return the paragraphs, the assumptions and the references."""
-    paragraphs = [
-        " ".join(
-            [
-                *_target(contents),
-                *_estimator(contents),
-                *_outcome(contents),
-                *_models(contents.fit, contents.result.used),
-            ]
-        ),
-        " ".join([*_intervals(contents), *_further(contents), f"The software was semidml {version('semidml')}."]),
-    ]
+    fit = contents.fit
+    names = contents.names
+    study = fit.study
+    estimation = [_estimand(contents), *study.target.methods(fit, names), *_estimator(contents)]
+    estimation += [text for part in [*study.stages_as_told, study.outcome] for text in part.methods(fit, names)]
+    estimation += _models(fit, contents.result.used)
+    inference = [*_intervals(contents), *_further(contents), f"The software was semidml {version('semidml')}."]
+    paragraphs = [" ".join(estimation), " ".join(inference)]
     references = cited_in(" ".join(paragraphs))
     return Display("", [*paragraphs, ("Assumptions", list(_assumptions(contents))), ("References", references)])
 
 
-def _target(contents: Contents) -> Iterator[str]:
-    fit = contents.fit
+def _estimand(contents: Contents) -> str:
     names = contents.names
-    design = fit.design
-    cause = listed([names.arms[arm] for arm in contents.compared]) + f", against {names.arms[contents.base]},"
-    what = f"the average effect of {cause if names.has_named_arms else names.treatment} on " * bool(contents.compared)
-    yield f"We estimated {what}{names.outcome if what and names.measure == 'mean' else names.quantity} {names.where}."
-    if (margins := fit.table.margins) is not None:
-        matched = names.columns(list(dict.fromkeys(each.covariate for each in margins.margins)))
-        yield (
-            f"The study's {design.m:,} rows were reweighted to the target's published figures for {matched}, with the "
-            "weights of a "
-            "matching-adjusted indirect comparison (Signorovitch et al., 2010)."
-        )
-    elif design.l and design.beta == 1:
-        yield f"The study has {design.m:,} rows. A further {design.l:,} with covariates alone played no part."
-    elif design.l and names.is_transported:
-        yield (
-            f"The results of the study's {design.m:,} rows were transported with a separate sample of {design.l:,} "
-            "rows that have covariates alone (Dahabreh et al., 2020), by the efficient score (Kato, 2025)."
-        )
-    elif design.l:
-        yield (
-            f"Treatment was observed on {design.m:,} of {design.n:,} rows. The others have covariates alone, and "
-            "entered through their predicted outcomes (Kato, 2025)."
-        )
+    if not contents.compared:
+        return f"We estimated {names.quantity} {names.where}."
+    cause = names.treatment
+    if names.has_named_arms:
+        cause = f"{listed([names.arms[arm] for arm in contents.compared])}, against {names.arms[contents.base]},"
+    return f"We estimated the average effect of {cause} on {names.affected} {names.where}."
 
 
 def _estimator(contents: Contents) -> Iterator[str]:
@@ -88,27 +63,6 @@ def _estimator(contents: Contents) -> Iterator[str]:
         yield "Models were not cross-fitted."
     if fit.setup.weights is not None:
         yield "Rows count by weights that the analyst gave."
-
-
-def _outcome(contents: Contents) -> Iterator[str]:
-    fit = contents.fit
-    table = fit.table
-    if table.censored.any():
-        yield (
-            "Censored times were completed by a doubly robust transformation (Sandqvist, 2024), which "
-            "does not assume proportional hazards."
-        )
-    if table.seen.follow_up is not None and (table.seen.follow_up.end == End.COMPETING).any():
-        levels = listed(list(map(repr, table.seen.follow_up.levels[End.COMPETING])))
-        yield f"Competing events ({levels}) were not treated as censoring, so a risk is a cumulative incidence."
-    if fit.imputation is not None:
-        yield (
-            "Missing outcomes were imputed with the help of the proxies "
-            f"{contents.names.columns(list(table.roles.proxies))}, "
-            "and the weighted errors on the observed outcomes corrected that imputation (Kallus and Mao, 2025)."
-        )
-    elif table.seen.has_missing_outcomes:
-        yield "The rows with an outcome were weighted to stand for those without."
 
 
 def _source(nuisances: Sequence[Nuisance]) -> str:
@@ -133,27 +87,13 @@ def _source(nuisances: Sequence[Nuisance]) -> str:
 def _models(fit: FitResult, used: frozenset[str]) -> Iterator[str]:
     """Say where each nuisance came from, if it is among those that the estimate ``used``."""
     nuisances = fit.nuisances
-    survival = nuisances.survival
-    direct = [each for each in [*nuisances.arm_weights, *nuisances.representers] if each.exists]
-    models = {
-        "the hazard of the event" if survival else "the mean outcome": [
-            nuisances.default_outcomes,
-            *nuisances.outcomes,
-        ],
-        "the conditional effect": [nuisances.effect],
-        "the weights": direct,
-        "the probability of treatment": [nuisances.propensity, *nuisances.arm_propensities]
-        * (len(fit.table.all_levels) > 1),
-        "the probability of being in the study"
-        if fit.design.two_sample
-        else "the probability that treatment is observed": [nuisances.labeling] * (fit.design.beta < 1),
-        "the probability of an observed outcome": nuisances.responses * fit.table.seen.has_missing_outcomes,
-    }
-    sources = {
-        name: _source([each for each in own if each.is_known or each.name in used]) for name, own in models.items()
-    }
-    if survival is not None and survival.is_censored:
-        sources["the hazard of censoring"] = _source([survival.default_censoring, *survival.censoring])
+    models = fit.study.outcome.models(fit, used)
+    models["the weights"] = [
+        weights for weights in [*nuisances.arm_weights, *nuisances.representers] if weights.name in used
+    ]
+    for stage in fit.study.stages_as_told:
+        models |= stage.models(fit, used)
+    sources = {name: _source(own) for name, own in models.items()}
     for source in filter(None, dict.fromkeys(sources.values())):
         names = [name for name in sources if sources[name] == source]
         yield (
@@ -172,28 +112,12 @@ def _models(fit: FitResult, used: frozenset[str]) -> Iterator[str]:
 
 def _intervals(contents: Contents) -> Iterator[str]:
     fit = contents.fit
-    table = fit.table
-    names = contents.names
-    allowed = []
-    if table.roles.clusters:
-        allowed.append(f"clustering by {names.columns(list(table.roles.clusters))}")
-    if table.roles.strata:
-        allowed.append(f"the strata of {names.columns(list(table.roles.strata))}")
-    if table.is_weighted or np.ptp(fit.pool.join(lambda rows: rows.survey)):
-        allowed.append("the survey weights")
-    if table.margins is not None and table.margins.n is not None:
-        allowed.append(f"the sampling error of figures from {table.margins.n:,.0f} people")
-    elif names.is_transported and table.l and not fit.finite_population:
-        allowed.append("the sampling error of both samples")
-    yield (
-        "Confidence intervals come from the influence function"
-        + f", and allow for {listed(allowed)}" * bool(allowed)
-        + "."
-    )
-    if table.margins is not None and table.margins.n is None:
-        yield "The published figures were taken as exact."
-    if fit.finite_population:
-        yield "They take the target's rows as the whole population."
+    parts = fit.study.sampling, fit.target
+    allowed = [source for part in parts for source in part.variance_sources(fit, contents.names)]
+    allowance = f", and allow for {listed(allowed)}" if allowed else ""
+    yield f"Confidence intervals come from the influence function{allowance}."
+    if note := fit.target.variance_note:
+        yield note
     if any("ratio" in each for each in contents.measures):
         yield "Those of ratios were made on the log scale."
     if any((~line.is_normal & ~line.has_few_events).any() for line in contents.inferences):
@@ -212,7 +136,7 @@ def _further(contents: Contents) -> Iterator[str]:
         yield "Subgroup estimates come from the same fit, averaged within each group."
         if fit.inference == "auto":
             yield "The intervals of small groups use Student's t, and allow for leverage and skewness."
-        if fit.inference == "auto" and fit.table.had_event is not None:
+        if fit.inference == "auto" and fit.study.outcome.risk_scale is not None:
             yield (
                 "Where a group has few events, each arm has limits from a beta distribution, and contrasts combine "
                 "those (Newcombe, 2016)."
@@ -221,7 +145,7 @@ def _further(contents: Contents) -> Iterator[str]:
             hotelling = ", as an approximate Hotelling's T-squared (Pustejovsky and Tipton, 2018)"
             yield f"Heterogeneity was tested by a Wald test{hotelling if fit.inference == 'auto' else ''}."
     if contents.tipping:
-        scale = "log odds" if contents.names.measure == "risk" else "mean"
+        scale = "log odds" if contents.names.is_risk else "mean"
         yield (
             f"A tipping-point analysis shifted the {scale} of the outcomes that were not observed, in the spirit of "
             "sensitivity analyses for nonignorable drop-out (Scharfstein et al., 1999)."
@@ -230,73 +154,14 @@ def _further(contents: Contents) -> Iterator[str]:
         yield "The bias from an omitted confounder was bounded (Chernozhukov et al., 2022)."
 
 
-def _probabilities(contents: Contents) -> str:
-    factors = [each for each in contents.fit.nuisances.known_factors.factors if each.stage is Stage.ASSIGNED]
-    if any(each.varies for each in factors):
-        return "known probabilities that differ between people"
-    return listed(
-        [f"probability {each.usual:.3g} for {arm}" for each, arm in zip(factors, contents.names.arms, strict=True)]
-    )
-
-
 def _assumptions(contents: Contents) -> Iterator[str]:
     fit = contents.fit
-    table = fit.table
-    nuisances = fit.nuisances
-    if len(table.all_levels) == 1:
-        if contents.names.is_transported:
-            yield "The covariates capture every difference between the study and the target that bears on the outcome."
-    elif fit.has_known_assignment:
-        yield f"Treatment was assigned at random, with {_probabilities(contents)}."
-    else:
-        yield (
-            "No unmeasured confounding: given the covariates, treatment is as good as random. The data cannot test "
-            "this."
-        )
-    if fit.design.is_matched:
-        yield (
-            "The published figures suffice: the target differs from the study in nothing else that changes the result. "
-            "The data cannot test this."
-        )
-    elif fit.design.beta < 1:
-        if fit.design.same_population:
-            yield "The rows with covariates alone are a random draw from the study's own population."
-        elif nuisances.labeling.is_known:
-            yield "Rows were selected for observation at random, with known probabilities."
-        elif contents.names.is_transported:
-            yield (
-                "Transportability: people with the same covariates have the same mean outcomes in the study and in "
-                "the target. The data cannot test this."
-            )
-        else:
-            yield (
-                "Missing at random: given the covariates, the rows with covariates alone have the same mean outcomes "
-                "as the others."
-            )
-        if not fit.score.tilt.constant and not fit.design.same_population:
-            yield (
-                "Given the covariates, the rows whose treatment is not observed are as likely to be treated as the "
-                "others."
-            )
-    if table.seen.has_missing_outcomes and nuisances.responses[0].is_known:
-        yield "Outcomes were observed at random, with known probabilities."
-    elif table.seen.has_missing_outcomes:
-        given = (
-            "the arm, the covariates and the proxies" if fit.imputation is not None else "the arm and the covariates"
-        )
-        yield f"Missing at random: given {given}, whether an outcome is missing says nothing of its value."
-    if table.censored.any():
-        yield (
-            "Independent censoring: given the arm and the covariates, the end of follow-up says nothing of when the "
-            "event would come."
-        )
+    study = fit.study
+    for part in [study.target, study.outcome, *study.stages_as_told]:
+        yield from part.assumptions(fit, contents.names)
     yield "Positivity: every kind of person that the estimate is for could have had an observed outcome in each arm."
-    yield (
-        "One person's treatment does not change another's outcome"
-        + " in another cluster" * bool(table.roles.clusters)
-        + "."
-    )
-    if not fit.has_known_assignment or contents.tipping or table.censored.any():
+    yield from study.sampling.assumptions(fit, contents.names)
+    if any(stage.is_assumed(fit) for stage in study.stages):
         yield (
             "The fitted models are accurate enough. The estimate needs either the outcome model or the weights to be "
             "right, and the interval needs both to be close."

@@ -3,27 +3,24 @@
 from collections.abc import Hashable, Iterator
 from functools import partial
 
-import numpy as np
 import pandas as pd
-from matplotlib.ticker import MaxNLocator
 
-from semidml._typing import Vector
 from semidml.analyses import words
 from semidml.analyses.averages import aipw_has_the_target
 from semidml.analyses.baseline import Baseline
+from semidml.analyses.comparison import WITHOUT_PROXIES
 from semidml.data.events import DAY
 from semidml.display.numbers import like, p_value, with_interval
 from semidml.display.parts import Display, Part, Titled
 from semidml.display.prose import listed, sentence_case
 from semidml.render import forest, plots
+from semidml.render.drawing import picture
 from semidml.render.page.contents import Confounding, Contents
-from semidml.render.page.html import picture
 from semidml.render.tipping_plot import plot_tipping_point
 
 _ESTIMATE = "Estimate (95% CI)"
 _IMBALANCE = 0.1  # the usual limit of a standardized mean difference
 _MOST_NAMED = 6  # covariates in a sentence
-_TIMES = 5  # at most, in the table of risks
 
 
 def participants(contents: Contents, baseline: Baseline) -> Display:
@@ -40,19 +37,9 @@ def participants(contents: Contents, baseline: Baseline) -> Display:
 
 
 def _flow_notes(contents: Contents) -> Iterator[str]:
-    table = contents.fit.table
-    notes = []
-    if table.l:
-        notes.append(f"The other {table.l:,} rows have covariates alone.")
-    if drop_outs := np.count_nonzero(table.seen.lacks_outcome):
-        notes.append(f"{drop_outs:,} rows have a known arm and a missing outcome. They are kept in the analysis.")
-    if (matching := contents.fit.setup.matching) and (excluded := np.count_nonzero(matching.weights == 0)):
-        notes.append(f"{excluded:,} rows are of a kind that the target lacks, and get no weight.")
-    if table.horizon is not None:
-        notes.append(
-            f"An observed outcome is a follow-up time. The events are those {contents.names.horizon}, the horizon."
-        )
-    yield " ".join(notes)
+    study = contents.fit.study
+    parts = [study.target, *study.stages, study.outcome]
+    yield " ".join(note for part in parts for note in part.flow_notes(contents.fit, contents.names))
 
 
 def effects(contents: Contents) -> Display:
@@ -62,7 +49,7 @@ def effects(contents: Contents) -> Display:
     lines = {}
     for arm in [*contents.compared, contents.base]:
         if (line := contents.line("mean", arm)) is not None:
-            lines[f"{sentence_case(names.measure)} with {names.arms[arm]}{unit}"] = [with_interval(line), ""]
+            lines[f"{sentence_case(names.summary)} with {names.arms[arm]}{unit}"] = [with_interval(line), ""]
     for measure in contents.measures:
         for arm in contents.compared:
             label = sentence_case(names.of_arm(measure, arm))
@@ -77,13 +64,12 @@ def effects(contents: Contents) -> Display:
 def _effect_notes(contents: Contents) -> Iterator[str]:
     """Give the estimates that a paper sets beside its main one."""
     names = contents.names
-    table = contents.fit.table
-    estimator = "Aalen-Johansen" if table.follow_up and table.follow_up.has_competing else "Kaplan-Meier"
-    leads = {"unadjusted": f"With no adjustment{f', by the {estimator} estimator' * bool(table.censored.any())}"}
-    if names.is_transported and not aipw_has_the_target(contents.fit):
+    fit = contents.fit
+    leads = {"unadjusted": fit.study.outcome.unadjusted_text}
+    if fit.target.is_transported and not aipw_has_the_target(fit):
         leads["labeled-only AIPW"] = "Adjusted, but in the study's own population"
-    if contents.fit.imputation is not None:
-        leads["without the proxies"] = "Without the proxies"
+    if fit.study.observed.has_proxies:
+        leads[WITHOUT_PROXIES] = "Without the proxies"
     for name, lead in leads.items():
         measure = names.of_measure("difference" if contents.compared else "mean")
         values = [
@@ -91,15 +77,9 @@ def _effect_notes(contents: Contents) -> Iterator[str]:
             for arm, each in contents.comparisons.items()
         ]
         yield f"{lead}, the {measure} is {listed(values)}."
-    if names.measure == "risk" and contents.compared and "ratio" not in contents.measures:
+    if names.is_risk and contents.compared and "ratio" not in contents.measures:
         yield "Events are too few for a risk ratio."
     yield words.effects_notes(contents.result)
-
-
-def curve_times(horizon: float) -> Vector:
-    """Return a few round times, and the horizon."""
-    ticks = np.asarray(MaxNLocator(_TIMES, steps=[1, 2, 5, 10]).tick_values(0, horizon))
-    return np.append(ticks[(ticks > 0) & (ticks < 0.9 * horizon)], horizon)
 
 
 def curves(contents: Contents) -> Display:
@@ -138,7 +118,7 @@ def subgroups(contents: Contents) -> Display:
     hidden = [] if contents.individuals else table._layout.thin
     estimates, sizes = _groups_table(contents, measure, hidden), _sizes_table(contents, hidden)
     tables = [pd.concat([estimates, sizes], axis=1)] if len(names.arms) <= 2 else [estimates, sizes]
-    if "ratio" in contents.measures and names.measure == "risk":
+    if "ratio" in contents.measures and names.is_risk:
         tables.append(_groups_table(contents, "ratio", hidden))
     notes = [
         "The counts are of the study's own people with an outcome, and the estimates are adjusted.",
@@ -181,13 +161,12 @@ def sensitivity(contents: Contents) -> Display:
                 picture(partial(plot_tipping_point, points[0]), "The estimate and its conclusion at each shift")
             )
     texts = [_of_confounding(contents, each) for each in contents.confounding]
-    table = contents.fit.table
+    study = contents.fit.study
     if not texts and contents.compared and not contents.fit.has_known_assignment:
-        why = "censored outcomes" if table.censored.any() else "proxies" if table.roles.proxies else "this fit"
+        why, _ = study.sensitivity_gap or ("this fit", "")
         texts = [f"This was not assessed, since the software has no such analysis for {why}."]
     parts += [("Unmeasured confounding", text) if not number else text for number, text in enumerate(texts)]
-    if table.censored.any():
-        parts.append(("Informative censoring", "This was not assessed."))
+    parts += [(heading, "This was not assessed.") for stage in study.stages for heading in stage.not_assessed()]
     return Display("", parts)
 
 

@@ -4,17 +4,13 @@ The grid has the cells 1 to K. Within a cell the event comes first, then a compe
 """
 
 from dataclasses import dataclass, replace
-from datetime import timedelta
 from functools import cached_property
-from numbers import Real
 
 import numpy as np
-import pandas as pd
 
 from semidml._typing import Index, Mask, Matrix, Vector
-from semidml.data.events import DAY, End, FollowUp
+from semidml.data.events import End, FollowUp
 
-MEASURES = ("risk", "rmst")
 #: Up to so many distinct event times each get a cell, and the grid is exact. More are merged. A cell then holds a few
 #: percent of those at risk, and the error from censoring within it is of the order of that share's square.
 MOST_CELLS = 100
@@ -112,16 +108,18 @@ class Horizon:
         return np.array(totals) / np.maximum(np.bincount(cell, minlength=len(self.grid)), 1)
 
 
-def as_time(value: object, argument: str, follow_up: FollowUp) -> float:
-    """Read a time, which must be a duration if and only if the follow-up times are."""
-    is_duration = isinstance(value, timedelta | np.timedelta64)
-    is_number = isinstance(value, Real) and not isinstance(value, bool) and not is_duration
-    if not (is_duration if follow_up.is_duration else is_number):
-        kind = "a duration, such as pandas.Timedelta(days=365)" if follow_up.is_duration else "a number"
-        raise TypeError(f"{argument} must be in the form of the follow-up times, got {value!r}. Give {kind}.")
-    return float(pd.Timedelta(value) / DAY if is_duration else value)  # type: ignore[arg-type]
-
-
-def time_text(time: float, follow_up: FollowUp) -> str:
-    """Write a time, with its unit if that is known."""
-    return f"{time:,.10g}" + " days" * follow_up.is_duration
+def aalen_johansen(follow_up: FollowUp, weights: Vector, horizon: Horizon) -> tuple[float, Vector]:
+    """Return the crude estimate at the horizon, and its derivative in each row's weight."""
+    times, place = np.unique(follow_up.time, return_inverse=True)
+    at_risk = np.cumsum(np.bincount(place, weights)[::-1])[::-1]
+    had_event = follow_up.had_event_by(horizon.time)
+    had_any = (follow_up.end != End.CENSORED) & (follow_up.time <= horizon.time)
+    hazard, of_any = (np.bincount(place, weights * each) / at_risk for each in (had_event, had_any))
+    spared = np.maximum(1 - of_any, 0)
+    # An event at a time adds its ``gain``. An exit of any kind then takes a ``loss`` from all that comes later.
+    gain = horizon.change(times)[0] * np.append(1, np.cumprod(spared)[:-1])
+    later = (gain * hazard).sum() - np.cumsum(gain * hazard)
+    loss = np.divide(later, spared, out=np.zeros(len(times)), where=spared > np.sqrt(np.finfo(float).eps))
+    expected = np.cumsum((gain * hazard - loss * of_any) / at_risk)
+    deviations = (had_event * gain[place] - had_any * loss[place]) / at_risk[place] - expected[place]
+    return horizon.start.item() + gain @ hazard, deviations

@@ -1,43 +1,20 @@
-"""What a check finds, and what is at stake in it."""
+"""What every check is given: a fit, and the means to measure a fault in its standard errors."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from semidml._typing import Vector
+from semidml.diagnostics.overlap import Arm, arms
 from semidml.inference.estimate import Estimate
 from semidml.inference.result import Result
+from semidml.refine.balance import is_balance
 from semidml.scores.score import contrast_of
 
-#: In standard errors. A bias of this size takes a 95% confidence interval's coverage to 92%.
-MATERIAL = 0.5
 #: A hole with no more at stake is not even listed. The tails of most covariates leave about that much.
 NEGLIGIBLE = 0.15
 #: The standard errors by which the data contradict a statement. Chance passes them once in 2,000 times.
 CONTRADICTS = 3.5
-#: The stake of a fault whose effect has no bound, or that makes the standard error itself unreliable.
-UNBOUNDED = np.inf
-
-
-@dataclass(frozen=True)
-class Finding:
-    """What was seen, what to do about it, and the columns that it points to.
-
-    ``stake`` is how far it could move the estimate, in standard errors.
-    """
-
-    text: str
-    remedy: str
-    stake: float
-    columns: tuple[Hashable, ...] = ()
-    #: The part of the text that gives one person's values. A page that is passed on leaves it out.
-    personal: str = ""
-
-    @property
-    def matters(self) -> bool:
-        """Whether it is worth a warning."""
-        return self.stake >= MATERIAL
 
 
 class Stakes:
@@ -45,9 +22,15 @@ class Stakes:
 
     def __init__(self, result: Result) -> None:
         first = result.estimates[0]
+        self.result = result
         self.fit = first.fit
         n_arms = self.fit.table.n_arms
         self.contrasts = [first.at(contrast_of(n_arms, arm, 0)) for arm in range(1, n_arms)] or [first]
+
+    @cached_property
+    def arms(self) -> list[Arm]:
+        """Each arm's weights before any balance step, since that trims the weights that show weak overlap."""
+        return arms(self.fit.before(is_balance))
 
     def of_move(self, move: float, contrast: Estimate) -> float:
         """Return the stake of a move in the outcome's units."""

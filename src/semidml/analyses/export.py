@@ -1,0 +1,51 @@
+"""A fit as plain data."""
+
+from collections.abc import Mapping
+from importlib.metadata import version
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from semidml.display.numbers import literal
+from semidml.display.plain import plain_data
+from semidml.inference.effects import Effects
+from semidml.inference.result import Result
+
+
+def export(result: Result, answer: str, summary: pd.DataFrame, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the model's ``to_dict()``. A score that hides the arms' means has no ``effects``."""
+    fit = result.first
+    table = fit.table
+    roles = table.roles
+    data = {
+        "outcome": roles.outcome,
+        "event": roles.event,
+        "treatment": roles.treatment,
+        "levels": table.levels,
+        "covariates": list(table.encoder.columns),
+        "proxies": roles.proxies,
+        "clusters": roles.clusters,
+        "strata": roles.strata,
+        "design": table.design,
+        "target": fit.target.description,
+        "n_labeled": table.m,
+        "n_outcomes": np.count_nonzero(~np.isnan(table.seen.y)),
+        "n_unlabeled": table.l,
+    }
+    return plain_data(
+        {
+            "version": version("semidml"),
+            "answer": answer,
+            "summary": summary,
+            "effects": Effects.of(result.means, fit, 0).table(0.95) if fit.score.has_signals else [],
+            "data": data,
+            "settings": {
+                name: value if isinstance(value, str | Real | None) else literal(value)
+                for name, value in settings.items()
+            },
+            "findings": result.findings,
+            "warnings": result.warnings,
+        }
+    )

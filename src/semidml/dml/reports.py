@@ -1,0 +1,392 @@
+"""The methods that DoubleML lacks. Each checks its arguments, and calls a plain function of the result."""
+
+import os
+from collections.abc import Callable, Hashable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from semidml._typing import Seed
+from semidml.analyses import baseline, efficiency, tipping, words
+from semidml.analyses.baseline import Baseline
+from semidml.analyses.comparison import Comparison
+from semidml.analyses.curves import Curves
+from semidml.analyses.efficiency import Efficiency
+from semidml.analyses.grouping import factors_of, warn_of_thin_groups
+from semidml.analyses.labels import choose_labels
+from semidml.analyses.names import Names
+from semidml.analyses.overlap_rule import OverlapRule, overlap_rule
+from semidml.analyses.planning import Plan
+from semidml.analyses.subgroups import Subgroups
+from semidml.analyses.tipping import TippingPoint
+from semidml.data.semi_data import DoubleMLSemiData
+from semidml.diagnostics.tables import Diagnostics, diagnose
+from semidml.display.estimates import Estimates
+from semidml.findings import hold_warnings
+from semidml.fitting.arguments import check_flags, check_level, resolve_seed
+from semidml.fitting.settings import Repetition, Settings
+from semidml.inference.effects import Effects, require_arm_means
+from semidml.inference.result import Result
+from semidml.render.page.assembly import page
+from semidml.render.page.contents import Confounding, Contents
+from semidml.scores.score import contrast_of
+
+
+class Reports:
+    """The analyses of a fitted model."""
+
+    # What they need of the model.
+    result: Result | None
+    _settings: Settings
+    _dml_data: DoubleMLSemiData
+    _random_state: int | None
+    _first_repetition: Repetition
+    _setting_texts: Callable[[], dict[str, str]]
+    _confounding: Callable[[Result, int], list[Confounding]]
+
+    def _require_result(self, what: str) -> Result:
+        if self.result is None:
+            raise ValueError(f"Apply fit() before {what}.")
+        return self.result
+
+    def _fitted(self, what: str) -> Result:
+        """Return the result, for a method that builds on the parts of the score."""
+        result = self._require_result(what)
+        if callable(self._settings.arguments.score):
+            raise NotImplementedError(
+                f"{what} needs the parts of the score, which a callable hides. Use a named score."
+            )
+        return result
+
+    def _base(self, reference: Hashable | None) -> int:
+        return 0 if reference is None else self._settings.table.arm_of(reference, "reference")
+
+    def _question_of(self, what: str, level: float, reference: Hashable | None) -> tuple[Result, float, int]:
+        """Return a result that has the arms' means, the confidence level and the reference arm."""
+        result = self._fitted(what)
+        require_arm_means(result, what)
+        return result, check_level(level), self._base(reference)
+
+    def effects(self, level: float = 0.95, reference: Hashable | None = None, *, by: Any = None) -> pd.DataFrame:
+        """Report each arm's mean, and differences, ratios and, for a binary outcome, odds ratios.
+
+        A ratio's test and confidence interval are made on the log scale. If a mean is not clearly positive, its ratios
+        are left out, and a warning or a note says so. With ``n_rep`` above 1, each line is its own median over the
+        repetitions.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+        reference : level of the treatment, optional
+            The arm to compare with. The default is the control, or the first level.
+        by : column name, function, DataFrame with N rows, or a list of those, optional
+            Give them for subgroups, as ``gate`` takes those. A column need not be a covariate, if the target has it.
+            Several are taken one at a time, as in a forest plot; a tuple of names crosses them.
+
+        Returns
+        -------
+        DataFrame or semidml.report.Subgroups
+            The columns of ``summary``, by ``(measure, arm)``. With ``by`` the index begins with ``group``, and the
+            table's ``heterogeneity`` tests whether the groups differ.
+        """
+        result, level, base = self._question_of("effects()", level, reference)
+        if by is not None:
+            factors = factors_of(result, by)
+            warn_of_thin_groups([f"{factor.name} = {group}" for factor in factors for group in factor.thin])
+            return Subgroups._from(factors, result, level, base, Names.of(result.first))
+        effects = Effects.of(result.means, result.first, base)
+        effects.warn_of_missing_ratios()
+        return Estimates.of(effects.table(level), words.effects(result, effects), result.study.outcome.label)
+
+    def curves(
+        self, times: Any = None, level: float = 0.95, joint: bool = False, *, reference: Hashable | None = None
+    ) -> Curves:
+        """Report each arm's risk over time in the target population, and its difference to the reference arm.
+
+        Risks never fall. With ``measure="risk"``, those at the horizon are the ones in ``effects()``. With no competing
+        events, survival is 1 less the risk. Where events are few, as early on, the limits are those for rare events.
+
+        Parameters
+        ----------
+        times : time or list of times, optional
+            From 0 to the horizon. The default is up to 50 of the event times, and the horizon.
+        level : float, default=0.95
+        joint : bool, default=False
+            If True, each curve's limits are a simultaneous band, which holds at all of these times at once.
+        reference : level of the treatment, optional
+            As in ``effects``.
+
+        Returns
+        -------
+        semidml.report.Curves
+            A DataFrame with the columns of ``summary``, by ``(measure, arm, time)``. Its ``at_risk`` has the numbers
+            at risk.
+
+        References
+        ----------
+        Westling, Luedtke, Gilbert and Carone (2024). Inference for treatment-specific survival curves using machine
+        learning. Journal of the American Statistical Association.
+        """
+        result = self._fitted("curves()")
+        check_flags(joint=joint)
+        return result.study.outcome.curves(result, times, check_level(level), bool(joint), self._base(reference))
+
+    def tipping_point(
+        self,
+        shifts: Any = None,
+        *,
+        among: Literal["lost"] | None = None,
+        level: float = 0.95,
+        null: float | None = None,
+        arm: Hashable | None = None,
+        reference: Hashable | None = None,
+    ) -> TippingPoint:
+        """Ask how far the missing outcomes would have to differ to change the conclusion.
+
+        In each arm, the people with no outcome differ by a shift from those who have one and are like them in the
+        covariates and any proxies. The shift is in the mean or, for a risk, in the log odds. Censored rows have a
+        follow-up time, and are not shifted.
+
+        Parameters
+        ----------
+        shifts : list of numbers, dict of such lists by level, or list of pairs, optional
+            The shifts to tabulate. Lists are crossed. A pair has the reference arm's first. The default is a grid that
+            reaches past the tipping point.
+        among : {"lost"}, optional
+            By default drop-outs and unlabeled rows are both shifted. ``"lost"`` shifts the drop-outs alone, and takes
+            the target to have as many as the study has, given the covariates.
+        level : float, default=0.95
+        null : float, optional
+            The value that the conclusion is about, such as a non-inferiority margin. The default is 0 for a difference,
+            and none for a single arm's mean.
+        arm, reference : level of the treatment, optional
+            The two arms to compare. The default is the last against the first.
+
+        Returns
+        -------
+        semidml.report.TippingPoint
+
+        References
+        ----------
+        Scharfstein, Rotnitzky and Robins (1999). Adjusting for nonignorable drop-out using semiparametric nonresponse
+        models. Journal of the American Statistical Association 94, 1096-1120.
+        """
+        result, level, base = self._question_of("tipping_point()", level, reference)
+        arms, null, shifts_unlabeled = tipping.read_question(result, among, null, arm, base)
+        names = Names.of(result.first)
+        return tipping.tipping_point(result.normalised, arms, shifts, level, null, shifts_unlabeled, names)
+
+    def compare(self, level: float = 0.95, *, second_opinion: bool = False) -> Comparison:
+        """Set the estimate beside the unadjusted one, labeled-only AIPW, IPW and regression adjustment.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+        second_opinion : bool, default=False
+            Also refit on the same folds with the default learners. The other rows need no new fit.
+
+        Returns
+        -------
+        DataFrame
+            A row per estimator, with the population that it targets. IPW and regression adjustment get
+            no confidence interval: with learned nuisances they have no valid one. Rows that only repeat another are
+            not printed.
+        """
+        result = self._fitted("compare()")
+        check_flags(second_opinion=second_opinion)
+        level = check_level(level)
+        table = self._settings.table
+        means = {name: contrast_of(table.n_arms, arm) for arm, name in enumerate(table.levels)}
+        refit = self._settings.with_defaults(result) if second_opinion else None
+        return efficiency.compare(result, refit, level, means if self._settings.arguments.per_arm else None)
+
+    def efficiency(self) -> Efficiency:
+        """Split the variance into its sources, and say what the unlabeled rows bought.
+
+        Returns
+        -------
+        semidml.report.Efficiency
+
+        References
+        ----------
+        Kato (2025). Semi-supervised treatment effect estimation with unlabeled covariates for prediction-powered causal
+        inference. arXiv:2511.08303v2.
+        """
+        return efficiency.efficiency(self._fitted("efficiency()"))
+
+    def plan(
+        self,
+        m: int | list[int] | None = None,
+        l: int | list[int] | None = None,
+        *,
+        outcomes: int | list[int] | None = None,
+        width: float | None = None,
+        cost_labeled: float = 1.0,
+        cost_unlabeled: float = 0.0,
+        level: float = 0.95,
+    ) -> Plan:
+        """Predict the standard error at other sample sizes, and find the cheapest that reach a width.
+
+        The target population, and the learners' accuracy, are taken to stay as they are.
+
+        Parameters
+        ----------
+        m, l : int or list of int, optional
+            Numbers of labeled and unlabeled rows. All pairs are tabulated. The default is a range
+            around the present sizes, or the present size if the other is given. With ``Margins``, l is their ``n``.
+        outcomes : int or list of int, optional
+            In place of those, numbers of outcomes among the present rows. With proxies this is the default plan.
+        width : float, optional
+            The wanted full width of the confidence interval. The search keeps to any ``m`` or ``l`` given.
+        cost_labeled, cost_unlabeled : float, default=1.0 and 0.0
+            The cost of one row of each kind. If unlabeled rows are free, their number stays as it is.
+        level : float, default=0.95
+
+        Returns
+        -------
+        semidml.report.Plan
+        """
+        costs = cost_labeled, cost_unlabeled
+        return efficiency.plan(self._fitted("plan()"), m, l, outcomes, width, costs, check_level(level))
+
+    def diagnostics(self, rep: int = 0) -> Diagnostics:
+        """Report effective sample sizes, large weights, influential rows, clipping, balance and positivity.
+
+        Parameters
+        ----------
+        rep : int, default=0
+            The repetition to describe.
+
+        Returns
+        -------
+        semidml.report.Diagnostics
+        """
+        return diagnose(self._fitted("diagnostics()"), rep)
+
+    def overlap_rule(self) -> OverlapRule:
+        """Find whom the study can speak for, as at most four conditions on the covariates.
+
+        This restores positivity where the target lies outside the study's support, or the arms do not overlap. With
+        good overlap it keeps everyone. The rule reads no outcome's value: it fits the weights again without them, up
+        to nine times.
+
+        Returns
+        -------
+        semidml.report.OverlapRule
+            Its ``query`` is for ``DataFrame.query``, and its ``share`` is the part of the target that this keeps.
+
+        References
+        ----------
+        Crump, Hotz, Imbens and Mitnik (2009). Dealing with limited overlap in estimation of average treatment effects.
+        Biometrika 96, 187-199.
+        """
+        result = self._fitted("overlap_rule()")
+        with hold_warnings():  # the fit has said what is wrong with the weights
+            refit = partial(self._settings.weights_alone, self._first_repetition, result.first.running.n_jobs)
+            return overlap_rule(result, refit)
+
+    def choose_labels(
+        self, n: int, random_state: Seed = None, *, among: Literal["lost", "unlabeled"] | None = None
+    ) -> pd.DataFrame:
+        """Draw the rows whose outcomes would narrow the confidence interval most.
+
+        Label the ``chosen`` rows, and refit with ``Known(probability)`` as ``ml_r`` for missing outcomes, or as
+        ``ml_s`` for rows with covariates alone.
+
+        Parameters
+        ----------
+        n : int
+        random_state : int, optional
+            The default follows the model's.
+        among : {"lost", "unlabeled"}, optional
+            The default is the unlabeled rows if there are any and there are no proxies.
+
+        Returns
+        -------
+        DataFrame
+            For each of the N rows, its ``probability`` of a label in either wave, and whether it is ``chosen`` now.
+
+        References
+        ----------
+        Zrnic and Candès (2024). Active statistical inference. arXiv:2403.03208.
+        """
+        seed = resolve_seed(random_state)
+        seed = self._random_state if seed is None else seed
+        # Apart from the user's own draws with the same seed, which may have made the pilot.
+        rng = np.random.default_rng([np.random.randint(2**31) if seed is None else seed, 2**31])
+        return choose_labels(self._fitted("choose_labels()").first, n, among, rng)
+
+    def describe(self) -> Baseline:
+        """Return the baseline table: each arm beside the target, under the flow of rows.
+
+        It has means and SDs or counts and percentages, missing values, and standardized mean differences before and
+        after weighting. The weights are the first repetition's.
+
+        Returns
+        -------
+        semidml.report.Baseline
+
+        References
+        ----------
+        Austin (2009). Balance diagnostics for comparing the distribution of baseline covariates between treatment
+        groups in propensity-score matched samples. Statistics in Medicine 28, 3083-3107.
+        """
+        fit = self._fitted("describe()").first
+        return baseline.describe(fit, Names.of(fit))
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        reference: Hashable | None = None,
+        by: Any = None,
+        names: Mapping[Any, str] | None = None,
+        population: str | None = None,
+        unit: str | None = None,
+        individuals: bool = False,
+    ) -> Path:
+        """Write one self-contained HTML page that reads like a results section.
+
+        It has the question, the answer and any warnings; the participants, effects, curves, subgroups and sensitivity
+        analyses that apply; and the methods. The diagnostics are folded away.
+
+        Parameters
+        ----------
+        path : str or path
+            It must end in ``.html``. An existing file is replaced.
+        reference, by : optional
+            As in ``effects``. With no ``by`` the page has no subgroups.
+        names : dict, optional
+            What to call columns, and levels of the treatment, as in ``{"died": "death", "rx1": "aspirin"}``.
+        population : str, optional
+            What to call the target, as in ``"adults in Scotland"``.
+        unit : str, optional
+            That of the outcome or, with ``event_col``, of time.
+        individuals : bool, default=False
+            If True, the page also shows the most influential rows with their outcomes, and groups of a few people.
+
+        Returns
+        -------
+        pathlib.Path
+        """
+        result = self._fitted("report()").normalised
+        path = Path(path).expanduser()
+        if path.suffix.lower() not in (".html", ".htm") or not path.parent.is_dir():
+            raise ValueError(f"path={str(path)!r} must name an .html file in a folder that exists.")
+        check_flags(individuals=individuals)
+        base = self._base(reference)
+        contents = Contents.of(
+            result,
+            Names.of(result.first, names, population, unit),
+            base,
+            by=by,
+            confounding=partial(self._confounding, result, base),
+            data=self._dml_data._display(),
+            settings=self._setting_texts(),
+            individuals=bool(individuals),
+        )
+        path.write_text(page(contents), encoding="utf-8")
+        return path
