@@ -30,7 +30,8 @@ plugins:
             extensions: [docs/defaults.py]
             docstring_options: {warn_missing_types: false, warn_unknown_params: false}
             docstring_section_style: list
-            filters: ["!^_"]
+            # Public in the code, but nothing that a user or a plugin calls.
+            filters: ["!^_", "!^(of|of_arm|has_signals|with_known_propensity|inverse|lower)$"]
             heading_level: 3
             inherited_members: true
             merge_init_into_class: true
@@ -61,6 +62,7 @@ nav:
       - warnings/data.md
       - warnings/convergence.md
       - warnings/plugin.md
+      - warnings/codes.md
   - Reference:
       - assumptions.md
       - data.md

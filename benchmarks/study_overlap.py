@@ -23,7 +23,7 @@ ANALYSES = (
 
 
 def warns(model):
-    return any("overlap" in text for text in model.result.warnings)
+    return any(warning.code == "weak_overlap" for warning in model.result.warnings)
 
 
 def narrowed(case, query):

@@ -10,6 +10,7 @@ from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from semidml import DoubleMLSemiIRM, SemiDMLWarning
+from semidml.diagnostics.explanations import OVERLAP_SIGNS
 
 allow_overlap = pytest.mark.filterwarnings("ignore::semidml.OverlapWarning")
 
@@ -68,19 +69,32 @@ def warned(job):
     return [each.message.finding for each in caught if issubclass(each.category, SemiDMLWarning)]
 
 
+def codes(findings):
+    return [finding.code for finding in findings]
+
+
+def causes(model):
+    """Fit, and return each warning's code and columns. Weak overlap goes by the code of its plainest sign."""
+    given = warned(model.fit)
+    signs = [finding.code for finding in model.diagnostics().findings if finding.explained_by == "weak_overlap"]
+    sign = next((code for code in OVERLAP_SIGNS if code in signs), None)
+    return [(sign if each.code == "weak_overlap" else each.code, *each.columns) for each in given]
+
+
 @contextmanager
-def finds(*codes):
+def finds(*expected, columns=None):
     """Expect a warning with each of some codes. Any other is left to the test's filters."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         found = []
         yield found
     for each in caught:
-        if (finding := getattr(each.message, "finding", None)) is not None and finding.code in codes:
+        if (finding := getattr(each.message, "finding", None)) is not None and finding.code in expected:
             found.append(finding)
         else:
             warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
-    assert {finding.code for finding in found} == set(codes), [str(each.message) for each in caught]
+    assert {finding.code for finding in found} == set(expected), [str(each.message) for each in caught]
+    assert columns is None or list(found[0].columns) == columns
 
 
 def study_and_census(seed=0, m=800, l=1600):

@@ -17,7 +17,6 @@ from semidml.exceptions import (
 from semidml.hooks import hookimpl
 from semidml.nuisances.known import Known
 from semidml.registry import list_plugins, register, unregister
-from semidml.scores import OneSampleATE, OneSampleATT, TwoSampleATE, TwoSampleATT
 
 __version__ = version("semidml")
 
@@ -30,13 +29,9 @@ __all__ = [
     "DoubleMLSemiIRM",
     "Known",
     "Margins",
-    "OneSampleATE",
-    "OneSampleATT",
     "OverlapWarning",
     "PluginWarning",
     "SemiDMLWarning",
-    "TwoSampleATE",
-    "TwoSampleATT",
     "hookimpl",
     "list_plugins",
     "register",

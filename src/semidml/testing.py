@@ -19,7 +19,7 @@ from semidml.data.semi_data import DoubleMLSemiData
 from semidml.datasets import make_one_sample, make_two_sample
 from semidml.dml.apos import DoubleMLSemiAPOS
 from semidml.dml.irm import DoubleMLSemiIRM
-from semidml.exceptions import BiasWarning, OverlapWarning
+from semidml.exceptions import OverlapWarning, SemiDMLWarning
 from semidml.inference.result import Result
 from semidml.learners.prepare import prepare
 from semidml.refine import CheckContext, Context
@@ -149,8 +149,7 @@ class _Case:
             data, LinearRegression(), LogisticRegression(), n_folds=2, beta=beta, random_state=0, **options | settings
         )
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", BiasWarning)  # it would be about the kit's learners, not the plugin
-            warnings.filterwarnings("ignore", "The external_predictions")  # a step may replace them
+            warnings.simplefilter("ignore", SemiDMLWarning)  # the kit judges the estimate itself
             result = model.fit(external_predictions=self.external).result
         assert result is not None
         return result

@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import allow_overlap, assert_same, external, result, semi, warnings_of
+from helpers import allow_overlap, assert_same, external, finds, result, semi, warnings_of
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import KFold
 
-from semidml import DoubleMLSemiData, OverlapWarning, SemiDMLWarning
+from semidml import DoubleMLSemiData, OverlapWarning
 from semidml.data import scan
 from semidml.datasets import make_two_sample
 
@@ -72,7 +72,7 @@ def test_one_survey_weight_that_carries_the_sample():
     data = DoubleMLSemiData(SIM.frame, "y", "d", unlabeled=SIM.unlabeled, unlabeled_weights=[1e6] + [1] * 8999)
     with pytest.warns(OverlapWarning, match="9000 unlabeled rows have an effective sample size of 1.0"):
         semi(data).fit()
-    with pytest.warns(SemiDMLWarning, match="survey-weighted probability"):
+    with finds("given_sampling_score"):
         semi(data).fit(external_predictions=SIM.external_predictions("ml_s"))
 
 

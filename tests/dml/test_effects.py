@@ -5,7 +5,7 @@ from importlib.metadata import distribution
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import NeverFit, assert_same, column, external, semi, warnings_of
+from helpers import NeverFit, assert_same, causes, column, external, semi, warned, warnings_of
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import expit, logit
@@ -146,8 +146,8 @@ def test_a_known_response_is_inverse_probability_weighting():
 def test_a_known_probability_is_checked_against_the_data():
     frame = trial()
     assert not warnings_of(semi(data_of(frame), ml_m=Known("e")).fit)
-    (text,) = warnings_of(semi(data_of(frame), ml_m=0.2).fit)
-    assert "The known ml_m does not fit the data: it averages 0.2" in text
+    (warning,) = warned(semi(data_of(frame), ml_m=0.2).fit)
+    assert warning.code == "known_contradicted" and "averages 0.2" in warning
     (text,) = warnings_of(semi(data_of(frame), ml_m=Known(1 - frame["e"])).fit)
     assert "not picked that much more often" in text
 
@@ -215,5 +215,5 @@ def test_overlap_is_judged_where_the_probability_of_treatment_is_not_given():
     study = trial().dropna()
     census = trial(1)[X].assign(age=lambda rows: rows["age"] + 4)
     model = semi(data_of(study, unlabeled=census), ml_m=Known("e"))
-    assert any("has 'age' outside" in text for text in warnings_of(model.fit))
+    assert ("outside_support", "age") in [cause[:2] for cause in causes(model)]
     assert "target" in model.diagnostics().overlap

@@ -16,6 +16,7 @@ from helpers import (
     assert_same,
     column,
     external,
+    finds,
     labeled_only,
     paper_one_sample,
     paper_two_sample,
@@ -31,7 +32,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import semidml
-from semidml import DoubleMLSemiData, DoubleMLSemiIRM, OverlapWarning, SemiDMLWarning
+from semidml import DoubleMLSemiData, DoubleMLSemiIRM, OverlapWarning
 from semidml.datasets import make_one_sample, make_two_sample
 
 SIM = make_two_sample(400, 1600, mean_shift=0.5, random_state=0)
@@ -102,10 +103,10 @@ def test_rare_labels_are_not_clipped():
 
 
 def test_a_shift_is_reported_when_the_settings_ignore_it():
-    with pytest.warns(SemiDMLWarning, match=r"differ in \['x1'\].*same_population"):
+    with finds("populations_differ", columns=["x1"]):
         semi(SIM.data, same_population=True).fit()
     narrower = make_two_sample(scale=0.6, random_state=0)
-    with pytest.warns(SemiDMLWarning, match=r"differ in \['x2'\].*beta was left at its default"):
+    with finds("default_beta", columns=["x2"]):
         semi(narrower.data, beta=None).fit()
     assert semi(make_two_sample(random_state=0).data, beta=None).fit().beta == 0.1
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import warnings_of
+from helpers import warned, warnings_of
 from numpy.testing import assert_allclose
 from sklearn.dummy import DummyRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
@@ -55,7 +55,7 @@ def test_a_proxy_with_few_misses_warns_if_one_more_would_matter(n, every, warns)
     y = np.where(row % every == every - 1, 1 - judge, judge)
     rows = pd.DataFrame({"y": np.where(row < 200, y, np.nan), "d": "A", "x": row % 7, "z": judge})
     model = DoubleMLSemiAPOS(data(rows, proxy_cols="z"), LinearRegression(), ml_r=200 / n, random_state=0)
-    assert ["miss 0 of the 200" in each for each in warnings_of(model.fit)] == [True] * warns
+    assert [(each.code, "0 of the 200" in each) for each in warned(model.fit)] == [("few_misses", True)] * warns
 
 
 def test_an_arm_that_has_every_outcome_needs_no_proxy():
@@ -64,7 +64,7 @@ def test_an_arm_that_has_every_outcome_needs_no_proxy():
     rows = pd.DataFrame({"y": np.where((row % 2 == 0) | (row < 400), judge, np.nan), "d": row % 2, "x": row % 7})
     model = DoubleMLSemiIRM(data(rows.assign(z=judge), proxy_cols="z"), LinearRegression(), 0.5, random_state=0)
     warnings_of(model.fit)
-    assert ["in the treated arm" in each for each in model.result.findings if "proxies miss" in each] == [True]
+    assert ["in the treated arm" in each for each in model.result.findings if each.code == "few_misses"] == [True]
 
 
 @pytest.mark.usefixtures("undrawn")

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import external, semi, warnings_of
+from helpers import external, semi, warned, warnings_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -99,8 +99,8 @@ def test_default_fits_of_many_arms_stay_in_range(one, other, weighted, n_rep):
 @pytest.mark.parametrize("ml_g", ["auto", DummyRegressor()], ids=str)
 def test_a_constant_outcome_is_named(value, ml_g, tmp_path):
     model = DoubleMLSemiIRM(DoubleMLSemiData(trial(0, 0).assign(y=value), "y", "d"), ml_g, n_folds=2, random_state=0)
-    (text,) = warnings_of(model.fit)
-    assert f"'y' is constant: it is {value} on all 200" in text
+    (warning,) = warned(model.fit)
+    assert warning.code == "constant_outcome" and f"{value} on all 200" in warning
     if value in (0, 1):
         assert_allclose(model.confint().iloc[0], [-0.036, 0.036], atol=0.004)
     assert "is constant" in model.report(tmp_path / "page.html").read_text("utf-8")

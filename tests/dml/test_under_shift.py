@@ -8,6 +8,7 @@ from helpers import (
     assert_finds,
     assert_same,
     external,
+    finds,
     semi,
 )
 from numpy.testing import assert_allclose
@@ -119,7 +120,7 @@ def test_survey_weights_recover_the_population_behind_a_biased_sample():
 def test_survey_error_is_that_of_a_weighted_mean(beta):
     v = np.random.default_rng(0).uniform(0.2, 5, 1200)
     data = DoubleMLSemiData(SMALL.frame, "y", "d", unlabeled=SMALL.unlabeled, unlabeled_weights=v)
-    with pytest.warns(SemiDMLWarning, match="survey-weighted"):
+    with finds("given_sampling_score"):
         fitted = semi(data, beta=beta).fit(external_predictions=SMALL.external_predictions())
     g0, g1, e, s = (values[:400] for values in SMALL.nuisances.values())
     y, d, tau = data.y[:400], data.d[:400], (SMALL.nuisances["ml_g1"] - SMALL.nuisances["ml_g0"])[400:]

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from catboost import CatBoostClassifier
-from helpers import allow_overlap, assert_same, column, semi, study_and_census
+from helpers import allow_overlap, assert_same, column, finds, semi, study_and_census
 from lightgbm import LGBMClassifier
 from numpy.testing import assert_allclose
 from sklearn.calibration import CalibratedClassifierCV
@@ -15,7 +15,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.pipeline import make_pipeline
 from xgboost import XGBClassifier
 
-from semidml import DoubleMLSemiData, SemiDMLWarning
+from semidml import DoubleMLSemiData
 
 pytestmark = allow_overlap
 STUDY, CENSUS = (frame.rename(columns={"age": "age in years"}) for frame in study_and_census(m=400, l=400))
@@ -89,7 +89,7 @@ def test_one_outcome_model_for_both_arms():
     fitted = LinearRegression().fit(STUDY[X], STUDY["y"])
     frozen = FrozenEstimator(fitted)
     for ml_g in (frozen, make_pipeline(frozen), {0: frozen, 1: FrozenEstimator(fitted)}):
-        with pytest.warns(SemiDMLWarning, match="one pretrained model for both arms"):
+        with finds("one_outcome_model"):
             semi(DATA, ml_g).fit()
 
 

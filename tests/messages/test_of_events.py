@@ -76,7 +76,7 @@ CASES = [
     ("must be in the form of the follow-up times", trial(days), trial(days, horizon=pd.Timedelta(days=1))),
     ("must be in the form of the follow-up times", trial(horizon=pd.Timedelta(days=1)), good),
     ("Unknown measure={}. Use 'risk'", trial(measure="hazard ratio"), good, trial(measure="rmst", truth=None)),
-    ("horizon, measure and ml_c are for a time-to-event outcome", no_event_col(horizon=1.0), good, no_event_col(ml_g=LinearRegression())),
+    ("is for a time-to-event outcome, and the data has no event_col", no_event_col(horizon=1.0), good, no_event_col(ml_g=LinearRegression())),
     ("models a time to event, and the data has no event_col", no_event_col(ml_g=CoxPHSurvivalAnalysis()), trial(ml_g=CoxPHSurvivalAnalysis())),
     ("A time-to-event outcome needs a horizon", trial(horizon=DEFAULT), good),
     ("is no time after the start", trial(horizon=0), good),

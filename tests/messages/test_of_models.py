@@ -222,6 +222,36 @@ swapped = STUDY.assign(d=(ROW % 2))
 squared = (np.square, lambda a: 2 * a)
 unknown = np.append(E, np.full(500, np.nan))
 
+
+class Older(semidml.scores.OneSampleATE):
+    def h(self, rows):
+        return 1.0 * (rows.x[:, 0] > 0)
+
+
+def tuned_by(scoring):
+    def tune(model):
+        grids = {"ml_g": {"fit_intercept": [True]}, "ml_m": {"C": [1]}}
+        model.tune(grids, scoring_methods={"ml_g": scoring, "ml_m": None}, n_folds_tune=2)
+
+    return one(STUDY.assign(w=1 + ROW % 2), data={"sample_weights": "w"}, then=tune)
+
+
+def checked_by(check):
+    class Plugin:
+        @semidml.hookimpl
+        def semidml_checks(self):
+            return {"mine": check}
+
+    def run():
+        name = semidml.register(Plugin)
+        try:
+            return one()()
+        finally:
+            semidml.unregister(name)
+
+    return run
+
+
 # fmt: off
 CASES = [
     ("needs the arms' means", job(unlabeled=None, score=lambda **given: None, ml_s=DEFAULT, finite_population=True),
@@ -351,6 +381,11 @@ CASES = [
      lambda: riesz(LinearRiesz(loss=BregmanLoss(*squared)))()),
     ("give a strictly convex generator", lambda: riesz(LinearRiesz(loss=BregmanLoss(np.negative, lambda a: -1 + 0 * a)))(),
      lambda: riesz(LinearRiesz(loss=BregmanLoss(*squared)))()),
+    ("never sees weights", one(score=plain_score, weights=np.ones(400)), one(score=plain_score), one(weights=np.ones(400))),
+    ("Check weights.", one(weights="w"), one(STUDY.assign(w=1.0), data={"x_cols": X}, weights="w")),
+    ("overrides h", one(score=Older()), one(weights=(STUDY["age"] > 0).to_numpy() / (STUDY["age"] > 0).mean(), truth=None)),
+    ("takes no sample_weight, so it ignores", tuned_by(lambda learner, x, y: learner.score(x, y)), tuned_by("r2")),
+    ("Repair or uninstall it.", checked_by(lambda context: 1 / 0), checked_by(lambda context: []), one()),
 ]
 # fmt: on
 

@@ -3,12 +3,14 @@
 import numpy as np
 import pandas as pd
 from helpers import external
+from matplotlib import pyplot
 from remedies import CENSUS, ROW, STUDY, X, each_of, follow, job
 from scipy.special import expit
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.model_selection import GroupKFold, KFold
 
 from semidml.econml import SemiSupervisedDRLearner
+from semidml.report import plot_effects, plot_plan
 
 ALL = pd.concat([STUDY, CENSUS], ignore_index=True)
 OLD = ALL["age"] > 0
@@ -21,6 +23,14 @@ E = expit(0.8 * ALL["age"]).to_numpy()
 def ask(method, *arguments, of=None, **keywords):
     """Return a job that calls a method of the fitted model. ``of`` holds the job's other arguments."""
     return job(**of or {}, then=lambda model: getattr(model, method)(*arguments, **keywords))
+
+
+def at_new_rows(rows):
+    return job(then=lambda model: model.cate("age").confint(rows))
+
+
+def drawn(plot, report):
+    return job(then=lambda model: (plot(report(model)), pyplot.close("all")))
 
 
 def one(frame, **options):
@@ -118,6 +128,11 @@ CASES = [
      drl(X_unlabeled=CENSUS[CENSUS["score"] > 0], then=lambda m: m.ate(CENSUS[CENSUS["score"] > 0]))),
     ("Name its levels as", drl(t=named), drl(t=named, settings={"categories": ["control", "drug"]}),
      drl(t=named, settings={"categories": "auto"})),
+    ("Give the columns that were named", at_new_rows(CENSUS[["score"]]), at_new_rows(CENSUS[["age"]])),
+    ("cost_unlabeled has no part", ask("plan", outcomes=300, cost_unlabeled=0.1, of=one(GAPPY)), ask("plan", outcomes=300, of=one(GAPPY)),
+     ask("plan", m=300, cost_unlabeled=0.1, of=one(GAPPY))),
+    ("cannot be drawn", drawn(plot_plan, lambda model: model.plan().table), drawn(plot_plan, lambda model: model.plan()), drawn(plot_plan, lambda model: model)),
+    ("Keep 'coef' and both", drawn(plot_effects, lambda model: model.summary[["coef"]]), drawn(plot_effects, lambda model: model.summary)),
 ]
 # fmt: on
 

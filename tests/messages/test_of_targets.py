@@ -50,6 +50,8 @@ gaps = ROWS.assign(age=ROWS["age"].mask(ROW < 5))
 untreated = ROWS.assign(d=ROWS["d"].mask(ROW < 5), y=ROWS["y"].mask(ROW < 5))
 shares = {"I": 0.2, "II": 0.3, "III": 0.5}
 CASES = [
+    ("reweight the study because it is not", matched(same_population=True), good, job(same_population=True, ml_s=None)),
+    ("Leave it out.", matched(ml_s="kl"), good),
     ("Margins is empty. Give the margin", matched({}), good),
     ("Give 2 or more, or None if exact", matched(n=0.3), good, matched(n=None)),
     ("Give a dict by covariate", matched([0.0]), good),

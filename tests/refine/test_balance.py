@@ -2,7 +2,18 @@
 
 import numpy as np
 import pytest
-from helpers import allow_overlap, assert_finds, assert_same, external, result, semi, study_and_census, warnings_of
+from helpers import (
+    allow_overlap,
+    assert_finds,
+    assert_same,
+    codes,
+    external,
+    result,
+    semi,
+    study_and_census,
+    warned,
+    warnings_of,
+)
 from numpy.testing import assert_allclose
 from sklearn.dummy import DummyClassifier
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
@@ -107,7 +118,7 @@ def test_the_warning_names_the_label_weight_when_that_is_at_fault():
 def test_right_learners_seldom_get_the_warning():
     draws = (study_and_census(seed, 300, 300) for seed in range(40))
     models = (semi(DoubleMLSemiData(study, "y", "d", unlabeled=census)) for study, census in draws)
-    assert sum("may bias" in " ".join(warnings_of(model.fit)) for model in models) <= 2
+    assert sum("learner_bias" in codes(warned(model.fit)) for model in models) <= 2
 
 
 def test_a_second_opinion_is_the_default_fit():

@@ -4,8 +4,10 @@ import pytest
 from helpers import (
     allow_overlap,
     assert_same,
+    codes,
     column,
     external,
+    finds,
     paper_one_sample,
     result,
     semi,
@@ -16,7 +18,7 @@ from numpy.testing import assert_allclose
 from sklearn.base import BaseEstimator
 from sklearn.linear_model import LogisticRegression
 
-from semidml import ConvergenceWarning, DoubleMLSemiData, SemiDMLWarning
+from semidml import ConvergenceWarning, DoubleMLSemiData
 from semidml.datasets import make_one_sample, make_two_sample
 from semidml.refine import TMLE, Iterative
 from semidml.scores import Later
@@ -77,7 +79,7 @@ def test_range_is_kept_under_weak_overlap(score, step):
 def test_declared_bounds():
     data = DoubleMLSemiData(SIM.frame.assign(y=SIM.frame["y"].clip(-1, 4)), "y", "d", unlabeled=SIM.unlabeled)
     model = semi(data, refine=TMLE((-1, 4))).fit()
-    assert "TMLE clipped the outcome predictions" in " ".join(model.diagnostics().findings)
+    assert "clipped_prediction" in codes(model.diagnostics().findings)
     assert column(model, "ml_g1").max() <= 4 and abs(weighted_residual(model)) < 1e-10
     with pytest.raises(ValueError, match="outcomes lie outside bounds"):
         semi(data, refine=TMLE((0, 1))).fit()
@@ -86,9 +88,11 @@ def test_declared_bounds():
 def test_tmle_says_when_no_update_exists():
     data = DoubleMLSemiData(SIM.frame.assign(y=SIM.frame["d"]), "y", "d", unlabeled=SIM.unlabeled)
     half = np.full(1500, 0.5)
-    with pytest.warns(SemiDMLWarning, match="'y' is constant"):  # the cause
+    with finds("constant_outcome", columns=["y"]):  # the cause
         model = semi(data, refine="tmle").fit(external_predictions=external(ml_g0=half, ml_g1=half))
-    assert "TMLE did not converge" in " ".join(model.diagnostics().findings)
+    assert ("not_converged", "constant_outcome") in [
+        (each.code, each.explained_by) for each in model.diagnostics().findings
+    ]
 
 
 @scores

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import allow_overlap, column, semi, study_and_census
+from helpers import allow_overlap, codes, column, semi, study_and_census
 from numpy.testing import assert_allclose
 from sklearn.dummy import DummyClassifier, DummyRegressor
 
@@ -71,7 +71,7 @@ def test_the_final_weights_give_the_ipw_estimate_and_the_effective_sample_size()
 @pytest.mark.parametrize(("levels", "is_found"), [(ROW % 40, True), (ROW % 4, False), (ROW // 10, False)])
 def test_a_covariate_that_names_the_clusters_is_a_finding(levels, is_found):
     model = fitted(STUDY.assign(village=ROW % 40, v=[f"v{each}" for each in levels]), data={"cluster_cols": "village"})
-    assert any("a level for each cluster" in each for each in model.diagnostics().findings) == is_found
+    assert ("cluster_levels" in codes(model.diagnostics().findings)) == is_found
 
 
 def test_latex_from_pandas_is_escaped():

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from causaldata import cps_mixtape, nsw_mixtape
 from faults import VALID, draw_case
-from helpers import semi, study_and_census, warnings_of
+from helpers import causes, codes, semi, study_and_census, warned, warnings_of
 from scipy import stats
 from sklearn.linear_model import LogisticRegression
 
@@ -14,24 +14,30 @@ from semidml.diagnostics.support import _cut_off
 
 #: The faults that always warn. The mild one that is left out lies near the threshold, and the study gives its rate.
 CAUSES = {
-    "outcomes only where a proxy is high": "follows the proxies ['z']",
-    "a trial with an age limit": "has 'gcsescore' outside",
-    "a trial without the oldest tenth": "has 'gcsescore' outside",
-    "a trial limited by two covariates together": "Positivity violation",
+    "outcomes only where a proxy is high": ("hole", "z"),
+    "a trial with an age limit": ("outside_support", "gcsescore"),
+    "a trial without the oldest tenth": ("outside_support", "gcsescore"),
+    "a trial limited by two covariates together": ("hole",),
+    "a group that is never treated": ("hole",),
+    "a group of the treated all drop out": ("outside_support",),
+    "a level spelled differently in the target": ("outside_support", "site"),
+    "a covariate in other units in the target": ("outside_support", "gcsescore"),
+    "a covariate copies the outcome": ("outcome_copy", "score"),
+    "a covariate measured after treatment": ("known_contradicted", "later"),
+    "a covariate encodes the treatment": ("separation", "dose"),
+    "labels follow the outcome": ("unused_outcomes", "y"),
+    "a missing-value code in the outcome": ("missing_code", "y"),
+    "a missing-value code in the target": ("missing_code", "gcsescore"),
+    "a wrong known probability": ("known_contradicted",),
+    "same_population is false": ("populations_differ",),
+    "learners that are too stiff": ("learner_bias",),
+    "one row has most of the survey weight": ("small_target",),
+}
+#: The same sign of weak overlap has another remedy at each stage.
+REMEDIES = {
     "a group that is never treated": "score='ATT'",
     "a group of the treated all drop out": "Collect some of the outcomes",
-    "a level spelled differently in the target": "has 'site' in ['W']",
-    "a covariate in other units in the target": "'gcsescore' is coded alike",
-    "a covariate copies the outcome": "['score'] all but determine",
-    "a covariate measured after treatment": "differ in 'later'",
-    "a covariate encodes the treatment": "above all ['dose']",
-    "labels follow the outcome": "not missing at random",
-    "a missing-value code in the outcome": "'y' holds -9999",
-    "a missing-value code in the target": "'gcsescore' holds -999",
-    "a wrong known probability": "known ml_m does not fit",
-    "same_population is false": "same_population=True says",
-    "learners that are too stiff": "learners may bias",
-    "one row has most of the survey weight": "effective sample size of 1.1",
+    "a covariate in other units in the target": "coded alike",
 }
 GRADES = 9  # a seed that draws from the examination grades, which have the fewest covariates
 STUDY, CENSUS = study_and_census()
@@ -40,25 +46,28 @@ STUDY, CENSUS = study_and_census()
 def said(name):
     case = draw_case(name, GRADES)
     case.model.setdefault("n_folds", 2)
-    return warnings_of(lambda: case.fit(0))
+    fitted = []
+    return warned(lambda: fitted.append(case.fit(0))), fitted[0]
 
 
 @pytest.mark.parametrize("name", CAUSES)
 def test_a_broken_fit_gets_one_warning_that_names_the_cause(name):
-    (text,) = said(name)
-    assert CAUSES[name] in text
+    (warning,), model = said(name)
+    named = [warning, *(finding for finding in model.diagnostics().findings if finding.explained_by == "weak_overlap")]
+    assert CAUSES[name] in [(finding.code, *finding.columns)[: len(CAUSES[name])] for finding in named]
+    assert REMEDIES.get(name, "") in warning.remedy
 
 
 @pytest.mark.slow
 def test_few_valid_fits_warn():
-    assert sum(bool(said(name)) for name in VALID) <= 0.1 * len(VALID)
+    assert sum(bool(said(name)[0]) for name in VALID) <= 0.1 * len(VALID)
 
 
 def test_lalonde_warns_for_everyone_and_not_for_the_treated():
     nsw, cps = (each.load_pandas().data.drop(columns="data_id") for each in (nsw_mixtape, cps_mixtape))
     data = DoubleMLSemiData(pd.concat([nsw[nsw["treat"] == 1], cps]), "re78", "treat")
     everyone, treated = (DoubleMLSemiIRM(data, score=score, n_folds=3, random_state=0) for score in ("ATE", "ATT"))
-    assert ["overlap" in text or "support" in text for text in warnings_of(everyone.fit)] == [True]
+    assert codes(warned(everyone.fit)) == ["weak_overlap"]
     assert warnings_of(treated.fit) == []
 
 
@@ -69,7 +78,7 @@ def test_the_same_rare_level_matters_once_the_standard_error_is_small(n, warns):
     data = DoubleMLSemiData(study, "y", "d", unlabeled=census.assign(site=np.resize(["c"] + ["a", "b"] * 25, n)))
     model = semi(data)
     assert bool(warnings_of(model.fit)) == warns
-    assert "'site' is in ['c']" in " ".join(model.diagnostics().findings)
+    assert ("new_level", ("site",)) in [(each.code, each.columns) for each in model.diagnostics().findings]
 
 
 def with_ages(in_study, in_target):
@@ -100,7 +109,7 @@ def test_few_clusters_leave_a_wider_gap_by_chance(cluster_cols, warns):
     study["years"] = np.repeat(np.linspace(20, 72, 40), 15)
     census["years"] = np.repeat(np.linspace(20, 79, 200), 15)
     data = DoubleMLSemiData(study, "y", "d", ["age", "years"], unlabeled=census, cluster_cols=cluster_cols)
-    assert ["'years' outside" in text for text in warnings_of(semi(data).fit)] == [True] * warns
+    assert causes(semi(data)) == [("outside_support", "years")] * warns
 
 
 @pytest.mark.parametrize(("law", "is_limit"), [(stats.norm(), False), (stats.uniform(), True)])
@@ -162,8 +171,8 @@ IS_ILL = 1.0 * (STUDY["y"] > 2)
 )
 def test_copies_of_the_outcome(outcome, columns):
     data = DoubleMLSemiData(STUDY.assign(y=outcome, **columns), "y", "d")
-    (text,) = warnings_of(DoubleMLSemiIRM(data, n_folds=2, random_state=0).fit)
-    assert "'copy'" in text and "determine the outcome" in text
+    (warning,) = warned(DoubleMLSemiIRM(data, n_folds=2, random_state=0).fit)
+    assert warning.code == "outcome_copy" and "copy" in warning.columns
 
 
 @pytest.mark.parametrize("effect", [0, 1])
@@ -179,7 +188,7 @@ def test_untreated_outcomes_outside_a_trial_contradict_nothing():
     frame = STUDY.assign(d=d, y=outside + np.nan_to_num(d) * 2)
     model = semi(DoubleMLSemiData(frame, "y", "d"), ml_m=0.5)
     assert warnings_of(model.fit) == []
-    assert "400 rows have an outcome but no treatment" in " ".join(model.diagnostics().findings)
+    assert ["400 rows" in each for each in model.diagnostics().findings if each.code == "unused_outcomes"] == [True]
 
 
 @pytest.mark.parametrize("unlabeled", [None, CENSUS.assign(site=CENSUS.index % 3)])

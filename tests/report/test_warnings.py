@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from causaldata import nhefs, nsw_mixtape
-from helpers import external, semi, study_and_census, warnings_of
+from helpers import codes, external, semi, study_and_census, warned
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -20,27 +20,29 @@ def model(study=STUDY, census=CENSUS, cluster_cols=None, **settings):
 
 
 def the_warning(*args, **settings):
-    (text,) = warnings_of(lambda: model(*args, **settings).fit())
-    return text
+    (finding,) = warned(lambda: model(*args, **settings).fit())
+    return finding
 
 
 @each_setting
 @pytest.mark.parametrize("census", [CENSUS + np.array([0, 3, 0]), CENSUS * [1, 4, 1]], ids=["mean", "spread"])
 def test_a_shifted_covariate(census, settings):
-    text = the_warning(census=census, **settings)
-    assert "'income'" in text and "'score'" not in text
+    warning = the_warning(census=census, **settings)
+    assert warning.code == "weak_overlap" and "income" in warning.columns and "'score'" not in warning
 
 
 def test_the_symptoms_are_in_the_diagnostics():
     fitted = model(census=CENSUS + np.array([3, 0, 0]))
-    assert len(warnings_of(fitted.fit)) == 1
-    assert len(fitted.diagnostics().findings) > 3
+    assert codes(warned(fitted.fit)) == ["weak_overlap"]
+    findings = fitted.diagnostics().findings
+    assert len(findings) > 3 and all(finding.explained_by for finding in findings if finding.matters)
 
 
 @pytest.mark.parametrize("settings", SETTINGS[:3], ids=str)
 def test_a_value_that_one_arm_lacks(settings):
     study = STUDY.assign(veteran=(STUDY["d"] == 0) & (STUDY.index % 5 == 0))
     text = the_warning(study, CENSUS.assign(veteran=CENSUS.index % 10 == 0), **settings)
+    assert (text.code, text.columns) == ("weak_overlap", ("veteran",))
     assert "10% of the target has 'veteran' other than 0" in text and "treated arm" in text
 
 
@@ -49,7 +51,8 @@ def test_a_value_that_one_arm_lacks(settings):
 def test_a_code_for_missing(sample, name, code, settings):
     frames = [STUDY.copy(), CENSUS.copy()]
     frames[sample].loc[frames[sample].index[::50], name] = code
-    assert f"{name!r} holds {code}" in the_warning(*frames, **settings)
+    warning = the_warning(*frames, **settings)
+    assert (warning.code, warning.columns) == ("missing_code", (name,)) and f" {code}" in warning
 
 
 RNG = np.random.default_rng(0)
@@ -90,8 +93,10 @@ def test_real_columns_hold_no_codes():
 
 def test_one_row_that_carries_the_variance():
     fitted = model(STUDY.assign(y=STUDY["y"].mask(STUDY.index == 7, 400.0)))
-    (text,) = warnings_of(fitted.fit)
-    assert "number 7" in text and "'y' is 400" in text
+    (warning,) = warned(fitted.fit)
+    assert (
+        (warning.code, warning.columns) == ("outlier", ("y",)) and "number 7" in warning and "400" in warning.personal
+    )
     shares, expected = fitted.diagnostics().influential_rows["share of variance"], fitted.psi.ravel() ** 2
     assert shares.index.tolist() == np.argsort(-expected)[:5].tolist()
     np.testing.assert_allclose(shares, expected[shares.index] / expected.sum())
@@ -102,7 +107,7 @@ def test_an_arm_that_is_nearly_one_cluster():
     villages = np.where((STUDY["d"] == 1) & (STUDY.index % 10 > 0), 0, STUDY.index % 60)
     frames = STUDY.assign(village=villages), CENSUS.assign(village=100 + CENSUS.index % 200)
     text = the_warning(*frames, cluster_cols="village", n_folds=3, refine="balance")
-    assert "clusters of 'village', worth 1.2 of equal size" in text
+    assert text.code == "one_cluster" and "'village', worth 1.2" in text
 
 
 @pytest.mark.parametrize("columns", [["house", "village"], ["village", "house"]])
@@ -116,13 +121,13 @@ def test_nested_clusters(columns):
 )
 def test_given_predictions_that_go_unused(name, settings):
     values = np.full(2400, {"ml_m": 0.5, "ml_s": 1 / 3}[name])
-    (text,) = warnings_of(lambda: model(**settings).fit(external_predictions=external(**{name: values})))
-    assert f"['{name}'] are not used" in text
+    (warning,) = warned(lambda: model(**settings).fit(external_predictions=external(**{name: values})))
+    assert warning.code == "unused_values" and f"['{name}']" in warning
 
 
 def test_a_mistyped_covariate_is_named():
     text = the_warning(STUDY.assign(income=STUDY["income"].mask(STUDY.index == 7, 500.0)))
-    assert "number 7" in text and "'income' is 500" in text
+    assert (text.code, text.columns) == ("stray_value", ("income",)) and "number 7" in text and "500" in text.personal
 
 
 def test_one_cluster_that_carries_the_variance():

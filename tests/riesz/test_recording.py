@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from designs import real_data
-from helpers import warnings_of
+from helpers import causes
 from hypothesis import given
 from hypothesis import strategies as st
 
 from semidml import DoubleMLSemiData, DoubleMLSemiIRM
 from semidml.riesz import AutoRiesz
-from semidml.riesz.base import effective_size
 from semidml.riesz.recording import find_traces
+from semidml.toolkit.sample import effective_size
 
 RNG = np.random.default_rng(0)
 AGE = RNG.gamma(9, 4.5, 4000)
@@ -61,5 +61,5 @@ def test_the_column_is_named_if_the_effect_depends_on_what_is_hidden(slope, warn
     study["y"] = study["d"] * slope * study["age"] + RNG.normal(size=800)
     data = DoubleMLSemiData(study, "y", "d", unlabeled=pd.DataFrame({"age": np.minimum(AGE[800:], 50)}))
     model = DoubleMLSemiIRM(data, ml_m=0.5, beta=0.0, n_folds=2, random_state=0)
-    assert ["'age' looks top-coded at 50" in text for text in warnings_of(model.fit)] == [True] * warns
+    assert causes(model) == [("recorded_differently", "age")] * warns
     assert "'age' looks top-coded at 50" in model.diagnostics().findings[0]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from helpers import assert_same, warnings_of
+from helpers import assert_same, codes, warned, warnings_of
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from study_references import real_data
@@ -112,15 +112,15 @@ def test_times_that_are_missing_at_random_are_missing_outcomes(plain):
 
 def test_case_cohort_labels_are_noticed():
     is_labeled = (ROWS["status"] == 1) | (ROWS.index % 4 == 0)
-    texts = warnings_of(lambda: fit(ROWS.assign(d=ROWS["d"].where(is_labeled))))
-    assert len(texts) == 1 and "labels are not missing at random" in texts[0]
+    found = warned(lambda: fit(ROWS.assign(d=ROWS["d"].where(is_labeled))))
+    assert codes(found) == ["unused_outcomes"]
     assert not warnings_of(lambda: fit(ROWS.assign(d=ROWS["d"].where(ROWS.index % 2 == 0))))
 
 
 @pytest.mark.parametrize("copy", [ROWS["time"] / 30, ROWS["status"] + 1], ids=["time", "status"])
 def test_the_follow_up_among_the_covariates_is_noticed(copy):
-    (text,) = warnings_of(lambda: fit(ROWS.assign(again=copy)))
-    assert "['again'] all but determine" in text
+    (warning,) = warned(lambda: fit(ROWS.assign(again=copy)))
+    assert (warning.code, warning.columns) == ("outcome_copy", ("again",))
 
 
 @pytest.mark.parametrize("measure", ["risk", "rmst"])
@@ -131,10 +131,10 @@ def test_a_group_with_short_follow_up_is_named(late, values, measure):
     def ending_at(last):
         rows = ROWS.assign(wave=late)
         rows.loc[rows["wave"].isin([3, "a"]) & (rows["time"] > last), ["time", "status"]] = last, 0
-        return warnings_of(lambda: fit(rows, 1826, measure=measure))
+        return warned(lambda: fit(rows, 1826, measure=measure))
 
     (text,) = ending_at(300)
-    assert f"has 'wave' {values}" in text and "no such row is followed past 300" in text
+    assert (text.code, text.columns) == ("short_follow_up", ("wave",)) and values in text and "past 300" in text
     assert not ending_at(1800)
 
 

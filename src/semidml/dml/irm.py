@@ -47,7 +47,7 @@ class DoubleMLSemiIRM(SemiModel):
         As in ``DoubleMLIRM``, over all N rows, or the name of a column that every row has.
     normalize_ipw : bool, default=False
     trimming_rule, trimming_threshold
-        Deprecated, as in DoubleML; use ``ps_processor_config``. They will keep working here.
+        Deprecated, as in DoubleML, and they will go when DoubleML's do. Use ``ps_processor_config``.
     ps_processor_config : doubleml.utils.PSProcessorConfig, optional
         Its clipping threshold also clips the probability of a label, relative to the labeled share. The default
         ``ml_m`` is clipped only on a side that the score divides by.
