@@ -288,9 +288,9 @@ def check_score(score: Any) -> None:
     """
     score = lookup("score", score) if isinstance(score, str) else score
     if isinstance(score, Mapping):
-        for design, each in score.items():
-            _require(each.design == design, each(), f"have design={design!r}, under which it is listed")
-            check_score(each)
+        for design, own_score in score.items():
+            _require(own_score.design == design, own_score(), f"have design={design!r}, under which it is listed")
+            check_score(own_score)
         return
     score = score() if isinstance(score, type) else score
     _require(isinstance(score, Score), score, "subclass semidml.scores.Score")

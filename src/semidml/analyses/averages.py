@@ -225,10 +225,12 @@ def labeled_only(fit: FitResult) -> Rows:
         return float(np.average(fit.score.h(unclipped(Rows(seen))), weights=seen.survey * w))
 
     weights = []
-    for each in nuisances.representers:
-        if not each.propensity.exists or (setup.target.same_population and each.exists):
-            weights.append(seen.times(each.values(seen), setup.weights_bar) * w / nuisances.labeling.weight(seen))
+    for representer in nuisances.representers:
+        if not representer.propensity.exists or (setup.target.same_population and representer.exists):
+            weights.append(
+                seen.times(representer.values(seen), setup.weights_bar) * w / nuisances.labeling.weight(seen)
+            )
             continue
-        scale, probability_scale = each.normalisers(seen, w, mass) if setup.normalize else (1.0, 1.0)
-        weights.append(seen.times(scale * each.inverse(seen, w, probability_scale), setup.weights_bar))
+        scale, probability_scale = representer.normalisers(seen, w, mass) if setup.normalize else (1.0, 1.0)
+        weights.append(seen.times(scale * representer.inverse(seen, w, probability_scale), setup.weights_bar))
     return Rows(seen, y=_without_proxies(fit.unrefined), power=0.0, w=seen.times(w, setup.weights), a=weights)

@@ -85,7 +85,7 @@ class _Covariate:
 
 
 def _sums(covariates: list[_Covariate], frame: pd.DataFrame, weights: Matrix) -> Matrix:
-    return np.array([line for each in covariates for line in each.sums(frame, weights)])
+    return np.array([line for covariate in covariates for line in covariate.sums(frame, weights)])
 
 
 def _target_sums(score: Score, covariates: list[_Covariate], block: Predicted, rows: Rows) -> tuple[Matrix, Vector]:
@@ -138,7 +138,7 @@ class Baseline(Estimates):
         figures = rows.to_numpy()[:, : len(STATISTICS) * len(self._headers)].reshape(len(rows), -1, len(STATISTICS))
         spread = np.fmax.reduce(figures[0, :, -1])
         for label, level, own, (_, line) in zip(labels, levels, figures, rows.iterrows(), strict=True):
-            smds = [" / ".join(map(_smd, line[each].to_numpy())).strip(" /") for each in self._shown_smds]
+            smds = [" / ".join(map(_smd, line[heading].to_numpy())).strip(" /") for heading in self._shown_smds]
             yield label, [*(_cell(level, count, mean, sd, spread) for count, mean, sd in own), *smds]
 
     def _display(self) -> Display:
@@ -216,7 +216,9 @@ def describe(fit: FitResult, names: Names) -> Baseline:
     baseline._headers = tuple(name if size is None else f"{name} (n = {size:,.0f})" for name, size in sizes)
     baseline._names = names
     has_other_target = not fit.target.is_the_study or fit.setup.weights is not None or table.n_arms == 1
-    baseline._shown_smds = (*[BETWEEN] * (table.n_arms > 1), *[TO_TARGET] * bool(has_other_target))
+    baseline._shown_smds = tuple(
+        name for name, is_shown in {BETWEEN: table.n_arms > 1, TO_TARGET: has_other_target}.items() if is_shown
+    )
     baseline._notes = " ".join(
         _notes(fit, names, baseline._shown_smds, is_even=is_even, is_published=published is not None)
     )
@@ -230,9 +232,9 @@ def _is_all(fit: FitResult) -> bool:
 
 def _figures(covariates: list[_Covariate], sums: Matrix, table: Table) -> pd.DataFrame:
     """Tabulate the sums under each arm's weights before, then after, and then under the target's."""
-    lines = [(each, label) for each in covariates for label in each.labels]
+    lines = [(covariate, label) for covariate in covariates for label in covariate.labels]
     is_share = np.array([label != "" for _, label in lines])
-    centres = np.where(is_share, 0.0, [each.centre for each, _ in lines])
+    centres = np.where(is_share, 0.0, [covariate.centre for covariate, _ in lines])
     groups = [smd.Description.of_sums(sums[:, place, 1:].T, is_share) for place in range(sums.shape[1])]
     columns: dict[tuple[Hashable, str], Vector] = {}
     headers = [f"arm {level}" if level == "target" else level for level in table.levels]
@@ -258,7 +260,7 @@ def _notes(fit: FitResult, names: Names, smds: tuple[str, ...], *, is_even: bool
     if is_published:
         yield f"{target}, and has only the figures that were published."
     elif not _is_all(fit):
-        yield f"{target}{', and its figures are weighted' * (not is_even)}."
+        yield f"{target}." if is_even else f"{target}, and its figures are weighted."
     if table.is_weighted:
         yield "Means and percentages use the survey weights, and their counts do not."
     if table.seen.left_out.any():
@@ -268,5 +270,5 @@ def _notes(fit: FitResult, names: Names, smds: tuple[str, ...], *, is_even: bool
         BETWEEN: f"between arms it is {between}",
         TO_TARGET: "to the target it is for the arm that differs most",
     }
-    yield f"SMD is the standardized mean difference: {', and '.join(meanings[each] for each in smds)}."
+    yield f"SMD is the standardized mean difference: {', and '.join(meanings[heading] for heading in smds)}."
     yield "After weighting it is for the rows with an outcome."

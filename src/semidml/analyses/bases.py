@@ -71,7 +71,7 @@ def reading(result: Result, names: list[Hashable], argument: str) -> tuple[Resul
     if not fit.target.uses_unlabeled_rows or (len(fit.table.frames) == 1 and fit.table.stream is None):
         return result, others
     others, table = with_unlabeled(others, fit.table, argument, fit.sample.block)
-    estimates = (replace(each, fit=replace(each.fit, table=table)) for each in result.estimates)
+    estimates = (replace(estimate, fit=replace(estimate.fit, table=table)) for estimate in result.estimates)
     return replace(result, estimates=tuple(estimates)), others
 
 
@@ -249,9 +249,9 @@ def _agree(one: pd.DataFrame, other: pd.DataFrame) -> bool:
 
 def _are_equal(one: pd.Series, other: pd.Series) -> bool:
     if pd.api.types.is_numeric_dtype(one) and pd.api.types.is_numeric_dtype(other):
-        ours, theirs = (each.to_numpy(float, na_value=np.nan) for each in (one, other))
+        ours, theirs = (column.to_numpy(float, na_value=np.nan) for column in (one, other))
         return np.allclose(ours, theirs, equal_nan=True)
-    (codes, found), (other_codes, other_found) = (distinct(each, "The function's column") for each in (one, other))
+    (codes, found), (other_codes, other_found) = (distinct(column, "The function's column") for column in (one, other))
     return np.array_equal(places_among(other_codes, other_found, found), codes)
 
 

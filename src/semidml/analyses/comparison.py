@@ -126,7 +126,7 @@ def _notes(result: Result, *, is_one_estimand: bool) -> Iterator[str]:
     if result.inference.has_few_events.any():
         yield "With few events the other rows' confidence intervals would be too short, so they are blank."
     if result.first.steps and is_one_estimand:
-        before = np.median([averages(each).effect("unrefined")[0] for each in result.estimates])
+        before = np.median([averages(estimate).effect("unrefined")[0] for estimate in result.estimates])
         if abs(before - result.effect) > MATERIAL * result.se:
             yield f"With refine=None the estimate would be {like(before, result.se)}."
 
@@ -182,7 +182,9 @@ class Comparison(Estimates):
             return Display(self.verdict, [table])
         populations = table.pop("population").droplevel(list(range(table.index.nlevels - 1)))
         target = populations.iloc[0]
-        notes = [f"The row {name!r} is for {each}." for name, each in populations.items() if each != target]
+        notes = [
+            f"The row {name!r} is for {population}." for name, population in populations.items() if population != target
+        ]
         return Display(
             self.verdict, [table, " ".join(dict.fromkeys([f"The target is {target}.", *notes, *self._notes]))]
         )

@@ -108,7 +108,7 @@ class Bins:
         assert self.edges is not None
         name = quoted(self.name)
         low, high = (f"{end + 0.0:.15g}" for end in self.edges.take([start - 1, stop - 1], mode="clip"))
-        sign = "=" * self.is_whole
+        sign = "=" if self.is_whole else ""
         low = f"{float(low) + self.is_whole:.15g}"
         if self.values and stop == start + 1:
             return f"{name} == {self.values[start]:.15g}"
@@ -121,7 +121,10 @@ class Bins:
     def _listed(self, kept: Mask, may_negate: bool) -> str:
         is_negated = bool(may_negate and kept.sum() > len(kept) / 2)
         values = [
-            value for each, is_kept in zip(self.levels, kept, strict=True) if is_kept != is_negated for value in each
+            value
+            for spellings, is_kept in zip(self.levels, kept, strict=True)
+            if is_kept != is_negated
+            for value in spellings
         ]
         values = [value.item() if isinstance(value, np.generic) else value for value in values]
         name = quoted(self.name)
@@ -161,7 +164,9 @@ class Condition:
 
 def meets(conditions: list[Condition], n_rows: int) -> Mask:
     """Tell which rows meet them all."""
-    return np.all([np.ones(n_rows, dtype=bool), *(each.kept[each.bins.code] for each in conditions)], axis=0)
+    return np.all(
+        [np.ones(n_rows, dtype=bool), *(condition.kept[condition.bins.code] for condition in conditions)], axis=0
+    )
 
 
 def improve(
@@ -173,10 +178,10 @@ def improve(
     first two sums.
     """
     kept = values[meets(conditions, len(values))].sum(axis=0)
-    least = cost(kept[None], np.array([sum(each.bounds for each in conditions)]))[0]
+    least = cost(kept[None], np.array([sum(condition.bounds for condition in conditions)]))[0]
     while True:
         starts = [conditions] * (len(conditions) < MOST_CONDITIONS)
-        starts += [[other for other in conditions if other is not each] for each in conditions]
+        starts += [[other for other in conditions if other is not condition] for condition in conditions]
         moves = [move for start in starts for move in _additions(start, covariates, values, cost)]
         best, best_cost = min(moves, key=lambda move: move[1])
         if not best_cost < least - 1e-9:
@@ -190,9 +195,9 @@ def _additions(
     """Return, for each covariate that has none yet, the best further condition."""
     rows = meets(conditions, len(values))
     values = values[rows]
-    bounds_so_far = sum(each.bounds for each in conditions)
+    bounds_so_far = sum(condition.bounds for condition in conditions)
     moves = [(conditions, cost(values.sum(axis=0)[None], np.array([bounds_so_far]))[0])]
-    for bins in (each for each in covariates if all(each is not other.bins for other in conditions)):
+    for bins in (candidate for candidate in covariates if all(candidate is not other.bins for other in conditions)):
         sums = totals_by(bins.code[rows], values, len(bins))
         kept, bounds = bins.choices(sums[:, 0] / np.where(sums[:, 1] > 0, sums[:, 1], np.inf))
         costs = cost(kept @ sums, bounds_so_far + bounds)

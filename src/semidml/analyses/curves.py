@@ -53,7 +53,7 @@ class Curves(Estimates):
             return super()._display()
         times = self.at_risk.index
         shown = times[np.unique(np.linspace(len(times) - 1, 0, _SHOWN_TIMES).round().astype(int))]
-        note = f"These are {len(shown)} of its {len(times)} times." * (len(shown) < len(times))
+        note = f"These are {len(shown)} of its {len(times)} times." if len(shown) < len(times) else ""
         table = self._printed()[self.index.isin(shown, level="time")]
         return Display(self.verdict, [table, ("Numbers at risk", self.at_risk.loc[shown]), note])
 

@@ -134,8 +134,8 @@ class Efficiency(Shown, Exported):
         # A gain that the effect's variation cannot explain is noise in the weights.
         if narrowed >= _NOTICEABLE and self.gain >= 2 * se**2 * _NOTICEABLE > 0:
             # The baseline has no refinement, so a gain beyond the paper's identity is the step's.
-            who = "The unlabeled rows" + " and the refinement" * bool(
-                fit.steps and alone["std err"] ** 2 - se**2 > self.gain
+            who = "The unlabeled rows" + (
+                " and the refinement" if fit.steps and alone["std err"] ** 2 - se**2 > self.gain else ""
             )
             more = np.count_nonzero(~np.isnan(fit.table.seen.y)) * ((alone["std err"] / se) ** 2 - 1)
             return f"{who} narrowed the confidence interval by {narrowed:.0%}, {_worth(more)}."

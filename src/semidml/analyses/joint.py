@@ -46,14 +46,14 @@ def joint_effects(
     if (
         not isinstance(models, Mapping)
         or not models
-        or not all(hasattr(each, "_question_of") for each in models.values())
+        or not all(hasattr(model, "_question_of") for model in models.values())
     ):
         raise TypeError("models must hold semidml models. Give a dict of them by the name of the outcome.")
     results: dict[tuple[Hashable, Hashable], Result] = {}
     for name, model in models.items():
         result, level, base = model._question_of("joint_effects()", level, reference)
         results |= {
-            (name, result.first.table.levels[arm]): each for arm, each in against(result.normalised, base).items()
+            (name, result.first.table.levels[arm]): effect for arm, effect in against(result.normalised, base).items()
         }
     first = next(iter(results.values()))
     for (name, _), result in results.items():
@@ -105,7 +105,7 @@ def _covariance(results: list[Result]) -> Matrix:
     if any(result.first.table.stream is not None for result in results):
         return np.eye(len(results))
     influence = np.transpose(
-        [np.mean([each.whole_influence() for each in result.estimates], axis=0) for result in results]
+        [np.mean([estimate.whole_influence() for estimate in result.estimates], axis=0) for result in results]
     )
     covariance = results[0].first.variance.covariance(influence)
     # An estimate with few events has limits of another kind, which that correlation does not describe.

@@ -56,7 +56,9 @@ class Names(OutcomeNames):
         roles = table.roles
         given = {} if given is None else _checked(given, list(table.frames[0]), list(table.all_levels))
         treatment = given.get(roles.treatment, str(roles.treatment))
-        arms = (given.get(each, str(each) if _is_a_name(each) else f"{treatment} = {each}") for each in table.levels)
+        arms = (
+            given.get(level, str(level) if _is_a_name(level) else f"{treatment} = {level}") for level in table.levels
+        )
         whom = "" if fit.score.tilt.constant else fit.score.tilt.whom
         whom = "a weighted group" if fit.setup.weights is not None else whom
         return cls(
@@ -67,7 +69,7 @@ class Names(OutcomeNames):
             population=fit.target.name if population is None else str(population),
             whom=whom,
             has_named_population=population is not None,
-            has_named_arms=any(_is_a_name(each) or each in given for each in table.levels) or not table.has_treated,
+            has_named_arms=any(_is_a_name(level) or level in given for level in table.levels) or not table.has_treated,
         )
 
     def column(self, name: Hashable) -> str:
@@ -91,12 +93,12 @@ class Names(OutcomeNames):
     @property
     def where(self) -> str:
         """For whom."""
-        return f"among {self.whom} " * bool(self.whom) + f"in {self.population}"
+        return (f"among {self.whom} " if self.whom else "") + f"in {self.population}"
 
     @property
     def people(self) -> str:
         """The same as a noun."""
-        return f"{self.whom} in " * bool(self.whom) + self.population
+        return (f"{self.whom} in " if self.whom else "") + self.population
 
     @property
     def effect_unit(self) -> str:
@@ -110,7 +112,7 @@ class Names(OutcomeNames):
 
     def for_arm(self, arm: int) -> str:
         """Say which arm a contrast is for, if there is more than one contrast."""
-        return f" for {self.arms[arm]}" * (len(self.arms) > 2)
+        return f" for {self.arms[arm]}" if len(self.arms) > 2 else ""
 
     def of_arm(self, measure: str, arm: int) -> str:
         """Name one arm's contrast."""
@@ -136,7 +138,7 @@ def _checked(given: object, columns: list[Hashable], levels: list[Hashable]) -> 
         )
     known = [*columns, *levels]
     for key in (key for key in given if key not in known):
-        near = "".join(f"; the nearest is {each!r}" for each in nearest_name(key, known))
+        near = "".join(f"; the nearest is {nearest!r}" for nearest in nearest_name(key, known))
         raise ValueError(
             f"names has the key {key!r}, which is no column and no level of the treatment{near}. Correct it."
         )

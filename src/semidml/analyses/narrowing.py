@@ -1,8 +1,12 @@
 """The search for the part of the target whose effect the study estimates best. It reads no outcome's value.
 
-A row of the target adds variance in proportion to k, the sum of the arms' weights there. So a part with the share p has
-the variance E[k | kept] / p, which is least if it keeps k <= 2 E[k | kept]. The search looks for conditions that come
-near that. It then fits the weights again, and narrows further while the checks of positivity still find a hole.
+Let k(x) be the sum over the arms of the weights a_d(x). With outcomes of equal noise, the effect on a part of the
+target that has the share p has a variance in proportion to E[k | kept] / p. That is least if the part keeps the rows
+with k <= 2 E[k | kept]. The search has three steps:
+
+1. ``Narrowed.weights`` gives k on the pool, raised where the checks find a hole that the fitted weights miss.
+2. ``_Variance.best_rule`` finds a few conditions that minimise log variance + price x log p + a cost for each bound.
+3. ``search`` refits the weights on what those keep. While a check of positivity still fails, it raises the price.
 
 References
 ----------
@@ -31,14 +35,18 @@ if TYPE_CHECKING:
 #: Cross-fits the weights alone.
 Refit = Callable[[Table, Scan, "Target"], FitResult]
 
-#: Stakes, in standard errors. Both are under the fit's own, since other folds give other weights.
-_WEAK, _MENDED = 0.8 * MATERIAL, 0.5 * MATERIAL
-_FEW_EFFECTIVE = 15  # likewise above the 10 at which the fit warns
+# The user's refit will have other folds, and so other weights. So these thresholds are stricter than the fit's own.
+#: The stake, in standard errors, from which overlap counts as weak.
+_WEAK = 0.8 * MATERIAL
+#: The stake under which it counts as mended.
+_MENDED = 0.5 * MATERIAL
+#: The least effective sample size of an arm. The fit warns under 10.
+_FEW_EFFECTIVE = 15
 #: Where no check fails, a rule changes the question only if it takes this much off the standard error.
 _WORTHWHILE = 1 / 3
 _BOUND_COST = 0.1  # of the log variance, so that each bound must take 5% off the standard error
-#: Of the log share that is kept. 0 gives the least variance. The first keeps more: it gives up half of the target only
-#: for a tenth off the standard error. The later ones give up more and more, for as long as a check fails.
+#: The prices of log p, in the order in which they are tried. 0 gives the least variance. A negative price rewards a
+#: larger share: at -0.3, giving up half of the target must take a tenth off the standard error.
 _PRICES = (-0.3, -0.15, 0.0, 0.15, 0.3, 0.5, 0.75)
 _UNCOVERED = 100  # times the usual k, where an arm has no outcome at all: as at the default clip
 _SURE = 0.9  # of an arm's outcomes; among the heavier ones, weights are too noisy or trimmed to set a scale
@@ -76,11 +84,11 @@ class Narrowed:
     @cached_property
     def gaps(self) -> dict[tuple[int, object], float]:
         """By arm and covariate, the share of the target that the arm's values of it leave uncovered."""
-        return {(arm.number, each.covariate): each.excess for arm in self.arms for each in uncovered(self.fit, arm)}
+        return {(arm.number, gap.covariate): gap.excess for arm in self.arms for gap in uncovered(self.fit, arm)}
 
     def _error(self, arm: Arm) -> float:
         """Return the least standard error of a contrast with an arm, for outcomes with a noise of 1."""
-        other = max((each.effective_rows for each in self.arms if each is not arm), default=np.inf)
+        other = max((other_arm.effective_rows for other_arm in self.arms if other_arm is not arm), default=np.inf)
         return float(np.sqrt(1 / max(arm.effective_rows, 1) + 1 / max(other, 1)))
 
     def _excess(self, arm: Arm) -> float:
@@ -93,7 +101,7 @@ class Narrowed:
 
     @cached_property
     def stake(self) -> float:
-        """That of the fit's checks of positivity, with errors that need no outcomes."""
+        """The largest stake that a check of positivity would find, in standard errors that need no outcomes."""
         of_holes = max(self._excess(arm) / self._error(arm) for arm in self.arms)
         shortfall = max(min(_FEW_EFFECTIVE, arm.n_rows / 2) / max(arm.effective_rows, 1) for arm in self.arms)
         return max(of_holes, shortfall if shortfall > 1 else 0.0)
@@ -104,7 +112,10 @@ class Narrowed:
         return self.stake >= _WEAK
 
     def weights(self, covariates: list[Bins], mass: Vector) -> Matrix:
-        """Return each arm's weights on the pool and on its own outcomes, scaled to stand for the kept ``mass``."""
+        """Return an array with the axes (a_d on all rows, or only on the arm's outcomes), arm, and row of the pool.
+
+        An arm's weights are scaled so that, among the rows with moderate weights, they add up to the target's ``mass``.
+        """
         by_arm = []
         for arm in self.arms:
             own = np.flatnonzero(arm.own)
@@ -119,7 +130,7 @@ class Narrowed:
         """Raise the weights where the checks find next to no outcomes. A smooth or trimmed model leaves them low."""
         usual = np.median(on_own[on_own > 0])
         weights = np.full(len(on_own), usual) if arm.on_target is None else np.abs(arm.on_target)
-        gaps = [each for each in covariates if (arm.number, each.name) in self.gaps]
+        gaps = [covariate_bins for covariate_bins in covariates if (arm.number, covariate_bins.name) in self.gaps]
         # Over the whole target, a gap in one covariate bends the model, and shows as a hole in the wrong place.
         is_bent = gaps and self.kept.all()
         if (hole := arm.hole) is not None and hole.excess >= _MENDED * self._error(arm) and not is_bent:
@@ -157,11 +168,12 @@ def _bins(whole: Narrowed) -> list[Bins]:
 class _Variance:
     """The variance of the effect on any part of the target, from that part's sums of ``columns``."""
 
+    #: The target's mass t h on each row of the pool.
     mass: Vector
-    #: Each arm's outcomes on the pool and then, if the target needs them, the unlabeled rows.
+    #: The sets of rows of which a rule must leave enough: each arm's outcomes, and any unlabeled rows of the target.
     counted: list[Mask]
     n_arms: int
-    #: The square of the unlabeled rows' share of the target.
+    #: (1 - beta)^2, over the number of unlabeled rows that each row of the sample stands for.
     from_unlabeled: float
 
     @classmethod
@@ -174,6 +186,7 @@ class _Variance:
         return cls(mass, counted, len(whole.arms), (1 - target.beta) ** 2 / max(whole.fit.sample.stands_for, 1))
 
     def columns(self, weights: Matrix) -> Matrix:
+        """Return, by row: mass x k, the mass, mass x a_d by arm, the outcomes' a_d by arm, and the ``counted``."""
         on_target, on_own = weights
         on_target = self.mass * on_target
         return np.column_stack([on_target.sum(axis=0), self.mass, *on_target, *on_own, *self.counted])
@@ -187,7 +200,10 @@ class _Variance:
         return bool((np.count_nonzero(self.counted & kept, axis=1) >= self._fewest).all() and self.mass @ kept > 0)
 
     def cost(self, price: float, sums: Matrix, bounds: Vector | float) -> Vector:
-        """Return the log variance of some rules, plus the price of their share and of their bounds."""
+        """Return log variance + price x log p + the cost of the bounds, for rules that keep these ``sums`` of columns.
+
+        The variance is the sum over arms of E[a_d | kept] / p, plus that of averaging over the kept unlabeled rows.
+        """
         _, mass, on_target, on_own, counts = np.split(sums.T, [1, 2, 2 + self.n_arms, 2 + 2 * self.n_arms])
         with np.errstate(divide="ignore", invalid="ignore"):
             # Where an arm's weights do not add up to the kept share, the true ones are that much higher.
@@ -202,7 +218,7 @@ class _Variance:
         # One condition alone may gain nothing where several together do, so also come from a narrower rule.
         narrow, _ = improve([], covariates, values, partial(self.cost, _PRICES[-1]))
         found = (improve(start, covariates, values, partial(self.cost, price)) for start in ([], narrow))
-        conditions, _ = min(found, key=lambda each: each[1])
+        conditions, _ = min(found, key=lambda rule: rule[1])
         before, after = self.cost(0, np.array([values.sum(axis=0), meets(conditions, len(values)) @ values]), 0)
         return conditions, 1 - np.exp((after - before) / 2) if conditions else 0.0
 
@@ -223,8 +239,8 @@ def search(whole: Narrowed, narrowed: Callable[[Mask], Narrowed]) -> Narrowed:
         weights = np.where(latest.kept, latest.weights(covariates, variance.mass), weights)
         conditions, _ = variance.best_rule(weights, covariates, price)
         kept = meets(conditions, len(k))
-        if not any((kept == each.kept).all() for each in tried):
+        if not any((kept == attempt.kept).all() for attempt in tried):
             tried.append(latest := replace(narrowed(kept), conditions=conditions))
             if latest.stake < _MENDED:
                 return latest
-    return min(tried, key=lambda each: each.stake)
+    return min(tried, key=lambda attempt: attempt.stake)

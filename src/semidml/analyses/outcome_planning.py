@@ -37,10 +37,12 @@ class OutcomeCurve:
         """Split the variance of the estimate, or of the one that leaves the proxies out."""
         se = result.se
         if not with_proxies:
-            se = Repeated.of(averages(each).inference("no proxies") for each in result.estimates).se.item()
+            se = Repeated.of(averages(estimate).inference("no proxies") for estimate in result.estimates).se.item()
         seen = result.first.table.seen
         labeled = ~np.isnan(seen.y)
-        noise = np.concatenate([_noise(each, with_proxies)[labeled] for each in result.estimates]) / len(result.fits)
+        noise = np.concatenate([_noise(estimate, with_proxies)[labeled] for estimate in result.estimates]) / len(
+            result.fits
+        )
         weights = [response_weight(fit.nuisances.responses, fit.seen)[labeled] for fit in result.fits]
         if noise.sum() > se**2:
             noise *= se**2 / noise.sum()

@@ -59,8 +59,11 @@ def overlap_rule(result: Result, refit: Refit) -> OverlapRule:
     best = search(whole, partial(Narrowed.of, original=result.first, refit=refit))
     names = whole.fit.table.encoder.columns
     name = quoted(names[0])
-    in_order = sorted(best.conditions, key=lambda each: names.index(each.bins.name))
-    query = " and ".join(each.bins.query(each.kept) for each in in_order) or f"{name}.notna() or {name}.isna()"
+    in_order = sorted(best.conditions, key=lambda condition: names.index(condition.bins.name))
+    query = (
+        " and ".join(condition.bins.query(condition.kept) for condition in in_order)
+        or f"{name}.notna() or {name}.isna()"
+    )
     _require_runs(query, result.first.table)
     table = _described(whole, best.kept)
     share = float(table["kept"].iloc[0]) if best.conditions else 1.0
@@ -130,6 +133,6 @@ def _verdict(result: Result, best: Narrowed, query: str, share: float, se: float
     expected = f"Expect a standard error of about {like(se, se)}; it is {like(result.se, result.se)} now."
     return (
         f"The study can best speak for {100 * share:.{2 + (share > 0.99)}g}% of the target: those with {query}. "
-        + "Even there the overlap is weak. " * best.is_weak
+        + ("Even there the overlap is weak. " if best.is_weak else "")
         + f"{how}, fit again, and report the rule with the estimate. {of_contrast(result, expected)}"
     )

@@ -54,8 +54,8 @@ class Factor:
     @property
     def thin(self) -> list[Hashable]:
         """The levels that the target has, and that have too few outcomes in an arm for a confidence interval."""
-        each = zip(self.levels, self.means.fewest, self.means.shares, strict=True)
-        return [level for level, fewest, share in each if share and fewest < FEWEST_UNITS]
+        groups = zip(self.levels, self.means.fewest, self.means.shares, strict=True)
+        return [level for level, fewest, share in groups if share and fewest < FEWEST_UNITS]
 
 
 @dataclass(frozen=True)
@@ -111,21 +111,23 @@ class Subgroups(Estimates):
         ]
         unique = iter(distinct_labels(labels))
         groups = {factor.name: {level: next(unique) for level in factor.levels} for factor in factors}
-        each = [
+        all_groups = [
             (label, factor.means, group)
             for factor in factors
             for group, label in enumerate(groups[factor.name].values())
         ]
         overall = Effects.of(result.means, result.first, base).table(level)
         blank = overall[overall.index.isin(["mean", "difference"], level="measure")] * np.nan
-        effects = [(label, means.effects(group, base)) for label, means, group in each]
+        effects = [(label, means.effects(group, base)) for label, means, group in all_groups]
         subgroups = cls(_stacked([(label, blank if own is None else own.table(level)) for label, own in effects]))
-        counts = _stacked([(label, _counts(result.first, means.on_seen[:, group])) for label, means, group in each])
+        counts = _stacked(
+            [(label, _counts(result.first, means.on_seen[:, group])) for label, means, group in all_groups]
+        )
         subgroups.counts = TextSafe(counts)
-        shares = {label: means.shares[group] for label, means, group in each}
+        shares = {label: means.shares[group] for label, means, group in all_groups}
         subgroups.shares = pd.Series(shares, name="share of the target").rename_axis("group")
         subgroups.heterogeneity = Estimates.of(_tests(factors), "", names.outcome)
-        thin = [label for label, means, group in each if means.fewest[group] < FEWEST_OUTCOMES]
+        thin = [label for label, means, group in all_groups if means.fewest[group] < FEWEST_OUTCOMES]
         subgroups._layout = Layout(names, table.levels, base, groups, overall, _counts(result.first, np.True_), thin)
         limits = limits_note(line for _, own in effects for line in own or ())
         subgroups._notes = " ".join(filter(None, [*_notes(factors, names), limits, effects_notes(result)]))
@@ -150,7 +152,7 @@ class Subgroups(Estimates):
         subject = (
             f"the {names.of_measure(measure)} is" if len(names.arms) <= 2 else f"all {names.of_measure(measure)}s are"
         )
-        return f"The test that {subject} the same in all groups gives {listed(tests)}." * bool(tests)
+        return f"The test that {subject} the same in all groups gives {listed(tests)}." if tests else ""
 
     def _display(self) -> Display:
         if self._layout is None:
@@ -158,7 +160,7 @@ class Subgroups(Estimates):
         counts = self.counts.join(self.shares)
         tests = ("Tests of heterogeneity", self.heterogeneity)
         left_out = len(self) < len(self.shares) * len(self._layout.overall)
-        ratios = "A ratio is left out where a mean is not clearly above 0, or a risk below 1. " * left_out
+        ratios = "A ratio is left out where a mean is not clearly above 0, or a risk below 1. " if left_out else ""
         lines = self._printed().drop(columns="t")  # for room
         return Display(self.verdict, [lines, ("Sizes", counts), tests, (ratios + self._notes).strip()])
 

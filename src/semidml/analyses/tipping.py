@@ -135,7 +135,9 @@ def tipping_point(
     shifted = Shifted.of(result.at(contrast_of(table.n_arms, *arms[::-1])), arms, shifts_unlabeled=shifts_unlabeled)
     directions = dict(zip([table.levels[arm] for arm in arms], np.eye(len(arms)), strict=True))
     directions |= {_OPPOSITE: np.array([-1.0, 1.0])} if len(arms) == 2 else {}
-    points = pd.Series({name: _nearest(shifted, each, level, null) for name, each in directions.items()}, name="shift")
+    points = pd.Series(
+        {name: _nearest(shifted, direction, level, null) for name, direction in directions.items()}, name="shift"
+    )
     alone = points.to_numpy()[: len(arms)]
     # With equal shares the two arms tie, and the one that is compared is the one to name.
     nearest = 0 if abs(alone[0]) < abs(alone[-1]) * (1 - 1e-6) else len(arms) - 1
@@ -223,5 +225,5 @@ def _default_shifts(shifted: Shifted, tipping: float) -> Matrix:
     large = 3.0 if shifted.is_risk else 2 * float(np.nanstd(shifted.result.first.table.seen.y))
     step = (1.5 * abs(tipping) if 0 < abs(tipping) < np.inf else large or 1.0) / _STEPS
     steps = _ROUND_STEPS * 10 ** np.floor(np.log10(step))
-    values = [float(f"{steps[steps >= step][0] * each:.6g}") for each in range(-_STEPS, _STEPS + 1)]
+    values = [float(f"{steps[steps >= step][0] * multiple:.6g}") for multiple in range(-_STEPS, _STEPS + 1)]
     return np.array(list(product(values, repeat=len(shifted.arms))))

@@ -61,7 +61,7 @@ class Wording:
         is_pair = len(self.arms) > 1
         if np.isinf(shift):
             yield (
-                f"No shift{' in a single arm' * is_pair} makes the confidence interval "
+                f"No shift{' in a single arm' if is_pair else ''} makes the confidence interval "
                 f"{'exclude' if holds_null else 'include'} {null:g}."
             )
         else:
@@ -86,7 +86,7 @@ class Wording:
 
     def _yardstick(self, shift: float) -> Iterator[str]:
         if self.names.is_risk:
-            yield f"That is a shift of {'-' * bool(shift < 0)}{_rounded(shift)} in the log odds."
+            yield f"That is a shift of {'-' if shift < 0 else ''}{_rounded(shift)} in the log odds."
         elif spread := self.fit.study.outcome.spread(self.fit.table.seen):
             yield f"That is {_rounded(shift / spread)} standard deviations of the observed outcomes."
 

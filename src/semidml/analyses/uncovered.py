@@ -89,14 +89,14 @@ def _follow_one_covariate(fit: FitResult, groups: Index) -> bool:
         return bool(is_function and (not is_number or np.count_nonzero(np.diff(pairs[:, 1])) < most_runs))
 
     columns = (column for _, column in fit.seen.frame.items())
-    return any(follow(each[:_TRIAL_ROWS], groups[:_TRIAL_ROWS]) and follow(each, groups) for each in columns)
+    return any(follow(column[:_TRIAL_ROWS], groups[:_TRIAL_ROWS]) and follow(column, groups) for column in columns)
 
 
 def _warn_if_it_matters(result: Result, balanced: Result, subject: object) -> None:
     """Warn if an effect would move, or else an arm's mean: those can move together and leave the effect as it is."""
     first = result.estimates[0]
     names = first.fit.table.arm_names
-    effects = [("estimate", each) for each in Stakes(result).contrasts]
+    effects = [("estimate", contrast) for contrast in Stakes(result).contrasts]
     means = [(f"mean for {name}", first.at(contrast_of(len(names), arm))) for arm, name in enumerate(names)]
     for quantity, before in effects + means:
         after = balanced.estimates[0].at(before.contrast)

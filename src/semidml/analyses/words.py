@@ -54,10 +54,10 @@ def arm_means(result: Result) -> str:
     """State each arm's mean."""
     fit = result.first
     table = fit.table
-    each = [result.normalised.at(contrast_of(table.n_arms, arm)) for arm in range(table.n_arms)]
+    by_arm = [result.normalised.at(contrast_of(table.n_arms, arm)) for arm in range(table.n_arms)]
     means = [
         f"{_rounded(mean)[0]} with {table.roles.treatment!r} = {level!r}"
-        for mean, level in zip(each, table.levels, strict=True)
+        for mean, level in zip(by_arm, table.levels, strict=True)
     ]
     outcome = fit.study.outcome
     return (

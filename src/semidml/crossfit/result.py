@@ -87,7 +87,7 @@ class FitResult:
     @property
     def has_known_assignment(self) -> bool:
         """Whether the design fixed each arm's probability."""
-        return all(each.propensity.is_known for each in self.nuisances.representers)
+        return all(representer.propensity.is_known for representer in self.nuisances.representers)
 
     def outcome_weights(self, arm: int) -> Vector:
         """Return the whole weight of an arm's observed outcomes over the seen rows. With proxies, ``a`` lacks 1 / r."""
@@ -149,7 +149,7 @@ class FitResult:
             predictor = replace(self.seen.predictor, n_jobs=1, fit_late=None)
             on_batch = partial(_visit_batch, self.table.reader, predictor, self.transforms, job)
             with one_thread():  # partitions are scored side by side
-                results += [each for partition in stream.map(on_batch, "Scoring rows") for each in partition]
+                results += [result for partition in stream.map(on_batch, "Scoring rows") for result in partition]
         return results
 
     def moments(self, columns: Columns, *, is_wide: bool = False) -> Moments:
@@ -182,7 +182,7 @@ class FitResult:
         # A default learner's further fits take their mix from its models.
         fitted = [nuisance for nuisance in self.nuisances if nuisance.models and nuisance.base_learner_table is None]
         if not self.target.l:
-            for nuisance in (each for each in fitted if not each.keeps_models):
+            for nuisance in (nuisance for nuisance in fitted if not nuisance.keeps_models):
                 self.seen.raw(nuisance)
                 nuisance.models = ()
 

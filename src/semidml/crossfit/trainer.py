@@ -42,9 +42,9 @@ def cross_fit(
     fit = FitResult(table, setup, split, nuisances, running, seen, rest, sample, scan.new_levels)
     trainer = Trainer(fit)
     predictor.fit_late = trainer.fit_one
-    waves = [] if lazy else sorted({each.wave for each in nuisances if each.wave is not None})
+    waves = [] if lazy else sorted({nuisance.wave for nuisance in nuisances if nuisance.wave is not None})
     for wave in waves:
-        trainer.fit([each for each in nuisances if each.wave == wave])
+        trainer.fit([nuisance for nuisance in nuisances if nuisance.wave == wave])
     return fit
 
 
@@ -60,15 +60,15 @@ class Trainer:
 
     def fit(self, nuisances: list[Nuisance]) -> None:
         """Fit every fold of some nuisances as one set of tasks, and let each settle."""
-        learned = [each for each in nuisances if each.learner is not None]
+        learned = [nuisance for nuisance in nuisances if nuisance.learner is not None]
         if learned:
             self._check_arms()
         folds = range(self.result.split.n_folds)
-        models = iter(self.run(self._job(each, fold) for each in learned for fold in folds))
-        for each in learned:
-            each.models = [next(models) for _ in folds]
-        for each in nuisances:
-            each.settle(self)
+        models = iter(self.run(self._job(nuisance, fold) for nuisance in learned for fold in folds))
+        for nuisance in learned:
+            nuisance.models = [next(models) for _ in folds]
+        for nuisance in nuisances:
+            nuisance.settle(self)
 
     def fit_one(self, nuisance: Nuisance) -> None:
         """Fit a nuisance that was put off."""

@@ -34,7 +34,9 @@ class IdColumn:
         column = data.get(name, pd.Series(name=name))
         ids = as_ids(column, role)[1]
         is_text = pd.api.types.infer_dtype(column.dropna().head(1).tolist()) in ("string", "bytes")
-        has_words = ids.dtype == object and any(isinstance(each, str) and not each.isdecimal() for each in ids)
+        has_words = ids.dtype == object and any(
+            isinstance(cluster_id, str) and not cluster_id.isdecimal() for cluster_id in ids
+        )
         known = None if has_words or ids.empty else Levels(f"{role} {name!r}", ids.tolist())
         return cls(name, role, known, is_text)
 
@@ -123,8 +125,8 @@ def _text(cluster_id: Hashable) -> str:
 
 def _warn_if_spelled_twice(column: IdColumn, ids: pd.Index) -> None:
     """Catch a number that is among the ids both with and without leading zeros."""
-    padded = [each for each in ids.tolist() if isinstance(each, str) and each.isdecimal()]
-    if twice := next((each for each in sorted(padded) if int(each) in ids), None):
+    padded = [cluster_id for cluster_id in ids.tolist() if isinstance(cluster_id, str) and cluster_id.isdecimal()]
+    if twice := next((cluster_id for cluster_id in sorted(padded) if int(cluster_id) in ids), None):
         warn(
             f"{column.role} {column.name!r} has ids such as {[str(int(twice)), twice]}, which count apart. "
             "If they are one, code them alike."
@@ -149,7 +151,7 @@ def read_clusters(frames: list[pd.DataFrame], columns: list[IdColumn], seen: Mas
         if absent.any():
             rows = np.append(np.flatnonzero(absent & in_study), np.flatnonzero(absent & ~in_study))
             given = pd.unique(ids[~absent])
-            are_numbers = all(isinstance(each, Real) for each in given)
+            are_numbers = all(isinstance(column, Real) for column in given)
             first = given.max() + 1 if are_numbers else 0
             ids[rows] = [first + number if are_numbers else f"<unlabeled {number}>" for number in range(len(rows))]
     if len(columns) == 2:

@@ -77,8 +77,8 @@ def require_columns(frame: pd.DataFrame, names: Iterable[Hashable], where: str, 
 
 def nearest_name(name: Hashable, names: Iterable[Hashable], cutoff: float = 0.6) -> list[Hashable]:
     """Return the name that is most like one, whatever its case, or none if difflib's likeness is under ``cutoff``."""
-    by_text = {str(each).casefold(): each for each in names}
-    return [by_text[each] for each in get_close_matches(str(name).casefold(), by_text, 1, cutoff)]
+    by_text = {str(column_name).casefold(): column_name for column_name in names}
+    return [by_text[match] for match in get_close_matches(str(name).casefold(), by_text, 1, cutoff)]
 
 
 def warn_if_reordered(tables: dict[str, object]) -> None:

@@ -109,7 +109,7 @@ def _read_treatment(data: pd.DataFrame, roles: Roles) -> tuple[Vector, tuple[Has
             raise ValueError(f"treated={treated!r} is not a level of {name!r}. Choose from {found}.")
         if len(found) > 2:
             raise ValueError(f"treated= is for two levels, and {name!r} has {found}. Use DoubleMLSemiAPOS without it.")
-        arms: list[Any] = [int(each == level) for each in found]
+        arms: list[Any] = [int(value == level) for value in found]
     else:
         arms = list(map(zero_or_one, found))
     if None in arms:

@@ -108,7 +108,7 @@ def _read_value(name: Hashable, value: Any) -> float | tuple[float, float] | dic
         return shares
     if not (isinstance(value, tuple | list | np.ndarray) and np.shape(value) == (2,)):
         return _finite(name, value)
-    mean, sd = (_finite(name, each) for each in value)
+    mean, sd = (_finite(name, number) for number in value)
     if sd <= 0:
         raise ValueError(f"The standard deviation of {name!r} is {sd:g}. Give one above 0, or the mean alone.")
     return mean, sd

@@ -32,12 +32,12 @@ def facts(table: Table, sources: Sources) -> dict[str, str]:
         "Strata": _with_place(roles.strata, sources),
         "Proxies": list(roles.proxies) or None,
         "Target": sources.margins,
-        "Design": table.design + ", with survey weights" * is_weighted,
+        "Design": table.design + (", with survey weights" if is_weighted else ""),
         "No. Observations": table.m + table.l,
-        "Rows with a treatment": f"{table.m}" + f", of which {drop_outs} have a missing outcome" * bool(drop_outs),
+        "Rows with a treatment": f"{table.m}" + (f", of which {drop_outs} have a missing outcome" if drop_outs else ""),
         "Unlabeled rows": f"{table.l}"
-        + ", streamed" * (table.stream is not None)
-        + f", of which {unused} have an outcome that is not used" * bool(unused),
+        + (", streamed" if table.stream is not None else "")
+        + (f", of which {unused} have an outcome that is not used" if unused else ""),
         "Rows of weight 0, outside the study": table.n_outside or None,
     }
     return {name: str(value) for name, value in found.items() if value is not None}

@@ -149,4 +149,4 @@ def _follows_from(values: Vector, column: Vector, is_probability: bool) -> bool:
         else:
             shapes = [column, 1 / column] if (column <= 1).all() else [column]
             forms = [column, *(shape * values.sum() / shape.sum() for shape in shapes)]
-        return any(np.allclose(values, each, rtol=_SINGLE_PRECISION, atol=0) for each in forms)
+        return any(np.allclose(values, form, rtol=_SINGLE_PRECISION, atol=0) for form in forms)

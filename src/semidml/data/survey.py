@@ -62,7 +62,7 @@ def check_design_columns(frames: list[pd.DataFrame], roles: Roles, *, is_streame
             require_columns(frames[0], [name for name in names if name not in frames[-1]], "data", f"Check {argument}.")
         # With no strata, unlabeled rows that lack ids have a warning of their own.
         for where, frame in zip(["data", "unlabeled"][: 1 + bool(roles.strata)], frames, strict=False):
-            others = [each for each in frame if each not in taken]
+            others = [column_name for column_name in frame if column_name not in taken]
             for name in (name for name in names if name not in frame):
                 if near := nearest_name(name, others, _ALIKE):
                     warn(
@@ -87,7 +87,7 @@ def read_units(
     """
     if len(clusters) > 1:
         raise ValueError(
-            f"With strata_cols, cluster_cols names the sampling units, and got {[each.name for each in clusters]}. "
+            f"With strata_cols, cluster_cols names the sampling units, and got {[column.name for column in clusters]}. "
             "Give only the first stage's: their variance holds that of the later stages."
         )
     keys = [] if strata else [np.where(first_sample, _ONE_STRATUM[True], _ONE_STRATUM[False]).astype(object)]

@@ -204,7 +204,7 @@ class Levels:
         if meant is None and means_missing(value):
             return None
         meant = meant or list(
-            dict.fromkeys(each for key in self._readings(value) for each in self._by_key.get(key, []))
+            dict.fromkeys(level for key in self._readings(value) for level in self._by_key.get(key, []))
         )
         if len(meant) > 1:
             raise ValueError(

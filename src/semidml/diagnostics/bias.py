@@ -36,7 +36,7 @@ def move_of(estimate: Estimate) -> Move:
     """Fit the balance step on the side. The sample stands for the unlabeled rows."""
     fit = estimate.fit
     # Linear learners on complete data are done in milliseconds, and a search would be most of their time.
-    is_quick = fit.table.is_plain and all(is_linear(each.learner) for each in fit.nuisances if each.exists)
+    is_quick = fit.table.is_plain and all(is_linear(nuisance.learner) for nuisance in fit.nuisances if nuisance.exists)
     step = Balance(0 if is_quick else _SEARCH_ROWS).fit(Context(fit))
     rows = fit.rows()
     moved = step.transform(rows)
@@ -63,7 +63,7 @@ def move_of(estimate: Estimate) -> Move:
     if fit.target.l and not fit.nuisances.representers[0].exists:
         on_labels = (fit.score.mass(rows.replace(power=0.0))) @ _effect_change(estimate, rows, moved)
         from_labels = estimate.scale * (on_target - on_labels)
-    before, after = (each.residual @ each.residual for each in (rows, moved))
+    before, after = (block.residual @ block.residual for block in (rows, moved))
     n = fit.target.n
     return Move(size / n, float(np.linalg.norm(noise)) / n, 1 - after / before if before else 0.0, from_labels / n)
 
@@ -85,7 +85,9 @@ def bias(estimate: Estimate) -> Iterator[Finding]:
     weights: Nuisance = (
         nuisances.labeling if move.from_labels / move.size > 0.5 else nuisances.representers[-1].propensity
     )
-    weights = next((each for each in [*nuisances.arm_weights, *nuisances.representers] if each.exists), weights)
+    weights = next(
+        (nuisance for nuisance in [*nuisances.arm_weights, *nuisances.representers] if nuisance.exists), weights
+    )
     if weights.is_known:
         return  # then the imbalance is chance, and no bias
     has_default = nuisances.default_outcomes.exists

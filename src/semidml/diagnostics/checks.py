@@ -117,10 +117,12 @@ def _likely_arms(fit: FitResult, rows: Mask, mu: Matrix, shares: Vector, y: Vect
 
     Outside a trial, or in another population, treatment may follow any rule. Then take the one that suits y best.
     """
-    propensities = [each.propensity for each in fit.nuisances.representers]
+    propensities = [representer.propensity for representer in fit.nuisances.representers]
     is_shared = not fit.target.two_sample and len(fit.table.all_levels) == len(mu)
-    if is_shared and all(each.learner is not None for each in propensities):
-        probabilities = np.array([each.probability(fit.sample, arm)[rows] for arm, each in enumerate(propensities)])
+    if is_shared and all(propensity.learner is not None for propensity in propensities):
+        probabilities = np.array(
+            [propensity.probability(fit.sample, arm)[rows] for arm, propensity in enumerate(propensities)]
+        )
         return probabilities / probabilities.sum(axis=0)
     lowest, highest = (np.eye(len(mu))[:, pick(mu, axis=0)] for pick in (np.argmin, np.argmax))
     mix = np.interp(shares @ y, [shares @ mu.min(axis=0), shares @ mu.max(axis=0)], [0, 1])
@@ -129,7 +131,7 @@ def _likely_arms(fit: FitResult, rows: Mask, mu: Matrix, shares: Vector, y: Vect
 
 def known_probabilities(stakes: Stakes) -> Iterator[Finding]:
     """Find a known probability that the data contradict: in its level, in how it varies, or along a covariate."""
-    for nuisance in (each for each in stakes.fit.nuisances if each.is_known):
+    for nuisance in (candidate for candidate in stakes.fit.nuisances if candidate.is_known):
         with contextlib.suppress(Unavailable):  # it is given on the labeled rows alone
             if finding := _contradiction(stakes, nuisance):
                 yield finding
@@ -145,8 +147,8 @@ def _contradiction(stakes: Stakes, nuisance: Nuisance) -> Finding | None:
     if np.isnan(stated[applies]).any():  # it is given on the rows with an outcome alone
         return None
     counts = applies * pool.join(lambda rows: nuisance.design_weight(rows) * rows.stands_for)
-    stated, picked = (np.where(applies, each, 0.0) for each in (stated, picked))
-    mean, rate = (np.average(each, weights=counts) for each in (stated, picked))
+    stated, picked = (np.where(applies, column, 0.0) for column in (stated, picked))
+    mean, rate = (np.average(column, weights=counts) for column in (stated, picked))
     errors = counts * (picked - stated)
     z = partial(_z_scores, errors, counts**2 * stated * (1 - stated), pool.groups)
     argument = nuisance.name.rstrip("0123456789")
@@ -183,7 +185,7 @@ def _z_scores(errors: Vector, variances: Vector, groups: Index | None, direction
     """Test that errors with these variances have mean 0 along each column."""
     terms = directions.T * errors
     # Clusters and heavy weights can make the spread wider than the probabilities alone do.
-    terms = terms if groups is None else np.array([np.bincount(groups, each) for each in terms])
+    terms = terms if groups is None else np.array([np.bincount(groups, term) for term in terms])
     variance = np.maximum(variances @ directions**2, (terms**2).sum(axis=1))
     return np.abs(errors @ directions) / (np.sqrt(variance) + 1e-6)
 
@@ -197,7 +199,9 @@ def one_outcome_model(fit: FitResult) -> Iterator[Finding]:
     """Find a pretrained model that serves two arms."""
     nuisances = fit.nuisances
     pretrained = [
-        getattr(each.learner, "estimator", each.learner) for each in nuisances.outcomes if is_pretrained(each.learner)
+        getattr(regression.learner, "estimator", regression.learner)
+        for regression in nuisances.outcomes
+        if is_pretrained(regression.learner)
     ]
     if len(set(map(id, pretrained))) < len(pretrained):
         yield Finding(
@@ -228,17 +232,19 @@ def cluster_effects(fit: FitResult) -> Iterator[Finding]:
 
 def unweighted_propensity(fit: FitResult) -> Iterator[Finding]:
     """Find an ``ml_m`` that could not be given the design's weights, where those differ between the arms."""
-    for each in (fit.nuisances.propensity, *fit.nuisances.arm_propensities):
-        if each.learner is None or is_pretrained(each.learner) or takes_weights(each.learner):
+    for propensity in (fit.nuisances.propensity, *fit.nuisances.arm_propensities):
+        if propensity.learner is None or is_pretrained(propensity.learner) or takes_weights(propensity.learner):
             continue
-        weights = each.design_weight(fit.seen)
+        weights = propensity.design_weight(fit.seen)
         # The weighted errors of a propensity that suits the weighted rows have mean 0.
-        errors = (weights - weights.mean()) * (each.truth(fit.seen) - each.probability(fit.seen, each.arm))
+        errors = (weights - weights.mean()) * (
+            propensity.truth(fit.seen) - propensity.probability(fit.seen, propensity.arm)
+        )
         if abs(errors.sum()) > CONTRADICTS * np.linalg.norm(errors):
             yield Finding(
                 "unweighted_propensity",
-                f"ml_m = {fit.running.describe(each.learner)} takes no sample_weight, so it was fitted without the "
-                "survey weights or the known ml_s, and it does not fit the weighted rows.",
+                f"ml_m = {fit.running.describe(propensity.learner)} takes no sample_weight, so it was fitted without "
+                "the survey weights or the known ml_s, and it does not fit the weighted rows.",
                 "Use a classifier that takes sample_weight, or ml_m='auto'.",
                 UNBOUNDED,
             )
@@ -263,11 +269,11 @@ def given_values(stakes: Stakes) -> Iterator[Finding]:
             "It must be the survey-weighted probability of a label among both samples' rows.",
             0.0 if labeling.is_known else UNBOUNDED,  # a known one is checked against the data
         )
-    if any(each.given for each in [*nuisances.arm_weights, *nuisances.representers]):
+    if any(weights.given for weights in [*nuisances.arm_weights, *nuisances.representers]):
         return  # predictions fed back from a fit with riesz hold all that it stored
     # A Riesz learner's weights absorb a known factor that is constant, and no other.
     is_direct = nuisances.representers[0].exists
-    used = used | {each.name for each in nuisances.known_factors.factors if each.varies or not is_direct}
+    used = used | {factor.name for factor in nuisances.known_factors.factors if factor.varies or not is_direct}
     unused = [
         nuisance
         for nuisance in nuisances

@@ -44,8 +44,8 @@ def _copies_of(stakes: Stakes, y: Vector, outcome: str) -> Iterator[Finding]:
     if names := tuple(dict.fromkeys(origins[j] for j in columns or _adding_up_to(y[rows], x))):
         # An effect that stands out all the same shows that the outcome holds more than those covariates.
         has_effect = not is_exact and any(
-            abs(each.effect) > max(_CLEAR_EFFECT * each.se, _TRACE_OF_EFFECT * each.factor * y[rows].std())
-            for each in stakes.contrasts
+            abs(contrast.effect) > max(_CLEAR_EFFECT * contrast.se, _TRACE_OF_EFFECT * contrast.factor * y[rows].std())
+            for contrast in stakes.contrasts
         )
         yield Finding(
             "outcome_copy",

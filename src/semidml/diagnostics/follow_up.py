@@ -64,9 +64,9 @@ def short_follow_up(stakes: Stakes) -> Iterator[Finding]:
             findings = [_few_at_risk(stakes, arm, int(np.count_nonzero(weights)), mass.sum() / arm.mass.sum())]
         else:  # a covariate's values say it more plainly
             findings = list(_unfollowed_values(stakes, arm, ends["event-free"], ends["censored"]))
-            if not any(each.matters for each in findings):
+            if not any(finding.matters for finding in findings):
                 findings.append(_hole(stakes, arm, mass, weights, fit.pool.join(survival.censoring[arm.number].in_arm)))
-        if (worst := max(findings, key=lambda each: each.stake)).stake > NEGLIGIBLE:
+        if (worst := max(findings, key=lambda finding: finding.stake)).stake > NEGLIGIBLE:
             yield replace(worst, category=OverlapWarning)
 
 
@@ -121,7 +121,7 @@ def _values_without(fit: FitResult, seen_rows: Mask) -> Iterator[tuple[Hashable,
     for name in encoder.levels:
         if len(encoder.levels[name]) <= MOST_INDICATORS:  # of more, chance leaves many without
             present = set(frame[name].iloc[rows])
-            for level in (each for each in encoder.levels[name] if each not in present):
+            for level in (level for level in encoder.levels[name] if level not in present):
                 yield name, f"= {level!r}", frame[name].isin([level]).to_numpy()
 
 
@@ -137,7 +137,7 @@ def _hole(stakes: Stakes, arm: Arm, mass: Vector, weights: Vector, followed: Vec
     )
     return Finding(
         "short_follow_up",
-        text + f" The length of follow-up depends most on {list(names)}." * bool(names),
+        text + (f" The length of follow-up depends most on {list(names)}." if names else ""),
         _NARROW,
         stake,
         names,
@@ -147,19 +147,20 @@ def _hole(stakes: Stakes, arm: Arm, mass: Vector, weights: Vector, followed: Vec
 def censoring_totals(stakes: Stakes) -> Iterator[Finding]:
     """Find an ``ml_c`` of the user's whose weights do not let the uncensored rows stand for all rows."""
     fit = stakes.fit
-    for each in survival_of(fit.nuisances).censoring:
-        own = fit.table.seen.in_arm(each.arm)
+    for censoring in survival_of(fit.nuisances).censoring:
+        own = fit.table.seen.in_arm(censoring.arm)
         weights = np.broadcast_to(fit.seen._uncensored, len(own))[own]
-        if each.learner is None or not np.ptp(weights):
+        if censoring.learner is None or not np.ptp(weights):
             continue
         total = np.average(weights, weights=fit.rows().design_weight[own])
         if abs(np.log(total)) > _OFF:
             yield Finding(
                 "censoring_total",
-                f"The censoring weights of ml_c = {fit.running.describe(each.learner)} add up to {total:.2g} times the "
-                f"{fit.table.arm_names[each.arm]} arm's rows, so it predicts held-out rows badly.",
+                f"The censoring weights of ml_c = {fit.running.describe(censoring.learner)} add up to "
+                f"{total:.2g} times the {fit.table.arm_names[censoring.arm]} arm's rows, so it predicts held-out "
+                "rows badly.",
                 "Use ml_c='auto', or a learner that overfits less.",
-                stakes.of_guess(abs(1 - total), each.arm),
+                stakes.of_guess(abs(1 - total), censoring.arm),
             )
             return
 
@@ -171,7 +172,7 @@ def unweighted_hazards(fit: FitResult) -> Iterator[Finding]:
     for arm, pair in enumerate(zip(survival.events, survival.censoring, strict=True)):
         own = rows.in_arm(arm)
         if (
-            any(each.learner is None or takes_weights(each.learner) for each in pair)
+            any(hazard.learner is None or takes_weights(hazard.learner) for hazard in pair)
             or not (fit.table.seen.censored & own).any()
         ):
             continue

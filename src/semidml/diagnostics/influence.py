@@ -62,8 +62,8 @@ def stray_value(fit: FitResult) -> tuple[int, Hashable, float] | None:
     x = fit.pool.numbers
     # One stray row is not in both of two samples, so most data can be cleared with no sort.
     samples = [x[start :: 2 + len(x) // 1000] for start in (0, 1)]
-    low = np.maximum(*(np.fmin.reduce(each) for each in samples))
-    high = np.minimum(*(np.fmax.reduce(each) for each in samples))
+    low = np.maximum(*(np.fmin.reduce(sample) for sample in samples))
+    high = np.minimum(*(np.fmax.reduce(sample) for sample in samples))
     if (np.maximum(low - np.fmin.reduce(x), np.fmax.reduce(x) - high) < _STRAY * (high - low)).all():
         return None
     filled = np.where(np.isnan(x), np.nanmedian(x, axis=0), x)

@@ -93,7 +93,9 @@ def arms(fit: FitResult) -> list[Arm]:
         own = fit.table.seen.in_arm(arm)
         weights = fit.outcome_weights(arm)
         holes = (widest_hole(*factor, weights) for factor in _factors(fit, arm, mass))
-        hole = max(holes, key=lambda each: round(each.excess, 2), default=None)  # the earliest stage wins a tie
+        hole = max(
+            holes, key=lambda candidate: round(candidate.excess, 2), default=None
+        )  # the earliest stage wins a tie
         found.append(Arm(arm, name, own, weights[own], _on_target(fit, arm), mass, debiased, hole, units))
     return found
 

@@ -60,15 +60,17 @@ def support(stakes: Stakes) -> Iterator[Finding]:
     fit = stakes.fit
     found: dict[Hashable, list[tuple[Finding, Arm]]] = {}
     for arm in stakes.arms:
-        for each in uncovered(fit, arm):
-            text = f"{each.share:.0%} of the target has {each.covariate!r} {each.values}"
-            finding = Finding("outside_support", text, "", stakes.of_guess(each.excess, arm.number), (each.covariate,))
+        for gap in uncovered(fit, arm):
+            text = f"{gap.share:.0%} of the target has {gap.covariate!r} {gap.values}"
+            finding = Finding("outside_support", text, "", stakes.of_guess(gap.excess, arm.number), (gap.covariate,))
             if finding.stake > NEGLIGIBLE:
-                found.setdefault(each.covariate, []).append((finding, arm))
+                found.setdefault(gap.covariate, []).append((finding, arm))
     worst = [(*max(pairs, key=lambda pair: pair[0].stake), len(pairs)) for pairs in found.values()]
-    for finding, arm, n_arms in sorted(worst, key=lambda each: -each[0].stake):
+    for finding, arm, n_arms in sorted(worst, key=lambda entry: -entry[0].stake):
         is_labeling = n_arms == len(stakes.arms) and fit.target.uses_unlabeled_rows
-        coding = f"Check that {finding.columns[0]!r} is coded alike on labeled and unlabeled rows. " * is_labeling
+        coding = (
+            f"Check that {finding.columns[0]!r} is coded alike on labeled and unlabeled rows. " if is_labeling else ""
+        )
         yield Finding(
             "outside_support",
             f"{finding.text}, which is outside the support of the {arm.n_rows} outcomes in the {arm.name} arm.",
@@ -155,12 +157,12 @@ def clipping(result: Result) -> Iterator[Finding]:
     fit = result.first
     sampled = "unlabeled" if fit.sample is fit.rest else "sampled unlabeled"
     for nuisance in fit.nuisances:
-        on_seen = max(each.seen.clipped.get(nuisance.name, 0) for each in result.fits)
+        on_seen = max(repetition.seen.clipped.get(nuisance.name, 0) for repetition in result.fits)
         on_sample = fit.sample.clipped.get(nuisance.name, 0) if _scores_unlabeled_rows(fit, nuisance) else 0
         if not on_seen and not on_sample:
             continue
         arm = fit.table.arm_names[nuisance.arm]
-        for_arm = f" for the {arm} arm" * bool(fit.nuisances.arm_propensities)
+        for_arm = f" for the {arm} arm" if fit.nuisances.arm_propensities else ""
         low, high = nuisance.limits(fit.setup)
         what = nuisance.clip_text.format(name=nuisance.name, low=low, high=high, arm=arm, for_arm=for_arm)
         also = f" and {on_sample} of {len(fit.sample)} {sampled} rows" if on_sample else ""

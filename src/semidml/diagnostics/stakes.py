@@ -38,7 +38,7 @@ class Stakes:
 
     def of_arm(self, move: float, arm: int) -> float:
         """Return the stake of a move in one arm's mean."""
-        return max(self.of_move(move, each) for each in self.contrasts if each.contrast[arm])
+        return max(self.of_move(move, contrast) for contrast in self.contrasts if contrast.contrast[arm])
 
     def of_guess(self, share: float, arm: int) -> float:
         """Return the stake if, on a share of the target, an arm's ``ml_g`` is off by the size of its residuals."""

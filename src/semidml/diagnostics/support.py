@@ -71,7 +71,7 @@ def _far_numbers(name: Hashable, own: Vector, target: Vector, mass: Vector, n_un
         return Uncovered(name, "recorded", share, share - by_chance) if share > by_chance else None
     target, mass = target[~missing], mass[~missing]
     place = np.searchsorted(values, target)
-    distance = np.minimum(*(np.abs(target - values.take(each, mode="clip")) for each in (place - 1, place)))
+    distance = np.minimum(*(np.abs(target - values.take(neighbour, mode="clip")) for neighbour in (place - 1, place)))
     spread = values.std() if values[0] < values[-1] else 1e-6 * abs(values[0]) + np.finfo(float).tiny
     far = np.minimum(distance, spread) / spread
     allowance = tail_allowance(min(n_units, len(values)))
@@ -111,7 +111,9 @@ def _absent_levels(name: Hashable, own: pd.Series, target: pd.Series, mass: Vect
     once = np.count_nonzero(counts == 1)
     common = absent[absent > MISSED_ROWS / len(own)].sum()
     excess = max(absent.sum() - (once + 3 * np.sqrt(once)) / len(own), common) - MISSED_ROWS / len(own)
-    listed = f"in {absent.index[:_LISTED].tolist()}" + f" or {len(absent) - _LISTED} more" * (len(absent) > _LISTED)
+    listed = f"in {absent.index[:_LISTED].tolist()}" + (
+        f" or {len(absent) - _LISTED} more" if len(absent) > _LISTED else ""
+    )
     return Uncovered(name, listed, float(absent.sum()), float(excess)) if excess > 0 else None
 
 

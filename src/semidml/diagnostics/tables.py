@@ -92,9 +92,9 @@ class Diagnostics(Shown, Exported):
 
     def _verdict(self) -> str:
         count = len(self.findings)
-        found = (
-            f"{count} finding{'s' * (count > 1)}, listed below" if count else "no fault that chance does not explain"
-        )
+        found = "no fault that chance does not explain"
+        if count:
+            found = f"{count} {'findings' if count > 1 else 'finding'}, listed below"
         rows, effective = self.arms[["rows", "effective rows"]].sum()
         censored = f", and {self.follow_up['effective rows'].sum():,.0f} after censoring" if len(self.follow_up) else ""
         return (
@@ -179,7 +179,11 @@ def diagnose(result: Result, rep: int) -> Diagnostics:
 
 
 def _base_learners(fit: FitResult) -> pd.DataFrame:
-    tables = {each.name: each.base_learner_table for each in fit.nuisances if each.base_learner_table is not None}
+    tables = {
+        nuisance.name: nuisance.base_learner_table
+        for nuisance in fit.nuisances
+        if nuisance.base_learner_table is not None
+    }
     return pd.concat(tables, names=["learner"]) if tables else pd.DataFrame(columns=["share", "held-out loss"])
 
 

@@ -72,8 +72,8 @@ def _stake_of_rows(stakes: Stakes, rows: Index) -> float:
     if rows[0] < fit.target.m:
         return UNBOUNDED
     shares = fit.pool.join(lambda block: block.t)[rows] / fit.target.n
-    effects = [(stakes.effect_on_pool(each), each) for each in stakes.contrasts]
-    moves = [stakes.of_move(shares @ (effect[rows] - np.median(effect)), each) for effect, each in effects]
+    effects = [(stakes.effect_on_pool(contrast), contrast) for contrast in stakes.contrasts]
+    moves = [stakes.of_move(shares @ (effect[rows] - np.median(effect)), contrast) for effect, contrast in effects]
     return max(moves) + stakes.of_guess(shares.sum(), 0)
 
 
@@ -164,23 +164,28 @@ def traces(stakes: Stakes) -> Iterator[Finding]:
     fit = stakes.fit
     nuisances = fit.nuisances
     weights = [
-        each
-        for each in (nuisances.labeling, *nuisances.arm_weights, *nuisances.representers)
-        if each.learner is not None
+        nuisance
+        for nuisance in (nuisances.labeling, *nuisances.arm_weights, *nuisances.representers)
+        if nuisance.learner is not None
     ]
-    can_learn = any(each.name in stakes.result.used and not _is_blind(each.learner) for each in weights)
+    can_learn = any(nuisance.name in stakes.result.used and not _is_blind(nuisance.learner) for nuisance in weights)
     for trace in find_traces(*np.split(fit.pool.numbers, [fit.target.m])):
         name: Hashable = fit.table.encoder.number_origins[trace.column]
         coarse, fine = ("labeled", "unlabeled") if trace.in_source else ("unlabeled", "labeled")
         at = f" at {trace.values[0]:.6g}" if trace.kind.endswith("coded") else ""
-        at += ", or heavily tied," * (trace.kind == "rounded")
+        at += ", or heavily tied," if trace.kind == "rounded" else ""
         text = f"{name!r} looks {trace.kind}{at} in the {coarse} rows and not in the {fine} ones."
         stake = UNBOUNDED if can_learn else 0.0
         with contextlib.suppress(Unavailable):
             stake += _stake_of_trace(stakes, trace)
         yield Finding(
             "recorded_differently",
-            text + " Your learner of the weights may take that for a difference between the populations." * can_learn,
+            text
+            + (
+                " Your learner of the weights may take that for a difference between the populations."
+                if can_learn
+                else ""
+            ),
             "Record it in the coarser way in both.",
             stake,
             (name,),
@@ -200,5 +205,7 @@ def _stake_of_trace(stakes: Stakes, trace: Trace) -> float:
     fine = x[known & (fit.pool.is_seen != trace.in_source)]
     # Rounding down moves a value twice as far as rounding to the nearest does.
     hidden = np.abs(trace(fine) - fine).mean() * (2 if trace.kind == "rounded" else 1) * (1 - fit.target.beta)
-    slopes = [(np.polyfit(x[known], stakes.effect_on_pool(each)[known], 1)[0], each) for each in stakes.contrasts]
-    return max(stakes.of_move(slope * hidden, each) for slope, each in slopes)
+    slopes = [
+        (np.polyfit(x[known], stakes.effect_on_pool(contrast)[known], 1)[0], contrast) for contrast in stakes.contrasts
+    ]
+    return max(stakes.of_move(slope * hidden, contrast) for slope, contrast in slopes)

@@ -58,7 +58,9 @@ class Display:
     parts: list[Part | Titled] = field(default_factory=list)
 
     def _titled(self) -> list[Titled]:
-        return [each if isinstance(each, tuple) else ("", each) for each in [self.verdict, *self.parts] if _has(each)]
+        return [
+            entry if isinstance(entry, tuple) else ("", entry) for entry in [self.verdict, *self.parts] if _has(entry)
+        ]
 
     def text(self) -> str:
         """Return it for a terminal of 80 columns."""

@@ -234,7 +234,9 @@ class DoubleMLSemiAPOS(SemiModel):
     def _by_nuisance(self, given: Mapping[Any, Any] | None) -> dict[str, dict[str, Matrix]] | None:
         if given is None:
             return None
-        if not isinstance(given, Mapping) or not all(isinstance(each, Mapping) for each in given.values()):
+        if not isinstance(given, Mapping) or not all(
+            isinstance(predictions, Mapping) for predictions in given.values()
+        ):
             raise TypeError("external_predictions must be a dict by level of dicts by learner.")
         arrays: dict[str, Matrix] = {}
         for level, by_name in given.items():

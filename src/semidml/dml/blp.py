@@ -66,12 +66,16 @@ class TargetBLP(DoubleMLBLP):
         if self._rule is not None and table.n_rows == table.m:
             basis = self._rule.frame(result.first.rows())
         if isinstance(basis, Rule):  # DoubleML's class is shown the seen rows alone
-            signals = [each.fit.score.around(each.fit.rows(), each.contrast, 0.0)[0] for each in result.estimates]
+            signals = [
+                estimate.fit.score.around(estimate.fit.rows(), estimate.contrast, 0.0)[0]
+                for estimate in result.estimates
+            ]
             super().__init__(np.column_stack(signals), basis.frame(result.first.rows()), is_gate)
             bases: list[Any] = [basis] * len(signals)
         else:
             signals = [
-                least_squares_signal(each) if is_least_squares else uncentred(each)[:, 0] for each in result.estimates
+                least_squares_signal(estimate) if is_least_squares else uncentred(estimate)[:, 0]
+                for estimate in result.estimates
             ]
             super().__init__(np.column_stack(signals), basis, is_gate)
             bases = [frame.to_numpy(dtype=float, na_value=np.nan) for frame in self._basis_list]
@@ -79,7 +83,7 @@ class TargetBLP(DoubleMLBLP):
         solutions: list[tuple[Vector, Vector] | None] = [None] * len(bases)
         if self._least_squares is not None:
             solutions = [(model.params.to_numpy(), model.cov_params().to_numpy()) for model in self._least_squares]
-        by_rep = zip(*(each.estimates for each in results.values()), strict=True)
+        by_rep = zip(*(own_result.estimates for own_result in results.values()), strict=True)
         self._inference = Repeated.of(map(project, by_rep, bases, solutions))
         if not is_gate:  # which names its thin groups
             warn_of_blank_limits(self._inference.reps[0])

@@ -54,8 +54,8 @@ class Sensitivity:
     @cached_property
     def elements(self) -> dict[str, Matrix]:
         """DoubleML's five arrays."""
-        each = [sensitivity_elements(result) for result in self.results]
-        return {key: np.concatenate([terms[key] for terms in each], axis=2) for key in each[0]}
+        by_contrast = [sensitivity_elements(result) for result in self.results]
+        return {key: np.concatenate([terms[key] for terms in by_contrast], axis=2) for key in by_contrast[0]}
 
     def __call__(self) -> dict[str, Matrix]:
         """Return the arrays that a framework holds."""
@@ -230,9 +230,9 @@ class Framework(DoubleMLFramework):
     def _two_rows(self) -> DoubleMLFramework:
         """A framework of two rows with the same covariances, on which a sensitivity grid costs nothing."""
         biases, covariances = self._largest_biases()
-        rows = 2 * np.array([[covariance_root(each) for each in by_rep] for by_rep in covariances]).transpose(
-            2, 3, 0, 1
-        )
+        rows = 2 * np.array(
+            [[covariance_root(covariance) for covariance in by_rep] for by_rep in covariances]
+        ).transpose(2, 3, 0, 1)
         small = {"max_bias": biases[None], "psi_max_bias": rows[:, 1]}
         factors = np.full(self.n_thetas, 2.0)
         return DoubleMLFramework(
@@ -296,7 +296,10 @@ def framework_of(
     inference = result.of_contrasts(contrasts)
     streamed = table.stream is not None
     influence = np.array(
-        [[each.seen_influence() if streamed else each.whole_influence() for each in one.estimates] for one in results]
+        [
+            [estimate.seen_influence() if streamed else estimate.whole_influence() for estimate in one.estimates]
+            for one in results
+        ]
     )
     seen = np.ones(table.m, dtype=bool) if streamed else table.scatter(True, False, False)
     n_margins = influence.shape[2] - len(seen)

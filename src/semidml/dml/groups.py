@@ -44,7 +44,7 @@ def _projection(result: Result, basis: Basis | Rule, is_gate: bool, base: int, o
     """Return our projection or, where least squares is right and a ``cov_type`` is asked for, DoubleML's own."""
     fit = result.first
     levels = fit.table.levels
-    results = {f"{levels[arm]} vs {levels[base]}": each for arm, each in against(result, base).items()}
+    results = {f"{levels[arm]} vs {levels[base]}": effect for arm, effect in against(result, base).items()}
     is_plain = fit.table.is_simple_sample and not fit.finite_population and fit.score.tilt.constant
     is_least_squares = is_plain and len(results) == 1
     is_least_squares &= fit.table.clusters is None or options.get("cov_type") == "cluster"

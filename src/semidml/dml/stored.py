@@ -56,7 +56,9 @@ class Stored:
     @cached_property
     def elements(self) -> dict[str, Matrix]:
         """``psi_a`` and ``psi_b``, by row, repetition and coefficient."""
-        psi_a, psi_b = np.transpose([list(map(_elements, each.estimates)) for each in self.coefficients], (2, 3, 1, 0))
+        psi_a, psi_b = np.transpose(
+            [list(map(_elements, coefficient.estimates)) for coefficient in self.coefficients], (2, 3, 1, 0)
+        )
         return {"psi_a": psi_a, "psi_b": psi_b}
 
     @cached_property
@@ -64,7 +66,7 @@ class Stored:
         """The score at the estimate."""
         return (
             self.elements["psi_b"]
-            + np.column_stack([each.effects for each in self.coefficients]) * self.elements["psi_a"]
+            + np.column_stack([coefficient.effects for coefficient in self.coefficients]) * self.elements["psi_a"]
         )
 
     def models(self, name: str) -> list[list[object] | None]:
@@ -104,7 +106,9 @@ def _learners(fit: FitResult, nuisance: Nuisance) -> list[object] | None:
     fit.seen.raw(nuisance)  # it may have been put off
     is_wrapped = has_method(nuisance.learner, "predict_proba")
     learners = [model.learner for model in nuisance.models]
-    return [each.classifier_ if is_wrapped and isinstance(each, ClassifierRiesz) else each for each in learners]
+    return [
+        learner.classifier_ if is_wrapped and isinstance(learner, ClassifierRiesz) else learner for learner in learners
+    ]
 
 
 def where_known(metric: Callable[..., float], y_true: Matrix, y_pred: Matrix) -> float:

@@ -163,7 +163,7 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
                 raise ValueError(f"{name} has shape {np.shape(values)}. Give one column.")
         warn_if_reordered({"X": X, "W": W, "Y": Y, "T": T, "groups": groups, "sample_weight": sample_weight})
         self._sample_weight = None if sample_weight is None else np.ravel(sample_weight)
-        self._input_labels = [None if each is None else labels_of(each, "X") for each in (X, W)]
+        self._input_labels = [None if table is None else labels_of(table, "X") for table in (X, W)]
         warn_if_reordered(
             {"X_unlabeled": X_unlabeled, "W_unlabeled": W_unlabeled, "groups_unlabeled": groups_unlabeled}
         )
@@ -182,7 +182,7 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
     ) -> DoubleMLSemiData:
         # The user's own levels go in, so that pretrained models and a dict of learners can use them.
         levels = pd.Categorical.from_codes(np.nan_to_num(T, nan=-1).astype(int), self._levels)
-        own, other = (None if each is None else np.ravel(each) for each in groups)
+        own, other = (None if ids is None else np.ravel(ids) for ids in groups)
         frame, names = frame_of_arrays(covariates, pd.Series(Y).array, levels, own)
         if own is not None and "groups" not in frame:  # the name that messages use
             frame = frame.rename(columns={names["cluster_cols"][0]: "groups"})
@@ -258,13 +258,15 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
             self._as_fitted(X), *read_treatments(given, self._levels), transform=transform
         )
         if len(self._levels) > 2:  # an indicator for each level but the first
-            arms = [np.eye(len(self._levels))[np.ravel(each).astype(int), 1:] for each in arms]
+            arms = [np.eye(len(self._levels))[np.ravel(arm_numbers).astype(int), 1:] for arm_numbers in arms]
         return X, *arms
 
     def _contrast(self, T0: object, T1: object) -> Contrast:
         """Return the contrast of a move from T0 to T1, or the mean of several moves."""
         arms = read_treatments({"T0": T0, "T1": T1}, self._levels)
-        before, after = (np.eye(len(self._levels))[np.ravel(each).astype(int)].mean(axis=0) for each in arms)
+        before, after = (
+            np.eye(len(self._levels))[np.ravel(arm_numbers).astype(int)].mean(axis=0) for arm_numbers in arms
+        )
         return tuple(after - before)
 
     def score(
@@ -289,11 +291,11 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
         float
         """
         warn_if_reordered({"X": X, "W": W, "Y": Y, "T": T, "sample_weight": sample_weight})
-        if [each is None for each in (X, W)] != [labels is None for labels in self._input_labels]:
+        if [table is None for table in (X, W)] != [labels is None for labels in self._input_labels]:
             raise ValueError("Give score the same of X and W as fit was given.")
         tables = [
-            labels and aligned(each, labels, name)
-            for each, labels, name in zip((X, W), self._input_labels, "XW", strict=True)
+            labels and aligned(table, labels, name)
+            for table, labels, name in zip((X, W), self._input_labels, "XW", strict=True)
         ]
         frame = read_tables(tables[0], tables[1], None, None)[1]
         y = np.asarray(_column(Y), dtype=float)

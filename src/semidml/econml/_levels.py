@@ -48,6 +48,6 @@ def read_treatments(given: dict[str, Any], levels: list[Any]) -> list[Vector]:
         arms = [
             np.array(default[name]) if values is None else arm_numbers(values, labels) for name, values in given.items()
         ]
-        if not any(np.isnan(each).any() for each in arms):
+        if not any(np.isnan(arm_numbers).any() for arm_numbers in arms):
             return arms
     raise ValueError(f"{' and '.join(given)} must hold levels of the treatment, which are {levels}.")

@@ -69,7 +69,7 @@ class Outcomes:
 
 def _slopes_in_outcome(fit: FitResult, rows: Rows) -> Vector:
     """Return the weights of a score that has none of its own to show. It is the second arm less the first."""
-    plain, raised = (fit.score.elements(each)[0] for each in (rows, rows.replace(y=rows.y + 1)))
+    plain, raised = (fit.score.elements(changed)[0] for changed in (rows, rows.replace(y=rows.y + 1)))
     return np.where(rows.d == 0, -1, 1) * (raised - plain)
 
 
@@ -157,7 +157,9 @@ class Components:
 
     def reference(self, variance: Vector, loadings: Matrix) -> Student:
         """Return the reference of some contrasts, from the plain variance and a row of loadings for each."""
-        noise, corrected = (((loadings @ each) * loadings).sum(axis=1) for each in (self.noise, self.corrected_noise))
+        noise, corrected = (
+            ((loadings @ covariance) * loadings).sum(axis=1) for covariance in (self.noise, self.corrected_noise)
+        )
         # What the noise leaves of the variance is the target's. Where the two partly cancel, it leaves nothing.
         target = loadings**2 * self.target_variances
         target /= np.maximum(target.sum(axis=1, keepdims=True), _TINY)

@@ -61,7 +61,7 @@ def _columns(score: Score, further: Vector | float, rows: Rows) -> list[Vector]:
     """Return the mass, each arm's weights, and those times the residuals."""
     weight = rows.weight * (further if rows.seen.any() else 1.0)
     weights = [weight * (rows.d == arm) for arm in range(len(rows.mu))]
-    return [score.mass(rows), *weights, *(each * rows.residual for each in weights)]
+    return [score.mass(rows), *weights, *(arm_weights * rows.residual for arm_weights in weights)]
 
 
 def is_unbalanced(fit: FitResult, members: Members) -> bool:

@@ -46,7 +46,9 @@ class Result:
 
     def of_contrasts(self, contrasts: Sequence[Contrast]) -> Repeated:
         """Return the inference on some contrasts of the arms' means."""
-        return Repeated.of(each.means.contrast(each.factor * np.array(contrasts)) for each in self.estimates)
+        return Repeated.of(
+            estimate.means.contrast(estimate.factor * np.array(contrasts)) for estimate in self.estimates
+        )
 
     @cached_property
     def inference(self) -> Repeated:

@@ -52,15 +52,15 @@ class Risk:
         shares = np.abs(weights) / (np.abs(weights).sum() or 1.0)
         one_more = shares @ shares
         by_value = [shares * ((y - origin) / span > 0), shares * ((y - origin) / span < 1)]
-        counts = [int(np.count_nonzero(each)) for each in by_value]
+        counts = [int(np.count_nonzero(weights_of_value)) for weights_of_value in by_value]
         if cluster is not None:
             whole = np.bincount(cluster, shares)
-            by_value = [np.bincount(cluster, each).astype(float) for each in by_value]
+            by_value = [np.bincount(cluster, weights_of_value).astype(float) for weights_of_value in by_value]
             rarer = min(by_value, key=np.sum)
             one_more += _UNSEEN_CORRELATION * (whole @ whole - one_more)
             one_more = max(one_more, rarer @ rarer / (rarer.sum() or 1))
             most = _MOST_CLUSTERS * np.count_nonzero(whole)
-            of_clusters = (int(np.count_nonzero(each)) for each in by_value)
+            of_clusters = (int(np.count_nonzero(weights_of_value)) for weights_of_value in by_value)
             counts = [rows if clusters > most else clusters for rows, clusters in zip(counts, of_clusters, strict=True)]
         value = float(np.clip((mean - origin) / span, 0, 1))
         return cls(
@@ -135,7 +135,7 @@ class RareContrast:
 
     def _linked(self, risk: Risk, z: float) -> Vector:
         """Return a risk between its limits. As in Korn and Graubard's, few degrees of freedom enlarge its error."""
-        of_even_rows = max(min(each.outcomes for each in self.risks) - 1, 1)
+        of_even_rows = max(min(risk.outcomes for risk in self.risks) - 1, 1)
         design, even = student_quantile(max(z, 1e-3), np.array([self.df, of_even_rows]))
         low, high = replace(risk, se=risk.se * max(design / even, 1.0)).limits(z)
         with np.errstate(divide="ignore"):  # a limit may be 0

@@ -76,7 +76,7 @@ def _elements(estimate: Estimate, *, debias: bool) -> dict[str, Vector]:
 
 def largest_bias(result: Result) -> tuple[Vector, Matrix]:
     """Return, by repetition and from sums alone, the largest bias and its covariance with the estimate's score."""
-    reps = [each.fit.moments(_summed_columns_of(each)) for each in result.estimates]
+    reps = [estimate.fit.moments(_summed_columns_of(estimate)) for estimate in result.estimates]
     of_nu2 = np.array([0.0, 0, -1, 2])
     if any(moments.plain_mean @ of_nu2 <= 0 for moments in reps):
         warn(_NOT_POSITIVE)

@@ -176,7 +176,7 @@ class Shifted:
     def shares(self) -> list[float]:
         """For each arm, the share of the target that would have no outcome in it."""
         n_own = self.result.first.table.n_arms + 1
-        means = np.array([each.mean / each.mean[n_own - 1] for each in self.moments])
+        means = np.array([moments.mean / moments.mean[n_own - 1] for moments in self.moments])
         return np.median(means[:, n_own:], axis=0).reshape(len(self.arms), -1)[:, 0].clip(0, 1).tolist()
 
     def at(self, shifts: Mapping[int, float]) -> Repeated:

@@ -58,7 +58,7 @@ class ClassifierRates:
         if self._all_exit:
             return np.ones((1, len(periods), len(x)))
         exits = np.array(
-            [probabilities(self.learner, _with_period(x, np.full(len(x), each)))[:, 1] for each in periods]
+            [probabilities(self.learner, _with_period(x, np.full(len(x), period)))[:, 1] for period in periods]
         )
         # A period's probability compounds over its cells. With only one, it is the hazard itself.
         return 1 - (1 - exits[None]) ** (1 / np.bincount(self.period_)[:, None])
@@ -182,8 +182,8 @@ class TimeToEvent(Model):
         if is_default(self.learner):
             learners[-1]._layout = self.learner._layout
         self.hazards = [
-            Hazard(learner, x, each, period, self.cell_ends)
-            for learner, each, period in zip(learners, spells, self.periods, strict=True)
+            Hazard(learner, x, own_spells, period, self.cell_ends)
+            for learner, own_spells, period in zip(learners, spells, self.periods, strict=True)
         ]
         for learner, ensemble in zip(learners, self.ensembles, strict=False):
             if ensemble is not None:
@@ -193,8 +193,8 @@ class TimeToEvent(Model):
 
     def calibrate(self, x: Inputs, spells: list[Spells]) -> None:
         """Fit each baseline on the training rows."""
-        for hazard, each in zip(self.hazards, spells, strict=True):
-            hazard.calibrate(x, each)
+        for hazard, own_spells in zip(self.hazards, spells, strict=True):
+            hazard.calibrate(x, own_spells)
 
     def rates(self, x: Inputs) -> list[Matrix]:
         """Return each exit's, by arm, period and row. ``x`` is in the learner's form."""
@@ -206,8 +206,8 @@ class TimeToEvent(Model):
         rates = self.rates(x)
         for start in range(0, len(x), _CHUNK):
             rows = slice(start, start + _CHUNK)
-            for each in range(self.n_arms or 1) if arm is None else [arm]:
-                yield rows, each, [h.of(r[..., rows], each) for h, r in zip(self.hazards, rates, strict=True)]
+            for wanted in range(self.n_arms or 1) if arm is None else [arm]:
+                yield rows, wanted, [h.of(r[..., rows], wanted) for h, r in zip(self.hazards, rates, strict=True)]
 
     @one_thread()
     def expected(self, x: Inputs, by_cell: Matrix | None) -> Matrix:

@@ -268,7 +268,7 @@ class Effect(Model):
         given = {"groups": metadata.groups, "sample_weight": metadata.weights}
         taken = signature(self.learner.fit).parameters
         self.learner.fit(
-            *labels, X=x, **{name: each for name, each in given.items() if each is not None and name in taken}
+            *labels, X=x, **{name: value for name, value in given.items() if value is not None and name in taken}
         )
 
     def _read(self, x: Inputs) -> Vector:

@@ -28,7 +28,7 @@ def predict_by_fold(
         x = {as_frame: covariates.read(chunk, as_frame=as_frame) for as_frame in forms}
         for k in folds:
             if len(own := np.flatnonzero(fold[chunk] == k)):
-                rows = {as_frame: take(each, own) for as_frame, each in x.items()}
+                rows = {as_frame: take(inputs, own) for as_frame, inputs in x.items()}
                 for by_fold, out in zip(models, values, strict=True):
                     given = rows[by_fold[k].as_frame]
                     # A learner may write into its input, so only the last gets the original.

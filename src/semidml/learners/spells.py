@@ -58,7 +58,7 @@ class Spells:
         probability of staying has no upward bias.
         """
         rates = np.ones((period[-1] + 1, 1)) if rates is None else rates
-        by_period = np.array([self._at_risk(self.weights * each) for each in rates])
+        by_period = np.array([self._at_risk(self.weights * rate) for rate in rates])
         at_risk = by_period[period, :, np.arange(self.n_cells)].T
         count = self._at_risk(1.0 * (self.weights > 0))
         exits = self._by_length(self.weights * self.exit) * count / (count + 1)

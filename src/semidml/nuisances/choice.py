@@ -62,7 +62,7 @@ class Choice:
         responses = self._responses()
         default_outcomes, outcomes, completion = study.observed.outcome_models(self, study.outcome, responses)
         propensity, arm_propensities = self._propensities(default_outcomes)
-        if self.learners.riesz is None and not all(each.exists for each in arm_propensities or [propensity]):
+        if self.learners.riesz is None and not all(nuisance.exists for nuisance in arm_propensities or [propensity]):
             raise ValueError(
                 "ml_m is None, but the propensity is needed. Pass a classifier or 'auto', give its "
                 "external_predictions, or set riesz to fit the weights directly."
@@ -100,8 +100,8 @@ class Choice:
             representers=representers,
         )
         known_factors = self._known_factors(labeling, propensities, responses)
-        for each in nuisances:
-            each.known_factors = known_factors
+        for nuisance in nuisances:
+            nuisance.known_factors = known_factors
         return nuisances
 
     def _from_ate_weights(self) -> tuple[list[ArmWeight], Propensity, Labeling]:
@@ -134,8 +134,8 @@ class Choice:
         stages: list[tuple[Selection, int | None, Nuisance]] = []
         if self.setup.target.uses_unlabeled_rows:  # else the labeled rows are the target
             stages.append((Selection.LABELED, None, labeling))
-        stages += [(Selection.ASSIGNED, arm, each) for arm, each in enumerate(propensities)]
-        stages += [(Selection.OBSERVED, arm, each) for arm, each in enumerate(responses)]
+        stages += [(Selection.ASSIGNED, arm, propensity) for arm, propensity in enumerate(propensities)]
+        stages += [(Selection.OBSERVED, arm, response) for arm, response in enumerate(responses)]
         factors = []
         for stage, arm, nuisance in stages:
             if isinstance(given := nuisance.given, KnownValues):

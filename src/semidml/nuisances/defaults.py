@@ -25,13 +25,13 @@ def _fit_ensembles(nuisance: Nuisance, pool: Pool, y: Vector, *by_row: Index) ->
     super_learners = [model.learner for model in nuisance.models]
     rows = np.flatnonzero(~np.isnan(y))
     rows = rows[at_most(ENSEMBLE_ROWS, len(rows), np.random.default_rng(0))]
-    inputs = [each[rows] for each in (pool.compact, *by_row)]
-    y, fold, weights = (each[rows] for each in (y, pool.seen.fold, nuisance.design_weight(pool.seen)))
+    inputs = [column[rows] for column in (pool.compact, *by_row)]
+    y, fold, weights = (column[rows] for column in (y, pool.seen.fold, nuisance.design_weight(pool.seen)))
     held_out = np.empty((len(rows), len(super_learners[0].base_learners)))
 
     with one_thread():
         for k in np.unique(fold):
-            held_out[fold == k] = super_learners[k].predict_base(*(each[fold == k] for each in inputs))
+            held_out[fold == k] = super_learners[k].predict_base(*(column[fold == k] for column in inputs))
         for k, super_learner in enumerate(super_learners):
             if weights[others := pool.trains(k)[rows] & (fold != k)].any():
                 super_learner.fit_ensemble(held_out[others], y[others], weights[others])

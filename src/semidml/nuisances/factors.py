@@ -94,30 +94,30 @@ class KnownFactors:
 
     def at(self, stage: Selection, arm: int | None = None) -> KnownFactor | None:
         """Return a stage's factor, or None if that is not known."""
-        return next((each for each in self.factors if each.stage is stage and each.arm in (None, arm)), None)
+        return next((factor for factor in self.factors if factor.stage is stage and factor.arm in (None, arm)), None)
 
     def varying(self, through: Selection, arm: int | None = None) -> list[KnownFactor]:
         """Return those of an arm, or of any, that differ between rows, up to a stage."""
-        wanted = (each for each in self.factors if each.varies and each.stage <= through)
-        return [each for each in wanted if arm is None or each.arm in (None, arm)]
+        wanted = (factor for factor in self.factors if factor.varies and factor.stage <= through)
+        return [factor for factor in wanted if arm is None or factor.arm in (None, arm)]
 
     def of_arm(self, rows: Predicted, arm: int, through: Selection) -> Vector:
         """Return the product of an arm's relative factors, up to a stage."""
         product = np.broadcast_to(1.0, len(rows))
-        for each in self.varying(through, arm):
-            product = product * each.relative(rows)
+        for factor in self.varying(through, arm):
+            product = product * factor.relative(rows)
         return product
 
     def design_weight(self, rows: Predicted, through: Selection) -> Vector:
         """Return the survey weight times that product in each row's own arm."""
         product = rows.survey
-        for each in self.varying(through):
-            product = product * np.where((each.arm is None) | (rows.d == each.arm), each.relative(rows), 1.0)
+        for factor in self.varying(through):
+            product = product * np.where((factor.arm is None) | (rows.d == factor.arm), factor.relative(rows), 1.0)
         return product
 
     def assignment(self, seen: Predicted) -> Matrix:
         """Return the known probabilities of the arms that differ between rows, a column each, to fit offsets on."""
-        wanted = [each for each in self.factors if each.varies and each.stage is Selection.ASSIGNED]
+        wanted = [factor for factor in self.factors if factor.varies and factor.stage is Selection.ASSIGNED]
         # A score with ``elements`` of its own would not add an offset back.
-        columns = [each.probability(seen) for each in wanted if seen.setup.score.has_signals]
+        columns = [factor.probability(seen) for factor in wanted if seen.setup.score.has_signals]
         return np.reshape(columns, (len(columns), len(seen))).T

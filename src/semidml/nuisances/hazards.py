@@ -69,7 +69,7 @@ class Exits(Nuisance):
         """Fit a hazard for each end. A further fit within a fold takes that fold's ensemble weights."""
         start, by_cell = self._predicted()
         hazards = self.of_fold(fold).hazards if self.models else []
-        ensembles = [getattr(each.learner, "ensemble", None) for each in hazards]
+        ensembles = [getattr(hazard.learner, "ensemble", None) for hazard in hazards]
         ends = self.horizon.grid.ends.copy()
         ends[-1] = np.nextafter(ends[-1], np.inf)  # the cell before may end at the horizon too
         model = blank.as_kind(
@@ -78,7 +78,7 @@ class Exits(Nuisance):
         assert isinstance(model, TimeToEvent)
         # All folds share their periods, so that one's rates can calibrate another's.
         model.periods = [
-            each.periods(MOST_PERIODS) for each in _spells(model, examples, np.flatnonzero(examples.usable))
+            spells.periods(MOST_PERIODS) for spells in _spells(model, examples, np.flatnonzero(examples.usable))
         ]
         return model
 
@@ -98,17 +98,17 @@ class Exits(Nuisance):
         pool = examples.pool
         models = [self.of_fold(fold) for fold in range(len(self.models))]
         for hazards in zip(*(model.hazards for model in models), strict=True):
-            if any(each.learner is None for each in hazards):  # then the folds' rates would be on different scales
-                for each in hazards:
-                    each.learner = None
-                    each.period = np.zeros_like(each.period)
+            if any(hazard.learner is None for hazard in hazards):  # then the folds' rates would be on different scales
+                for of_fold in hazards:
+                    of_fold.learner = None
+                    of_fold.period = np.zeros_like(of_fold.period)
         usable = np.flatnonzero(examples.usable)
-        rates = [np.ones((each.period[-1] + 1, len(pool))) for each in models[0].hazards]
+        rates = [np.ones((hazard.period[-1] + 1, len(pool))) for hazard in models[0].hazards]
         levels = []
         for fold, model in enumerate(models):
             x = pool.covariates(as_frame=model.as_frame)
             # A fold's rates are taken over their mean on the same rows, so that the noise in its own level cancels.
-            levels.append([each[0].mean(axis=1) for each in model.rates(model.formed(take(x, spaced_rows(usable))))])
+            levels.append([rate[0].mean(axis=1) for rate in model.rates(model.formed(take(x, spaced_rows(usable))))])
             if len(own := usable[pool.seen.fold[usable] == fold]):
                 for values, predicted, level in zip(
                     rates, model.rates(model.formed(take(x, own))), levels[-1], strict=True
@@ -139,7 +139,9 @@ class Exits(Nuisance):
         weights = effective_weights(self.design_weight(pool.seen)[rows], len(rows))
         spells = self.of_fold(0).spells(examples.labels_of(rows), Metadata(None, weights))[number]
         learners = (self.of_fold(fold).hazards[number].learner for fold in range(len(self.models)))
-        super_learners = {fold: each for fold, each in enumerate(learners) if isinstance(each, HazardSuperLearner)}
+        super_learners = {
+            fold: learner for fold, learner in enumerate(learners) if isinstance(learner, HazardSuperLearner)
+        }
         parts = []
         for fold, super_learner in super_learners.items():
             if len(own := np.flatnonzero(pool.seen.fold[rows] == fold)):
@@ -150,10 +152,10 @@ class Exits(Nuisance):
         *held_out, person = map(np.concatenate, zip(*parts, strict=True))
         for fold, super_learner in super_learners.items():
             others = pool.trains(fold)[person] & (pool.seen.fold[person] != fold)
-            super_learner.fit_ensemble(*(each[others] for each in held_out))
-        suffix = ", competing" * (self.ends[number] is End.COMPETING)
+            super_learner.fit_ensemble(*(column[others] for column in held_out))
+        suffix = ", competing" if self.ends[number] is End.COMPETING else ""
         columns = [
-            np.mean([each.ensemble for each in super_learners.values()], axis=0),
+            np.mean([super_learner.ensemble for super_learner in super_learners.values()], axis=0),
             HazardSuperLearner.losses(*held_out),
         ]
         names = pd.Index([name + suffix for name in HazardSuperLearner.base_learners], name="member")

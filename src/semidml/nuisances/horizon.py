@@ -104,7 +104,7 @@ class Horizon:
     def by_cell(self) -> Matrix:
         """The mean change that an event in each cell brings."""
         cell = np.searchsorted(self.grid.ends, self.event_times)
-        totals = [np.bincount(cell, each, len(self.grid)) for each in self.change(self.event_times)]
+        totals = [np.bincount(cell, change, len(self.grid)) for change in self.change(self.event_times)]
         return np.array(totals) / np.maximum(np.bincount(cell, minlength=len(self.grid)), 1)
 
 
@@ -114,7 +114,7 @@ def aalen_johansen(follow_up: FollowUp, weights: Vector, horizon: Horizon) -> tu
     at_risk = np.cumsum(np.bincount(place, weights)[::-1])[::-1]
     had_event = follow_up.had_event_by(horizon.time)
     had_any = (follow_up.end != End.CENSORED) & (follow_up.time <= horizon.time)
-    hazard, of_any = (np.bincount(place, weights * each) / at_risk for each in (had_event, had_any))
+    hazard, of_any = (np.bincount(place, weights * happened) / at_risk for happened in (had_event, had_any))
     spared = np.maximum(1 - of_any, 0)
     # An event at a time adds its ``gain``. An exit of any kind then takes a ``loss`` from all that comes later.
     gain = horizon.change(times)[0] * np.append(1, np.cumprod(spared)[:-1])

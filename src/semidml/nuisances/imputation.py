@@ -40,7 +40,7 @@ class Imputation(Completion):
             observed=rows.block.y,
             imputed=self.out_of_fold(rows),
             weight=self.response_weight(rows),
-            known=own_arm(rows.d, [1.0 if each is None else each.relative(rows) for each in factors]),
+            known=own_arm(rows.d, [1.0 if factor is None else factor.relative(rows) for factor in factors]),
         )
 
     def outcome(self, seen: Predicted) -> Vector:
@@ -92,7 +92,7 @@ class Imputation(Completion):
         """Return g on the seen rows, from the models that never saw a fold."""
         pool = pool.only_seen.with_proxies
         joint = self.default.models[fold](pool.compact) if self.default.exists else np.empty(0)
-        models = [each.models[fold] if each.exists else None for each in self.by_arm]
+        models = [regression.models[fold] if regression.exists else None for regression in self.by_arm]
         values = [
             joint[:, arm] if model is None else model(pool.covariates(as_frame=model.as_frame))
             for arm, model in enumerate(models)

@@ -43,7 +43,7 @@ class Known:
     def __repr__(self) -> str:
         def shown(values: Any) -> str:
             if isinstance(values, Mapping):
-                return "{" + ", ".join(f"{literal(level)}: {shown(each)}" for level, each in values.items()) + "}"
+                return "{" + ", ".join(f"{literal(level)}: {shown(item)}" for level, item in values.items()) + "}"
             return literal(values) if np.ndim(values) == 0 else f"<{len(values)} values>"
 
         return f"Known({shown(self.values)})"
@@ -51,8 +51,8 @@ class Known:
 
 def as_known(argument: object) -> object:
     """Read a bare number, or a dict of numbers and ``Known``, as ``Known``."""
-    if isinstance(argument, Mapping) and argument and all(isinstance(each, Real | Known) for each in argument.values()):
-        return Known({level: Known(each).values for level, each in argument.items()})
+    if isinstance(argument, Mapping) and argument and all(isinstance(item, Real | Known) for item in argument.values()):
+        return Known({level: Known(item).values for level, item in argument.items()})
     if isinstance(argument, pd.Series | np.ndarray):
         raise TypeError("A learner was given as an array. If it holds known probabilities, wrap it: Known(values).")
     return Known(argument) if isinstance(argument, Real) and not isinstance(argument, bool) else argument
@@ -166,7 +166,7 @@ def assignment(known: Known, table: Table, *, of_treated: bool) -> list[KnownVal
         (given,) = by_level(known, "ml_m", table, table.levels[given_for : given_for + 1])
         return [given.other_arm(), given] if given_for else [given, given.other_arm()]
     probabilities = by_level(known, "ml_m", table, table.levels)
-    total = np.asarray(sum(each.values for each in probabilities))
+    total = np.asarray(sum(probability.values for probability in probabilities))
     is_complete = len(table.levels) == len(table.all_levels)
     # Probabilities rounded to three digits, such as 0.333, pass.
     if (wrong := (np.abs(total - 1) if is_complete else total - 1) > 0.002).any():

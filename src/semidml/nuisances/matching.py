@@ -30,25 +30,26 @@ _FEWEST_ROWS = 2  # of the effective sample size; weights that run away end on a
 def match(table: Table, published: Published) -> Matching:
     """Return the weights under which the seen rows have some published margins."""
     survey = table.seen.survey / table.seen.survey.mean()
-    margins = [each for each in published.margins if not each.is_bound]
+    margins = [margin for margin in published.margins if not margin.is_bound]
     while True:  # a bound joins once the weights break it
         if (weights := _weights(margins, survey)) is None:
             names = _at_fault(margins, survey)
+            together = " together" if len(names) > 1 else ""
             raise BalanceError(
-                f"No weighting of the study's rows reaches the margins of {names}{' together' * (len(names) > 1)}: "
+                f"No weighting of the study's rows reaches the margins of {names}{together}: "
                 "the target lies outside the study's support. Check them, or match fewer."
             )
         mass = survey * weights
-        bounds = (each for each in published.margins if each.is_bound and each not in margins)
-        if not (broken := [each for each in bounds if mass @ each.feature > 0]):
+        bounds = (margin for margin in published.margins if margin.is_bound and margin not in margins)
+        if not (broken := [bound for bound in bounds if mass @ bound.feature > 0]):
             break
         margins.append(broken[0])
     for arm, name in enumerate(table.arm_names):
         if not mass[table.seen.in_arm(arm)].any():
-            names = list(dict.fromkeys(each.covariate for each in margins if each.excluded.any()))
+            names = list(dict.fromkeys(margin.covariate for margin in margins if margin.excluded.any()))
             raise BalanceError(f"The margins of {names} rule out every outcome of the {name} arm. Match fewer.")
     centred, axes = _whitened(_features(margins, len(mass)), mass)
-    errors = [each.doubt * axis for each, axis in zip(margins, axes, strict=True) if each.doubt]
+    errors = [margin.doubt * axis for margin, axis in zip(margins, axes, strict=True) if margin.doubt]
     if published.n is not None:
         errors += list(np.eye(axes.shape[1]) / np.sqrt(published.n))
     return Matching(
@@ -57,7 +58,7 @@ def match(table: Table, published: Published) -> Matching:
 
 
 def _features(margins: list[Margin], n_rows: int) -> Matrix:
-    return np.reshape([each.feature for each in margins], (len(margins), n_rows)).T
+    return np.reshape([margin.feature for margin in margins], (len(margins), n_rows)).T
 
 
 def _whitened(features: Matrix, mass: Vector) -> tuple[Matrix, Matrix]:
@@ -72,7 +73,7 @@ def _whitened(features: Matrix, mass: Vector) -> tuple[Matrix, Matrix]:
 
 def _weights(margins: list[Margin], survey: Vector) -> Vector | None:
     """Return q, with a survey-weighted mean of 1, or None if there is none."""
-    own = (survey > 0) & ~np.any([each.excluded for each in margins], axis=0)
+    own = (survey > 0) & ~np.any([margin.excluded for margin in margins], axis=0)
     if not own.any():
         return None
     features = _features(margins, len(survey))[own]
@@ -92,8 +93,8 @@ def _weights(margins: list[Margin], survey: Vector) -> Vector | None:
 
 def _at_fault(margins: list[Margin], survey: Vector) -> list[Hashable]:
     """Drop each covariate in turn if the rest are still out of reach."""
-    for name in dict.fromkeys(each.covariate for each in margins):
-        rest = [each for each in margins if each.covariate != name]
+    for name in dict.fromkeys(margin.covariate for margin in margins):
+        rest = [margin for margin in margins if margin.covariate != name]
         if rest and _weights(rest, survey) is None:
             margins = rest
-    return list(dict.fromkeys(each.covariate for each in margins))
+    return list(dict.fromkeys(margin.covariate for margin in margins))

@@ -74,7 +74,7 @@ class Nuisances:
         return self.completion.censoring_weight(rows) if rows.block.seen else 1.0
 
     def _response(self, rows: Predicted) -> tuple[Vector, ...]:
-        return tuple(np.ones(len(rows)) / each.weight(rows) for each in self.responses)
+        return tuple(np.ones(len(rows)) / response.weight(rows) for response in self.responses)
 
     def _mu(self, rows: Predicted) -> tuple[Vector, ...]:
         rows.raw(*(regression for regression in self.outcomes if regression.exists))  # in one pass over the rows
@@ -88,10 +88,12 @@ class Nuisances:
         return rows.times(self.labeling.weight(rows), rows.setup.target_weights)
 
     def _a(self, rows: Predicted) -> tuple[Vector, ...]:
-        return tuple(rows.times(each.values(rows), rows.setup.residual_weights) for each in self.representers)
+        return tuple(
+            rows.times(representer.values(rows), rows.setup.residual_weights) for representer in self.representers
+        )
 
     def _known(self, rows: Predicted) -> tuple[Vector, ...]:
-        return tuple(each.known(rows) for each in self.representers)
+        return tuple(representer.known(rows) for representer in self.representers)
 
     def _offset(self, rows: Predicted) -> tuple[Vector, ...]:
         is_wanted = rows.block.seen and self.default_outcomes.exists

@@ -70,4 +70,4 @@ class Response(Ratio):
 
 def response_weight(responses: list[Response], seen: Predicted) -> Vector:
     """Return 1 / r in each seen row's own arm."""
-    return own_arm(seen.d, [each.weight(seen) for each in responses])
+    return own_arm(seen.d, [response.weight(seen) for response in responses])

@@ -79,7 +79,7 @@ class Survival(Completion):
         events = [EventHazards(**sources(f"ml_g{arm}", ml_g[arm]), **own, ends=ends) for arm, own in enumerate(arms)]
         is_censored = bool(table.seen.censored.any())
         # Given predictions are for the horizon alone, and a censored row needs the hazards along the way.
-        has_default = any(each.learner is None and (is_censored or not each.exists) for each in events)
+        has_default = any(hazard.learner is None and (is_censored or not hazard.exists) for hazard in events)
         default_events = EventHazards("ml_g", HazardSuperLearner(ranks) if has_default else None, **joint, ends=ends)
         for hazard in events:
             hazard.default = default_events
@@ -207,7 +207,7 @@ class Survival(Completion):
     def predictor(self, by_cell: Matrix | None) -> Callable[[Rows], Matrix]:
         """Return a function that gives ``TimeToEvent.expected`` on any rows, each from its own fold's models."""
         folds = range(len((self.default_events if self.default_events.exists else self.events[0]).models))
-        return _Risks([[self._events(fold, each.arm) for each in self.events] for fold in folds], by_cell)
+        return _Risks([[self._events(fold, hazard.arm) for hazard in self.events] for fold in folds], by_cell)
 
 
 def survival_of(nuisances: Nuisances) -> Survival:

@@ -66,8 +66,8 @@ def _both_ends(score: Score, contrasts: list[Contrast], effects: list[float], ro
 def _ratios(moments: Moments, power: float) -> Matrix:
     """Return a line for each contrast: its distance from the guess at some lambda, and its standard error."""
     signal, mass = [1 - power, 0, power, 0], [0, 1 - power, 0, power]
-    each = np.eye(len(moments.mean) // len(signal))
-    return np.array([moments.ratio(np.outer(one, signal).ravel(), np.outer(one, mass).ravel()) for one in each])
+    contrasts = np.eye(len(moments.mean) // len(signal))
+    return np.array([moments.ratio(np.outer(one, signal).ravel(), np.outer(one, mass).ravel()) for one in contrasts])
 
 
 def _least_variance(moments: Moments) -> float:
@@ -80,7 +80,7 @@ def _slope(context: Context, contrasts: list[Contrast], guesses: list[float], mo
     rows = context.rows
     effects = guesses + _ratios(moments, 1.0)[:, 0]
     aipw = rows.replace(power=0.0)
-    signals = np.array([context.score.around(aipw, *each)[0] for each in zip(contrasts, effects, strict=True)])
+    signals = np.array([context.score.around(aipw, *pair)[0] for pair in zip(contrasts, effects, strict=True)])
     predicted = context.score.seen_mass(rows) * (np.dot(contrasts, rows.mu) - effects[:, None])
     slope = np.vdot(signals, predicted) / np.vdot(predicted, predicted) if predicted.any() else 1.0
     return float(np.clip(slope, _GRID[0], _GRID[-1]))

@@ -116,7 +116,7 @@ class TMLE(BaseEstimator):
             Those of the context, with any weights that the calling step has given them.
         score : Score
         """
-        on_target = sum(self._slopes(each) @ score.mass(each) for each in (rows, sample) if len(each))
+        on_target = sum(self._slopes(block) @ score.mass(block) for block in (rows, sample) if len(block))
         own = self._own_slopes(rows)
         on_rows = np.array([own[rows.d == arm].sum() for arm in range(len(rows.mu))])
         together = np.abs(self._directions.T @ self._directions)  # the arms that share a step

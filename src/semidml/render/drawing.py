@@ -24,8 +24,8 @@ def bare_axes(ax: Any, size: tuple[float, float], columns: int = 1) -> Any:
         from matplotlib import pyplot
 
         ax = pyplot.subplots(1, columns, figsize=size, layout="constrained", sharey=True)[1]
-    for each in np.atleast_1d(ax):
-        each.spines[["top", "right"]].set_visible(False)
+    for one_axes in np.atleast_1d(ax):
+        one_axes.spines[["top", "right"]].set_visible(False)
     return ax
 
 

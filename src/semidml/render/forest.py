@@ -141,8 +141,10 @@ def _with_complements(table: Subgroups, hidden: list[Hashable]) -> list[Hashable
     found: list[Hashable] = []
     for groups in table._layout.groups.values():
         own = [group for group in groups.values() if group in hidden]
-        others = sorted((each for each in groups.values() if each not in own), key=lambda each: -outcomes[each].min())
-        while others and np.isin(sum(outcomes[each] for each in own), range(1, FEWEST_OUTCOMES)).any():
+        others = sorted(
+            (group for group in groups.values() if group not in own), key=lambda group: -outcomes[group].min()
+        )
+        while others and np.isin(sum(outcomes[group] for group in own), range(1, FEWEST_OUTCOMES)).any():
             own.append(others.pop())
         found += own
     return found
@@ -172,7 +174,7 @@ def rows_of(table: Subgroups, measure: str, arms: list[Hashable], hidden: list[H
 
     yield from of_group("All", layout.overall, layout.totals, None)
     lines, counts = (
-        dict(list(each.groupby(level="group", sort=False))) for each in (pd.DataFrame(table), table.counts)
+        dict(list(frame.groupby(level="group", sort=False))) for frame in (pd.DataFrame(table), table.counts)
     )
     for factor, groups in layout.groups.items():
         yield Row(layout.names.column(factor), [""] * len(called), p_value=p_value(table._p_value(factor, measure)))
@@ -196,7 +198,7 @@ def plot_groups(table: pd.DataFrame, axes: Any, measure: str, hidden: list[Hasha
         rows = list(rows_of(table, measure, layout.arms_of(measure), hidden))
         headings = [f"{textwrap.fill(arm, _HEADING)}\n{sizes_heading(table.counts)}" for arm in layout.names.arms]
         label = sentence_case(layout.names.of_measure(measure))
-        label += f" against {layout.names.arms[layout.base]}" * (measure != "mean")
+        label += f" against {layout.names.arms[layout.base]}" if measure != "mean" else ""
     left = [
         ["", *(row.label for row in rows)],
         *([heading, *(row.sizes[j] for row in rows)] for j, heading in enumerate(headings)),

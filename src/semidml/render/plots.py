@@ -72,7 +72,7 @@ def plot_curves(curves: Any, axes: Any = None) -> Any:
             ax.axhline(0, color=GREY, linestyle=":")
     axes[0].legend(axes[0].lines[: len(arms)], map(plain, arms), loc="upper left", frameon=False)
     kind = "simultaneous" if getattr(curves, "_is_joint", False) else "pointwise"
-    shading = f"Shading runs from {ends[0]} to {ends[1]}" + f", {kind}" * has_counts
+    shading = f"Shading runs from {ends[0]} to {ends[1]}" + (f", {kind}" if has_counts else "")
     axes[len(panels) - 1].set_xlabel(f"{plain(getattr(curves, '_time_name', 'Time'))}. {shading}.")
     if has_counts and len(axes) > len(panels):
         _plot_at_risk(axes[-1], curves, axes[0], colours)

@@ -33,7 +33,7 @@ def plot_tipping_point(tipping_point: Any, ax: Any = None) -> Any:
     # An infinite shift of the log odds has no place on an axis.
     is_drawn = np.isfinite(table.index.to_frame()).all(axis=1).to_numpy() & ~table.index.duplicated()
     shifts = table.index.to_frame()[is_drawn].to_numpy()
-    scale = "log odds" if names.is_risk else f"mean{',' * bool(names.unit)}{names.unit}"
+    scale = "log odds" if names.is_risk else f"mean,{names.unit}" if names.unit else "mean"
     labels = [plain(f"Shift with {arm} ({scale})") for arm in found._arms]
     measure = plain(sentence_case(names.of_measure("difference" if len(labels) > 1 else "mean")))
     varying = [j for j, column in enumerate(shifts.T) if len(set(column)) > 1] or [len(labels) - 1]

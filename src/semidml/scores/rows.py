@@ -167,7 +167,7 @@ class Rows:
         if self._index is None or isinstance(value, float | None):
             return value
         if isinstance(value, tuple):
-            return tuple(each[self._index] for each in value)
+            return tuple(arm_values[self._index] for arm_values in value)
         return take(value, self._index)
 
     def __len__(self) -> int:

@@ -15,7 +15,7 @@ Contrast = tuple[float, ...]
 
 def contrast_of(n_arms: int, arm: int, reference: int | None = None) -> Contrast:
     """Return the contrast that is an arm's mean, less a reference arm's if one is given."""
-    return tuple(float((each == arm) - (each == reference)) for each in range(n_arms))
+    return tuple(float((other == arm) - (other == reference)) for other in range(n_arms))
 
 
 def main_contrast(n_arms: int) -> Contrast:

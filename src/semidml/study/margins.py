@@ -160,7 +160,7 @@ class PublishedMargins(Target):
         """Keep the matched study's figures that the target published, and add a line for each published median."""
         parts = []
         for name, rows in baseline.groupby(level="covariate", sort=False):
-            margins = {each.statistic: each for each in self.figures.margins if each.covariate == name}
+            margins = {margin.statistic: margin for margin in self.figures.margins if margin.covariate == name}
             rows = rows.copy()
             rows["target", "SD"] = margins["SD"].target if "SD" in margins else np.nan
             if not margins.keys() - {"median"}:

@@ -130,7 +130,7 @@ class HazardSuperLearner(BaseEstimator):
     def found_terms(self) -> list[Term]:
         """The terms, as functions of the covariates alone."""
         terms = (
-            Term(tuple(each for each in term.factors if each.column != self._period_column))
+            Term(tuple(factor for factor in term.factors if factor.column != self._period_column))
             for term in self.terms_.terms
         )
         return [term for term in terms if term.factors]

@@ -42,7 +42,7 @@ class Process:
     """Fits y with mean 0. A row's weight divides its noise, so the fit is the weighted kernel ridge regression."""
 
     def __init__(self, z: Matrix, y: Vector, d: Index, weights: Vector, n_arms: int, rng: np.random.Generator) -> None:
-        z, y, d, weights = (each[weights > 0] for each in (z, y, d, weights))
+        z, y, d, weights = (column[weights > 0] for column in (z, y, d, weights))
         size = y.std() or 1.0
         y = y / size
         order = rng.permutation(len(y))

@@ -135,7 +135,7 @@ class OutcomeSuperLearner(BaseEstimator):
             "log-linear": lambda: np.minimum(self.centre_ * POISSON.mean(self.log_linear_(z)), self.largest_),
         }
         values = [predictors[name]()[:, self.ranks] for name in names]
-        return [np.clip(each, 0, 1) for each in values] if self.kind == "binary" else values
+        return [np.clip(column, 0, 1) for column in values] if self.kind == "binary" else values
 
     def predict_base(self, X: Matrix, d: Index) -> Matrix:
         """Return each row's predictions in its own arm, with a column per base learner."""

@@ -112,7 +112,7 @@ class _LeastSquares:
         # By row or by cluster: the score, the share of the term, and the overlap with each earlier direction.
         by_unit = direction * np.vstack([self.residual - coefficient * direction, direction, self.basis])
         if self.sample.groups is not None:
-            by_unit = np.array([np.bincount(self.sample.groups, each) for each in by_unit])
+            by_unit = np.array([np.bincount(self.sample.groups, unit_values) for unit_values in by_unit])
         scores, share, *earlier = by_unit[:, by_unit[1] > LEAST_NOISE]
         # A cluster's block of the hat matrix, along the new direction. For one row that is its usual leverage.
         leverage = share + np.sum(np.square(earlier), axis=0) / share
@@ -182,9 +182,9 @@ class _Products:
         self.own_penalties = np.add.outer(
             [_IN_ONE_ARM * (arm is not None) for arm in self.arms], [*penalties.values(), 0]
         )
-        self.is_step = np.array([each.count("step") > 0 for each in self.candidates])
-        self.hinges = [each.count(*HINGES) for each in self.candidates]
-        self.values = np.array([each(fit.sample.z) for each in self.candidates], dtype=np.float32).T
+        self.is_step = np.array([candidate.count("step") > 0 for candidate in self.candidates])
+        self.hinges = [candidate.count(*HINGES) for candidate in self.candidates]
+        self.values = np.array([candidate(fit.sample.z) for candidate in self.candidates], dtype=np.float32).T
         self.squares = self.values**2
         self.parents: list[Term] = []
         self.parent_values = np.empty((0, len(fit.root)))
@@ -203,7 +203,7 @@ class _Products:
         sums = self._sums(np.vstack([self.fit.residual, self.fit.basis]) * values, self.values)
         inner, along_basis = np.split(sums, [1], axis=1)
         whole = self._sums(values**2, self.squares)
-        surcharges = [_surcharge(parent, each) for each in self.candidates]
+        surcharges = [_surcharge(parent, candidate) for candidate in self.candidates]
         self.parents.append(parent)
         self.parent_values = np.vstack([self.parent_values, values])
         self.inner = np.hstack([self.inner, inner])

@@ -78,7 +78,7 @@ class Booster:
         settings = self.settings
         test = source[held_out], target[held_out]
         size = effective_size(source * ~held_out)
-        source, target = (size / source[~held_out].sum() * each * ~held_out for each in (source, target))
+        source, target = (size / source[~held_out].sum() * weights * ~held_out for weights in (source, target))
         # A leaf with target rows and no source rows has no finite best value, so ask for curvature,
         # in units of what one source row brings.
         unit = loss.hessian(start, source, target).sum() / size

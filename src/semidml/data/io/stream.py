@@ -104,7 +104,7 @@ class Stream:
         """Run ``job`` on the study's rows, where each piece lies. Return each piece's results, in order."""
         columns = [*self.wanted.columns, *(self.wanted.optional if with_optional else ())]
         partitions, tallies = self._run(partial(_on_study_rows, job), columns, description)
-        sizes, expected = ([(each.n_rows, each.n_in_study) for each in own] for own in (tallies, self.tallies))
+        sizes, expected = ([(source.n_rows, source.n_in_study) for source in own] for own in (tallies, self.tallies))
         if sizes != expected or _total(tallies).content != self.total.content:
             raise ValueError(_ROWS_CHANGED)
         if [tally.order for tally in tallies] != [tally.order for tally in self.tallies]:

@@ -47,7 +47,7 @@ class Wanted:
         for name, column in labeled.items():
             is_single = str(encoder.dtypes[name]).lower() in ("float32", "float[pyarrow]")
             if name in encoder.levels:
-                columns[name] = Expected(encoder.subject(name), {folded(str(each)) for each in encoder.levels[name]})
+                columns[name] = Expected(encoder.subject(name), {folded(str(level)) for level in encoder.levels[name]})
             else:
                 sizes = np.abs(as_numbers(column, "Covariate"))
                 signed = name in encoder.signed
@@ -65,7 +65,7 @@ class Wanted:
         for name in (name for name in names if name not in self.columns):
             is_text = name in data and not pd.api.types.is_numeric_dtype(data[name].dtype)
             known = distinct(data[name], "Column")[1] if is_text else []
-            ids[name] = Expected(f"Column {name!r}", {folded(str(each)) for each in known}, is_id=True)
+            ids[name] = Expected(f"Column {name!r}", {folded(str(level)) for level in known}, is_id=True)
         return replace(self, columns=self.columns | ids, empty_share=None if ids else self.empty_share)
 
     def joined(self, more: "Wanted") -> "Wanted":

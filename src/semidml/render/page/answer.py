@@ -21,8 +21,8 @@ def question(contents: Contents) -> str:
     outcome = names.affected
     others = [names.arms[arm] for arm in contents.compared]
     if len(others) > 1:
-        each = listed([f"of {arm}" for arm in others])
-        return f"What are the effects {each}, each compared with {names.arms[contents.base]}, on {outcome}{where}?"
+        of_arms = listed([f"of {arm}" for arm in others])
+        return f"What are the effects {of_arms}, each compared with {names.arms[contents.base]}, on {outcome}{where}?"
     if not names.has_named_arms:
         return f"What is the effect of {names.treatment} on {outcome}{where}?"
     return f"What is the effect of {others[0]}, compared with {names.arms[contents.base]}, on {outcome}{where}?"
@@ -60,7 +60,7 @@ def _contrasts(contents: Contents) -> Iterator[str]:
         assert difference is not None
         text = f"The {names.of_measure('difference')}, {names.arms[arm]} minus {names.arms[contents.base]}, is "
         p = p_text(difference["P>|t|"])
-        text += _with_limits(difference, names.effect_unit, f"; {p}" * bool(p))
+        text += _with_limits(difference, names.effect_unit, (f"; {p}" if p else ""))
         if names.is_risk and (ratio := contents.line("ratio", arm)) is not None:
             text += f", and the risk ratio is {with_interval(ratio)}"
         yield f"{text}."

@@ -136,9 +136,9 @@ class Contents:
         """The contrasts to show. A ratio of means says nothing if the outcome can be negative."""
         has_ratios = not (self.fit.table.seen.y < 0).any()
         return [
-            each
-            for each in self.effects.index.unique("measure")
-            if each == "difference" or (has_ratios and each != "mean")
+            measure
+            for measure in self.effects.index.unique("measure")
+            if measure == "difference" or (has_ratios and measure != "mean")
         ]
 
     def shareable(self, text: str) -> str:

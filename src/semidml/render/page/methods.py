@@ -54,10 +54,10 @@ def _estimator(contents: Contents) -> Iterator[str]:
         f"We used {kind if fit.score.has_signals else f'the score {type(fit.score).__name__}'}, with adjustment for "
         f"{adjusted}."
     )
-    is_learned = any(each.learner is not None and not is_pretrained(each.learner) for each in fit.nuisances)
+    is_learned = any(nuisance.learner is not None and not is_pretrained(nuisance.learner) for nuisance in fit.nuisances)
     if is_learned and fit.split.n_folds > 1:
         n_rep = len(contents.result.estimates)
-        repeated = f", and the results are medians over {n_rep} repetitions" * (n_rep > 1)
+        repeated = f", and the results are medians over {n_rep} repetitions" if n_rep > 1 else ""
         yield f"Models were cross-fitted in {fit.split.n_folds} folds (Chernozhukov et al., 2018){repeated}."
     elif is_learned:
         yield "Models were not cross-fitted."
@@ -68,19 +68,19 @@ def _estimator(contents: Contents) -> Iterator[str]:
 def _source(nuisances: Sequence[Nuisance]) -> str:
     """Say where the values of some nuisances, one for each arm, came from."""
     texts = []
-    for each in (each for each in nuisances if each.exists):
-        if each.is_known:
+    for nuisance in (nuisance for nuisance in nuisances if nuisance.exists):
+        if nuisance.is_known:
             texts.append("known by design")
-        elif each.given is not None:
+        elif nuisance.given is not None:
             texts.append("supplied by the analyst")
-        elif each.learner is None:
+        elif nuisance.learner is None:
             texts.append("derived from the weights")
-        elif is_default(each.learner):
+        elif is_default(nuisance.learner):
             texts.append("estimated by a super learner")
-        elif is_pretrained(each.learner):
+        elif is_pretrained(nuisance.learner):
             texts.append("taken from a pretrained model")
         else:
-            texts.append(f"estimated by {type(each.learner).__name__}")
+            texts.append(f"estimated by {type(nuisance.learner).__name__}")
     return " or ".join(dict.fromkeys(texts))
 
 
@@ -103,7 +103,7 @@ def _models(fit: FitResult, used: frozenset[str]) -> Iterator[str]:
     if len(fit.table.encoder.complete) < len(fit.table.encoder.columns):
         yield (
             "Rows with missing covariates were kept"
-            + "; the super learners impute and flag those values" * nuisances.default_outcomes.exists
+            + ("; the super learners impute and flag those values" if nuisances.default_outcomes.exists else "")
             + "."
         )
     if steps := [_STEPS.get(type(step), f"the step {type(step).__name__}") for step in fit.steps]:
@@ -118,7 +118,7 @@ def _intervals(contents: Contents) -> Iterator[str]:
     yield f"Confidence intervals come from the influence function{allowance}."
     if note := fit.target.variance_note:
         yield note
-    if any("ratio" in each for each in contents.measures):
+    if any("ratio" in measure for measure in contents.measures):
         yield "Those of ratios were made on the log scale."
     if any((~line.is_normal & ~line.has_few_events).any() for line in contents.inferences):
         yield (
@@ -126,7 +126,7 @@ def _intervals(contents: Contents) -> Iterator[str]:
             "Satterthwaite's degrees of freedom (Bell and McCaffrey, 2002) and a Cornish-Fisher term for skewness."
         )
     if any(line.has_few_events.any() for line in contents.inferences):
-        recovered = ", from which those of contrasts were recovered (Newcombe, 2016)" * bool(contents.compared)
+        recovered = ", from which those of contrasts were recovered (Newcombe, 2016)" if contents.compared else ""
         yield f"Events or non-events were few, so each arm has limits from a beta distribution{recovered}."
 
 

@@ -45,7 +45,7 @@ def _flow_notes(contents: Contents) -> Iterator[str]:
 def effects(contents: Contents) -> Display:
     """Tabulate the arms' means and their contrasts, beside the crude difference."""
     names = contents.names
-    unit = f",{names.effect_unit}" * bool(names.effect_unit)
+    unit = f",{names.effect_unit}" if names.effect_unit else ""
     lines = {}
     for arm in [*contents.compared, contents.base]:
         if (line := contents.line("mean", arm)) is not None:
@@ -57,7 +57,7 @@ def effects(contents: Contents) -> Display:
                 lines[label + unit * (measure == "difference")] = [with_interval(line), p_value(line["P>|t|"])]
     table = pd.DataFrame.from_dict(lines, orient="index", columns=[_ESTIMATE, "p"])
     lead = f"{sentence_case(names.quantity)} {names.where}."
-    lead += f" Each contrast is against {names.arms[contents.base]}." * bool(contents.compared)
+    lead += f" Each contrast is against {names.arms[contents.base]}." if contents.compared else ""
     return Display(lead, [table if contents.compared else table[[_ESTIMATE]], " ".join(_effect_notes(contents))])
 
 
@@ -73,8 +73,8 @@ def _effect_notes(contents: Contents) -> Iterator[str]:
     for name, lead in leads.items():
         measure = names.of_measure("difference" if contents.compared else "mean")
         values = [
-            with_interval(each.loc[name]) + names.effect_unit + names.for_arm(arm)
-            for arm, each in contents.comparisons.items()
+            with_interval(comparison.loc[name]) + names.effect_unit + names.for_arm(arm)
+            for arm, comparison in contents.comparisons.items()
         ]
         yield f"{lead}, the {measure} is {listed(values)}."
     if names.is_risk and contents.compared and "ratio" not in contents.measures:
@@ -91,7 +91,7 @@ def curves(contents: Contents) -> Display:
     by_line = dict(list(pd.DataFrame(contents.risks).groupby(level=["measure", "arm"], sort=False)))
     times = contents.risks.index.unique("time")
     times = times / DAY if times.dtype.kind == "m" else times
-    index = pd.Index([f"{each:,.10g}" for each in times], name=names.time)
+    index = pd.Index([f"{time:,.10g}" for time in times], name=names.time)
 
     def column(measure: str, arm: int) -> list[str]:
         return [with_interval(line) for _, line in by_line[measure, levels[arm]].iterrows()]
@@ -99,7 +99,8 @@ def curves(contents: Contents) -> Display:
     risks = {f"Risk with {names.arms[arm]}": column("risk", arm) for arm in [*contents.compared, contents.base]}
     differences = {"Difference" + names.for_arm(arm): column("difference", arm) for arm in contents.compared}
     tables = [
-        pd.DataFrame(each, index) for each in ([risks | differences] if len(levels) <= 2 else [risks, differences])
+        pd.DataFrame(columns, index)
+        for columns in ([risks | differences] if len(levels) <= 2 else [risks, differences])
     ]
     lead = f"The risk of {names.event} by each time, {names.where}. Each 95% confidence interval is for its time alone."
     drawn = picture(
@@ -124,9 +125,10 @@ def subgroups(contents: Contents) -> Display:
         "The counts are of the study's own people with an outcome, and the estimates are adjusted.",
         "The tests are not corrected for their number, so one small p among several may be chance.",
         table._notes,
-        "The events of the smallest groups are not shown." * (bool(hidden) and "events" in table.counts),
+        "The events of the smallest groups are not shown." if bool(hidden) and "events" in table.counts else "",
         "A ratio, and its test, needs enough events in every arm."
-        * any((each == "too few").any(axis=None) for each in tables[1:]),
+        if any((further == "too few").any(axis=None) for further in tables[1:])
+        else "",
     ]
     drawn = picture(partial(forest.plot_groups, table, None, measure, hidden), "A forest plot of the table below")
     return Display(table.verdict, [drawn, *tables, " ".join(filter(None, notes))])
@@ -155,12 +157,12 @@ def sensitivity(contents: Contents) -> Display:
     """Say how far each assumption that cannot be tested would have to fail."""
     parts: list[Part | Titled] = []
     for heading, points in contents.tipping.items():
-        parts += [(heading, points[0].verdict), *(each.verdict for each in points[1:])]
+        parts += [(heading, points[0].verdict), *(point.verdict for point in points[1:])]
         if len(points) == 1:
             parts.append(
                 picture(partial(plot_tipping_point, points[0]), "The estimate and its conclusion at each shift")
             )
-    texts = [_of_confounding(contents, each) for each in contents.confounding]
+    texts = [_of_confounding(contents, bound) for bound in contents.confounding]
     study = contents.fit.study
     if not texts and contents.compared and not contents.fit.has_known_assignment:
         why, _ = study.sensitivity_gap or ("this fit", "")
@@ -174,7 +176,7 @@ def _of_confounding(contents: Contents, found: Confounding) -> str:
     names = contents.names
     line = contents.line("difference", found.arm)
     assert line is not None
-    low, high = (like(each, line["std err"]) for each in found.bounds)
+    low, high = (like(bound, line["std err"]) for bound in found.bounds)
     subject = names.of_arm("difference", found.arm)
     interval = f"{found.for_interval:.1%} to make its interval include 0"
     interval = f", and {interval}." if line.iloc[-2] > 0 or line.iloc[-1] < 0 else ". Its interval includes 0 already."
