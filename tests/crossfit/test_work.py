@@ -11,11 +11,12 @@ from lightgbm import LGBMRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.model_selection import GridSearchCV, KFold
 
-from semidml import TwoSampleATE, _progress
+from semidml import _progress
 from semidml.data import scan
 from semidml.datasets import make_two_sample
 from semidml.dml import framework
 from semidml.learners.prepare import prepare
+from semidml.scores import TwoSampleATE
 
 ROWS = Counter()
 

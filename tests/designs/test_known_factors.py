@@ -12,8 +12,9 @@ from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.linear_model import LinearRegression
 from sklearn.neighbors import KNeighborsClassifier
 
-from semidml import DoubleMLSemiData, DoubleMLSemiIRM, Known, OneSampleATE
+from semidml import DoubleMLSemiData, DoubleMLSemiIRM, Known
 from semidml.refine.calibration import ArmBalance
+from semidml.scores import OneSampleATE
 
 STEPS = ["auto", None, "tmle", "iterative", "power"]
 

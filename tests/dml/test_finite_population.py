@@ -65,7 +65,7 @@ def test_the_atts_interval_fits_the_effect_on_the_rows_that_were_treated(share, 
         frame = pd.DataFrame({"x": x, "d": 1.0 * d, "y": 4 * x * d + rng.normal(size=400)})
         frame.loc[~seen, ["y", "d"]] = np.nan
         given = external(ml_g0=0 * x, ml_g1=4 * x, **{} if is_known else {"ml_m": e})
-        settings = {"score": "ATT", "same_population": True, "finite_population": True}
+        settings = {"score": "ATT", "same_population": share < 1, "finite_population": True}
         model = semi(DoubleMLSemiData(frame, "y", "d"), ml_m=Known(e) if is_known else None, **settings)
         model.fit(external_predictions=given)
         return (model.coef[0] - 4 * x[d].mean()) / model.se[0]

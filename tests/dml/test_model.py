@@ -46,7 +46,7 @@ ONE = make_one_sample(1500, 0.3, random_state=0)
         (SIM.data, {"beta": np.nan}, r"beta must be in \[0, 1\]"),
         (ONE.data, {"beta": 0.5}, "beta is for the two-sample design"),
         (SIM.data, {"score": "LATE"}, "Unknown score.*'ATE', 'ATTE'"),
-        (SIM.data, {"score": semidml.OneSampleATE()}, "for the one-sample design"),
+        (SIM.data, {"score": semidml.scores.OneSampleATE()}, "for the one-sample design"),
         (SIM.data, {"score": lambda **_: None}, "callable score"),
         (SIM.data, {"riesz": "magic"}, "Unknown riesz.*'kl'"),
         (SIM.data, {"riesz": LinearRegression()}, "no predict_proba"),

@@ -125,10 +125,10 @@ def test_a_single_lost_outcome():
 @pytest.mark.parametrize(
     ("design", "name", "kind"),
     [
-        ("one-sample", "ATE", semidml.OneSampleATE),
-        ("one-sample", "ATTE", semidml.OneSampleATT),
-        ("two-sample", "ATE", semidml.TwoSampleATE),
-        ("two-sample", "ATT", semidml.TwoSampleATT),
+        ("one-sample", "ATE", semidml.scores.OneSampleATE),
+        ("one-sample", "ATTE", semidml.scores.OneSampleATT),
+        ("two-sample", "ATE", semidml.scores.TwoSampleATE),
+        ("two-sample", "ATT", semidml.scores.TwoSampleATT),
     ],
 )
 def test_name_and_design_select_the_class(design, name, kind):

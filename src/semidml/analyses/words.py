@@ -60,10 +60,7 @@ def arm_means(result: Result) -> str:
         for mean, level in zip(by_arm, table.levels, strict=True)
     ]
     outcome = fit.study.outcome
-    return (
-        f"For {_whom(result)} in {fit.target.description}, the {'risk' if outcome.is_risk else 'mean'} "
-        f"of {outcome.text} would be {listed(means)}."
-    )
+    return f"For {_whom(result)} in {fit.target.description}, {outcome.quantity_text} would be {listed(means)}."
 
 
 def effects(result: Result, lines: Effects) -> str:

@@ -172,6 +172,9 @@ class FitResult:
     def _moments(self, columns: Columns, is_wide: bool) -> Moments:
         sampling = self.study.sampling
         in_parts = self.table.stream is not None or (is_wide and sampling.can_be_summed)
+        if self.with_fixed_target is not self:  # the error of the target's own weights cannot be had from sums
+            self.table.require_memory(f"The variance of {self.target.description}")
+            in_parts = False
         if not in_parts or not self.target.l:
             return self.variance.moments(self.columns(columns))
         seen, *unlabeled = self.visit(partial(_sums_in_parts if is_wide else _sums, columns))

@@ -142,4 +142,4 @@ class Trainer:
 
 
 def _tilted_mass(score: Score, block: Predicted, rows: Rows) -> float:
-    return float(block.t @ score.h(unclipped(rows)))
+    return float(block.design_target @ score.h(unclipped(rows)))

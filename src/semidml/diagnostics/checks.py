@@ -106,7 +106,7 @@ def unused_outcomes(stakes: Stakes) -> Iterator[Finding]:
         f"{text}{means} So labels are not missing at random: if they depend on the outcome, as in a "
         "case-cohort study, the estimate is biased.",
         "Give each row's probability of a label as ml_s=Known(column).",
-        stakes.of_arm(gap * fit.sample.t[has_outcome].sum() / fit.target.n, 0),
+        stakes.of_arm(gap * fit.sample.design_target[has_outcome].sum() / fit.target.n, 0),
         (name,),
         means * (len(y) < FEWEST_OUTCOMES),
     )

@@ -71,7 +71,7 @@ def _stake_of_rows(stakes: Stakes, rows: Index) -> float:
     fit = stakes.fit
     if rows[0] < fit.target.m:
         return UNBOUNDED
-    shares = fit.pool.join(lambda block: block.t)[rows] / fit.target.n
+    shares = fit.pool.join(lambda block: block.design_target)[rows] / fit.target.n
     effects = [(stakes.effect_on_pool(contrast), contrast) for contrast in stakes.contrasts]
     moves = [stakes.of_move(shares @ (effect[rows] - np.median(effect)), contrast) for effect, contrast in effects]
     return max(moves) + stakes.of_guess(shares.sum(), 0)

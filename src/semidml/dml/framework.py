@@ -129,7 +129,7 @@ class Framework(DoubleMLFramework):
 
     def confint(self, joint: bool = False, level: float = 0.95) -> pd.DataFrame:
         """Return the confidence intervals. Joint ones take their normal quantile from the bootstrap."""
-        table = super().confint(joint, level)
+        table = super().confint(joint, level)  # only for its labels, and its checks of the arguments
         z = np.quantile(np.abs(self._boot_t_stat).max(axis=1), level, axis=0) if joint else quantile(level)
         return pd.DataFrame(self.inference.limits(z), table.index, table.columns)
 

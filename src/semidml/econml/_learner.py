@@ -241,7 +241,7 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
         self.model_final_ = FinalModel(project(estimates, basis))
         warn_of_blank_limits(self.model_final_.coefficients)
         if x is not None:
-            target = fit.table.scatter(fit.seen.t, fit.rest.t, 0.0)[in_study]
+            target = fit.table.scatter(fit.seen.design_target, fit.rest.design_target, 0.0)[in_study]
             self._target_mean = np.average(x, axis=0, weights=target)
             self._target_spread = np.sqrt(np.average((x - self._target_mean) ** 2, axis=0, weights=target))
 

@@ -18,7 +18,7 @@ _CLEAR = 1.96  # standard errors
 
 
 @dataclass(frozen=True)
-class Ratio:
+class RatioMeasure:
     """A ratio is a difference on the scale of a link, whose means must lie clearly inside (0, ``top``)."""
 
     link: Link
@@ -30,8 +30,8 @@ class Ratio:
         return is_clear & ((means.estimates > 0) & (means.estimates < self.top)).all(axis=0)
 
 
-RATIO = Ratio(LOG, np.inf)
-ODDS_RATIO = Ratio(LOGIT, 1.0)
+RATIO = RatioMeasure(LOG, np.inf)
+ODDS_RATIO = RatioMeasure(LOGIT, 1.0)
 
 
 def require_arm_means(result: Result, what: str) -> None:

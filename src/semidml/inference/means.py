@@ -14,11 +14,15 @@ from semidml.scores.sampling import Moments
 
 
 def arm_means(fit: FitResult, guess: Vector, moments: Moments, cells: Cells | None = None) -> Inference:
-    """Solve the score in each cell, from the moments of an ``Estimate``'s columns there, cell after cell."""
+    """Solve the score in each cell, from the moments of an ``Estimate``'s columns there, cell after cell.
+
+    Parameter j is guess_j + mean(column j) / mean(u). Parameter 0 is the first arm's mean, and each other is an arm's
+    difference from that. Their covariance follows by the delta method, whose Jacobian is ``slopes``.
+    """
     n_arms = fit.table.n_arms
-    signals, mass = np.hsplit(moments.mean.reshape(-1, n_arms + 1), [n_arms])
+    columns, mass = np.hsplit(moments.mean.reshape(-1, n_arms + 1), [n_arms])
     inverse_mass = 1 / np.where(mass != 0, mass, np.inf)
-    ratios = signals * inverse_mass
+    ratios = columns * inverse_mass
     slopes = block_diag(*(np.column_stack([np.eye(n_arms), -own]) for own in ratios)) * inverse_mass.repeat(n_arms, 0)
     from_differences = np.eye(n_arms)
     from_differences[:, 0] = 1

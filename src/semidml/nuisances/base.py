@@ -107,7 +107,7 @@ class Nuisance:
 
     @property
     def exists(self) -> bool:
-        """Whether it has values of its own."""
+        """Whether it has a learner or given values of its own. If not, it is derived from others, or not needed."""
         return self.learner is not None or self.given is not None
 
     @property

@@ -15,7 +15,7 @@ from semidml.nuisances.factors import KnownFactor, KnownFactors, Selection
 from semidml.nuisances.joint import ArmWeight, JointLabeling, JointPropensity
 from semidml.nuisances.known import Known, KnownValues, assignment, by_level, known_values
 from semidml.nuisances.labeling import Labeling
-from semidml.nuisances.outcome import EffectModel, Outcome
+from semidml.nuisances.outcome import ArmRegression, EffectModel
 from semidml.nuisances.predicted import Setup
 from semidml.nuisances.propensity import Propensity
 from semidml.nuisances.recipe import Nuisances
@@ -164,14 +164,14 @@ class Choice:
 
     def regressions(
         self, stem: str, learners: Sequence[Learner | str], kind: str, **options: Any
-    ) -> tuple[DefaultOutcomes, list[Outcome]]:
+    ) -> tuple[DefaultOutcomes, list[ArmRegression]]:
         """Return a super learner, which has a learner if any arm needs it, and each arm's own regression.
 
         ``kind`` is the super learner's kind of outcome, and ``options`` are fields of a ``Regression``.
         """
         default = DefaultOutcomes(stem, **options)
         by_arm = [
-            Outcome(
+            ArmRegression(
                 **self.source(f"{stem}{arm}", None if is_auto(learner) else learner),
                 **self._of(arm),
                 classifier=kind == "binary" if is_auto(learner) else classifies(learner),

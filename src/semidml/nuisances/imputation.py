@@ -10,7 +10,7 @@ from semidml.nuisances.base import Nuisance
 from semidml.nuisances.completion import Completion, Imputed, InnerFit
 from semidml.nuisances.defaults import DefaultOutcomes
 from semidml.nuisances.factors import Selection
-from semidml.nuisances.outcome import Outcome
+from semidml.nuisances.outcome import ArmRegression
 from semidml.nuisances.pool import Pool
 from semidml.nuisances.predicted import Predicted
 from semidml.nuisances.response import Response, response_weight
@@ -25,7 +25,7 @@ class Imputation(Completion):
     holds_response = True
 
     default: DefaultOutcomes
-    by_arm: list[Outcome]
+    by_arm: list[ArmRegression]
     responses: list[Response] = field(repr=False)
 
     @property

@@ -54,7 +54,7 @@ class Regression(Nuisance):
 
 
 @dataclass(eq=False)
-class Outcome(Regression):
+class ArmRegression(Regression):
     """mu_d(x), fitted on the arm's labeled rows."""
 
     seed = 0

@@ -60,7 +60,7 @@ class Setup:
 
 
 class Split(Protocol):
-    """The folds of one repetition."""
+    """The folds of one repetition. The classes of ``crossfit/folds.py`` implement it."""
 
     n_folds: int
     #: With clusters, each fold's number of clusters of each variable.
@@ -83,7 +83,7 @@ class Source(Protocol):
 
 
 class Recipe(Protocol):
-    """Makes the columns of ``Rows`` from the nuisances."""
+    """Makes the columns of ``Rows`` from the nuisances. ``Nuisances`` in ``recipe.py`` implements it."""
 
     def column(self, name: str, rows: "Predicted") -> Any:
         """Return one column."""
@@ -130,6 +130,7 @@ class Predicted:
         return len(self.block)
 
     def __getattr__(self, name: str) -> Any:
+        """Compute a column such as ``mu`` or ``a`` on first use, by ``Nuisances.column``."""
         if name not in Rows.__annotations__:
             raise AttributeError(name)
         return self.once(name, lambda: self.predictor.recipe.column(name, self))
@@ -211,15 +212,15 @@ class Predicted:
         return self.block.survey if mean == 1 else self.block.survey / mean
 
     @property
-    def t(self) -> Vector:
-        """The design's target weight."""
+    def design_target(self) -> Vector:
+        """The target weight t, times the survey weight. ``target`` adds any further weights."""
         target = self.setup.target
         return self.survey * (self.stands_for * target.weight(seen=self.block.seen))
 
     @property
     def target(self) -> Vector:
         """The target weight, with the user's ``weights`` and those that match any margins."""
-        return self.times(self.t, self.setup.target_weights)
+        return self.times(self.design_target, self.setup.target_weights)
 
     @property
     def reweighting(self) -> Vector | float:

@@ -68,7 +68,7 @@ class Representer(Ratio):
         seen = pool.seen
         if seen.setup.score.tilt.constant:
             return self._untilted_examples(pool)
-        t = pool.join(lambda rows: rows.t)
+        t = pool.join(lambda rows: rows.design_target)
         # These sizes owe nothing to the treatments, so no fold learns of its own through them.
         examples = RatioExamples.of(pool, self._source(pool), t * h)
         return replace(examples, usable=examples.usable | pool.is_seen, sizes=(pad(seen.survey, pool), t))
@@ -83,7 +83,9 @@ class Representer(Ratio):
         # leaves of a weight has no such floor.
         is_whole = not self.known_factors.varying(self.selected_by, self.arm)
         floor = pool.seen.setup.target.weight(seen=True) if is_whole else 0.0
-        return replace(RatioExamples.of(pool, source, pool.join(lambda rows: rows.t) - floor * source), floor=floor)
+        return replace(
+            RatioExamples.of(pool, source, pool.join(lambda rows: rows.design_target) - floor * source), floor=floor
+        )
 
     def settle(self, trainer: Training) -> None:
         """Apply ``normalize_ipw``."""
@@ -126,7 +128,7 @@ class Representer(Ratio):
         return self.propensity.probability(rows, self.arm) if known is None else known.probability(rows)
 
     def values(self, rows: Predicted) -> Vector:
-        """Return a_d. No row may outweigh the whole target."""
+        """Return a_d: the product of the other nuisances, or a learner's weight, clipped at the whole target's."""
         if not self.exists:
             return self.inverse(rows, self.labeling.weight(rows), self.probability_scale) * self.scale
         return self.known(rows) * rows.clip(self.name, self.ratio(rows), *caps.whole_target(rows.setup.target.n))

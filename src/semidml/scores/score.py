@@ -43,7 +43,10 @@ class Score:
         return np.ones(len(rows)) if self.tilt.constant else self.tilt.weight(rows.propensity)
 
     def mass(self, rows: Rows) -> Vector:
-        """Return the debiased target mass, u = t h + S w h'(e) (D - e)."""
+        """Return the debiased target mass, u = lambda t h + S w ((1 - lambda) h + h'(e) (D - e)).
+
+        S is 1 on rows with a treatment, where w includes the survey weight. lambda is ``rows.power``, usually 1.
+        """
         h = self.h(rows)
         mass = rows.power * rows.target * h
         if not (seen := rows.seen).any() or (rows.power == 1 and self.tilt.constant):
@@ -54,7 +57,11 @@ class Score:
         return mass + np.where(seen, rows.survey * rows.w * from_labels, 0.0)
 
     def signals(self, rows: Rows) -> tuple[list[Vector], Vector]:
-        """Return each arm's AIPW pseudo-outcome b_d, and u. An arm's mean is the ratio of their means."""
+        """Return each arm's AIPW pseudo-outcome b_d, and u. An arm's mean is mean(b_d) / mean(u).
+
+        b_d = u mu_d + 1[D = d] a_d (Y - mu_d - o_d) + S w h o_d, where o_d is ``rows.offset`` and usually 0. Both a_d
+        and w are multiplied by the survey weight.
+        """
         mass = self.mass(rows)
         signals = [mass * mu for mu in rows.mu]
         if rows.labeled.any():

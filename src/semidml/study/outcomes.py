@@ -13,7 +13,7 @@ from semidml.analyses.names import OutcomeNames, quoted
 from semidml.crossfit.result import FitResult
 from semidml.data.table import Block, Table
 from semidml.findings import Finding
-from semidml.inference.effects import ODDS_RATIO, RATIO, Ratio
+from semidml.inference.effects import ODDS_RATIO, RATIO, RatioMeasure
 from semidml.inference.result import Result
 from semidml.learners.hazards import models_survival
 from semidml.learners.parts import classifies, require_learner
@@ -34,7 +34,7 @@ class Outcome(Part):
     #: Whether the arms' means are risks.
     is_risk: ClassVar[bool] = False
     #: The measures of the effect beside the difference, by their name in ``effects()``.
-    ratios: ClassVar[Mapping[str, Ratio]] = {"ratio": RATIO}
+    ratios: ClassVar[Mapping[str, RatioMeasure]] = {"ratio": RATIO}
     #: Learners that ``tune`` cannot search, each with its error message.
     untuned: ClassVar[Mapping[str, str]] = {}
     #: Completes "all 300 people ...".
@@ -141,6 +141,11 @@ class Outcome(Part):
     def label(self) -> str:
         """What a plot's axis calls it."""
         return str(self.column)
+
+    @property
+    def quantity_text(self) -> str:
+        """What is estimated in each arm."""
+        return f"the {'risk' if self.is_risk else 'mean'} of {self.text}"
 
     @property
     def affected_text(self) -> str:

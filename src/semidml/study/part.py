@@ -13,7 +13,7 @@ from semidml.nuisances.base import Nuisance
 class Part:
     """A target, an outcome, a stage or a sampling design. Every answer here is empty, until a kind gives its own.
 
-    A part goes to the workers that score streamed rows. So it holds none of the study's rows, and is handed the fit.
+    A part goes to the workers that score streamed rows. So it does not hold the table, and is handed the fit.
     """
 
     #: The optional arguments of the model that it takes. One that no part takes is refused.

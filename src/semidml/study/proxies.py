@@ -25,7 +25,7 @@ from semidml.inference.result import Result
 from semidml.inference.risks import FEW_EVENTS
 from semidml.learners.parts import is_pretrained
 from semidml.nuisances.choice import Choice
-from semidml.nuisances.completion import OutcomeModels
+from semidml.nuisances.completion import Completion, OutcomeModels
 from semidml.nuisances.imputation import Imputation
 from semidml.nuisances.response import Response
 from semidml.study.outcomes import Outcome
@@ -46,6 +46,8 @@ class ObservedWithProxies(Observed):
 
     def outcome_models(self, choice: Choice, outcome: Outcome, responses: list[Response]) -> OutcomeModels:
         """Fit g = E[Y | D, X, Z] on the rows with an outcome, and then mu_d to g on all rows of the arm."""
+        # Only one pseudo-outcome can take the outcome's place. The data class refuses proxies for a time to event.
+        assert type(outcome.outcome_models(choice).completion) is Completion, "this outcome cannot take proxies"
         learners = choice.learners.ml_g
         of_g = ["auto" if is_pretrained(learner) else learner for learner in learners]  # it cannot learn from Z
         imputation = Imputation(*choice.regressions("imputation", of_g, choice.outcome_kind, proxies=True), responses)

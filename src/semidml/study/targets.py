@@ -87,21 +87,25 @@ class Target(Part):
         return self.weight(seen=True) + self.weight(seen=False) * (1 - label_probability) / label_probability
 
     def reweighted(self, weights: Vector | None) -> Vector | None:
-        """Multiply the user's ``weights`` of the N rows by any that the target fits for itself. None is all 1."""
+        """Multiply the user's ``weights`` of the N rows by any row weights of the target's own. None stands for 1.
+
+        They multiply both t and a_d. So every row needs one, as a function of its covariates, with mean 1 over the
+        target. If they are estimated, also override the next four members.
+        """
         return weights
 
     def variance(self, fit: FitResult, formula: VarianceFormula) -> VarianceFormula:
-        """Add the error of such weights to the design's variance."""
+        """Return the design's variance formula with the error of those weights added."""
         return formula
 
     @property
     def leverage(self) -> Vector | float:
-        """Each seen row's leverage on such weights."""
+        """Each seen row's leverage on those weights."""
         return 0.0
 
     @property
     def with_fixed_weights(self) -> "Target":
-        """The target whose variance takes such weights as given."""
+        """The target whose variance takes those weights as given. It is this one only if they add no error."""
         return self
 
     def error_sources(self, rows: Mask) -> list[Any]:
@@ -211,7 +215,7 @@ class Target(Part):
     def checks(self, stakes: Stakes) -> Iterator[Finding]:
         """Find survey weights so uneven that the rows cannot show their own sampling error."""
         if stakes.fit.table.is_weighted:
-            yield from positivity.small_target(f"{self.n} rows", stakes.fit.pool.join(lambda rows: rows.t))
+            yield from positivity.small_target(f"{self.n} rows", stakes.fit.pool.join(lambda rows: rows.design_target))
 
 
 class AllRows(Target):

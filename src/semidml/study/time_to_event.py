@@ -309,7 +309,7 @@ class RiskByHorizon(TimeToEvent):
     @property
     def affected_text(self) -> str:
         """The risk of the event."""
-        return f"the risk of {self.text}"
+        return self.quantity_text
 
 
 class RestrictedMean(TimeToEvent):
