@@ -28,6 +28,8 @@ def semi(data, ml_g=None, ml_m=None, **settings):
 
 def has_sampling_score(data, settings):
     """Tell whether a model has any use for ml_s."""
+    if settings.get("riesz") is not None and settings.get("score", "ATE") == "ATE":
+        return False
     return getattr(data, "n_unlabeled", 0) and settings.get("beta") != 1 and not settings.get("same_population")
 
 

@@ -10,10 +10,12 @@ from sklearn.base import BaseEstimator
 
 import semidml
 from semidml.datasets import make_two_sample
+from semidml.findings import give
 from semidml.refine import balance, iterative, power, tmle
 from semidml.report import Finding
+from semidml.riesz import LinearRiesz
 from semidml.scores import OneSampleATE
-from semidml.testing import check_diagnostic, check_refiner, check_score
+from semidml.testing import check_diagnostic, check_refiner, check_riesz_learner, check_score
 
 
 @pytest.mark.parametrize("module", [balance, iterative, power, tmle], ids=lambda module: module.__name__)
@@ -51,11 +53,28 @@ class OnlyTwoArms(TwoArms):
 
 class WithoutSurvey(TwoArms):
     def transform(self, rows):
-        return rows.replace(a=np.divide(rows.a, rows.survey), mu=np.multiply(rows.mu, np.ptp(rows.survey) == 0))
+        return rows.replace(a=np.divide(rows.a, rows.survey))
+
+
+class MovesTheMiddleArm(TwoArms):
+    def transform(self, rows):
+        return rows.replace(y=rows.y + 5 * (rows.d == 1) * (len(rows.mu) > 2))
+
+
+class NeverRuns(TwoArms):
+    def fit(self, context):
+        raise NotImplementedError
 
 
 @pytest.mark.parametrize(
-    ("step", "case"), [(Shift, "drop-outs"), (TwoArms, "three arms"), (WithoutSurvey, "survey weights")]
+    ("step", "case"),
+    [
+        (Shift, "drop-outs"),
+        (TwoArms, "three arms"),
+        (WithoutSurvey, "survey weights"),
+        (MovesTheMiddleArm, "three arms"),
+        (NeverRuns, "at least one"),
+    ],
 )
 def test_the_kit_for_steps_tries_each_design(step, case):
     with pytest.raises(AssertionError, match=f"{step.__name__} must .*with {case}"):
@@ -123,8 +142,42 @@ def test_a_plugins_check_runs_on_every_fit_and_its_findings_join_ours():
     [
         (lambda context: ["text"], "in place of a semidml.report.Finding"),
         (lambda context: heavy_weights(context, 1), "no warning"),
+        (lambda context: context.rows.mu1.fill(0), "read-only"),
+        (lambda context: [Finding("odd", "Odd.", category="x")], "no subclass of Warning"),
     ],
 )
 def test_the_kit_for_checks(check, rule):
     with pytest.raises(AssertionError, match=rule):
         check_diagnostic(check)
+
+
+def test_findings_of_two_kinds_are_two_warnings_however_alike_their_words():
+    with pytest.warns(semidml.SemiDMLWarning) as caught:
+        give([Finding(code, f"x{j} is odd.", stake=1) for j, code in enumerate("abb")])
+    assert [warning.message.finding.code for warning in caught] == ["a", "b"]
+
+
+@pytest.mark.parametrize(
+    ("change", "kind"),
+    [
+        (lambda rows: {"y": rows.mu[5]}, IndexError),
+        (lambda rows: {"mu": 0.0}, TypeError),
+        (lambda rows: {"a0": 0 * rows.a0}, ValueError),
+    ],
+)
+def test_a_step_that_fails_is_named(change, kind):
+    class Broken(TwoArms):
+        def transform(self, rows):
+            return rows.replace(**change(rows))
+
+    with pytest.raises(kind, match="Refinement step Broken"):
+        semi(make_two_sample(200, 300, random_state=0).data, refine=Broken()).fit()
+
+
+def test_the_kit_for_riesz_learners_gives_source_weights_to_target_rows():
+    class Blind(LinearRiesz):
+        def fit(self, X, source, target):
+            return super().fit(X, np.where(target > 0, source > 0, source), target)
+
+    with pytest.raises(AssertionError, match="rows that are target rows too"):
+        check_riesz_learner(Blind())

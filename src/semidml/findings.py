@@ -132,10 +132,11 @@ def _own_filters() -> Iterator[None]:
 
 
 def give(findings: Iterable[Finding]) -> None:
-    """Warn once of each finding that matters. Texts that differ only in their numbers count as one."""
-    distinct: dict[tuple[type[Warning], str], Finding] = {}
+    """Warn once of each finding that matters. Those that differ only in the numbers of their text count as one."""
+    distinct: dict[tuple[object, ...], Finding] = {}
     for finding in findings:
-        distinct.setdefault((finding.category, re.sub(r"\d[\d.e+-]*", "", finding.message)), finding)
+        words = re.sub(r"\d[\d.e+-]*", "", finding.message)
+        distinct.setdefault((finding.code, tuple(finding.columns), finding.category, words), finding)
     if (held := _held.get()) is not None:
         held += distinct.values()
         return

@@ -200,6 +200,8 @@ def findings_of(check: Callable[[CheckContext], Iterable[Finding]], context: Che
         raise TypeError(f"it gave a {others[0]} in place of a semidml.report.Finding")
     if any(not finding.stake >= 0 for finding in findings):
         raise ValueError("it gave a stake that is negative or NaN")
+    if not all(isinstance(finding.category, type) and issubclass(finding.category, Warning) for finding in findings):
+        raise TypeError("it gave a category that is no subclass of Warning")
     return findings
 
 

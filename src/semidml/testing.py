@@ -2,7 +2,7 @@
 
 import pickle
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
@@ -20,7 +20,7 @@ from semidml.datasets import make_one_sample, make_two_sample
 from semidml.dml.apos import DoubleMLSemiAPOS
 from semidml.dml.irm import DoubleMLSemiIRM
 from semidml.exceptions import OverlapWarning, SemiDMLWarning
-from semidml.inference.result import Result
+from semidml.inference.result import Result, against
 from semidml.learners.prepare import prepare
 from semidml.refine import CheckContext, Context
 from semidml.registry import findings_of, lookup, riesz_learner
@@ -84,6 +84,7 @@ def check_riesz_learner(learner: Any) -> None:
     cases = {
         "two separate samples": (shifted, 1.0 * first, 3.0 * ~first, 3 * ratio(new)),
         "a shift given by target weights": (x, 1.0 * first, ratio(x), 2 * ratio(new)),
+        "source weights on rows that are target rows too": (x, 1 / ratio(x), np.ones(len(x)), ratio(new)),
         "a shift given by source weights": (x, first / ratio(x), 1.0 * ~first, ratio(new)),
     }
     for case, (rows, source, target, truth) in cases.items():
@@ -134,11 +135,12 @@ class _Case:
 
     name: str
     data: DoubleMLSemiData
-    #: The last arm against the first.
-    truth: float
+    #: Each arm against the first.
+    truth: Sequence[float]
     score: str = "ATE"
     #: The true nuisances, where the linear learners would be wrong.
     external: Any = None
+    ml_g: type = LinearRegression
 
     def fit(self, **settings: Any) -> Result:
         data = self.data
@@ -146,7 +148,7 @@ class _Case:
         options: dict[str, Any] = {"score": self.score} if kind is DoubleMLSemiIRM else {}
         beta = 0.0 if data.design == "two-sample" else None
         model = kind(
-            data, LinearRegression(), LogisticRegression(), n_folds=2, beta=beta, random_state=0, **options | settings
+            data, self.ml_g(), LogisticRegression(), n_folds=2, beta=beta, random_state=0, **options | settings
         )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SemiDMLWarning)  # the kit judges the estimate itself
@@ -155,23 +157,33 @@ class _Case:
         return result
 
 
+class _Unweighted(LinearRegression):
+    """A regression that survey weights do not reach, so that the estimate is right only through the residuals'."""
+
+    def fit(self, X: Matrix, y: Vector) -> "_Unweighted":
+        return super().fit(X, y)
+
+
 def _cases() -> Iterator[_Case]:
     """Yield both designs with both estimands, and then drop-outs, survey weights and three arms."""
     one = make_one_sample(3000, 0.4, selection=0.4, random_state=0)
     two = make_two_sample(1200, 1800, mean_shift=0.3, random_state=0)
     for simulation, score in product((one, two), ("ATE", "ATT")):
         name = f"score={score!r} in the {simulation.data.design} design"
-        yield _Case(name, simulation.data, getattr(simulation, score.lower()), score, simulation.external_predictions())
+        yield _Case(
+            name, simulation.data, [getattr(simulation, score.lower())], score, simulation.external_predictions()
+        )
     lost = make_two_sample(1600, 1800, mean_shift=0.3, dropout=True, random_state=0)
-    yield _Case("drop-outs", lost.data, lost.ate, external=lost.external_predictions())
+    yield _Case("drop-outs", lost.data, [lost.ate], external=lost.external_predictions())
     rng = np.random.default_rng(0)
-    rows = pd.DataFrame(rng.normal(size=(3000, 5)), columns=two.data.x_cols).assign(d=rng.integers(3, size=3000))
-    rows["y"] = rows["x1"] + rows["d"] * (1 + rows["x2"]) + rng.normal(size=3000)
+    rows = pd.DataFrame(rng.normal(size=(9000, 5)), columns=two.data.x_cols).assign(d=rng.integers(3, size=9000))
+    noise = rng.normal(size=len(rows))
+    rows["y"] = rows["x1"] + rows["d"] * (1 + rows["x2"]) + noise
     # The survey takes treated rows with a high outcome more often, which only its weights undo.
-    probability = np.where((rows["d"] == 1) & (rows["y"] > 1), 1.0, 0.4)
-    survey = rows.assign(weight=1 / probability)[(rng.random(3000) < probability) & (rows["d"] < 2)]
-    yield _Case("survey weights", DoubleMLSemiData(survey, "y", "d", sample_weights="weight"), 1.0)
-    yield _Case("three arms", DoubleMLSemiData(rows[:1500], "y", "d"), 2.0)
+    probability = np.where((rows["d"] == 1) & (noise > 0), 1.0, 0.25)
+    survey = rows.assign(weight=1 / probability)[(rng.random(len(rows)) < probability) & (rows["d"] < 2)]
+    yield _Case("survey weights", DoubleMLSemiData(survey, "y", "d", sample_weights="weight"), [1.0], ml_g=_Unweighted)
+    yield _Case("three arms", DoubleMLSemiData(rows[:1500], "y", "d"), [1.0, 2.0])
 
 
 def _snapshot(rows: Rows) -> dict[str, Matrix]:
@@ -228,19 +240,24 @@ def check_refiner(step: Any) -> None:
     AssertionError
     """
     step = _instance(step, "refine")
+    n_run = 0
     for case in _cases():
         plain = case.fit()
         try:
             refined = case.fit(refine=_Watched(step))
         except NotImplementedError:
             continue
-        except (ValueError, TypeError, IndexError, AttributeError) as error:
+        except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError) as error:
             raise AssertionError(f"{type(step).__name__} must run with {case.name}: {error}") from error
-        is_near = abs(refined.effect - case.truth) < 4 * plain.se
-        _require(is_near, step, f"keep the estimate near the truth, with {case.name}")
-        _require(
-            0.7 < refined.se / plain.se < 1.5, step, f"keep the standard error near the efficient one, with {case.name}"
-        )
+        n_run += 1
+        for truth, before, after in zip(
+            case.truth, against(plain, 0).values(), against(refined, 0).values(), strict=True
+        ):
+            is_near = abs(after.effect - truth) < 4 * before.se
+            _require(is_near, step, f"keep the estimate near the truth, with {case.name}")
+            is_efficient = 0.7 < after.se / before.se < 1.5
+            _require(is_efficient, step, f"keep the standard error near the efficient one, with {case.name}")
+    _require(n_run, step, "run with at least one of the kit's studies")
 
 
 def check_diagnostic(check: Any) -> None:
@@ -259,12 +276,10 @@ def check_diagnostic(check: Any) -> None:
     check = lookup("check", check) if isinstance(check, str) else check
     for case in _cases():
         context = CheckContext(case.fit().estimates[0], riesz_learner)
-        before = _snapshot(context.rows)
         try:
             findings = findings_of(check, context)
         except Exception as error:
             raise AssertionError(f"{_name(check)} must run with {case.name}: {error}") from error
-        _require_unchanged(check, context.rows, before)
         _require(
             not any(finding.matters for finding in findings),
             check,
@@ -276,7 +291,7 @@ def check_score(score: Any) -> None:
     """Check that a score is unbiased for its tilted effect, and insensitive to small nuisance errors.
 
     It is tried with drop-outs and survey weights too. A score that defines ``elements`` may read the covariates, which
-    are ``x1`` to ``x5``.
+    are ``x1`` to ``x5`` and lie between -2 and 2.
 
     Parameters
     ----------
@@ -296,6 +311,7 @@ def check_score(score: Any) -> None:
     _require(isinstance(score, Score), score, "subclass semidml.scores.Score")
     designs = ["one-sample", "two-sample"]
     _require(getattr(score, "design", None) in designs, score, f"set design to one of {designs}")
+    _require(hasattr(score, "tilt"), score, "set a tilt")
     _require(type(score).h is Score.h, score, "leave h to its tilt, since the weights read only that")
     _check_expectations(score, _Population(response=1.0, survey=False), "")
     _check_expectations(score, _Population(response=0.6, survey=False), ", with drop-outs")
@@ -354,6 +370,7 @@ def _check_expectations(score: Score, population: _Population, where: str) -> No
 
     # A score that reads the covariates chooses its own mass in each cell. Neither drop-out nor a survey may move that.
     mass = _Population(response=1.0, survey=False).expectations(score)[1]
+    _require(mass.any(), score, "give a mass to some of the kit's rows, whose covariates lie between -2 and 2")
     effects = (population.truth["mu1"] - population.truth["mu0"]).reshape(_CELLS, -1)[:, 0]
     _require(
         np.isclose(effect(), mass @ effects / mass.sum()), score, f"equal the tilted mean effect at the truth{where}"

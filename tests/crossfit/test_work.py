@@ -6,7 +6,7 @@ from collections import Counter
 
 import numpy as np
 import pytest
-from helpers import column, paper_two_sample, result, semi
+from helpers import column, finds, paper_two_sample, result, semi
 from lightgbm import LGBMRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.model_selection import GridSearchCV, KFold
@@ -78,7 +78,8 @@ def test_progress_shows_on_a_terminal_only(monkeypatch, terminal):
 def test_direct_weights_leave_ml_s_unfitted_until_it_is_read():
     ROWS.clear()
     data = make_two_sample(200, 300, random_state=0).data
-    model = semi(data, riesz="kl", ml_s=CountingClassifier()).fit()
+    with finds("unused_argument"):
+        model = semi(data, riesz="kl", ml_s=CountingClassifier()).fit()
     model.compare(), model.diagnostics()
     assert not ROWS
     np.testing.assert_allclose(column(model, "ml_s"), column(semi(data).fit(), "ml_s"))

@@ -108,6 +108,7 @@ def test_text_treatment_is_never_guessed():
 def test_squares_of_small_integers_do_not_overflow(form):
     square = make_column_transformer((FunctionTransformer(np.square), ["age"]), ("passthrough", ["x1"]))
     settings = {"ml_g": make_pipeline(square, LinearRegression()), "riesz": LinearRiesz(features=PolynomialFeatures(2))}
+    settings["ml_s"] = None
     assert_same(fit(FORMS[form](DF), FORMS[form](Z), **settings), fit(**settings))
 
 

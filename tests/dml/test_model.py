@@ -295,7 +295,8 @@ def test_the_att_takes_its_propensity_and_label_weight_from_the_ates_weights(bet
     g0, g1, e, s = SIM.nuisances.values()
     w = 5 * (beta + (1 - beta) * (1 - s) / s / 4)
     model = DoubleMLSemiIRM(SIM.data, NeverFitRegressor(), None, score="ATT", beta=beta, riesz="kl", ml_s=NeverFit())
-    model.fit(external_predictions=external(ml_g0=g0, ml_g1=g1, riesz0=w / (1 - e), riesz1=w / e))
+    with finds("unused_argument"):
+        model.fit(external_predictions=external(ml_g0=g0, ml_g1=g1, riesz0=w / (1 - e), riesz1=w / e))
     assert result(model) == pytest.approx(paper_two_sample("ATT", beta, SIM.data.y, SIM.data.d, g0, g1, e, s))
 
 

@@ -174,9 +174,10 @@ class Spy(Ridge):
 
 @allow_overlap
 @pytest.mark.parametrize("score", ["ATE", "ATT"])
+@pytest.mark.filterwarnings("ignore:ml_s is not used")
 def test_optuna_tunes_each_learner_on_its_own_rows(score):
     Spy.sizes.clear()
-    fitted = semi(SMALL.data, Spy(), score=score, riesz=LinearRiesz())
+    fitted = semi(SMALL.data, Spy(), score=score, riesz=LinearRiesz(), ml_s=LogisticRegression())
     space = {
         "ml_g1": lambda trial: {"alpha": trial.suggest_categorical("alpha", [1.0, 1e5])},
         "ml_s": lambda trial: {"C": trial.suggest_categorical("C", [1e-6, 1.0])},
@@ -212,5 +213,5 @@ def test_rows_in_another_order_are_noticed():
 
 
 def test_a_group_that_only_labeled_rows_can_be_in():
-    with pytest.warns(SemiDMLWarning, match=r"\['y'\] hold no unlabeled rows"):
-        semi(SMALL.data, beta=0.5).fit().gate(SMALL.data.data["y"] > 0)
+    with pytest.warns(SemiDMLWarning, match=r"\['high'\] hold no unlabeled rows"):
+        semi(SMALL.data, beta=0.5).fit().gate((SMALL.data.data["y"] > 0).rename("high"))

@@ -149,6 +149,10 @@ def tune(cv=2):
     return lambda model: model.tune_ml_models(space, cv=cv, optuna_settings={"n_trials": 1})
 
 
+def search(**grids):
+    return lambda model: model.tune({"ml_g": {"fit_intercept": [True]}} | grids, n_folds_tune=2)
+
+
 def set_alpha(model):
     model.set_ml_nuisance_params("ml_g0", "d", {"alpha": 2.0})
 
@@ -312,6 +316,8 @@ CASES = [
     ("The propensity is needed here", one(ml_m=None, riesz="kl", then=lambda model: model.result.first.rows().propensity),
      one(riesz="kl", then=lambda model: model.result.first.rows().propensity)),
     ("but 'auto' has none", steps(set_alpha, fit, ml_g="auto"), steps(set_alpha, fit, ml_g=Ridge())),
+    ("is known, so it has no parameters", steps(search(ml_m={"C": [1]}), ml_m=Known(E)), steps(search(), fit, ml_m=Known(E))),
+    ("are not searched, since", steps(search(ml_m={"C": [1]}, ml_z={"C": [1]})), steps(search(ml_m={"C": [1]}), fit)),
     ("tunes itself", steps(tune(), ml_g="auto"), steps(tune(), fit, ml_g=Ridge())),
     ("cv={} needs groups. Name them", steps(tune(GroupKFold(2)), ml_g=Ridge()),
      steps(tune(GroupKFold(2)), fit, frame=VILLAGES, data=CLUSTERED, ml_g=Ridge())),

@@ -8,6 +8,7 @@ from remedies import CENSUS, ROW, STUDY, X, each_of, follow, job
 from scipy.special import expit
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.model_selection import GroupKFold, KFold
+from sklearn.preprocessing import PolynomialFeatures
 
 from semidml.econml import SemiSupervisedDRLearner
 from semidml.report import plot_effects, plot_plan
@@ -35,6 +36,10 @@ def drawn(plot, report):
 
 def one(frame, **options):
     return {"frame": frame, "unlabeled": None, **options}
+
+
+def squared(name):
+    return lambda model: model.cate(lambda rows: (rows["age"] ** 2).rename(name)).confint(CENSUS[["age"]])
 
 
 def drl(*, then=None, y=STUDY["y"], t=STUDY["d"], settings=None, **tables):
@@ -86,10 +91,13 @@ CASES = [
     ("groups is missing on", ask("gate", OLD.where(ALL.index % 9 > 0)), ask("gate", OLD)),
     ("Merge them with others", ask("gate", tail), ask("gate", tail.clip(upper=1))),
     ("Merge that group with another", ask("cate", pd.get_dummies(tail, dtype=float)), ask("cate", pd.get_dummies(tail.clip(upper=1), dtype=float))),
-    ("hold no unlabeled rows", ask("gate", ALL["y"] > 0, of={"beta": 0.5}), ask("gate", OLD), job(score="ATT")),
+    ("hold no unlabeled rows", ask("gate", (ALL["y"] > 0).rename("high"), of={"beta": 0.5}), ask("gate", OLD), job(score="ATT")),
     ("Put that group in the basis", ask("gate", OLD, of={"weights": np.ones(900)}), ask("gate", OLD)),
     ("For cluster-robust errors", ask("gate", OLD, cov_type="cluster"),
      ask("gate", OLD, of=one(VILLAGES, data={"cluster_cols": "village"}))),
+    ("could hold either", job(then=squared("age")), job(then=squared("age squared"))),
+    ("featurizer is not used", drl(X=None, W=STUDY[X], X_unlabeled=None, W_unlabeled=CENSUS, settings={"featurizer": PolynomialFeatures(1)}),
+     drl(settings={"featurizer": PolynomialFeatures(1)})),
     ("Invalid basis", job(then=lambda m: m.cate(basis).confint(basis[["age"]])),
      job(then=lambda m: m.cate(basis).confint(basis))),
     ("The basis has missing", ask("cate", ALL[["y"]]), ask("cate", basis)),

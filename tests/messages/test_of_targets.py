@@ -79,6 +79,7 @@ CASES = [
     ("Give each its stratum", survey(SURVEY.assign(psu=SURVEY["psu"].mask(ROW == 3))), survey()),
     ("Give each its stratum", survey(STUDY, TARGET, design="one-sample"), survey(SURVEY, TARGET, design="one-sample"), survey(STUDY, TARGET)),
     ("Or merge each with a similar stratum", survey(LONELY), survey(LONELY, single_unit="centered"), survey(LONELY, single_unit="certainty"), survey(LONELY.assign(stratum=LONELY["stratum"].clip(1), psu=LONELY["psu"].mask(LONELY["stratum"] == 0, 2)))),
+    ("single_unit is not used", survey(single_unit="centered", strata_cols=None), survey(single_unit="centered"), survey(strata_cols=None)),
     ("Unknown single_unit={}. Use one of", survey(single_unit="adjust"), survey(single_unit="centered")),
     ("which have another part. Give each one role", survey(strata_cols="psu"), survey()),
     ("Rename that column if it is the same", survey(SURVEY.rename(columns={"psu": "PSU_id"}), TARGET, x_cols=X), survey(SURVEY, TARGET), survey(SURVEY.drop(columns="psu"), TARGET)),

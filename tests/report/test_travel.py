@@ -4,6 +4,7 @@ import copy
 import csv
 import io
 import json
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -79,7 +80,7 @@ def test_no_cell_of_a_csv_is_a_formula():
         assert any(cell.startswith("'=") for cell in cells) and not any(cell.startswith(("=", "@")) for cell in cells)
     back = pd.read_csv(io.StringIO(GROUPS.to_csv()), index_col=[0, 1, 2], float_precision="round_trip")
     assert np.array_equal(back, GROUPS) and "-5" in back.index.unique("group")
-    assert "=1+1" in GROUPS.index.unique("group")
+    assert "=1+1" in GROUPS.index.unique("group") and "\n'=1+1," in GROUPS.shares.to_csv()
 
 
 def test_markdown_with_options_escapes_labels_once():
@@ -91,7 +92,13 @@ def test_markdown_with_options_escapes_labels_once():
 @pytest.mark.parametrize("options", [{}, {"float_format": "%.2f"}])
 def test_latex_holds_greek_letters_as_commands(options):
     text = GROUPS.to_latex(**options)
-    assert text.isascii() and r"$\beta$-blocker" in text
+    assert text.isascii() and r"$\beta$-blocker" in text and not set("<|>") & set(text)
+    assert "\\caption{$x<1$}" in GROUPS.to_latex(caption="$x<1$", **options)
+
+
+def test_latex_options_name_the_columns_as_the_table_does():
+    text = GROUPS.to_latex(columns=["P>|t|", "2.5 %"], formatters={"2.5 %": lambda value: "low"})
+    assert "coef" not in text and text.count("& low") == len(GROUPS) and r"2.5 \%" in text
 
 
 def test_every_greek_letter_has_a_command():
@@ -116,6 +123,34 @@ def test_new_rows_are_given_by_the_columns_that_were_named():
     assert_allclose(groups.confint(new)["effect"], groups.summary["coef"][["Group_@A1", "Group_=1+1"]])
     squared = MODEL.cate(lambda rows: pd.DataFrame({"square": rows["age"] ** 2}))
     assert_allclose(squared.confint(pd.DataFrame({"age": [2.0]}))["effect"], 4 * squared.coef)
+
+
+def test_every_kind_of_result_takes_the_named_columns_and_pickles():
+    new = STUDY[["g", "age"]][10:20]
+    tree = pickle.loads(pickle.dumps(MODEL.policy_tree(["g", "age"])))
+    assert tree.predict(new).equals(
+        new.assign(pred_treatment=tree.policy_tree.predict(tree.features[10:20]).astype(int))
+    )
+    assert_allclose(MODEL.cate("age", cov_type="HC3").confint(new)["effect"], MODEL.cate("age").confint(new)["effect"])
+    groups = MODEL.gate(lambda rows: rows["age"] > 0)
+    assert pickle.loads(pickle.dumps(groups)).confint(new).equals(groups.confint(new))
+
+
+def test_gate_of_a_frame_has_doublemls_names_and_all_rows():
+    data = DoubleMLSemiData(STUDY, "y", "d", X, unlabeled=CENSUS)
+    model = semi(data).fit()
+    old = 1.0 * (data.data[["age"]] > 0)
+    assert model.gate(old).basis.equals(pd.get_dummies(old["age"], prefix="Group"))
+    with pytest.raises(ValueError, match="not fixed before treatment"):
+        model.gate(1 * (data.data[["y"]] > 10))
+
+
+def test_to_dict_tells_of_weights_and_of_external_predictions():
+    data = DoubleMLSemiData(STUDY, "y", "d", X, sample_weights=1 + STUDY.index.to_numpy() % 2)
+    model = semi(data).fit(external_predictions={"d": {"ml_g0": np.full((500, 1), 9.0)}})
+    names = ["has_survey_weights", "has_weights", "external_predictions"]
+    assert [model.to_dict()["data"][name] for name in names] == [True, False, ["ml_g0"]]
+    assert not any(MODEL.to_dict()["data"][name] for name in names)
 
 
 def test_a_policy_tree_and_a_benchmark_take_names():

@@ -13,7 +13,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.base import BaseEstimator
 from sklearn.dummy import DummyClassifier, DummyRegressor
+from sklearn.ensemble import VotingRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import Pipeline
 
 from semidml import DoubleMLSemiAPOS, DoubleMLSemiData, DoubleMLSemiIRM, Margins
 from semidml.fitting.arguments import Arguments
@@ -159,3 +162,56 @@ def test_weights_may_be_a_columns_name():
     data = DoubleMLSemiData(rows, "y", "d", X)
     by_name, by_value = (semi(data, Ridge(), weights=given).fit() for given in ("old", rows["old"].to_numpy()))
     assert by_name.summary.equals(by_value.summary)
+
+
+@pytest.mark.parametrize("name", ["ml_s", "calibration_method"])
+def test_a_factor_that_riesz_replaces_is_named_unless_the_score_reads_it(name):
+    data = DoubleMLSemiData(STUDY, "y", "d", unlabeled=CENSUS)
+    change = {"ml_s": {"ml_s": LogisticRegression(C=0.1)}}.get(name, OTHER_VALUES[name])
+    with finds("unused_argument") as found:
+        model = semi(data, riesz="kl", **change).fit()
+    assert name in found[0] and model.coef == semi(data, riesz="kl").fit().coef
+    assert semi(data, riesz="kl", score="ATT", **change).fit().coef != semi(data, riesz="kl", score="ATT").fit().coef
+
+
+class ScoredWithoutWeights(Ridge):
+    def score(self, X, y):
+        return super().score(X, y)
+
+
+SURVEY = DoubleMLSemiData(STUDY, "y", "d", X, sample_weights=1 + STUDY.index.to_numpy() % 3)
+
+
+@pytest.mark.filterwarnings("ignore:The scoring method takes no sample_weight")
+@pytest.mark.parametrize("good", [GridSearchCV(Ridge(), {"alpha": [1, 2]}, cv=2), ScoredWithoutWeights()])
+def test_survey_weights_cost_no_candidate_of_a_search_its_score(good):
+    search = GridSearchCV(Pipeline([("last", Ridge())]), {"last": [Ridge(1e9), good]}, cv=2, error_score="raise")
+    model = semi(SURVEY, search).fit(store_models=True)
+    assert {fitted.best_index_ for fitted in model.models["ml_g0"]["d"][0]} == {1}
+
+
+def test_an_ensemble_may_hold_a_subclass_of_pipeline():
+    class Own(Pipeline):
+        pass
+
+    assert (
+        abs(semi(SURVEY, VotingRegressor([("own", Own([("last", Ridge())]))])).fit().coef - semi(SURVEY).fit().coef)
+        < 0.02
+    )
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_a_weighted_search_of_a_trial_returns_the_users_learner():
+    results = semi(SURVEY, Ridge(), 0.5).tune({"ml_g": {"alpha": [1, 1e9]}}, return_tune_res=True)
+    (search,) = results[0]["tune_res"]["g0_tune"]
+    assert search.best_estimator_.alpha == 1 and search.predict(STUDY[X].to_numpy()).shape == (600,)
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_tuning_on_other_roles_drops_the_earlier_fit():
+    data = DoubleMLSemiData(STUDY.assign(other=-STUDY["y"]), "y", "d", X)
+    model = semi(data, Ridge()).fit()
+    data.y_col = "other"
+    model.tune({"ml_g": {"alpha": [1]}, "ml_m": {"C": [1]}})
+    assert model.summary.empty and model.nuisance_loss is None
+    assert model.fit().coef < 0

@@ -24,6 +24,7 @@ from semidml.analyses.uncovered import balanced_on
 from semidml.data.columns import as_levels, distinct
 from semidml.data.kinds import Role
 from semidml.data.others import OtherColumns, require_baseline
+from semidml.data.table import Table
 from semidml.exceptions import OverlapWarning
 from semidml.findings import warn
 from semidml.inference.result import Result
@@ -97,11 +98,18 @@ def _define(
     elif callable(given):
         rule, others = given, None
     else:
-        table.require_memory(f"{argument} as a frame, unlike names or a function,")
-        frame = all_rows(pd.Series(given) if isinstance(given, np.ndarray | pd.Categorical) else given, argument, table)
+        frame = frame_of_groups(given, argument, table)
         rule = partial(pick, list(frame), False)
         others = OtherColumns(frame[table.in_study], np.flatnonzero(table.in_study))
     return result, *Definition.of(rule, argument, others, result.first)
+
+
+def frame_of_groups(given: Any, argument: str, table: Table) -> pd.DataFrame:
+    """Read groups that are given on all N rows."""
+    table.require_memory(f"{argument} as a frame, unlike names or a function,")
+    frame = all_rows(pd.Series(given) if isinstance(given, np.ndarray | pd.Categorical) else given, argument, table)
+    require_baseline(table, [name for name in frame if isinstance(name, str)], argument)
+    return frame
 
 
 def _balanced(result: Result, grouping: Grouping, is_crossed: bool) -> Result:
@@ -145,8 +153,6 @@ def _factors(result: Result, given: Any) -> list[Factor]:
     result, definition, made = _define(result, given, "by", result.first.table.encoder.dtypes)
     table = result.first.table
     is_named = bool(names_in(given))
-    if not (is_named or callable(given)):
-        require_baseline(table, [name for name in made if isinstance(name, str)], "by")
     if _are_exclusive_indicators(made, must_cover=is_named):
         groupings = [(_UNNAMED, Grouping.of_indicators(definition, made, table.m))]
     else:

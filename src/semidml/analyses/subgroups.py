@@ -12,7 +12,7 @@ from semidml.analyses.limits import limits_note
 from semidml.analyses.names import Names
 from semidml.analyses.words import effects_notes
 from semidml.crossfit.result import FitResult
-from semidml.display.estimates import Estimates, TextSafe
+from semidml.display.estimates import Estimates, TextSafe, TextSafeSeries
 from semidml.display.numbers import p_text
 from semidml.display.parts import Display
 from semidml.display.prose import distinct_labels, listed, sentence_case
@@ -125,7 +125,7 @@ class Subgroups(Estimates):
         )
         subgroups.counts = TextSafe(counts)
         shares = {label: means.shares[group] for label, means, group in all_groups}
-        subgroups.shares = pd.Series(shares, name="share of the target").rename_axis("group")
+        subgroups.shares = TextSafeSeries(pd.Series(shares, name="share of the target").rename_axis("group"))
         subgroups.heterogeneity = Estimates.of(_tests(factors), "", names.outcome)
         thin = [label for label, means, group in all_groups if means.fewest[group] < FEWEST_OUTCOMES]
         subgroups._layout = Layout(names, table.levels, base, groups, overall, _counts(result.first, np.True_), thin)

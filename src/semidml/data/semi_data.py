@@ -135,6 +135,8 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
         self.z_cols = z_cols
         if single_unit is not None and not (isinstance(single_unit, str) and single_unit in SINGLE_UNIT):
             raise ValueError(f"Unknown single_unit={single_unit!r}. Use one of {SINGLE_UNIT}.")
+        if single_unit is not None and strata_cols is None:
+            warn("single_unit is not used, since there are no strata. Name them as strata_cols, or leave it out.")
         encoding = codec_name(encoding)
         if streamed is None:
             refuse_unused_encoding(encoding)

@@ -69,9 +69,30 @@ class TextSafe(pd.DataFrame):
 
     def to_latex(self, buf: Any = None, **options: Any) -> str | None:
         """Write it as pandas does, with ``escape=True`` unless you say otherwise."""
-        options = {"escape": True, "multirow": False} | options  # or the % of a column's name ends its line
-        text = pd.DataFrame(self).to_latex(**options)
-        return _written(tables.latex_symbols(text) if options["escape"] else text, buf)
+        options = {"multirow": False} | options
+        if not options.pop("escape", True):
+            return pd.DataFrame(self).to_latex(buf, **options)
+        # pandas leaves <, | and [ as they are. So the text is escaped first, and options that name columns follow.
+        renamed = {name: tables.latex_text(name) for name in self.columns if isinstance(name, str)}
+        if options.get("columns") is not None:
+            options["columns"] = [renamed.get(name, name) for name in options["columns"]]
+        if isinstance(formatters := options.get("formatters"), dict):
+            options["formatters"] = {renamed.get(name, name): formatter for name, formatter in formatters.items()}
+        if isinstance(options.get("header"), list | tuple):
+            options["header"] = list(map(tables.latex_text, options["header"]))
+        return self._with_text(tables.latex_text).to_latex(buf, escape=False, **options)
+
+
+class TextSafeSeries(pd.Series):
+    """A Series that is written to a spreadsheet as ``TextSafe`` is."""
+
+    def to_csv(self, *args: Any, **options: Any) -> str | None:
+        """Write it as a table of one column."""
+        return TextSafe(self).to_csv(*args, **options)
+
+    def to_excel(self, *args: Any, **options: Any) -> None:
+        """Write it as a table of one column."""
+        TextSafe(self).to_excel(*args, **options)
 
 
 def _joined(labels: pd.Index) -> pd.Index:

@@ -97,9 +97,9 @@ def spreadsheet_text(text: str) -> str:
     return f"'{text}" if is_formula else text
 
 
-def latex_symbols(text: str) -> str:
-    """Write the Greek letters and the signs that pdfLaTeX cannot read."""
-    return text.translate(_SYMBOLS)
+def latex_text(text: str) -> str:
+    """Escape a cell, and write the Greek letters and the signs that pdfLaTeX cannot read."""
+    return re.sub("-(?=-)", "-{}", text.translate(_LATEX).translate(_SYMBOLS))  # two hyphens would make a dash
 
 
 def markdown(table: pd.DataFrame) -> str:
@@ -116,8 +116,7 @@ def latex(table: pd.DataFrame, caption: str | None, label: str | None) -> str:
     cells = Cells.of(table)
 
     def cell(text: str) -> str:
-        escaped = re.sub(r"(^|[ (])-(?=\d)", r"\1$-$", latex_symbols(text.strip().translate(_LATEX)))
-        escaped = re.sub("-(?=-)", "-{}", escaped)  # two would make a dash
+        escaped = re.sub(r"(^|[ (])-(?=\d)", r"\1$-$", latex_text(text.strip()))
         return rf"\quad {escaped}" if text.startswith(INDENT) else escaped
 
     header, *rows = (" & ".join(map(cell, line)) + r" \\" for line in [cells.header, *cells.rows])

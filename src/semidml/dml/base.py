@@ -36,7 +36,7 @@ from semidml.fitting.arguments import Arguments, check_flags, resolve_seed
 from semidml.fitting.reading import read_data
 from semidml.fitting.settings import Repetition, Settings
 from semidml.inference.result import Result, against
-from semidml.learners.parts import is_auto
+from semidml.nuisances.known import Known
 from semidml.render.page.contents import Confounding
 from semidml.scores.score import Contrast, main_contrast
 
@@ -104,7 +104,7 @@ class SemiModel(Reports, Shown, LinearScoreMixin, DoubleML):
     def _initialize_dml_model(self: Self) -> Self:
         self._score_dim = (0, *self._score_dim[1:])  # per-row arrays are made on request
         self.result = None
-        self._framework = None
+        self._framework = self._stored = self._sensitivity = None
         return super()._initialize_dml_model()
 
     def _initialize_ml_nuisance_params(self) -> None:
@@ -210,8 +210,8 @@ class SemiModel(Reports, Shown, LinearScoreMixin, DoubleML):
         self._given_roles = role_arguments(self._given_data)
         self._dml_data = data
         self._n_obs = data.n_obs
-        if before.is_stale:
-            self._initialize_dml_model()  # an earlier result is of other rows
+        if changed or before.is_stale:
+            self._initialize_dml_model()  # an earlier result is of other data
         if self._table.cluster_codes != before.cluster_codes and self._splits:  # the streamed rows have other clusters
             self._rng = self._new_rng()
             self.draw_sample_splitting()
@@ -220,8 +220,12 @@ class SemiModel(Reports, Shown, LinearScoreMixin, DoubleML):
         if not self._splits:
             raise ValueError("There is no sample splitting. Call draw_sample_splitting() or set_sample_splitting().")
         params = {name: by_treatment[self._dml_data.d_cols[0]][rep] for name, by_treatment in self._params.items()}
-        if fixed := [name for name in params if params[name] and is_auto(self._learner[name.rstrip("0123456789")])]:
-            raise ValueError(f"Parameters are set for {fixed}, but 'auto' has none. Pass a learner of your own.")
+        learners = {name: self._learner[name.rstrip("0123456789")] for name in params if params[name]}
+        if fixed := [name for name, learner in learners.items() if isinstance(learner, str | Known)]:
+            raise ValueError(
+                f"Parameters are set for {fixed}, but 'auto' has none, nor has a known probability. Pass a learner of "
+                "your own."
+            )
         return Repetition(rep, self._splits[rep], self._settings.score, params, external)
 
     def _nuisance_est(self, *args: object, **kwargs: object) -> None:
@@ -559,7 +563,8 @@ class SemiModel(Reports, Shown, LinearScoreMixin, DoubleML):
         -------
         dict
             ``summary`` and ``effects`` hold those tables, and ``answer`` the printed sentence. ``data`` has the
-            columns' roles and the numbers of rows, and ``settings`` the arguments, with learners as their ``repr``.
+            columns' roles, the numbers of rows, and whether there were weights or external predictions.
+            ``settings`` has the arguments, with learners as their ``repr``.
             ``findings`` and ``warnings`` list each ``semidml.report.Finding`` as a dict. ``version`` is semidml's.
         """
         result = self._require_result("to_dict()")

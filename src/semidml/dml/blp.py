@@ -7,9 +7,8 @@ import pandas as pd
 from doubleml.utils.blp import DoubleMLBLP
 
 from semidml._typing import Vector
-from semidml.analyses.bases import Expansion, pick
-from semidml.analyses.grouping import Indicators
 from semidml.analyses.limits import limits_note
+from semidml.dml.new_rows import BasisReader, Rule
 from semidml.inference.estimate import Estimate
 from semidml.inference.projection import project, uncentred, warn_of_blank_limits
 from semidml.inference.reference import quantile
@@ -20,8 +19,6 @@ from semidml.scores.sampling import covariance_root
 
 #: A frame of N rows, or one per repetition.
 Basis: TypeAlias = pd.DataFrame | list[pd.DataFrame]
-#: A basis that can be evaluated on any rows.
-Rule: TypeAlias = Expansion | Indicators
 
 
 def least_squares_signal(estimate: Estimate) -> Vector:
@@ -62,9 +59,9 @@ class TargetBLP(DoubleMLBLP):
     ) -> None:
         result = next(iter(results.values()))
         table = result.first.table
-        self._rule = basis if isinstance(basis, Rule) else None
-        if self._rule is not None and table.n_rows == table.m:
-            basis = self._rule.frame(result.first.rows())
+        rule = basis if isinstance(basis, Rule) else None
+        if rule is not None and table.n_rows == table.m:
+            basis = rule.frame(result.first.rows())
         if isinstance(basis, Rule):  # DoubleML's class is shown the seen rows alone
             signals = [
                 estimate.fit.score.around(estimate.fit.rows(), estimate.contrast, 0.0)[0]
@@ -88,7 +85,7 @@ class TargetBLP(DoubleMLBLP):
         if not is_gate:  # which names its thin groups
             warn_of_blank_limits(self._inference.reps[0])
         self._contrasts = list(results)
-        self._columns = list(self._basis_list[0])
+        self._reader = BasisReader(list(self._basis_list[0]), rule)
         if len(results) > 1:
             self._basis = pd.concat([self._basis_list[0].add_prefix(f"{name}: ") for name in results], axis=1)
 
@@ -129,7 +126,7 @@ class TargetBLP(DoubleMLBLP):
             raise TypeError(f"joint must be True or False, got {joint!r}.")
         rows, index = np.eye(len(self._basis.columns)), self._basis.columns
         if basis is not None:
-            rows = np.kron(np.eye(len(self._contrasts)), self._read(basis).to_numpy(float))
+            rows = np.kron(np.eye(len(self._contrasts)), self._reader(basis).to_numpy(float))
             index = basis.index if len(self._contrasts) == 1 else pd.concat(dict.fromkeys(self._contrasts, basis)).index
         effects = self._inference.contrast(rows)
         is_joint = joint and (is_frame or self._is_gate)
@@ -140,14 +137,6 @@ class TargetBLP(DoubleMLBLP):
         low, high = effects.limits(z).T
         low_name, high_name = interval_names(level)
         return pd.DataFrame({low_name: low, "effect": effects.estimate, high_name: high}, index)
-
-    def _read(self, rows: pd.DataFrame) -> pd.DataFrame:
-        """Return the basis at some new rows."""
-        if self._rule is not None and set(rows) != set(self._columns):
-            return self._rule.expanded(self._rule.definition.of_frame(rows))
-        if set(rows) != set(self._columns):
-            raise ValueError(f"Invalid basis: it has the columns {list(rows)}. Give {self._columns}.")
-        return rows if list(rows) == self._columns else pick(self._columns, False, rows)
 
 
 def _joint_quantile(coefficients: Inference, rows: Vector, level: float, n_draws: int) -> float:

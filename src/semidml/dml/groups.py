@@ -9,9 +9,11 @@ from doubleml.utils.blp import DoubleMLBLP
 from doubleml.utils.policytree import DoubleMLPolicyTree
 
 from semidml.analyses.bases import Expansion, all_rows, names_in
-from semidml.analyses.grouping import indicators_of
+from semidml.analyses.grouping import frame_of_groups, indicators_of
 from semidml.analyses.uncovered import balanced_on_columns
-from semidml.dml.blp import Basis, Rule, TargetBLP, least_squares_signal
+from semidml.crossfit.result import FitResult
+from semidml.dml.blp import Basis, TargetBLP, least_squares_signal
+from semidml.dml.new_rows import BasisReader, LeastSquaresBLP, PolicyTree, Rule
 from semidml.inference.projection import uncentred
 from semidml.inference.result import Result, against
 
@@ -19,7 +21,20 @@ from semidml.inference.result import Result, against
 def gate(result: Result, groups: Any, base: int, options: dict[str, Any]) -> DoubleMLBLP:
     """Project each arm's effect against the arm ``base`` on the indicators of some groups."""
     result, indicators = indicators_of(result, groups)
-    return _projection(result, indicators, True, base, options)
+    if names_in(groups) or callable(groups):
+        return _projection(result, indicators, True, base, options)
+    given = frame_of_groups(groups, "groups", result.first.table)
+    basis = _on_all_rows(indicators, result.first).astype(bool).set_axis(given.index)
+    if indicators.grouping.column is not None and given.dtypes.iloc[0].kind == "f":  # DoubleML keeps the ".0"
+        basis.columns = [f"Group_{float(level)}" for level in indicators.grouping.levels]
+    return _projection(result, basis, True, base, options)
+
+
+def _on_all_rows(rule: Rule, fit: FitResult) -> pd.DataFrame:
+    """Return a basis on all N rows, with 0 on those that play no part."""
+    on_seen = rule.frame(fit.rows())
+    on_rest = rule(fit.rows(fit.rest)) if len(fit.rest) else 0.0
+    return pd.DataFrame(fit.table.scatter(on_seen.to_numpy(float), on_rest, 0.0), columns=on_seen.columns)
 
 
 def cate(result: Result, basis: Any, is_gate: bool, base: int, options: dict[str, Any]) -> DoubleMLBLP:
@@ -51,9 +66,11 @@ def _projection(result: Result, basis: Basis | Rule, is_gate: bool, base: int, o
     if is_least_squares and options not in ({}, {"cov_type": "HC0"}):
         (result,) = results.values()
         signals = np.column_stack(list(map(least_squares_signal, result.estimates)))
-        return DoubleMLBLP(signals, basis.frame(fit.rows()) if isinstance(basis, Rule) else basis, is_gate).fit(
-            **options
-        )
+        if not isinstance(basis, Rule):
+            return DoubleMLBLP(signals, basis, is_gate).fit(**options)
+        projection = LeastSquaresBLP(signals, basis.frame(fit.rows()), is_gate)
+        projection.reader = BasisReader(list(projection.basis), basis)
+        return projection.fit(**options)
     if fit.setup.weights is not None and not is_least_squares:
         raise ValueError("weights already pick a group, so a projection is ambiguous. Put that group in the basis.")
     return TargetBLP(results, basis, is_gate, is_least_squares=is_least_squares).fit(**options)
@@ -70,15 +87,17 @@ def policy_tree(result: Result, features: Any, depth: int, options: dict[str, An
         )
     table = result.first.table
     in_study = table.in_study
+    expansion = None
     if names_in(features) or callable(features):
         expansion, result = Expansion.of(features, "features", result, intercept=False)
-        fit = result.first
-        on_seen = expansion.frame(fit.rows())
-        on_rest = expansion(fit.rows(fit.rest)) if len(fit.rest) else 0.0
-        features = pd.DataFrame(table.scatter(on_seen.to_numpy(float), on_rest, 0.0), columns=on_seen.columns)
+        features = _on_all_rows(expansion, result.first)
     else:
         features = all_rows(features, "features", table)
     signal = uncentred(result.estimates[0])[in_study, 0] * in_study.mean()
     # A row whose pseudo-outcome is 0 has no weight, but a sign of 0 would make a third class of it.
     signal[signal == 0] = np.finfo(float).tiny
-    return DoubleMLPolicyTree(signal, features[in_study], depth, **options).fit()
+    if expansion is None:
+        return DoubleMLPolicyTree(signal, features[in_study], depth, **options).fit()
+    tree = PolicyTree(signal, features[in_study], depth, **options)
+    tree.reader = BasisReader(list(features), expansion)
+    return tree.fit()

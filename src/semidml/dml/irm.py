@@ -20,6 +20,7 @@ from semidml.dml.groups import policy_tree
 from semidml.dml.tuning import WEIGHT_LEARNERS
 from semidml.fitting.arguments import AnyScore, Arguments, OutcomeLearner, PropensityLearner, Refinement, WeightLearner
 from semidml.fitting.settings import Repetition
+from semidml.nuisances.known import Known
 
 
 class DoubleMLSemiIRM(SemiModel):
@@ -246,6 +247,7 @@ class DoubleMLSemiIRM(SemiModel):
         ----------
         features : column names, function, or DataFrame with N rows
             Names and functions are read as in ``cate``. A category gives an indicator for each of its levels.
+            The tree's ``predict`` then takes rows with the columns that were named, or that the function reads.
         depth : int, default=2
         **tree_params
             Passed to scikit-learn's ``DecisionTreeClassifier``.
@@ -275,7 +277,7 @@ class DoubleMLSemiIRM(SemiModel):
         """
         self._table.require_memory("tune(), unlike tune_ml_models(),")
         if isinstance(param_grids, dict):
-            defaults = [name for name, learner in self._learner.items() if isinstance(learner, str)]
+            defaults = [name for name, learner in self._learner.items() if isinstance(learner, str | Known)]
             defaults += self._settings.study.outcome.untuned
             param_grids = dict.fromkeys([*WEIGHT_LEARNERS, *defaults]) | param_grids
         return super().tune(param_grids, *args, **kwargs)

@@ -6,9 +6,7 @@ from typing import Any
 
 import numpy as np
 from doubleml.utils._tune_optuna import _dml_tune_optuna, _resolve_optuna_scoring
-from sklearn import config_context
 from sklearn.base import BaseEstimator
-from sklearn.metrics import check_scoring
 from sklearn.model_selection import GridSearchCV, KFold, RandomizedSearchCV
 
 from semidml._typing import Index, Inputs, Learner, Matrix, take
@@ -21,7 +19,9 @@ from semidml.fitting.settings import Repetition, Settings
 from semidml.learners.metadata import fit_with, needs_groups
 from semidml.learners.parts import has_method
 from semidml.learners.prepare import copy_of
+from semidml.learners.scoring import weighted_score
 from semidml.nuisances.defaults import DefaultPropensity
+from semidml.nuisances.known import Known
 from semidml.riesz import ClassifierRiesz, Loss, get_loss
 from semidml.toolkit.losses import held_out_loss
 
@@ -58,15 +58,7 @@ class _WeightedScorer:
     scoring: Any
 
     def __call__(self, estimator: _Weighted, X: Inputs, y: Matrix) -> float:
-        score = partial(check_scoring(estimator.learner, self.scoring), estimator.learner, X, y[:, 0])
-        with config_context(enable_metadata_routing=False):
-            try:
-                return score(sample_weight=y[:, 1])
-            except TypeError as error:
-                if "sample_weight" not in str(error):
-                    raise
-                warn("The scoring method takes no sample_weight, so it ignores the survey weights. Use one that does.")
-                return score()
+        return weighted_score(estimator.learner, X, y[:, 0], y[:, 1], self.scoring)
 
 
 @dataclass
@@ -97,19 +89,19 @@ class Tuner:
         targets = [
             (argument, name) for argument in settings.named_learners for name in settings.nuisance_names(argument)
         ]
-        defaults = [(argument, name) for argument, name in targets if self._is_default(name)]
-        if asked := [argument for argument, name in defaults if spaces.get(name) or spaces.get(argument)]:
-            raise ValueError(f"{asked[0]}='auto' tunes itself. Pass a learner of your own to search its parameters.")
         untuned = settings.study.outcome.untuned
-        if asked := [
-            argument for argument, name in targets if argument in untuned and (spaces.get(name) or spaces.get(argument))
-        ]:
-            raise NotImplementedError(untuned[asked[0]])
-        return [
-            (argument, name)
-            for argument, name in targets
-            if (argument, name) not in defaults and argument not in untuned
-        ]
+        asked = [(argument, name) for argument, name in targets if spaces.get(name) or spaces.get(argument)]
+        for argument, name in asked:
+            if isinstance(settings.named_learners[argument], Known):
+                raise ValueError(f"{argument} is known, so it has no parameters to search. Leave its key out.")
+            # An arm with no missing outcome has no ml_r, and needs none.
+            if self._is_default(name) and argument != "ml_r":
+                raise ValueError(
+                    f"{argument}='auto' tunes itself. Pass a learner of your own to search its parameters."
+                )
+            if argument in untuned:
+                raise NotImplementedError(untuned[argument])
+        return [(argument, name) for argument, name in targets if not (self._is_default(name) or argument in untuned)]
 
     def _is_default(self, name: str) -> bool:
         nuisance = self.fit.nuisances[name]
@@ -145,6 +137,11 @@ class Tuner:
         )
         cv = KFold(n_folds, shuffle=True, random_state=self.random_state)
         searches: dict[str, list[Any]] = {}
+        if unused := [key for key, grid in grids.items() if grid and key not in self.settings.named_learners]:
+            warn(
+                f"The grids {unused} are not searched, since the model's learners are "
+                f"{list(self.settings.named_learners)}. Leave those keys out."
+            )
         for argument, name in self._targets(grids):
             if grids[argument] is None:
                 continue
@@ -152,7 +149,11 @@ class Tuner:
             for train, _ in smpls:
                 own = np.isin(task.position, train)
                 search = kind(task.learner, grids[argument], scoring=scoring, cv=cv, n_jobs=n_jobs)
-                searches.setdefault(name, []).append(search.fit(take(task.x, own), task.y[own]))
+                search.fit(take(task.x, own), task.y[own])
+                if isinstance(search.best_estimator_, _Weighted):
+                    search.best_estimator_ = search.best_estimator_.learner
+                    search.estimator = search.estimator.learner
+                searches.setdefault(name, []).append(search)
         return {
             "params": {name: [search.best_params_ for search in folds] for name, folds in searches.items()},
             "tune_res": {f"{name.removeprefix('ml_')}_tune": folds for name, folds in searches.items()},

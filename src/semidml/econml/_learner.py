@@ -198,6 +198,8 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
     @BaseCateEstimator._wrap_fit
     def _fit(self, Y: Any, T: Any, *, X: Any, W: Any, unlabeled: tuple[Any, Any], groups: tuple[Any, Any]) -> None:
         x, covariates, others = read_tables(X, W, *unlabeled)
+        if x is None and self.featurizer is not None:
+            warn("featurizer is not used, since there is no X. Pass the columns that modify the effect as X.")
         data = self._data(Y, T, covariates, others, groups)
         in_study = data.table.in_study
         if x is not None:

@@ -135,10 +135,22 @@ class Settings:
         """Cross-fit, refine and solve every repetition. Then warn once of each cause for doubt."""
         with hold_warnings() as held:
             result = self._solve(reps, n_jobs)
-            further = [*self.study.unused_arguments(self.arguments.given), *run_checks(result.estimates[0])]
+            unused = self.study.unused_arguments(self.arguments.given, self._replaced(result))
+            further = [*unused, *run_checks(result.estimates[0])]
             result = review(result, [*held, *further])
         give(result.warnings)
         return result
+
+    def _replaced(self, result: Result) -> set[str]:
+        """Return the arguments for a factor of the weights that the estimate did not read, since ``riesz`` is set.
+
+        ``ml_m`` is not among them. It is fitted all the same, and DoubleML's ``predictions`` hold it.
+        """
+        if self.learners.riesz is None:
+            return set()
+        unread = {name for name in ("ml_s", "ml_r") if result.used.isdisjoint(self.nuisance_names(name))}
+        replaced = {name for name in unread if not isinstance(getattr(self.learners, name), Known)}
+        return replaced | {"calibration_method"} if self.score.tilt.constant else replaced
 
     def weights_alone(self, rep: Repetition, n_jobs: int | None, table: Table, scan: Scan, target: Target) -> FitResult:
         """Cross-fit a repetition's weights for another part of the target, with every outcome set to 0."""

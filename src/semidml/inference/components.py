@@ -164,6 +164,7 @@ class Components:
         target = loadings**2 * self.target_variances
         target /= np.maximum(target.sum(axis=1, keepdims=True), _TINY)
         target *= np.maximum(variance - noise, 0)[:, None]
+        # The CR2 change, scaled down if the noise exceeds the total variance.
         change = (corrected - noise) * np.minimum(variance, noise) / np.maximum(noise, _TINY)
         se = np.sqrt(np.maximum(variance + change + target @ self.target_correction, 0))
         inverse_df = []

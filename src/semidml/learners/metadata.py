@@ -23,6 +23,7 @@ from sklearn.utils.validation import has_fit_parameter
 
 from semidml._typing import Index, Inputs, Learner, Vector
 from semidml.learners.parts import parts, substitute
+from semidml.learners.scoring import weighted_score
 
 _ENSEMBLES = (VotingClassifier, VotingRegressor, StackingClassifier, StackingRegressor)
 
@@ -38,7 +39,8 @@ def keyword(learner: Any, name: str, *, through_search: bool = False) -> str | N
     if name == "sample_weight" and (members := _members(learner, through_search)):
         keywords = [keyword(member, name, through_search=True) for member in members]
         if isinstance(learner, _ENSEMBLES):  # these pass on one keyword to all, which ``_WeightedPipeline`` takes
-            return name if all(keywords) else None
+            pipelines = {type(part) for part in parts(learner) if isinstance(part, Pipeline)}
+            return name if all(keywords) and pipelines <= {Pipeline, _WeightedPipeline} else None
         return keywords[0]
     return name if has_fit_parameter(learner, name) else None
 
@@ -66,6 +68,9 @@ class _WeightedPipeline(Pipeline):
         if sample_weight is not None:
             params[f"{step}__{keyword(last, 'sample_weight', through_search=True)}"] = sample_weight
         return super().fit(X, y, **params)
+
+    def score(self, X: Inputs, y: Any = None, sample_weight: Vector | None = None) -> float:
+        return weighted_score(self, X, y, sample_weight)
 
 
 def _opened(root: Learner, part: Any) -> Any:

@@ -90,7 +90,10 @@ class Propensity(Nuisance):
     def values(self, rows: Predicted) -> Vector:
         """Return e(x)."""
         if not self.exists:
-            raise Unavailable("The propensity is needed here, and ml_m is None. Pass a classifier.")
+            raise Unavailable(
+                "The propensity is needed here, and ml_m is None or each arm has its own. "
+                "Pass a classifier to DoubleMLSemiIRM."
+            )
         if self.is_known:
             return self.raw(rows)
         return _inside(rows.clip(self.name, self._calibrated(rows), *self.limits(rows.setup)))

@@ -1,6 +1,7 @@
 """The contract between the fit and a refinement step."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, Protocol
 
@@ -13,7 +14,7 @@ from semidml.inference.estimate import Estimate
 from semidml.learners.prepare import seeded
 from semidml.nuisances.completion import Imputed
 from semidml.refine.features import FeatureMap
-from semidml.scores.rows import Later, Rows, changes
+from semidml.scores.rows import Later, Rows, changes, read_only
 from semidml.scores.sampling import Moments
 from semidml.superlearners.features import Features
 
@@ -170,6 +171,7 @@ class CheckContext(Context):
     """What a check is given: the ``Context`` after the last step, and the first repetition's estimate.
 
     A check is a function that takes this, and returns or yields any number of ``semidml.report.Finding``.
+    Its ``rows`` are read-only.
 
     Attributes
     ----------
@@ -180,6 +182,8 @@ class CheckContext(Context):
 
     def __init__(self, estimate: Estimate, lookup: Lookup) -> None:
         super().__init__(estimate.fit, lookup)
+        self.rows = read_only(self.rows)
+        self.observed = np.array(self.observed)
         self.effect = estimate.effect
         self.se = estimate.se
 
@@ -198,15 +202,32 @@ def refine(fit: FitResult, steps: Sequence[Step], lookup: Lookup | None = None) 
     """Fit copies of the steps in order, each on top of the last."""
     for given in steps:
         step, seed = refit.prepare_step(fit, given)
-        with seeded(step, seed):
+        label = fit.running.describe(step)
+        with seeded(step, seed), _blamed_on(label):
             step.fit(Context(fit, lookup))
-        fit = fit.with_step(step, partial(_checked_transform, step, fit.running.describe(step)))
+        fit = fit.with_step(step, partial(_checked_transform, step, label))
+    if steps:
+        rows = fit.rows()
+        if not all(rows.weight[rows.d == arm].any() for arm in range(fit.table.n_arms)):
+            raise ValueError(f"Refinement step {label}, or one before it, left an arm with no weight on any outcome.")
     return fit
+
+
+@contextmanager
+def _blamed_on(label: str) -> Iterator[None]:
+    """Name the step in an error of its code. Other kinds of error, such as ValueError, speak for themselves."""
+    try:
+        yield
+    except (LookupError, AttributeError, TypeError, ArithmeticError) as error:
+        if type(error).__module__ != "builtins":
+            raise
+        raise type(error)(f"Refinement step {label} failed: {error}") from error
 
 
 def _checked_transform(step: Step, label: str, rows: Rows) -> dict[str, Any]:
     """Return the columns that a step changes."""
-    changed = changes(rows, step.transform(rows))
+    with _blamed_on(label):
+        changed = changes(rows, step.transform(rows))
     if changed is None:
         raise TypeError(f"Refinement step {label} must return rows.replace(...) from transform.")
     if forbidden := [name for name in changed if name not in _CHANGEABLE]:
@@ -224,7 +245,7 @@ def _checked(label: str, rows: Rows, name: str, column: Any) -> Any:
     column = column.value if isinstance(column, Later) else column
     parts = {name: column}
     if name in _BY_ARM:
-        column = tuple(column)
+        column = tuple(map(np.asarray, column))
         if len(column) != len(rows.mu):
             raise ValueError(
                 f"Refinement step {label} returned {name} for {len(column)} arms, and there are {len(rows.mu)}."

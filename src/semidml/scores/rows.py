@@ -254,6 +254,20 @@ def unclipped(rows: Rows) -> Rows:
     return rows.replace(propensity=Later(lambda: rows._unclipped))
 
 
+def read_only(rows: Rows) -> Rows:
+    """Return the same rows, with arrays that refuse to be written into."""
+
+    def locked(value: Any) -> Any:
+        if isinstance(value, tuple):
+            return tuple(map(locked, value))
+        return np.broadcast_to(value, value.shape) if isinstance(value, np.ndarray) else value
+
+    def column(name: str) -> Any:
+        return locked(getattr(rows, name))
+
+    return rows.replace(**{name: Later(partial(column, name)) for name in _COLUMNS})
+
+
 def changes(rows: Rows, changed: object) -> dict[str, Any] | None:
     """Return the columns that a chain of ``replace`` calls set, or None if it did not start from ``rows``."""
     columns: dict[str, Any] = {}

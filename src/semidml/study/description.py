@@ -77,10 +77,10 @@ class Study:
             if not self.takes(argument):
                 raise ValueError(f"{argument} {OPTIONAL_ARGUMENTS[argument]}")
 
-    def unused_arguments(self, given: Set[str]) -> Iterator[Finding]:
-        """Find those that are valid, but that these rows leave with nothing to do."""
+    def unused_arguments(self, given: Set[str], replaced: Set[str]) -> Iterator[Finding]:
+        """Find those that are valid, but that these rows leave with nothing to do, or that ``riesz`` has replaced."""
         for argument in (name for name in OPTIONAL_ARGUMENTS if name in given):
             reasons = [part.why_unused(argument) for part in self._all_parts if argument in part.arguments]
-            if all(reasons):
-                text = f"{argument} is not used, since {reasons[0]}."
-                yield Finding("unused_argument", text, "Leave it out.", UNBOUNDED)
+            if all(reasons) or argument in replaced:
+                reason = reasons[0] if all(reasons) else "riesz fits the weights directly"
+                yield Finding("unused_argument", f"{argument} is not used, since {reason}.", "Leave it out.", UNBOUNDED)
