@@ -173,7 +173,8 @@ def _cases() -> Iterator[_Case]:
         yield _Case(
             name, simulation.data, [getattr(simulation, score.lower())], score, simulation.external_predictions()
         )
-    lost = make_two_sample(1600, 1800, mean_shift=0.3, dropout=True, random_state=0)
+    # Drop-outs make the weights more uneven, so a step that learns them anew needs more rows to be near efficient.
+    lost = make_two_sample(4000, 4000, mean_shift=0.3, dropout=True, random_state=0)
     yield _Case("drop-outs", lost.data, [lost.ate], external=lost.external_predictions())
     rng = np.random.default_rng(0)
     rows = pd.DataFrame(rng.normal(size=(9000, 5)), columns=two.data.x_cols).assign(d=rng.integers(3, size=9000))

@@ -123,6 +123,8 @@ def test_new_rows_are_given_by_the_columns_that_were_named():
     assert_allclose(groups.confint(new)["effect"], groups.summary["coef"][["Group_@A1", "Group_=1+1"]])
     squared = MODEL.cate(lambda rows: pd.DataFrame({"square": rows["age"] ** 2}))
     assert_allclose(squared.confint(pd.DataFrame({"age": [2.0]}))["effect"], 4 * squared.coef)
+    by_place = MODEL.cate(lambda rows: np.column_stack([np.ones(len(rows)), rows.iloc[:, 0]]))
+    assert_allclose(by_place.confint(pd.DataFrame(np.eye(2)))["effect"], by_place.coef)
 
 
 def test_every_kind_of_result_takes_the_named_columns_and_pickles():

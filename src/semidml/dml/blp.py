@@ -85,7 +85,7 @@ class TargetBLP(DoubleMLBLP):
         if not is_gate:  # which names its thin groups
             warn_of_blank_limits(self._inference.reps[0])
         self._contrasts = list(results)
-        self._reader = BasisReader(list(self._basis_list[0]), rule)
+        self._reader = BasisReader(list(self._basis_list[0]), rule, table)
         if len(results) > 1:
             self._basis = pd.concat([self._basis_list[0].add_prefix(f"{name}: ") for name in results], axis=1)
 

@@ -20,10 +20,11 @@ from semidml.inference.result import Result, against
 
 def gate(result: Result, groups: Any, base: int, options: dict[str, Any]) -> DoubleMLBLP:
     """Project each arm's effect against the arm ``base`` on the indicators of some groups."""
-    result, indicators = indicators_of(result, groups)
     if names_in(groups) or callable(groups):
-        return _projection(result, indicators, True, base, options)
-    given = frame_of_groups(groups, "groups", result.first.table)
+        return _projection(*indicators_of(result, groups), True, base, options)
+    table = result.first.table
+    given = frame_of_groups(groups, "groups", table)
+    result, indicators = indicators_of(result, given.set_axis(table.index))
     basis = _on_all_rows(indicators, result.first).astype(bool).set_axis(given.index)
     if indicators.grouping.column is not None and given.dtypes.iloc[0].kind == "f":  # DoubleML keeps the ".0"
         basis.columns = [f"Group_{float(level)}" for level in indicators.grouping.levels]
@@ -69,7 +70,7 @@ def _projection(result: Result, basis: Basis | Rule, is_gate: bool, base: int, o
         if not isinstance(basis, Rule):
             return DoubleMLBLP(signals, basis, is_gate).fit(**options)
         projection = LeastSquaresBLP(signals, basis.frame(fit.rows()), is_gate)
-        projection.reader = BasisReader(list(projection.basis), basis)
+        projection.reader = BasisReader(list(projection.basis), basis, fit.table)
         return projection.fit(**options)
     if fit.setup.weights is not None and not is_least_squares:
         raise ValueError("weights already pick a group, so a projection is ambiguous. Put that group in the basis.")
@@ -99,5 +100,5 @@ def policy_tree(result: Result, features: Any, depth: int, options: dict[str, An
     if expansion is None:
         return DoubleMLPolicyTree(signal, features[in_study], depth, **options).fit()
     tree = PolicyTree(signal, features[in_study], depth, **options)
-    tree.reader = BasisReader(list(features), expansion)
+    tree.reader = BasisReader(list(features), expansion, table)
     return tree.fit()

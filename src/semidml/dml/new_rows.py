@@ -13,6 +13,7 @@ from joblib import wrap_non_picklable_objects
 
 from semidml.analyses.bases import Expansion, pick
 from semidml.analyses.grouping import Indicators
+from semidml.data.table import Table
 
 #: A basis that can be evaluated on any rows.
 Rule: TypeAlias = Expansion | Indicators
@@ -21,8 +22,9 @@ Rule: TypeAlias = Expansion | Indicators
 class BasisReader:
     """Returns the basis at new rows. It keeps none of the study's rows, and pickles even if the rule is a lambda."""
 
-    def __init__(self, columns: list[Hashable], rule: Rule | None) -> None:
+    def __init__(self, columns: list[Hashable], rule: Rule | None, table: Table) -> None:
         self.columns = columns
+        self._are_covariates = set(columns) <= set(table.encoder.columns)
         self._expand = None
         if rule is not None:
             definition = replace(rule.definition, others=None)
@@ -39,7 +41,7 @@ class BasisReader:
                 raise ValueError(f"Invalid basis: it has the columns {list(rows)}. Give {self.columns}.")
             return self._expand(rows).set_axis(rows.index)
         basis = pick(self.columns, False, rows)
-        if self._changes(basis):
+        if self._are_covariates and self._changes(basis):
             raise ValueError(
                 f"The function reads {self.columns} and returns other values under the same names, so these rows "
                 "could hold either. Give the columns that it returns names of their own."
