@@ -12,7 +12,6 @@ from semidml.display.numbers import literal
 from semidml.display.plain import plain_data
 from semidml.inference.effects import Effects
 from semidml.inference.result import Result
-from semidml.nuisances.base import External
 
 
 def export(result: Result, answer: str, summary: pd.DataFrame, settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -32,7 +31,7 @@ def export(result: Result, answer: str, summary: pd.DataFrame, settings: Mapping
         "design": table.design,
         "has_survey_weights": table.is_weighted or roles.survey is not None or bool(np.any(table.rest.survey != 1)),
         "has_weights": fit.setup.weights is not None,
-        "external_predictions": [nuisance.name for nuisance in fit.nuisances if isinstance(nuisance.given, External)],
+        "external_predictions": fit.nuisances.external_names,
         "target": fit.target.description,
         "n_labeled": table.m,
         "n_outcomes": np.count_nonzero(~np.isnan(table.seen.y)),

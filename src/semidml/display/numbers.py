@@ -1,6 +1,7 @@
 """Numbers as text, rounded to the digits that mean something."""
 
 import math
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -35,9 +36,14 @@ def p_text(value: float) -> str:
     return text and (f"p < {text[1:]}" if text.startswith("<") else f"p = {text}")
 
 
+def limit_names(labels: Iterable[Hashable]) -> list[Any]:
+    """Return the labels that name confidence limits, such as "2.5 %"."""
+    return [label for label in labels if str(label).endswith(" %")]
+
+
 def with_interval(line: pd.Series, form: str = "{} ({} to {})") -> str:
     """Write a line of a summary as its estimate and its limits, rounded as the table prints them."""
-    low, high = line[[name for name in line.index if str(name).endswith(" %")]]
+    low, high = line[limit_names(line.index)]
     error = precision(line["std err"], low, high)
     if np.isnan(low):
         return like(line["coef"], error)

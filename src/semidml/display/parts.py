@@ -10,7 +10,7 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from semidml.display import tables
-from semidml.display.numbers import like, number, p_value, precision
+from semidml.display.numbers import like, limit_names, number, p_value, precision
 
 _WIDTH = 80
 
@@ -40,10 +40,10 @@ def rounded_cells(table: pd.DataFrame) -> pd.DataFrame:
     cells = table.map(lambda value: number(value) if isinstance(value, float) else value)
     if "std err" in table.select_dtypes("float") and table.columns.is_unique:
         errors = table["std err"].fillna(table["std err"].min())
-        if len(ends := [name for name in table if str(name).endswith(" %")]) == 2:
+        if len(ends := limit_names(table)) == 2:
             errors = precision(errors, table[ends[0]], table[ends[1]])
         for name in table.select_dtypes("float"):
-            if name in ("coef", "std err") or str(name).endswith(" %"):
+            if name in ("coef", "std err", *ends):
                 cells[name] = list(map(like, table[name], errors))
     for name in table.select_dtypes("float").columns.intersection(["P>|t|", "p-value"]):
         cells[name] = list(map(p_value, table[name]))

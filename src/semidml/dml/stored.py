@@ -11,7 +11,7 @@ from semidml.dml.callable_score import CallableScore
 from semidml.inference.estimate import Estimate
 from semidml.inference.result import Result
 from semidml.learners.parts import has_method
-from semidml.nuisances.base import External, Nuisance
+from semidml.nuisances.base import Nuisance
 from semidml.nuisances.predicted import Predicted, Unavailable
 from semidml.riesz import ClassifierRiesz
 from semidml.scores.score import Contrast
@@ -24,9 +24,8 @@ class Stored:
         self.result = result
         self.coefficients = [result.at(contrast) for contrast in contrasts]
         fit = result.first
-        given = [nuisance.name for nuisance in fit.nuisances if isinstance(nuisance.given, External)]
         labeling = [fit.nuisances.labeling.name] if fit.target.l else []
-        self.names = list(dict.fromkeys([*names, *given, *labeling]))
+        self.names = list(dict.fromkeys([*names, *fit.nuisances.external_names, *labeling]))
 
     def _by_name(self, column: Callable[[FitResult, Nuisance, Predicted], Vector]) -> dict[str, Matrix]:
         def all_rows(fit: FitResult, name: str) -> Vector:

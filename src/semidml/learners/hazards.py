@@ -13,7 +13,7 @@ from semidml._typing import Index, Inputs, Learner, Matrix, Vector, take
 from semidml.learners.classes import probabilities
 from semidml.learners.metadata import fit_with
 from semidml.learners.model import Metadata, Model
-from semidml.learners.parts import is_default, parts
+from semidml.learners.parts import is_default, last_step, parts
 from semidml.learners.prepare import copy_of
 from semidml.learners.spells import Spells
 from semidml.learners.threads import one_thread
@@ -108,7 +108,7 @@ def _innermost(model: Any, x: Inputs) -> tuple[Any, Inputs]:
     if hasattr(model, "best_estimator_"):
         return _innermost(model.best_estimator_, x)
     if isinstance(model, Pipeline):
-        return _innermost(model[-1], model[:-1].transform(x) if len(model) > 1 else x)
+        return _innermost(*last_step(model, x))
     if type(model).__module__ == "sksurv.metrics":
         return _innermost(model.estimator_, x)
     return model, x

@@ -8,6 +8,8 @@ from sklearn.compose import ColumnTransformer
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
+from semidml._typing import Inputs
+
 _LIBRARIES = ("sklearn", "lightgbm", "xgboost", "catboost", "semidml")
 
 
@@ -62,6 +64,11 @@ def is_handwritten(part: object) -> bool:
     """Tell whether a part runs code that no known library wrote."""
     own_class = type(part).__module__.split(".")[0] not in _LIBRARIES
     return own_class or getattr(part, "func", None) is not None
+
+
+def last_step(pipeline: Pipeline, x: Inputs) -> tuple[Any, Inputs]:
+    """Return a fitted pipeline's last step, and the inputs as they reach it."""
+    return pipeline[-1], pipeline[:-1].transform(x) if len(pipeline) > 1 else x
 
 
 def is_pretrained(learner: object) -> bool:

@@ -10,12 +10,13 @@ from sklearn.pipeline import Pipeline
 
 from semidml._typing import Inputs, Learner, Vector
 from semidml.findings import warn
+from semidml.learners.parts import last_step
 
 
 def weighted_score(learner: Learner, x: Inputs, y: Vector, weights: Vector | None, scoring: Any = None) -> float:
     """Return a score with the weights, where its method takes any. With no ``scoring`` it is the learner's own."""
     if scoring is None and isinstance(learner, Pipeline):
-        return weighted_score(learner[-1], learner[:-1].transform(x) if len(learner) > 1 else x, y, weights)
+        return weighted_score(*last_step(learner, x), y, weights)
     if scoring is None and isinstance(learner, BaseSearchCV):  # whose own score takes weights only by routing
         scoring = learner.scorer_[learner.refit] if learner.multimetric_ else learner.scoring
         return weighted_score(learner.best_estimator_, x, y, weights, scoring)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from semidml._typing import Vector
-from semidml.nuisances.base import Nuisance
+from semidml.nuisances.base import External, Nuisance
 from semidml.nuisances.completion import Completion
 from semidml.nuisances.factors import KnownFactors
 from semidml.nuisances.joint import ArmWeight
@@ -66,6 +66,11 @@ class Nuisances:
     def known_factors(self) -> KnownFactors:
         """The factors of the weights that the design fixes."""
         return self.labeling.known_factors
+
+    @property
+    def external_names(self) -> list[str]:
+        """The names of those that were given as ``external_predictions``."""
+        return [nuisance.name for nuisance in self if isinstance(nuisance.given, External)]
 
     def _y(self, rows: Predicted) -> Vector:
         return self.completion.outcome(rows) if rows.block.seen else rows.block.y

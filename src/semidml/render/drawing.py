@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from semidml.display.numbers import limit_names
 from semidml.display.parts import Picture
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
@@ -61,7 +62,7 @@ def report_of(given: Any, method: str, *kinds: type) -> Any:
 
 def limit_columns(table: pd.DataFrame) -> list[str]:
     """Return the names of a table's lower and upper confidence limits."""
-    names = [name for name in table if str(name).endswith(" %") or name in ("[0.025", "0.975]")]
+    names = limit_names(table) + [name for name in table if name in ("[0.025", "0.975]")]  # the latter are gate's
     if len(names) != 2 or "coef" not in table:
         raise ValueError(f"The table has the columns {list(table)}. Keep 'coef' and both confidence limits.")
     return names
