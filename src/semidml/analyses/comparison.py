@@ -22,6 +22,7 @@ from semidml.refine.balance import is_balance
 from semidml.scores.rows import Rows, unclipped
 
 WITHOUT_PROXIES = "without the proxies"
+SUBSAMPLE_ALONE = "weighting the subsample"
 _OBSERVED = "each arm's own rows with an outcome"
 
 

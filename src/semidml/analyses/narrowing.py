@@ -66,13 +66,13 @@ class Narrowed:
     def of(cls, kept: Mask, original: FitResult, refit: Refit) -> "Narrowed":
         """Fit them with no outcome model. A row that is left out gets the survey weight 0."""
         table, target, sample = original.table, original.target, original.sample.block
-        on_seen, on_sample = np.split(kept, [target.m])
+        on_seen, on_sample = np.split(kept, [table.m])
         survey = table.seen.survey * (on_seen | (target.beta == 0))
         table = replace(table, seen=replace(table.seen, survey=survey), is_weighted=True)
         sample = replace(sample, survey=sample.survey * (on_sample | (not target.uses_unlabeled_rows)))
         mean = float(sample.survey.mean()) if target.l else 1.0
         if not target.two_sample:
-            share = survey.sum() / (survey.sum() + target.l * mean)
+            share = survey.sum() / (survey.sum() + table.l * mean)
             target = replace(target, beta=share, labeled_share=share)
         return cls(kept, refit(table, Scan(sample, original.new_levels, mean), target))
 
@@ -180,7 +180,7 @@ class _Variance:
     def of(cls, whole: Narrowed) -> "_Variance":
         target = whole.fit.target
         mass = whole.arms[0].mass
-        counted = [np.pad(arm.own, (0, len(mass) - target.m)) for arm in whole.arms]
+        counted = [np.pad(arm.own, (0, len(mass) - whole.fit.table.m)) for arm in whole.arms]
         if target.uses_unlabeled_rows:
             counted.append(~whole.fit.pool.is_seen & (mass > 0))
         return cls(mass, counted, len(whole.arms), (1 - target.beta) ** 2 / max(whole.fit.sample.stands_for, 1))

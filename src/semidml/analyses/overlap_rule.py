@@ -88,7 +88,7 @@ def _described(whole: Narrowed, kept: Mask) -> pd.DataFrame:
     mass = whole.arms[0].mass if fit.target.l else np.maximum(whole.arms[0].debiased_mass, 0)
     sides = pd.DataFrame({"kept": kept, "left out": ~kept})
     lines = {"share of the target": mass @ sides / mass.sum()}
-    lines |= {f"outcomes in the {arm.name} arm": sides[: fit.target.m][arm.own].sum() for arm in whole.arms}
+    lines |= {f"outcomes in the {arm.name} arm": sides[: fit.table.m][arm.own].sum() for arm in whole.arms}
     x = fit.pool.numbers
     means = pd.DataFrame({side: weighted_means(x, mass * rows.to_numpy()) for side, rows in sides.items()})
     smds = (means["kept"] - means["left out"]).abs() / pd.DataFrame(x).std()

@@ -1,6 +1,7 @@
 """Which fold scores each row, and which rows train each fold."""
 
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -95,6 +96,11 @@ class ClusterSplit:
 
 
 Folds = DrawnSplit | GivenSplit | ClusterSplit
+
+
+def with_rows_of(table: Table, split: Any, rng: np.random.Generator) -> Folds:
+    """Return folds for a table that has other complete rows. Only drawn folds depend on which those are."""
+    return DrawnSplit(table, split.n_folds, rng) if isinstance(split, DrawnSplit) else split
 
 
 def _pairs_of(split: Folds, table: Table) -> Pairs:

@@ -13,7 +13,7 @@ from semidml.data.encoding import NewLevels
 from semidml.data.table import BatchReader, Table
 from semidml.learners.threads import one_thread
 from semidml.nuisances.pool import Pool
-from semidml.nuisances.predicted import Predicted, Predictor, Setup, Split, Transform
+from semidml.nuisances.predicted import Copies, Predicted, Predictor, Setup, Split, Transform
 from semidml.nuisances.recipe import Nuisances
 from semidml.scores import Rows, Score
 from semidml.scores.finite import fixed_mass
@@ -25,6 +25,7 @@ from semidml.scores.sampling import (
 )
 
 if TYPE_CHECKING:
+    from semidml.crossfit.subsampling import WeightedPhase
     from semidml.study import Study, Target
 
 #: Gives some columns for any block of rows.
@@ -40,6 +41,18 @@ class Running:
     seed: tuple[int, int] | None
     n_jobs: int | None
     describe: Callable[[object], str]
+
+
+@dataclass(frozen=True)
+class Augmentation:
+    """A phase of a subsample, with the imputed copies of its eligible rows."""
+
+    weighted: "WeightedPhase"
+    copies: tuple[Copies, ...] = ()
+    #: chi - phi on the complete rows, with a column for each arm.
+    residuals: Matrix | None = None
+    #: On the eligible rows, the standard deviation of chi given Z, for the arms' contrasts.
+    spread: Vector | None = None
 
 
 @dataclass(frozen=True)
@@ -63,6 +76,10 @@ class FitResult:
     inference: Literal["auto", "normal"] = "auto"
     #: Whether a mean over clusters weights the folds as DoubleML's does. Otherwise it counts every row alike.
     weighs_folds: bool = False
+    #: One for each phase of a subsample.
+    augmentations: tuple[Augmentation, ...] = ()
+    #: The copies of the seen rows that make up for covariates which the target lacks.
+    corrections: tuple[Copies, ...] = ()
 
     @property
     def score(self) -> Score:
@@ -83,6 +100,28 @@ class FitResult:
     def pool(self) -> Pool:
         """The seen rows and the sample."""
         return Pool(self.seen, self.sample if len(self.sample) else None)
+
+    @property
+    def copies(self) -> list[Copies]:
+        """All imputed copies of rows. They count in every mean over the N rows."""
+        return [*self.corrections, *(copy for phase in self.augmentations for copy in phase.copies)]
+
+    @property
+    def unaugmented(self) -> "FitResult":
+        """The result in which a subsample stands for the other rows by its weights alone."""
+        return replace(self, augmentations=tuple(replace(phase, copies=()) for phase in self.augmentations))
+
+    @property
+    def folds(self) -> Index:
+        """The fold of each row in memory."""
+        return self.table.scatter(self.seen.fold, self.rest.fold, self.split.fold(self.table.outside))
+
+    @property
+    def survey(self) -> Vector:
+        """The survey weight of each row in memory, complete or not, with mean 1 in its sample."""
+        whole = self.table.whole
+        seen_mean, unlabeled_mean = self.seen.predictor.survey_means
+        return whole.scatter(whole.seen.survey / seen_mean, whole.rest.survey / unlabeled_mean, 0.0)
 
     @property
     def has_known_assignment(self) -> bool:
@@ -115,9 +154,9 @@ class FitResult:
     @property
     def variance(self) -> VarianceFormula:
         """The variance of means over the rows in memory. Those of weight 0 count as seen, and add only their units."""
-        table = self.table
+        table = self.table.whole
         in_first_sample = table.scatter(True, not self.target.two_sample, True)
-        survey = table.scatter(self.seen.survey, self.rest.survey, 0.0)
+        survey = self.survey
         n_first = in_first_sample.sum()
         survey[in_first_sample] *= n_first / (n_first - len(table.outside))  # so that its mean stays 1
         independent = VarianceFormula(self.target.two_sample, table.scatter(True, False, True), survey)
@@ -134,17 +173,26 @@ class FitResult:
         """Evaluate columns on all N rows, which must be in memory, and ``spread`` them."""
         on_seen = np.column_stack(columns(self.rows()))
         on_rest = np.column_stack(columns(self.rows(self.rest))) if len(self.rest) else on_seen[:0]
-        return self.spread(on_seen, on_rest)
+        return self._over_study(self._with_copies(columns, self.table.scatter(on_seen, on_rest, 0.0)))
 
-    def spread(self, on_seen: Matrix, on_rest: Matrix | float = 0.0) -> Matrix:
-        """Lay values out over the N rows, so that their mean is that over the study. Rows of weight 0 get 0."""
-        table = self.table
-        values = table.scatter(on_seen, on_rest, 0.0)
-        return values * (table.n_rows / self.target.n) if table.n_outside else values
+    def _with_copies(self, columns: Columns, values: Matrix) -> Matrix:
+        """Add the copies' values to those of the rows in memory."""
+        for copy in self.copies:
+            values[copy.position] += np.column_stack(columns(self.rows(copy)))
+            copy.block.covariates.forget()
+        return values
+
+    def spread(self, on_seen: Matrix, table: Table | None = None) -> Matrix:
+        """Lay values of the seen rows, of its own or of another table, out over the N rows. Other rows get 0."""
+        return self._over_study((table or self.table).scatter(on_seen, 0.0, 0.0))
+
+    def _over_study(self, values: Matrix) -> Matrix:
+        """Scale values of the N rows so that their mean is that over the study, with no rows of weight 0."""
+        return values * (self.table.n_rows / self.target.n) if self.table.n_outside else values
 
     def visit(self, job: Callable[[Predicted, Rows], T]) -> list[T]:
         """Run a job on every block, wherever it lies. The seen rows come first."""
-        results = [job(block, self.rows(block)) for block in (self.seen, self.rest) if len(block)]
+        results = [job(block, self.rows(block)) for block in (self.seen, self.rest, *self.copies) if len(block)]
         if (stream := self.table.stream) is not None:
             predictor = replace(self.seen.predictor, n_jobs=1, fit_late=None)
             on_batch = partial(_visit_batch, self.table.reader, predictor, self.transforms, job)
@@ -171,20 +219,25 @@ class FitResult:
 
     def _moments(self, columns: Columns, is_wide: bool) -> Moments:
         sampling = self.study.sampling
-        in_parts = self.table.stream is not None or (is_wide and sampling.can_be_summed)
+        in_parts = self.table.stream is not None or (is_wide and sampling.can_be_summed and not self.table.subsample)
         if self.with_fixed_target is not self:  # the error of the target's own weights cannot be had from sums
             self.table.require_memory(f"The variance of {self.target.description}")
             in_parts = False
         if not in_parts or not self.target.l:
             return self.variance.moments(self.columns(columns))
-        seen, *unlabeled = self.visit(partial(_sums_in_parts if is_wide else _sums, columns))
+        seen, *unlabeled = self.unaugmented.visit(partial(_sums_in_parts if is_wide else _sums, columns))
+        if self.table.subsample is not None:  # with streamed rows, only the study's can be incomplete
+            study = self.table.whole.seen
+            values = self._with_copies(columns, self.table.scatter(np.column_stack(columns(self.rows())), 0.0, 0.0))
+            study = replace(study, survey=self.survey[study.position])
+            seen = _sums_of(values[study.position], Copies(self.seen.predictor, study, self.folds[study.position]))
         return sampling.moments_of_sums(self, seen, unlabeled)
 
     def forget_models(self) -> None:
         """Free the fold models, if there are no rows left for them to predict."""
         # A default learner's further fits take their mix from its models.
         fitted = [nuisance for nuisance in self.nuisances if nuisance.models and nuisance.base_learner_table is None]
-        if not self.target.l:
+        if not self.target.l and not self.copies:
             for nuisance in (nuisance for nuisance in fitted if not nuisance.keeps_models):
                 self.seen.raw(nuisance)
                 nuisance.models = ()

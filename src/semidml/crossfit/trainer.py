@@ -27,9 +27,10 @@ def cross_fit(
     table: Table, scan: Scan, setup: Setup, split: Split, nuisances: Nuisances, running: Running, *, lazy: bool = False
 ) -> FitResult:
     """Fit the nuisances wave by wave or, if ``lazy``, each on its first use."""
-    means = float(table.seen.survey.mean()), scan.survey_mean
+    whole = table.whole  # the complete rows' weights add up to those of all rows
+    means = float(table.seen.survey.sum() / whole.m), scan.survey_mean * (table.l / whole.l if whole.l else 1.0)
     if table.is_weighted and not setup.target.two_sample:  # one sample has one scale
-        overall = (table.m * means[0] + table.l * means[1]) / setup.target.n
+        overall = (whole.m * means[0] + whole.l * means[1]) / setup.target.n
         means = overall, overall
     predictor = Predictor(setup, split, nuisances, means, running.n_jobs)
     seen = Predicted(predictor, table.seen)

@@ -30,7 +30,9 @@ def build_table(sources: Sources, roles: Roles) -> Table:
     data = sources.frames[0]
     labels = read_labels(data, roles, in_study[: len(data)], has_target=sources.has_target)
     is_seen = sources.pad(~np.isnan(labels.d), False)
-    n_unlabeled = int(np.count_nonzero((in_study & ~is_seen)[: len(data)]))
+    # A row whose treatment was only not recorded is in the same sample as those that have one.
+    is_of_study = sources.pad(in_study[: len(data)], False) if roles.has_subsampled_treatment else is_seen
+    n_unlabeled = int(np.count_nonzero((in_study & ~is_of_study)[: len(data)]))
     design = sources.checked_design(n_unlabeled, roles.treatment)
     check_design_columns(sources.frames, roles, is_streamed=sources.streamed is not None)
 
@@ -39,7 +41,7 @@ def build_table(sources: Sources, roles: Roles) -> Table:
     seen_rows, rest_rows = np.flatnonzero(is_seen[in_study]), np.flatnonzero(~is_seen[in_study])
     encoder, covariates, inspection = _read_covariates(frames, roles, seen_rows, sources)
     stream = _open_stream(sources, roles, encoder, frames[0], seen_rows)
-    codes, clusters, strata = _read_design(sources, roles, is_seen, in_study, stream, design == "two-sample")
+    codes, clusters, strata = _read_design(sources, roles, is_of_study, in_study, stream, design == "two-sample")
 
     has_weights = bool((weights != 1).any())
 
@@ -76,6 +78,7 @@ def build_table(sources: Sources, roles: Roles) -> Table:
         is_weighted=sources.sample_weights is not None,
         one_weight_scale=sources.sample_weights is not None and n_unlabeled > 0,
         ranks=np.arange(len(labels.levels)),
+        outcomes=labels.outcomes,
         unused_outcomes=labels.unused,
         follow_up=labels.follow_up,
         strata=strata,
@@ -93,16 +96,19 @@ def _read_covariates(
 ) -> tuple[Encoder, list[pd.DataFrame], Inspection]:
     """Learn the encoding from the seen rows, and check the others against it."""
     names = list(roles.covariates or ())
-    for frame in frames[1:]:
+    for number, frame in enumerate(frames[1:], 1):
+        absent = [name for name in roles.subsample or () if name in names and name not in frame]
         require_columns(
-            frame, names, "unlabeled", "Both samples need every covariate; x_cols can name the shared ones."
+            frame,
+            [name for name in names if name not in absent],
+            "unlabeled",
+            "x_cols can name the shared covariates. To adjust for one that the target lacks, name it in subsample_cols.",
         )
+        frames = [*frames[:number], frame.reindex(columns=[*frame, *absent])] if absent else frames
     encoder = Encoder(frames[0][names], seen, named=None if sources.margins is None else sources.margins._levels)
     covariates = [encoder.with_numbers(frame[names]) for frame in frames]
-    is_unlabeled = np.ones(len(frames[0]), dtype=bool)
-    is_unlabeled[seen] = False
-    # In data, an outcome with no treatment serves as a check, and so is not unused.
-    unused = [frames[0].loc[is_unlabeled, list(roles.proxies)], *frames[1:]]
+    # The model decides whether to use the outcomes and the proxies of the rows of data that have no treatment.
+    unused = [pd.DataFrame(), *frames[1:]]
     inspections = map(partial(Inspection.of, encoder, roles), covariates, unused)
     return encoder, covariates, sum(inspections, Inspection())
 
@@ -130,6 +136,11 @@ def _read_proxies(data: pd.DataFrame, roles: Roles, seen: Index, labels: Labels,
 def _open_stream(sources: Sources, roles: Roles, encoder: Encoder, data: pd.DataFrame, seen: Index) -> Stream | None:
     if sources.streamed is None:
         return None
+    if named := [name for name in roles.subsample or () if name in encoder.columns]:
+        raise NotImplementedError(
+            f"subsample_cols names the covariates {named}, which needs every row in memory, and the unlabeled rows are "
+            "streamed. Pass unlabeled, or a sample of it, as a pandas DataFrame."
+        )
     if len(roles.clusters) > 1:
         raise ValueError(
             "Two cluster_cols need every row in memory. Give one, or pass unlabeled as a pandas DataFrame."

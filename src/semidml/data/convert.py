@@ -56,7 +56,7 @@ def frame_of_doubleml(data: DoubleMLData) -> tuple[pd.DataFrame, dict[str, Any]]
             raise ValueError(f"s_col {s_col!r} must be 1 where the outcome is observed, and else 0. Recode it.")
         frame = frame.copy(deep=False)
         frame[data.y_col] = frame[data.y_col].astype(float).where(frame[s_col].to_numpy() == 1)
-    return frame, role_arguments(data)
+    return frame, role_arguments(data) | {"subsample_cols": "auto"}
 
 
 def has_all_columns_as_covariates(data: DoubleMLData) -> bool:
@@ -69,5 +69,5 @@ def role_arguments(data: Any) -> dict[str, Any]:
     """Return the roles that either library's data has now."""
     return {
         name: getattr(data, name, None)
-        for name in ("y_col", "d_cols", "x_cols", "z_cols", "cluster_cols", "proxy_cols")
+        for name in ("y_col", "d_cols", "x_cols", "z_cols", "cluster_cols", "proxy_cols", "subsample_cols")
     }

@@ -181,6 +181,17 @@ class Encoder:
                 columns[name] = _column_of_numbers(self._as_numbers(column), column, dtype)
         return pd.DataFrame(columns)
 
+    def with_constant(self, x: Any, names: tuple[Hashable, ...]) -> Any:
+        """Return an encoded matrix or frame in which some columns are 0, or at their first level."""
+        if not names:
+            return x
+        if not isinstance(x, pd.DataFrame):
+            return np.where([origin in names for origin in self.origins], 0.0, x)
+        x = x.copy(deep=False)
+        for name in names:
+            x[name] = pd.Series(self.levels.get(name, [0])[0], x.index).astype(x[name].dtype)
+        return x
+
     def floats(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Return a clean frame with every number as float64."""
         return frame.astype({name: np.float64 for name in self.columns if name not in self.levels})
@@ -247,6 +258,10 @@ class Covariates:
         self.rows = rows
         self.encoder = encoder  # rows ascend
 
+    def take(self, rows: Mask) -> "Covariates":
+        """Return some of the rows."""
+        return Covariates(self.frames, self.rows[rows], self.encoder)
+
     def read(self, part: slice, *, as_frame: bool) -> Any:
         """Encode a slice of the rows, and keep no copy."""
         pieces: list[pd.DataFrame] = []
@@ -259,6 +274,11 @@ class Covariates:
                 pieces.append(frame.iloc[own[0] : own[-1] + 1] if unbroken else frame.take(own))
             start += len(frame)
         return join([(self.encoder.frame if as_frame else self.encoder.matrix)(piece) for piece in pieces])
+
+    def forget(self) -> None:
+        """Drop the encoded rows, which are made again if they are read."""
+        for name in ("matrix", "compact", "frame"):
+            vars(self).pop(name, None)
 
     @cached_property
     def matrix(self) -> Matrix:

@@ -45,8 +45,8 @@ class Inspection:
             warn(f"unlabeled has values in {labels}, which are unused. Drop them, or put those rows in data.")
         elif names:
             warn(
-                f"The proxies {names} have values on rows with no treatment, where they are unused. If you know those "
-                "rows' treatment, give it in data, with a missing outcome. If not, leave their proxies out."
+                f"The proxies {names} have values in unlabeled, where they are unused. If those rows had a treatment, "
+                "put them in data, whether or not it was recorded. If not, leave their proxies out."
             )
 
 
@@ -70,7 +70,8 @@ def refuse_foreign_columns(new_levels: NewLevels, n_unlabeled: int) -> None:
         counts = {level: count for (column, level), count in new_levels.items() if column == name}
         if counts.get(MISSING) == n_unlabeled > _FEWEST_ROWS:
             raise ValueError(
-                f"Covariate {name!r} is missing on every unlabeled row. Impute it, or leave it out of x_cols."
+                f"Covariate {name!r} is missing on every unlabeled row. Name it in subsample_cols, or leave it out of "
+                "x_cols."
             )
         if sum(counts.values()) == n_unlabeled > _FEWEST_ROWS:
             raise ValueError(

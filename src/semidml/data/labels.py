@@ -27,7 +27,8 @@ class Labels:
     levels: tuple[Hashable, ...]
     #: There are two arms, and it is known that the second is the treated one.
     has_treated: bool
-    #: The outcomes of the rows with no treatment, which ``y`` leaves out, or None if there are none.
+    #: The outcomes of all rows, and of those with no treatment alone, which ``y`` leaves out. None if there are none.
+    outcomes: Vector
     unused: Vector | None
     follow_up: FollowUp | None
 
@@ -87,6 +88,7 @@ def read_labels(data: pd.DataFrame, roles: Roles, in_study: Mask, *, has_target:
         d=on_all_rows(d),
         levels=levels,
         has_treated=has_treated,
+        outcomes=on_all_rows(y),
         unused=None if np.isnan(unused).all() else on_all_rows(unused),
         follow_up=follow_up and follow_up.take(place).where(in_study),
     )

@@ -36,6 +36,15 @@ class Roles:
     #: The levels that the user named: of the treatment, and of the status as ``event`` and ``censored``.
     treated: Any = None
     status_levels: tuple[Any, Any] = (None, None)
+    #: The covariates, or the treatment, that were recorded on a subsample. None leaves that to the data.
+    subsample: tuple[Hashable, ...] | None = None
+    #: The rows came as a ``DoubleMLData``, whose estimate must stay DoubleML's.
+    are_of_doubleml: bool = False
+
+    @property
+    def has_subsampled_treatment(self) -> bool:
+        """Whether the user said that the rows of ``data`` with no treatment had one that was not recorded."""
+        return self.treatment in (self.subsample or ())
 
     @property
     def after_treatment(self) -> tuple[Hashable, ...]:
@@ -71,7 +80,25 @@ class Roles:
                 "proxy_cols stand in for one number, and a time-to-event outcome is a course over time. "
                 "Drop proxy_cols, and leave those columns out of x_cols."
             )
+        self._check_subsample(covariates)
         return replace(self, covariates=covariates, by_default=self.by_default or self.covariates is None)
+
+    def _check_subsample(self, covariates: tuple[Hashable, ...]) -> None:
+        allowed = [*covariates, self.treatment, *([self.outcome, self.event] if self.has_subsampled_treatment else [])]
+        if others := [name for name in self.subsample or () if name not in allowed]:
+            raise ValueError(
+                f"subsample_cols names {others}, and takes only covariates and the treatment. Add a covariate to "
+                "x_cols too. A missing outcome needs no naming."
+            )
+
+
+def subsample_names(value: object, frame: pd.DataFrame) -> tuple[Hashable, ...] | None:
+    """Read ``subsample_cols``. None stands for "auto"."""
+    if isinstance(value, str) and value == "auto":
+        return None
+    if value is None:
+        raise TypeError("subsample_cols=None is ambiguous. Use 'auto' to let the data decide, or [] for no columns.")
+    return tuple(dict.fromkeys(column_names(value, "subsample_cols", frame)))
 
 
 def column_names(value: object, argument: str, frame: pd.DataFrame) -> tuple[Hashable, ...]:

@@ -17,7 +17,7 @@ from semidml.data.io.stream import is_streamed
 from semidml.data.io.textfile import codec_name, refuse_unused_encoding
 from semidml.data.margins import Margins
 from semidml.data.printout import display, facts
-from semidml.data.roles import Roles, column_name, column_names, columns_behind
+from semidml.data.roles import Roles, column_name, column_names, columns_behind, subsample_names
 from semidml.data.scan import check_finite
 from semidml.data.sources import Sources
 from semidml.data.survey import SINGLE_UNIT
@@ -36,7 +36,7 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
     Parameters
     ----------
     data : pandas or Polars DataFrame
-        A row with no treatment is unlabeled. A row with a treatment and no outcome has dropped out.
+        A row with no treatment is unlabeled, but see ``subsample_cols``. A row with a treatment and no outcome has dropped out.
     y_col : str
         The outcome. With ``event_col`` it is the follow-up time, as numbers or as durations.
     d_cols : str or list of one str
@@ -66,8 +66,15 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
         Survey weights of the rows of ``data``: a column's name, or one weight per row. With either kind of
         weights, a row of weight 0 is outside the study: it only keeps its sampling unit in the variance.
     proxy_cols : str or list of str, optional
-        Surrogate outcomes: columns measured after treatment that predict the outcome, such as an early test or a
-        model's score. They are needed on the rows whose treatment is observed.
+        Columns that predict what is missing and are not to be adjusted for: an early test or a model's score for the
+        outcome, a cheap code for the treatment, or a rough reading of a covariate. They must be recorded whether or
+        not the column that they predict is.
+    subsample_cols : "auto", str or list of str, default="auto"
+        Covariates, or the treatment, that were recorded on only some rows, at random given the other columns. Those
+        rows are weighted to stand for all. Name a covariate that the unlabeled rows lack here too. In any other
+        covariate a gap counts as information, like one more level, and ``[]`` says that of all of them. ``"auto"``
+        tests both readings of the gaps in each confounder, and warns if the data cannot tell. It takes the treatment
+        to be on a subsample if the rows that lack it have proxies, unless ``ml_m`` is known.
     event_col : str, optional
         For a time-to-event outcome, the column that says how each row's follow-up ended.
     event, censored : level or list of levels, optional
@@ -112,6 +119,7 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
         unlabeled_weights: Any = None,
         sample_weights: Any = None,
         proxy_cols: str | list[str] | None = None,
+        subsample_cols: str | list[str] = "auto",
         event_col: str | None = None,
         event: Any = None,
         censored: Any = None,
@@ -159,6 +167,7 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
             strata=column_names(strata_cols, "strata_cols", self._data),
             treated=plain(treated) if pd.api.types.is_hashable(treated) else repr(treated),
             status_levels=(event, censored),
+            subsample=subsample_names(subsample_cols, self._data),
         )
         self._assign(roles)
 
@@ -279,7 +288,10 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
         short = copy.copy(self)
         if (margins := self._sources.margins) is not None:
             short._sources = replace(self._sources, margins=margins._without(names))
-        short.x_cols = [name for name in self.x_cols if name not in names]
+        roles = self.table.roles
+        covariates = tuple(name for name in self.x_cols if name not in names)
+        subsample = roles.subsample and tuple(name for name in roles.subsample if name not in names)
+        short._assign(replace(roles, covariates=covariates, subsample=subsample, by_default=False))
         return short
 
     @property
@@ -327,6 +339,16 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
     @proxy_cols.setter
     def proxy_cols(self, value: str | list[str] | None) -> None:
         self._assign(replace(self.table.roles, proxies=column_names(value, "proxy_cols", self._data)))
+
+    @property
+    def subsample_cols(self) -> Any:
+        """The names of the columns that were recorded on a subsample, or "auto"."""
+        names = self.table.roles.subsample
+        return "auto" if names is None else list(names)
+
+    @subsample_cols.setter
+    def subsample_cols(self, value: str | list[str]) -> None:
+        self._assign(replace(self.table.roles, subsample=subsample_names(value, self._data)))
 
     @property
     def event_col(self) -> Any:

@@ -90,6 +90,9 @@ class Sources:
         """Tell which rows have no treatment. Those of weight 0 are read apart, so that their codes decide nothing."""
         data = self.frames[0].filter(roles.after_treatment)
         rows = np.ones(len(weights), dtype=bool)
+        if roles.has_subsampled_treatment:  # then no row of data is unlabeled
+            rows[: len(data)] = False
+            return rows
         for part in map(np.flatnonzero, (weights[: len(data)] > 0, weights[: len(data)] == 0)):
             rows[part] = lacks_treatment(data.take(part), roles)
         return rows

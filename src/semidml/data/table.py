@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,9 @@ from semidml.data.margins import Published
 from semidml.data.roles import Roles
 from semidml.data.survey import Strata
 from semidml.data.values import Levels, plain
+
+if TYPE_CHECKING:
+    from semidml.data.subsample import Subsample
 
 MISSED_ROWS = 8  # that many expected rows are absent by chance once in 3,000 times
 
@@ -53,6 +56,19 @@ class Block:
     def inputs(self, *, proxies: bool) -> Covariates:
         """Return what a learner reads."""
         return self.with_proxies if proxies and self.with_proxies is not None else self.covariates
+
+    def take(self, rows: Mask, *, first_rank: int) -> "Block":
+        """Return some of the rows, ranked anew."""
+        by_row = ("position", "y", "d", "survey", "cluster", "left_out", "censored")
+        taken = {name: values[rows] for name in by_row if np.ndim(values := getattr(self, name))}
+        return replace(
+            self,
+            **taken,
+            rank=first_rank + np.arange(np.count_nonzero(rows)),
+            covariates=self.covariates.take(rows),
+            with_proxies=self.with_proxies and self.with_proxies.take(rows),
+            follow_up=self.follow_up and self.follow_up.take(rows),
+        )
 
     def in_arm(self, arm: int) -> Mask:
         """Tell which rows are labeled and in an arm."""
@@ -112,7 +128,10 @@ class BatchReader:
 
 @dataclass
 class Table:
-    """All N rows. The study is the m seen and the l unlabeled ones. Any others have the survey weight 0."""
+    """All N rows. The study is the m seen and the l unlabeled ones. Any others have the survey weight 0.
+
+    With a ``subsample``, ``seen`` and ``rest`` hold only the complete rows, and the others are ``outside`` too.
+    """
 
     seen: Block
     rest: Block
@@ -139,13 +158,36 @@ class Table:
     one_weight_scale: bool
     #: Each arm's number if the arms were in the data's own order. What is drawn at random follows this.
     ranks: Index
-    #: Over the rows of ``data``, the outcomes of those with no treatment. They serve only to check the fit.
+    #: Over the rows of ``data``, every outcome that was recorded.
+    outcomes: Vector
+    #: The same, on the rows with no treatment alone. They serve only to check the fit.
     unused_outcomes: Vector | None
     #: That of all rows of ``data``, for a time-to-event outcome.
     follow_up: FollowUp | None = None
     #: Set if the variance is that of a stratified survey.
     strata: Strata | None = None
     margins: Published | None = None
+    subsample: "Subsample | None" = None
+
+    @property
+    def whole(self) -> "Table":
+        """The table with its incomplete rows, if a subsample has set any aside."""
+        return self if self.subsample is None else self.subsample.whole
+
+    @property
+    def recorded(self) -> "Table":
+        """The same as the user gave it, in which a row with no treatment is unlabeled."""
+        return self if self.subsample is None else self.subsample.recorded
+
+    @property
+    def absent_columns(self) -> tuple[Hashable, ...]:
+        """The covariates that the unlabeled rows lack."""
+        return () if self.subsample is None else self.subsample.absent
+
+    @property
+    def subsample_columns(self) -> list[Hashable]:
+        """The columns that were recorded on a subsample."""
+        return [] if self.subsample is None else self.subsample.columns
 
     @property
     def encoder(self) -> Encoder:
@@ -170,12 +212,12 @@ class Table:
     @property
     def n_outside(self) -> int:
         """Number of rows with the weight 0."""
-        return self.n_rows - self.m - self.l
+        return self.n_rows - self.whole.m - self.whole.l
 
     @property
     def in_study(self) -> Mask:
         """Which of the rows in memory have a weight above 0."""
-        return self.scatter(True, True, False)
+        return self.whole.scatter(True, True, False)
 
     @property
     def study_rows(self) -> list[Index]:
@@ -260,7 +302,8 @@ class Table:
     @property
     def is_simple_sample(self) -> bool:
         """The seen rows are the whole target, with no weights and no strata."""
-        return not self.l and not self.is_weighted and self.strata is None and self.margins is None
+        has_design = self.is_weighted or any(part is not None for part in (self.strata, self.margins, self.subsample))
+        return not self.l and not has_design
 
     @property
     def reader(self) -> BatchReader:

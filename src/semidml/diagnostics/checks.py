@@ -105,7 +105,8 @@ def unused_outcomes(stakes: Stakes) -> Iterator[Finding]:
         "unused_outcomes",
         f"{text}{means} So labels are not missing at random: if they depend on the outcome, as in a "
         "case-cohort study, the estimate is biased.",
-        "Give each row's probability of a label as ml_s=Known(column).",
+        "If those rows had a treatment that was not recorded, name it in subsample_cols. Or give each row's "
+        "probability of a label as ml_s=Known(column).",
         stakes.of_arm(gap * fit.sample.design_target[has_outcome].sum() / fit.target.n, 0),
         (name,),
         means * (len(y) < FEWEST_OUTCOMES),
@@ -150,7 +151,7 @@ def _contradiction(stakes: Stakes, nuisance: Nuisance) -> Finding | None:
     stated, picked = (np.where(applies, column, 0.0) for column in (stated, picked))
     mean, rate = (np.average(column, weights=counts) for column in (stated, picked))
     errors = counts * (picked - stated)
-    z = partial(_z_scores, errors, counts**2 * stated * (1 - stated), pool.groups)
+    z = partial(z_scores, errors, counts**2 * stated * (1 - stated), pool.groups)
     argument = nuisance.name.rstrip("0123456789")
     level, slope = z(np.column_stack([np.ones(len(stated)), (stated - mean).round(12)]))
     if max(level, slope) > CONTRADICTS:
@@ -181,7 +182,7 @@ def _contradiction(stakes: Stakes, nuisance: Nuisance) -> Finding | None:
     )
 
 
-def _z_scores(errors: Vector, variances: Vector, groups: Index | None, directions: Matrix) -> Vector:
+def z_scores(errors: Vector, variances: Vector, groups: Index | None, directions: Matrix) -> Vector:
     """Test that errors with these variances have mean 0 along each column."""
     terms = directions.T * errors
     # Clusters and heavy weights can make the spread wider than the probabilities alone do.

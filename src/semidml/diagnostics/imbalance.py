@@ -7,7 +7,7 @@ from scipy.stats import norm
 
 from semidml._typing import Matrix, Vector
 from semidml.crossfit.result import FitResult
-from semidml.data.encoding import MOST_INDICATORS
+from semidml.data.encoding import MOST_INDICATORS, Encoder
 from semidml.diagnostics.overlap import Arm
 from semidml.toolkit.columns import CONSTANT, Imputer
 
@@ -15,9 +15,12 @@ _RIVAL = 0.7  # of the largest difference
 
 
 def checked_columns(fit: FitResult) -> tuple[Matrix, list[Hashable]]:
-    """Return the pool's covariates and each column's origin. Of many levels, only the commonest could show anything."""
-    encoder = fit.table.encoder
-    x = fit.pool.compact
+    """Return the pool's covariates and each column's origin."""
+    return spelled_out(fit.table.encoder, fit.pool.compact)
+
+
+def spelled_out(encoder: Encoder, x: Matrix) -> tuple[Matrix, list[Hashable]]:
+    """Return a compact matrix as numbers, and each column's origin. Of many levels, only the commonest are kept."""
     parts = [encoder.layout.numbers(x)]
     origins = list(encoder.number_origins)
     for name, codes in zip(encoder.coded, encoder.layout.codes(x), strict=True):

@@ -166,7 +166,7 @@ def clipping(result: Result) -> Iterator[Finding]:
         low, high = nuisance.limits(fit.setup)
         what = nuisance.clip_text.format(name=nuisance.name, low=low, high=high, arm=arm, for_arm=for_arm)
         also = f" and {on_sample} of {len(fit.sample)} {sampled} rows" if on_sample else ""
-        yield Finding("clipping", f"{what} on {on_seen} of {fit.target.m} rows with a treatment{also}.")
+        yield Finding("clipping", f"{what} on {on_seen} of {fit.table.m} rows with a treatment{also}.")
 
 
 def _scores_unlabeled_rows(fit: FitResult, nuisance: Nuisance) -> bool:

@@ -134,7 +134,8 @@ def unsupported(fit: FitResult) -> tuple[list[Unsupported], float]:
         return [], 0.0
     encoder = fit.table.encoder
     found = [
-        Unsupported(name, f"level {level!r}", count / target.l, True) for (name, level), count in fit.new_levels.items()
+        Unsupported(name, f"level {level!r}", count / fit.table.l, True)
+        for (name, level), count in fit.new_levels.items()
     ]
     sample = fit.sample
     flagged = np.zeros(len(sample), dtype=bool)
@@ -143,7 +144,7 @@ def unsupported(fit: FitResult) -> tuple[list[Unsupported], float]:
         known = column.isin(encoder.levels[name]) if name in encoder.levels else column.notna()
         flagged |= ~(known | (column.isna() & (name not in encoder.complete))).to_numpy()
     weights = sample.survey / sample.survey.sum()
-    seen, unlabeled = np.split(fit.pool.numbers, [target.m])
+    seen, unlabeled = np.split(fit.pool.numbers, [fit.table.m])
     low = np.nanmin(seen, axis=0)
     high = np.nanmax(seen, axis=0)
     outside = (unlabeled < low) | (unlabeled > high)
@@ -151,7 +152,7 @@ def unsupported(fit: FitResult) -> tuple[list[Unsupported], float]:
         name = encoder.number_origins[j]
         share = float(weights @ outside[:, j])
         # By chance alone about 2 / m of a same population falls outside the range of m rows.
-        serious = share > max(0.05, 10 / target.m) or (low[j] == high[j] and name not in encoder.levels)
+        serious = share > max(0.05, 10 / fit.table.m) or (low[j] == high[j] and name not in encoder.levels)
         flagged |= outside[:, j] & serious
         found.append(Unsupported(name, f"outside [{low[j]:.4g}, {high[j]:.4g}]", share, bool(serious)))
     return found, float(weights @ flagged)

@@ -199,7 +199,7 @@ def _differences(fit: FitResult, found: dict[str, Arm], x: Matrix) -> pd.DataFra
     is_share = np.asarray(np.isin(np.nan_to_num(x), (0, 1)).all(axis=0))
     x = x - np.where(is_share, 0.0, np.nan_to_num(weighted_means(x, np.ones(len(x)))))
     in_target = Description.of(x, target.debiased_mass, is_share)
-    seen = x[: fit.target.m]
+    seen = x[: fit.table.m]
     in_arms = [Description.of(seen, fit.seen.survey * (fit.seen.d == arm.number), is_share) for arm in found.values()]
     columns = {
         f"{word} {when}": to_target(weighted_means(seen[arm.own], weights), in_target, in_arms)

@@ -53,7 +53,7 @@ def stray(stakes: Stakes) -> Iterator[Finding]:
     position, name, value = found
     rows = np.flatnonzero(fit.pool.join(lambda block: block.position) == position)
     is_harmless = fit.nuisances.default_outcomes.exists or (
-        not fit.target.uses_unlabeled_rows and rows[0] >= fit.target.m
+        not fit.target.uses_unlabeled_rows and rows[0] >= fit.table.m
     )
     personal = f": its {name!r} is {value:.6g}"
     yield Finding(
@@ -69,7 +69,7 @@ def stray(stakes: Stakes) -> Iterator[Finding]:
 def _stake_of_rows(stakes: Stakes, rows: Index) -> float:
     """Wrong values on seen rows can distort every learner. On others, they spoil only those rows' fitted effects."""
     fit = stakes.fit
-    if rows[0] < fit.target.m:
+    if rows[0] < fit.table.m:
         return UNBOUNDED
     shares = fit.pool.join(lambda block: block.design_target)[rows] / fit.target.n
     effects = [(stakes.effect_on_pool(contrast), contrast) for contrast in stakes.contrasts]
@@ -169,7 +169,7 @@ def traces(stakes: Stakes) -> Iterator[Finding]:
         if nuisance.learner is not None
     ]
     can_learn = any(nuisance.name in stakes.result.used and not _is_blind(nuisance.learner) for nuisance in weights)
-    for trace in find_traces(*np.split(fit.pool.numbers, [fit.target.m])):
+    for trace in find_traces(*np.split(fit.pool.numbers, [fit.table.m])):
         name: Hashable = fit.table.encoder.number_origins[trace.column]
         coarse, fine = ("labeled", "unlabeled") if trace.in_source else ("unlabeled", "labeled")
         at = f" at {trace.values[0]:.6g}" if trace.kind.endswith("coded") else ""

@@ -18,7 +18,7 @@ from sklearn.metrics import root_mean_squared_error
 from semidml._typing import Matrix, Seed, Vector
 from semidml.analyses import words
 from semidml.analyses.export import export
-from semidml.crossfit.folds import Folds, GivenSplit, Pairs, check_fold_sizes
+from semidml.crossfit.folds import DrawnSplit, Folds, GivenSplit, Pairs, check_fold_sizes
 from semidml.data.convert import role_arguments
 from semidml.data.semi_data import DoubleMLSemiData
 from semidml.data.table import Table
@@ -212,6 +212,10 @@ class SemiModel(Reports, Shown, LinearScoreMixin, DoubleML):
         self._n_obs = data.n_obs
         if changed or before.is_stale:
             self._initialize_dml_model()  # an earlier result is of other data
+        has_other_rows = not np.array_equal(self._table.seen.position, before.seen.position)  # those that are complete
+        if has_other_rows and self._splits and isinstance(self._splits[0], DrawnSplit):
+            self._rng = self._new_rng()
+            self.draw_sample_splitting()
         if self._table.cluster_codes != before.cluster_codes and self._splits:  # the streamed rows have other clusters
             self._rng = self._new_rng()
             self.draw_sample_splitting()

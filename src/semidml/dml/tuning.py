@@ -80,6 +80,7 @@ class Tuner:
     @classmethod
     def of(cls, settings: Settings, repetition: Repetition, random_state: int | None) -> "Tuner":
         """Lay the repetition out, and fit a nuisance only if another needs it."""
+        settings = replace(settings, table=settings.subsampling(repetition, None).table)
         scan = Scan.of(settings.table, settings.seed or 0)
         return cls(settings.cross_fit(scan, repetition, None, lazy=True), settings, random_state)
 
@@ -94,6 +95,8 @@ class Tuner:
         for argument, name in asked:
             if isinstance(settings.named_learners[argument], Known):
                 raise ValueError(f"{argument} is known, so it has no parameters to search. Leave its key out.")
+            if argument == "ml_s" and settings.ml_s_is_for_subsample:
+                raise NotImplementedError("The ml_s of a subsample is not tuned here. Pass it inside a GridSearchCV.")
             # An arm with no missing outcome has no ml_r, and needs none.
             if self._is_default(name) and argument != "ml_r":
                 raise ValueError(

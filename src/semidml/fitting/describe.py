@@ -1,38 +1,51 @@
 """Describe a study from its table and the model's arguments. This is the one place that chooses among the kinds."""
 
+from dataclasses import replace
+
 from semidml.data.table import Table
 from semidml.fitting.arguments import Arguments
+from semidml.fitting.subsample import SubsampleChoice, choose_subsample, selection_learners
 from semidml.nuisances.known import Known, as_known
-from semidml.study import Study, Target
+from semidml.study import Stage, Study, Target
 from semidml.study.margins import PublishedMargins
 from semidml.study.outcomes import Binary, Outcome
 from semidml.study.proxies import ObservedWithProxies
 from semidml.study.sampling import sampling_of
 from semidml.study.stages import Assigned, Observed, OneArm, Randomized
+from semidml.study.subsampled import NotInTarget, Subsampled
 from semidml.study.targets import AllRows, SecondSample
 from semidml.study.time_to_event import time_to_event
 
 
-def describe_study(table: Table, arguments: Arguments) -> tuple[Table, Study]:
-    """Return the table as the estimator reads it, and the study. Refuse an argument that the study has no use for."""
+def describe_study(table: Table, arguments: Arguments) -> tuple[Table, Study, SubsampleChoice]:
+    """Return the table as the estimator reads it, the study, and how its gaps were read.
+
+    Refuse an argument that the study has no use for.
+    """
     table, outcome = _outcome(table, arguments)
+    table, choice = choose_subsample(table, outcome, arguments)
+    if table.subsample is not None:  # the complete rows must reach the horizon too
+        table, outcome = _outcome(table, arguments)
     has_drop_outs = table.seen.has_missing_outcomes
     observed = ObservedWithProxies if table.roles.proxies and has_drop_outs else Observed
     study = Study(
-        target=_target(table, arguments),
+        target=replace(_target(table.whole, arguments), has_drop_outs=has_drop_outs),
         outcome=outcome,
         assigned=_assigned(table, arguments),
         observed=observed(has_drop_outs, is_known=isinstance(as_known(arguments.ml_r), Known)),
         sampling=sampling_of(table),
+        recorded=_recorded(table, arguments),
     )
     study.refuse_foreign(arguments.given)
-    return table, study
+    if table.subsample is not None:
+        study = replace(study, target=replace(study.target, has_subsample=True, is_finite=False))
+    return table, study, choice
 
 
 def _outcome(table: Table, arguments: Arguments) -> tuple[Table, Outcome]:
     if table.roles.event is not None:
         return time_to_event(table, arguments.horizon, arguments.measure, arguments.ml_c)
-    return table, (Binary if table.seen.is_zero_one else Outcome)(table.roles.outcome)
+    return table, (Binary if table.recorded.seen.is_zero_one else Outcome)(table.roles.outcome)
 
 
 def _target(table: Table, arguments: Arguments) -> Target:
@@ -48,3 +61,13 @@ def _assigned(table: Table, arguments: Arguments) -> Assigned:
     if len(table.all_levels) == 1:
         return OneArm()
     return Randomized() if isinstance(as_known(arguments.ml_m), Known) else Assigned()
+
+
+def _recorded(table: Table, arguments: Arguments) -> tuple[Stage, ...]:
+    """Return the stages of any columns that only some rows have."""
+    stages: list[Stage] = [NotInTarget(table.absent_columns)] if table.absent_columns else []
+    if columns := table.subsample_columns:
+        own = {"ml_s": selection_learners(table, arguments.ml_s)[1]}
+        own["same_population"] = table.roles.treatment in columns and not table.whole.l
+        stages.append(Subsampled(tuple(columns), frozenset(name for name in own if own[name])))
+    return tuple(stages)

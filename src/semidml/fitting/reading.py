@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Hashable
+from dataclasses import replace
 
 import numpy as np
 from doubleml import DoubleMLData
@@ -15,6 +16,8 @@ from semidml.nuisances.known import Known, as_known, forms_of
 def read_data(given: DoubleMLSemiData | DoubleMLData, arguments: Arguments) -> DoubleMLSemiData:
     """Return a copy in the present roles, with any streamed rows as they are now. The rows themselves are shared."""
     data = copy.copy(given) if isinstance(given, DoubleMLSemiData) else DoubleMLSemiData.from_doubleml(given)
+    if not isinstance(given, DoubleMLSemiData):
+        data.table = replace(data.table, roles=replace(data.table.roles, are_of_doubleml=True))
     if data.table.is_stale:
         data._assign(data.table.roles)
     _set_known_columns_aside(data, arguments)

@@ -6,6 +6,7 @@ from typing import Any
 from semidml._typing import Learner
 from semidml.data.table import Table
 from semidml.fitting.arguments import Arguments
+from semidml.fitting.subsample import selection_learners
 from semidml.learners.classes import places
 from semidml.learners.parts import has_method, is_auto, is_pretrained, library, require_learner
 from semidml.nuisances.choice import Learners
@@ -24,7 +25,7 @@ def resolve_score(score: object, table: Table) -> Score:
         if not table.is_plain:
             raise ValueError(
                 "A callable score gets only y, d and DoubleMLIRM's predictions, so it cannot use unlabeled rows, "
-                "margins, strata, or missing or censored outcomes. Subclass semidml.scores.Score."
+                "margins, strata, a subsample, or missing or censored outcomes. Subclass semidml.scores.Score."
             )
         score = "ATE"
     if isinstance(score, str):
@@ -56,10 +57,12 @@ def resolve_learners(table: Table, study: Study, arguments: Arguments) -> Learne
         require_learner(ml_m, "ml_m", "predict_proba")
     if len(table.all_levels) == 1:
         ml_m = Known(1.0)
-    ml_s = _probability("auto" if arguments.ml_s is None else arguments.ml_s, "ml_s")
+    by_phase, is_for_phases = selection_learners(table, arguments.ml_s)
+    ml_s = _probability("auto" if arguments.ml_s is None or is_for_phases else arguments.ml_s, "ml_s")
+    selection = {number: _probability("auto" if one is None else one, "ml_s") for number, one in by_phase.items()}
     ml_r = None if arguments.ml_r is None else _probability(arguments.ml_r, "ml_r")
-    if isinstance(ml_s, Known):
-        known_values(ml_s.values, "ml_s", table)
+    for known in (one for one in (ml_s, *selection.values()) if isinstance(one, Known)):
+        known_values(known.values, "ml_s", table)
     if isinstance(ml_r, Known):
         by_level(ml_r, "ml_r", table, table.levels)
     riesz = None if arguments.riesz is None else _weight_learner(arguments.riesz, "riesz")
@@ -71,7 +74,8 @@ def resolve_learners(table: Table, study: Study, arguments: Arguments) -> Learne
     if ml_tau is not None and (isinstance(ml_tau, type) or not hasattr(ml_tau, "effect")):
         raise TypeError(f"ml_tau must be an EconML estimator, with fit(Y, T, X=) and effect(X); got {ml_tau!r}.")
     needs_w = isinstance(ml_s, Known) or (study.target.uses_unlabeled_rows and not study.target.same_population)
-    return Learners(ml_g, ml_m, ml_s if needs_w else None, ml_r, riesz, ml_tau, arguments.per_arm, arguments.ml_c)
+    ml_s_of_labels = ml_s if needs_w else None
+    return Learners(ml_g, ml_m, ml_s_of_labels, ml_r, riesz, ml_tau, arguments.per_arm, arguments.ml_c, selection)
 
 
 def _by_arm(ml_g: Any, table: Table) -> list[Learner | str]:

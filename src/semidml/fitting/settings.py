@@ -1,14 +1,21 @@
 """A model's arguments as objects, and the fit that they define: cross-fit, refine, solve and check."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from semidml._typing import Vector
+from semidml.crossfit.augmentation import augmented
+from semidml.crossfit.folds import with_rows_of
 from semidml.crossfit.result import FitResult, Running
+from semidml.crossfit.selection import SelectionSource
+from semidml.crossfit.subsampling import Subsampling
 from semidml.crossfit.trainer import cross_fit
+from semidml.data.phases import PhasedRows
 from semidml.data.scan import Scan
 from semidml.data.table import Table
 from semidml.diagnostics.review import review
@@ -16,11 +23,12 @@ from semidml.findings import give, hold_warnings
 from semidml.fitting.arguments import Arguments
 from semidml.fitting.describe import describe_study
 from semidml.fitting.resolve import resolve_learners, resolve_score, resolve_steps
+from semidml.fitting.subsample import SubsampleChoice
 from semidml.inference.estimate import Estimate
 from semidml.inference.result import Result
 from semidml.learners.parts import is_auto
 from semidml.nuisances.choice import Choice, Learners
-from semidml.nuisances.known import Known
+from semidml.nuisances.known import Known, known_values
 from semidml.nuisances.predicted import Setup, Split
 from semidml.refine.balance import Balance
 from semidml.refine.context import Step, refine
@@ -55,6 +63,7 @@ class Settings:
     steps: Sequence[Step]
     #: The user's ``random_state``, or one drawn in its place. It is None where DoubleML's own draws are kept.
     seed: int | None
+    subsample: SubsampleChoice
     #: DoubleMLIRM's ``weights`` and ``weights_bar``.
     weights: Mapping[str, Vector] = field(default_factory=dict)
 
@@ -62,7 +71,7 @@ class Settings:
     def of(cls, table: Table, arguments: Arguments, seed: int | None) -> "Settings":
         """Describe the study, and check every argument against it."""
         table.require_outcomes()
-        table, study = describe_study(table, arguments)
+        table, study, subsample = describe_study(table, arguments)
         is_callable = callable(arguments.score)
         score = resolve_score(arguments.score, table)
         learners = resolve_learners(table, study, arguments)
@@ -78,7 +87,7 @@ class Settings:
         is_ours = learners.riesz is not None or steps or any(map(is_auto, [*learners.ml_g, learners.ml_m]))
         if seed is None and (is_ours or not table.is_plain):
             seed = int(np.random.randint(2**31))
-        return cls(arguments, table, study, score, learners, steps, seed)
+        return cls(arguments, table, study, score, learners, steps, seed, subsample)
 
     @property
     def named_learners(self) -> dict[str, Any]:
@@ -87,7 +96,7 @@ class Settings:
         named = {
             "ml_g": self.arguments.ml_g,
             "ml_m": learners.ml_m,
-            "ml_s": learners.ml_s,
+            "ml_s": learners.ml_s or next(reversed(list(learners.selection.values())), None),
             "ml_r": learners.ml_r,
             "ml_c": learners.ml_c if self.study.takes("ml_c") else None,
             "riesz": learners.riesz,
@@ -114,13 +123,49 @@ class Settings:
             weights=weights,
             weights_bar=self.weights["weights_bar"][:, rep.number] if "weights_bar" in self.weights else weights,
         )
-        nuisances = Choice(self.table, setup, self.learners, rep.params, rep.external).nuisances()
-        running = Running(None if self.seed is None else (self.seed, rep.number), n_jobs, describe)
-        return cross_fit(self.table, scan, setup, rep.split, nuisances, running, lazy=lazy)
+        external = {
+            name: rep.external[name] for name in rep.external if name != "ml_s" or not self.ml_s_is_for_subsample
+        }
+        nuisances = Choice(self.table, setup, self.learners, rep.params, external).nuisances()
+        return cross_fit(self.table, scan, setup, rep.split, nuisances, self._running(rep, n_jobs), lazy=lazy)
+
+    def _running(self, rep: Repetition, n_jobs: int | None) -> Running:
+        return Running(None if self.seed is None else (self.seed, rep.number), n_jobs, describe)
+
+    @property
+    def ml_s_is_for_subsample(self) -> bool:
+        """Whether ``ml_s`` is the probability of a subsample, since there are no unlabeled rows."""
+        return bool(self.learners.selection) and not self.table.whole.l
+
+    def subsampling(self, rep: Repetition, n_jobs: int | None) -> Subsampling:
+        """Weight and impute the rows of any subsample. All repetitions share that."""
+        if self.table.absent_columns and rep.external:
+            raise NotImplementedError(
+                f"The unlabeled rows lack {list(self.table.absent_columns)}, and external_predictions cannot be "
+                "evaluated on their imputed values. Pass learners, which may be pretrained."
+            )
+        running = self._running(rep, n_jobs)
+        return Subsampling.of(self.table, partial(self._selection, rep), running, self.arguments.clipping_threshold)
+
+    def _selection(self, rep: Repetition, rows: PhasedRows, number: int) -> SelectionSource:
+        """Return where a phase's probability comes from."""
+        given = self.learners.selection.get(number) if rows.block.seen else None
+        is_of_ml_s = given is not None and self.ml_s_is_for_subsample
+        if is_of_ml_s and "ml_s" in rep.external and number == len(rows.phases) - 1:
+            given = Known(rep.external["ml_s"])
+        if isinstance(given, Known):
+            return SelectionSource(known=known_values(given.values, "ml_s", self.table))
+        if is_of_ml_s and self.study.target.same_population and self.table.roles.treatment in rows.columns_from(number):
+            return SelectionSource()
+        params = rep.params.get("ml_s") if is_of_ml_s else None
+        return SelectionSource(learner=given or riesz_learner("auto"), params=params[0] if params else None)
 
     def _solve(self, reps: Sequence[Repetition], n_jobs: int | None) -> Result:
-        scan = Scan.of(self.table, self.seed or 0)
-        fits = [refine(self.cross_fit(scan, rep, n_jobs), self.steps, riesz_learner) for rep in reps]
+        subsampling = self.subsampling(reps[0], n_jobs)
+        weighted = replace(self, table=subsampling.table)
+        scan = Scan.of(weighted.table, self.seed or 0)
+        fits = [refine(weighted.cross_fit(scan, rep, n_jobs), self.steps, riesz_learner) for rep in reps]
+        fits = [augmented(fit, subsampling) for fit in fits]
         is_finite = self.study.target.is_finite
         # DoubleML's weights for the folds only add noise, so they are kept only where DoubleML has this estimate.
         weighs_folds = self.table.is_plain and not self.steps and not is_finite
@@ -136,7 +181,8 @@ class Settings:
         with hold_warnings() as held:
             result = self._solve(reps, n_jobs)
             unused = self.study.unused_arguments(self.arguments.given, self._replaced(result))
-            further = [*unused, *run_checks(result.estimates[0])]
+            other = self.with_other_reading(reps, n_jobs) if self.subsample.in_doubt else None
+            further = [*unused, *self.subsample.findings(result, other), *run_checks(result.estimates[0])]
             result = review(result, [*held, *further])
         give(result.warnings)
         return result
@@ -167,6 +213,21 @@ class Settings:
         nothing = {name: np.broadcast_to(0.0, table.n_rows) for name in self.nuisance_names("ml_g")}
         return settings.cross_fit(scan, replace(rep, external={**rep.external, **nothing}), n_jobs)
 
+    def with_other_reading(self, reps: Sequence[Repetition], n_jobs: int | None) -> Result | None:
+        """Fit again with the gaps read in the other way. Return None if none matters, or if that has no estimate."""
+        columns = self.subsample.other_columns
+        if columns is None or reps[0].external or callable(self.arguments.score):
+            return None
+        recorded = self.table.recorded
+        table = replace(recorded, roles=replace(recorded.roles, subsample=columns))
+        seed = self.seed or 0
+        with hold_warnings(), suppress(ValueError, NotImplementedError):  # the first fit speaks for the data
+            settings = replace(Settings.of(table, self.arguments, seed), weights=self.weights)
+            rng = np.random.default_rng(seed)
+            reps = [replace(rep, split=with_rows_of(settings.table, rep.split, rng)) for rep in reps]
+            return settings._solve(reps, n_jobs)
+        return None
+
     def with_defaults(self, result: Result) -> Result:
         """Refit a result's question on its folds, with the default learners in place of the user's."""
         first = result.first
@@ -180,6 +241,10 @@ class Settings:
             riesz=None,
             ml_tau=None,
             ml_c="auto",
+            selection={
+                number: given if isinstance(given, Known) else riesz_learner("auto")
+                for number, given in own.selection.items()
+            },
         )
         settings = replace(self, learners=learners, steps=[Balance()], seed=self.seed or 0)
         reps = [Repetition(number, fit.split, self.score, {}, {}) for number, fit in enumerate(result.fits)]

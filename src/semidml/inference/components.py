@@ -62,9 +62,8 @@ class Outcomes:
         per_outcome = fit.nuisances.completion.response_weight(fit.seen)
         observed = ~np.isnan(fit.table.seen.y) * rows._uncensored * per_outcome
         terms = weights * rows.residual
-        return cls(
-            rows.d.astype(int), np.nan_to_num(weights * observed), terms, rows.residual_scale, fit.target.leverage
-        )
+        leverage = fit.target.leverage(fit.table)
+        return cls(rows.d.astype(int), np.nan_to_num(weights * observed), terms, rows.residual_scale, leverage)
 
 
 def _slopes_in_outcome(fit: FitResult, rows: Rows) -> Vector:

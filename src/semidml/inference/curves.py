@@ -60,6 +60,8 @@ class _Signals:
         is_seen = rows.seen.any()
         for risks, outcome, share in zip(by_time, self.outcomes, self.shares[:, :, None], strict=True):
             changed = {"y": outcome, "offset": share * np.array(rows.offset)} if is_seen else {}
+            if rows._augmentation is not None:
+                changed["_augmentation"] = tuple(share * np.array(rows._augmentation))
             yield rows.replace(mu=risks + share * move, **changed)
 
     def __call__(self, rows: Rows) -> list[Vector]:

@@ -44,6 +44,22 @@ class Result:
         """The first repetition's."""
         return self.estimates[0].fit
 
+    @property
+    def against_first(self) -> list[Contrast]:
+        """Each other arm against the first, or the only arm's mean."""
+        return [result.estimates[0].contrast for result in against(self, 0).values()]
+
+    @property
+    def unaugmented(self) -> "Result":
+        """The same, with a subsample standing for the other rows by its weights alone."""
+        if not any(augmentation.copies for augmentation in self.first.augmentations):
+            return self
+        estimates = (
+            replace(Estimate.of(estimate.fit.unaugmented, estimate.contrast), is_normalised=estimate.is_normalised)
+            for estimate in self.estimates
+        )
+        return replace(self, estimates=tuple(estimates))
+
     def of_contrasts(self, contrasts: Sequence[Contrast]) -> Repeated:
         """Return the inference on some contrasts of the arms' means."""
         return Repeated.of(

@@ -49,6 +49,8 @@ class Model:
     levels: Sequence[Hashable] = ZERO_ONE
     #: Rows are predicted later and elsewhere, under the settings of the fit.
     config: dict[str, Any] = field(default_factory=get_config, repr=False)
+    #: Covariates that it must not learn from. It gets them as constants, so that the others keep their places.
+    hidden: tuple[Hashable, ...] = ()
 
     @property
     def as_frame(self) -> bool:
@@ -72,6 +74,7 @@ class Model:
 
     def fit(self, x: Inputs, *labels: Vector, metadata: Metadata) -> "Model":
         """Fit in the first form that the learner takes. If it takes none, raise its first complaint."""
+        x = self.encoder.with_constant(x, self.hidden)
         unfitted = self.learner
         complaints = []
         for form in self.forms:
@@ -100,7 +103,7 @@ class Model:
 
     def formed(self, x: Inputs) -> Inputs:
         """Return covariates in the form that its learner took."""
-        return self.forms[0].of(x, self.encoder)
+        return self.forms[0].of(self.encoder.with_constant(x, self.hidden), self.encoder)
 
     def __call__(self, x: Inputs) -> Vector:
         """Predict, and refuse anything but one finite number per row."""
@@ -129,7 +132,8 @@ class Model:
             columns = list(dict.fromkeys(name for name, gaps in zip(names, missing, strict=True) if gaps))
             raise ValueError(
                 f"{self.label} does not accept missing values (NaN), which the covariates {columns} have. "
-                "Use a learner that does, such as LightGBM, or put an imputer in a pipeline."
+                "Use a learner that does, such as LightGBM, or put an imputer in a pipeline. If they were recorded on "
+                "a subsample, name them in subsample_cols."
             ) from error
         if len(self.forms) > 1 and Form.MATRIX not in self.forms and self.encoder.levels:
             raise ValueError(

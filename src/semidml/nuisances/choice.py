@@ -1,7 +1,7 @@
 """Which nuisances a fit has, and where each gets its values."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,8 @@ class Learners:
     #: Each arm has a propensity of its own, against the rest.
     per_arm: bool = False
     ml_c: Learner | str = "auto"
+    #: What ``ml_s`` gives the phases of a subsample, by their numbers.
+    selection: Mapping[int, Learner | Known] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -216,7 +218,7 @@ class Choice:
         ml_s = self.learners.ml_s
         if isinstance(ml_s, Known) and "ml_s" not in self.external:
             return {"name": "ml_s", "given": known_values(ml_s.values, "ml_s", self.table)}
-        return self.source("ml_s", ml_s)
+        return self.source("ml_s", ml_s) | {"absent": self.table.absent_columns}
 
     def _responses(self) -> list[Response]:
         ml_r = self.learners.ml_r

@@ -15,7 +15,7 @@ import numpy as np
 from semidml._typing import Mask, Matrix, Vector
 from semidml.data.table import Block
 from semidml.nuisances.known import KnownValues
-from semidml.nuisances.predicted import Predicted
+from semidml.nuisances.predicted import Copies, Predicted
 
 _NEGLIGIBLE = 1e-12  # stands for a factor of 0, on a row outside the target, so that steps can divide by it
 
@@ -66,6 +66,8 @@ class KnownFactor:
     def stated(self, rows: Predicted) -> Vector:
         """Return the probability, and NaN where it is not defined."""
         values = self.given(rows.block, needed=False)
+        if isinstance(rows, Copies) and np.isnan(values).any():  # it must not tell the complete rows from the others
+            return np.full(len(rows), np.nan)
         return np.where(rows.d == self.arm, values, np.nan) if self.given.own_arm_only else values
 
     def probability(self, rows: Predicted) -> Vector:

@@ -109,6 +109,8 @@ class Predicted:
     power = 1.0
     residual_scale = 1.0
     _fixed_mass = None
+    _augmentation: tuple[Vector, ...] | None = None
+    _copy_of_seen: Mask | None = None
 
     def __init__(self, predictor: Predictor, block: Block, stands_for: float = 1.0) -> None:
         self.predictor = predictor
@@ -232,3 +234,30 @@ class Predicted:
     def h(self) -> Vector:
         """The estimand's tilt."""
         return self.setup.score.h(Rows(self))
+
+
+class Copies(Predicted):
+    """Rows of the table again, with imputed values and survey weights that may be negative.
+
+    They are scored as unlabeled rows are, and each one's values are added to those of the row at its position.
+    ``crossfit/augmentation.py`` has the formulas. Copies ``of_seen`` rows stand for those, and others for the target's.
+    """
+
+    def __init__(
+        self, predictor: Predictor, block: Block, fold: Index, *, target_weight: float = 1.0, of_seen: bool = False
+    ) -> None:
+        super().__init__(predictor, block)
+        self.fold = fold
+        self.target_weight = target_weight
+        self.of_seen = of_seen
+        self._copy_of_seen = np.broadcast_to(of_seen, len(block))
+
+    @property
+    def survey(self) -> Vector:
+        """The block's weights, as they are."""
+        return self.block.survey
+
+    @property
+    def design_target(self) -> Vector:
+        """Those times ``target_weight``."""
+        return self.survey * self.target_weight

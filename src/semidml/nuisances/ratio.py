@@ -61,17 +61,13 @@ class Ratio(Nuisance):
     scale: float = 1.0
 
     def model(self, blank: Model, examples: Examples, rows: Index, fold: int) -> Model:
-        """Read a classifier's odds as weights. A pretrained one knows all N rows already, and is taken as it is."""
+        """Read the learner as one of weights."""
         assert isinstance(examples, RatioExamples)
         # The fold holds out every drop-out, or the rows of the only arm stand for themselves alone.
         if not examples.labels[1][rows].any():
             blank = replace(blank, learner=DummyRegressor(), forms=[Form.MATRIX])
             return blank.as_kind(NoWeights, floor=examples.floor)
-        if isinstance(blank.learner, FrozenEstimator) and hasattr(blank.learner, "predict_proba"):
-            return blank.as_kind(Odds)
-        if has_method(blank.learner, "predict_proba"):
-            blank = replace(blank, learner=ClassifierRiesz(blank.learner, random_state=blank.seed))
-        return blank.as_kind(Weights, floor=examples.floor)
+        return weights_model(blank, examples.floor)
 
     def ratio(self, rows: Predicted) -> Vector:
         """Return the normalised weights."""
@@ -84,6 +80,15 @@ class Ratio(Nuisance):
         source = self.examples(pool).labels[0][: len(pool.seen)]
         carried = source @ pool.seen.raw(self)[0]
         self.scale = float(total / carried) if carried > 0 else 1.0
+
+
+def weights_model(blank: Model, floor: float = 0.0) -> Model:
+    """Read a classifier's odds as weights. A pretrained one knows all N rows already, and is taken as it is."""
+    if isinstance(blank.learner, FrozenEstimator) and hasattr(blank.learner, "predict_proba"):
+        return blank.as_kind(Odds)
+    if has_method(blank.learner, "predict_proba"):
+        blank = replace(blank, learner=ClassifierRiesz(blank.learner, random_state=blank.seed))
+    return blank.as_kind(Weights, floor=floor)
 
 
 def pad(values: Vector, pool: Pool) -> Vector:

@@ -19,6 +19,8 @@ _DEFAULTS = {
     "survey": 1.0,
     "reweighting": 1.0,
     "_fixed_mass": None,
+    "_augmentation": None,
+    "_copy_of_seen": None,
     "_uncensored": 1.0,
 }
 
@@ -133,6 +135,9 @@ class Rows:
     _response: tuple[Vector, ...]
     #: Set only while a finite-population variance is computed.
     _fixed_mass: Vector | None
+    #: Set only on imputed copies of rows: what is added to each arm's pseudo-outcome, and whether they copy seen rows.
+    _augmentation: tuple[Vector, ...] | None
+    _copy_of_seen: Mask | None
 
     mu0 = _view("mu0")
     mu1 = _view("mu1")

@@ -60,7 +60,7 @@ class Score:
         """Return each arm's AIPW pseudo-outcome b_d, and u. An arm's mean is mean(b_d) / mean(u).
 
         b_d = u mu_d + 1[D = d] a_d (Y - mu_d - o_d) + S w h o_d, where o_d is ``rows.offset`` and usually 0. Both a_d
-        and w are multiplied by the survey weight.
+        and w are multiplied by the survey weight. With a subsample, imputed copies of the rows add a further term.
         """
         mass = self.mass(rows)
         signals = [mass * mu for mu in rows.mu]
@@ -71,6 +71,8 @@ class Score:
             # Unlabeled rows have no offset, so the weighted seen rows give its mean.
             stands_for = self.seen_mass(rows)
             signals = [signal + stands_for * offset for signal, offset in zip(signals, rows.offset, strict=True)]
+        if rows._augmentation is not None:
+            signals = [signal + added for signal, added in zip(signals, rows._augmentation, strict=True)]
         return signals, mass
 
     def _random_signals(self, rows: Rows) -> tuple[list[Vector], Vector]:

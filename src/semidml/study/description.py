@@ -35,10 +35,12 @@ class Study:
     assigned: Assigned
     observed: Observed
     sampling: Sampling
+    #: Those of any columns that only some rows have.
+    recorded: tuple[Stage, ...] = ()
 
     @property
     def _all_stages(self) -> list[Stage]:
-        return [self.target.stage, self.assigned, self.observed, *self.outcome.stages]
+        return [self.target.stage, *self.recorded, self.assigned, self.observed, *self.outcome.stages]
 
     @property
     def stages(self) -> list[Stage]:

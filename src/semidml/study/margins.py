@@ -116,13 +116,13 @@ class PublishedMargins(Target):
 
     def variance(self, fit: FitResult, formula: VarianceFormula) -> VarianceFormula:
         """Take out what matching explains, and add the margins' own error."""
-        features = fit.table.scatter(self.matching.features, 0, 0)
-        return replace(formula, matching=replace(self.matching, mass=fit.spread(self.matching.mass), features=features))
+        whole = fit.table.whole
+        features, mass = whole.scatter(self.matching.features, 0, 0), fit.spread(self.matching.mass, whole)
+        return replace(formula, matching=replace(self.matching, mass=mass, features=features))
 
-    @property
-    def leverage(self) -> Vector:
-        """Each seen row's leverage on the matching."""
-        return self.matching.leverage
+    def leverage(self, table: Table) -> Vector:
+        """Return each seen row's leverage on the matching."""
+        return table.whole.scatter(self.matching.leverage, 0.0, 0.0)[table.seen.position]
 
     @property
     def with_fixed_weights(self) -> Target:
@@ -181,7 +181,7 @@ class PublishedMargins(Target):
             (
                 margin.covariate,
                 margin.statistic,
-                margin.under(fit.seen.survey),
+                margin.under(fit.table.whole.seen.survey),
                 margin.under(self.matching.mass),
                 margin.target,
             )

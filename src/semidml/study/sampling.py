@@ -57,7 +57,9 @@ class Sampling(Part):
         table = fit.table
         if table.roles.strata:
             yield f"the strata of {names.columns(list(table.roles.strata))}"
-        if table.is_weighted or np.ptp(fit.pool.join(lambda rows: rows.survey)):
+        if table.is_weighted or np.ptp(
+            table.whole.rest.survey if table.subsample else fit.pool.join(lambda rows: rows.survey)
+        ):
             yield "the survey weights"
 
     def assumptions(self, fit: FitResult, names: Names) -> Iterator[str]:
@@ -96,8 +98,9 @@ class Clusters(Sampling):
         """Add up each cluster's rows, fold by fold."""
         table = fit.table
         assert table.clusters is not None
-        folds = table.scatter(fit.seen.fold, fit.rest.fold, fit.split.fold(table.outside))
-        return replace(independent, clustering=Clustering(table.clusters, folds, _fold_counts(fit), min(self.counts)))
+        return replace(
+            independent, clustering=Clustering(table.clusters, fit.folds, _fold_counts(fit), min(self.counts))
+        )
 
     def moments_of_sums(self, fit: FitResult, seen: Any, unlabeled: list[Any]) -> Moments:
         """Combine sums by cluster."""

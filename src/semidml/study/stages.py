@@ -82,6 +82,10 @@ class Stage(Part):
         """Name any assumption of its own that the page has no sensitivity analysis for."""
         return ()
 
+    def note(self, fit: FitResult) -> str:
+        """Return a sentence that the printed result repeats, if it has one."""
+        return ""
+
     def sensitivity_gap(self) -> tuple[str, str] | None:
         """If it leaves rows with no residual to bound a confounder by, return a noun for those rows, and the reason."""
         return None

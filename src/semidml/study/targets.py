@@ -43,6 +43,14 @@ class Target(Part):
     same_population: bool = False
     #: The population is the target's own rows, and not one that they were drawn from.
     is_finite: bool = False
+    #: Some rows lack a treatment or a covariate that they are taken to have had.
+    has_subsample: bool = False
+
+    def why_unused(self, argument: str) -> str:
+        """Say that unknown values cannot be held fixed."""
+        if argument == "finite_population" and self.has_subsample:
+            return "the values that some rows lack cannot be held fixed. The interval is for a population, and is wider"
+        return ""
 
     # The estimator
 
@@ -98,9 +106,8 @@ class Target(Part):
         """Return the design's variance formula with the error of those weights added."""
         return formula
 
-    @property
-    def leverage(self) -> Vector | float:
-        """Each seen row's leverage on those weights."""
+    def leverage(self, table: Table) -> Vector | float:
+        """Return each seen row's leverage on those weights."""
         return 0.0
 
     @property
@@ -148,7 +155,7 @@ class Target(Part):
     @property
     def description(self) -> str:
         """What messages call it."""
-        if self.is_the_study and (self.l or not self.has_drop_outs):
+        if self.is_the_study and (self.l or not (self.has_drop_outs or self.has_subsample)):
             return "the labeled rows' population"
         return "the population of all rows"
 
@@ -192,7 +199,7 @@ class Target(Part):
             )
         elif self.uses_unlabeled_rows:
             yield (
-                f"Treatment was observed on {self.m:,} of {self.n:,} rows. The others have covariates alone, and "
+                f"{'The study has' if self.has_subsample else 'Treatment was observed on'} {self.m:,} of {self.n:,} rows. The others have covariates alone, and "
                 "entered through their predicted outcomes (Kato, 2025)."
             )
         elif self.l:

@@ -1,0 +1,168 @@
+"""The augmentation of a fit on complete rows, as imputed copies of the rows with weights that add up to 0.
+
+A phase selects rows with the probability kappa(Z), where Z is what all of its rows have. With R = 1 on those selected,
+and chi a complete row's pseudo-outcome, the two-phase pseudo-outcome (Robins, Rotnitzky and Zhao, 1994) is
+
+    (R / kappa) chi + (1 - R / kappa) phi(Z),    where phi(Z) = E[chi | Z].
+
+The fit on the weighted complete rows gives the first term. For the second, chi is evaluated on each imputation of a
+row. The imputation then joins every mean as a further row, whose weight is 1 - R / kappa times its probability. So
+subgroups, curves and projections are augmented too. Since those weights have mean 0 given Z, a poor phi causes no bias.
+It causes no loss either, because chi is regressed on phi and the fitted value takes phi's place (Breslow et al., 2009).
+
+For a covariate U that the target lacks, the unlabeled rows hold a draw of U given the shared covariates V. The error of
+those draws is corrected by (w - t) (mu(V, U) - E[mu(V, U) | V]) on the seen rows, which is a set of copies too.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from semidml._typing import Index, Matrix, Vector
+from semidml.crossfit.imputations import Imputation
+from semidml.crossfit.result import Augmentation, FitResult
+from semidml.crossfit.subsampling import Subsampling, WeightedPhase
+from semidml.data.encoding import Covariates
+from semidml.data.table import Block
+from semidml.nuisances.predicted import Copies, Predicted
+from semidml.scores import Rows
+from semidml.scores.leverage import capped
+from semidml.scores.rows import Later
+
+_COLLINEAR = 1e-8  # of the largest singular value
+
+
+def augmented(fit: FitResult, subsampling: Subsampling) -> FitResult:
+    """Return the fit with the copies of each phase, and with those for any covariates that the target lacks."""
+    corrections = tuple(_corrections(fit, subsampling.of_absent)) if subsampling.of_absent else ()
+    centres = _arm_means(fit) if subsampling.phases and fit.score.has_signals else None
+    augmentations = tuple(_augmentation(fit, phase, centres) for phase in subsampling.phases)
+    return replace(fit, augmentations=augmentations, corrections=corrections)
+
+
+def _arm_means(fit: FitResult) -> Vector:
+    """Return rough arm means. The score is centred at them, so that the ATT's mass is augmented with it."""
+    totals = np.sum([np.sum(np.vstack(fit.score.signals(fit.rows(block))), axis=1) for block in fit.pool.blocks], 0)
+    return totals[:-1] / totals[-1]
+
+
+def _centred(fit: FitResult, rows: Rows, centres: Vector) -> Matrix:
+    """Return b_d - theta_d u, with a column for each arm."""
+    signals, mass = fit.score.signals(rows)
+    return np.transpose(signals) - np.outer(mass, centres)
+
+
+def _copies(fit: FitResult, frame: pd.DataFrame, position: Index, weights: Vector, **kind: Any) -> Copies:
+    """Return some rows with the covariates of a frame."""
+    table = fit.table
+    covariates = Covariates([frame[table.encoder.columns]], np.arange(len(frame)), table.encoder)
+    cluster = None if table.clusters is None else table.clusters[position, 0]
+    block = Block.unlabeled(covariates, position, position, weights, cluster)
+    return Copies(fit.seen.predictor, block, fit.folds[position], **kind)
+
+
+def _corrections(fit: FitResult, imputations: list[Imputation]) -> list[Copies]:
+    """Return the seen rows with the weight w - t, and their imputations with minus that."""
+    seen = fit.seen
+    stands_for = seen.survey * (fit.nuisances.labeling.weight(seen) - fit.target.weight(seen=True))
+    frame = seen.block.covariates.frame
+    imputed = [_copies(fit, one.applied(frame, frame), seen.position, -stands_for * one.weight) for one in imputations]
+    return [_copies(fit, frame, seen.position, stands_for), *imputed]
+
+
+def _augmentation(fit: FitResult, weighted: WeightedPhase, centres: Vector | None) -> Augmentation:
+    """Return a phase's copies. Given predictions cannot be evaluated on imputed rows, so with those it has none."""
+    rows = weighted.rows
+    is_seen = rows.block.seen
+    if not weighted.imputations or fit.nuisances.external_names or not (is_seen or fit.target.uses_unlabeled_rows):
+        return Augmentation(weighted)
+    eligible = weighted.phase.eligible
+    position = rows.block.position[eligible]
+    signed = (weighted.before - weighted.after)[eligible] / fit.seen.predictor.survey_means[not is_seen]
+    frames = [imputation.applied(rows.frame[eligible], rows.frame) for imputation in weighted.imputations]
+    shares = np.array([imputation.weight for imputation in weighted.imputations])
+    # If no covariate is imputed, one copy of the rows serves all imputations.
+    is_one_copy = not set(rows.columns_from(weighted.number)) & set(fit.table.encoder.columns)
+    copies = [
+        _copies(fit, frame, position, signed * share, target_weight=fit.target.weight(seen=is_seen), of_seen=is_seen)
+        for frame, share in ([(frames[0], 1.0)] if is_one_copy else zip(frames, shares, strict=True))
+    ]
+    if centres is None:
+        return Augmentation(weighted, tuple(copies))
+    on_copy = copies * len(frames) if is_one_copy else copies
+    imputed = np.array([_imputed_score(fit, *pair, centres) for pair in zip(on_copy, frames, strict=True)])
+    phi = np.einsum("vi,vid->id", shares, imputed)
+
+    block = fit.seen if is_seen else fit.rest
+    complete = rows.complete[eligible]
+    chi = _centred(fit, fit.rows(block), centres) / block.survey[:, None]
+    slopes, left_out = _regression(phi[complete], chi, -block.survey * signed[complete])
+    held_out = np.zeros_like(phi)  # what a complete row's fitted value changes by once the row is left out
+    held_out[complete] = chi - left_out - _fitted(phi[complete], slopes)
+    for copy, score in zip(copies, [phi] if is_one_copy else imputed, strict=True):
+        wanted = copy.survey[:, None] * (_fitted(score, slopes) + held_out)
+        copy._augmentation = tuple((wanted - _centred(fit, fit.rows(copy), centres)).T)
+        copy.block.covariates.forget()
+    deviations = (imputed - phi) @ _contrasts(len(centres))
+    spread = np.sqrt(np.einsum("vi,vid->i", shares, deviations**2))
+    return Augmentation(weighted, tuple(copies), left_out, spread)
+
+
+def _contrasts(n_arms: int) -> Matrix:
+    """Return each arm against the first, or the only arm's mean, as columns."""
+    return np.eye(n_arms)[:, 1:] - np.eye(n_arms)[:, :1] if n_arms > 1 else np.ones((1, 1))
+
+
+def _imputed_score(fit: FitResult, copy: Copies, frame: pd.DataFrame, centres: Vector) -> Matrix:
+    """Return the centred pseudo-outcomes that some rows would have, each with the weight 1, if they were complete.
+
+    The steps see them as unlabeled rows, and so treat a complete row like any other.
+    """
+    rows = fit.rows(copy)
+    target = copy.times(np.full(len(copy), copy.target_weight), fit.setup.target_weights)
+    rows = rows.replace(survey=np.ones(len(copy)), target=target, _augmentation=None)
+    if copy.of_seen:
+        labeled = _as_labeled(fit, copy, frame)
+        unlabeled = rows
+
+        def weights() -> tuple[Vector, ...]:  # a known probability may be given for a row's own arm alone
+            return tuple(np.array(unlabeled.a) * labeled.known / unlabeled.known)
+
+        rows = rows.replace(d=labeled.d, y=labeled.y, a=Later(weights))
+    return _centred(fit, rows, centres)
+
+
+def _as_labeled(fit: FitResult, copy: Copies, frame: pd.DataFrame) -> Predicted:
+    """Return a copy with the arm and the outcome of a frame, so that its outcome can be completed as any other is."""
+    table = fit.table
+    roles = table.roles
+    d = frame[roles.treatment].to_numpy(float)
+    left_out = d >= table.n_arms
+    y = np.where(left_out, np.nan, frame[roles.outcome].to_numpy(float))
+    block = replace(copy.block, d=d, y=y, left_out=left_out, seen=True)
+    if (inputs := table.seen.with_proxies) is not None:
+        block.with_proxies = Covariates([frame[inputs.encoder.columns]], np.arange(len(frame)), inputs.encoder)
+    if table.follow_up is not None:
+        end = frame[roles.event].to_numpy(float)
+        block.follow_up = replace(table.follow_up, time=y, end=end).where(~np.isnan(y + end))
+    return Copies(copy.predictor, block, copy.fold)
+
+
+def _fitted(phi: Matrix, slopes: Matrix) -> Matrix:
+    return phi + slopes[0] + phi @ slopes[1:]
+
+
+def _regression(phi: Matrix, chi: Matrix, weights: Vector) -> tuple[Matrix, Matrix]:
+    """Regress chi - phi on an intercept and on every arm's phi. Also return the leave-one-out residuals.
+
+    The weights are W (W - 1) for W = 1 / kappa, under which least squares minimises the variance that the phase adds.
+    """
+    root = np.sqrt(np.maximum(weights, 0))[:, None]
+    scale = np.append(1.0, np.full(phi.shape[1], phi.std() or 1.0))
+    design = np.column_stack([np.ones(len(phi)), phi]) / scale
+    inverse = np.linalg.pinv(root * design, rtol=_COLLINEAR)
+    slopes = inverse @ (root * (chi - phi)) / scale[:, None]
+    leverage = capped(np.einsum("ij,ji->i", root * design, inverse))
+    return slopes, (chi - _fitted(phi, slopes)) / (1 - leverage[:, None])

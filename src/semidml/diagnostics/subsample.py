@@ -1,0 +1,134 @@
+"""Checks of a subsample: that every kind of row is in it, and that a known probability of selection fits."""
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.stats import norm
+
+from semidml._typing import Mask
+from semidml.crossfit.subsampling import WeightedPhase
+from semidml.data.phases import PhasedRows
+from semidml.data.table import Table
+from semidml.diagnostics.checks import z_scores
+from semidml.diagnostics.imbalance import spelled_out, standard_scores
+from semidml.diagnostics.overlap import tail_allowance
+from semidml.diagnostics.stakes import CONTRADICTS, Stakes
+from semidml.exceptions import OverlapWarning
+from semidml.findings import UNBOUNDED, Finding
+
+_EXPECTED = 15  # selected rows that a hole would have at the overall rate, for it to be no chance
+_LEAST_SHARE = 0.05  # of the rows, since the rate may well be low in a small part of them
+_HOPELESS = 0.2  # of the rows, in a hole of the treatment or the outcome
+_FALSE_ALARMS = 0.0005  # of the test of a known probability along all columns together
+_LISTED = 3
+
+
+@dataclass(frozen=True)
+class Hole:
+    """The ``rows`` with some values of a ``column``, of which none was selected."""
+
+    column: Hashable
+    values: str
+    rows: Mask
+
+
+def holes(frame: pd.DataFrame, selected: Mask) -> Iterator[Hole]:
+    """Yield each column's levels, or longest run of numbers, that many rows have and no selected one."""
+    fewest = _EXPECTED / max(selected.mean(), 1e-9)
+    for name, column in frame.items():
+        is_number = pd.api.types.is_numeric_dtype(column.dtype)
+        codes, values = pd.factorize(column, sort=is_number)
+        sizes, chosen = (np.bincount(codes[rows] + 1, minlength=len(values) + 1)[1:] for rows in (codes >= 0, selected))
+        if is_number:
+            run = np.cumsum(chosen > 0)
+            is_empty = (chosen == 0) & (run == np.argmax(np.bincount(run, sizes * (chosen == 0), minlength=1)))
+        else:
+            is_empty = (chosen == 0) & (sizes >= fewest)
+        if (count := sizes[is_empty].sum()) >= fewest and count >= _LEAST_SHARE * len(frame):
+            empty = values[is_empty].tolist()
+            text = f"in {empty[:_LISTED]}"
+            if is_number:
+                text = f"= {empty[0]:.6g}" if len(empty) == 1 else f"from {empty[0]:.6g} to {empty[-1]:.6g}"
+            yield Hole(name, text, np.append(is_empty, False)[codes])
+
+
+def widest_hole(rows: PhasedRows, number: int, table: Table) -> tuple[Hole, str] | None:
+    """Return a phase's widest hole, over all of its eligible rows or within an arm, and a sentence on it."""
+    phase = rows.phases[number]
+    known = rows.known_at(number)
+    parts = {"": phase.eligible}
+    if rows.block.seen and table.roles.treatment in known:
+        parts |= {
+            f" of the {name} arm": phase.eligible & (rows.block.d == arm) for arm, name in enumerate(table.arm_names)
+        }
+    found = [(hole, where) for where, own in parts.items() for hole in holes(known[own], phase.selected[own])]
+    if not found:
+        return None
+    hole, where = max(found, key=lambda pair: pair[0].rows.sum())
+    kind = "rows" if rows.block.seen else "unlabeled rows"
+    text = f"None of the {hole.rows.sum():,} {kind}{where} with {hole.column!r} {hole.values} has {list(phase.columns)}"
+    return hole, f"{text}, so the subsample cannot stand for them."
+
+
+def require_overlap(table: Table) -> None:
+    """Refuse a subsample that was drawn from only some values of the outcome. No model can bridge that."""
+    rows = None if table.subsample is None else table.subsample.study
+    for number, phase in enumerate(() if rows is None else rows.phases):
+        assert rows is not None
+        hole, text = widest_hole(rows, number, table) or (None, "")
+        is_of_outcome = hole is not None and hole.column in (table.roles.outcome, table.roles.event)
+        if hole is not None and is_of_outcome and hole.rows.sum() > _HOPELESS * phase.eligible.sum():
+            raise ValueError(
+                f"{text} No estimate is then valid. Record those columns on a random part of these rows, or leave "
+                "them out."
+            )
+
+
+def subsample_checks(stakes: Stakes) -> Iterator[Finding]:
+    """Check each phase."""
+    for augmentation in stakes.fit.augmentations:
+        weighted = augmentation.weighted
+        yield from _holes(stakes, weighted)
+        if weighted.source.known is not None:
+            yield from _contradiction(weighted)
+
+
+def _holes(stakes: Stakes, weighted: WeightedPhase) -> Iterator[Finding]:
+    if (found := widest_hole(weighted.rows, weighted.number, stakes.fit.table)) is not None:
+        hole, text = found
+        phase = weighted.phase
+        excess = hole.rows.sum() / phase.eligible.sum() - tail_allowance(int(phase.selected.sum()))
+        yield Finding(
+            "subsample_hole",
+            f"Positivity violation: {text} There the estimate rests on imputation alone.",
+            "Record those columns on some of these rows, or leave the rows out.",
+            stakes.of_guess(excess, 0),
+            (hole.column,),
+            category=OverlapWarning,
+        )
+
+
+def _contradiction(weighted: WeightedPhase) -> Iterator[Finding]:
+    """Test a known probability in its level, in how it varies, and along each column that all rows have."""
+    rows, phase = weighted.rows, weighted.phase
+    stated = weighted.probability[phase.eligible]
+    if np.isnan(stated).any():  # it is given on the selected rows alone
+        return
+    selected = phase.selected[phase.eligible]
+    inputs = rows.inputs(rows.known_at(weighted.number)[phase.eligible].reset_index(drop=True))
+    x, origins = spelled_out(inputs.encoder, inputs.compact)
+    directions = np.column_stack([np.ones(len(x)), (stated - stated.mean()).round(12), standard_scores(x)])
+    cluster = None if rows.block.cluster is None else rows.block.cluster[phase.eligible]
+    level, slope, *along = z_scores(selected - stated, stated * (1 - stated), cluster, directions)
+    if level > CONTRADICTS:
+        how = f"it averages {stated.mean():.3g}, and {selected.mean():.3g} of the rows have them"
+    elif slope > CONTRADICTS:
+        how = "rows with higher values do not have them that much more often"
+    elif max(along) > norm.isf(_FALSE_ALARMS / 2 / len(along)):
+        how = f"the rows that have them differ in {origins[np.argmax(along)]!r} more than it allows"
+    else:
+        return
+    text = f"The stated probability of recording {list(phase.columns)} does not fit the data: {how}."
+    yield Finding("known_contradicted", text, "Check it, or leave it to be learned.", UNBOUNDED)
