@@ -18,6 +18,7 @@ def export(result: Result, answer: str, summary: pd.DataFrame, settings: Mapping
     """Return the model's ``to_dict()``. A score that hides the arms' means has no ``effects``."""
     fit = result.first
     table = fit.table
+    recorded = table.recorded
     roles = table.roles
     data = {
         "outcome": roles.outcome,
@@ -29,13 +30,16 @@ def export(result: Result, answer: str, summary: pd.DataFrame, settings: Mapping
         "clusters": roles.clusters,
         "strata": roles.strata,
         "design": table.design,
-        "has_survey_weights": table.is_weighted or roles.survey is not None or bool(np.any(table.rest.survey != 1)),
+        "has_survey_weights": table.is_weighted or roles.survey is not None or bool(np.any(table.whole.rest.survey != 1)),
         "has_weights": fit.setup.weights is not None,
         "external_predictions": fit.nuisances.external_names,
         "target": fit.target.description,
-        "n_labeled": table.m,
-        "n_outcomes": np.count_nonzero(~np.isnan(table.seen.y)),
-        "n_unlabeled": table.l,
+        "subsample": table.subsample_columns,
+        "not_in_target": table.absent_columns,
+        "n_labeled": recorded.m,
+        "n_outcomes": np.count_nonzero(~np.isnan(recorded.seen.y)),
+        "n_unlabeled": recorded.l,
+        "n_complete": table.m,
     }
     return plain_data(
         {

@@ -75,11 +75,6 @@ class Roles:
             )
         if shared := [name for name in self.strata if name in taken]:
             raise ValueError(f"strata_cols names {shared}, which have another part. Give each one role.")
-        if self.event is not None and self.proxies:
-            raise NotImplementedError(
-                "proxy_cols stand in for one number, and a time-to-event outcome is a course over time. "
-                "Drop proxy_cols, and leave those columns out of x_cols."
-            )
         self._check_subsample(covariates)
         return replace(self, covariates=covariates, by_default=self.by_default or self.covariates is None)
 

@@ -26,13 +26,11 @@ def describe_study(table: Table, arguments: Arguments) -> tuple[Table, Study, Su
     table, choice = choose_subsample(table, outcome, arguments)
     if table.subsample is not None:  # the complete rows must reach the horizon too
         table, outcome = _outcome(table, arguments)
-    has_drop_outs = table.seen.has_missing_outcomes
-    observed = ObservedWithProxies if table.roles.proxies and has_drop_outs else Observed
     study = Study(
-        target=replace(_target(table.whole, arguments), has_drop_outs=has_drop_outs),
+        target=replace(_target(table.whole, arguments), has_drop_outs=table.seen.has_missing_outcomes),
         outcome=outcome,
         assigned=_assigned(table, arguments),
-        observed=observed(has_drop_outs, is_known=isinstance(as_known(arguments.ml_r), Known)),
+        observed=_observed(table, arguments),
         sampling=sampling_of(table),
         recorded=_recorded(table, arguments),
     )
@@ -61,6 +59,19 @@ def _assigned(table: Table, arguments: Arguments) -> Assigned:
     if len(table.all_levels) == 1:
         return OneArm()
     return Randomized() if isinstance(as_known(arguments.ml_m), Known) else Assigned()
+
+
+def _observed(table: Table, arguments: Arguments) -> Observed:
+    roles = table.roles
+    if roles.proxies and roles.event is not None and not table.subsample_columns:
+        raise NotImplementedError(
+            "proxy_cols stand in for one number, and a time-to-event outcome is a course over time. Drop proxy_cols, "
+            "and leave those columns out of x_cols. If they predict a covariate or the treatment, name that in "
+            "subsample_cols."
+        )
+    has_drop_outs = table.seen.has_missing_outcomes
+    kind = ObservedWithProxies if roles.proxies and roles.event is None and has_drop_outs else Observed
+    return kind(has_drop_outs, is_known=isinstance(as_known(arguments.ml_r), Known))
 
 
 def _recorded(table: Table, arguments: Arguments) -> tuple[Stage, ...]:

@@ -46,7 +46,7 @@ class ObservedWithProxies(Observed):
 
     def outcome_models(self, choice: Choice, outcome: Outcome, responses: list[Response]) -> OutcomeModels:
         """Fit g = E[Y | D, X, Z] on the rows with an outcome, and then mu_d to g on all rows of the arm."""
-        # Only one pseudo-outcome can take the outcome's place. The data class refuses proxies for a time to event.
+        # Only one pseudo-outcome can take the outcome's place. For a time to event, proxies serve a subsample alone.
         assert type(outcome.outcome_models(choice).completion) is Completion, "this outcome cannot take proxies"
         learners = choice.learners.ml_g
         of_g = ["auto" if is_pretrained(learner) else learner for learner in learners]  # it cannot learn from Z
