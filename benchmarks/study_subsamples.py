@@ -121,7 +121,9 @@ def probability_of(scenario, rows):
 def fit(rows, covariates, seed, data=None, **settings):
     if "status" in rows:
         data, settings = {"event_col": "status", **(data or {})}, {"horizon": 1.0, **settings}
-    return DoubleMLSemiIRM(DoubleMLSemiData(rows, "y", "d", covariates, **data or {}), random_state=seed, **settings).fit()
+    return DoubleMLSemiIRM(
+        DoubleMLSemiData(rows, "y", "d", covariates, **data or {}), random_state=seed, **settings
+    ).fit()
 
 
 def transported(population, rng, seed):
@@ -158,7 +160,9 @@ def draw(name, seed):
         truth, covariates = population.truth(scenario.outcome), list(population.x)
         _, rows, probability, names = subsampled(scenario, rng)
         data = {"proxy_cols": names, "subsample_cols": [name for name in scenario.missing if name != "y"]}
-        models = {"semidml": fit(rows, covariates, seed, data, ml_s=Known("p") if scenario.selection == "known" else None)}
+        models = {
+            "semidml": fit(rows, covariates, seed, data, ml_s=Known("p") if scenario.selection == "known" else None)
+        }
         if name.endswith(("code", "report")):
             complete = rows.assign(weight=1 / probability).dropna()
             models["weighting"] = fit(complete, covariates, seed, {"sample_weights": "weight"})
@@ -267,7 +271,9 @@ if __name__ == "__main__":
     args = options(__doc__, runs=300)
     names = list(SCENARIOS)
     publish("subsamples", scenario_table(simulate("subsamples", draw, names[::5] if args.quick else names, args)), args)
-    publish("gaps", gaps_table(simulate("gaps", draw_gaps, GAPS[-1:] if args.quick else GAPS, args, args.runs // 2)), args)
+    publish(
+        "gaps", gaps_table(simulate("gaps", draw_gaps, GAPS[-1:] if args.quick else GAPS, args, args.runs // 2)), args
+    )
     publish("subsamples-time", pd.DataFrame(times(1 if args.quick else 5)), args)
     if has_r("survey") and not args.quick:
         publish("subsamples-r", pd.DataFrame(against_r()), args)

@@ -104,7 +104,9 @@ def averages(estimate: Estimate) -> Averages:
 
 def _moments(estimate: Estimate) -> tuple[Moments, Moments, Moments, FitResult]:
     fit = estimate.fit
-    balanced = fit if any(map(is_balance, fit.steps)) else refine(fit, [Balance()])
+    balanced = fit
+    if not any(map(is_balance, fit.steps)):  # any copies are augmented already, and stay as they are
+        balanced = replace(refine(fit.unaugmented, [Balance()]), augmentations=fit.augmentations)
     columns = _Columns(
         score=fit.score,
         contrast=estimate.contrast,

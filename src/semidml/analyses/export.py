@@ -30,7 +30,9 @@ def export(result: Result, answer: str, summary: pd.DataFrame, settings: Mapping
         "clusters": roles.clusters,
         "strata": roles.strata,
         "design": table.design,
-        "has_survey_weights": table.is_weighted or roles.survey is not None or bool(np.any(table.whole.rest.survey != 1)),
+        "has_survey_weights": table.is_weighted
+        or roles.survey is not None
+        or bool(np.any(table.whole.rest.survey != 1)),
         "has_weights": fit.setup.weights is not None,
         "external_predictions": fit.nuisances.external_names,
         "target": fit.target.description,

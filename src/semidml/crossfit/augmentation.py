@@ -14,6 +14,7 @@ For a covariate U that the target lacks, the unlabeled rows hold a draw of U giv
 those draws is corrected by (w - t) (mu(V, U) - E[mu(V, U) | V]) on the seen rows, which is a set of copies too.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -29,17 +30,30 @@ from semidml.data.table import Block
 from semidml.nuisances.predicted import Copies, Predicted
 from semidml.scores import Rows
 from semidml.scores.leverage import capped
-from semidml.scores.rows import Later
 
 _COLLINEAR = 1e-8  # of the largest singular value
 
 
-def augmented(fit: FitResult, subsampling: Subsampling) -> FitResult:
+def with_copies(fit: FitResult, subsampling: Subsampling) -> FitResult:
     """Return the fit with the copies of each phase, and with those for any covariates that the target lacks."""
     corrections = tuple(_corrections(fit, subsampling.of_absent)) if subsampling.of_absent else ()
-    centres = _arm_means(fit) if subsampling.phases and fit.score.has_signals else None
-    augmentations = tuple(_augmentation(fit, phase, centres) for phase in subsampling.phases)
+    augmentations = tuple(Augmentation(phase, tuple(_phase_copies(fit, phase))) for phase in subsampling.phases)
     return replace(fit, augmentations=augmentations, corrections=corrections)
+
+
+def imputed_rows(fit: FitResult) -> Iterator[Rows]:
+    """Yield each imputation of the copies as complete rows would be, under its signed weights."""
+    for copy in fit.copies:
+        for share, rows in _completed(fit, copy):
+            yield rows.replace(survey=share * copy.survey, target=share * copy.target)
+
+
+def augmented(fit: FitResult) -> FitResult:
+    """Give the copies their values of phi, once the refinement steps have settled what chi is."""
+    if not fit.augmentations or not fit.score.has_signals:
+        return fit
+    centres = _arm_means(fit)
+    return replace(fit, augmentations=tuple(_augmented(fit, phase, centres) for phase in fit.augmentations))
 
 
 def _arm_means(fit: FitResult) -> Vector:
@@ -72,28 +86,43 @@ def _corrections(fit: FitResult, imputations: list[Imputation]) -> list[Copies]:
     return [_copies(fit, frame, seen.position, stands_for), *imputed]
 
 
-def _augmentation(fit: FitResult, weighted: WeightedPhase, centres: Vector | None) -> Augmentation:
-    """Return a phase's copies. Given predictions cannot be evaluated on imputed rows, so with those it has none."""
+def _phase_copies(fit: FitResult, weighted: WeightedPhase) -> Iterator[Copies]:
+    """Yield a copy of the eligible rows for each imputation or, if no covariate is imputed, one for them all.
+
+    Given predictions cannot be evaluated on imputed rows, so with those there are none.
+    """
     rows = weighted.rows
     is_seen = rows.block.seen
     if not weighted.imputations or fit.nuisances.external_names or not (is_seen or fit.target.uses_unlabeled_rows):
-        return Augmentation(weighted)
+        return
     eligible = weighted.phase.eligible
     position = rows.block.position[eligible]
     signed = (weighted.before - weighted.after)[eligible] / fit.seen.predictor.survey_means[not is_seen]
-    frames = [imputation.applied(rows.frame[eligible], rows.frame) for imputation in weighted.imputations]
-    shares = np.array([imputation.weight for imputation in weighted.imputations])
-    # If no covariate is imputed, one copy of the rows serves all imputations.
-    is_one_copy = not set(rows.columns_from(weighted.number)) & set(fit.table.encoder.columns)
-    copies = [
-        _copies(fit, frame, position, signed * share, target_weight=fit.target.weight(seen=is_seen), of_seen=is_seen)
-        for frame, share in ([(frames[0], 1.0)] if is_one_copy else zip(frames, shares, strict=True))
-    ]
-    if centres is None:
-        return Augmentation(weighted, tuple(copies))
-    on_copy = copies * len(frames) if is_one_copy else copies
-    imputed = np.array([_imputed_score(fit, *pair, centres) for pair in zip(on_copy, frames, strict=True)])
-    phi = np.einsum("vi,vid->id", shares, imputed)
+    known = rows.frame[eligible]
+    imputes_covariates = set(rows.columns_from(weighted.number)) & set(fit.table.encoder.columns)
+    for imputations in [[one] for one in weighted.imputations] if imputes_covariates else [weighted.imputations]:
+        frames = [imputation.applied(known, rows.frame) for imputation in imputations]
+        probability = sum(imputation.weight for imputation in imputations)
+        kind = {"target_weight": fit.target.weight(seen=is_seen), "of_seen": is_seen}
+        copy = _copies(fit, frames[0], position, signed * probability, **kind)
+        copy.probability = probability
+        if is_seen:
+            shares = [one.weight for one in imputations] if len(imputations) > 1 else [1.0]
+            copy.labeled = [(share, _as_labeled(fit, copy, frame)) for share, frame in zip(shares, frames, strict=True)]
+        yield copy
+
+
+def _augmented(fit: FitResult, phase: Augmentation, centres: Vector) -> Augmentation:
+    """Regress chi on phi, and set each copy's pseudo-outcome to the fitted value."""
+    if not phase.copies:
+        return phase
+    rows = phase.weighted.rows
+    eligible = phase.weighted.phase.eligible
+    is_seen = rows.block.seen
+    signed = sum(copy.survey for copy in phase.copies)
+    by_copy = [list(_imputed_scores(fit, copy, centres)) for copy in phase.copies]
+    scores = [sum(share * score for share, score in own) for own in by_copy]
+    phi = sum(copy.probability[:, None] * score for copy, score in zip(phase.copies, scores, strict=True))
 
     block = fit.seen if is_seen else fit.rest
     complete = rows.complete[eligible]
@@ -101,13 +130,16 @@ def _augmentation(fit: FitResult, weighted: WeightedPhase, centres: Vector | Non
     slopes, left_out = _regression(phi[complete], chi, -block.survey * signed[complete])
     held_out = np.zeros_like(phi)  # what a complete row's fitted value changes by once the row is left out
     held_out[complete] = chi - left_out - _fitted(phi[complete], slopes)
-    for copy, score in zip(copies, [phi] if is_one_copy else imputed, strict=True):
+    for copy, score in zip(phase.copies, scores, strict=True):
         wanted = copy.survey[:, None] * (_fitted(score, slopes) + held_out)
-        copy._augmentation = tuple((wanted - _centred(fit, fit.rows(copy), centres)).T)
+        copy._augmentation = tuple((wanted - _centred(fit, fit.rows(copy).replace(_augmentation=None), centres)).T)
         copy.block.covariates.forget()
-    deviations = (imputed - phi) @ _contrasts(len(centres))
-    spread = np.sqrt(np.einsum("vi,vid->i", shares, deviations**2))
-    return Augmentation(weighted, tuple(copies), left_out, spread)
+    variance = sum(
+        copy.probability[:, None] * share * ((score - phi) @ _contrasts(len(centres))) ** 2
+        for copy, own in zip(phase.copies, by_copy, strict=True)
+        for share, score in own
+    )
+    return replace(phase, residuals=left_out, spread=np.sqrt(variance.sum(axis=1)))
 
 
 def _contrasts(n_arms: int) -> Matrix:
@@ -115,23 +147,24 @@ def _contrasts(n_arms: int) -> Matrix:
     return np.eye(n_arms)[:, 1:] - np.eye(n_arms)[:, :1] if n_arms > 1 else np.ones((1, 1))
 
 
-def _imputed_score(fit: FitResult, copy: Copies, frame: pd.DataFrame, centres: Vector) -> Matrix:
-    """Return the centred pseudo-outcomes that some rows would have, each with the weight 1, if they were complete.
-
-    The steps see them as unlabeled rows, and so treat a complete row like any other.
-    """
-    rows = fit.rows(copy)
+def _imputed_scores(fit: FitResult, copy: Copies, centres: Vector) -> Iterator[tuple[Matrix, Matrix]]:
+    """Yield each imputation's share of a copy, and the centred pseudo-outcomes of its rows with the weight 1."""
     target = copy.times(np.full(len(copy), copy.target_weight), fit.setup.target_weights)
-    rows = rows.replace(survey=np.ones(len(copy)), target=target, _augmentation=None)
-    if copy.of_seen:
-        labeled = _as_labeled(fit, copy, frame)
-        unlabeled = rows
+    for share, rows in _completed(fit, copy):
+        yield np.reshape(share, (-1, 1)), _centred(fit, rows.replace(survey=np.ones(len(copy)), target=target), centres)
 
-        def weights() -> tuple[Vector, ...]:  # a known probability may be given for a row's own arm alone
-            return tuple(np.array(unlabeled.a) * labeled.known / unlabeled.known)
 
-        rows = rows.replace(d=labeled.d, y=labeled.y, a=Later(weights))
-    return _centred(fit, rows, centres)
+def _completed(fit: FitResult, copy: Copies) -> Iterator[tuple[Vector | float, Rows]]:
+    """Yield each imputation's share of a copy, and its rows with their arm and their outcome, if they have those.
+
+    The steps see a copy as unlabeled rows, and so treat a complete row like any other.
+    """
+    rows = fit.rows(copy).replace(_augmentation=None)
+    if not copy.labeled:
+        yield 1.0, rows
+    for share, labeled in copy.labeled:
+        weights = np.array(rows.a) * labeled.known / rows.known  # a known factor may be for a row's own arm alone
+        yield share, rows.replace(d=labeled.d, y=labeled.y, a=weights, known=labeled.known)
 
 
 def _as_labeled(fit: FitResult, copy: Copies, frame: pd.DataFrame) -> Predicted:

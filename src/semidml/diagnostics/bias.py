@@ -34,7 +34,7 @@ class Move:
 
 def move_of(estimate: Estimate) -> Move:
     """Fit the balance step on the side. The sample stands for the unlabeled rows."""
-    fit = estimate.fit
+    fit = estimate.fit.unaugmented
     # Linear learners on complete data are done in milliseconds, and a search would be most of their time.
     is_quick = fit.table.is_plain and all(is_linear(nuisance.learner) for nuisance in fit.nuisances if nuisance.exists)
     step = Balance(0 if is_quick else _SEARCH_ROWS).fit(Context(fit))

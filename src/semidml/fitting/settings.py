@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from semidml._typing import Vector
-from semidml.crossfit.augmentation import augmented
+from semidml.crossfit.augmentation import augmented, with_copies
 from semidml.crossfit.folds import with_rows_of
 from semidml.crossfit.result import FitResult, Running
 from semidml.crossfit.selection import SelectionSource
@@ -164,8 +164,10 @@ class Settings:
         subsampling = self.subsampling(reps[0], n_jobs)
         weighted = replace(self, table=subsampling.table)
         scan = Scan.of(weighted.table, self.seed or 0)
-        fits = [refine(weighted.cross_fit(scan, rep, n_jobs), self.steps, riesz_learner) for rep in reps]
-        fits = [augmented(fit, subsampling) for fit in fits]
+        fits = []
+        for rep in reps:
+            fit = with_copies(weighted.cross_fit(scan, rep, n_jobs), subsampling)
+            fits.append(augmented(refine(fit, self.steps, riesz_learner)))
         is_finite = self.study.target.is_finite
         # DoubleML's weights for the folds only add noise, so they are kept only where DoubleML has this estimate.
         weighs_folds = self.table.is_plain and not self.steps and not is_finite

@@ -250,6 +250,10 @@ class Copies(Predicted):
         self.fold = fold
         self.target_weight = target_weight
         self.of_seen = of_seen
+        #: The probability of its imputed covariates.
+        self.probability: Vector = np.ones(len(block))
+        #: For each imputation that it stands for, its share and the same rows with their arm and their outcome.
+        self.labeled: list[tuple[Vector | float, Predicted]] = []
         self._copy_of_seen = np.broadcast_to(of_seen, len(block))
 
     @property

@@ -1,5 +1,6 @@
 """The balance step: take out what the outcome model's residuals still owe to the covariates."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,7 +11,7 @@ from sklearn.base import BaseEstimator
 from semidml._typing import Index, Mask, Matrix, Vector
 from semidml.learners.threads import one_thread
 from semidml.nuisances.completion import Imputed
-from semidml.refine.calibration import ArmBalance
+from semidml.refine.calibration import ArmBalance, ImputedRows
 from semidml.refine.context import Context
 from semidml.scores.leverage import unabsorbed
 from semidml.scores.rows import Later, Rows, without_offset
@@ -26,11 +27,19 @@ class _Regression:
     ridge: Vector
     groups: Index | None
 
-    def of_arm(self, own: Mask, residual: Vector, fitted: Vector, fixed: Vector, design: Vector) -> ArmBalance:
+    def of_arm(
+        self,
+        own: Mask,
+        residual: Vector,
+        fitted: Vector,
+        fixed: Vector,
+        design: Vector,
+        imputed: ImputedRows | None = None,
+    ) -> ArmBalance:
         """Fit it on some rows. Their weight is a ``fitted`` part times a ``fixed`` one, which holds ``design``."""
         groups = None if self.groups is None else self.groups[own]
         return ArmBalance.of(
-            self.phi[own], residual[own], fitted[own], self.totals, self.ridge, groups, fixed[own], design[own]
+            self.phi[own], residual[own], fitted[own], self.totals, self.ridge, groups, fixed[own], design[own], imputed
         )
 
 
@@ -70,27 +79,29 @@ class Balance(BaseEstimator):
             rows = rows.replace(y=self._pseudo_outcome)
         design = rows.design_weight
         self.features_ = context.features(rows.y, np.column_stack(rows.mu), design, search_rows=self.search_rows)
-        regression = self._regression(context, rows, strata)
+        copies = context.copies
+        regression = self._regression(context, rows, strata, copies)
         residual = rows.residual
         self._arms = []
         self._held_out = np.full(len(rows), np.nan)
         self._residual_scale = np.ones(len(rows))
         for arm, (fitted, fixed) in enumerate(self._parts(rows)):
             own = rows.in_arm(arm)
-            self._arms.append(regression.of_arm(own, residual, fitted, rows.survey * fixed, design))
+            imputed = self._imputed_rows(rows, copies, arm, strata.shape[1])
+            self._arms.append(regression.of_arm(own, residual, fitted, rows.survey * fixed, design, imputed))
             self._held_out[own] = self._arms[-1].held_out
             # Residuals that left their unit out give the jackknife's variance, but for its factor (n - 1) / n.
             units = (rows.position if context.groups is None else context.groups)[own & (rows.survey > 0)]
             self._residual_scale[own] = np.sqrt(unabsorbed(1 / len(np.unique(units))))
         return self
 
-    def _regression(self, context: Context, rows: Rows, strata: Matrix) -> _Regression:
+    def _regression(self, context: Context, rows: Rows, strata: Matrix, copies: list[Rows]) -> _Regression:
         """Return the seen rows' features, strata included, and the target's totals of them. Keep the strata's."""
         score = context.score
         phi = self._covariate_features(rows)
         totals = score.mass(rows) @ phi
-        if len(sample := context.sample):
-            totals += score.mass(sample) @ self._covariate_features(sample)
+        for block in filter(len, [context.sample, *copies]):
+            totals += score.mass(block) @ self._covariate_features(block)
         # Unlabeled rows have no stratum. They fix what the covariates say of it, and the seen rows the rest.
         self._strata = strata
         if strata.size:
@@ -99,6 +110,23 @@ class Balance(BaseEstimator):
             totals = np.append(totals, stands_for @ self._strata)
         ridge = _with_strata(self.features_.penalty, strata)
         return _Regression(side_by_side(phi, self._strata), totals, ridge, context.groups)
+
+    def _imputed_rows(self, rows: Rows, copies: list[Rows], arm: int, n_strata: int) -> ImputedRows | None:
+        """Return the copies that are in an arm, if a subsample has any. They are in no stratum."""
+        parts = [copy.take(copy.in_arm(arm)) for copy in copies if copy.in_arm(arm).any()]
+        if not parts:
+            return None
+
+        def blocks() -> Iterator[tuple[Matrix, Vector, Vector, Vector]]:
+            for part in parts:
+                phi = side_by_side(self._covariate_features(part), np.zeros((len(part), n_strata)))
+                fitted, fixed = self._parts(part)[arm]
+                yield phi, part.residual, fitted, part.survey * fixed
+
+        own = rows.take(rows.in_arm(arm))
+        position, terms = np.hstack([[block.position, block.weight * block.residual] for block in [own, *parts]])
+        alone = np.sum((own.weight * own.residual) ** 2)
+        return ImputedRows(blocks, min(np.sum(np.bincount(position.astype(int), terms) ** 2) / (alone or 1.0), 1.0))
 
     def _reimputed(self, imputation: Imputed, context: Context, strata: Matrix) -> Vector:
         """With proxies, impute the missing outcomes again after the same step for g.

@@ -4,6 +4,7 @@ This is the generalized regression estimator (GREG; see Särndal, 2007), with a 
 known as augmented balancing (Bruns-Smith et al., 2025).
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,32 @@ from semidml.toolkit import caps
 from semidml.toolkit.solver import invert
 
 _CHUNK_VALUES = 1_000_000  # 8 MB
+
+
+@dataclass(frozen=True)
+class ImputedRows:
+    """The imputed copies of a subsample that are in an arm. They join the regression with weights of either sign."""
+
+    #: Yields their ``phi``, ``residual``, ``a`` and ``fixed``, a block at a time.
+    blocks: Callable[[], Iterator[tuple[Matrix, Vector, Vector, Vector]]]
+    #: The share of the variance of the weighted residuals that they leave, and so of each row's leverage.
+    variance_left: float
+
+    def sums(self, cap: float) -> tuple[Matrix, Vector, Vector]:
+        """Return what they add to the Gram matrix, to the features' totals and to their products with the residuals.
+
+        Of the first only the positive part is kept, which damps the fit where the complete rows lack some features.
+        """
+        gram, totals, products = 0.0, 0.0, 0.0
+        for phi, residual, a, fixed in self.blocks():
+            weights = fixed * _trimmed(a, cap)
+            gram, totals, products = (
+                gram + _gram(phi, weights),
+                totals + weights @ phi,
+                products + (weights * residual) @ phi,
+            )
+        values, vectors = np.linalg.eigh(gram + np.zeros(np.shape(gram)))  # the sum makes a sparse matrix dense
+        return (vectors * np.maximum(values, 0)) @ vectors.T, np.asarray(totals), np.asarray(products)
 
 
 @dataclass(frozen=True)
@@ -38,6 +65,7 @@ class ArmBalance:
         groups: Index | None,
         fixed: Vector | float = 1.0,
         design: Vector | float = 1.0,
+        imputed: ImputedRows | None = None,
     ) -> "ArmBalance":
         """Fit it. ``totals`` holds the target's sums of the features, and ``ridge`` penalties in rows.
 
@@ -49,20 +77,28 @@ class ArmBalance:
         start = fixed * _trimmed(a, cap)
         weights = np.abs(start)
         one_row = weights @ weights / weights.sum()  # the weight of one row of the effective sample size
-        gram = sum((phi[rows].T * weights[rows]) @ phi[rows] for rows in _chunks(phi)) + np.diag(one_row * ridge)
+        gram = _gram(phi, weights) + np.diag(one_row * ridge)
+        products, imbalance = (weights * residual) @ phi, totals - start @ phi
+        if imputed is not None:
+            more_gram, more_totals, more_products = imputed.sums(cap)
+            gram, imbalance, products = gram + more_gram, imbalance - more_totals, products + more_products
         inverse = invert(gram)
-        coef = inverse @ ((weights * residual) @ phi)
-        multipliers = inverse @ (totals - start @ phi)
+        coef = inverse @ products
+        multipliers = inverse @ imbalance
         left = residual - phi @ coef
         distances = [(phi[rows] * (phi[rows] @ inverse)).sum(axis=1) for rows in _chunks(phi)]
         leverage = capped(weights * np.concatenate(distances))
         left_out = (
             left / (1 - leverage) if groups is None else _without_cluster(phi, left, weights, gram, inverse, groups)
         )
-        bias = _ratio_bias(left, weights, leverage, design)
         # Held-out residuals have the right spread. Their weighted sum is set to keep the regression's estimate.
         calibrated = start + weights * (phi @ multipliers)
-        left_out -= (calibrated @ left_out - start @ left + bias) / calibrated.sum()
+        if imputed is None:
+            total = start @ left - _ratio_bias(left, weights, leverage, design)
+        else:  # the copies get the fit itself, and its sum over these rows cancels with theirs
+            total = calibrated @ left
+            left_out = left + imputed.variance_left * (left_out - left)
+        left_out -= (calibrated @ left_out - total) / calibrated.sum()
         return cls(cap, coef, multipliers, residual - left_out)
 
     def calibrated(self, a: Vector, phi: Matrix) -> Vector:
@@ -78,6 +114,10 @@ class ArmBalance:
 def _trimmed(a: Vector, cap: float) -> Vector:
     """Trim the weights smoothly. Calibration gives back what that takes from the features."""
     return a / np.sqrt(1 + (a / cap) ** 2)
+
+
+def _gram(phi: Matrix, weights: Vector) -> Matrix:
+    return sum((phi[rows].T * weights[rows]) @ phi[rows] for rows in _chunks(phi))
 
 
 def _chunks(phi: Matrix) -> list[slice]:

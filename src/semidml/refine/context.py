@@ -9,6 +9,7 @@ import numpy as np
 
 from semidml._typing import Learner, Matrix, Vector
 from semidml.crossfit import refit
+from semidml.crossfit.augmentation import imputed_rows
 from semidml.crossfit.result import FitResult
 from semidml.inference.estimate import Estimate
 from semidml.learners.prepare import seeded
@@ -60,6 +61,15 @@ class Context:
         """A bounded random sample of the unlabeled rows, whose ``target`` stands for all of them."""
         fit = self._fit
         return fit.rows(fit.sample) if fit.target.l else self.rows.take(np.arange(0))
+
+    @property
+    def copies(self) -> list[Rows]:
+        """With a subsample, all rows again with imputed values, under ``survey`` weights that add up to about 0.
+
+        Adding their sums to those of ``rows`` and ``sample`` makes a sum more precise. They are for ``fit`` to read:
+        ``transform`` gets them with no treatment and no outcome.
+        """
+        return list(imputed_rows(self._fit))
 
     @property
     def assignment(self) -> Matrix:
