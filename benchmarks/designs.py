@@ -39,15 +39,16 @@ OPTIONS = {
     "competing": {False: 3, True: 2},
     "margins": {"no": 2, "exact": 1, "of 200 people": 2},
     "strata": {False: 4, True: 1},
+    "subsample": {"none": 9, "treatment": 2, "confounder": 2, "not in the target": 2},
 }
 #: These are drawn from a stream of their own, so that a seed gives the same other options and rows without them.
-DRAWN_APART = ("survival", "competing", "margins", "strata")
+DRAWN_APART = ("survival", "competing", "margins", "strata", "subsample")
 #: A plain trial of 600 with a real outcome, from which other studies set out.
 TRIAL = {
     **dict.fromkeys(["proxies", "survey", "clusters", "binary", "riesz", "competing", "strata"], False),
     **{"population": "nhefs", "outcomes": 600, "sampling": "no unlabeled rows", "arms": "2", "score": "ATE"},
     **{"assignment": "known constant", "response": "complete", "n_rep": 1, "step": "balance", "category": "none"},
-    **{"survival": "no", "margins": "no", "recording": "alike", "finite_population": False},
+    **{"survival": "no", "margins": "no", "recording": "alike", "finite_population": False, "subsample": "none"},
 }
 
 STRATUM_SHARES = np.array([0.35, 0.35, 0.3])
@@ -75,7 +76,12 @@ def settled(**options):
         design.labeling = design.recording = None
     else:
         design.margins = None
-    if design.margins not in (None, "no"):
+    # In one sample, naming the treatment would make the unlabeled rows part of the study.
+    has_no_part = {"treatment": design.sampling == "one-sample" or design.arms == "1"}
+    has_no_part["not in the target"] = design.sampling == "no unlabeled rows"
+    if has_no_part.get(design.subsample):
+        design.subsample = "confounder"
+    if design.margins not in (None, "no") or design.subsample != "none":
         design.finite_population = None
     if design.strata and design.survey:  # with rows as units, those that the weights stand for would be fixed too
         design.clusters = True
@@ -174,6 +180,13 @@ class Study:
         self.of_interest = expit(1.0 - 0.4 * a + 0.3 * c) if design.competing else np.ones(len(a))
         self.has_margins = design.margins not in (None, "no")
         self.people_behind = 200 if design.margins == "of 200 people" else None
+        # Margins cannot have gaps, and no covariate that the target lacks may decide who is labeled.
+        place = 4 if self.has_margins or design.subsample == "not in the target" else 0
+        #: The column that only some rows have.
+        self.costly = {"none": None, "treatment": "d"}.get(design.subsample, self.x.columns[place])
+        self.has_subsample = design.subsample in ("treatment", "confounder")
+        # Beside a real drop-out, a proxy would serve the outcome too.
+        self.has_cheap = self.has_subsample and (design.proxies or design.response == "complete" or self.is_survival)
         z = _standard(self.x.iloc[:, 1])
         #: The target's density over the study's. Its logarithm is linear in what the margins match.
         self.shift = np.exp(0.6 * z - 0.25 * z**2 + 0.5 * self.group) if self.has_margins else 1.0
@@ -255,6 +268,7 @@ class Study:
         """Return rows with nothing hidden yet, about ``design.outcomes`` of which will keep their outcome."""
         design = self.design
         kept = (self.share @ self.labeled) * (1 if design.response == "complete" else 0.6)
+        kept *= 0.5 if self.has_subsample else 1
         n = round(scale * design.outcomes / kept * (2 if design.survey else 1))
         if design.strata:
             n += -n % (BANDS * UNITS)
@@ -286,6 +300,11 @@ class Study:
             rows = rows.assign(y=np.minimum(time, leaves), status=np.where(time <= leaves, cause, "left"))
         rows = rows.assign(weight=1 / drawn, s=s, r=r, seen=rng.random(n) < s, responds=rng.random(n) < r)
         rows = rows.assign(**{f"e{each}": self.assigned[unit, each] for each in range(self.n_arms)})
+        if self.has_subsample:  # it favours the rows whose observed outcome is high
+            is_case = (rows["status"] == "relapse" if self.is_survival else high) & rows["seen"] & rows["responds"]
+            costly = arm if self.costly == "d" else _standard(rows[self.costly])
+            rows["validated"] = rng.random(n) < np.where(is_case, 0.7, 0.4)
+            rows["cheap"] = costly + 0.4 * rng.normal(size=n) + 0.2 * high
         return rows[rng.random(n) < drawn].reset_index(drop=True)
 
     def observed(self, rows):
@@ -296,6 +315,10 @@ class Study:
         rows = rows.assign(proxy=rows["proxy"].where(seen), r=rows["r"].where(seen))
         if self.is_survival:
             rows["status"] = rows["status"].where(rows["y"].notna())
+        if self.costly is not None:
+            rows[self.costly] = rows[self.costly].where(rows["validated"] if self.has_subsample else seen)
+        if self.has_subsample:
+            rows["cheap"] = rows["cheap"].where(seen)
         if design.recording == "rounded":  # on the unlabeled rows alone
             name = self.x.columns[1]
             step = self.x[name].std() / 5
@@ -333,7 +356,8 @@ class Study:
             "x_cols": list(self.x),
             "treated": LEVELS[1] if self.is_irm else None,
             "cluster_cols": "cluster" if design.clusters else None,
-            "proxy_cols": "proxy" if design.proxies else None,
+            "proxy_cols": ["proxy"] * design.proxies + ["cheap"] * self.has_cheap,
+            "subsample_cols": self.costly or "auto",
             "sample_weights": "weight" if design.survey else None,
             "strata_cols": "band" if design.strata else None,
             "unlabeled": self.margins(rows) if self.has_margins else None,

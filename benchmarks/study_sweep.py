@@ -42,7 +42,10 @@ def effects(model, means, binary):
 def plan(study, model, rows, rng, seed):
     """Run the study that a plan describes, and judge its estimate by the planned standard error and width."""
     design = study.design
-    if design.response != "complete":
+    if study.has_subsample:
+        rows = rows.assign(validated=rows["validated"] | rows["seen"])
+        planned, quantity = model.plan(validated=int(rows["seen"].sum())), "plan(): every row validated"
+    elif design.response != "complete":
         rows = rows.assign(responds=True)
         wanted = rows["seen"] & rows["d"].isin(model.effects().loc["mean"].index)
         planned, quantity = model.plan(outcomes=int(wanted.sum())), "plan(): every outcome"

@@ -11,6 +11,7 @@ import pandas as pd
 from semidml._typing import Matrix, Vector
 from semidml.analyses.names import Names
 from semidml.analyses.subgroups import MISSING
+from semidml.analyses.unadjusted import crude_rows
 from semidml.crossfit.result import FitResult
 from semidml.data.encoding import MISSING as MISSING_LEVEL
 from semidml.data.table import Table
@@ -20,6 +21,7 @@ from semidml.display.numbers import like
 from semidml.display.parts import Display
 from semidml.display.prose import distinct_labels
 from semidml.display.tables import INDENT
+from semidml.nuisances.factors import Selection
 from semidml.nuisances.predicted import Predicted
 from semidml.scores import Rows, Score
 from semidml.scores.rows import unclipped
@@ -48,7 +50,7 @@ class _Covariate:
         name = column.name
         encoder = fit.table.encoder
         new = {level for covariate, level in fit.new_levels if covariate == name and fit.target.uses_unlabeled_rows}
-        has_missing = name not in encoder.complete or MISSING_LEVEL in new
+        has_missing = (name not in encoder.complete or MISSING_LEVEL in new) and name not in fit.table.subsample_columns
         if name not in encoder.levels:
             is_binary = bool(column.dropna().isin([0, 1]).all())
             return cls(name, [1] if is_binary else None, False, has_missing, 0.0 if is_binary else column.mean())
@@ -175,12 +177,14 @@ class Flow(Estimates):
 
 
 def _flow(fit: FitResult, names: Names) -> Flow:
-    table = fit.table
+    table = fit.table.recorded
     seen = table.seen
     stages = {"treatment observed": np.ones(table.m, dtype=bool), "outcome observed": ~np.isnan(seen.y)}
     if (had_event := fit.study.outcome.had_event(seen)) is not None:
         stages["events"] = had_event
     stages |= fit.study.outcome.flow(seen)
+    if fit.table.m < table.m:
+        stages["all covariates observed"] = np.isin(seen.position, fit.seen.position)
     lines = {"all rows": [*[np.nan] * table.n_arms, table.m + table.l]}
     for stage, rows in stages.items():
         lines[stage] = [*np.bincount(seen.d.astype(int), rows)[: table.n_arms], rows.sum()]
@@ -194,15 +198,16 @@ def describe(fit: FitResult, names: Names) -> Baseline:
     table = fit.table
     pooled = fit.pool.join(lambda rows: rows.frame)
     covariates = [_Covariate.of(fit, pooled[name]) for name in table.encoder.columns]
-    before = [fit.seen.survey * (table.seen.d == arm) for arm in range(table.n_arms)]
-    after = [fit.outcome_weights(arm) for arm in range(table.n_arms)]
     blocks = fit.visit(partial(_target_sums, fit.score, covariates))
     of_target = np.sum([sums for sums, _ in blocks], axis=0)
     n_rows, total, squares = np.sum([sizes for _, sizes in blocks], axis=0)
     # Only then is a count in the target in step with its percentage.
     is_even = bool(np.isclose(total**2, n_rows * squares)) and fit.target.reweighted(None) is None
+    if table.subsample is not None:  # the sums hold imputed copies of the rows
+        is_even = False
+        n_rows = table.whole.m * (fit.target.weight(seen=True) > 0) + table.whole.l * fit.target.uses_unlabeled_rows
     of_target[:, :, 0] *= 1 if is_even else np.nan
-    of_arms = _sums(covariates, fit.seen.frame, np.array(before + after))
+    of_arms, before = _arms_sums(fit, covariates)
     frame = _figures(covariates, np.hstack([of_arms, of_target]), table)
     published = fit.target.published(frame, before)
     baseline = Baseline(frame if published is None else published)
@@ -223,6 +228,34 @@ def describe(fit: FitResult, names: Names) -> Baseline:
         _notes(fit, names, baseline._shown_smds, is_even=is_even, is_published=published is not None)
     )
     return baseline
+
+
+def _arms_sums(fit: FitResult, covariates: list[_Covariate]) -> tuple[Matrix, list[Vector]]:
+    """Return the sums in each arm before and after weighting, and the weights before, over all of the study's rows.
+
+    A covariate that only a subsample has is described by the complete rows, under their weights.
+    """
+    whole = fit.table.whole.seen
+    arms = range(fit.table.n_arms)
+
+    def on_whole(rows: Predicted, weights: Vector) -> Vector:
+        return np.bincount(np.searchsorted(whole.position, rows.position), weights, len(whole))
+
+    def before(rows: Predicted) -> list[Vector]:
+        return [on_whole(rows, fit.sampling_weights(rows) * (rows.d == arm)) for arm in arms]
+
+    after = [on_whole(fit.seen, fit.outcome_weights(arm)) for arm in arms]
+    of_all, of_complete = before(crude_rows(fit)), before(fit.seen)
+    frame = fit.table.encoder.floats(whole.covariates.frame)
+    sums = [
+        _sums(
+            [covariate],
+            frame,
+            np.array((of_complete if covariate.name in fit.table.subsample_columns else of_all) + after),
+        )
+        for covariate in covariates
+    ]
+    return np.vstack(sums), of_all
 
 
 def _is_all(fit: FitResult) -> bool:
@@ -263,8 +296,15 @@ def _notes(fit: FitResult, names: Names, smds: tuple[str, ...], *, is_even: bool
         yield f"{target}." if is_even else f"{target}, and its figures are weighted."
     if table.is_weighted:
         yield "Means and percentages use the survey weights, and their counts do not."
-    if table.seen.left_out.any():
-        yield f"The total has {np.count_nonzero(table.seen.left_out):,} rows in arms that are not compared."
+    if fit.nuisances.known_factors.varying(Selection.LABELED) and not fit.target.two_sample:
+        yield "The arms' means and percentages are weighted by the known probabilities of a label."
+    if columns := table.subsample_columns:
+        which = "" if crude_rows(fit) is fit.seen else f" of {names.columns(columns)}"
+        yield f"The arms' means and percentages{which} are of the complete rows, weighted to stand for all."
+    if table.absent_columns:
+        yield f"The target's figures for {names.columns(list(table.absent_columns))} are imputed."
+    if table.recorded.seen.left_out.any():
+        yield f"The total has {np.count_nonzero(table.recorded.seen.left_out):,} rows in arms that are not compared."
     between = f"{names.arms[1]} minus {names.arms[0]}" if table.n_arms == 2 else "for the pair that differs most"
     meanings = {
         BETWEEN: f"between arms it is {between}",

@@ -24,11 +24,13 @@ from semidml.data.kinds import Role
 from semidml.data.others import OtherColumns, labeled_columns, with_unlabeled
 from semidml.data.table import Table
 from semidml.data.values import Levels
+from semidml.diagnostics.imbalance import standard_scores
 from semidml.inference.result import Result
 from semidml.scores import Rows
 
 Rule = Callable[[pd.DataFrame], Any]
 
+_UNEVEN = 4  # standard errors, by which the copies' weights miss 0 along a column
 _CHECKED_COLUMNS = 20
 _MOST_GROUPS = 1000
 _FEW_GROUPS = 10  # so many may each hold one row by chance
@@ -69,10 +71,33 @@ def reading(result: Result, names: list[Hashable], argument: str) -> tuple[Resul
     for _, column in others.read(fit.seen.position, None).select_dtypes("category").items():
         levels_of(column, argument, fit.table.m)  # before any pass over the target
     if not fit.target.uses_unlabeled_rows or (len(fit.table.frames) == 1 and fit.table.stream is None):
-        return result, others
+        return with_usable_copies(result, others), others
     others, table = with_unlabeled(others, fit.table, argument, fit.sample.block)
     estimates = (replace(estimate, fit=replace(estimate.fit, table=table)) for estimate in result.estimates)
-    return replace(result, estimates=tuple(estimates)), others
+    return with_usable_copies(replace(result, estimates=tuple(estimates)), others), others
+
+
+def with_usable_copies(result: Result, others: OtherColumns) -> Result:
+    """Drop a subsample's imputed copies if some columns, which the fit cannot impute, tell the subsample's rows apart.
+
+    That is so if a column was made from one that only the subsample has. The copies' weights then do not add up to 0
+    within its groups, and only the weighted subsample can speak for those.
+    """
+    for phase in (phase for phase in result.first.augmentations if phase.copies):
+        position = phase.copies[0].position
+        if not others.has(position, None):
+            continue
+        weights = phase.weights
+        is_complete = phase.weighted.rows.complete[phase.weighted.phase.eligible]
+        for _, column in others.read(position, None).items():
+            missing = column.isna().to_numpy()
+            is_number = pd.api.types.is_numeric_dtype(column.dtype)
+            values = column.to_numpy(float, na_value=np.nan) if is_number else pd.get_dummies(column).to_numpy(float)
+            scores = standard_scores(np.column_stack([values, missing]))
+            is_uneven = np.abs(weights @ scores) > _UNEVEN * np.sqrt(weights**2 @ scores**2)
+            if is_uneven.any() or (missing.any() and not missing[is_complete].any()):
+                return result.unaugmented
+    return result
 
 
 def _inputs(others: OtherColumns | None, rows: Any) -> pd.DataFrame:
@@ -129,7 +154,7 @@ class Definition:
 
     def skips(self, rows: Rows) -> bool:
         """Tell whether some rows play no part."""
-        return self.are_seen_the_target and not rows.seen.any()
+        return self.are_seen_the_target and not rows.seen.any() and rows._copy_of_seen is None
 
     def __call__(self, rows: Rows) -> pd.DataFrame:
         """Return the rule's values."""

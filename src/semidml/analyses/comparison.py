@@ -1,6 +1,6 @@
 """The estimate beside the usual ones, all from the same fits."""
 
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +10,7 @@ from semidml._typing import Matrix, Vector
 from semidml.analyses.averages import Averages, aipw_has_the_target, averages
 from semidml.analyses.limits import limits_note
 from semidml.analyses.outcome_planning import OutcomeCurve
+from semidml.analyses.unadjusted import is_weighted_by_design
 from semidml.crossfit.result import FitResult
 from semidml.display.estimates import Estimates
 from semidml.display.numbers import like
@@ -24,6 +25,7 @@ from semidml.scores.rows import Rows, unclipped
 WITHOUT_PROXIES = "without the proxies"
 SUBSAMPLE_ALONE = "weighting the subsample"
 _OBSERVED = "each arm's own rows with an outcome"
+_WEIGHTED = "each arm's own rows, weighted by the sampling"
 
 
 def _for_ipw(fit: FitResult) -> Rows:
@@ -66,8 +68,8 @@ class Estimators:
     lines: dict[str, tuple[Repeated | float, str]]
 
     @classmethod
-    def of(cls, result: Result, second_opinion: Result | None = None) -> "Estimators":
-        """Evaluate them, taking medians over repetitions as DoubleML does."""
+    def of(cls, result: Result, refits: Mapping[str, Result] | None = None) -> "Estimators":
+        """Evaluate them, taking medians over repetitions as DoubleML does. ``refits`` give further rows."""
         fit = result.first
         target = fit.target.description
         own = target if aipw_has_the_target(fit) else fit.target.labeled_population.description
@@ -87,11 +89,10 @@ class Estimators:
             "plain IPW": alone(map(_plain_ipw, reps)),
             "balanced": with_interval("balanced"),
         }
-        if second_opinion is not None:
-            lines["default learners"] = second_opinion.inference, target
+        lines |= {name: (refit.inference, target) for name, refit in (refits or {}).items()}
         for stage in fit.study.stages:
             lines |= {name: (line, target) for name, line in stage.other_estimators(result).items()}
-        lines["unadjusted"] = Repeated((reps[0].unadjusted(),)), _OBSERVED
+        lines["unadjusted"] = Repeated((reps[0].unadjusted(),)), _WEIGHTED if is_weighted_by_design(fit) else _OBSERVED
         return cls(result, lines)
 
     @property

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from semidml.analyses.averages import averages
-from semidml.analyses.comparison import WITHOUT_PROXIES, Comparison, Estimators
+from semidml.analyses.comparison import SUBSAMPLE_ALONE, WITHOUT_PROXIES, Comparison, Estimators
 from semidml.analyses.outcome_planning import OutcomeCurve, outcome_plan
 from semidml.analyses.planning import Plan, Planner, VarianceModel
+from semidml.analyses.subsample_planning import SubsampleCurve, SubsampleVariance, last_phase
 from semidml.analyses.words import of_contrast
 from semidml.diagnostics.imbalance import shifted_covariates
 from semidml.display.numbers import like, number
@@ -111,6 +112,14 @@ class Efficiency(Shown, Exported):
             return "The proxies did not narrow the confidence interval: they add little to the covariates."
         return f"The proxies narrowed the confidence interval by {narrowed:.0%}, {_worth(self.labels_from_proxies)}."
 
+    def _of_subsample(self, comparison: pd.DataFrame) -> str:
+        if SUBSAMPLE_ALONE not in comparison.index:
+            return ""
+        narrowed = 1 - np.sqrt(self.variance) / comparison.loc[SUBSAMPLE_ALONE, "std err"]
+        if not narrowed >= _NOTICEABLE:
+            return "The rows outside the subsample did not narrow the confidence interval."
+        return f"The rows outside the subsample narrowed the confidence interval by {narrowed:.0%}."
+
     def _of_unlabeled_rows(self, result: Result, comparison: pd.DataFrame) -> str:
         fit = result.first
         alone = comparison.loc["labeled-only AIPW"]
@@ -185,47 +194,75 @@ def efficiency(result: Result) -> Efficiency:
         gain=(1 / target.m - 1 / target.n) * parts["heterogeneity"],
         measured_gain=of_aipw - parts["total"],
         se_limit=float(np.sqrt(variance_model(result, parts).labeled / target.m)),
-        equivalent_labeled_rows=target.m * of_aipw / (parts["total"] or np.nan),
+        equivalent_labeled_rows=result.first.table.m * of_aipw / (parts["total"] or np.nan),
         labels_from_proxies=labels_from_proxies,
         verdict="",
     )
-    sentences = [report._of_proxies(comparison), report._of_unlabeled_rows(result, comparison)]
+    sentences = [
+        report._of_subsample(comparison),
+        report._of_proxies(comparison),
+        report._of_unlabeled_rows(result, comparison),
+    ]
     nothing = "There are no unlabeled rows and no proxies, so the estimate rests on the labeled rows alone."
     return replace(report, verdict=of_contrast(result, " ".join(filter(None, sentences)) or nothing))
 
 
 def compare(
-    result: Result, second_opinion: Result | None, level: float, by_arm: Mapping[Hashable, Contrast] | None
+    result: Result, refits: Mapping[str, Result], level: float, by_arm: Mapping[Hashable, Contrast] | None
 ) -> Comparison:
     """Return the table of ``compare()``, under the verdict on efficiency. It may be of some arms' means."""
     lines: Estimators | dict[Hashable, Estimators]
     if by_arm is None:
-        lines = Estimators.of(result, second_opinion)
+        lines = Estimators.of(result, refits)
     else:
         lines = {
-            arm: Estimators.of(result.at(contrast), second_opinion and second_opinion.at(contrast))
+            arm: Estimators.of(result.at(contrast), {name: refit.at(contrast) for name, refit in refits.items()})
             for arm, contrast in by_arm.items()
         }
     return Comparison._from(lines, level, result, efficiency(result).verdict)
 
 
 def plan(
-    result: Result, m: Any, l: Any, outcomes: Any, width: float | None, costs: tuple[float, float], level: float
+    result: Result,
+    m: Any,
+    l: Any,
+    among_present: Mapping[str, Any],
+    width: float | None,
+    costs: tuple[float, float],
+    level: float,
 ) -> Plan:
-    """Plan numbers of rows or, if ``outcomes`` are given or are what a study with proxies pays for, of outcomes."""
+    """Plan numbers of rows or, ``among_present`` rows, numbers of "outcomes" or of "validated" rows.
+
+    With no sizes at all, plan what the study pays for.
+    """
+    fit = result.first
     has_sizes = not (m is None and l is None)
-    if outcomes is not None and has_sizes:
-        raise ValueError("outcomes keeps the present rows, so it does not go with m or l. Drop one.")
-    if outcomes is not None or (result.study.observed.has_proxies and not has_sizes):
+    given = [name for name, counts in among_present.items() if counts is not None]
+    if given and (has_sizes or len(given) > 1):
+        other = "m or l" if has_sizes else given[1]
+        raise ValueError(f"{given[0]} keeps the present rows, so it does not go with {other}. Drop one.")
+    has_subsample = last_phase(fit) is not None
+    if given == ["validated"] and not has_subsample:
+        raise ValueError("validated counts the rows of a subsample, and this fit imputes none. Give m, l or outcomes.")
+    usual = ["validated"] if has_subsample else ["outcomes"] if result.study.observed.has_proxies else []
+    for name in given or ([] if has_sizes else usual):
         if costs[1]:
             raise ValueError(
-                "cost_unlabeled has no part in a plan of outcomes among the present rows. Give m or l, or drop it."
+                "cost_unlabeled has no part in a plan of outcomes, or of validated rows, among the present rows. "
+                "Give m or l, or drop it."
             )
-        return outcome_plan(result, outcomes, width, costs[0], level)
-    target = result.first.target
+        curve = SubsampleCurve.of_subsample(result) if name == "validated" else OutcomeCurve.of(result)
+        return outcome_plan(result, curve, among_present[name], width, costs[0], level)
+    target = fit.target.for_planning
+    if has_subsample and fit.table.roles.treatment in fit.table.subsample_columns:
+        variance = SubsampleVariance(SubsampleCurve.of_subsample(result), target.n)
+        return Planner(variance, replace(target, m=fit.table.m, l=target.n - fit.table.m), *costs, level, None).plan(
+            m, l, width
+        )
     model = variance_model(result, variance_parts(result))
-    found = Planner(model, target.for_planning, *costs, level, top_probability(result)).plan(m, l, width)
-    return replace(found, note=f"{target.planning_note} {found.note}".strip())
+    found = Planner(model, target, *costs, level, top_probability(result)).plan(m, l, width)
+    complete = "The share of the rows that are complete stays as it is." if fit.table.subsample_columns else ""
+    return replace(found, note=" ".join(filter(None, [fit.target.planning_note, found.note, complete])))
 
 
 def _worth(labels: float) -> str:

@@ -18,6 +18,7 @@ from semidml.analyses.bases import (
     names_in,
     pick,
     reading,
+    with_usable_copies,
 )
 from semidml.analyses.subgroups import Factor
 from semidml.analyses.uncovered import balanced_on
@@ -100,7 +101,8 @@ def _define(
     else:
         frame = frame_of_groups(given, argument, table)
         rule = partial(pick, list(frame), False)
-        others = OtherColumns(frame[table.in_study], np.flatnonzero(table.in_study))
+        others = OtherColumns.of_frame(frame, table)
+        result = with_usable_copies(result, others)
     return result, *Definition.of(rule, argument, others, result.first)
 
 

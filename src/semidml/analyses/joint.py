@@ -87,7 +87,7 @@ def joint_effects(
 
 def _have_one_design(one: FitResult, other: FitResult) -> bool:
     def traits(fit: FitResult) -> list[Any]:
-        table = fit.table
+        table = fit.table.recorded
         strata = table.strata and table.strata.of_unit
         sizes = [table.n_rows, fit.target.two_sample]
         treatments = table.scatter(np.array(table.all_levels, dtype=object)[table.seen.d.astype(int)], None, None)

@@ -8,8 +8,9 @@ import pandas as pd
 from scipy.optimize import brentq
 
 from semidml._typing import Mask, Matrix, Vector
+from semidml.analyses.subsample_planning import last_phase
 from semidml.crossfit.refit import inner_residuals
-from semidml.crossfit.result import FitResult
+from semidml.crossfit.result import Augmentation, FitResult
 from semidml.findings import warn
 from semidml.nuisances.factors import Selection
 from semidml.nuisances.response import response_weight
@@ -20,22 +21,26 @@ _UNIFORM = 0.2
 _FEWEST = 20  # labeled rows in an arm
 
 
-def choose_labels(
-    fit: FitResult, n: int, among: Literal["lost", "unlabeled"] | None, rng: np.random.Generator
-) -> pd.DataFrame:
+Among = Literal["lost", "unlabeled", "incomplete"]
+
+
+def choose_labels(fit: FitResult, n: int, among: Among | None, rng: np.random.Generator) -> pd.DataFrame:
     """Return every row's probability of a label in either wave, and the second wave's draw."""
     fit = fit.unrefined
     table = fit.table
     table.require_memory("choose_labels()")
-    for_missing = _is_for_missing_outcomes(fit, among)
-    left = table.scatter(table.seen.lacks_outcome, False, False) if for_missing else table.scatter(False, True, False)
+    among = _read_among(fit, among)
+    if among == "incomplete":
+        weighted = _validated_phase(fit).weighted
+        left = table.whole.scatter(weighted.phase.eligible & ~weighted.phase.selected, False, False)
+    else:
+        left = table.scatter(table.seen.lacks_outcome & (among == "lost"), among == "unlabeled", False)
     if not isinstance(n, Integral) or isinstance(n, bool) or n < 1:
         raise ValueError(f"n must be a whole number of 1 or more, got {n!r}.")
     if n > left.sum():
-        raise ValueError(
-            f"n={n} is more than the {left.sum()} rows that have no outcome yet. Ask for at most that many."
-        )
-    first, worth = (_missing_outcomes if for_missing else _unlabeled_rows)(fit)
+        lack = "are not complete" if among == "incomplete" else "have no outcome"
+        raise ValueError(f"n={n} is more than the {left.sum()} rows that {lack} yet. Ask for at most that many.")
+    first, worth = {"lost": _missing_outcomes, "unlabeled": _unlabeled_rows, "incomplete": _incomplete_rows}[among](fit)
     fewest = min(np.count_nonzero(table.seen.in_arm(arm)) for arm in range(table.n_arms))
     if fewest < _FEWEST:
         warn(
@@ -49,16 +54,39 @@ def choose_labels(
     return pd.DataFrame({"probability": np.minimum(first + (1 - first) * second, 1), "chosen": chosen}, index)
 
 
-def _is_for_missing_outcomes(fit: FitResult, among: Literal["lost", "unlabeled"] | None) -> bool:
-    if among not in (None, "lost", "unlabeled"):
-        raise ValueError(f"among must be 'lost' or 'unlabeled', got {among!r}.")
-    for_missing = among == "lost" if among else fit.study.observed.has_proxies or not fit.target.l
-    if not for_missing and fit.target.two_sample:
+def _read_among(fit: FitResult, among: Among | None) -> Among:
+    if among not in (None, "lost", "unlabeled", "incomplete"):
+        raise ValueError(f"among must be 'lost', 'unlabeled' or 'incomplete', got {among!r}.")
+    if among is None and last_phase(fit) is not None:
+        among = "incomplete"
+    elif among is None:
+        among = "lost" if fit.study.observed.has_proxies or not fit.target.l else "unlabeled"
+    if among == "unlabeled" and fit.table.roles.treatment in fit.table.subsample_columns:
+        among = "incomplete"  # those are the rows with no treatment
+    if among == "unlabeled" and fit.target.two_sample:
         raise ValueError(
             "Labeling chosen rows of the unlabeled sample would change what that sample stands for. "
             "Use design='one-sample', in which all rows together are the target."
         )
-    return for_missing
+    return among
+
+
+def _validated_phase(fit: FitResult) -> Augmentation:
+    if (phase := last_phase(fit)) is None:
+        raise ValueError("among='incomplete' is for a subsample, and this fit imputes none. Leave among out.")
+    return phase
+
+
+def _incomplete_rows(fit: FitResult) -> tuple[Vector, Vector]:
+    """Return kappa in the first wave, and sd(chi | Z) times the row's weight. That is Neyman's allocation."""
+    phase = _validated_phase(fit)
+    weighted = phase.weighted
+    eligible = weighted.phase.eligible
+    if weighted.source.known is not None:  # the second wave builds on each row's first probability
+        weighted.source.known(weighted.rows.block, needed=eligible)
+    worth = np.full(len(eligible), np.nan)
+    worth[eligible] = weighted.before[eligible] * phase.spread
+    return fit.table.whole.scatter(weighted.probability, np.nan, np.nan), fit.table.whole.scatter(worth, np.nan, np.nan)
 
 
 def _spreads(fit: FitResult, *, proxies: bool) -> Matrix:

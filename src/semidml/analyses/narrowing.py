@@ -148,6 +148,8 @@ def _bins(whole: Narrowed) -> list[Bins]:
     frame = encoder.floats(fit.pool.covariates(as_frame=True))
     row_sets = [whole.arms[0].mass > 0, *(np.pad(arm.own, (0, len(frame) - len(arm.own))) for arm in whole.arms)]
 
+    unknown = {*fit.table.subsample_columns, *fit.table.absent_columns}  # a rule must apply to every row
+
     def written(name: object) -> dict[object, object]:
         spellings: dict[object, object] = {}
         for rows in fit.seen.block.covariates.frames:
@@ -161,6 +163,7 @@ def _bins(whole: Narrowed) -> list[Bins]:
         if name in encoder.levels
         else Bins.of_numbers(name, column.to_numpy(), row_sets)
         for name, column in frame.items()
+        if name not in unknown or set(frame) <= unknown
     ]
 
 

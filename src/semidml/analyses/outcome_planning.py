@@ -1,6 +1,7 @@
 """What missing outcomes cost, and what proxies give back, in outcomes."""
 
 from dataclasses import dataclass
+from typing import ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,8 @@ from semidml.inference.repeated import Repeated
 from semidml.inference.result import Result
 from semidml.nuisances.response import response_weight
 
+Self = TypeVar("Self", bound="OutcomeCurve")
+
 
 @dataclass(frozen=True)
 class OutcomeCurve:
@@ -25,6 +28,11 @@ class OutcomeCurve:
     A row whose outcome had the probability r adds ``noise`` to the variance, and at another probability r' would add
     r / r' times that. Further outcomes are drawn at random among the rows that lack one, and fewer by thinning.
     """
+
+    #: What is counted: as an argument of ``plan()``, in a sentence, and the rows that can have one.
+    counted: ClassVar[str] = "outcomes"
+    noun: ClassVar[str] = "outcomes"
+    eligible: ClassVar[str] = "rows whose treatment is observed"
 
     present: int
     most: int
@@ -44,12 +52,15 @@ class OutcomeCurve:
             result.fits
         )
         weights = [response_weight(fit.nuisances.responses, fit.seen)[labeled] for fit in result.fits]
-        if noise.sum() > se**2:
-            noise *= se**2 / noise.sum()
         present = int(labeled.sum())
-        return cls(
-            present, present + int(seen.lacks_outcome.sum()), se**2 - noise.sum(), noise, 1 / np.concatenate(weights)
-        )
+        return cls.split(se, present, present + int(seen.lacks_outcome.sum()), noise, 1 / np.concatenate(weights))
+
+    @classmethod
+    def split(cls: type[Self], se: float, present: int, most: int, noise: Vector, response: Vector) -> Self:
+        """Take what the noise leaves of a variance as fixed."""
+        if noise.sum() > se**2:
+            noise = noise * (se**2 / noise.sum())
+        return cls(present, most, se**2 - noise.sum(), noise, response)
 
     def variance(self, outcomes: float) -> float:
         """Return the variance with another number of outcomes. Beyond ``most``, it imagines more rows like these."""
@@ -79,9 +90,10 @@ def _noise(estimate: Estimate, with_proxies: bool) -> Vector:
     return (estimate.scale * rows.signed_weight(estimate.contrast) * residual / fit.target.n) ** 2
 
 
-def outcome_plan(result: Result, outcomes: ArrayLike | None, width: float | None, cost: float, level: float) -> Plan:
-    """Tabulate numbers of outcomes among the present rows, and find the fewest that reach a width."""
-    curve = OutcomeCurve.of(result)
+def outcome_plan(
+    result: Result, curve: OutcomeCurve, outcomes: ArrayLike | None, width: float | None, cost: float, level: float
+) -> Plan:
+    """Tabulate numbers of what a curve counts among the present rows, and find the fewest that reach a width."""
     target = result.first.target
     full = 2 * quantile(level)
 
@@ -92,8 +104,8 @@ def outcome_plan(result: Result, outcomes: ArrayLike | None, width: float | None
             {
                 "m": target.m,
                 "l": target.l,
-                "outcomes": counts,
-                "more outcomes": more,
+                curve.counted: counts,
+                f"more {curve.noun}": more,
                 "se": se,
                 "width": full * se,
                 "cost": cost * more,
@@ -101,11 +113,9 @@ def outcome_plan(result: Result, outcomes: ArrayLike | None, width: float | None
         )
 
     usual = np.unique(np.minimum(np.round(curve.present * np.array([1, 1.5, 2, 3, 5, 10])), curve.most)).astype(int)
-    counts = usual if outcomes is None else sizes_of(outcomes, "outcomes", least=1)
+    counts = usual if outcomes is None else sizes_of(outcomes, curve.counted, least=1)
     if (counts > curve.most).any():
-        raise ValueError(
-            f"outcomes can be at most the {curve.most} rows whose treatment is observed. For more rows give m."
-        )
+        raise ValueError(f"{curve.counted} can be at most the {curve.most} {curve.eligible}. For more rows give m.")
     cheapest = None
     if width is not None:
         needed = max(np.ceil(curve.outcomes_for((sizes_of(width, "width", least=0)[0] / full) ** 2)), curve.present)
@@ -114,6 +124,7 @@ def outcome_plan(result: Result, outcomes: ArrayLike | None, width: float | None
         else:
             least = tabulate(np.array([curve.most]))["width"].item()
             warn(
-                f"Even all {curve.most} outcomes give a width of {least:.4g}, not {width:g}. Plan for more rows with m."
+                f"Even all {curve.most} {curve.noun} give a width of {least:.4g}, not {width:g}. "
+                "Plan for more rows with m."
             )
     return Plan(tabulate(counts), cheapest, note="", present=(target.m, target.l), present_width=full * result.se)

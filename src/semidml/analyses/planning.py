@@ -15,6 +15,7 @@ from semidml.findings import warn
 from semidml.inference.reference import quantile
 
 if TYPE_CHECKING:
+    from semidml.analyses.subsample_planning import SubsampleVariance
     from semidml.study import Target
 
 _MOST_ROWS = 2**40
@@ -60,7 +61,8 @@ class Plan(Shown, Exported):
     ----------
     table : DataFrame
         ``m``, ``l``, the standard error ``se``, the confidence interval's ``width`` and the ``cost``. A plan for
-        missing outcomes has ``outcomes`` and ``more outcomes`` too.
+        missing outcomes has ``outcomes`` and ``more outcomes`` too, and one for a subsample has ``validated`` and
+        ``more validated rows``.
     cheapest : Series or None
         The same for the cheapest sizes that reach the wanted width, if any do.
     note : str
@@ -77,6 +79,11 @@ class Plan(Shown, Exported):
     present: tuple[int, int]
     present_width: float
 
+    @property
+    def _more(self) -> str:
+        """The column of what is added among the present rows, if that is what is planned."""
+        return next((name for name in self.table if name.startswith("more ")), "")
+
     def _verdict(self) -> str:
         """Describe the cheapest sizes, or else the narrowest."""
         now = (
@@ -86,14 +93,14 @@ class Plan(Shown, Exported):
         )
         best = self.table.loc[self.table["width"].idxmin()] if self.cheapest is None else self.cheapest
         sizes = f"m = {best['m']:,.0f} labeled and l = {best['l']:,.0f} unlabeled rows"
-        if "outcomes" in best:
-            sizes = f"{best['more outcomes']:,.0f} more outcomes"
+        if self._more:
+            sizes = f"{best[self._more]:,.0f} {self._more}"
         if self.cheapest is None:
             return f"With {sizes} the width would be {number(best['width'])}. {now}"
         return f"Cheapest for width {number(best['width'])}: {sizes}, at a cost of {number(best['cost'])}. {now}"
 
     def _display(self) -> Display:
-        if "outcomes" in self.table:
+        if self._more:
             return Display(self._verdict(), [self.table.drop(columns=["m", "l"])])
         grid = self.table.pivot_table(index="m", columns="l", values="se")
         return Display(
@@ -105,7 +112,7 @@ class Plan(Shown, Exported):
 class Planner:
     """Prices and predicts studies of other sizes."""
 
-    variance: VarianceModel
+    variance: "VarianceModel | SubsampleVariance"
     target: "Target"
     cost_labeled: float
     cost_unlabeled: float

@@ -47,7 +47,8 @@ def answer(result: Result, limits: str) -> str:
     if result.first.finite_population:
         sentence += " Confidence intervals are for the target's own rows, and not for a population behind them."
     warned = "The fit gave warnings: read them first." if result.warnings else ""
-    return " ".join(filter(None, [sentence, result.study.outcome.note, limits, warned]))
+    notes = [stage.note(result.first) for stage in result.study.stages]
+    return " ".join(filter(None, [sentence, result.study.outcome.note, *notes, limits, warned]))
 
 
 def arm_means(result: Result) -> str:

@@ -102,12 +102,12 @@ def _phase_copies(fit: FitResult, weighted: WeightedPhase) -> Iterator[Copies]:
     imputes_covariates = set(rows.columns_from(weighted.number)) & set(fit.table.encoder.columns)
     for imputations in [[one] for one in weighted.imputations] if imputes_covariates else [weighted.imputations]:
         frames = [imputation.applied(known, rows.frame) for imputation in imputations]
-        probability = sum(imputation.weight for imputation in imputations)
+        probability = np.sum([imputation.weight for imputation in imputations], axis=0)
         kind = {"target_weight": fit.target.weight(seen=is_seen), "of_seen": is_seen}
         copy = _copies(fit, frames[0], position, signed * probability, **kind)
         copy.probability = probability
         if is_seen:
-            shares = [one.weight for one in imputations] if len(imputations) > 1 else [1.0]
+            shares = [np.ones(len(copy)) if imputes_covariates else one.weight for one in imputations]
             copy.labeled = [(share, _as_labeled(fit, copy, frame)) for share, frame in zip(shares, frames, strict=True)]
         yield copy
 
@@ -119,27 +119,26 @@ def _augmented(fit: FitResult, phase: Augmentation, centres: Vector) -> Augmenta
     rows = phase.weighted.rows
     eligible = phase.weighted.phase.eligible
     is_seen = rows.block.seen
-    signed = sum(copy.survey for copy in phase.copies)
     by_copy = [list(_imputed_scores(fit, copy, centres)) for copy in phase.copies]
-    scores = [sum(share * score for share, score in own) for own in by_copy]
-    phi = sum(copy.probability[:, None] * score for copy, score in zip(phase.copies, scores, strict=True))
+    scores = [np.sum([share * score for share, score in own], axis=0) for own in by_copy]
+    phi = np.einsum("ci,cid->id", [copy.probability for copy in phase.copies], scores)
 
     block = fit.seen if is_seen else fit.rest
     complete = rows.complete[eligible]
     chi = _centred(fit, fit.rows(block), centres) / block.survey[:, None]
-    slopes, left_out = _regression(phi[complete], chi, -block.survey * signed[complete])
+    slopes, left_out = _regression(phi[complete], chi, -block.survey * phase.weights[complete])
     held_out = np.zeros_like(phi)  # what a complete row's fitted value changes by once the row is left out
     held_out[complete] = chi - left_out - _fitted(phi[complete], slopes)
     for copy, score in zip(phase.copies, scores, strict=True):
         wanted = copy.survey[:, None] * (_fitted(score, slopes) + held_out)
         copy._augmentation = tuple((wanted - _centred(fit, fit.rows(copy).replace(_augmentation=None), centres)).T)
         copy.block.covariates.forget()
-    variance = sum(
+    variances = [
         copy.probability[:, None] * share * ((score - phi) @ _contrasts(len(centres))) ** 2
         for copy, own in zip(phase.copies, by_copy, strict=True)
         for share, score in own
-    )
-    return replace(phase, residuals=left_out, spread=np.sqrt(variance.sum(axis=1)))
+    ]
+    return replace(phase, residuals=left_out, spread=np.sqrt(np.sum(variances, axis=(0, 2))))
 
 
 def _contrasts(n_arms: int) -> Matrix:
@@ -151,17 +150,17 @@ def _imputed_scores(fit: FitResult, copy: Copies, centres: Vector) -> Iterator[t
     """Yield each imputation's share of a copy, and the centred pseudo-outcomes of its rows with the weight 1."""
     target = copy.times(np.full(len(copy), copy.target_weight), fit.setup.target_weights)
     for share, rows in _completed(fit, copy):
-        yield np.reshape(share, (-1, 1)), _centred(fit, rows.replace(survey=np.ones(len(copy)), target=target), centres)
+        yield share[:, None], _centred(fit, rows.replace(survey=np.ones(len(copy)), target=target), centres)
 
 
-def _completed(fit: FitResult, copy: Copies) -> Iterator[tuple[Vector | float, Rows]]:
+def _completed(fit: FitResult, copy: Copies) -> Iterator[tuple[Vector, Rows]]:
     """Yield each imputation's share of a copy, and its rows with their arm and their outcome, if they have those.
 
     The steps see a copy as unlabeled rows, and so treat a complete row like any other.
     """
     rows = fit.rows(copy).replace(_augmentation=None)
     if not copy.labeled:
-        yield 1.0, rows
+        yield np.ones(len(copy)), rows
     for share, labeled in copy.labeled:
         weights = np.array(rows.a) * labeled.known / rows.known  # a known factor may be for a row's own arm alone
         yield share, rows.replace(d=labeled.d, y=labeled.y, a=weights, known=labeled.known)

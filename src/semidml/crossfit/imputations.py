@@ -98,7 +98,7 @@ class Imputer:
     def _means_of_late_columns(
         self, names: list[Hashable], unread: list[Hashable], weights: Vector
     ) -> Iterator[Vector]:
-        """These fits read no donor's value, and treat all rows alike, so they need no folds."""
+        """Yield their means. The fits treat all rows alike, whether donors or not, and so need no folds."""
         x = np.column_stack([self._numbers[:, ~self._origins.isin(unread)], np.zeros(len(weights)), self._codes])
         for y in self._numbers[:, self._origins.isin(names)].T:
             known = ~np.isnan(y)

@@ -12,6 +12,7 @@ from semidml._typing import Index, Matrix, Vector
 from semidml.data.encoding import NewLevels
 from semidml.data.table import BatchReader, Table
 from semidml.learners.threads import one_thread
+from semidml.nuisances.factors import Selection
 from semidml.nuisances.pool import Pool
 from semidml.nuisances.predicted import Copies, Predicted, Predictor, Setup, Split, Transform
 from semidml.nuisances.recipe import Nuisances
@@ -53,6 +54,11 @@ class Augmentation:
     residuals: Matrix | None = None
     #: On the eligible rows, the standard deviation of chi given Z, for the arms' contrasts.
     spread: Vector | None = None
+
+    @property
+    def weights(self) -> Vector:
+        """Each eligible row's weight over all of its copies, which is 1 - R / kappa times that before the phase."""
+        return np.sum([copy.survey for copy in self.copies], axis=0)
 
 
 @dataclass(frozen=True)
@@ -127,6 +133,14 @@ class FitResult:
     def has_known_assignment(self) -> bool:
         """Whether the design fixed each arm's probability."""
         return all(representer.propensity.is_known for representer in self.nuisances.representers)
+
+    def sampling_weights(self, seen: Predicted) -> Vector:
+        """Return the weights under which some seen rows are a fair sample of the study, before any adjustment.
+
+        They are the survey weights, with those of any subsample and, in one sample, of a known ``ml_s``.
+        """
+        through = Selection.SAMPLED if self.target.two_sample else Selection.LABELED
+        return self.nuisances.known_factors.design_weight(seen, through)
 
     def outcome_weights(self, arm: int) -> Vector:
         """Return the whole weight of an arm's observed outcomes over the seen rows. With proxies, ``a`` lacks 1 / r."""

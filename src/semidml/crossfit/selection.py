@@ -49,7 +49,7 @@ def _fitted_odds(
     """Return the eligible rows' odds against selection, out of fold. They are the Riesz weights of the selected."""
     phase = rows.phases[number]
     inputs = rows.inputs(rows.known_at(number)[phase.eligible].reset_index(drop=True))
-    survey, selected, fold = (column[phase.eligible] for column in (rows.block.survey, phase.selected, fold))
+    survey, selected, fold = rows.block.survey[phase.eligible], phase.selected[phase.eligible], fold[phase.eligible]
     cluster = None if rows.block.cluster is None else rows.block.cluster[phase.eligible]
     tasks = []
     for k in range(fold.max() + 1):

@@ -127,7 +127,8 @@ def _with_absent_columns(table: Table, rng: np.random.Generator) -> tuple[pd.Dat
     with hold_warnings():  # the data object has said what is odd about these columns
         inputs = Covariates([both], rows, Encoder(both, rows[: len(seen)], named=table.encoder.levels))
     is_seen = rows < len(seen)
-    fold = _folds(1 * is_seen, None if seen.cluster is None else np.append(seen.cluster, rest.cluster), rng)
+    cluster = None if table.clusters is None else table.clusters[np.append(seen.position, rest.position), 0]
+    fold = _folds(1 * is_seen, cluster, rng)
     donors = dict.fromkeys(subsample.absent, is_seen)
     imputer = Imputer(inputs, donors, table.roles, np.append(seen.survey, rest.survey), fold, rng)
     filled = imputer.random_imputation(rows[~is_seen]).applied(rest.covariates.frame, seen.covariates.frame)

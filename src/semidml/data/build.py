@@ -102,7 +102,7 @@ def _read_covariates(
             frame,
             [name for name in names if name not in absent],
             "unlabeled",
-            "x_cols can name the shared covariates. To adjust for one that the target lacks, name it in subsample_cols.",
+            "x_cols can name the shared covariates. To adjust for one that they lack, name it in subsample_cols.",
         )
         frames = [*frames[:number], frame.reindex(columns=[*frame, *absent])] if absent else frames
     encoder = Encoder(frames[0][names], seen, named=None if sources.margins is None else sources.margins._levels)

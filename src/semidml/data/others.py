@@ -27,6 +27,11 @@ class OtherColumns:
     positions: Index
     encoder: Encoder | None = None
 
+    @classmethod
+    def of_frame(cls, frame: pd.DataFrame, table: Table) -> "OtherColumns":
+        """Take the columns of a frame of all N rows."""
+        return cls(frame[table.in_study], np.flatnonzero(table.in_study))
+
     def has(self, position: Index, batch: pd.DataFrame | None) -> bool:
         """Tell whether some rows have them. Unlabeled ones need not, if they are no part of the target."""
         return self.encoder is not None or (batch is None and bool((position <= self.positions[-1]).all()))

@@ -36,7 +36,8 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
     Parameters
     ----------
     data : pandas or Polars DataFrame
-        A row with no treatment is unlabeled, but see ``subsample_cols``. A row with a treatment and no outcome has dropped out.
+        A row with no treatment is unlabeled, but see ``subsample_cols``. A row with a treatment and no outcome has
+        dropped out.
     y_col : str
         The outcome. With ``event_col`` it is the follow-up time, as numbers or as durations.
     d_cols : str or list of one str

@@ -35,7 +35,7 @@ def _influence(estimate: Estimate) -> tuple[Vector, list[Predicted]]:
     fit = estimate.fit
     target = fit.target
     if fit.table.stream is None:
-        position = np.append(fit.seen.position, fit.rest.position)
+        position = np.append(fit.seen.position, fit.rest.position)  # a row outside a subsample weighs little
         return estimate.influence()[position] * (target.n / fit.table.n_rows), [fit.seen, fit.rest]
     sample = fit.sample
     on_sample = estimate.random_score(fit.rows(sample))[0] / sample.stands_for

@@ -7,9 +7,9 @@ import numpy as np
 from semidml._typing import Vector
 from semidml.diagnostics.overlap import Arm, arms
 from semidml.inference.estimate import Estimate
+from semidml.inference.reference import quantile
 from semidml.inference.result import Result
 from semidml.refine.balance import is_balance
-from semidml.scores.score import contrast_of
 
 #: A hole with no more at stake is not even listed. The tails of most covariates leave about that much.
 NEGLIGIBLE = 0.15
@@ -24,8 +24,7 @@ class Stakes:
         first = result.estimates[0]
         self.result = result
         self.fit = first.fit
-        n_arms = self.fit.table.n_arms
-        self.contrasts = [first.at(contrast_of(n_arms, arm, 0)) for arm in range(1, n_arms)] or [first]
+        self.contrasts = list(map(first.at, result.against_first))
 
     @cached_property
     def arms(self) -> list[Arm]:
@@ -39,6 +38,10 @@ class Stakes:
     def of_arm(self, move: float, arm: int) -> float:
         """Return the stake of a move in one arm's mean."""
         return max(self.of_move(move, contrast) for contrast in self.contrasts if contrast.contrast[arm])
+
+    def of_one_more(self, move: float, arm: int) -> float:
+        """Return how far a 95% limit would move out if one more row, with this influence on an arm, were seen."""
+        return float(quantile(0.95) * (np.hypot(1, self.of_arm(move, arm)) - 1))
 
     def of_guess(self, share: float, arm: int) -> float:
         """Return the stake if, on a share of the target, an arm's ``ml_g`` is off by the size of its residuals."""

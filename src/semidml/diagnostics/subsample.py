@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.stats import norm
 
 from semidml._typing import Mask
+from semidml.crossfit.result import Augmentation
 from semidml.crossfit.subsampling import WeightedPhase
 from semidml.data.phases import PhasedRows
 from semidml.data.table import Table
@@ -17,6 +18,7 @@ from semidml.diagnostics.overlap import tail_allowance
 from semidml.diagnostics.stakes import CONTRADICTS, Stakes
 from semidml.exceptions import OverlapWarning
 from semidml.findings import UNBOUNDED, Finding
+from semidml.inference.risks import FEW_EVENTS
 
 _EXPECTED = 15  # selected rows that a hole would have at the overall rate, for it to be no chance
 _LEAST_SHARE = 0.05  # of the rows, since the rate may well be low in a small part of them
@@ -93,6 +95,7 @@ def subsample_checks(stakes: Stakes) -> Iterator[Finding]:
         yield from _holes(stakes, weighted)
         if weighted.source.known is not None:
             yield from _contradiction(weighted)
+        yield from _few_misses(stakes, augmentation)
 
 
 def _holes(stakes: Stakes, weighted: WeightedPhase) -> Iterator[Finding]:
@@ -107,6 +110,35 @@ def _holes(stakes: Stakes, weighted: WeightedPhase) -> Iterator[Finding]:
             stakes.of_guess(excess, 0),
             (hole.column,),
             category=OverlapWarning,
+        )
+
+
+def _few_misses(stakes: Stakes, augmentation: Augmentation) -> Iterator[Finding]:
+    """Find a column of levels that is imputed almost without error. Its misses are then rare events."""
+    weighted = augmentation.weighted
+    phase = weighted.phase
+    if augmentation.spread is None or weighted.imputations[0].n_parts > 1 or len(weighted.imputations) < 2:
+        return
+    frame = weighted.rows.frame
+    actual = frame[phase.eligible].reset_index(drop=True)
+    columns = list(phase.columns)
+    probabilities = np.array([imputation.weight for imputation in weighted.imputations])
+    is_right = [(one.applied(actual, frame)[columns] == actual[columns]).all(axis=1) for one in weighted.imputations]
+    selected = phase.selected[phase.eligible]
+    misses = np.count_nonzero(selected & ~np.take_along_axis(np.array(is_right), probabilities.argmax(axis=0)[None], 0))
+    if misses < FEW_EVENTS:
+        likeliest = probabilities.max(axis=0)
+        # Of two levels with the probabilities p and 1 - p, the spread is their distance times sqrt(p (1 - p)).
+        distance = augmentation.spread / np.sqrt(np.maximum(likeliest * (1 - likeliest), 1e-12))
+        further = (weighted.after - weighted.before)[phase.eligible] / stakes.fit.seen.predictor.survey_means[0]
+        one_more = np.sqrt(np.mean((further * distance)[selected] ** 2)) / stakes.fit.target.n
+        yield Finding(
+            "few_misses",
+            f"The imputation of {columns} misses on {misses} of the {selected.sum()} rows of the subsample. That "
+            "cannot show how often it is wrong, and the confidence interval may be too short.",
+            "Validate more rows.",
+            stakes.of_one_more(one_more / stakes.contrasts[0].mass, 0),
+            phase.columns,
         )
 
 

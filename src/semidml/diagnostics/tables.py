@@ -44,7 +44,7 @@ class Diagnostics(Shown, Exported):
         The rows that each nuisance's clip touched.
     balance : DataFrame
         Each covariate's standardized mean difference between an arm and the target,
-        before and after weighting. Both use any survey weights.
+        before and after weighting. Both use any survey or sampling weights.
     support : DataFrame
         Covariate values of unlabeled rows that no labeled row has. ``serious`` marks those that chance
         does not explain.
@@ -200,11 +200,12 @@ def _differences(fit: FitResult, found: dict[str, Arm], x: Matrix) -> pd.DataFra
     x = x - np.where(is_share, 0.0, np.nan_to_num(weighted_means(x, np.ones(len(x)))))
     in_target = Description.of(x, target.debiased_mass, is_share)
     seen = x[: fit.table.m]
-    in_arms = [Description.of(seen, fit.seen.survey * (fit.seen.d == arm.number), is_share) for arm in found.values()]
+    before = fit.sampling_weights(fit.seen)
+    in_arms = [Description.of(seen, before * (fit.seen.d == arm.number), is_share) for arm in found.values()]
     columns = {
         f"{word} {when}": to_target(weighted_means(seen[arm.own], weights), in_target, in_arms)
         for word, arm in found.items()
-        for when, weights in (("before", fit.seen.survey[arm.own]), ("after", arm.weights))
+        for when, weights in (("before", before[arm.own]), ("after", arm.weights))
     }
     return pd.DataFrame(columns)
 

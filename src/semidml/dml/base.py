@@ -249,7 +249,7 @@ class SemiModel(Reports, Shown, LinearScoreMixin, DoubleML):
         self.result = self._framework = self._stored = self._sensitivity = None
         reps = [self._repetition(rep, external[rep]) for rep in range(self.n_rep)]
         self.result = self._settings.fit(reps, n_jobs)
-        self._first_repetition = reps[0]
+        self._repetitions = reps
         self._has_all_values = all(
             np.isfinite(values[self._table.in_study]).all() for by_name in external for values in by_name.values()
         )

@@ -8,10 +8,11 @@ import pandas as pd
 from doubleml.utils.blp import DoubleMLBLP
 from doubleml.utils.policytree import DoubleMLPolicyTree
 
-from semidml.analyses.bases import Expansion, all_rows, names_in
+from semidml.analyses.bases import Expansion, all_rows, names_in, with_usable_copies
 from semidml.analyses.grouping import frame_of_groups, indicators_of
 from semidml.analyses.uncovered import balanced_on_columns
 from semidml.crossfit.result import FitResult
+from semidml.data.others import OtherColumns
 from semidml.dml.blp import Basis, TargetBLP, least_squares_signal
 from semidml.dml.new_rows import BasisReader, LeastSquaresBLP, PolicyTree, Rule
 from semidml.inference.projection import uncentred
@@ -35,7 +36,10 @@ def _on_all_rows(rule: Rule, fit: FitResult) -> pd.DataFrame:
     """Return a basis on all N rows, with 0 on those that play no part."""
     on_seen = rule.frame(fit.rows())
     on_rest = rule(fit.rows(fit.rest)) if len(fit.rest) else 0.0
-    return pd.DataFrame(fit.table.scatter(on_seen.to_numpy(float), on_rest, 0.0), columns=on_seen.columns)
+    values = fit.table.scatter(on_seen.to_numpy(float), on_rest, 0.0)
+    for copy in (phase.copies[0] for phase in fit.augmentations if phase.copies):
+        values[copy.position] = rule(fit.rows(copy))
+    return pd.DataFrame(values, columns=on_seen.columns)
 
 
 def cate(result: Result, basis: Any, is_gate: bool, base: int, options: dict[str, Any]) -> DoubleMLBLP:
@@ -44,9 +48,10 @@ def cate(result: Result, basis: Any, is_gate: bool, base: int, options: dict[str
     if not (names_in(basis) or callable(basis)):
         table.require_memory("cate() of a frame, unlike that of names or a function,")
         read = partial(all_rows, argument="basis", table=table)
-        return _projection(
-            result, list(map(read, basis)) if isinstance(basis, list) else read(basis), is_gate, base, options
-        )
+        frames = list(map(read, basis if isinstance(basis, list) else [basis]))
+        for frame in frames:
+            result = with_usable_copies(result, OtherColumns.of_frame(frame, table))
+        return _projection(result, frames if isinstance(basis, list) else frames[0], is_gate, base, options)
     if is_gate:
         return gate(result, basis, base, options)
     expansion, result = Expansion.of(basis, "basis", result, intercept=True)
@@ -86,8 +91,9 @@ def policy_tree(result: Result, features: Any, depth: int, options: dict[str, An
         raise NotImplementedError(
             f"policy_tree() takes one repetition, as in DoubleML; n_rep is {len(result.estimates)}."
         )
+    result = result.unaugmented  # a tree takes one value of each feature for a row, and so no imputations
     table = result.first.table
-    in_study = table.in_study
+    in_study = table.scatter(True, True, False)
     expansion = None
     if names_in(features) or callable(features):
         expansion, result = Expansion.of(features, "features", result, intercept=False)

@@ -25,6 +25,8 @@ def estimand(score: object, settings: Settings) -> str:
     for name, event in (("ml_m", "treatment"), ("ml_s", "a label"), ("ml_r", "an outcome")):
         if isinstance(getattr(learners, name), Known):
             lines.append(f"The probability of {event} ({name}) is known by design")
+    if any(isinstance(given, Known) for given in learners.selection.values()):
+        lines.append("The probability of being in the subsample (ml_s) is known by design")
     if target.same_population:
         lines.append("Labels are taken to have fallen at random (same_population=True)")
     if target.is_finite:

@@ -16,7 +16,7 @@ from semidml.analyses.comparison import Comparison
 from semidml.analyses.curves import Curves
 from semidml.analyses.efficiency import Efficiency
 from semidml.analyses.grouping import factors_of, warn_of_thin_groups
-from semidml.analyses.labels import choose_labels
+from semidml.analyses.labels import Among, choose_labels
 from semidml.analyses.names import Names
 from semidml.analyses.overlap_rule import OverlapRule, overlap_rule
 from semidml.analyses.planning import Plan
@@ -43,7 +43,7 @@ class Reports:
     _settings: Settings
     _dml_data: DoubleMLSemiData
     _random_state: int | None
-    _first_repetition: Repetition
+    _repetitions: list[Repetition]
     _setting_texts: Callable[[], dict[str, str]]
     _confounding: Callable[[Result, int], list[Confounding]]
 
@@ -182,11 +182,13 @@ class Reports:
     def compare(self, level: float = 0.95, *, second_opinion: bool = False) -> Comparison:
         """Set the estimate beside the unadjusted one, labeled-only AIPW, IPW and regression adjustment.
 
+        If ``subsample_cols="auto"`` found gaps that matter, the first call also fits their other reading.
+
         Parameters
         ----------
         level : float, default=0.95
         second_opinion : bool, default=False
-            Also refit on the same folds with the default learners. The other rows need no new fit.
+            Also refit on the same folds with the default learners.
 
         Returns
         -------
@@ -200,8 +202,16 @@ class Reports:
         level = check_level(level)
         table = self._settings.table
         means = {name: contrast_of(table.n_arms, arm) for arm, name in enumerate(table.levels)}
-        refit = self._settings.with_defaults(result) if second_opinion else None
-        return efficiency.compare(result, refit, level, means if self._settings.arguments.per_arm else None)
+        refits = {"default learners": self._settings.with_defaults(result)} if second_opinion else {}
+        if (other := self._other_reading(result)) is not None:
+            is_wider = len(other.first.table.subsample_columns) > len(table.subsample_columns)
+            refits["gaps as a subsample" if is_wider else "gaps as information"] = other
+        return efficiency.compare(result, refits, level, means if self._settings.arguments.per_arm else None)
+
+    def _other_reading(self, result: Result) -> Result | None:
+        """Refit once with the gaps read in the other way."""
+        refit = partial(self._settings.with_other_reading, self._repetitions, result.first.running.n_jobs)
+        return result.first.seen.once("other reading", refit)
 
     def efficiency(self) -> Efficiency:
         """Split the variance into its sources, and say what the unlabeled rows bought.
@@ -223,6 +233,7 @@ class Reports:
         l: int | list[int] | None = None,
         *,
         outcomes: int | list[int] | None = None,
+        validated: int | list[int] | None = None,
         width: float | None = None,
         cost_labeled: float = 1.0,
         cost_unlabeled: float = 0.0,
@@ -239,6 +250,9 @@ class Reports:
             around the present sizes, or the present size if the other is given. With ``Margins``, l is their ``n``.
         outcomes : int or list of int, optional
             In place of those, numbers of outcomes among the present rows. With proxies this is the default plan.
+        validated : int or list of int, optional
+            Likewise, numbers of complete rows. With a subsample this is the default plan. Further rows are taken to be
+            drawn at random, so those of ``choose_labels`` do better.
         width : float, optional
             The wanted full width of the confidence interval. The search keeps to any ``m`` or ``l`` given.
         cost_labeled, cost_unlabeled : float, default=1.0 and 0.0
@@ -250,7 +264,15 @@ class Reports:
         semidml.report.Plan
         """
         costs = cost_labeled, cost_unlabeled
-        return efficiency.plan(self._fitted("plan()"), m, l, outcomes, width, costs, check_level(level))
+        return efficiency.plan(
+            self._fitted("plan()"),
+            m,
+            l,
+            {"outcomes": outcomes, "validated": validated},
+            width,
+            costs,
+            check_level(level),
+        )
 
     def diagnostics(self, rep: int = 0) -> Diagnostics:
         """Report effective sample sizes, large weights, influential rows, clipping, balance and positivity.
@@ -285,24 +307,23 @@ class Reports:
         """
         result = self._fitted("overlap_rule()")
         with hold_warnings():  # the fit has said what is wrong with the weights
-            refit = partial(self._settings.weights_alone, self._first_repetition, result.first.running.n_jobs)
+            refit = partial(self._settings.weights_alone, self._repetitions[0], result.first.running.n_jobs)
             return overlap_rule(result, refit)
 
-    def choose_labels(
-        self, n: int, random_state: Seed = None, *, among: Literal["lost", "unlabeled"] | None = None
-    ) -> pd.DataFrame:
-        """Draw the rows whose outcomes would narrow the confidence interval most.
+    def choose_labels(self, n: int, random_state: Seed = None, *, among: Among | None = None) -> pd.DataFrame:
+        """Draw the rows whose labels would narrow the confidence interval most.
 
         Label the ``chosen`` rows, and refit with ``Known(probability)`` as ``ml_r`` for missing outcomes, or as
-        ``ml_s`` for rows with covariates alone.
+        ``ml_s`` for rows with covariates alone or outside a subsample.
 
         Parameters
         ----------
         n : int
         random_state : int, optional
             The default follows the model's.
-        among : {"lost", "unlabeled"}, optional
-            The default is the unlabeled rows if there are any and there are no proxies.
+        among : {"lost", "unlabeled", "incomplete"}, optional
+            The default is the rows outside a subsample, if there is one. Otherwise it is the unlabeled rows, if there
+            are any and there are no proxies.
 
         Returns
         -------

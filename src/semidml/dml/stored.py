@@ -38,7 +38,12 @@ class Stored:
     @cached_property
     def predictions(self) -> dict[str, Matrix]:
         """Out-of-fold predictions after refinement."""
-        return self._by_name(_prediction)
+        predictions = self._by_name(_prediction)
+        table = self.result.first.table
+        if "ml_s" in predictions and self.result.first.augmentations and not table.whole.l:  # it is the subsample's
+            kappa = table.whole.scatter(self.result.first.augmentations[-1].weighted.probability, np.nan, np.nan)
+            predictions["ml_s"] = _layout([kappa] * len(self.result.fits))
+        return predictions
 
     @cached_property
     def targets(self) -> dict[str, Matrix]:

@@ -118,9 +118,11 @@ class _Missing:
         mass = self.score.mass(rows)
         fixed = 0.0 if rows._fixed_mass is None else rows._fixed_mass
         missing_mass = mass - fixed
-        if is_seen or self.own_mass is None:
+        # Copies of the study's rows make up their own part of the target, as those rows do.
+        own_mass = None if rows._copy_of_seen is not None and rows._copy_of_seen.any() else self.own_mass
+        if is_seen or own_mass is None:
             response = rows._response[self.arm] if self.response_probability is None else self.response_probability
-            missing_mass = missing_mass - ((mass if self.own_mass is None else self.own_mass) - fixed) * response
+            missing_mass = missing_mass - ((mass if own_mass is None else own_mass) - fixed) * response
         change, _ = self._changes(rows._unrefined_mu[self.arm])
         plug_in = missing_mass * change
         if not is_seen:

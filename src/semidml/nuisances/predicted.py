@@ -253,7 +253,7 @@ class Copies(Predicted):
         #: The probability of its imputed covariates.
         self.probability: Vector = np.ones(len(block))
         #: For each imputation that it stands for, its share and the same rows with their arm and their outcome.
-        self.labeled: list[tuple[Vector | float, Predicted]] = []
+        self.labeled: list[tuple[Vector, Predicted]] = []
         self._copy_of_seen = np.broadcast_to(of_seen, len(block))
 
     @property

@@ -31,16 +31,13 @@ class ImputedRows:
 
         Of the first only the positive part is kept, which damps the fit where the complete rows lack some features.
         """
-        gram, totals, products = 0.0, 0.0, 0.0
+        sums = []
         for phi, residual, a, fixed in self.blocks():
             weights = fixed * _trimmed(a, cap)
-            gram, totals, products = (
-                gram + _gram(phi, weights),
-                totals + weights @ phi,
-                products + (weights * residual) @ phi,
-            )
-        values, vectors = np.linalg.eigh(gram + np.zeros(np.shape(gram)))  # the sum makes a sparse matrix dense
-        return (vectors * np.maximum(values, 0)) @ vectors.T, np.asarray(totals), np.asarray(products)
+            sums.append((_gram(phi, weights), weights @ phi, (weights * residual) @ phi))
+        gram, totals, products = (np.sum(parts, axis=0) for parts in zip(*sums, strict=True))
+        values, vectors = np.linalg.eigh(gram)
+        return (vectors * np.maximum(values, 0)) @ vectors.T, totals, products
 
 
 @dataclass(frozen=True)
@@ -117,7 +114,8 @@ def _trimmed(a: Vector, cap: float) -> Vector:
 
 
 def _gram(phi: Matrix, weights: Vector) -> Matrix:
-    return sum((phi[rows].T * weights[rows]) @ phi[rows] for rows in _chunks(phi))
+    dense = np.zeros((phi.shape[1],) * 2)  # the features may be sparse
+    return sum(((phi[rows].T * weights[rows]) @ phi[rows] for rows in _chunks(phi)), dense)
 
 
 def _chunks(phi: Matrix) -> list[slice]:

@@ -19,7 +19,6 @@ from semidml.crossfit.result import FitResult
 from semidml.diagnostics.stakes import Stakes
 from semidml.findings import Finding
 from semidml.inference.estimate import Estimate
-from semidml.inference.reference import quantile
 from semidml.inference.repeated import Repeated
 from semidml.inference.result import Result
 from semidml.inference.risks import FEW_EVENTS
@@ -81,7 +80,7 @@ class ObservedWithProxies(Observed):
                     f"The proxies miss {misses} of the {own.sum()} observed outcomes in the {name} arm. That cannot "
                     "show how often they are wrong, and the confidence interval may be too short.",
                     "Collect more outcomes.",
-                    quantile(0.95) * (np.hypot(1, stakes.of_arm(one_more, arm)) - 1),  # how far it would widen a limit
+                    stakes.of_one_more(one_more, arm),
                     fit.table.roles.proxies,
                 )
 

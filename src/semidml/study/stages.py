@@ -138,6 +138,15 @@ class Labeled(Stage):
         event = "of being in the study" if fit.target.two_sample else "that treatment is observed"
         return {f"the probability {event}": in_use([fit.nuisances.labeling], used)}
 
+    def methods(self, fit: FitResult, names: Names) -> Iterator[str]:
+        """Describe a design that labeled some rows more often than others."""
+        for known in fit.nuisances.known_factors.varying(Selection.LABELED):
+            probability = known.probability(fit.seen)
+            yield (
+                f"Rows were selected for observation with known probabilities, from {probability.min():.2g} to "
+                f"{probability.max():.2g}, and were weighted to undo that."
+            )
+
     def assumptions(self, fit: FitResult, names: Names) -> Iterator[str]:
         """State that selection is ignorable and, for a tilted effect, that it leaves the propensity alone."""
         if not self.is_assumed(fit):
@@ -340,5 +349,5 @@ class Observed(Stage):
 
     def flow_notes(self, fit: FitResult, names: Names) -> Iterator[str]:
         """Count the drop-outs."""
-        if count := np.count_nonzero(fit.table.seen.lacks_outcome):
+        if count := np.count_nonzero(fit.table.recorded.seen.lacks_outcome):
             yield f"{count:,} rows have a known arm and a missing outcome. They are kept in the analysis."

@@ -65,8 +65,10 @@ class Subsampled(Stage):
 
     def note(self, fit: FitResult) -> str:
         """Say which columns are on a subsample."""
-        whole = fit.table.whole
-        return f"{list(self.columns)} were taken as recorded on a subsample: {fit.table.m + fit.table.l:,} of {whole.m + whole.l:,} rows are complete."
+        return (
+            f"The columns {list(self.columns)} are taken as recorded on a subsample, so that "
+            f"{fit.table.m + fit.table.l:,} complete rows stand for all {fit.target.n:,}."
+        )
 
     def methods(self, fit: FitResult, names: Names) -> Iterator[str]:
         """Describe the sampling and the estimator."""

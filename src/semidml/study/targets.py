@@ -198,9 +198,10 @@ class Target(Part):
                 "rows that have covariates alone (Dahabreh et al., 2020), by the efficient score (Kato, 2025)."
             )
         elif self.uses_unlabeled_rows:
+            labeled = "The study has" if self.has_subsample else "Treatment was observed on"
             yield (
-                f"{'The study has' if self.has_subsample else 'Treatment was observed on'} {self.m:,} of {self.n:,} rows. The others have covariates alone, and "
-                "entered through their predicted outcomes (Kato, 2025)."
+                f"{labeled} {self.m:,} of {self.n:,} rows. The others have covariates alone, and entered through "
+                "their predicted outcomes (Kato, 2025)."
             )
         elif self.l:
             yield f"The study has {self.m:,} rows. A further {self.l:,} with covariates alone played no part."

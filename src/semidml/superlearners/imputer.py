@@ -23,7 +23,8 @@ class SplineRegression:
         x, y, weights = x[rows], y[rows], weights[rows]
         is_binary = bool(np.isin(y, (0, 1)).all())
         self.family = BINOMIAL if is_binary else GAUSSIAN
-        self.centre, self.spread = (0.0, 1.0) if is_binary else (y.mean(), y.std() or 1.0)
+        self.centre = 0.0 if is_binary else float(y.mean())
+        self.spread = 1.0 if is_binary else float(y.std()) or 1.0
         self.columns = Columns(x, layout)
         sample = Sample(
             columns=self.columns,

@@ -81,6 +81,8 @@ def _basis(contents: Contents) -> Iterator[str]:
     yield f"The estimates are adjusted for {count} {'covariates' if count > 1 else 'covariate'}{proxies}."
     if basis := study.target.basis_text():
         yield basis
+    for stage in study.recorded:
+        yield from stage.flow_notes(fit, contents.names)
     if explained := list(dict.fromkeys(filter(None, (stage.explains(fit) for stage in study.stages_as_told)))):
         yield f"The answer holds only if what was measured explains {listed(explained)}."
     if fit.finite_population:
@@ -88,7 +90,7 @@ def _basis(contents: Contents) -> Iterator[str]:
 
 
 def _numbers(contents: Contents) -> str:
-    table = contents.fit.table
+    table = contents.fit.table.recorded
     people = np.count_nonzero(~table.seen.left_out) if table.seen.left_out.any() else table.m
     outcomes = np.count_nonzero(~np.isnan(table.seen.y))
     outcome = contents.fit.study.outcome

@@ -100,9 +100,9 @@ def _models(fit: FitResult, used: frozenset[str]) -> Iterator[str]:
             f"{sentence_case(listed(names))} {'were' if len(names) > 1 or names == ['the weights'] else 'was'} "
             f"{source}."
         )
-    if len(fit.table.encoder.complete) < len(fit.table.encoder.columns):
+    if set(fit.table.encoder.columns) - fit.table.encoder.complete - set(fit.table.subsample_columns):
         yield (
-            "Rows with missing covariates were kept"
+            f"Rows with {'other ' if fit.table.subsample_columns else ''}missing covariates were kept"
             + ("; the super learners impute and flag those values" if nuisances.default_outcomes.exists else "")
             + "."
         )

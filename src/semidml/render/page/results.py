@@ -8,7 +8,8 @@ import pandas as pd
 from semidml.analyses import words
 from semidml.analyses.averages import aipw_has_the_target
 from semidml.analyses.baseline import Baseline
-from semidml.analyses.comparison import WITHOUT_PROXIES
+from semidml.analyses.comparison import SUBSAMPLE_ALONE, WITHOUT_PROXIES
+from semidml.analyses.unadjusted import is_weighted_by_design
 from semidml.data.events import DAY
 from semidml.display.numbers import like, p_value, with_interval
 from semidml.display.parts import Display, Part, Titled
@@ -65,7 +66,10 @@ def _effect_notes(contents: Contents) -> Iterator[str]:
     """Give the estimates that a paper sets beside its main one."""
     names = contents.names
     fit = contents.fit
-    leads = {"unadjusted": fit.study.outcome.unadjusted_text}
+    weighted = ", but with the weights of the sampling" if is_weighted_by_design(fit) else ""
+    leads = {"unadjusted": fit.study.outcome.unadjusted_text + weighted}
+    if fit.augmentations:
+        leads[SUBSAMPLE_ALONE] = "From the weighted subsample alone"
     if fit.target.is_transported and not aipw_has_the_target(fit):
         leads["labeled-only AIPW"] = "Adjusted, but in the study's own population"
     if fit.study.observed.has_proxies:
