@@ -70,6 +70,8 @@ class _Contrasts:
     influence: Matrix
     #: Of the effect over all rows.
     se: float
+    #: Whether other covariates say where the gap is.
+    is_fixed: bool = False
 
     def __add__(self, other: "_Contrasts") -> "_Contrasts":
         return _Contrasts(self.values + other.values, self.influence + other.influence, min(self.se, other.se))
@@ -87,6 +89,8 @@ class _Contrasts:
         fits = (self.z < CONTRADICTS) | (np.abs(self.values) < _NEAR * abs(self.values[0]))
         if fits[1] and fits[3] and indicator**2 - subsample**2 > _CLEARLY_BETTER:
             return Reading.SUBSAMPLE, "the rows with the gap show the same confounding as the others"
+        if self.is_fixed:
+            return Reading.INDICATOR, "other covariates say which rows have it"
         if fits[2] and subsample**2 - indicator**2 > _CLEARLY_BETTER:
             return Reading.INDICATOR, "the rows with the gap do not show that confounding"
         return Reading.UNCLEAR, f"the rows with the gap fit {'both readings' if fits.all() else 'neither reading well'}"
@@ -131,7 +135,7 @@ class _Rows:
         self.frame = seen.covariates.frame.take(rows)
         self.gaps = {name: own.to_numpy() for name, own in self.frame.isna().items() if own.any()}
         x, origins = spelled_out(table.encoder, seen.covariates.compact[rows])
-        self.z = np.column_stack([standard_scores(np.column_stack([x, *self.gaps.values()]))])
+        self.z = standard_scores(np.column_stack([x, *self.gaps.values()]))
         self.origins = pd.Index([*origins, *self.gaps], dtype=object, tupleize_cols=False)
         self.is_value = np.arange(len(self.origins)) < len(origins)
 
@@ -213,7 +217,7 @@ class _Rows:
         level = (gap - short)[:, 1] * (not is_fixed)
         lines = share * np.column_stack([(short - long)[:, 0], (gap - short)[:, 0], (gap - long)[:, 0], level])
         overall = np.where(np.isnan(gap), long, share * gap + (1 - share) * long)
-        return _Contrasts(lines[0], lines[1:], float(np.linalg.norm(overall[1:, 0]) * self.shrinkage))
+        return _Contrasts(lines[0], lines[1:], float(np.linalg.norm(overall[1:, 0]) * self.shrinkage), is_fixed)
 
     def _fit(self, design: Matrix, rows: Mask) -> Matrix:
         """Return the first two coefficients of a regression of the outcome, and under them each unit's influence."""

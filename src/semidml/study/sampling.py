@@ -57,9 +57,8 @@ class Sampling(Part):
         table = fit.table
         if table.roles.strata:
             yield f"the strata of {names.columns(list(table.roles.strata))}"
-        if table.is_weighted or np.ptp(
-            table.whole.rest.survey if table.subsample else fit.pool.join(lambda rows: rows.survey)
-        ):
+        unlabeled = table.whole.rest.survey if table.subsample else fit.sample.block.survey
+        if table.is_weighted or (len(unlabeled) and np.ptp(unlabeled)):
             yield "the survey weights"
 
     def assumptions(self, fit: FitResult, names: Names) -> Iterator[str]:
