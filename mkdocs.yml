@@ -50,6 +50,7 @@ nav:
       - guides/proxies.md
       - guides/judge.md
       - guides/case-cohort.md
+      - guides/subsamples.md
       - guides/paper.md
       - guides/outcomes.md
       - guides/doubleml.md

@@ -45,3 +45,15 @@ print(model.compare())
 # %% Choose the next items to label, and fit again
 wave = model.choose_labels(200)
 print(fit("B - A", has_gold | wave["chosen"], Known(wave["probability"])).effects())
+
+# %% A treatment that a model has coded
+from semidml import DoubleMLSemiIRM
+
+items["is 8"] = 1.0 * (digit[test] == 8)
+items["coded as 8"] = 1.0 * (verdict == 8)
+rows = items.assign(**{"is 8": items["is 8"].where(np.random.default_rng(1).random(len(items)) < 1 / 3)})
+data = DoubleMLSemiData(rows, "A", "is 8", ["ink"], proxy_cols="coded as 8")
+coded = DoubleMLSemiIRM(data, ml_s=1 / 3, random_state=0).fit()
+print(coded.compare().loc[["semi-supervised", "weighting the subsample"], ["coef", "std err"]].round(3))
+for treatment in ["coded as 8", "is 8"]:
+    print(DoubleMLSemiIRM(DoubleMLSemiData(items, "A", treatment, ["ink"]), random_state=0).fit().summary.round(3))

@@ -111,7 +111,10 @@ def test_proxies_of_unlabeled_rows_are_not_dropped_in_silence(place):
     options = {"x_cols": list(CENSUS), "unlabeled": CENSUS.assign(z=1.0) if place == "unlabeled" else None}
     if place != "unlabeled":
         rows.loc[ROW % 2 == 0, ["y", "d"]] = np.nan
-    with pytest.warns(SemiDMLWarning, match=r"The proxies \['z'\] have values on rows with no treatment") as caught:
-        data = DoubleMLSemiData(rows, "y", "d", proxy_cols=None if "later" in place else "z", **options)
+    with pytest.warns(SemiDMLWarning, match=r"The proxies \['z'\] have values") as caught:
+        data = DoubleMLSemiData(
+            rows, "y", "d", proxy_cols=None if "later" in place else "z", subsample_cols=[], **options
+        )
         data.proxy_cols = "z"
+        semi(data).fit()
     assert len(caught) == 1

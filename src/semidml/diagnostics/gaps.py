@@ -7,6 +7,7 @@ the other covariates V tell them apart, by their effects of the treatment:
     short: on the rows with U, given V        long: on those rows, given V and U        gap: on the other rows, given V
 
 U confounds if short and long differ. A subsample implies that gap = short, and an informative gap that gap = long.
+The same holds for the coefficient of a proxy of U, in three such regressions of the treatment.
 """
 
 from collections.abc import Hashable, Iterator
@@ -22,7 +23,7 @@ from semidml.data.table import MISSED_ROWS, Table
 from semidml.diagnostics.imbalance import spelled_out, standard_scores
 from semidml.diagnostics.stakes import CONTRADICTS
 from semidml.diagnostics.subsample import holes
-from semidml.findings import MATERIAL
+from semidml.findings import MATERIAL, UNBOUNDED
 from semidml.learners.threads import one_thread
 from semidml.scores.leverage import unabsorbed
 from semidml.scores.survey import totals_by
@@ -34,6 +35,8 @@ _CLEARLY_BETTER = 6.0  # the difference of two readings' squared z, which is a l
 _NEAR = 0.2  # of the confounding: the regressions are rough, so a reading may miss by this much in any sample
 _ALIKE = 0.2  # of the rarer of gaps and values: columns whose gaps differ on fewer rows are one block
 _FOLLOWS_EVENT = 10  # the odds ratio of a gap and the event, past which the outcome may have decided who was measured
+_PROXIED = 0.3  # the correlation from which a proxy is taken to be one of a column
+_EFFECT, _LEVEL, _PROXY = range(3)
 _FEWEST_ROWS = 5  # in each arm, with and without the gap
 _ROWS_PER_COLUMN = 8
 _MOST_ROWS, _MOST_COLUMNS, _MOST_SQUARES, _MOST_BLOCKS = 30_000, 30, 5, 12  # these bound the time
@@ -60,13 +63,14 @@ class Gap:
 
 @dataclass(frozen=True)
 class _Contrasts:
-    """Four differences, each times the share of rows with the gap, and each unit's influence on them.
+    """Differences of coefficients, each times the share of rows with the gap, and each unit's influence on them.
 
-    They are short - long, gap - short, gap - long, and the gap's own shift of the outcome. So the first is the bias
-    of reading a subsample as informative. The last two are NaN if the rows with the gap lack an arm.
+    The rows are for the effect, for the intercept and for any proxy. The columns are short - long, gap - short and
+    gap - long. So the first entry is the bias of reading a subsample as informative. The last two columns are NaN if
+    the rows with the gap lack an arm.
     """
 
-    values: Vector
+    values: Matrix
     influence: Matrix
     #: Of the effect over all rows.
     se: float
@@ -77,31 +81,41 @@ class _Contrasts:
         return _Contrasts(self.values + other.values, self.influence + other.influence, min(self.se, other.se))
 
     @property
-    def z(self) -> Vector:
-        return np.abs(self.values) / (np.linalg.norm(self.influence, axis=0) + 1e-9 * self.se + 1e-300)
+    def z(self) -> Matrix:
+        errors = np.linalg.norm(self.influence, axis=0)
+        return np.abs(self.values) / np.where(errors == 0, np.inf, errors)
 
     @property
     def stake(self) -> float:
-        return abs(self.values[0]) / self.se if self.z[0] > _CONFOUNDS and self.se else 0.0
+        """The bias in standard errors, if it is clear. A user who gives a proxy for a column says that it matters."""
+        if self.values[_PROXY].any():
+            return UNBOUNDED
+        return abs(self.values[_EFFECT, 0]) / self.se if self.z[_EFFECT, 0] > _CONFOUNDS and self.se else 0.0
 
     def reading(self) -> tuple[Reading, str]:
-        _, subsample, indicator, _ = self.z
-        fits = (self.z < CONTRADICTS) | (np.abs(self.values) < _NEAR * abs(self.values[0]))
-        if fits[1] and fits[3] and indicator**2 - subsample**2 > _CLEARLY_BETTER:
+        confounding = np.abs(self.values[[_EFFECT, _EFFECT, _PROXY], :1])
+        fits = (self.z < CONTRADICTS) | (np.abs(self.values) < _NEAR * confounding)
+        # A subsample leaves the outcome's level alone too, unless it was drawn on the outcome.
+        fits_subsample, fits_indicator = fits[:, 1].all(), fits[[_EFFECT, _PROXY], 2].all()
+        _, against_subsample, against_indicator = (self.z[[_EFFECT, _PROXY]] ** 2).sum(axis=0)
+        if fits_subsample and against_indicator - against_subsample > _CLEARLY_BETTER:
             return Reading.SUBSAMPLE, "the rows with the gap show the same confounding as the others"
         if self.is_fixed:
             return Reading.INDICATOR, "other covariates say which rows have it"
-        if fits[2] and subsample**2 - indicator**2 > _CLEARLY_BETTER:
+        if fits_indicator and against_subsample - against_indicator > _CLEARLY_BETTER:
             return Reading.INDICATOR, "the rows with the gap do not show that confounding"
-        return Reading.UNCLEAR, f"the rows with the gap fit {'both readings' if fits.all() else 'neither reading well'}"
+        return Reading.UNCLEAR, "the data cannot tell whether the gap is informative"
 
 
 @one_thread()
-def read_gaps(table: Table, had_event: Mask | None, *, is_randomized: bool) -> list[Gap]:
-    """Return the gaps that matter, among the rows with a treatment and an outcome."""
+def read_gaps(table: Table, had_event: Mask | None, *, is_randomized: bool, uses_proxies: bool) -> list[Gap]:
+    """Return the gaps that matter, among the rows with a treatment and an outcome.
+
+    ``uses_proxies`` says that any proxies are there for a missing treatment.
+    """
     if len(table.encoder.complete) == len(table.encoder.columns) or table.n_arms == 1:
         return []
-    rows = _Rows(table, had_event)
+    rows = _Rows(table, had_event, uses_proxies)
     gaps = []
     rare: list[tuple[list[Hashable], _Contrasts]] = []
     for names in rows.blocks():
@@ -110,7 +124,7 @@ def read_gaps(table: Table, had_event: Mask | None, *, is_randomized: bool) -> l
         if by_event is not None and (by_event[0] is Reading.SUBSAMPLE or not is_randomized):
             gaps.append(Gap(tuple(names), missing.mean(), *by_event))
         elif not is_randomized and (contrasts := rows.contrasts(names)) is not None:
-            if missing.mean() < _OFTEN and np.isfinite(contrasts.values).all():
+            if missing.mean() < _OFTEN and np.isfinite([*contrasts.values.flat, contrasts.stake]).all():
                 rare.append((names, contrasts))
             elif contrasts.stake >= MATERIAL:
                 gaps.append(Gap(tuple(names), missing.mean(), *contrasts.reading()))
@@ -123,7 +137,7 @@ def read_gaps(table: Table, had_event: Mask | None, *, is_randomized: bool) -> l
 class _Rows:
     """A bounded sample of the rows with a treatment and an outcome."""
 
-    def __init__(self, table: Table, had_event: Mask | None) -> None:
+    def __init__(self, table: Table, had_event: Mask | None, uses_proxies: bool) -> None:
         seen = table.seen
         labeled = np.flatnonzero(~np.isnan(seen.y))
         rows = labeled[at_most(_MOST_ROWS, len(labeled), np.random.default_rng(0))]
@@ -137,6 +151,11 @@ class _Rows:
         x, origins = spelled_out(table.encoder, seen.covariates.compact[rows])
         self.z = standard_scores(np.column_stack([x, *self.gaps.values()]))
         self.origins = pd.Index([*origins, *self.gaps], dtype=object, tupleize_cols=False)
+        #: Proxies that have no missing outcome or treatment to predict, and so must be meant for a covariate.
+        self.proxies = self.z[:, :0]
+        if seen.with_proxies is not None and not seen.has_missing_outcomes and not uses_proxies:
+            wide, names = spelled_out(seen.with_proxies.encoder, seen.with_proxies.compact[rows])
+            self.proxies = standard_scores(wide[:, [name in table.roles.proxies for name in names]])
         self.is_value = np.arange(len(self.origins)) < len(origins)
 
     def lacks(self, names: list[Hashable]) -> Mask:
@@ -210,19 +229,35 @@ class _Rows:
         # The effect may vary with covariates that the gap follows, so it gets a slope in their prediction of the gap.
         score = v @ np.linalg.lstsq(v[rows], missing[rows] - missing[rows].mean())[0] * (not is_fixed)
         treated = treated - treated[rows].mean()
-        design = np.column_stack([treated, np.ones(len(v)), treated * score, v])
-        short, long = self._fit(design, recorded), self._fit(np.hstack([design, u]), recorded)
-        gap = self._fit(design, lacking) if fewest[1] >= _FEWEST_ROWS else np.full_like(short, np.nan)
+        groups = recorded, (lacking if fewest[1] >= _FEWEST_ROWS else None)
+        ones = np.ones(len(v))
+        of_outcome = self._three_fits(self.y, np.column_stack([treated, ones, treated * score, v]), u, *groups)
+        of_proxy = np.zeros_like(of_outcome)
+        likeness = np.max([_relevance(self.proxies[recorded], column) for column in u[recorded].T], axis=0)
+        if likeness.max(initial=0) > _PROXIED:
+            of_proxy = self._three_fits(
+                treated, np.column_stack([self.proxies[:, likeness.argmax()], ones, v]), u, *groups
+            )
+        # Where other covariates fix the gap, the intercepts are of different kinds of people.
+        short, long, gap = np.stack(
+            [of_outcome[..., 0], of_outcome[..., 1] * (not is_fixed), of_proxy[..., 0]], axis=-1
+        )
         share = missing.mean()
-        level = (gap - short)[:, 1] * (not is_fixed)
-        lines = share * np.column_stack([(short - long)[:, 0], (gap - short)[:, 0], (gap - long)[:, 0], level])
+        lines = share * np.stack([short - long, gap - short, gap - long], axis=-1)
         overall = np.where(np.isnan(gap), long, share * gap + (1 - share) * long)
-        return _Contrasts(lines[0], lines[1:], float(np.linalg.norm(overall[1:, 0]) * self.shrinkage), is_fixed)
+        return _Contrasts(lines[0], lines[1:], float(np.linalg.norm(overall[1:, _EFFECT]) * self.shrinkage), is_fixed)
 
-    def _fit(self, design: Matrix, rows: Mask) -> Matrix:
-        """Return the first two coefficients of a regression of the outcome, and under them each unit's influence."""
+    def _three_fits(self, y: Vector, design: Matrix, u: Matrix, recorded: Mask, lacking: Mask | None) -> Matrix:
+        """Return the short, the long and the gap's fit."""
+        short, long = self._fit(y, design, recorded), self._fit(y, np.hstack([design, u]), recorded)
+        return np.array(
+            [short, long, np.full_like(short, np.nan) if lacking is None else self._fit(y, design, lacking)]
+        )
+
+    def _fit(self, y: Vector, design: Matrix, rows: Mask) -> Matrix:
+        """Return the first two coefficients of a regression, and under them each unit's influence on those."""
         root = np.sqrt(self.weights[rows])
-        x, y = design[rows] * root[:, None], self.y[rows] * root
+        x, y = design[rows] * root[:, None], y[rows] * root
         inverse = np.linalg.pinv(x.T @ x, rtol=1e-10, hermitian=True) @ x.T
         coef = inverse @ y
         residual = (y - x @ coef) / np.sqrt(unabsorbed(np.einsum("ij,ji->i", x, inverse)))

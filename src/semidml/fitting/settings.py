@@ -96,7 +96,7 @@ class Settings:
         named = {
             "ml_g": self.arguments.ml_g,
             "ml_m": learners.ml_m,
-            "ml_s": learners.ml_s or next(reversed(list(learners.selection.values())), None),
+            "ml_s": [learners.ml_s, *learners.selection.values()][-1 if learners.ml_s is None else 0],
             "ml_r": learners.ml_r,
             "ml_c": learners.ml_c if self.study.takes("ml_c") else None,
             "riesz": learners.riesz,
@@ -158,7 +158,8 @@ class Settings:
         if is_of_ml_s and self.study.target.same_population and self.table.roles.treatment in rows.columns_from(number):
             return SelectionSource()
         params = rep.params.get("ml_s") if is_of_ml_s else None
-        return SelectionSource(learner=given or riesz_learner("auto"), params=params[0] if params else None)
+        learner = riesz_learner("auto") if given is None else given
+        return SelectionSource(learner=learner, params=params[0] if params else None)
 
     def _solve(self, reps: Sequence[Repetition], n_jobs: int | None) -> Result:
         subsampling = self.subsampling(reps[0], n_jobs)

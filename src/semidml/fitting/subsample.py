@@ -70,8 +70,8 @@ class SubsampleChoice:
                 yield self._doubt(gap, subject, result, other)
 
     def _doubt(self, gap: Gap, subject: str, result: Result, other: Result | None) -> Finding:
-        text = f"{subject}, which may bias the estimate: {gap.reason}. The fit imputes or flags the gap"
-        text += f", because {self.obstacle}." if self.obstacle else ", which is right only if the gap is informative."
+        text = f"{subject}, which may bias the estimate: {gap.reason}. The fit takes the gap as information"
+        text += f", because {self.obstacle}." if gap.reading is Reading.SUBSAMPLE else "."
         stake = UNBOUNDED
         if other is not None:
             pairs = [(result.at(contrast), other.at(contrast)) for contrast in result.against_first]
@@ -101,7 +101,9 @@ def choose_subsample(table: Table, outcome: Outcome, arguments: Arguments) -> tu
         named += tuple(name for name in _columns_of_known(table, arguments, named) if name not in named)
     choice = SubsampleChoice(named, unused_proxies=() if roles.treatment in named else proxies)
     if roles.subsample is None:
-        gaps = read_gaps(table, outcome.had_event(table.seen), is_randomized=is_randomized)
+        gaps = read_gaps(
+            table, outcome.had_event(table.seen), is_randomized=is_randomized, uses_proxies=roles.treatment in named
+        )
         choice = replace(choice, gaps=tuple(gap for gap in gaps if not set(gap.columns) & set(named)))
     if supported := choice._of(Reading.SUBSAMPLE):
         obstacle = _obstacle(table, named + supported, arguments)

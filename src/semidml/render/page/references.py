@@ -15,8 +15,8 @@ REFERENCES = {
     "arXiv:2411.04909.",
     "Kallus and Mao, 2025": "Kallus and Mao (2025). On the role of surrogates in the efficient estimation of treatment "
     "effects with limited outcome data. Journal of the Royal Statistical Society B 87, 480-509.",
-    "Breslow et al., 2009": "Breslow, Lumley, Ballantyne, Chambless and Kulich (2009). Improved Horvitz-Thompson "
-    "estimation of model parameters from two-phase stratified samples. Statistics in Biosciences 1, 32-49.",
+    "Breslow et al., 2009": "Breslow, Lumley, Ballantyne, Chambless and Kulich (2009). Using the whole cohort in the "
+    "analysis of case-cohort data. American Journal of Epidemiology 169, 1398-1405.",
     "Zeng et al., 2023": "Zeng, Kennedy, Bodnar and Naimi (2023). Efficient generalization and transportation. "
     "arXiv:2302.00092.",
     "Bell and McCaffrey, 2002": "Bell and McCaffrey (2002). Bias reduction in standard errors for linear regression "
