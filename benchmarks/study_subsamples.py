@@ -51,7 +51,8 @@ SCENARIOS = {
 #: Gaps for which the indicator is right, or nearly so, and one for which it is not.
 GAPS = (
     "a trial",
-    "gaps with a meaning",
+    "gaps with a meaning, which a covariate shows",
+    "gaps with a meaning, which none shows",
     "a test that acts only if done",
     "5% missing at random",
     "a random sixth",
@@ -73,7 +74,7 @@ class Population:
         self.level = np.arange(len(x)) % 3 - 1
         self.x["kind"] = np.array(["low", "middle", "high"])[self.level + 1]
         self.untreated = standard(outcome) + 0.5 * a + 0.4 * np.abs(b) + 0.8 * self.u + 0.4 * self.level
-        self.effect = 0.5 + 0.3 * a + 0.2 * self.u
+        self.effect = 0.4 + 0.3 * a + 0.2 * self.u + 0.1 * self.u**2
         self.log_odds = 0.5 * a - 0.3 * b + 0.4 * self.level - 0.2
         self.a = a
 
@@ -179,11 +180,15 @@ def draw_gaps(name, seed):
     n = N_ROWS if name == "a random sixth" else 1200
     person = rng.integers(len(population.x), size=n)
     has_value = rng.random(n) < (1 / 6 if name == "a random sixth" else 0.4)
-    if name == "gaps with a meaning":  # U is missing where it is at its floor, as cigarettes are among non-smokers
+    if name.startswith(
+        "gaps with a meaning"
+    ):  # U is missing where it is at its floor, as cigarettes are among non-smokers
         population.x["u"] = population.x["u"].where(population.u > np.median(population.u))
         floored = np.where(population.x["u"].isna(), -1.0, population.u)
         population.untreated += 0.8 * (floored - population.u)
         population.u, has_value = floored, True
+        if "a covariate" in name:
+            population.x["above the floor"] = population.x["u"].notna()
     rows = population.draw(rng, person, acts=has_value if name == "a test that acts only if done" else 1.0)
     if name == "a trial":
         d = 1.0 * (rng.random(n) < 0.5)

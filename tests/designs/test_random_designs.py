@@ -193,7 +193,7 @@ def test_every_report_runs_or_refuses_with_a_reason(tmp_path_factory, seed):
 @example(0, "rmst")
 def test_streamed_rows_give_the_same_answers(tmp_path_factory, seed, survival):
     fixed = {"sampling": "two-sample", "beta": 0.0, "labeling": "fitted", "score": "ATE", "proxies": False}
-    study, rows = small_study(seed, **fixed, survival=survival)
+    study, rows = small_study(seed, **fixed, subsample="none", survival=survival)
     assume(study.design.clusters or not study.design.strata)
     path = tmp_path_factory.mktemp("census") / "census.parquet"
     rows.loc[~rows["seen"], rows.columns.intersection([*study.x, "cluster", "band", "weight"])].to_parquet(path)

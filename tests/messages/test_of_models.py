@@ -327,7 +327,7 @@ CASES = [
     ("wrap it: Known(values)", one(ml_m=E), one(ml_m=Known(E))),
     ("names no column of data", one(STUDY.assign(e=E), ml_m=Known("E")), one(STUDY.assign(e=E), ml_m=Known("e"))),
     ("The known {} has shape", one(ml_m=Known(E[:9])), one(ml_m=Known(E))),
-    ("does not differ by arm", job(ml_s=Known({0: 0.4, 1: 0.5})), job(ml_s=Known(4 / 9))),
+    ("it takes columns of subsample_cols, and not arms", job(ml_s=Known({0: 0.4, 1: 0.5})), job(ml_s=Known(4 / 9))),
     ("lies outside (0, 1", one(ml_m=Known(np.where(ROW < 9, 0, E))), one(STUDY[9:], ml_m=Known(E[9:]))),
     ("Give it on those rows too", job(score="ATT", ml_m=Known(unknown)), job(score="ATT", ml_m=Known(E_ALL))),
     ("The known {} has the keys {}. Give", one(GAPPY, ml_r={1: 0.75}), one(GAPPY, ml_r={0: 0.75, 1: 0.75})),

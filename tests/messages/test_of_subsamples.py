@@ -32,7 +32,8 @@ is_case = ROWS["y"] > 1
 events = ROWS.assign(y=1.0 * is_case)
 one_site = SAMPLED.assign(site=np.where(ROWS.index % 2, "north", "south"), u=SAMPLED["u"].where(ROWS.index % 2 == 0))
 sites = {"x_cols": [*X, "site"]}
-on_outcome = hidden(ROWS, "u", 1 / (1 + np.exp(1 - 0.5 * ROWS["y"])))
+on_outcome = hidden(ROWS, "u", np.where(is_case, 0.7, 0.3))
+lost = SAMPLED.assign(y=SAMPLED["y"].where(ROWS.index % 5 > 0))
 coded = hidden(ROWS, "d", 0.4)
 DEFAULTS = {"ml_g": "auto", "ml_m": "auto"}
 of_code = {"proxy_cols": "code"}
@@ -45,7 +46,7 @@ CASES = [
     ("To adjust for one that they lack", study(ROWS, CENSUS[["x"]], "auto"), study(ROWS, CENSUS[["x"]])),
     ("Name it in subsample_cols, or leave it out", study(ROWS, CENSUS.assign(u=np.nan), "auto"), study(ROWS, CENSUS.assign(u=np.nan))),
     ("a subsample, name them in subsample_cols", study(named=[]), good),
-    ("which needs every row in memory", study(unlabeled=file(CENSUS.to_csv(index=False))), study(unlabeled=CENSUS)),
+    ("subsample_cols needs every row in memory", study(unlabeled=file(CENSUS.to_csv(index=False))), study(unlabeled=CENSUS)),
     ("Record them all on some rows", study(SAMPLED.assign(x=ROWS["x"].where(SAMPLED["u"].isna())), named=X),
      study(SAMPLED.assign(x=ROWS["x"].where(ROWS["draw"] > 0.15)), named=X)),
     ("Record them in every arm", study(only("u", ROWS["d"] == 1)), study(only("u", (ROWS["d"] == 1) | (ROWS["draw"] < 0.4)))),
@@ -57,8 +58,14 @@ CASES = [
     ("Give each row's probability of being in that subsample", study(ml_s=1.0), study(ml_s=0.4)),
     ("Check it, or leave it to be learned", study(ml_s=0.25), study(ml_s=0.4), good),
     ("differ in {} more than it allows", study(on_outcome, ml_s=on_outcome["u"].notna().mean()), study(on_outcome, ml_s=Known("p"))),
-    ("Give one number, column or array", study(ml_s={"x": 0.4}), study(ml_s={"u": 0.4}), study(ml_s=0.4)),
-    ("If the values acted on everyone's treatment", study(on_outcome, named="auto", truth=None, **DEFAULTS),
+    ("or name those columns there", study(ml_s={"x": 0.4}), study(ml_s={"u": 0.4}), study(ml_s=0.4)),
+    ("are recorded on the same rows. Give one of them", study(hidden(ROWS, X, 0.4), named=X, ml_s={"u": 0.4, "x": 0.4}),
+     study(hidden(ROWS, X, 0.4), named=X, ml_s={"u": 0.4})),
+    ("Name the covariate that they predict", study(named="auto", data={"proxy_cols": "report"}, ml_g="auto", ml_m=Known("e")),
+     study(data={"proxy_cols": "report"}, ml_m=Known("e"))),
+    ("its probabilities are valid for any later fit", study(lost, then=lambda model: model.choose_labels(5, among="lost")),
+     study(lost, named=[], then=lambda model: model.choose_labels(5, among="lost"), truth=None, **DEFAULTS)),
+    ("If the values acted on everyone and", study(on_outcome, named="auto", truth=None, **DEFAULTS),
      study(on_outcome), study(on_outcome, named=[], truth=None, **DEFAULTS)),
     ("If not, leave their proxies out", study(coded, named=[], data=of_code), study(coded, named="d", data=of_code),
      study(coded.assign(code=coded["code"].where(coded["d"].notna())), named=[], data=of_code)),

@@ -61,7 +61,7 @@ CASES = [
     ("Give every level its proportion", matched({"stage": {"I": 0.2, "II": 0.3}}), matched({"stage": shares})),
     ("Check its spelling, or add it to x_cols", matched({"Age": 0.0}), good),
     ("Check its spelling, or add it to x_cols", matched({"male": 0.5}, data={"x_cols": X}), matched({"male": 0.5}, data={"x_cols": [*X, "male"]})),
-    ("Impute them, or drop those rows", matched(rows=gaps), matched(rows=gaps.fillna(0)), matched(rows=gaps.dropna())),
+    ("impute them, or drop those rows", matched(rows=gaps), matched(rows=gaps.fillna(0)), matched(rows=gaps.dropna())),
     ("Give a dict of shares by level", matched({"stage": 0.3}), matched({"stage": shares})),
     ("If a percentage, divide it by 100", matched({"male": 49}), matched({"male": 0.49})),
     ("Check that both are coded alike, in the same unit", matched({}, medians={"age": 50}), matched({}, medians={"age": 0})),

@@ -11,7 +11,7 @@ from subsampling import assert_near, cohort, hidden, linear, on_outcome
 
 from semidml import Known
 
-ROWS = cohort(4000).assign(side=lambda rows: np.where(rows["x"] > 0, "right", "left"))
+ROWS = cohort(4000, seed=1).assign(side=lambda rows: np.where(rows["x"] > 0, "right", "left"))
 SAMPLED = hidden(ROWS, "u", on_outcome(ROWS))
 OF_U = {"subsample_cols": "u", "proxy_cols": "report"}
 

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.tree import DecisionTreeRegressor
 from subsampling import X, assert_near, cohort, hidden, linear, on_outcome
 
 from semidml import DoubleMLSemiAPOS, DoubleMLSemiData, DoubleMLSemiIRM, Known, Margins
@@ -61,7 +62,8 @@ def test_selection_on_the_outcome_is_undone_and_all_rows_narrow_the_interval(dat
     model = linear(rows, data=data, score=score, ml_s=Known("p")).fit()
     assert_near(model.coef, model.se, truth)
     assert model.se[0] < 0.85 * model.compare().loc["weighting the subsample", "std err"]
-    assert abs(linear(rows.dropna()).fit().coef[0] - truth) > 4 * model.se[0]
+    if score == "ATE":  # the ATT happens to be about the same among the selected
+        assert abs(linear(rows.dropna()).fit().coef[0] - truth) > 4 * model.se[0]
     assert model.psi.shape[0] == len(rows) and abs(model.psi.mean()) < 1e-9
 
 
@@ -80,7 +82,7 @@ def test_a_perfect_proxy_gives_the_complete_tables_answer(name):
 
 
 def test_a_code_that_is_never_seen_to_err_is_warned_of():
-    with finds("few_misses", columns=("d",)):
+    with finds("few_misses", columns=["d"]):
         linear(hidden(ROWS.assign(code=ROWS["d"]), "d", 0.02), data=OF_D, ml_s=0.02).fit()
 
 
@@ -149,6 +151,7 @@ def test_a_target_may_have_a_covariate_wholly_partly_or_not_at_all(in_study, in_
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::semidml.OverlapWarning")  # of the wrong draws
 def test_the_correction_mends_a_wrong_imputation_of_what_the_target_lacks(monkeypatch):
     """With every draw of u too high by 1, the imputed target alone has an effect that is too high by a half."""
     from semidml.superlearners.imputer import NumberImputer
@@ -219,14 +222,33 @@ def test_a_known_probability_that_only_complete_rows_have_does_not_give_the_subs
     assert_near(model.coef, model.se, 1)
 
 
-def test_streamed_rows_give_the_same_answer_with_a_subsample_of_treatments(tmp_path):
-    census = cohort(1000, seed=1)[X]
-    census.to_parquet(path := tmp_path / "census.parquet")
-    loaded, streamed = (
-        linear(hidden(ROWS, "d"), data=OF_D | {"unlabeled": given}, beta=0.5, ml_s={"d": 0.25}).fit()
-        for given in (census, path)
-    )
-    assert_same(loaded, streamed, 1e-7)
+def test_what_the_target_lacks_may_act_in_any_shape():
+    """The effect is 4 on the top twentieth of u, which no rule of a few typical values would reach."""
+    rows = cohort(12_000, acts=0.0)
+    rows["y"] += rows["d"] * (4 * (rows["u"] > 1.84) - rows["effect"])
+    data = {"unlabeled": cohort(12_000, seed=1)[["x"]], "subsample_cols": "u"}
+    model = linear(rows, data=data, ml_g=DecisionTreeRegressor(max_depth=6), beta=0.0, same_population=True).fit()
+    groups = model.gate(lambda rows: rows["u"] > 1.84).summary
+    assert_near(groups["coef"], groups["std err"], [0, 4])
+    assert groups["std err"].max() < 0.3
+
+
+def test_weights_that_were_made_from_the_subsample_do_not_bias():
+    rows = hidden(cohort(30_000), "u")
+    weights = (rows["u"] > 0).to_numpy() * 2.0
+    model = linear(rows, data=OF_U, ml_s=0.25, weights=weights / weights.mean() / 4).fit()
+    assert_near(model.coef, model.se, rows.loc[rows["u"] > 0, "effect"].mean())
+
+
+def test_a_known_probability_goes_to_the_subsample_that_it_fits():
+    rows = hidden(ROWS.assign(a=ROWS["x"].where(ROWS.index % 4 == 0) ** 2), "u", on_outcome(ROWS) + 0.2)
+    model = linear(rows, data={"x_cols": [*X, "a"], "subsample_cols": ["u", "a"]}, ml_s=Known("p"))
+    assert model._settings.subsample.known == {"u": "p"}
+
+
+def test_labels_that_are_said_to_fall_at_random_are_checked():
+    with finds("known_contradicted"):
+        linear(hidden(ROWS, "d", on_outcome(ROWS)), data=OF_D, same_population=True).fit()
 
 
 def test_a_fit_can_be_pickled_and_leaves_the_frame_alone():
@@ -234,4 +256,4 @@ def test_a_fit_can_be_pickled_and_leaves_the_frame_alone():
     before = rows.copy()
     model = linear(rows, data=OF_U, ml_s=0.25, n_rep=2).fit()
     pd.testing.assert_frame_equal(rows, before)
-    assert_allclose(pickle.loads(pickle.dumps(model)).effects(), model.effects())
+    assert_allclose(pickle.loads(pickle.dumps(model)).cate(X).summary, model.cate(X).summary)

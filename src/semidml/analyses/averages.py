@@ -1,8 +1,6 @@
 """The averages that ``compare``, ``efficiency`` and ``plan`` need, from one pass over all N rows."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -80,11 +78,17 @@ class Averages:
     def unadjusted(self) -> Inference:
         """Return the inference on the crude estimate."""
         fit = self.estimate.fit
+        value, influence = unadjusted(fit, self.estimate.contrast)
+        if (
+            crude_rows(fit) is not fit.seen
+        ):  # the columns, and the corrections for a small sample, lack some of its rows
+            variance = fit.with_fixed_target.variance
+            return Inference.of(
+                np.array([value]), variance.moments(fit.spread(influence[:, None], fit.table.whole)).covariance
+            )
         place = _NAMES.index("unadjusted")
         covariance = (self.of_rows if fit.with_fixed_target is fit else self.of_study).covariance
-        value, se = unadjusted(fit, self.estimate.contrast)[0], np.sqrt(covariance[place, place])
-        if crude_rows(fit) is not fit.seen:  # the corrections for a small sample know only the complete rows
-            return Inference.of(np.array([value]), np.array([[se**2]]))
+        se = np.sqrt(covariance[place, place])
         arm = fit.seen.d.astype(int)
         survey = crude_weights(fit)
         weights = fit.target.n * survey / np.maximum(np.bincount(arm, survey), np.finfo(float).tiny)[arm]
@@ -119,7 +123,7 @@ def _moments(estimate: Estimate) -> tuple[Moments, Moments, Moments, FitResult]:
         aipw=fit.score.around(labeled_only(fit), estimate.contrast, estimate.ratio),
         aipw_has_the_target=aipw_has_the_target(fit),
         y_without_proxies=_without_proxies(fit),
-        unadjusted=_crude_influence(fit, estimate.contrast),
+        unadjusted=unadjusted(fit, estimate.contrast)[1] if crude_rows(fit) is fit.seen else np.zeros(len(fit.seen)),
     )
     moments = fit.unrefined.moments(columns)
     of_study = moments if fit.with_fixed_target is fit else fit.unrefined.with_fixed_target.moments(columns)
@@ -145,13 +149,13 @@ class _Columns:
     aipw_has_the_target: bool
     #: The seen rows' outcomes, imputed from mu_D in place of g.
     y_without_proxies: Vector
-    #: Gives any rows' influence on the crude estimate.
-    unadjusted: Callable[[Rows], Vector]
+    #: Their influence on the crude estimate.
+    unadjusted: Vector
 
     def __call__(self, raw: Rows) -> list[Vector]:
         rows = _after(self.own_steps, raw)
         columns = self._variance_parts(rows)
-        columns["unadjusted"] = self.unadjusted(raw)
+        columns["unadjusted"] = self.unadjusted if raw.seen.any() else np.zeros(len(raw))
         for name, (score, mass) in self._estimators(raw, rows).items():
             columns |= {name: score, f"{name} mass": mass}
         return [columns[name] for name in _NAMES]
@@ -197,23 +201,6 @@ class _Columns:
             "mass": mass,
             "heterogeneity": rows.target * tilted**2,
         }
-
-
-def _crude_influence(fit: FitResult, contrast: Contrast) -> Callable[[Rows], Vector]:
-    rows = crude_rows(fit)
-    influence = unadjusted(fit, contrast)[1]
-    if rows is fit.seen:
-        return partial(_on_seen, influence)
-    # The weights of a row and of its copies add up to its survey weight.
-    return partial(_by_position, fit.table.whole.scatter(influence / rows.survey, 0.0, 0.0))
-
-
-def _on_seen(values: Vector, rows: Rows) -> Vector:
-    return values if rows.seen.any() else np.zeros(len(rows))
-
-
-def _by_position(values: Vector, rows: Rows) -> Vector:
-    return rows.survey * values[rows.position]
 
 
 def _after(steps: tuple[Transform, ...], rows: Rows) -> Rows:

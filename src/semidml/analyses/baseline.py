@@ -188,6 +188,8 @@ def _flow(fit: FitResult, names: Names) -> Flow:
     lines = {"all rows": [*[np.nan] * table.n_arms, table.m + table.l]}
     for stage, rows in stages.items():
         lines[stage] = [*np.bincount(seen.d.astype(int), rows)[: table.n_arms], rows.sum()]
+    if fit.table.whole.m > table.m:
+        lines["outcome but no treatment"] = [*[np.nan] * table.n_arms, table.n_unused_outcomes]
     flow = Flow(pd.DataFrame.from_dict(lines, orient="index", columns=[*table.levels, "total"], dtype=float))
     flow._headers = (*names.arms, "total")
     return flow

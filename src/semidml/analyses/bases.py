@@ -24,13 +24,11 @@ from semidml.data.kinds import Role
 from semidml.data.others import OtherColumns, labeled_columns, with_unlabeled
 from semidml.data.table import Table
 from semidml.data.values import Levels
-from semidml.diagnostics.imbalance import standard_scores
 from semidml.inference.result import Result
 from semidml.scores import Rows
 
 Rule = Callable[[pd.DataFrame], Any]
 
-_UNEVEN = 4  # standard errors, by which the copies' weights miss 0 along a column
 _CHECKED_COLUMNS = 20
 _MOST_GROUPS = 1000
 _FEW_GROUPS = 10  # so many may each hold one row by chance
@@ -80,22 +78,16 @@ def reading(result: Result, names: list[Hashable], argument: str) -> tuple[Resul
 def with_usable_copies(result: Result, others: OtherColumns) -> Result:
     """Drop a subsample's imputed copies if some columns, which the fit cannot impute, tell the subsample's rows apart.
 
-    That is so if a column was made from one that only the subsample has. The copies' weights then do not add up to 0
-    within its groups, and only the weighted subsample can speak for those.
+    Only the weighted subsample can then speak for groups of those columns.
     """
     for phase in (phase for phase in result.first.augmentations if phase.copies):
         position = phase.copies[0].position
-        if not others.has(position, None):
-            continue
-        weights = phase.weights
-        is_complete = phase.weighted.rows.complete[phase.weighted.phase.eligible]
-        for _, column in others.read(position, None).items():
-            missing = column.isna().to_numpy()
+        for _, column in others.read(position, None).items() if others.has(position, None) else ():
             is_number = pd.api.types.is_numeric_dtype(column.dtype)
-            values = column.to_numpy(float, na_value=np.nan) if is_number else pd.get_dummies(column).to_numpy(float)
-            scores = standard_scores(np.column_stack([values, missing]))
-            is_uneven = np.abs(weights @ scores) > _UNEVEN * np.sqrt(weights**2 @ scores**2)
-            if is_uneven.any() or (missing.any() and not missing[is_complete].any()):
+            values = (
+                column.to_frame() if is_number else pd.get_dummies(column).astype(float).mask(column.isna(), axis=0)
+            )
+            if phase.weighted.is_given_away_by(values.to_numpy(float, na_value=np.nan)):
                 return result.unaugmented
     return result
 

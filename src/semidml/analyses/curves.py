@@ -61,10 +61,13 @@ class Curves(Estimates):
 def risk_curves(result: Result, times: Vector, level: float, joint: bool, base: int, event: str) -> Curves:
     """Tabulate the risks at some sorted times. ``event`` is what sentences call the event."""
     table, inferences = curves(result, times, level, joint, base)
-    rows = result.first.table
+    rows = result.first.table.recorded
     follow_up = rows.seen.follow_up
     assert follow_up is not None
-    found = Curves.of(table, f"{words.curves(result, event, joint)} {limits_note(inferences)}".strip(), event)
+    notes = limits_note(inferences)
+    if rows.m < result.first.table.whole.m:
+        notes += " The numbers at risk are of the rows whose treatment was recorded."
+    found = Curves.of(table, f"{words.curves(result, event, joint)} {notes}".strip(), event)
     found._is_joint = joint
     found._time_name = f"{rows.roles.outcome}, in days" if follow_up.is_duration else str(rows.roles.outcome)
     found._follow_up_times = {

@@ -203,7 +203,8 @@ def efficiency(result: Result) -> Efficiency:
         report._of_proxies(comparison),
         report._of_unlabeled_rows(result, comparison),
     ]
-    nothing = "There are no unlabeled rows and no proxies, so the estimate rests on the labeled rows alone."
+    in_use = " in use" if result.first.table.roles.proxies else ""
+    nothing = f"There are no unlabeled rows and no proxies{in_use}, so the estimate rests on the labeled rows alone."
     return replace(report, verdict=of_contrast(result, " ".join(filter(None, sentences)) or nothing))
 
 

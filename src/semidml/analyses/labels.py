@@ -33,6 +33,11 @@ def choose_labels(fit: FitResult, n: int, among: Among | None, rng: np.random.Ge
     if among == "incomplete":
         weighted = _validated_phase(fit).weighted
         left = table.whole.scatter(weighted.phase.eligible & ~weighted.phase.selected, False, False)
+    elif table.subsample_columns:
+        raise NotImplementedError(
+            f"among={among!r} needs every row's covariates, and {table.subsample_columns} are on a subsample. Choose "
+            "with a fit that has subsample_cols=[]; its probabilities are valid for any later fit."
+        )
     else:
         left = table.scatter(table.seen.lacks_outcome & (among == "lost"), among == "unlabeled", False)
     if not isinstance(n, Integral) or isinstance(n, bool) or n < 1:

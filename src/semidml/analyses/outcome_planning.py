@@ -52,8 +52,9 @@ class OutcomeCurve:
             result.fits
         )
         weights = [response_weight(fit.nuisances.responses, fit.seen)[labeled] for fit in result.fits]
-        present = int(labeled.sum())
-        return cls.split(se, present, present + int(seen.lacks_outcome.sum()), noise, 1 / np.concatenate(weights))
+        recorded = result.first.table.recorded.seen  # with any rows outside a subsample
+        present = int(np.count_nonzero(~np.isnan(recorded.y)))
+        return cls.split(se, present, present + int(recorded.lacks_outcome.sum()), noise, 1 / np.concatenate(weights))
 
     @classmethod
     def split(cls: type[Self], se: float, present: int, most: int, noise: Vector, response: Vector) -> Self:

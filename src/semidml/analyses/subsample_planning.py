@@ -17,7 +17,10 @@ def last_phase(fit: FitResult) -> Augmentation | None:
 
 
 class SubsampleCurve(OutcomeCurve):
-    """The same for the complete rows. The ``noise`` is that of chi - phi, and the probability is kappa."""
+    """The variance with other numbers of complete rows.
+
+    The ``noise`` is that of chi - phi, and ``response`` is the inclusion probability kappa.
+    """
 
     counted = "validated"
     noun = "validated rows"

@@ -22,7 +22,7 @@ import numpy as np
 import pandas as pd
 
 from semidml._typing import Index, Matrix, Vector
-from semidml.crossfit.imputations import Imputation
+from semidml.crossfit.imputations import ImputedValues
 from semidml.crossfit.result import Augmentation, FitResult
 from semidml.crossfit.subsampling import Subsampling, WeightedPhase
 from semidml.data.encoding import Covariates
@@ -49,7 +49,10 @@ def imputed_rows(fit: FitResult) -> Iterator[Rows]:
 
 
 def augmented(fit: FitResult) -> FitResult:
-    """Give the copies their values of phi, once the refinement steps have settled what chi is."""
+    """Give the copies their values of phi, once the refinement steps have settled what chi is.
+
+    The copies are changed in place. So they keep these values in ``fit.unrefined``, where any values are valid.
+    """
     if not fit.augmentations or not fit.score.has_signals:
         return fit
     centres = _arm_means(fit)
@@ -77,7 +80,7 @@ def _copies(fit: FitResult, frame: pd.DataFrame, position: Index, weights: Vecto
     return Copies(fit.seen.predictor, block, fit.folds[position], **kind)
 
 
-def _corrections(fit: FitResult, imputations: list[Imputation]) -> list[Copies]:
+def _corrections(fit: FitResult, imputations: list[ImputedValues]) -> list[Copies]:
     """Return the seen rows with the weight w - t, and their imputations with minus that."""
     seen = fit.seen
     stands_for = seen.survey * (fit.nuisances.labeling.weight(seen) - fit.target.weight(seen=True))
@@ -89,7 +92,8 @@ def _corrections(fit: FitResult, imputations: list[Imputation]) -> list[Copies]:
 def _phase_copies(fit: FitResult, weighted: WeightedPhase) -> Iterator[Copies]:
     """Yield a copy of the eligible rows for each imputation or, if no covariate is imputed, one for them all.
 
-    Given predictions cannot be evaluated on imputed rows, so with those there are none.
+    There are none with given predictions, or with ``weights`` that were made from the subsample's columns, since
+    neither can be evaluated on imputed rows.
     """
     rows = weighted.rows
     is_seen = rows.block.seen
@@ -97,7 +101,10 @@ def _phase_copies(fit: FitResult, weighted: WeightedPhase) -> Iterator[Copies]:
         return
     eligible = weighted.phase.eligible
     position = rows.block.position[eligible]
-    signed = (weighted.before - weighted.after)[eligible] / fit.seen.predictor.survey_means[not is_seen]
+    given = [weights[position] for weights in (fit.setup.weights, fit.setup.weights_bar) if weights is not None]
+    if given and weighted.is_given_away_by(np.transpose(given)):
+        return
+    signed = weighted.signed_weights / fit.seen.predictor.survey_means[not is_seen]
     known = rows.frame[eligible]
     imputes_covariates = set(rows.columns_from(weighted.number)) & set(fit.table.encoder.columns)
     for imputations in [[one] for one in weighted.imputations] if imputes_covariates else [weighted.imputations]:
@@ -126,9 +133,9 @@ def _augmented(fit: FitResult, phase: Augmentation, centres: Vector) -> Augmenta
     block = fit.seen if is_seen else fit.rest
     complete = rows.complete[eligible]
     chi = _centred(fit, fit.rows(block), centres) / block.survey[:, None]
-    slopes, left_out = _regression(phi[complete], chi, -block.survey * phase.weights[complete])
+    slopes, residuals = _regression(phi[complete], chi, -block.survey * phase.weighted.signed_weights[complete])
     held_out = np.zeros_like(phi)  # what a complete row's fitted value changes by once the row is left out
-    held_out[complete] = chi - left_out - _fitted(phi[complete], slopes)
+    held_out[complete] = chi - residuals - _fitted(phi[complete], slopes)
     for copy, score in zip(phase.copies, scores, strict=True):
         wanted = copy.survey[:, None] * (_fitted(score, slopes) + held_out)
         copy._augmentation = tuple((wanted - _centred(fit, fit.rows(copy).replace(_augmentation=None), centres)).T)
@@ -138,7 +145,7 @@ def _augmented(fit: FitResult, phase: Augmentation, centres: Vector) -> Augmenta
         for copy, own in zip(phase.copies, by_copy, strict=True)
         for share, score in own
     ]
-    return replace(phase, residuals=left_out, spread=np.sqrt(np.sum(variances, axis=(0, 2))))
+    return replace(phase, residuals=residuals, spread=np.sqrt(np.sum(variances, axis=(0, 2))))
 
 
 def _contrasts(n_arms: int) -> Matrix:

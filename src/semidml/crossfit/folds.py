@@ -112,10 +112,11 @@ def check_fold_sizes(table: Table, n_folds: int) -> None:
     """Refuse a number of folds that some arm cannot fill."""
     if n_folds < 2:
         raise ValueError("n_folds must be 2 or more. For no cross-fitting, use set_sample_splitting with one tuple.")
+    kind = "labeled" if table.subsample is None else "complete"
     for arm, name in enumerate(table.arm_names):
         if (count := np.count_nonzero(table.seen.in_arm(arm))) < n_folds:
             raise ValueError(
-                f"The {name} arm has {count} labeled rows, too few for n_folds={n_folds}. "
+                f"The {name} arm has {count} {kind} rows, too few for n_folds={n_folds}. "
                 "Label more rows, or lower n_folds."
             )
 

@@ -29,7 +29,7 @@ _FEWEST_DONORS = 5  # outside a fold; with fewer, as where one cluster holds nea
 
 
 @dataclass(frozen=True)
-class Imputation:
+class ImputedValues:
     """For each column, the row whose value each row takes. A row's weights add up to 1 over its imputations."""
 
     donors: dict[Hashable, Index]
@@ -58,7 +58,7 @@ class _Column:
     values: Vector | None
 
 
-class Imputer:
+class ChainedImputer:
     """Learns some ``columns`` of its inputs, in that order, each from those that are not listed and those before it.
 
     Each column is learned on the rows of its ``donors``. The means of the treatment and of the outcome given the
@@ -131,9 +131,12 @@ class Imputer:
         return _Column(name, given, models, rows[first], values)
 
     @one_thread()
-    def imputations(self, rows: Index, names: Sequence[Hashable]) -> list[Imputation]:
-        """Impute the last of its columns on some rows. The earlier ones must be known there."""
-        found = [Imputation({}, np.ones(len(rows)))]
+    def imputations(self, rows: Index, names: Sequence[Hashable], *, at_random: bool = False) -> list[ImputedValues]:
+        """Impute the last of its columns on some rows. The earlier ones must be known there.
+
+        A number is the mean of its slice or, ``at_random``, a draw from it.
+        """
+        found = [ImputedValues({}, np.ones(len(rows)))]
         draws = _DRAWS if len(rows) < _MANY_ROWS else _DRAWS // 2
         for column in (column for column in self._columns if column.name in names):
             if column.values is None and (len(found) == 1 or len(found) * len(column.donors) <= _MOST_IMPUTATIONS):
@@ -141,46 +144,54 @@ class Imputer:
                 continue
             if found[0].n_parts == 1:
                 count = max(draws // len(found), _FEWEST_DRAWS)
-                found = [Imputation(one.donors, one.weight / count, k, count) for one in found for k in range(count)]
-            shuffled = self._rng.random((found[0].n_parts, len(rows))).argsort(axis=0)
-            found = [self._with_draw(one, column, rows, shuffled[one.part]) for one in found]
+                found = [ImputedValues(one.donors, one.weight / count, k, count) for one in found for k in range(count)]
+            n_parts = found[0].n_parts
+            shuffled = self._rng.random((n_parts, len(rows))).argsort(axis=0)
+            if at_random:
+                shuffled = shuffled * (QUANTILES // n_parts) + self._rng.integers(
+                    QUANTILES // n_parts, size=shuffled.shape
+                )
+            slices = QUANTILES if at_random else n_parts
+            found = [self._with_draw(one, column, rows, shuffled[one.part], slices) for one in found]
         return found
 
     @one_thread()
-    def random_imputation(self, rows: Index) -> Imputation:
+    def random_imputation(self, rows: Index) -> ImputedValues:
         """Draw all of its columns once, at random."""
-        drawn = Imputation({}, np.ones(len(rows)), n_parts=QUANTILES)
+        drawn = ImputedValues({}, np.ones(len(rows)))
         for column in self._columns:
-            drawn = self._with_draw(drawn, column, rows, self._rng.integers(QUANTILES, size=len(rows)))
+            drawn = self._with_draw(drawn, column, rows, self._rng.integers(QUANTILES, size=len(rows)), QUANTILES)
         return drawn
 
-    def _by_fold(self, column: _Column, imputation: Imputation, rows: Index) -> Iterator[tuple[Any, Mask, Matrix]]:
+    def _by_fold(self, column: _Column, imputation: ImputedValues, rows: Index) -> Iterator[tuple[Any, Mask, Matrix]]:
         """Yield each fold's model, its rows among some, and their predictors."""
         x = self._x(column.given, rows, imputation.donors)
         for fold, model in enumerate(column.models):
             if (own := self._fold[rows] == fold).any():
                 yield model, own, x[own]
 
-    def _probabilities(self, column: _Column, imputation: Imputation, rows: Index) -> Matrix:
+    def _probabilities(self, column: _Column, imputation: ImputedValues, rows: Index) -> Matrix:
         probabilities = np.empty((len(rows), len(column.donors)))
         for model, own, x in self._by_fold(column, imputation, rows):
             probabilities[own] = model(x)
         return probabilities
 
-    def _with_each_level(self, imputation: Imputation, column: _Column, rows: Index) -> Iterator[Imputation]:
+    def _with_each_level(self, imputation: ImputedValues, column: _Column, rows: Index) -> Iterator[ImputedValues]:
         for donor, probability in zip(column.donors, self._probabilities(column, imputation, rows).T, strict=True):
             donors = imputation.donors | {column.name: np.full(len(rows), donor)}
             yield replace(imputation, donors=donors, weight=imputation.weight * probability)
 
-    def _with_draw(self, imputation: Imputation, column: _Column, rows: Index, part: Index) -> Imputation:
+    def _with_draw(
+        self, imputation: ImputedValues, column: _Column, rows: Index, part: Index, n_parts: int
+    ) -> ImputedValues:
         """Give each row the value of one slice of its distribution. A number becomes the nearest that a donor has."""
         if column.values is None:
             below = self._probabilities(column, imputation, rows).cumsum(axis=1)[:, :-1]
-            share = (part + self._rng.random(len(rows))) / imputation.n_parts
+            share = (part + self._rng.random(len(rows))) / n_parts
             place = np.count_nonzero(below < share[:, None], axis=1)
         else:
             drawn = np.empty(len(rows))
             for model, own, x in self._by_fold(column, imputation, rows):
-                drawn[own] = model(x, part[own], imputation.n_parts)
+                drawn[own] = model(x, part[own], n_parts)
             place = np.searchsorted((column.values[1:] + column.values[:-1]) / 2, drawn)
         return replace(imputation, donors=imputation.donors | {column.name: column.donors[place]})

@@ -55,11 +55,6 @@ class Augmentation:
     #: On the eligible rows, the standard deviation of chi given Z, for the arms' contrasts.
     spread: Vector | None = None
 
-    @property
-    def weights(self) -> Vector:
-        """Each eligible row's weight over all of its copies, which is 1 - R / kappa times that before the phase."""
-        return np.sum([copy.survey for copy in self.copies], axis=0)
-
 
 @dataclass(frozen=True)
 class FitResult:
@@ -184,17 +179,14 @@ class FitResult:
         return replace(self, setup=replace(self.setup, study=replace(self.study, target=target)))
 
     def columns(self, columns: Columns) -> Matrix:
-        """Evaluate columns on all N rows, which must be in memory, and ``spread`` them."""
+        """Evaluate columns on all N rows, which must be in memory. A row's values include those of its copies."""
         on_seen = np.column_stack(columns(self.rows()))
         on_rest = np.column_stack(columns(self.rows(self.rest))) if len(self.rest) else on_seen[:0]
-        return self._over_study(self._with_copies(columns, self.table.scatter(on_seen, on_rest, 0.0)))
-
-    def _with_copies(self, columns: Columns, values: Matrix) -> Matrix:
-        """Add the copies' values to those of the rows in memory."""
+        values = self.table.scatter(on_seen, on_rest, 0.0)
         for copy in self.copies:
             values[copy.position] += np.column_stack(columns(self.rows(copy)))
             copy.block.covariates.forget()
-        return values
+        return self._over_study(values)
 
     def spread(self, on_seen: Matrix, table: Table | None = None) -> Matrix:
         """Lay values of the seen rows, of its own or of another table, out over the N rows. Other rows get 0."""
@@ -239,12 +231,7 @@ class FitResult:
             in_parts = False
         if not in_parts or not self.target.l:
             return self.variance.moments(self.columns(columns))
-        seen, *unlabeled = self.unaugmented.visit(partial(_sums_in_parts if is_wide else _sums, columns))
-        if self.table.subsample is not None:  # with streamed rows, only the study's can be incomplete
-            study = self.table.whole.seen
-            values = self._with_copies(columns, self.table.scatter(np.column_stack(columns(self.rows())), 0.0, 0.0))
-            study = replace(study, survey=self.survey[study.position])
-            seen = _sums_of(values[study.position], Copies(self.seen.predictor, study, self.folds[study.position]))
+        seen, *unlabeled = self.visit(partial(_sums_in_parts if is_wide else _sums, columns))
         return sampling.moments_of_sums(self, seen, unlabeled)
 
     def forget_models(self) -> None:

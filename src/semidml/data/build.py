@@ -96,15 +96,12 @@ def _read_covariates(
 ) -> tuple[Encoder, list[pd.DataFrame], Inspection]:
     """Learn the encoding from the seen rows, and check the others against it."""
     names = list(roles.covariates or ())
-    for number, frame in enumerate(frames[1:], 1):
-        absent = [name for name in roles.subsample or () if name in names and name not in frame]
-        require_columns(
-            frame,
-            [name for name in names if name not in absent],
-            "unlabeled",
-            "x_cols can name the shared covariates. To adjust for one that they lack, name it in subsample_cols.",
-        )
-        frames = [*frames[:number], frame.reindex(columns=[*frame, *absent])] if absent else frames
+    if len(frames) > 1:
+        data, unlabeled = frames
+        absent = [name for name in roles.subsample or () if name in names and name not in unlabeled]
+        frames = [data, unlabeled.reindex(columns=[*unlabeled, *absent]) if absent else unlabeled]
+        remedy = "x_cols can name the shared covariates. To adjust for one that they lack, name it in subsample_cols."
+        require_columns(frames[1], names, "unlabeled", remedy)
     encoder = Encoder(frames[0][names], seen, named=None if sources.margins is None else sources.margins._levels)
     covariates = [encoder.with_numbers(frame[names]) for frame in frames]
     # The model decides whether to use the outcomes and the proxies of the rows of data that have no treatment.
@@ -136,10 +133,10 @@ def _read_proxies(data: pd.DataFrame, roles: Roles, seen: Index, labels: Labels,
 def _open_stream(sources: Sources, roles: Roles, encoder: Encoder, data: pd.DataFrame, seen: Index) -> Stream | None:
     if sources.streamed is None:
         return None
-    if named := [name for name in roles.subsample or () if name in encoder.columns]:
+    if roles.subsample:
         raise NotImplementedError(
-            f"subsample_cols names the covariates {named}, which needs every row in memory, and the unlabeled rows are "
-            "streamed. Pass unlabeled, or a sample of it, as a pandas DataFrame."
+            "subsample_cols needs every row in memory, and the unlabeled rows are streamed. "
+            "Pass unlabeled, or a sample of it, as a pandas DataFrame."
         )
     if len(roles.clusters) > 1:
         raise ValueError(

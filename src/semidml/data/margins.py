@@ -189,7 +189,7 @@ def _column(name: Hashable, covariates: pd.DataFrame) -> pd.Series:
     if missing := int(column.isna().sum()):
         raise ValueError(
             f"Covariate {name!r} has a margin, and is missing on {missing} rows, which then cannot be matched. "
-            "Impute them, or drop those rows."
+            "Leave out its margin, impute them, or drop those rows."
         )
     return column
 

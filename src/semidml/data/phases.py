@@ -87,8 +87,12 @@ def phases_of(gaps: Mapping[Hashable, Mask], named: list[Hashable], known: Set[H
         eligible = phases[-1].selected
         if len(phases) > 1 and phases[-1].n_left_out < FEWEST_LEFT_OUT:
             _join_to_previous(phases, len(phases) - 1)
-    while len(phases) > _MOST_PHASES:  # the last stays apart, since ml_s is its probability
-        _join_to_previous(phases, min(range(1, len(phases) - 1), key=lambda number: phases[number].n_left_out))
+
+    def cost_of_joining(number: int) -> tuple[bool, int]:
+        return not known.isdisjoint(phases[number - 1].columns + phases[number].columns), phases[number].n_left_out
+
+    while len(phases) > _MOST_PHASES:
+        _join_to_previous(phases, min(range(1, len(phases)), key=cost_of_joining))
     return tuple(phases)
 
 

@@ -20,7 +20,7 @@ def facts(table: Table, sources: Sources) -> dict[str, str]:
     """Return the columns' roles, the design and the numbers of rows."""
     roles = table.roles
     drop_outs = int(table.seen.lacks_outcome.sum())
-    unused = 0 if table.unused_outcomes is None else np.count_nonzero(~np.isnan(table.unused_outcomes))
+    unused = table.n_unused_outcomes
     is_weighted = sources.unlabeled_weights is not None or table.is_weighted
     is_unused = not (roles.has_subsampled_treatment or roles.proxies)
     follow_up = table.seen.follow_up
@@ -37,9 +37,9 @@ def facts(table: Table, sources: Sources) -> dict[str, str]:
         "Design": table.design + (", with survey weights" if is_weighted else ""),
         "No. Observations": table.m + table.l,
         "Rows with a treatment": f"{table.m}" + (f", of which {drop_outs} have a missing outcome" if drop_outs else ""),
-        "Unlabeled rows": f"{table.l}"
+        "Unlabeled rows" if is_unused or not unused else "Rows with no treatment": f"{table.l}"
         + (", streamed" if table.stream is not None else "")
-        + (f", of which {unused} have an outcome that is not used" if unused and is_unused else ""),
+        + (f", of which {unused} have an outcome{' that is not used' if is_unused else ''}" if unused else ""),
         "Rows of weight 0, outside the study": table.n_outside or None,
     }
     return {name: str(value) for name, value in found.items() if value is not None}

@@ -1,5 +1,6 @@
 """The table of the complete rows, where a treatment or some covariates were recorded on a subsample."""
 
+from collections import Counter
 from collections.abc import Hashable, Sequence, Set
 from dataclasses import dataclass, replace
 
@@ -12,8 +13,17 @@ from semidml.data.events import End
 from semidml.data.inspection import Inspection
 from semidml.data.phases import FEWEST_LEFT_OUT, PhasedRows, phases_of
 from semidml.data.table import Block, Table
+from semidml.display.prose import sentence_case
 
 _FEWEST_IN_TARGET = 20  # unlabeled rows with a covariate, for its distribution there to be learned
+
+
+class NoEstimate(ValueError):
+    """The complete rows cannot stand for the others. ``cause`` is a clause that says why."""
+
+    def __init__(self, cause: str, consequence: str = "") -> None:
+        super().__init__(f"{sentence_case(cause)}{consequence}")
+        self.cause = cause
 
 
 @dataclass(frozen=True)
@@ -32,7 +42,7 @@ class Subsample:
 
     @property
     def samples(self) -> list[PhasedRows]:
-        """Those of the two that have phases."""
+        """The study's rows and the unlabeled rows, as far as they have phases."""
         return [rows for rows in (self.study, self.unlabeled) if rows is not None]
 
     @property
@@ -46,16 +56,15 @@ def with_subsample(table: Table, names: Sequence[Hashable], known: Set[Hashable]
 
     ``known`` are the columns whose probability of being recorded the user gave.
     """
-    whole = _with_untreated_rows(table) if table.roles.treatment in names else table
-    study = _phased(whole.seen, _study_frame(whole), names, known) if names else None
+    whole = with_unrecorded_treatments(table) if table.roles.treatment in names else table
+    study = _phased(whole.seen, study_frame(whole), names, known) if names else None
     covariates = [name for name in names if name in table.encoder.columns]
     on_rest = whole.rest.covariates.frame if covariates else pd.DataFrame()
     absent = tuple(name for name in covariates if len(on_rest) and on_rest[name].isna().all())
     unlabeled = _phased(whole.rest, on_rest.drop(columns=list(absent)), covariates, set())
     if study is None and unlabeled is None and not absent:
         return table
-    if covariates:
-        table.require_memory(f"A covariate in subsample_cols, such as {covariates[0]!r},")
+    table.require_memory("A subsample")
     subsample = Subsample(table, whole, study, unlabeled, absent)
     _require_complete_rows(subsample)
     return _complete_table(subsample)
@@ -67,7 +76,7 @@ def _phased(block: Block, frame: pd.DataFrame, names: Sequence[Hashable], known:
     return PhasedRows(block, frame, phases_of(gaps, named, known)) if named else None
 
 
-def _with_untreated_rows(table: Table) -> Table:
+def with_unrecorded_treatments(table: Table) -> Table:
     """Return the table in which every row of ``data`` is seen, although some have no treatment."""
     data = table.frames[0]
     position = table.study_rows[0]
@@ -96,7 +105,7 @@ def _with_untreated_rows(table: Table) -> Table:
     return replace(table, seen=seen, rest=rest, unused_outcomes=None)
 
 
-def _study_frame(whole: Table) -> pd.DataFrame:
+def study_frame(whole: Table) -> pd.DataFrame:
     """Return all that was recorded of the study's rows. It has the outcomes of any arms that are left out, too."""
     roles = whole.roles
     seen = whole.seen
@@ -114,22 +123,25 @@ def _require_complete_rows(subsample: Subsample) -> None:
     if (study := subsample.study) is not None:
         names = study.columns_from(0)
         if not study.complete.any():
-            raise ValueError(
-                f"No row with a treatment has all of {names}, so nothing shows how they act together, and no estimate "
-                "is valid. Record them all on some rows, or leave one out of x_cols."
+            raise NoEstimate(
+                f"no row with a treatment has all of {names}",
+                ", so nothing shows how they act together, and no estimate is valid. "
+                "Record them all on some rows, or leave one out of x_cols.",
             )
         for arm, name in enumerate(subsample.whole.arm_names):
             if not (study.complete & study.block.in_arm(arm)).any():
-                raise ValueError(
-                    f"No row of the {name} arm has an outcome and {names}, so the arms cannot be compared at equal "
-                    "values, and no estimate is valid. Record them in every arm, or leave them out of x_cols."
+                raise NoEstimate(
+                    f"no row of the {name} arm has an outcome and {names}",
+                    ", so the arms cannot be compared at equal values, and no estimate is valid. "
+                    "Record them in every arm, or leave them out of x_cols.",
                 )
     if (unlabeled := subsample.unlabeled) is not None:
         count = np.count_nonzero(unlabeled.complete)
         if count < _FEWEST_IN_TARGET and len(unlabeled.block) - count >= FEWEST_LEFT_OUT:
-            raise ValueError(
-                f"Only {count} unlabeled rows have {unlabeled.columns_from(0)}, too few to describe the target. Blank "
-                "those values, so that the study's rows stand in for them."
+            raise NoEstimate(
+                f"only {count} unlabeled rows have {unlabeled.columns_from(0)}",
+                ", which are too few to describe the target. "
+                "Blank those values, so that the study's rows stand in for them.",
             )
 
 
@@ -149,5 +161,5 @@ def _complete_table(subsample: Subsample) -> Table:
     ranks = len(seen) + np.arange(len(position))
     outside = Block.unlabeled(whole.outside.covariates, position, ranks, np.zeros(len(position)), cluster)
     counts = whole.encoder.inspect(rest.covariates.frame)
-    inspection = Inspection(type(counts)({key: n for key, n in counts.items() if key[0] not in subsample.absent}))
+    inspection = Inspection(Counter({key: n for key, n in counts.items() if key[0] not in subsample.absent}))
     return replace(whole, seen=seen, rest=rest, outside=outside, inspection=inspection, subsample=subsample)

@@ -215,6 +215,11 @@ class Table:
         return self.n_rows - self.whole.m - self.whole.l
 
     @property
+    def n_unused_outcomes(self) -> int:
+        """Number of rows with an outcome and no treatment."""
+        return 0 if self.unused_outcomes is None else int(np.count_nonzero(~np.isnan(self.unused_outcomes)))
+
+    @property
     def in_study(self) -> Mask:
         """Which of the rows in memory have a weight above 0."""
         return self.whole.scatter(True, True, False)

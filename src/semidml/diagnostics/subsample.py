@@ -11,6 +11,7 @@ from semidml._typing import Mask
 from semidml.crossfit.result import Augmentation
 from semidml.crossfit.subsampling import WeightedPhase
 from semidml.data.phases import PhasedRows
+from semidml.data.subsample import NoEstimate
 from semidml.data.table import Table
 from semidml.diagnostics.checks import z_scores
 from semidml.diagnostics.imbalance import spelled_out, standard_scores
@@ -57,7 +58,7 @@ def holes(frame: pd.DataFrame, selected: Mask) -> Iterator[Hole]:
 
 
 def widest_hole(rows: PhasedRows, number: int, table: Table) -> tuple[Hole, str] | None:
-    """Return a phase's widest hole, over all of its eligible rows or within an arm, and a sentence on it."""
+    """Return a phase's widest hole, over all of its eligible rows or within an arm, and a clause on it."""
     phase = rows.phases[number]
     known = rows.known_at(number)
     parts = {"": phase.eligible}
@@ -70,21 +71,22 @@ def widest_hole(rows: PhasedRows, number: int, table: Table) -> tuple[Hole, str]
         return None
     hole, where = max(found, key=lambda pair: pair[0].rows.sum())
     kind = "rows" if rows.block.seen else "unlabeled rows"
-    text = f"None of the {hole.rows.sum():,} {kind}{where} with {hole.column!r} {hole.values} has {list(phase.columns)}"
-    return hole, f"{text}, so the subsample cannot stand for them."
+    text = f"none of the {hole.rows.sum():,} {kind}{where} with {hole.column!r} {hole.values} has {list(phase.columns)}"
+    return hole, text
 
 
 def require_overlap(table: Table) -> None:
     """Refuse a subsample that was drawn from only some values of the outcome. No model can bridge that."""
-    rows = None if table.subsample is None else table.subsample.study
-    for number, phase in enumerate(() if rows is None else rows.phases):
-        assert rows is not None
-        hole, text = widest_hole(rows, number, table) or (None, "")
-        is_of_outcome = hole is not None and hole.column in (table.roles.outcome, table.roles.event)
-        if hole is not None and is_of_outcome and hole.rows.sum() > _HOPELESS * phase.eligible.sum():
-            raise ValueError(
-                f"{text} No estimate is then valid. Record those columns on a random part of these rows, or leave "
-                "them out."
+    if table.subsample is None or (rows := table.subsample.study) is None:
+        return
+    for number, phase in enumerate(rows.phases):
+        found = widest_hole(rows, number, table)
+        is_of_outcome = found is not None and found[0].column in (table.roles.outcome, table.roles.event)
+        if found is not None and is_of_outcome and found[0].rows.sum() > _HOPELESS * phase.eligible.sum():
+            raise NoEstimate(
+                found[1],
+                ", so the subsample cannot stand for them, and no estimate is valid. Record those columns on a random "
+                "part of these rows, or leave them out.",
             )
 
 
@@ -93,7 +95,7 @@ def subsample_checks(stakes: Stakes) -> Iterator[Finding]:
     for augmentation in stakes.fit.augmentations:
         weighted = augmentation.weighted
         yield from _holes(stakes, weighted)
-        if weighted.source.known is not None:
+        if weighted.source.learner is None:  # the user has stated it
             yield from _contradiction(weighted)
         yield from _few_misses(stakes, augmentation)
 
@@ -105,7 +107,7 @@ def _holes(stakes: Stakes, weighted: WeightedPhase) -> Iterator[Finding]:
         excess = hole.rows.sum() / phase.eligible.sum() - tail_allowance(int(phase.selected.sum()))
         yield Finding(
             "subsample_hole",
-            f"Positivity violation: {text} There the estimate rests on imputation alone.",
+            f"Positivity violation: {text}, so there the estimate rests on imputation alone.",
             "Record those columns on some of these rows, or leave the rows out.",
             stakes.of_guess(excess, 0),
             (hole.column,),
@@ -130,7 +132,9 @@ def _few_misses(stakes: Stakes, augmentation: Augmentation) -> Iterator[Finding]
         likeliest = probabilities.max(axis=0)
         # Of two levels with the probabilities p and 1 - p, the spread is their distance times sqrt(p (1 - p)).
         distance = augmentation.spread / np.sqrt(np.maximum(likeliest * (1 - likeliest), 1e-12))
-        further = (weighted.after - weighted.before)[phase.eligible] / stakes.fit.seen.predictor.survey_means[0]
+        further = (weighted.after - weighted.before)[phase.eligible] / stakes.fit.seen.predictor.survey_means[
+            not weighted.rows.block.seen
+        ]
         one_more = np.sqrt(np.mean((further * distance)[selected] ** 2)) / stakes.fit.target.n
         yield Finding(
             "few_misses",
@@ -143,7 +147,7 @@ def _few_misses(stakes: Stakes, augmentation: Augmentation) -> Iterator[Finding]
 
 
 def _contradiction(weighted: WeightedPhase) -> Iterator[Finding]:
-    """Test a known probability in its level, in how it varies, and along each column that all rows have."""
+    """Test a stated probability in its level, in how it varies, and along each column that all rows have."""
     rows, phase = weighted.rows, weighted.phase
     stated = weighted.probability[phase.eligible]
     if np.isnan(stated).any():  # it is given on the selected rows alone

@@ -171,6 +171,8 @@ def traces(stakes: Stakes) -> Iterator[Finding]:
     can_learn = any(nuisance.name in stakes.result.used and not _is_blind(nuisance.learner) for nuisance in weights)
     for trace in find_traces(*np.split(fit.pool.numbers, [fit.table.m])):
         name: Hashable = fit.table.encoder.number_origins[trace.column]
+        if name in fit.table.absent_columns:  # the unlabeled rows' values are imputed
+            continue
         coarse, fine = ("labeled", "unlabeled") if trace.in_source else ("unlabeled", "labeled")
         at = f" at {trace.values[0]:.6g}" if trace.kind.endswith("coded") else ""
         at += ", or heavily tied," if trace.kind == "rounded" else ""

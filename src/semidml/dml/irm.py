@@ -62,6 +62,8 @@ class DoubleMLSemiIRM(SemiModel):
         constant. Drop-out among them is still modelled.
     ml_s : classifier, Riesz learner, name, number or Known, optional
         The sampling score: the probability that a row's treatment is observed. The default is ``"auto"``.
+        With a subsample and no unlabeled rows, it is the probability of being in that subsample. A dict such as
+        ``{"income": Known("p")}`` gives that for the subsample of a column, whatever other rows there are.
     riesz : Riesz learner, classifier or name, optional
         Fits the residual weights directly, in place of deriving them from ``ml_m`` and ``ml_s``.
     refine : step, name, list of them or None, default="auto"

@@ -25,8 +25,12 @@ def estimand(score: object, settings: Settings) -> str:
     for name, event in (("ml_m", "treatment"), ("ml_s", "a label"), ("ml_r", "an outcome")):
         if isinstance(getattr(learners, name), Known):
             lines.append(f"The probability of {event} ({name}) is known by design")
-    if any(isinstance(given, Known) for given in learners.selection.values()):
+    if any(isinstance(given, Known) for given in learners.inclusion.values()):
         lines.append("The probability of being in the subsample (ml_s) is known by design")
+    if columns := settings.table.subsample_columns:
+        lines.append(f"Taken as recorded on a subsample: {columns}")
+    if informative := [name for gap in settings.subsample.gaps for name in gap.columns if name not in columns]:
+        lines.append(f"Gaps taken as information, with an indicator: {informative}")
     if target.same_population:
         lines.append("Labels are taken to have fallen at random (same_population=True)")
     if target.is_finite:

@@ -4,9 +4,11 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+from sklearn.metrics import log_loss
 
 from semidml._typing import Matrix, Vector
 from semidml.crossfit.result import FitResult
+from semidml.crossfit.subsampling import WeightedPhase
 from semidml.dml.callable_score import CallableScore
 from semidml.inference.estimate import Estimate
 from semidml.inference.result import Result
@@ -39,11 +41,18 @@ class Stored:
     def predictions(self) -> dict[str, Matrix]:
         """Out-of-fold predictions after refinement."""
         predictions = self._by_name(_prediction)
-        table = self.result.first.table
-        if "ml_s" in predictions and self.result.first.augmentations and not table.whole.l:  # it is the subsample's
-            kappa = table.whole.scatter(self.result.first.augmentations[-1].weighted.probability, np.nan, np.nan)
+        if (phase := self._phase_of_ml_s) is not None:
+            kappa = self.result.first.table.whole.scatter(phase.probability, np.nan, np.nan)
             predictions["ml_s"] = _layout([kappa] * len(self.result.fits))
         return predictions
+
+    @property
+    def _phase_of_ml_s(self) -> WeightedPhase | None:
+        """The last phase of a subsample, if ``ml_s`` is its probability."""
+        fit = self.result.first
+        return (
+            fit.augmentations[-1].weighted if "ml_s" in self.names and fit.augmentations and not fit.target.l else None
+        )
 
     @cached_property
     def targets(self) -> dict[str, Matrix]:
@@ -55,7 +64,14 @@ class Stored:
     @cached_property
     def losses(self) -> dict[str, Matrix]:
         """Each learner's held-out loss."""
-        return {name: np.array([[_loss(fit, fit.nuisances[name])] for fit in self.result.fits]) for name in self.names}
+        losses = {
+            name: np.array([[_loss(fit, fit.nuisances[name])] for fit in self.result.fits]) for name in self.names
+        }
+        if (weighted := self._phase_of_ml_s) is not None and weighted.source.known is None:
+            eligible = weighted.phase.eligible
+            selected, kappa = weighted.phase.selected[eligible], weighted.probability[eligible]
+            losses["ml_s"][:] = log_loss(selected, kappa, sample_weight=weighted.rows.block.survey[eligible])
+        return losses
 
     @cached_property
     def elements(self) -> dict[str, Matrix]:

@@ -60,6 +60,8 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
         Its ``ml_s``.
     design : {"one-sample", "two-sample"}, optional
         As in ``DoubleMLSemiData``.
+    subsample_cols : "auto", str or list of str, default="auto"
+        Likewise, for columns of W. Those of an array are called W0, W1, ...
     categories : list or "auto", optional
         The levels of T, control first, if they are not 0, 1, ... or no and yes. ``"auto"`` sorts them.
         ``T0`` and ``T1`` are levels; left out, they are the first two.
@@ -98,6 +100,7 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
         riesz: Learner | str | None = None,
         refine: Refinement = "auto",
         design: DesignName | None = None,
+        subsample_cols: str | list[str] = "auto",
         categories: object = None,
         cv: Any = 5,
         n_jobs: int | None = None,
@@ -112,6 +115,7 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
         self.riesz = riesz
         self.refine = refine
         self.design = design
+        self.subsample_cols = subsample_cols
         self.categories = categories
         self.cv = cv
         self.n_jobs = n_jobs
@@ -193,7 +197,7 @@ class SemiSupervisedDRLearner(TreatmentExpansionMixin, LinearModelFinalCateEstim
             others = others.assign(**{names["cluster_cols"][0]: other})
         treated = self._levels[1] if len(self._levels) == 2 else None
         options: dict[str, Any] = {"design": self.design, "treated": treated, "sample_weights": self._sample_weight}
-        return DoubleMLSemiData(frame, **names, unlabeled=others, **options)
+        return DoubleMLSemiData(frame, **names, unlabeled=others, subsample_cols=self.subsample_cols, **options)
 
     @BaseCateEstimator._wrap_fit
     def _fit(self, Y: Any, T: Any, *, X: Any, W: Any, unlabeled: tuple[Any, Any], groups: tuple[Any, Any]) -> None:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from semidml.data.table import Table
 from semidml.fitting.arguments import Arguments
-from semidml.fitting.subsample import SubsampleChoice, choose_subsample, selection_learners
+from semidml.fitting.subsample import SubsampleChoice, choose_subsample, inclusion_learners
 from semidml.nuisances.known import Known, as_known
 from semidml.study import Stage, Study, Target
 from semidml.study.margins import PublishedMargins
@@ -32,7 +32,7 @@ def describe_study(table: Table, arguments: Arguments) -> tuple[Table, Study, Su
         assigned=_assigned(table, arguments),
         observed=_observed(table, arguments),
         sampling=sampling_of(table),
-        recorded=_recorded(table, arguments),
+        recorded=_recorded(table, choice, arguments),
     )
     study.refuse_foreign(arguments.given)
     if table.subsample is not None:
@@ -74,11 +74,11 @@ def _observed(table: Table, arguments: Arguments) -> Observed:
     return kind(has_drop_outs, is_known=isinstance(as_known(arguments.ml_r), Known))
 
 
-def _recorded(table: Table, arguments: Arguments) -> tuple[Stage, ...]:
+def _recorded(table: Table, choice: SubsampleChoice, arguments: Arguments) -> tuple[Stage, ...]:
     """Return the stages of any columns that only some rows have."""
     stages: list[Stage] = [NotInTarget(table.absent_columns)] if table.absent_columns else []
     if columns := table.subsample_columns:
-        own = {"ml_s": selection_learners(table, arguments.ml_s)[1]}
+        own = {"ml_s": bool(inclusion_learners(table, choice, arguments.ml_s))}
         own["same_population"] = table.roles.treatment in columns and not table.whole.l
         stages.append(Subsampled(tuple(columns), frozenset(name for name in own if own[name])))
     return tuple(stages)

@@ -6,7 +6,7 @@ from typing import Any
 from semidml._typing import Learner
 from semidml.data.table import Table
 from semidml.fitting.arguments import Arguments
-from semidml.fitting.subsample import selection_learners
+from semidml.fitting.subsample import SubsampleChoice, inclusion_learners
 from semidml.learners.classes import places
 from semidml.learners.parts import has_method, is_auto, is_pretrained, library, require_learner
 from semidml.nuisances.choice import Learners
@@ -45,7 +45,7 @@ def resolve_score(score: object, table: Table) -> Score:
     return score
 
 
-def resolve_learners(table: Table, study: Study, arguments: Arguments) -> Learners:
+def resolve_learners(table: Table, study: Study, subsample: SubsampleChoice, arguments: Arguments) -> Learners:
     """Check the learners. The sampling score gets none if the target does not need it."""
     ml_g = _by_arm(arguments.ml_g, table)
     for learner in ml_g:
@@ -57,11 +57,11 @@ def resolve_learners(table: Table, study: Study, arguments: Arguments) -> Learne
         require_learner(ml_m, "ml_m", "predict_proba")
     if len(table.all_levels) == 1:
         ml_m = Known(1.0)
-    by_phase, is_for_phases = selection_learners(table, arguments.ml_s)
-    ml_s = _probability("auto" if arguments.ml_s is None or is_for_phases else arguments.ml_s, "ml_s")
-    selection = {number: _probability("auto" if one is None else one, "ml_s") for number, one in by_phase.items()}
+    by_phase = inclusion_learners(table, subsample, arguments.ml_s)
+    ml_s = _probability("auto" if arguments.ml_s is None or by_phase or subsample.known else arguments.ml_s, "ml_s")
+    inclusion = {number: _probability(given, "ml_s") for number, given in by_phase.items()}
     ml_r = None if arguments.ml_r is None else _probability(arguments.ml_r, "ml_r")
-    for known in (one for one in (ml_s, *selection.values()) if isinstance(one, Known)):
+    for known in (one for one in (ml_s, *inclusion.values()) if isinstance(one, Known)):
         known_values(known.values, "ml_s", table)
     if isinstance(ml_r, Known):
         by_level(ml_r, "ml_r", table, table.levels)
@@ -75,7 +75,7 @@ def resolve_learners(table: Table, study: Study, arguments: Arguments) -> Learne
         raise TypeError(f"ml_tau must be an EconML estimator, with fit(Y, T, X=) and effect(X); got {ml_tau!r}.")
     needs_w = isinstance(ml_s, Known) or (study.target.uses_unlabeled_rows and not study.target.same_population)
     ml_s_of_labels = ml_s if needs_w else None
-    return Learners(ml_g, ml_m, ml_s_of_labels, ml_r, riesz, ml_tau, arguments.per_arm, arguments.ml_c, selection)
+    return Learners(ml_g, ml_m, ml_s_of_labels, ml_r, riesz, ml_tau, arguments.per_arm, arguments.ml_c, inclusion)
 
 
 def _by_arm(ml_g: Any, table: Table) -> list[Learner | str]:

@@ -11,8 +11,8 @@ import numpy as np
 from semidml._typing import Vector
 from semidml.crossfit.augmentation import augmented, with_copies
 from semidml.crossfit.folds import with_rows_of
+from semidml.crossfit.inclusion import InclusionSource
 from semidml.crossfit.result import FitResult, Running
-from semidml.crossfit.selection import SelectionSource
 from semidml.crossfit.subsampling import Subsampling
 from semidml.crossfit.trainer import cross_fit
 from semidml.data.phases import PhasedRows
@@ -74,7 +74,7 @@ class Settings:
         table, study, subsample = describe_study(table, arguments)
         is_callable = callable(arguments.score)
         score = resolve_score(arguments.score, table)
-        learners = resolve_learners(table, study, arguments)
+        learners = resolve_learners(table, study, subsample, arguments)
         steps = resolve_steps(None if is_callable and is_auto(arguments.refine) else arguments.refine, learners)
         if is_callable and (learners.riesz is not None or steps):
             raise ValueError("A callable score never sees riesz or refine. Drop them, or use a named score.")
@@ -96,7 +96,7 @@ class Settings:
         named = {
             "ml_g": self.arguments.ml_g,
             "ml_m": learners.ml_m,
-            "ml_s": [learners.ml_s, *learners.selection.values()][-1 if learners.ml_s is None else 0],
+            "ml_s": [learners.ml_s, *learners.inclusion.values()][-1 if learners.ml_s is None else 0],
             "ml_r": learners.ml_r,
             "ml_c": learners.ml_c if self.study.takes("ml_c") else None,
             "riesz": learners.riesz,
@@ -135,7 +135,7 @@ class Settings:
     @property
     def ml_s_is_for_subsample(self) -> bool:
         """Whether ``ml_s`` is the probability of a subsample, since there are no unlabeled rows."""
-        return bool(self.learners.selection) and not self.table.whole.l
+        return bool(self.learners.inclusion) and not self.table.whole.l
 
     def subsampling(self, rep: Repetition, n_jobs: int | None) -> Subsampling:
         """Weight and impute the rows of any subsample. All repetitions share that."""
@@ -145,21 +145,21 @@ class Settings:
                 "evaluated on their imputed values. Pass learners, which may be pretrained."
             )
         running = self._running(rep, n_jobs)
-        return Subsampling.of(self.table, partial(self._selection, rep), running, self.arguments.clipping_threshold)
+        return Subsampling.of(self.table, partial(self._inclusion, rep), running, self.arguments.clipping_threshold)
 
-    def _selection(self, rep: Repetition, rows: PhasedRows, number: int) -> SelectionSource:
+    def _inclusion(self, rep: Repetition, rows: PhasedRows, number: int) -> InclusionSource:
         """Return where a phase's probability comes from."""
-        given = self.learners.selection.get(number) if rows.block.seen else None
+        given = self.learners.inclusion.get(number) if rows.block.seen else None
         is_of_ml_s = given is not None and self.ml_s_is_for_subsample
         if is_of_ml_s and "ml_s" in rep.external and number == len(rows.phases) - 1:
             given = Known(rep.external["ml_s"])
         if isinstance(given, Known):
-            return SelectionSource(known=known_values(given.values, "ml_s", self.table))
+            return InclusionSource(known=known_values(given.values, "ml_s", self.table))
         if is_of_ml_s and self.study.target.same_population and self.table.roles.treatment in rows.columns_from(number):
-            return SelectionSource()
+            return InclusionSource()
         params = rep.params.get("ml_s") if is_of_ml_s else None
         learner = riesz_learner("auto") if given is None else given
-        return SelectionSource(learner=learner, params=params[0] if params else None)
+        return InclusionSource(learner=learner, params=params[0] if params else None)
 
     def _solve(self, reps: Sequence[Repetition], n_jobs: int | None) -> Result:
         subsampling = self.subsampling(reps[0], n_jobs)
@@ -244,9 +244,9 @@ class Settings:
             riesz=None,
             ml_tau=None,
             ml_c="auto",
-            selection={
+            inclusion={
                 number: given if isinstance(given, Known) else riesz_learner("auto")
-                for number, given in own.selection.items()
+                for number, given in own.inclusion.items()
             },
         )
         settings = replace(self, learners=learners, steps=[Balance()], seed=self.seed or 0)

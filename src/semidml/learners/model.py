@@ -131,9 +131,9 @@ class Model:
             names = self.encoder.columns if is_frame else self.encoder.origins
             columns = list(dict.fromkeys(name for name, gaps in zip(names, missing, strict=True) if gaps))
             raise ValueError(
-                f"{self.label} does not accept missing values (NaN), which the covariates {columns} have. "
-                "Use a learner that does, such as LightGBM, or put an imputer in a pipeline. If they were recorded on "
-                "a subsample, name them in subsample_cols."
+                f"{self.label} does not accept missing values (NaN), which the columns {columns} have. "
+                "Use a learner that does, such as LightGBM, or put an imputer in a pipeline. If they are covariates "
+                "that were recorded on a subsample, name them in subsample_cols."
             ) from error
         if len(self.forms) > 1 and Form.MATRIX not in self.forms and self.encoder.levels:
             raise ValueError(

@@ -40,7 +40,7 @@ class Learners:
     per_arm: bool = False
     ml_c: Learner | str = "auto"
     #: What ``ml_s`` gives the phases of a subsample, by their numbers.
-    selection: Mapping[int, Learner | Known] = field(default_factory=dict)
+    inclusion: Mapping[int, Learner | Known] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -98,8 +98,6 @@ class KnownValues:
 
 def known_values(values: Any, argument: str, table: Table) -> KnownValues:
     """Read and check one number, column or array."""
-    if isinstance(values, Mapping):
-        raise TypeError(f"{argument} does not differ by arm, so give Known a number, a column or an array.")
     if isinstance(values, str):
         if values not in table.frames[0]:
             raise ValueError(f"{argument}=Known({values!r}) names no column of data. Check the name.")

@@ -249,7 +249,6 @@ class Copies(Predicted):
         super().__init__(predictor, block)
         self.fold = fold
         self.target_weight = target_weight
-        self.of_seen = of_seen
         #: The probability of its imputed covariates.
         self.probability: Vector = np.ones(len(block))
         #: For each imputation that it stands for, its share and the same rows with their arm and their outcome.

@@ -3,8 +3,6 @@
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass
 
-import numpy as np
-
 from semidml.analyses.comparison import SUBSAMPLE_ALONE
 from semidml.analyses.names import Names
 from semidml.crossfit.result import FitResult
@@ -114,8 +112,7 @@ def _recorded(weighted: WeightedPhase, names: Names) -> str:
 def _source(weighted: WeightedPhase) -> str:
     source = weighted.source
     probability = weighted.probability[weighted.phase.selected]
-    low, high = np.min(probability), np.max(probability)
-    span = f"{low:.3g}" if np.isclose(low, high) else f"{low:.2g} to {high:.2g}"
+    span = " to ".join(dict.fromkeys(f"{end:.2g}" for end in (probability.min(), probability.max())))
     if source.known is not None:
         return f"known by design ({span})"
     if source.learner is None:

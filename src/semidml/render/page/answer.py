@@ -95,6 +95,8 @@ def _numbers(contents: Contents) -> str:
     outcomes = np.count_nonzero(~np.isnan(table.seen.y))
     outcome = contents.fit.study.outcome
     have = outcome.observed_text
+    if (n_rows := contents.fit.table.whole.m) > table.m:  # some treatments were not recorded
+        return f"Of {n_rows:,} people, {np.count_nonzero(~np.isnan(table.outcomes)):,} {have}."
     text = f"All {people:,} people {have}" if outcomes == people else f"Of {people:,} people, {outcomes:,} {have}"
     if counts := outcome.counts_text(table.seen):
         text += f"; {listed(counts)} {contents.names.horizon}".rstrip()

@@ -125,8 +125,9 @@ def subgroups(contents: Contents) -> Display:
     tables = [pd.concat([estimates, sizes], axis=1)] if len(names.arms) <= 2 else [estimates, sizes]
     if "ratio" in contents.measures and names.is_risk:
         tables.append(_groups_table(contents, "ratio", hidden))
+    recorded = "complete data" if contents.fit.augmentations else "an outcome"
     notes = [
-        "The counts are of the study's own people with an outcome, and the estimates are adjusted.",
+        f"The counts are of the study's own people with {recorded}, and the estimates are adjusted.",
         "The tests are not corrected for their number, so one small p among several may be chance.",
         table._notes,
         "The events of the smallest groups are not shown." if bool(hidden) and "events" in table.counts else "",

@@ -1,4 +1,4 @@
-"""The probability kappa(Z) that a phase selects a row, and the weights that make the selected rows stand for all."""
+"""The inclusion probability kappa(Z) of a phase, and the weights that make the selected rows stand for all."""
 
 from dataclasses import dataclass
 
@@ -18,7 +18,7 @@ from semidml.toolkit import caps
 
 
 @dataclass(frozen=True)
-class SelectionSource:
+class InclusionSource:
     """Where kappa comes from: ``known`` values, a ``learner`` with its ``params``, or else the share selected."""
 
     known: KnownValues | None = None
@@ -26,8 +26,8 @@ class SelectionSource:
     params: dict[str, object] | None = None
 
 
-def selection_probability(
-    rows: PhasedRows, number: int, source: SelectionSource, fold: Index, running: Running, clipping: float, seed: int
+def inclusion_probability(
+    rows: PhasedRows, number: int, source: InclusionSource, fold: Index, running: Running, clipping: float, seed: int
 ) -> Vector:
     """Return kappa on the rows of a block. It is NaN on those that are not eligible, and wherever it is not known."""
     phase = rows.phases[number]
@@ -44,7 +44,7 @@ def selection_probability(
 
 
 def _fitted_odds(
-    rows: PhasedRows, number: int, source: SelectionSource, fold: Index, running: Running, seed: int
+    rows: PhasedRows, number: int, source: InclusionSource, fold: Index, running: Running, seed: int
 ) -> Vector:
     """Return the eligible rows' odds against selection, out of fold. They are the Riesz weights of the selected."""
     phase = rows.phases[number]
