@@ -357,11 +357,12 @@ class Study:
             "treated": LEVELS[1] if self.is_irm else None,
             "cluster_cols": "cluster" if design.clusters else None,
             "proxy_cols": ["proxy"] * design.proxies + ["cheap"] * self.has_cheap,
-            "subsample_cols": self.costly or "auto",
             "sample_weights": "weight" if design.survey else None,
             "strata_cols": "band" if design.strata else None,
             "unlabeled": self.margins(rows) if self.has_margins else None,
         }
+        if self.costly is not None:
+            options["subsample_cols"] = self.costly
         if self.is_survival:
             options |= {"event_col": "status", "event": "relapse", "censored": "left"}
         if design.sampling == "two-sample":

@@ -79,13 +79,10 @@ class Averages:
         """Return the inference on the crude estimate."""
         fit = self.estimate.fit
         value, influence = unadjusted(fit, self.estimate.contrast)
-        if (
-            crude_rows(fit) is not fit.seen
-        ):  # the columns, and the corrections for a small sample, lack some of its rows
-            variance = fit.with_fixed_target.variance
-            return Inference.of(
-                np.array([value]), variance.moments(fit.spread(influence[:, None], fit.table.whole)).covariance
-            )
+        # The columns, and the corrections for a small sample, have the complete rows alone.
+        if crude_rows(fit) is not fit.seen:
+            moments = fit.with_fixed_target.variance.moments(fit.spread(influence[:, None], fit.table.whole))
+            return Inference.of(np.array([value]), moments.covariance)
         place = _NAMES.index("unadjusted")
         covariance = (self.of_rows if fit.with_fixed_target is fit else self.of_study).covariance
         se = np.sqrt(covariance[place, place])

@@ -2,16 +2,14 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from semidml.analyses.averages import averages
 from semidml.analyses.comparison import SUBSAMPLE_ALONE, WITHOUT_PROXIES, Comparison, Estimators
-from semidml.analyses.outcome_planning import OutcomeCurve, outcome_plan
-from semidml.analyses.planning import Plan, Planner, VarianceModel
-from semidml.analyses.subsample_planning import SubsampleCurve, SubsampleVariance, last_phase
+from semidml.analyses.outcome_planning import OutcomeCurve
+from semidml.analyses.planning import VarianceModel
 from semidml.analyses.words import of_contrast
 from semidml.diagnostics.imbalance import shifted_covariates
 from semidml.display.numbers import like, number
@@ -19,7 +17,6 @@ from semidml.display.parts import Display, Shown
 from semidml.display.plain import Exported
 from semidml.inference.estimate import Estimate
 from semidml.inference.result import Result
-from semidml.nuisances.factors import Selection
 from semidml.scores.score import Contrast
 
 _NOTICEABLE = 0.015
@@ -52,13 +49,6 @@ def variance_model(result: Result, parts: pd.Series) -> VarianceModel:
     pooling = fit.target.follows_sizes
     differ = pooling and not fit.target.same_population and bool(shifted_covariates(fit))
     return VarianceModel.of(parts, fit.target.for_planning, pooling=pooling, differ=differ)
-
-
-def top_probability(result: Result) -> float | None:
-    """Return the largest known probability of a label, if those differ between the rows of one sample."""
-    fit = result.first
-    known = fit.nuisances.known_factors.varying(Selection.LABELED)
-    return float(known[0].probability(fit.seen).max()) if known and not fit.target.two_sample else None
 
 
 @dataclass(frozen=True, repr=False)
@@ -104,21 +94,28 @@ class Efficiency(Shown, Exported):
     labels_from_proxies: float
     verdict: str
 
+    def _narrowed(self, comparison: pd.DataFrame, other: str) -> float:
+        """Return by what share the standard error is below another estimator's, or 0 if that is not noticeable."""
+        narrowed = 1 - np.sqrt(self.variance) / comparison.loc[other, "std err"]
+        return narrowed if narrowed >= _NOTICEABLE else 0.0
+
     def _of_proxies(self, comparison: pd.DataFrame) -> str:
         if WITHOUT_PROXIES not in comparison.index:
             return ""
-        narrowed = 1 - np.sqrt(self.variance) / comparison.loc[WITHOUT_PROXIES, "std err"]
-        if not narrowed >= _NOTICEABLE:
+        if not (narrowed := self._narrowed(comparison, WITHOUT_PROXIES)):
             return "The proxies did not narrow the confidence interval: they add little to the covariates."
         return f"The proxies narrowed the confidence interval by {narrowed:.0%}, {_worth(self.labels_from_proxies)}."
 
     def _of_subsample(self, comparison: pd.DataFrame) -> str:
         if SUBSAMPLE_ALONE not in comparison.index:
             return ""
-        narrowed = 1 - np.sqrt(self.variance) / comparison.loc[SUBSAMPLE_ALONE, "std err"]
-        if not narrowed >= _NOTICEABLE:
-            return "The rows outside the subsample did not narrow the confidence interval."
-        return f"The rows outside the subsample narrowed the confidence interval by {narrowed:.0%}."
+        narrowed = self._narrowed(comparison, SUBSAMPLE_ALONE)
+        did = (
+            f"narrowed the confidence interval by {narrowed:.0%}"
+            if narrowed
+            else "did not narrow the confidence interval"
+        )
+        return f"The rows outside the subsample {did}."
 
     def _of_unlabeled_rows(self, result: Result, comparison: pd.DataFrame) -> str:
         fit = result.first
@@ -221,49 +218,6 @@ def compare(
             for arm, contrast in by_arm.items()
         }
     return Comparison._from(lines, level, result, efficiency(result).verdict)
-
-
-def plan(
-    result: Result,
-    m: Any,
-    l: Any,
-    among_present: Mapping[str, Any],
-    width: float | None,
-    costs: tuple[float, float],
-    level: float,
-) -> Plan:
-    """Plan numbers of rows or, ``among_present`` rows, numbers of "outcomes" or of "validated" rows.
-
-    With no sizes at all, plan what the study pays for.
-    """
-    fit = result.first
-    has_sizes = not (m is None and l is None)
-    given = [name for name, counts in among_present.items() if counts is not None]
-    if given and (has_sizes or len(given) > 1):
-        other = "m or l" if has_sizes else given[1]
-        raise ValueError(f"{given[0]} keeps the present rows, so it does not go with {other}. Drop one.")
-    has_subsample = last_phase(fit) is not None
-    if given == ["validated"] and not has_subsample:
-        raise ValueError("validated counts the rows of a subsample, and this fit imputes none. Give m, l or outcomes.")
-    usual = ["validated"] if has_subsample else ["outcomes"] if result.study.observed.has_proxies else []
-    for name in given or ([] if has_sizes else usual):
-        if costs[1]:
-            raise ValueError(
-                "cost_unlabeled has no part in a plan of outcomes, or of validated rows, among the present rows. "
-                "Give m or l, or drop it."
-            )
-        curve = SubsampleCurve.of_subsample(result) if name == "validated" else OutcomeCurve.of(result)
-        return outcome_plan(result, curve, among_present[name], width, costs[0], level)
-    target = fit.target.for_planning
-    if has_subsample and fit.table.roles.treatment in fit.table.subsample_columns:
-        variance = SubsampleVariance(SubsampleCurve.of_subsample(result), target.n)
-        return Planner(variance, replace(target, m=fit.table.m, l=target.n - fit.table.m), *costs, level, None).plan(
-            m, l, width
-        )
-    model = variance_model(result, variance_parts(result))
-    found = Planner(model, target, *costs, level, top_probability(result)).plan(m, l, width)
-    complete = "The share of the rows that are complete stays as it is." if fit.table.subsample_columns else ""
-    return replace(found, note=" ".join(filter(None, [fit.target.planning_note, found.note, complete])))
 
 
 def _worth(labels: float) -> str:

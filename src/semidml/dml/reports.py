@@ -20,6 +20,7 @@ from semidml.analyses.labels import Among, choose_labels
 from semidml.analyses.names import Names
 from semidml.analyses.overlap_rule import OverlapRule, overlap_rule
 from semidml.analyses.planning import Plan
+from semidml.analyses.plans import plan
 from semidml.analyses.subgroups import Subgroups
 from semidml.analyses.tipping import TippingPoint
 from semidml.data.semi_data import DoubleMLSemiData
@@ -264,15 +265,8 @@ class Reports:
         semidml.report.Plan
         """
         costs = cost_labeled, cost_unlabeled
-        return efficiency.plan(
-            self._fitted("plan()"),
-            m,
-            l,
-            {"outcomes": outcomes, "validated": validated},
-            width,
-            costs,
-            check_level(level),
-        )
+        counts = {"outcomes": outcomes, "validated": validated}
+        return plan(self._fitted("plan()"), (m, l), counts, width, costs, check_level(level))
 
     def diagnostics(self, rep: int = 0) -> Diagnostics:
         """Report effective sample sizes, large weights, influential rows, clipping, balance and positivity.

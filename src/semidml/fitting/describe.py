@@ -4,7 +4,8 @@ from dataclasses import replace
 
 from semidml.data.table import Table
 from semidml.fitting.arguments import Arguments
-from semidml.fitting.subsample import SubsampleChoice, choose_subsample, inclusion_learners
+from semidml.fitting.readings import SubsampleChoice
+from semidml.fitting.subsample import choose_subsample, inclusion_learners
 from semidml.nuisances.known import Known, as_known
 from semidml.study import Stage, Study, Target
 from semidml.study.margins import PublishedMargins

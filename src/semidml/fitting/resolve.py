@@ -6,7 +6,8 @@ from typing import Any
 from semidml._typing import Learner
 from semidml.data.table import Table
 from semidml.fitting.arguments import Arguments
-from semidml.fitting.subsample import SubsampleChoice, inclusion_learners
+from semidml.fitting.readings import SubsampleChoice
+from semidml.fitting.subsample import inclusion_learners
 from semidml.learners.classes import places
 from semidml.learners.parts import has_method, is_auto, is_pretrained, library, require_learner
 from semidml.nuisances.choice import Learners

@@ -22,8 +22,8 @@ from semidml.diagnostics.review import review
 from semidml.findings import give, hold_warnings
 from semidml.fitting.arguments import Arguments
 from semidml.fitting.describe import describe_study
+from semidml.fitting.readings import SubsampleChoice
 from semidml.fitting.resolve import resolve_learners, resolve_score, resolve_steps
-from semidml.fitting.subsample import SubsampleChoice
 from semidml.inference.estimate import Estimate
 from semidml.inference.result import Result
 from semidml.learners.parts import is_auto
@@ -96,7 +96,7 @@ class Settings:
         named = {
             "ml_g": self.arguments.ml_g,
             "ml_m": learners.ml_m,
-            "ml_s": [learners.ml_s, *learners.inclusion.values()][-1 if learners.ml_s is None else 0],
+            "ml_s": next(iter(learners.inclusion.values()), None) if learners.ml_s is None else learners.ml_s,
             "ml_r": learners.ml_r,
             "ml_c": learners.ml_c if self.study.takes("ml_c") else None,
             "riesz": learners.riesz,
@@ -123,9 +123,9 @@ class Settings:
             weights=weights,
             weights_bar=self.weights["weights_bar"][:, rep.number] if "weights_bar" in self.weights else weights,
         )
-        external = {
-            name: rep.external[name] for name in rep.external if name != "ml_s" or not self.ml_s_is_for_subsample
-        }
+        external = dict(rep.external)
+        if self.ml_s_is_for_subsample:
+            external.pop("ml_s", None)
         nuisances = Choice(self.table, setup, self.learners, rep.params, external).nuisances()
         return cross_fit(self.table, scan, setup, rep.split, nuisances, self._running(rep, n_jobs), lazy=lazy)
 
