@@ -79,13 +79,13 @@ def test_rare_gaps_in_several_confounders_are_judged_together():
     assert set(taken(model_of(rows))) == set(X)
 
 
-def test_a_proxy_settles_a_reading_that_a_small_subsample_cannot():
+def test_a_proxy_settles_a_reading_that_a_noisy_outcome_cannot():
     def share_taken(**data):
-        return np.mean(
-            [taken(model_of(hidden(cohort(2000, seed), "u", 0.05), data=data)) == ["u"] for seed in range(20)]
-        )
+        return np.mean([taken(model_of(hidden(rows, "u"), data=data)) == ["u"] for rows in noisy])
 
-    assert share_taken(proxy_cols="report") >= share_taken() + 0.2
+    rng = np.random.default_rng(99)
+    noisy = [cohort(2000, seed).assign(y=lambda rows: rows["y"] + rng.normal(0, 8, 2000)) for seed in range(20)]
+    assert share_taken(proxy_cols="report") >= share_taken() + 0.4
     rows = hidden(cohort(4000, acts=acts_if_recorded), "u")
     assert taken(model_of(rows, data={"proxy_cols": "report"})) == []
 
@@ -125,6 +125,12 @@ def _doubtful_studies():
 @pytest.mark.parametrize(("rows", "options"), _doubtful_studies().values(), ids=_doubtful_studies())
 def test_an_indicator_that_biases_in_another_way_is_put_in_doubt(rows, options):
     assert model_of(rows, **options)._settings.subsample.in_doubt == ("u",)
+
+
+def test_a_weak_confounder_in_a_small_subsample_seldom_passes_in_silence():
+    """The indicator's bias is five standard errors here, yet the subsample alone shows it in a quarter of runs."""
+    choices = [model_of(hidden(cohort(3000, seed, acts=0.4), "u", 0.07))._settings.subsample for seed in range(40)]
+    assert np.mean([not choice.columns + choice.in_doubt for choice in choices]) <= 0.2
 
 
 def test_confounding_through_a_product_is_found():

@@ -14,6 +14,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy.stats import chi2
 
 from semidml._typing import Mask, Matrix, Vector
 from semidml.data.encoding import join
@@ -29,7 +30,9 @@ from semidml.toolkit.sample import at_most
 
 #: The rows of ``Contrasts``.
 EFFECT, LEVEL, PROXY = range(3)
-_CONFOUNDS = 2.5  # standard errors between short and long
+#: The standard errors by which confounding must show. Less will do if the treatment is seen to follow other covariates.
+_CONFOUNDS, _CONFOUNDS_TOO = 2.5, 2.0
+_NOT_RANDOMIZED = 0.001  # the p-value that shows that
 _ALIKE = 0.2  # of the rarer of gaps and values: columns whose gaps differ on fewer rows are one block
 _PROXIED = 0.3  # the correlation from which a proxy is taken to be one of a column
 _OTHER_SPREAD = 1.25  # the ratio of two groups' mean absolute residuals that no confounder explains
@@ -51,9 +54,12 @@ class Contrasts:
     influence: Matrix
     #: Of the effect over all rows.
     se: float
+    #: The z from which U is taken to confound.
+    threshold: float
 
     def __add__(self, other: "Contrasts") -> "Contrasts":
-        return Contrasts(self.values + other.values, self.influence + other.influence, min(self.se, other.se))
+        values, influence = self.values + other.values, self.influence + other.influence
+        return Contrasts(values, influence, min(self.se, other.se), max(self.threshold, other.threshold))
 
     @property
     def z(self) -> Matrix:
@@ -66,7 +72,15 @@ class Contrasts:
         """The bias in standard errors, if it is clear. A user who gives a proxy for a column says that it matters."""
         if self.values[PROXY].any():
             return UNBOUNDED
-        return abs(self.values[EFFECT, 0]) / self.se if self.z[EFFECT, 0] > _CONFOUNDS and self.se else 0.0
+        # On a subsample, short - long and gap - long are two nearly independent estimates of that bias.
+        values, influence = self.values[EFFECT, ::2], self.influence[:, EFFECT, ::2]
+        estimates = [(values[0], self.z[EFFECT, 0])]
+        if np.isfinite(values).all() and influence.any(axis=0).all():
+            weights = 1 / np.sum(influence**2, axis=0)
+            weights /= weights.sum()
+            estimates.append((values @ weights, abs(values @ weights) / np.linalg.norm(influence @ weights)))
+        bias = max((abs(value) for value, z in estimates if z > self.threshold), default=0.0)
+        return bias / self.se if self.se else 0.0
 
     @property
     def can_be_added(self) -> bool:
@@ -215,7 +229,8 @@ class GapColumns:
         share = self.missing[pair].mean()
         lines = share * np.stack([short - long, gap - short, gap - long], axis=-1)
         overall = share * gap + (1 - share) * long if has_gap_fit else long
-        return Contrasts(lines[0], lines[1:], float(np.linalg.norm(overall[1:, EFFECT]) * rows.shrinkage))
+        se = float(np.linalg.norm(overall[1:, EFFECT]) * rows.shrinkage)
+        return Contrasts(lines[0], lines[1:], se, _CONFOUNDS_TOO if _follows(treated[pair], v[pair]) else _CONFOUNDS)
 
     def follows_spread(self) -> bool:
         """Tell whether the outcome varies far more with or without the gap, as when its extremes are sampled."""
@@ -285,6 +300,12 @@ def _has_both(kind: Mask, rows: Mask) -> bool:
 def _clear(estimate: Vector) -> float:
     """Return a value, which is followed by the units' influence on it, or 0 if chance explains it."""
     return float(estimate[0]) if abs(estimate[0]) > CONTRADICTS * np.linalg.norm(estimate[1:]) else 0.0
+
+
+def _follows(treated: Vector, v: Matrix) -> bool:
+    """Tell whether a centred treatment follows some centred covariates, by the score test n R^2."""
+    coef, _, rank, _ = np.linalg.lstsq(v, treated)
+    return bool(rank and np.sum((v @ coef) ** 2) / treated.var() > chi2.isf(_NOT_RANDOMIZED, rank))
 
 
 def _relevance(z: Matrix, column: Vector) -> Vector:

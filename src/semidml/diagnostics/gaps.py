@@ -99,7 +99,9 @@ def _of_confounder(contrasts: Contrasts, *, is_fixed: bool, follows_outcome: boo
         return Reading.SUBSAMPLE, "the rows with the gap show the same confounding as the others"
     if is_fixed:
         return Reading.INDICATOR, "other covariates say which rows have it"
-    if fits_indicator and against_subsample - against_indicator > _CLEARLY_BETTER:
+    # A doubt would leave this reading's estimate as it is, so each test that could silence it by chance raises the bar.
+    n_tests = 1 + contrasts.values[PROXY].any()
+    if fits_indicator and against_subsample - against_indicator > n_tests * _CLEARLY_BETTER:
         return Reading.INDICATOR, "the rows with the gap do not show that confounding"
     return Reading.UNCLEAR, "it confounds, and the data cannot tell whether it does so on the rows with the gap"
 
