@@ -346,6 +346,13 @@ def case_cohort(p):
     return Case(p.hide(rows, "d", kept), p.effect())
 
 
+@kind(BROKEN, "a confounder recorded mostly for high outcomes")
+def confounder_by_outcome(p):
+    rows = p.draw(ROWS, p.propensity(strength=1.5))
+    kept = np.where(rows["y"] > np.quantile(p.y0, 0.7), 0.7, 0.2)
+    return Case(p.hide(rows, p.names[0], kept), p.effect())
+
+
 @kind(BROKEN, "a missing-value code in the outcome")
 def outcome_code(p):
     rows = p.draw(LABELS)

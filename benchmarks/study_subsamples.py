@@ -262,14 +262,27 @@ def times(runs):
         fit(*arguments, **settings)
         return time.perf_counter() - start
 
-    for name in ["treatment, good code", "confounder, good report", "two confounders, missing apart"]:
+    apart = "two confounders, missing apart"
+    for name, is_named in [
+        ("treatment, good code", False),
+        ("confounder, good report", False),
+        (apart, True),
+        (apart, False),
+    ]:
         scenario, pairs = SCENARIOS[name], []
+        stated = list(scenario.missing) if is_named else "auto"
         covariates = list(Population(scenario.population).x)
         for seed in range(runs):
             complete, rows, _, names = subsampled(scenario, np.random.default_rng(seed))
-            pairs.append([seconds(rows, covariates, seed, {"proxy_cols": names}), seconds(complete, covariates, seed)])
+            data = {"proxy_cols": names, "subsample_cols": stated}
+            pairs.append([seconds(rows, covariates, seed, data), seconds(complete, covariates, seed)])
         ours, plain = np.median(pairs, axis=0)
-        yield {"scenario": name, "seconds": ours, "over the complete table": ours / plain}
+        yield {
+            "scenario": name,
+            "subsample_cols": "named" if is_named else "auto",
+            "seconds": ours,
+            "over the complete table": ours / plain,
+        }
 
 
 if __name__ == "__main__":

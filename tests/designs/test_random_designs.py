@@ -50,7 +50,8 @@ def test_a_column_an_array_and_a_dict_by_arm_agree(seed, response):
     study, rows = small_study(seed, assignment="known by stratum", response=response)
     levels = LEVELS[study.levels]
     arrays = {"ml_m": Known({LEVELS[arm]: rows[f"e{arm}"].to_numpy() for arm in study.levels})}
-    arrays["ml_r"] = Known({level: rows["r"].where((rows["d"] == level) & rows["responds"]) for level in levels})
+    may_be_in = {level: (rows["d"] == level) | (study.costly == "d") for level in levels}  # imputed arms count too
+    arrays["ml_r"] = Known({level: rows["r"].where(may_be_in[level] & rows["responds"]) for level in levels})
     if study.design.labeling in KNOWN:
         arrays["ml_s"] = Known(rows["s"].where(rows["seen"]).to_numpy())
     assert_agree(lines(fit(study, rows)), lines(fit(study, rows, **arrays)))
@@ -126,7 +127,7 @@ def test_the_unit_of_time_scales_restricted_means_and_leaves_risks(seed, measure
 @examples
 @given(seeds)
 def test_the_outcomes_of_an_arm_that_is_left_out_do_not_matter(seed):
-    study, rows = small_study(seed, arms="2 of 3")
+    study, rows = small_study(seed, arms="2 of 3", subsample="none")  # they may have decided who is in a subsample
     hidden = {name: rows[name].mask(rows["d"] == LEVELS[1]) for name in rows.filter(["y", "status"])}
     one, other = fit(study, rows), fit(study, rows.assign(**hidden))
     assert_agree(lines(one), lines(other))
@@ -170,7 +171,8 @@ def test_every_report_runs_or_refuses_with_a_reason(tmp_path_factory, seed):
         model.curves: not study.is_survival and "is for a time-to-event outcome",
         model.overlap_rule: study.has_margins and "Margins has none",
         model.bootstrap: design.clusters and "cluster",
-        lambda: model.choose_labels(5): (
+        lambda: model.choose_labels(5): not study.has_subsample
+        and (
             (design.response == "complete" and "rows that have no outcome yet")
             if for_missing
             else (design.sampling == "two-sample" and "would change what that sample stands for")

@@ -26,6 +26,7 @@ CAUSES = {
     "a covariate measured after treatment": ("known_contradicted", "later"),
     "a covariate encodes the treatment": ("separation", "dose"),
     "labels follow the outcome": ("unused_outcomes", "y"),
+    "a confounder recorded mostly for high outcomes": ("unclear_gap", "gcsescore"),
     "a missing-value code in the outcome": ("missing_code", "y"),
     "a missing-value code in the target": ("missing_code", "gcsescore"),
     "a wrong known probability": ("known_contradicted",),

@@ -177,7 +177,7 @@ def _as_labeled(fit: FitResult, copy: Copies, frame: pd.DataFrame) -> Predicted:
     """Return a copy with the arm and the outcome of a frame, so that its outcome can be completed as any other is."""
     table = fit.table
     roles = table.roles
-    d = frame[roles.treatment].to_numpy(float)
+    d = np.argsort(table.ranks)[frame[roles.treatment].to_numpy(int)].astype(float)
     left_out = d >= table.n_arms
     y = np.where(left_out, np.nan, frame[roles.outcome].to_numpy(float))
     block = replace(copy.block, d=d, y=y, left_out=left_out, seen=True)

@@ -41,7 +41,7 @@ class PhasedRows:
     """The study's rows, or the unlabeled ones, with their phases. Masks and ``frame`` run over the ``block``."""
 
     block: Block
-    #: The covariates and, of the study's rows, any proxies, the arm, the outcome and any ``End`` of follow-up.
+    #: The covariates and, of the study's rows, any proxies, the arm's rank, the outcome and any ``End``.
     frame: pd.DataFrame
     phases: tuple[Phase, ...]
 

@@ -110,7 +110,9 @@ def study_frame(whole: Table) -> pd.DataFrame:
     roles = whole.roles
     seen = whole.seen
     frame = seen.inputs(proxies=True).frame.copy(deep=False)
-    frame[roles.treatment] = seen.d if len(whole.all_levels) <= 2 else pd.Categorical(seen.d)
+    # The arms are numbered by their ranks, so that their order changes nothing.
+    rank = pd.Series(seen.d).map(dict(enumerate(whole.ranks))).to_numpy(float)
+    frame[roles.treatment] = rank if len(whole.all_levels) <= 2 else pd.Categorical(rank)
     frame[roles.outcome] = whole.outcomes[seen.position]
     if whole.follow_up is not None:
         end = whole.follow_up.end[seen.position]
@@ -158,7 +160,7 @@ def _complete_table(subsample: Subsample) -> Table:
     is_outside[np.append(seen.position, rest.position)] = False
     position = np.flatnonzero(is_outside)
     cluster = None if whole.clusters is None else whole.clusters[position, 0]
-    ranks = len(seen) + np.arange(len(position))
+    ranks = len(seen) + np.cumsum(whole.in_study[position])  # rows of weight 0 must not move the others' folds
     outside = Block.unlabeled(whole.outside.covariates, position, ranks, np.zeros(len(position)), cluster)
     counts = whole.encoder.inspect(rest.covariates.frame)
     inspection = Inspection(Counter({key: n for key, n in counts.items() if key[0] not in subsample.absent}))

@@ -66,8 +66,10 @@ class KnownFactor:
     def stated(self, rows: Predicted) -> Vector:
         """Return the probability, and NaN where it is not defined."""
         values = self.given(rows.block, needed=False)
-        if isinstance(rows, Copies) and np.isnan(values).any():  # it must not tell the complete rows from the others
-            return np.full(len(rows), np.nan)
+        if isinstance(rows, Copies):  # its gaps must not tell the complete rows from the others
+            is_of_outcome = self.stage is Selection.OBSERVED and rows.block.seen
+            if np.isnan(values[rows.block.in_arm(self.arm or 0)] if is_of_outcome else values).any():
+                return np.full(len(rows), np.nan)
         return np.where(rows.d == self.arm, values, np.nan) if self.given.own_arm_only else values
 
     def probability(self, rows: Predicted) -> Vector:
