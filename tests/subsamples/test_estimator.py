@@ -54,6 +54,16 @@ def test_with_everything_recorded_nothing_changes(names):
     assert_same(linear(ROWS, data={"subsample_cols": names}).fit(), linear(ROWS, data={"subsample_cols": []}).fit(), 0)
 
 
+@pytest.mark.parametrize("data", [OF_U, OF_D], ids=["confounder", "treatment"])
+@pytest.mark.parametrize("is_censored", [False, True])
+def test_a_subsample_that_has_grown_to_all_rows_may_keep_its_proxy(data, is_censored):
+    rows = cohort(400)
+    rows = rows.assign(y=np.exp(rows["y"] / 4), status=1 * (rows["draw"] < 0.8))
+    outcome, settings = ({"event_col": "status"}, {"horizon": 1, "ml_g": "auto"}) if is_censored else ({}, {})
+    plain = linear(rows, data=outcome, **settings).fit()
+    assert_same(linear(rows, data=data | outcome, **settings).fit(), plain, 0)
+
+
 @pytest.mark.parametrize("score", ["ATE", "ATT"])
 @pytest.mark.parametrize("data", [OF_U, OF_D], ids=["confounder", "treatment"])
 def test_selection_on_the_outcome_is_undone_and_all_rows_narrow_the_interval(data, score):

@@ -31,7 +31,7 @@ def describe_study(table: Table, arguments: Arguments) -> tuple[Table, Study, Su
         target=replace(_target(table.whole, arguments), has_drop_outs=table.seen.has_missing_outcomes),
         outcome=outcome,
         assigned=_assigned(table, arguments),
-        observed=_observed(table, arguments),
+        observed=_observed(table, choice, arguments),
         sampling=sampling_of(table),
         recorded=_recorded(table, choice, arguments),
     )
@@ -62,9 +62,11 @@ def _assigned(table: Table, arguments: Arguments) -> Assigned:
     return Randomized() if isinstance(as_known(arguments.ml_m), Known) else Assigned()
 
 
-def _observed(table: Table, arguments: Arguments) -> Observed:
+def _observed(table: Table, choice: SubsampleChoice, arguments: Arguments) -> Observed:
     roles = table.roles
-    if roles.proxies and roles.event is not None and not table.subsample_columns:
+    # A subsample may have grown to all rows, and its proxies are then idle.
+    proxies_serve_a_subsample = table.subsample_columns or set(choice.columns) - set(table.absent_columns)
+    if roles.proxies and roles.event is not None and not proxies_serve_a_subsample:
         raise NotImplementedError(
             "proxy_cols stand in for one number, and a time-to-event outcome is a course over time. Drop proxy_cols, "
             "and leave those columns out of x_cols. If they predict a covariate or the treatment, name that in "
