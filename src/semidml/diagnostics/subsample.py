@@ -42,19 +42,32 @@ def holes(frame: pd.DataFrame, selected: Mask) -> Iterator[Hole]:
     fewest = _EXPECTED / max(selected.mean(), 1e-9)
     for name, column in frame.items():
         is_number = pd.api.types.is_numeric_dtype(column.dtype)
-        codes, values = pd.factorize(column, sort=is_number)
-        sizes, chosen = (np.bincount(codes[rows] + 1, minlength=len(values) + 1)[1:] for rows in (codes >= 0, selected))
-        if is_number:
-            run = np.cumsum(chosen > 0)
-            is_empty = (chosen == 0) & (run == np.argmax(np.bincount(run, sizes * (chosen == 0), minlength=1)))
-        else:
-            is_empty = (chosen == 0) & (sizes >= fewest)
-        if (count := sizes[is_empty].sum()) >= fewest and count >= _LEAST_SHARE * len(frame):
-            empty = values[is_empty].tolist()
-            text = f"in {empty[:_LISTED]}"
-            if is_number:
-                text = f"= {empty[0]:.6g}" if len(empty) == 1 else f"from {empty[0]:.6g} to {empty[-1]:.6g}"
-            yield Hole(name, text, np.append(is_empty, False)[codes])
+        hole = _longest_run(name, column, selected) if is_number else _empty_levels(name, column, selected, fewest)
+        if hole is not None and hole.rows.sum() >= max(fewest, _LEAST_SHARE * len(frame)):
+            yield hole
+
+
+def _longest_run(name: Hashable, column: pd.Series, selected: Mask) -> Hole | None:
+    """Return the most rows that lie between two neighbouring values of the selected rows, or beyond them all."""
+    values = column.to_numpy(float, na_value=np.nan)
+    has_value = ~np.isnan(values)
+    ordered, chosen = np.sort(values[has_value]), np.unique(values[has_value & selected])
+    starts = np.append(0, np.searchsorted(ordered, chosen, side="right"))
+    ends = np.append(np.searchsorted(ordered, chosen, side="left"), len(ordered))
+    longest = np.argmax(ends - starts)
+    if starts[longest] == ends[longest]:
+        return None
+    low, high = ordered[starts[longest]], ordered[ends[longest] - 1]
+    text = f"= {low:.6g}" if low == high else f"from {low:.6g} to {high:.6g}"
+    return Hole(name, text, (low <= values) & (values <= high))
+
+
+def _empty_levels(name: Hashable, column: pd.Series, selected: Mask, fewest: float) -> Hole:
+    """Return the levels that have ``fewest`` rows or more, of which none was selected."""
+    codes, levels = pd.factorize(column)  # a gap has the code -1
+    sizes, chosen = (np.bincount(codes[rows] + 1, minlength=len(levels) + 1)[1:] for rows in (codes >= 0, selected))
+    is_empty = (chosen == 0) & (sizes >= fewest)
+    return Hole(name, f"in {levels[is_empty].tolist()[:_LISTED]}", np.append(is_empty, False)[codes])
 
 
 def widest_hole(rows: PhasedRows, number: int, table: Table) -> tuple[Hole, str] | None:
