@@ -1,7 +1,7 @@
 """A treatment or a confounder that is recorded on a subsample, with the default learners.
 
 Rows are drawn from a public data set, whose real outcome is part of the untreated one. One of its own covariates is the
-confounder U. The comparison with R needs Debian's r-cran-survey, and is skipped without it.
+confounder U. The comparison with R needs Debian's r-cran-survey and r-cran-mass, and is skipped without them.
 """
 
 import io
@@ -56,6 +56,16 @@ GAPS = (
     "a test that acts only if done",
     "5% missing at random",
     "a random sixth",
+)
+#: The fits that are timed: a scenario, whether subsample_cols names its columns, and the number of rows.
+TIMED = (
+    ("treatment, good code", False, N_ROWS),
+    ("confounder, good report", False, N_ROWS),
+    ("two confounders, missing apart", True, N_ROWS),
+    ("two confounders, missing apart", False, N_ROWS),
+    ("confounder, good report", False, 100_000),
+    ("treatment, good code", False, 1_000_000),
+    ("confounder, good report", False, 1_000_000),
 )
 
 
@@ -137,17 +147,17 @@ def transported(population, rng, seed):
     return population.truth(weights=tilt), {"semidml": model}
 
 
-def subsampled(scenario, rng):
+def subsampled(scenario, rng, n_rows=N_ROWS):
     """Return the complete rows, the same with gaps, each row's probability of having none, and the proxies' names."""
     population = Population(scenario.population)
-    person = rng.integers(len(population.x), size=N_ROWS)
+    person = rng.integers(len(population.x), size=n_rows)
     rows = population.draw(rng, person, outcome=scenario.outcome)
     made = proxies(scenario, rows, population.u[person], rng)
     rows = rows.assign(**made, p=probability_of(scenario, rows))
     blocks = [["u"], ["kind"]] if "kind" in scenario.missing else [list(scenario.missing)]
     hidden = rows.copy()
     for block in blocks:
-        hidden.loc[rng.random(N_ROWS) >= rows["p"], block] = np.nan
+        hidden.loc[rng.random(n_rows) >= rows["p"], block] = np.nan
     return rows, hidden, rows["p"] ** len(blocks), list(made)
 
 
@@ -180,9 +190,8 @@ def draw_gaps(name, seed):
     n = N_ROWS if name == "a random sixth" else 1200
     person = rng.integers(len(population.x), size=n)
     has_value = rng.random(n) < (1 / 6 if name == "a random sixth" else 0.4)
-    if name.startswith(
-        "gaps with a meaning"
-    ):  # U is missing where it is at its floor, as cigarettes are among non-smokers
+    if name.startswith("gaps with a meaning"):
+        # U is missing where it is at its floor, as cigarettes are among non-smokers.
         population.x["u"] = population.x["u"].where(population.u > np.median(population.u))
         floored = np.where(population.x["u"].isna(), -1.0, population.u)
         population.untreated += 0.8 * (floored - population.u)
@@ -254,7 +263,7 @@ def against_r():
         }
 
 
-def times(runs):
+def times(cases, runs):
     """Time each scenario's fit beside a default fit on its complete table, in turn, and take medians."""
 
     def seconds(*arguments, **settings):
@@ -262,23 +271,18 @@ def times(runs):
         fit(*arguments, **settings)
         return time.perf_counter() - start
 
-    apart = "two confounders, missing apart"
-    for name, is_named in [
-        ("treatment, good code", False),
-        ("confounder, good report", False),
-        (apart, True),
-        (apart, False),
-    ]:
+    for name, is_named, n_rows in cases:
         scenario, pairs = SCENARIOS[name], []
         stated = list(scenario.missing) if is_named else "auto"
         covariates = list(Population(scenario.population).x)
         for seed in range(runs):
-            complete, rows, _, names = subsampled(scenario, np.random.default_rng(seed))
+            complete, rows, _, names = subsampled(scenario, np.random.default_rng(seed), n_rows)
             data = {"proxy_cols": names, "subsample_cols": stated}
             pairs.append([seconds(rows, covariates, seed, data), seconds(complete, covariates, seed)])
         ours, plain = np.median(pairs, axis=0)
         yield {
             "scenario": name,
+            "rows": f"{n_rows:,}",
             "subsample_cols": "named" if is_named else "auto",
             "seconds": ours,
             "over the complete table": ours / plain,
@@ -292,6 +296,6 @@ if __name__ == "__main__":
     publish(
         "gaps", gaps_table(simulate("gaps", draw_gaps, GAPS[-1:] if args.quick else GAPS, args, args.runs // 2)), args
     )
-    publish("subsamples-time", pd.DataFrame(times(1 if args.quick else 5)), args)
-    if has_r("survey") and not args.quick:
+    publish("subsamples-time", pd.DataFrame(times(TIMED[:4], 1) if args.quick else times(TIMED, 5)), args)
+    if has_r("survey") and has_r("MASS") and not args.quick:
         publish("subsamples-r", pd.DataFrame(against_r()), args)
