@@ -91,6 +91,15 @@ def test_a_perfect_proxy_gives_the_complete_tables_answer(name):
     assert model.se[0] < 1.15 * complete.se[0]
 
 
+def test_the_two_draws_of_a_large_table_lose_next_to_nothing(monkeypatch):
+    rows = hidden(ROWS, "u")
+    eight = linear(rows, data=OF_U).fit()
+    monkeypatch.setattr("semidml.crossfit.imputations._MANY_ROWS", 100)
+    two = linear(rows, data=OF_U).fit()
+    assert 0 < abs(two.coef[0] - eight.coef[0]) < 0.3 * eight.se[0]
+    assert_allclose(two.se, eight.se, rtol=0.02)
+
+
 def test_a_code_that_is_never_seen_to_err_is_warned_of():
     with finds("few_misses", columns=["d"]):
         linear(hidden(ROWS.assign(code=ROWS["d"]), "d", 0.02), data=OF_D, ml_s=0.02).fit()

@@ -21,7 +21,8 @@ from semidml.learners.threads import one_thread
 from semidml.superlearners.imputer import QUANTILES, LevelImputer, NumberImputer, SplineRegression
 
 _DRAWS, _FEWEST_DRAWS = 8, 3  # in all, and for each combination of levels
-_MANY_ROWS = 100_000  # from here on a row gets half as many
+#: Each draw costs a prediction for every row, so a large table gets two. That adds under 1% to the standard error.
+_MANY_ROWS, _DRAWS_IF_MANY = 100_000, 2
 _MOST_IMPUTATIONS = 12  # past this, a further column's levels are drawn and not listed
 _MOST_LEVELS = 20  # of one column; rarer ones are never imputed
 _MOST_SEARCHED = 6  # columns; with more, the models have no spline terms
@@ -137,13 +138,12 @@ class ChainedImputer:
         A number is the mean of its slice or, ``at_random``, a draw from it.
         """
         found = [ImputedValues({}, np.ones(len(rows)))]
-        draws = _DRAWS if len(rows) < _MANY_ROWS else _DRAWS // 2
         for column in (column for column in self._columns if column.name in names):
             if column.values is None and (len(found) == 1 or len(found) * len(column.donors) <= _MOST_IMPUTATIONS):
                 found = [level for one in found for level in self._with_each_level(one, column, rows)]
                 continue
             if found[0].n_parts == 1:
-                count = max(draws // len(found), _FEWEST_DRAWS)
+                count = max(_DRAWS // len(found), _FEWEST_DRAWS) if len(rows) < _MANY_ROWS else _DRAWS_IF_MANY
                 found = [ImputedValues(one.donors, one.weight / count, k, count) for one in found for k in range(count)]
             n_parts = found[0].n_parts
             shuffled = self._rng.random((n_parts, len(rows))).argsort(axis=0)
