@@ -42,8 +42,11 @@ def choose_subsample(table: Table, outcome: Outcome, arguments: Arguments) -> tu
         )
         choice = replace(choice, gaps=tuple(gap for gap in gaps if not set(gap.columns) & set(named)))
     if supported := choice.read_as(Reading.SUBSAMPLE):
-        obstacle = _obstacle(table, named + supported, set(known), arguments)
-        choice = replace(choice, columns=named if obstacle else named + supported, obstacle=obstacle)
+        columns = named + supported
+        try:
+            return _with_auto_subsample(table, columns, set(known), arguments), replace(choice, columns=columns)
+        except NoEstimate as error:
+            choice = replace(choice, obstacle=error.cause)
     if roles.subsample is None and not choice.columns + choice.in_doubt and _incomplete(table):
         choice = replace(choice, idle_proxies=() if table.seen.has_missing_outcomes or proxies else roles.proxies)
     complete = with_subsample(table, choice.columns, set(known))
@@ -96,28 +99,28 @@ def _known_by_column(
     return {min(misfits, key=misfits.__getitem__): known.values} if misfits else {}
 
 
-def _obstacle(table: Table, columns: tuple[Hashable, ...], known: set[Hashable], arguments: Arguments) -> str:
-    """Say why "auto" cannot take some columns as a subsample, if it cannot."""
+def _with_auto_subsample(
+    table: Table, columns: tuple[Hashable, ...], known: set[Hashable], arguments: Arguments
+) -> Table:
+    """Return the table of the complete rows. Raise ``NoEstimate`` if "auto" cannot take the columns as a subsample."""
     if table.roles.are_of_doubleml:
-        return "a DoubleMLData keeps DoubleML's estimate"
+        raise NoEstimate("a DoubleMLData keeps DoubleML's estimate")
     if callable(arguments.score):
-        return "a callable score cannot use a subsample"
+        raise NoEstimate("a callable score cannot use a subsample")
     if table.stream is not None:
-        return "a subsample needs every row in memory"
-    try:
-        complete = with_subsample(table, columns, known)
-        require_overlap(complete)
-    except NoEstimate as error:
-        return error.cause
+        raise NoEstimate("a subsample needs every row in memory")
+    complete = with_subsample(table, columns, known)
+    require_overlap(complete)
     assert complete.subsample is not None
     if absent := complete.absent_columns:
-        return f"no unlabeled row has {list(absent)}"
+        raise NoEstimate(f"no unlabeled row has {list(absent)}")
     if min(np.count_nonzero(complete.seen.in_arm(arm)) for arm in range(table.n_arms)) < _FEWEST_COMPLETE:
-        return f"an arm has fewer than {_FEWEST_COMPLETE} complete rows"
+        raise NoEstimate(f"an arm has fewer than {_FEWEST_COMPLETE} complete rows")
     phases = [(rows, number) for rows in complete.subsample.samples for number in range(len(rows.phases))]
     found = next(filter(None, (widest_hole(*phase, complete) for phase in phases)), None)
-    is_wide = found is not None and found[0].rows.sum() > (table.m + table.l - complete.m - complete.l) / 2
-    return found[1] if found is not None and is_wide else ""
+    if found is not None and found[0].rows.sum() > (table.m + table.l - complete.m - complete.l) / 2:
+        raise NoEstimate(found[1])
+    return complete
 
 
 def inclusion_learners(table: Table, choice: SubsampleChoice, ml_s: Any) -> dict[int, Any]:
