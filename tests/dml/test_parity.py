@@ -258,7 +258,10 @@ def test_takes_the_same_arguments_in_the_same_order():
 
     ours, theirs = (list(inspect.signature(kind).parameters.values()) for kind in (DoubleMLSemiIRM, dml.DoubleMLIRM))
     assert [p.name for p in ours[: len(theirs)]] == [p.name for p in theirs]
-    assert [p.default for p in ours[3 : len(theirs)]] == [p.default for p in theirs[3:]]  # the learners have ours
+    # The learners have our defaults. So has n_rep, whose "auto" is 1 with learners of the user's own.
+    assert [p.default for p in ours[3 : len(theirs)]] == [
+        "auto" if p.name == "n_rep" else p.default for p in theirs[3:]
+    ]
     assert all(p.kind is p.KEYWORD_ONLY for p in ours[len(theirs) :])
 
 

@@ -131,9 +131,11 @@ def test_the_unadjusted_row_is_kaplan_meier_or_aalen_johansen():
 def test_a_trial_prints_only_the_rows_that_mean_something():
     table = fitted(STUDY.assign(d=STUDY.index % 2), None, ml_m=0.5, refine="balance").compare()
     released = ["semi-supervised", "labeled-only AIPW", "IPW", "regression adjustment", "plain IPW", "balanced"]
-    assert list(table.index) == [*released, "unadjusted"]
-    assert list(table._printed().index) == ["this fit", "regression adjustment", "unadjusted"]
-    assert list(fitted().compare()._printed().index) == [name for name in table.index if name != "plain IPW"]
+    assert list(table.index) == [*released, "linear", "unadjusted"]
+    assert list(table._printed().index) == ["this fit", "regression adjustment", "linear", "unadjusted"]
+    assert list(fitted().compare()._printed().index) == [
+        name for name in table.index if name not in ("plain IPW", "linear")
+    ]
 
 
 def outcomes(study, inference="auto", **data):

@@ -123,6 +123,6 @@ def test_right_learners_seldom_get_the_warning():
 
 def test_a_second_opinion_is_the_default_fit():
     table = semi(DATA, Ridge(300), DummyClassifier(), n_folds=2).fit().compare(second_opinion=True)
-    default = DoubleMLSemiIRM(DATA, n_folds=2, beta=0.0, random_state=0).fit()
+    default = DoubleMLSemiIRM(DATA, n_folds=2, n_rep=1, beta=0.0, random_state=0).fit()
     assert_allclose(table.loc["default learners"].iloc[:2].astype(float), result(default))
     assert_same(semi(DATA, refine="auto").fit(), semi(DATA, refine=None).fit(), 0)

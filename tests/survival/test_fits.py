@@ -206,7 +206,7 @@ def test_ipw_weights_the_uncensored():
 def test_given_risks_are_used_and_the_censored_are_still_completed():
     rows = trial(leaves=0.5)
     data = DoubleMLSemiData(rows, "time", "d", **STATUS)
-    settings = {"ml_m": 0.5, "horizon": 0.8, "refine": None, "random_state": 0, "n_folds": 2}
+    settings = {"ml_m": 0.5, "horizon": 0.8, "refine": None, "random_state": 0, "n_folds": 2, "n_rep": 1}
     model = DoubleMLSemiIRM(data, **settings).fit()
     given = external(**{name: column(model, name) for name in ("ml_g0", "ml_g1")})
     assert_same(model, DoubleMLSemiIRM(data, **settings).fit(external_predictions=given))

@@ -29,6 +29,7 @@ def export(result: Result, answer: str, summary: pd.DataFrame, settings: Mapping
         "proxies": roles.proxies,
         "clusters": roles.clusters,
         "strata": roles.strata,
+        "blocks": roles.blocks,
         "design": table.design,
         "has_survey_weights": table.is_weighted
         or roles.survey is not None

@@ -59,8 +59,8 @@ def joint_effects(
     for (name, _), result in results.items():
         if not _have_one_design(first.first, result.first):
             raise ValueError(
-                f"The model of {name!r} differs from the first in its rows, treatments, clusters, strata or margins, "
-                "so their correlation is unknown. Fit all on one table, and leave a missing outcome empty."
+                f"The model of {name!r} differs from the first in its rows, treatments, clusters, strata, blocks or "
+                "margins, so their correlation is unknown. Fit all on one table, and leave a missing outcome empty."
             )
     deviations = largest_deviations(_covariance(list(results.values())))
     z = joint_quantile(deviations, level)
@@ -92,7 +92,8 @@ def _have_one_design(one: FitResult, other: FitResult) -> bool:
         sizes = [table.n_rows, fit.target.two_sample]
         treatments = table.scatter(np.array(table.all_levels, dtype=object)[table.seen.d.astype(int)], None, None)
         of_target = fit.target.error_sources(in_both)
-        return [sizes, len(of_target), table.index, treatments[in_both], table.clusters, strata, *of_target]
+        design = table.clusters, strata, table.blocks
+        return [sizes, len(of_target), table.index, treatments[in_both], *design, *of_target]
 
     if len(one.table.index) != len(other.table.index):
         return False

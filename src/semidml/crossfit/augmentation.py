@@ -77,7 +77,7 @@ def _copies(fit: FitResult, frame: pd.DataFrame, position: Index, weights: Vecto
     covariates = Covariates([frame[table.encoder.columns]], np.arange(len(frame)), table.encoder)
     cluster = None if table.clusters is None else table.clusters[position, 0]
     block = Block.unlabeled(covariates, position, position, weights, cluster)
-    return Copies(fit.seen.predictor, block, fit.folds[position], **kind)
+    return Copies(fit.seen.predictor, block, tuple(fold[position] for fold in fit.folds), **kind)
 
 
 def _corrections(fit: FitResult, imputations: list[ImputedValues]) -> list[Copies]:
@@ -186,7 +186,7 @@ def _as_labeled(fit: FitResult, copy: Copies, frame: pd.DataFrame) -> Predicted:
     if table.follow_up is not None:
         end = frame[roles.event].to_numpy(float)
         block.follow_up = replace(table.follow_up, time=y, end=end).where(~np.isnan(y + end))
-    return Copies(copy.predictor, block, copy.fold)
+    return Copies(copy.predictor, block, copy._folds)
 
 
 def _fitted(phi: Matrix, slopes: Matrix) -> Matrix:

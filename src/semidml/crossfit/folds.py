@@ -1,30 +1,46 @@
 """Which fold scores each row, and which rows train each fold."""
 
 from itertools import product
-from typing import Any
 
 import numpy as np
 
 from semidml._typing import Index, Mask, Matrix, Vector
 from semidml.data.table import Block, Table
 from semidml.learners.folds import deal
+from semidml.nuisances.predicted import Split
+from semidml.scores.survey import totals_by
 
 Pairs = list[tuple[Index, Index]]
 ClusterPairs = list[tuple[list[Vector], list[Vector]]]
 
+#: With more unlabeled rows than this for each seen row, one model's noise averages out over those rows.
+_MANY_UNLABELED = 4
 
-class DrawnSplit:
+
+class DrawnSplit(Split):
     """Folds stratified by kind of row and arm.
 
     An unlabeled row's fold is a function of its rank, so it is the same however the rows are stored,
-    and a worker can find it alone.
+    and a worker can find it alone. ``together`` numbers any units of seen rows that stay in one fold, and ``features``
+    are columns of the seen rows to balance over the folds.
     """
 
     counts: Matrix | None = None
 
-    def __init__(self, table: Table, n_folds: int, rng: np.random.Generator) -> None:
+    def __init__(
+        self,
+        table: Table,
+        n_folds: int,
+        rng: np.random.Generator,
+        together: Index | None = None,
+        features: Matrix | None = None,
+    ) -> None:
         self.n_folds = n_folds
-        self.seen_fold = deal(2 * table.arm_ranks + table.seen.lacks_outcome, n_folds, rng)
+        if together is None:
+            self.seen_fold = deal(2 * table.arm_ranks + table.seen.lacks_outcome, n_folds, rng, features)
+        else:
+            is_dealt = np.ones(together.max() + 1, dtype=bool)
+            self.seen_fold = _deal_units(table, together, is_dealt, n_folds, rng, features)[together]
         self.key = rng.integers(2**63, dtype=np.uint64)
 
     def fold(self, block: Block) -> Index:
@@ -47,7 +63,7 @@ class DrawnSplit:
         return _pairs_of(self, table)
 
 
-class GivenSplit:
+class GivenSplit(Split):
     """Folds listed row by row. With clusters, ``ids`` holds those on each side of each fold."""
 
     def __init__(self, pairs: Pairs, ids: ClusterPairs | None = None) -> None:
@@ -74,12 +90,12 @@ class GivenSplit:
         return self._pairs
 
 
-class ClusterSplit:
+class ClusterSplit(Split):
     """The folds of one cluster variable, for streamed rows. ``of_cluster`` holds each cluster's."""
 
-    def __init__(self, table: Table, n_folds: int, rng: np.random.Generator) -> None:
+    def __init__(self, table: Table, n_folds: int, rng: np.random.Generator, features: Matrix | None) -> None:
         self.n_folds = n_folds
-        self.of_cluster = _deal_clusters(table, 0, n_folds, rng)
+        self.of_cluster = _deal_clusters(table, 0, n_folds, rng, features)
         self.counts: Matrix | None = np.bincount(self.of_cluster, minlength=n_folds)[:, None]
 
     def fold(self, block: Block) -> Index:
@@ -95,12 +111,50 @@ class ClusterSplit:
         return _pairs_of(self, table)
 
 
-Folds = DrawnSplit | GivenSplit | ClusterSplit
+class AveragedSplits(Split):
+    """Several splits that make one repetition. A row's prediction is the mean of its out-of-fold ones.
+
+    If the unlabeled rows are many, they are instead spread evenly over the splits by their ranks. Each then costs one
+    prediction, however many splits there are.
+    """
+
+    def __init__(self, splits: list["Folds"], table: Table) -> None:
+        self.splits = splits
+        self.n_splits = len(splits)
+        self.n_folds: int = self.first.n_folds
+        self.counts: Matrix | None = self.first.counts
+        self._spreads_unlabeled = table.l > _MANY_UNLABELED * table.m
+
+    @property
+    def first(self) -> "Folds":
+        """The split that DoubleML's attributes show."""
+        return self.splits[0]
+
+    def fold(self, block: Block) -> Index:
+        """Return each row's fold in the first split."""
+        return self.first.fold(block)
+
+    def folds(self, block: Block) -> tuple[Index, ...]:
+        """Return each row's fold in every split."""
+        return tuple(number * self.n_folds + split.fold(block) for number, split in enumerate(self.splits))
+
+    def scoring_folds(self, block: Block) -> tuple[Index, ...]:
+        """Return those of them whose predictions are averaged."""
+        if block.seen or not self._spreads_unlabeled:
+            return self.folds(block)
+        return (np.choose(block.rank // self.n_folds % self.n_splits, self.folds(block)),)
+
+    def trains(self, fold: int, block: Block) -> Mask:
+        """Tell which rows may train a fold's models."""
+        number, own_fold = divmod(fold, self.n_folds)
+        return self.splits[number].trains(own_fold, block)
+
+    def pairs(self, table: Table) -> Pairs:
+        """Return the first split in DoubleML's form."""
+        return self.first.pairs(table)
 
 
-def with_rows_of(table: Table, split: Any, rng: np.random.Generator) -> Folds:
-    """Return folds for a table that has other complete rows. Only drawn folds depend on which those are."""
-    return DrawnSplit(table, split.n_folds, rng) if isinstance(split, DrawnSplit) else split
+Folds = DrawnSplit | GivenSplit | ClusterSplit | AveragedSplits
 
 
 def _pairs_of(split: Folds, table: Table) -> Pairs:
@@ -121,11 +175,13 @@ def check_fold_sizes(table: Table, n_folds: int) -> None:
             )
 
 
-def draw_cluster_folds(table: Table, n_folds: int, rng: np.random.Generator) -> tuple[Pairs, ClusterPairs]:
+def draw_cluster_folds(
+    table: Table, n_folds: int, rng: np.random.Generator, features: Matrix | None
+) -> tuple[Pairs, ClusterPairs]:
     """Deal whole clusters into folds. Return the rows and the ids on each side, in DoubleML's form."""
     ids = table.cluster_ids
     assert table.clusters is not None and ids is not None
-    row_folds = [_deal_clusters(table, j, n_folds, rng)[codes] for j, codes in enumerate(table.clusters.T)]
+    row_folds = [_deal_clusters(table, j, n_folds, rng, features)[codes] for j, codes in enumerate(table.clusters.T)]
     pairs: Pairs = []
     cluster_pairs = []
     for cell in product(range(n_folds), repeat=len(row_folds)):
@@ -136,7 +192,9 @@ def draw_cluster_folds(table: Table, n_folds: int, rng: np.random.Generator) -> 
     return pairs, cluster_pairs
 
 
-def _deal_clusters(table: Table, variable: int, n_folds: int, rng: np.random.Generator) -> Index:
+def _deal_clusters(
+    table: Table, variable: int, n_folds: int, rng: np.random.Generator, features: Matrix | None
+) -> Index:
     """Return the fold of each of one variable's clusters. Those with no row in the study join the first."""
     assert table.clusters is not None
     in_study = table.cluster_codes[variable].in_study
@@ -147,12 +205,20 @@ def _deal_clusters(table: Table, variable: int, n_folds: int, rng: np.random.Gen
             f"{n_clusters} clusters are too few for {n_folds} folds. "
             "If their ids start anew in each of a survey's strata, give strata_cols. If not, lower n_folds."
         )
-    # A cluster's stratum is the set of arms that it holds. In Gray's order, an arm's clusters stay together.
+    return _deal_units(table, seen, in_study, n_folds, rng, features)
+
+
+def _deal_units(
+    table: Table, unit: Index, is_dealt: Mask, n_folds: int, rng: np.random.Generator, features: Matrix | None
+) -> Index:
+    """Return the fold of each unit. ``unit`` and ``features`` run over the seen rows."""
+    # A unit's stratum is the set of arms that it holds. In Gray's order, an arm's units stay together.
     held = sum(
-        2**arm * (np.bincount(seen[table.arm_ranks == arm], minlength=len(in_study)) > 0) for arm in range(table.n_arms)
+        2**arm * (np.bincount(unit[table.arm_ranks == arm], minlength=len(is_dealt)) > 0) for arm in range(table.n_arms)
     )
-    folds = np.zeros(len(in_study), dtype=np.int32)
-    folds[in_study] = deal(_gray_rank(np.asarray(held)[in_study]), n_folds, rng)
+    totals = None if features is None else totals_by(unit, features, len(is_dealt))[is_dealt]
+    folds = np.zeros(len(is_dealt), dtype=np.int32)
+    folds[is_dealt] = deal(_gray_rank(np.asarray(held)[is_dealt]), n_folds, rng, totals)
     return folds
 
 

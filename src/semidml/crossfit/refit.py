@@ -80,7 +80,7 @@ def predict_new(fit: FitResult, frame: pd.DataFrame, fold: int) -> Rows:
         Covariates([frame[fit.table.encoder.columns]], rows, fit.table.encoder), rows + fit.table.n_rows, rows, None
     )
     predicted = Predicted(fit.seen.predictor, block)
-    predicted.fold = np.full(len(frame), fold)
+    predicted.put_in((np.full(len(frame), fold),))
     return Rows(predicted)
 
 

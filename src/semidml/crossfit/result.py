@@ -18,6 +18,7 @@ from semidml.nuisances.predicted import Copies, Predicted, Predictor, Setup, Spl
 from semidml.nuisances.recipe import Nuisances
 from semidml.scores import Rows, Score
 from semidml.scores.finite import fixed_mass
+from semidml.scores.groups import GroupVariance
 from semidml.scores.sampling import (
     ClusterSums,
     Moments,
@@ -113,9 +114,11 @@ class FitResult:
         return replace(self, augmentations=tuple(replace(phase, copies=()) for phase in self.augmentations))
 
     @property
-    def folds(self) -> Index:
-        """The fold of each row in memory."""
-        return self.table.scatter(self.seen.fold, self.rest.fold, self.split.fold(self.table.outside))
+    def folds(self) -> list[Index]:
+        """The fold of each row in memory, in every split."""
+        table = self.table
+        by_block = map(self.split.folds, (table.seen, table.rest, table.outside))
+        return [table.scatter(*folds) for folds in zip(*by_block, strict=True)]
 
     @property
     def survey(self) -> Vector:
@@ -168,8 +171,14 @@ class FitResult:
         survey = self.survey
         n_first = in_first_sample.sum()
         survey[in_first_sample] *= n_first / (n_first - len(table.outside))  # so that its mean stays 1
-        independent = VarianceFormula(self.target.two_sample, table.scatter(True, False, True), survey)
+        seen = table.scatter(True, False, True)
+        independent = VarianceFormula(self.target.two_sample, seen, survey, groups=self.group_variance)
         return self.target.variance(self, self.study.sampling.variance(self, independent))
+
+    @property
+    def group_variance(self) -> GroupVariance | None:
+        """What takes the effects of any blocks or levels out of a variance."""
+        return self.seen.once(("group variance", self.transforms), lambda: self.study.assigned.group_variance(self))
 
     @property
     def with_fixed_target(self) -> "FitResult":
@@ -232,6 +241,9 @@ class FitResult:
         if not in_parts or not self.target.l:
             return self.variance.moments(self.columns(columns))
         seen, *unlabeled = self.visit(partial(_sums_in_parts if is_wide else _sums, columns))
+        if (groups := self.group_variance) is not None:  # it is linear, and so may come before the centring
+            values = groups.among(self.seen.position, np.column_stack([*columns(self.rows()), self.seen.survey]))
+            seen = _sums_of(values[:, :-1], values[:, -1], self.seen)
         return sampling.moments_of_sums(self, seen, unlabeled)
 
     def forget_models(self) -> None:
@@ -267,18 +279,18 @@ def _visit_batch(
 
 
 def _sums(columns: Columns, block: Predicted, rows: Rows) -> Any:
-    return _sums_of(np.array(columns(rows)).T, block)
+    return _sums_of(np.array(columns(rows)).T, block.survey, block)
 
 
 def _sums_in_parts(columns: Columns, block: Predicted, rows: Rows) -> Any:
     if block.block.seen or not len(block):  # the seen rows come as one block
         return _sums(columns, block, rows)
     parts = np.array_split(np.arange(len(block)), 1 + len(block) // _PART_ROWS)
-    first, *others = (_sums_of(np.array(columns(rows.take(part))).T, block, part) for part in parts)
+    first, *others = (_sums_of(np.array(columns(rows.take(part))).T, block.survey[part], block, part) for part in parts)
     return sum(others, first) if isinstance(first, Sums) else first.merged(*others)
 
 
-def _sums_of(values: Matrix, block: Predicted, part: Index | slice = slice(None)) -> Any:
+def _sums_of(values: Matrix, survey: Vector, block: Predicted, part: Index | slice = slice(None)) -> Any:
     if (cluster := block.block.cluster) is None:
-        return Sums.of(values, block.survey[part])
-    return ClusterSums.of(values, block.survey[part], cluster[part], block.fold[part])
+        return Sums.of(values, survey)
+    return ClusterSums.of(values, survey, cluster[part], block.fold[part])

@@ -1,6 +1,6 @@
 """Cross-fitting: every fold of every nuisance, whatever those are."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import partial
 
 import numpy as np
@@ -19,6 +19,7 @@ from semidml.nuisances.predicted import Predicted, Predictor, Setup, Split
 from semidml.nuisances.recipe import Nuisances
 from semidml.scores import Rows, Score
 from semidml.scores.rows import unclipped
+from semidml.superlearners.linear import is_plain_regression
 
 _INNER_FOLDS = 3
 
@@ -64,10 +65,11 @@ class Trainer:
         learned = [nuisance for nuisance in nuisances if nuisance.learner is not None]
         if learned:
             self._check_arms()
-        folds = range(self.result.split.n_folds)
-        models = iter(self.run(self._job(nuisance, fold) for nuisance in learned for fold in folds))
+        folds = self.result.split.all_folds
+        models = iter(self.run(job for nuisance in learned for job in self._jobs(nuisance)))
         for nuisance in learned:
-            nuisance.models = [next(models) for _ in folds]
+            is_cross_fitted = not is_plain_regression(nuisance.learner)
+            nuisance.models = [next(models) for _ in folds] if is_cross_fitted else [next(models)] * len(folds)
         for nuisance in nuisances:
             nuisance.settle(self)
 
@@ -75,10 +77,13 @@ class Trainer:
         """Fit a nuisance that was put off."""
         self.fit([nuisance])
 
-    def _job(self, nuisance: Nuisance, fold: int) -> tuple[Model, Examples, Index]:
-        examples = nuisance.fold_examples(self, fold)
-        rows = examples.rows(fold)
-        return self.model(nuisance, fold, examples, rows), examples, rows
+    def _jobs(self, nuisance: Nuisance) -> Iterator[tuple[Model, Examples, Index]]:
+        """Yield a fit for each fold or, for a plain regression, one on all rows."""
+        is_cross_fitted = not is_plain_regression(nuisance.learner)
+        for fold in self.result.split.all_folds if is_cross_fitted else [0]:
+            examples = nuisance.fold_examples(self, fold)
+            rows = examples.rows(fold) if is_cross_fitted else np.flatnonzero(examples.usable)
+            yield self.model(nuisance, fold, examples, rows), examples, rows
 
     def model(self, nuisance: Nuisance, fold: int, examples: Examples, rows: Index) -> Model:
         """Return a fold's unfitted model."""
@@ -91,7 +96,7 @@ class Trainer:
         learner = prepare(nuisance.learner, params, seed, self.threads)
         label = f"{nuisance.name} = {running.describe(learner)}"
         covariates = self.result.table.seen.inputs(proxies=nuisance.proxies)
-        blank = Model(learner, label, forms_for(learner, covariates), covariates.encoder, seed)
+        blank = Model(learner, label, forms_for(learner, covariates), covariates.encoder, seed, hidden=nuisance.hidden)
         return nuisance.model(blank, examples, rows, fold)
 
     def run(self, jobs: Iterable[tuple[Model, Examples, Index]]) -> list[Model]:
@@ -132,7 +137,7 @@ class Trainer:
     def _check_arms(self) -> None:
         """Refuse folds that leave an arm next to nothing to train on."""
         table = self.result.table
-        for fold in range(self.result.split.n_folds):
+        for fold in self.result.split.all_folds:
             trains = self.pool.only_seen.trains(fold)
             for arm, name in enumerate(table.arm_names):
                 if (count := np.count_nonzero(table.seen.in_arm(arm) & trains)) < 2:

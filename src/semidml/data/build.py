@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from semidml._typing import Index, Mask
+from semidml.data.blocks import read_blocks
 from semidml.data.clusters import ClusterCodes, IdColumn, read_clusters
 from semidml.data.columns import as_index
 from semidml.data.encoding import Covariates, Encoder
@@ -82,6 +83,7 @@ def build_table(sources: Sources, roles: Roles) -> Table:
         unused_outcomes=labels.unused,
         follow_up=labels.follow_up,
         strata=strata,
+        blocks=read_blocks(data, roles, is_of_study[: len(data)]),
         margins=None if sources.margins is None else Published.of(sources.margins, encoder.frame(covariates[0])),
     )
     if sources.unlabeled_weights is not None and table.n_outside and not table.l:

@@ -11,11 +11,12 @@ from semidml.data.frames import frame_of, warn_if_reordered
 
 
 def frame_of_arrays(
-    x: Any, y: Any, d: Any, cluster_vars: Any, status: Any = None, strata: Any = None
+    x: Any, y: Any, d: Any, cluster_vars: Any, status: Any = None, strata: Any = None, blocks: Any = None
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
     """Join arrays by position. Return the frame, and the data class's arguments that name its columns."""
     frame = frame_of(x, "x").copy(deep=False)
-    warn_if_reordered({"x": x, "y": y, "d": d, "cluster_vars": cluster_vars, "event_col": status, "strata": strata})
+    of_design = {"cluster_vars": cluster_vars, "event_col": status, "strata": strata, "block_cols": blocks}
+    warn_if_reordered({"x": x, "y": y, "d": d} | of_design)
     x_cols = list(frame.columns)
 
     def attach(values: Any, name: str, argument: str) -> Hashable:
@@ -33,6 +34,8 @@ def frame_of_arrays(
         names["event_col"] = attach(status, str(getattr(status, "name", None) or "status"), "event_col")
     if strata is not None:
         names["strata_cols"] = attach(strata, "stratum", "strata_cols")
+    if blocks is not None:
+        names["block_cols"] = attach(blocks, "block", "block_cols")
     if cluster_vars is not None:
         ids = frame_of(cluster_vars, "cluster_vars")
         suffixes = [""] if ids.shape[1] == 1 else range(1, ids.shape[1] + 1)

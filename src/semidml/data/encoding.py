@@ -182,11 +182,12 @@ class Encoder:
         return pd.DataFrame(columns)
 
     def with_constant(self, x: Any, names: tuple[Hashable, ...]) -> Any:
-        """Return an encoded matrix or frame in which some columns are 0, or at their first level."""
+        """Return a matrix, a compact one or a frame in which some columns are 0, or at their first level."""
         if not names:
             return x
         if not isinstance(x, pd.DataFrame):
-            return np.where([origin in names for origin in self.origins], 0.0, x)
+            origins = self.origins if x.shape[1] == len(self.origins) else [*self.number_origins, *self.coded]
+            return np.where([origin in names for origin in origins], 0.0, x)
         x = x.copy(deep=False)
         for name in names:
             x[name] = pd.Series(self.levels.get(name, [0])[0], x.index).astype(x[name].dtype)

@@ -31,6 +31,7 @@ def facts(table: Table, sources: Sources) -> dict[str, str]:
         "Covariates": list(table.encoder.columns),
         "Cluster variable(s)": _with_place(roles.clusters, sources),
         "Strata": _with_place(roles.strata, sources),
+        "Randomized within": list(roles.blocks) or None,
         "Proxies": list(roles.proxies) or None,
         "Recorded on a subsample": list(roles.subsample or ()) or None,
         "Target": sources.margins,

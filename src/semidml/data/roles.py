@@ -33,6 +33,8 @@ class Roles:
     event: Hashable | None = None
     #: Survey strata, which may be covariates too.
     strata: tuple[Hashable, ...] = ()
+    #: What treatment was randomized within. They may be covariates, clusters or strata too.
+    blocks: tuple[Hashable, ...] = ()
     #: The levels that the user named: of the treatment, and of the status as ``event`` and ``censored``.
     treated: Any = None
     status_levels: tuple[Any, Any] = (None, None)
@@ -59,10 +61,11 @@ class Roles:
         for argument in ("y_col", "d_cols", "proxy_cols", "event_col"):  # the sample's design may be the target's alone
             require_columns(frame, named[argument], "data", f"Check {argument}.")
         require_columns(frame, [] if self.weights is None else [self.weights], "data", "Check sample_weights.")
+        require_columns(frame, self.blocks, "data", "Check block_cols.")
         taken = [name for names in named.values() for name in names]
         covariates = self.covariates
         if covariates is None:
-            others = [*taken, *self.strata, self.survey, self.weights, *weight_sources]
+            others = [*taken, *self.strata, *self.blocks, self.survey, self.weights, *weight_sources]
             covariates = tuple(name for name in frame if name not in others)
         if not covariates:
             raise ValueError("There are no covariates. Name at least one in x_cols.")
@@ -75,6 +78,8 @@ class Roles:
             )
         if shared := [name for name in self.strata if name in taken]:
             raise ValueError(f"strata_cols names {shared}, which have another part. Give each one role.")
+        if shared := [name for name in self.blocks if name in self.after_treatment]:
+            raise ValueError(f"block_cols names {shared}, which were not fixed before treatment. Give each one role.")
         self._check_subsample(covariates)
         return replace(self, covariates=covariates, by_default=self.by_default or self.covariates is None)
 

@@ -84,10 +84,15 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
         speaks of censoring, as CDISC's ``CNSR`` does.
     strata_cols : str or list of str, optional
         A survey's strata, in either sample or both. ``cluster_cols`` are then the sampling units within them, and
-        their ids may start anew in each stratum. An id means the same stratum in both samples.
+        their ids may start anew in each stratum. An id means the same stratum in both samples. A trial's strata
+        belong in ``block_cols``.
     single_unit : {"centered", "certainty"}, optional
         What a stratum with one unit adds to the variance: the unit's squared distance from the overall mean, or
         nothing. By default such a stratum is an error.
+    block_cols : str or list of str, optional
+        The strata, blocks or pairs within which treatment was randomized. Several columns are crossed. The estimate
+        and its confidence interval then get the credit for that design. With ``ml_m="auto"``, the probability of each
+        arm is its share of the block. Only rows with a treatment need a block.
     encoding : str, default="utf-8"
         The encoding of the CSV files that ``unlabeled`` names, such as ``"cp1252"`` or ``"utf-16"``.
 
@@ -126,6 +131,7 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
         censored: Any = None,
         strata_cols: str | list[str] | None = None,
         single_unit: Literal["centered", "certainty"] | None = None,
+        block_cols: str | list[str] | None = None,
         encoding: str = "utf-8",
     ) -> None:
         super().__init__(as_frame(data, "data").copy(deep=False))
@@ -166,6 +172,7 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
             proxies=column_names(proxy_cols, "proxy_cols", self._data),
             event=None if event_col is None else column_name(event_col, "event_col", self._data),
             strata=column_names(strata_cols, "strata_cols", self._data),
+            blocks=tuple(dict.fromkeys(column_names(block_cols, "block_cols", self._data))),
             treated=plain(treated) if pd.api.types.is_hashable(treated) else repr(treated),
             status_levels=(event, censored),
             subsample=subsample_names(subsample_cols, self._data),
@@ -207,15 +214,16 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
         design, treated, unlabeled_weights, sample_weights
             As in the constructor.
         **options
-            Its other keywords. ``event_col`` is an array here, and so is ``strata_cols``, unless it names a column of
-            ``x_unlabeled``.
+            Its other keywords. ``event_col`` and ``block_cols`` are arrays here. So is ``strata_cols``, unless it names
+            a column of ``x_unlabeled``.
 
         Returns
         -------
         DoubleMLSemiData
         """
         strata = options.pop("strata_cols") if np.ndim(options.get("strata_cols", "")) else None
-        frame, names = frame_of_arrays(x, y, d, cluster_vars, options.pop("event_col", None), strata)
+        status, blocks = options.pop("event_col", None), options.pop("block_cols", None)
+        frame, names = frame_of_arrays(x, y, d, cluster_vars, status, strata, blocks)
         return cls(
             frame,
             **names,
@@ -360,6 +368,11 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
     def strata_cols(self) -> Any:
         """The survey strata's names, or None. For others, build the data anew."""
         return list(self.table.roles.strata) or None
+
+    @property
+    def block_cols(self) -> Any:
+        """The names of the randomization blocks' columns, or None. For others, build the data anew."""
+        return list(self.table.roles.blocks) or None
 
     @property
     def z_cols(self) -> None:

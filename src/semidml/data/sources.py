@@ -52,7 +52,7 @@ class Sources:
     def weight_columns(self, roles: Roles) -> list[Hashable]:
         """Find the columns of ``data`` behind survey weights that were given as values."""
         data, *others = self.frames
-        taken = (*roles.after_treatment, *roles.clusters, *roles.strata)
+        taken = (*roles.after_treatment, *roles.clusters, *roles.strata, *roles.blocks)
         free = [name for name in data if name not in taken]
         found = []
         if np.ndim(self.sample_weights) == 1:

@@ -166,6 +166,8 @@ class Table:
     follow_up: FollowUp | None = None
     #: Set if the variance is that of a stratified survey.
     strata: Strata | None = None
+    #: Over the rows of ``data``, the number of each one's randomization block, or -1.
+    blocks: Index | None = None
     margins: Published | None = None
     subsample: "Subsample | None" = None
 
@@ -306,9 +308,9 @@ class Table:
 
     @property
     def is_simple_sample(self) -> bool:
-        """The seen rows are the whole target, with no weights and no strata."""
-        has_design = self.is_weighted or any(part is not None for part in (self.strata, self.margins, self.subsample))
-        return not self.l and not has_design
+        """The seen rows are the whole target, with no weights, strata or blocks."""
+        parts = self.strata, self.blocks, self.margins, self.subsample
+        return not self.l and not self.is_weighted and all(part is None for part in parts)
 
     @property
     def reader(self) -> BatchReader:

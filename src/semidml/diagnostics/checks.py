@@ -218,7 +218,7 @@ def cluster_effects(fit: FitResult) -> Iterator[Finding]:
     if (cluster := fit.table.seen.cluster) is None:
         return
     n_clusters = len(np.unique(cluster))
-    for name in fit.table.encoder.levels:
+    for name in (name for name in fit.table.encoder.levels if name not in fit.study.assigned.hidden):
         codes = pd.factorize(fit.seen.frame[name])[0]
         if len(np.unique(codes)) == n_clusters == len(np.unique([codes, cluster], axis=1).T):
             yield Finding(

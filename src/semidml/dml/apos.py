@@ -58,7 +58,7 @@ class DoubleMLSemiAPOS(SemiModel):
         ml_m: PropensityLearner = "auto",
         treatment_levels: Iterable[Hashable] | Hashable | None = None,
         n_folds: int = 5,
-        n_rep: int = 1,
+        n_rep: int | Auto = "auto",
         score: Literal["APO"] = "APO",
         weights: Vector | str | dict[str, Vector] | None = None,
         normalize_ipw: bool = False,

@@ -15,7 +15,7 @@ from doubleml.utils.blp import DoubleMLBLP
 from doubleml.utils.propensity_score_processing import PSProcessor, PSProcessorConfig
 from sklearn.metrics import root_mean_squared_error
 
-from semidml._typing import Matrix, Seed, Vector
+from semidml._typing import Auto, Matrix, Seed, Vector
 from semidml.analyses import words
 from semidml.analyses.export import export
 from semidml.crossfit.folds import DrawnSplit, Folds, GivenSplit, Pairs, check_fold_sizes
@@ -35,7 +35,9 @@ from semidml.dml.tuning import Tuner
 from semidml.fitting.arguments import Arguments, check_flags, resolve_seed
 from semidml.fitting.reading import read_data
 from semidml.fitting.settings import Repetition, Settings
+from semidml.fitting.splits import automatic_splits, check_n_rep, draw_folds
 from semidml.inference.result import Result, against
+from semidml.learners.parts import is_auto
 from semidml.nuisances.known import Known
 from semidml.render.page.contents import Confounding
 from semidml.scores.score import Contrast, main_contrast
@@ -57,7 +59,7 @@ class SemiModel(Reports, Shown, LinearScoreMixin, DoubleML):
         arguments: Arguments,
         *,
         n_folds: int,
-        n_rep: int,
+        n_rep: int | Auto,
         score: object,
         weights: object,
         ps_processor_config: PSProcessorConfig,
@@ -66,6 +68,8 @@ class SemiModel(Reports, Shown, LinearScoreMixin, DoubleML):
         random_state: Seed,
     ) -> None:
         check_flags(draw_sample_splitting=draw_sample_splitting)
+        self._has_automatic_splits = is_auto(n_rep)
+        n_rep = check_n_rep(n_rep)
         self._given_data = obj_dml_data
         self._given_roles = role_arguments(obj_dml_data)
         data = read_data(obj_dml_data, arguments)
@@ -148,10 +152,12 @@ class SemiModel(Reports, Shown, LinearScoreMixin, DoubleML):
             super().draw_sample_splitting()
             self._adopt_pairs()
             return self
-        rng = self._rng or np.random.default_rng(np.random.randint(2**31))
+        rng = np.random.default_rng(0) if self._settings.learners.needs_no_seed else self._rng
+        rng = rng or np.random.default_rng(np.random.randint(2**31))
         self._smpls = None
-        self._splits = [self._settings.study.sampling.draw_split(table, n_folds, rng) for _ in range(self.n_rep)]
-        if listed := [split for split in self._splits if isinstance(split, GivenSplit)]:
+        n_splits = automatic_splits(table, self._settings.learners) if self._has_automatic_splits else 1
+        self._splits = [draw_folds(table, self._settings.study, n_folds, n_splits, rng) for _ in range(self.n_rep)]
+        if listed := [split.first for split in self._splits if isinstance(split.first, GivenSplit)]:
             self._smpls_cluster = [split.ids for split in listed]
         return self
 
@@ -175,6 +181,7 @@ class SemiModel(Reports, Shown, LinearScoreMixin, DoubleML):
         except ValueError as error:
             raise ValueError(f"{error} The folds must cover all {self.n_obs} rows, labeled or not.") from error
         self._adopt_pairs()
+        self._has_automatic_splits &= self.n_rep == 1
         return self
 
     def _cluster_dict(self) -> dict[str, Any] | None:
@@ -213,7 +220,7 @@ class SemiModel(Reports, Shown, LinearScoreMixin, DoubleML):
         if changed or before.is_stale:
             self._initialize_dml_model()  # an earlier result is of other data
         has_other_rows = not np.array_equal(self._table.seen.position, before.seen.position)  # those that are complete
-        if has_other_rows and self._splits and isinstance(self._splits[0], DrawnSplit):
+        if has_other_rows and self._splits and isinstance(self._splits[0].first, DrawnSplit):
             self._rng = self._new_rng()
             self.draw_sample_splitting()
         if self._table.cluster_codes != before.cluster_codes and self._splits:  # the streamed rows have other clusters
@@ -230,7 +237,8 @@ class SemiModel(Reports, Shown, LinearScoreMixin, DoubleML):
                 f"Parameters are set for {fixed}, but 'auto' has none, nor has a known probability. Pass a learner of "
                 "your own."
             )
-        return Repetition(rep, self._splits[rep], self._settings.score, params, external)
+        split = self._splits[rep].first if external else self._splits[rep]  # given predictions are for ``smpls``
+        return Repetition(rep, split, self._settings.score, params, external)
 
     def _nuisance_est(self, *args: object, **kwargs: object) -> None:
         raise NotImplementedError("DoubleML's own fit is replaced as a whole.")
@@ -583,7 +591,12 @@ class SemiModel(Reports, Shown, LinearScoreMixin, DoubleML):
         return Display(answer, [self.summary, ("Warnings", messages) if messages else ""])
 
     def _setting_values(self) -> dict[str, Any]:
-        folds = {"n_folds": self.n_folds, "n_rep": self.n_rep, "random_state": self._random_state}
+        is_averaged = any(split.n_splits > 1 for split in self._splits)
+        folds = {
+            "n_folds": self.n_folds,
+            "n_rep": "auto" if is_averaged else self.n_rep,
+            "random_state": self._random_state,
+        }
         return printing.settings(self._settings, self.score) | folds
 
     def _setting_texts(self) -> dict[str, str]:

@@ -41,7 +41,12 @@ class DoubleMLSemiIRM(SemiModel):
         The propensity score: the probability of treatment. None needs its external predictions, or ``riesz``, whose
         weights then give the ATT's propensity score.
     n_folds : int, default=5
-    n_rep : int, default=1
+    n_rep : "auto" or int, default="auto"
+        ``"auto"`` averages the out-of-fold predictions of four splits into folds, so that the result hardly depends on
+        the seed. That falls to two splits above 5,000 rows with a treatment, and to one from 10,000. The result has the
+        shapes of one repetition, and ``smpls`` and ``models`` show the first split. It is one split with a learner of
+        your own, with external predictions, and after ``set_sample_splitting``. A number repeats the whole fit and
+        takes medians, as in DoubleML.
     score : str, Score or callable, default="ATE"
         ``"ATE"``, ``"ATTE"`` (or ``"ATT"``), or a plugin's name. A callable works on plain data only.
     weights : ndarray, dict or str, optional
@@ -123,7 +128,7 @@ class DoubleMLSemiIRM(SemiModel):
         ml_g: OutcomeLearner = "auto",
         ml_m: PropensityLearner = "auto",
         n_folds: int = 5,
-        n_rep: int = 1,
+        n_rep: int | Auto = "auto",
         score: AnyScore = "ATE",
         weights: Vector | str | dict[str, Vector] | None = None,
         normalize_ipw: bool = False,

@@ -183,6 +183,8 @@ class Reports:
     def compare(self, level: float = 0.95, *, second_opinion: bool = False) -> Comparison:
         """Set the estimate beside the unadjusted one, labeled-only AIPW, IPW and regression adjustment.
 
+        In a trial with a known ``ml_m``, the row "linear" is the analysis of ``ml_g="linear"``. It is left out for a
+        time-to-event outcome, for over 100 columns of covariates, and where an arm has too few outcomes for them.
         If ``subsample_cols="auto"`` found gaps that matter, the first call also fits their other reading.
 
         Parameters
@@ -204,6 +206,9 @@ class Reports:
         table = self._settings.table
         means = {name: contrast_of(table.n_arms, arm) for arm, name in enumerate(table.levels)}
         refits = {"default learners": self._settings.with_defaults(result)} if second_opinion else {}
+        linear = result.first.seen.once("linear analysis", partial(self._settings.with_linear_analysis, result))
+        if linear is not None:
+            refits["linear"] = linear
         if (other := self._other_reading(result)) is not None:
             is_wider = len(other.first.table.subsample_columns) > len(table.subsample_columns)
             refits["gaps as a subsample" if is_wider else "gaps as information"] = other

@@ -90,7 +90,7 @@ class Stored:
         )
 
     def models(self, name: str) -> list[list[object] | None]:
-        """Return a nuisance's fitted learners, by repetition and fold."""
+        """Return a nuisance's fitted learners, by repetition and fold. Of averaged splits, those of the first."""
         return [_learners(fit, fit.nuisances[name]) for fit in self.result.fits]
 
 
@@ -125,7 +125,7 @@ def _learners(fit: FitResult, nuisance: Nuisance) -> list[object] | None:
         return None
     fit.seen.raw(nuisance)  # it may have been put off
     is_wrapped = has_method(nuisance.learner, "predict_proba")
-    learners = [model.learner for model in nuisance.models]
+    learners = [model.learner for model in nuisance.models[: fit.split.n_folds]]
     return [
         learner.classifier_ if is_wrapped and isinstance(learner, ClassifierRiesz) else learner for learner in learners
     ]

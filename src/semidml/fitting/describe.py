@@ -8,6 +8,7 @@ from semidml.fitting.readings import SubsampleChoice
 from semidml.fitting.subsample import choose_subsample, inclusion_learners
 from semidml.nuisances.known import Known, as_known
 from semidml.study import Stage, Study, Target
+from semidml.study.grouped import Blocked
 from semidml.study.margins import PublishedMargins
 from semidml.study.outcomes import Binary, Outcome
 from semidml.study.proxies import ObservedWithProxies
@@ -18,7 +19,9 @@ from semidml.study.targets import AllRows, SecondSample
 from semidml.study.time_to_event import time_to_event
 
 
-def describe_study(table: Table, arguments: Arguments) -> tuple[Table, Study, SubsampleChoice]:
+def describe_study(
+    table: Table, arguments: Arguments, *, uses_block_shares: bool = False
+) -> tuple[Table, Study, SubsampleChoice]:
     """Return the table as the estimator reads it, the study, and how its gaps were read.
 
     Refuse an argument that the study has no use for.
@@ -30,7 +33,7 @@ def describe_study(table: Table, arguments: Arguments) -> tuple[Table, Study, Su
     study = Study(
         target=replace(_target(table.whole, arguments), has_drop_outs=table.seen.has_missing_outcomes),
         outcome=outcome,
-        assigned=_assigned(table, arguments),
+        assigned=_assigned(table, arguments, uses_block_shares),
         observed=_observed(table, choice, arguments),
         sampling=sampling_of(table),
         recorded=_recorded(table, choice, arguments),
@@ -56,10 +59,13 @@ def _target(table: Table, arguments: Arguments) -> Target:
     return AllRows.of(table, **stated)
 
 
-def _assigned(table: Table, arguments: Arguments) -> Assigned:
+def _assigned(table: Table, arguments: Arguments, uses_block_shares: bool) -> Assigned:
     if len(table.all_levels) == 1:
         return OneArm()
-    return Randomized() if isinstance(as_known(arguments.ml_m), Known) else Assigned()
+    is_known = isinstance(as_known(arguments.ml_m), Known)
+    if table.blocks is not None:
+        return Blocked(table.roles.blocks, is_known, uses_block_shares)
+    return Randomized() if is_known else Assigned()
 
 
 def _observed(table: Table, choice: SubsampleChoice, arguments: Arguments) -> Observed:

@@ -6,6 +6,7 @@ from typing import Any
 from semidml._typing import Learner
 from semidml.data.table import Table
 from semidml.fitting.arguments import Arguments
+from semidml.fitting.linear import is_linear_analysis, with_regressions
 from semidml.fitting.readings import SubsampleChoice
 from semidml.fitting.subsample import inclusion_learners
 from semidml.learners.classes import places
@@ -13,6 +14,7 @@ from semidml.learners.parts import has_method, is_auto, is_pretrained, library, 
 from semidml.nuisances.choice import Learners
 from semidml.nuisances.known import Known, as_known, assignment, by_level, known_values
 from semidml.refine.context import Step
+from semidml.refine.linear import LinearWeights
 from semidml.registry import describe, lookup
 from semidml.scores import Score
 from semidml.study import Study
@@ -26,7 +28,7 @@ def resolve_score(score: object, table: Table) -> Score:
         if not table.is_plain:
             raise ValueError(
                 "A callable score gets only y, d and DoubleMLIRM's predictions, so it cannot use unlabeled rows, "
-                "margins, strata, a subsample, or missing or censored outcomes. Subclass semidml.scores.Score."
+                "margins, strata, blocks, a subsample, or missing or censored outcomes. Subclass semidml.scores.Score."
             )
         score = "ATE"
     if isinstance(score, str):
@@ -49,7 +51,10 @@ def resolve_score(score: object, table: Table) -> Score:
 def resolve_learners(table: Table, study: Study, subsample: SubsampleChoice, arguments: Arguments) -> Learners:
     """Check the learners. The sampling score gets none if the target does not need it."""
     ml_g = _by_arm(arguments.ml_g, table)
-    for learner in ml_g:
+    is_linear = all(map(is_linear_analysis, ml_g))
+    if any(map(is_linear_analysis, ml_g)) and not is_linear:
+        raise ValueError("ml_g has 'linear' for only some arms, and it is an analysis of all. Pass ml_g='linear'.")
+    for learner in [] if is_linear else ml_g:
         study.outcome.require_learner(learner, table)
     ml_m: Any = as_known(arguments.ml_m)
     if isinstance(ml_m, Known):
@@ -76,7 +81,8 @@ def resolve_learners(table: Table, study: Study, subsample: SubsampleChoice, arg
         raise TypeError(f"ml_tau must be an EconML estimator, with fit(Y, T, X=) and effect(X); got {ml_tau!r}.")
     needs_w = isinstance(ml_s, Known) or (study.target.uses_unlabeled_rows and not study.target.same_population)
     ml_s_of_labels = ml_s if needs_w else None
-    return Learners(ml_g, ml_m, ml_s_of_labels, ml_r, riesz, ml_tau, arguments.per_arm, arguments.ml_c, inclusion)
+    learners = Learners(ml_g, ml_m, ml_s_of_labels, ml_r, riesz, ml_tau, arguments.per_arm, arguments.ml_c, inclusion)
+    return with_regressions(learners, table, study) if is_linear else learners
 
 
 def _by_arm(ml_g: Any, table: Table) -> list[Learner | str]:
@@ -122,4 +128,4 @@ def resolve_steps(refine: object, learners: Learners) -> list[Step]:
     for step in steps:
         if isinstance(step, type) or not (hasattr(step, "fit") and hasattr(step, "transform")):
             raise TypeError(f"refine takes names, or instances with fit and transform; got {describe(step)}.")
-    return steps
+    return [LinearWeights(), *steps] if learners.is_linear else steps

@@ -10,7 +10,7 @@ import numpy as np
 
 from semidml._typing import Vector
 from semidml.crossfit.augmentation import augmented, with_copies
-from semidml.crossfit.folds import with_rows_of
+from semidml.crossfit.folds import DrawnSplit
 from semidml.crossfit.inclusion import InclusionSource
 from semidml.crossfit.result import FitResult, Running
 from semidml.crossfit.subsampling import Subsampling
@@ -19,18 +19,21 @@ from semidml.data.phases import PhasedRows
 from semidml.data.scan import Scan
 from semidml.data.table import Table
 from semidml.diagnostics.review import review
-from semidml.findings import give, hold_warnings
+from semidml.findings import Finding, give, hold_warnings
 from semidml.fitting.arguments import Arguments
 from semidml.fitting.describe import describe_study
+from semidml.fitting.groups import with_block_shares, within_levels
+from semidml.fitting.linear import obstacle, with_regressions
 from semidml.fitting.readings import SubsampleChoice
 from semidml.fitting.resolve import resolve_learners, resolve_score, resolve_steps
+from semidml.fitting.splits import draw_folds
 from semidml.inference.estimate import Estimate
 from semidml.inference.result import Result
 from semidml.learners.parts import is_auto
 from semidml.nuisances.choice import Choice, Learners
 from semidml.nuisances.known import Known, known_values
 from semidml.nuisances.predicted import Setup, Split
-from semidml.refine.balance import Balance
+from semidml.refine.balance import Balance, is_balance
 from semidml.refine.context import Step, refine
 from semidml.registry import describe, riesz_learner, run_checks
 from semidml.scores import Score
@@ -38,6 +41,8 @@ from semidml.scores.score import main_contrast
 from semidml.study import Study, Target
 from semidml.study.outcomes import Outcome
 from semidml.study.stages import Observed
+
+_MOST_COMPARED_COLUMNS = 100  # nobody would pre-specify a regression on more, and it would slow compare()
 
 
 @dataclass(frozen=True)
@@ -64,6 +69,8 @@ class Settings:
     #: The user's ``random_state``, or one drawn in its place. It is None where DoubleML's own draws are kept.
     seed: int | None
     subsample: SubsampleChoice
+    #: Of any confounding categories that the fit cannot adjust for.
+    level_findings: tuple[Finding, ...] = ()
     #: DoubleMLIRM's ``weights`` and ``weights_bar``.
     weights: Mapping[str, Vector] = field(default_factory=dict)
 
@@ -71,11 +78,14 @@ class Settings:
     def of(cls, table: Table, arguments: Arguments, seed: int | None) -> "Settings":
         """Describe the study, and check every argument against it."""
         table.require_outcomes()
-        table, study, subsample = describe_study(table, arguments)
+        in_blocks = with_block_shares(table, arguments)
+        table, study, subsample = describe_study(table, in_blocks, uses_block_shares=in_blocks is not arguments)
         is_callable = callable(arguments.score)
         score = resolve_score(arguments.score, table)
-        learners = resolve_learners(table, study, subsample, arguments)
+        learners = resolve_learners(table, study, subsample, in_blocks)
         steps = resolve_steps(None if is_callable and is_auto(arguments.refine) else arguments.refine, learners)
+        if is_callable and learners.is_linear:
+            raise ValueError("A callable score cannot give ml_g='linear' its standard error. Use a named score.")
         if is_callable and (learners.riesz is not None or steps):
             raise ValueError("A callable score never sees riesz or refine. Drop them, or use a named score.")
         if study.target.is_finite and (is_callable or not score.has_signals):
@@ -85,9 +95,20 @@ class Settings:
             )
         # With no seed, nothing missing and nothing of ours, draw exactly the numbers that DoubleML draws.
         is_ours = learners.riesz is not None or steps or any(map(is_auto, [*learners.ml_g, learners.ml_m]))
-        if seed is None and (is_ours or not table.is_plain):
+        if learners.needs_no_seed:  # whatever is still drawn, such as a sample of the unlabeled rows, is drawn alike
+            seed = 0
+        elif seed is None and (is_ours or not table.is_plain):
             seed = int(np.random.randint(2**31))
-        return cls(arguments, table, study, score, learners, steps, seed, subsample)
+        return cls(arguments, table, study, score, learners, steps, seed, subsample)._with_levels()
+
+    def _with_levels(self) -> "Settings":
+        """Compare the arms within the levels of a confounding category, if the learners can."""
+        learners = self.learners
+        has_defaults = all(map(is_auto, [*learners.ml_g, learners.ml_m])) and self.score.has_signals
+        has_defaults &= learners.riesz is None and learners.ml_tau is None
+        has_defaults &= len(self.steps) == 1 and is_balance(self.steps[0])
+        study, findings = within_levels(self.table, self.study, has_defaults=has_defaults)
+        return replace(self, study=study, level_findings=findings)
 
     @property
     def named_learners(self) -> dict[str, Any]:
@@ -185,7 +206,8 @@ class Settings:
             result = self._solve(reps, n_jobs)
             unused = self.study.unused_arguments(self.arguments.given, self._replaced(result))
             other = self.with_other_reading(reps, n_jobs) if self.subsample.in_doubt else None
-            further = [*unused, *self.subsample.findings(result, other), *run_checks(result.estimates[0])]
+            further = [*unused, *self.level_findings, *self.subsample.findings(result, other)]
+            further += run_checks(result.estimates[0])
             result = review(result, [*held, *further])
         give(result.warnings)
         return result
@@ -227,17 +249,38 @@ class Settings:
         with hold_warnings(), suppress(ValueError, NotImplementedError):  # the first fit speaks for the data
             settings = replace(Settings.of(table, self.arguments, seed), weights=self.weights)
             rng = np.random.default_rng(seed)
-            reps = [replace(rep, split=with_rows_of(settings.table, rep.split, rng)) for rep in reps]
+            split = reps[0].split
+            if isinstance(split.first, DrawnSplit):  # only these depend on which rows are complete
+                draw = partial(draw_folds, settings.table, settings.study, split.n_folds, split.n_splits, rng)
+                reps = [replace(rep, split=draw()) for rep in reps]
             return settings._solve(reps, n_jobs)
         return None
 
+    def with_linear_analysis(self, result: Result) -> Result | None:
+        """Answer a trial's question by ``ml_g="linear"`` too. Return None if the fit is that, or cannot be."""
+        is_trial = result.first.has_known_assignment and self.table.n_arms > 1 and self.score.has_signals
+        is_narrow = len(self.table.encoder.names) <= _MOST_COMPARED_COLUMNS
+        if not (is_trial and is_narrow) or self.learners.is_linear or obstacle(self.table, self.study):
+            return None
+        learners = with_regressions(self._default_learners, self.table, self.study)
+        settings = replace(self, learners=learners, steps=resolve_steps(None, learners), seed=0)
+        with hold_warnings():  # the first fit has said what is wrong with the data
+            return settings._solve([Repetition(0, result.first.split.first, self.score, {}, {})], None)
+
     def with_defaults(self, result: Result) -> Result:
         """Refit a result's question on its folds, with the default learners in place of the user's."""
-        first = result.first
+        settings = replace(self, learners=self._default_learners, steps=[Balance()], seed=self.seed or 0)._with_levels()
+        reps = [Repetition(number, fit.split, self.score, {}, {}) for number, fit in enumerate(result.fits)]
+        with hold_warnings():  # the first fit has said what is wrong with the data
+            return settings._solve(reps, result.first.running.n_jobs)
+
+    @property
+    def _default_learners(self) -> Learners:
+        """The defaults in place of the user's learners. Known probabilities stay."""
         own = self.learners
-        learners = replace(
+        return replace(
             own,
-            ml_g=["auto"] * first.table.n_arms,
+            ml_g=["auto"] * self.table.n_arms,
             ml_m=own.ml_m if isinstance(own.ml_m, Known) else "auto",
             ml_s=own.ml_s if isinstance(own.ml_s, Known | None) else riesz_learner("auto"),
             ml_r=own.ml_r if isinstance(own.ml_r, Known) else None,
@@ -249,7 +292,3 @@ class Settings:
                 for number, given in own.inclusion.items()
             },
         )
-        settings = replace(self, learners=learners, steps=[Balance()], seed=self.seed or 0)
-        reps = [Repetition(number, fit.split, self.score, {}, {}) for number, fit in enumerate(result.fits)]
-        with hold_warnings():  # the first fit has said what is wrong with the data
-            return settings._solve(reps, first.running.n_jobs)

@@ -128,9 +128,10 @@ class Components:
         shares = sparse.hstack([noise.table(noise.shares(noise.variances)), target.table(target_shares)], format="csr")
         dependence = units.dependence(shares)
         dependence[noise.n_means :, noise.n_means :] /= stands_for
-        variances, skewness = _working_models(
-            noise, corrected, n_arms, np.diag(dependence)[: noise.n_means], cells.coefficients
-        )
+        of_noise = np.diag(dependence)[: noise.n_means].copy()
+        if (groups := fit.group_variance) is not None:  # their effects use up degrees of freedom
+            dependence[: noise.n_means, : noise.n_means] /= groups.df_share
+        variances, skewness = _working_models(noise, corrected, n_arms, of_noise, cells.coefficients)
         correction = target.by_mean(target_shares / unabsorbed(cells.coefficients * target.leverage)) - 1
 
         kept = np.arange(cells.count * n_arms)  # the rows in no cell have only helped to show the noise's shape

@@ -1,6 +1,6 @@
 """What every nuisance can say of itself."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Protocol
 
@@ -96,6 +96,8 @@ class Nuisance:
     rank: int = 0
     #: Whether its learner reads the proxies beside the covariates.
     proxies: bool = False
+    #: Covariates that its learner must not learn from.
+    hidden: tuple[Hashable, ...] = ()
     #: Nuisances are fitted in waves, so that one may train on another's values. None waits for first use.
     wave: int | None = 0
     #: The default learner, which is one model for all arms. It serves this arm if the arm has no values of its own.

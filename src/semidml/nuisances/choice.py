@@ -8,7 +8,7 @@ import numpy as np
 
 from semidml._typing import Learner, Vector
 from semidml.data.table import Table
-from semidml.learners.parts import classifies, is_auto
+from semidml.learners.parts import classifies, is_auto, is_default
 from semidml.nuisances.base import External, Nuisance
 from semidml.nuisances.defaults import DefaultOutcomes, DefaultPropensity
 from semidml.nuisances.factors import KnownFactor, KnownFactors, Selection
@@ -22,6 +22,7 @@ from semidml.nuisances.recipe import Nuisances
 from semidml.nuisances.representer import Representer
 from semidml.nuisances.response import Response
 from semidml.riesz import AutoRiesz
+from semidml.superlearners.linear import is_plain_regression
 from semidml.superlearners.outcome import OutcomeSuperLearner, outcome_kind
 from semidml.superlearners.propensity import PropensitySuperLearner
 
@@ -41,6 +42,24 @@ class Learners:
     ml_c: Learner | str = "auto"
     #: What ``ml_s`` gives the phases of a subsample, by their numbers.
     inclusion: Mapping[int, Learner | Known] = field(default_factory=dict)
+
+    @property
+    def fitted(self) -> list[Any]:
+        """Those of them that are fitted, and are not left to a default that is chosen later."""
+        given = [*self.ml_g, self.ml_m, self.ml_s, self.ml_r, self.riesz, self.ml_tau, *self.inclusion.values()]
+        given += [] if is_auto(self.ml_c) else [self.ml_c]
+        return [learner for learner in given if not isinstance(learner, Known | None)]
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether they are those of ``ml_g="linear"``."""
+        return is_plain_regression(self.ml_g[0])
+
+    @property
+    def needs_no_seed(self) -> bool:
+        """Whether they are all plain regressions, apart from the default models of a subsample."""
+        others = [learner for learner in self.fitted if not is_plain_regression(learner)]
+        return self.is_linear and all(is_default(learner) and learner is not self.riesz for learner in others)
 
 
 @dataclass(frozen=True)
@@ -64,6 +83,8 @@ class Choice:
         responses = self._responses()
         default_outcomes, outcomes, completion = study.observed.outcome_models(self, study.outcome, responses)
         propensity, arm_propensities = self._propensities(default_outcomes)
+        for nuisance in (default_outcomes, propensity, *arm_propensities):
+            nuisance.hidden = study.assigned.hidden
         if self.learners.riesz is None and not all(nuisance.exists for nuisance in arm_propensities or [propensity]):
             raise ValueError(
                 "ml_m is None, but the propensity is needed. Pass a classifier or 'auto', give its "
@@ -218,7 +239,8 @@ class Choice:
         ml_s = self.learners.ml_s
         if isinstance(ml_s, Known) and "ml_s" not in self.external:
             return {"name": "ml_s", "given": known_values(ml_s.values, "ml_s", self.table)}
-        return self.source("ml_s", ml_s) | {"absent": self.table.absent_columns}
+        # The unlabeled rows' values of the covariates that they lack are imputed, and must not tell them apart.
+        return self.source("ml_s", ml_s) | {"hidden": self.table.absent_columns}
 
     def _responses(self) -> list[Response]:
         ml_r = self.learners.ml_r

@@ -20,23 +20,28 @@ ENSEMBLE_ROWS = 20_000  # that many fix a few weights as closely as matters
 def _fit_ensembles(nuisance: Nuisance, pool: Pool, y: Vector, *by_row: Index) -> pd.DataFrame:
     """Weight each fold's base learners by the other folds' held-out rows, and tabulate the weights and the losses.
 
-    ``by_row`` are any further arguments of ``predict_base``. With no cross-fitting the weights stay even.
+    ``by_row`` are any further arguments of ``predict_base``. With no cross-fitting the weights stay even. Each of
+    several splits is weighted on its own, so that the noise in the weights averages out too.
     """
     super_learners = [model.learner for model in nuisance.models]
     rows = np.flatnonzero(~np.isnan(y))
     rows = rows[at_most(ENSEMBLE_ROWS, len(rows), np.random.default_rng(0))]
     inputs = [column[rows] for column in (pool.compact, *by_row)]
-    y, fold, weights = (column[rows] for column in (y, pool.seen.fold, nuisance.design_weight(pool.seen)))
-    held_out = np.empty((len(rows), len(super_learners[0].base_learners)))
+    y, weights = y[rows], nuisance.design_weight(pool.seen)[rows]
+    split = pool.seen.predictor.split
+    folds = [fold[rows] for fold in pool.seen._folds]
+    held_out = np.empty((split.n_splits, len(rows), len(super_learners[0].base_learners)))
 
     with one_thread():
-        for k in np.unique(fold):
-            held_out[fold == k] = super_learners[k].predict_base(*(column[fold == k] for column in inputs))
+        for fold, predictions in zip(folds, held_out, strict=True):
+            for k in np.unique(fold):
+                predictions[fold == k] = super_learners[k].predict_base(*(column[fold == k] for column in inputs))
         for k, super_learner in enumerate(super_learners):
-            if weights[others := pool.trains(k)[rows] & (fold != k)].any():
-                super_learner.fit_ensemble(held_out[others], y[others], weights[others])
+            of_split = k // split.n_folds
+            if weights[others := pool.trains(k)[rows] & (folds[of_split] != k)].any():
+                super_learner.fit_ensemble(held_out[of_split, others], y[others], weights[others])
     shares = np.mean([super_learner.ensemble for super_learner in super_learners], axis=0)
-    columns = {"share": shares, "held-out loss": super_learners[0].losses(held_out, y, weights)}
+    columns = {"share": shares, "held-out loss": super_learners[0].losses(held_out.mean(axis=0), y, weights)}
     return pd.DataFrame(columns, pd.Index(super_learners[0].base_learners, name="member"))
 
 

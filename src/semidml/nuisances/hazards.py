@@ -109,7 +109,7 @@ class Exits(Nuisance):
             x = pool.covariates(as_frame=model.as_frame)
             # A fold's rates are taken over their mean on the same rows, so that the noise in its own level cancels.
             levels.append([rate[0].mean(axis=1) for rate in model.rates(model.formed(take(x, spaced_rows(usable))))])
-            if len(own := usable[pool.seen.fold[usable] == fold]):
+            if len(own := usable[pool.seen.in_fold(fold)[usable]]):
                 for values, predicted, level in zip(
                     rates, model.rates(model.formed(take(x, own))), levels[-1], strict=True
                 ):
@@ -144,14 +144,16 @@ class Exits(Nuisance):
         }
         parts = []
         for fold, super_learner in super_learners.items():
-            if len(own := np.flatnonzero(pool.seen.fold[rows] == fold)):
+            if len(own := np.flatnonzero(pool.seen.in_fold(fold)[rows])):
                 *columns, person = super_learner.held_out(pool.compact[rows[own]], spells.take(own))
-                parts.append([*columns, rows[own][person]])
+                parts.append([*columns, rows[own][person], np.full(len(person), fold)])
         if not parts:
             return pd.DataFrame()
-        *held_out, person = map(np.concatenate, zip(*parts, strict=True))
+        *held_out, person, held_out_of = map(np.concatenate, zip(*parts, strict=True))
+        n_folds = pool.seen.predictor.split.n_folds
         for fold, super_learner in super_learners.items():
-            others = pool.trains(fold)[person] & (pool.seen.fold[person] != fold)
+            is_of_same_split = held_out_of // n_folds == fold // n_folds
+            others = pool.trains(fold)[person] & is_of_same_split & (held_out_of != fold)
             super_learner.fit_ensemble(*(column[others] for column in held_out))
         suffix = ", competing" if self.ends[number] is End.COMPETING else ""
         columns = [

@@ -1,12 +1,11 @@
 """The sampling score, or probability that a row's treatment is observed, and the label weight that follows from it."""
 
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from semidml._typing import Index, Vector
-from semidml.learners.model import Model
+from semidml._typing import Vector
 from semidml.nuisances.base import Examples, Training
 from semidml.nuisances.factors import Selection, of_design
 from semidml.nuisances.pool import Pool
@@ -24,16 +23,11 @@ class Labeling(Ratio):
     clip_text = "The probability of a label, ml_s, was clipped to [{low:g} m/N, 1]"
 
     weight_scale: float = 1.0
-    absent: tuple[Hashable, ...] = ()
 
     def examples(self, pool: Pool) -> Examples:
         """Return the two kinds of row."""
         counts = pool.join(lambda rows: rows.survey * rows.stands_for)
         return RatioExamples.of(pool, counts * pool.is_seen, counts * ~pool.is_seen)
-
-    def model(self, blank: Model, examples: Examples, rows: Index, fold: int) -> Model:
-        """Hide the covariates that the target lacks, whose values there are imputed."""
-        return super().model(replace(blank, hidden=self.absent), examples, rows, fold)
 
     def settle(self, trainer: Training) -> None:
         """Normalise the odds and, with ``normalize_ipw``, the label weight."""

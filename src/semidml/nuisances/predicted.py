@@ -60,17 +60,44 @@ class Setup:
 
 
 class Split(Protocol):
-    """The folds of one repetition. The classes of ``crossfit/folds.py`` implement it."""
+    """The folds of one repetition. ``crossfit/folds.py`` has its kinds.
+
+    A repetition may average the predictions of several splits. Their folds are then numbered on from the first split's.
+    """
 
     n_folds: int
+    n_splits: int = 1
     #: With clusters, each fold's number of clusters of each variable.
     counts: Matrix | None
 
+    @property
+    def all_folds(self) -> range:
+        """The folds of all splits. Each has a model of every nuisance."""
+        return range(self.n_splits * self.n_folds)
+
+    @property
+    def first(self) -> "Split":
+        """The first split, as a repetition of its own."""
+        return self
+
     def fold(self, block: Block) -> Index:
-        """Return the fold that scores each row."""
+        """Return each row's fold in the first split."""
+
+    def folds(self, block: Block) -> tuple[Index, ...]:
+        """Return each row's fold in every split."""
+        return (self.fold(block),)
+
+    def scoring_folds(self, block: Block) -> tuple[Index, ...]:
+        """Return those of them whose predictions are averaged."""
+        return self.folds(block)
 
     def trains(self, fold: int, block: Block) -> Mask:
         """Tell which rows may train a fold's models."""
+
+
+def mean_over_splits(by_split: Sequence[Matrix]) -> Matrix:
+    """Average some values. Those of a single split are not copied."""
+    return by_split[0] if len(by_split) == 1 else np.mean(by_split, axis=0)
 
 
 class Source(Protocol):
@@ -111,6 +138,7 @@ class Predicted:
     _fixed_mass = None
     _augmentation: tuple[Vector, ...] | None = None
     _copy_of_seen: Mask | None = None
+    _cross_weights = None
 
     def __init__(self, predictor: Predictor, block: Block, stands_for: float = 1.0) -> None:
         self.predictor = predictor
@@ -165,9 +193,9 @@ class Predicted:
                 self.predictor.fit_late(source)
         if new := [source for source in sources if source.name not in self.read]:
             models = [source.models for source in new]
-            values = predict_by_fold(
-                models, self.block.inputs(proxies=new[0].proxies), self.fold, self.predictor.n_jobs
-            )
+            inputs = self.block.inputs(proxies=new[0].proxies)
+            by_split = [predict_by_fold(models, inputs, fold, self.predictor.n_jobs) for fold in self._folds]
+            values = map(mean_over_splits, zip(*by_split, strict=True))
             self.read.update(zip((source.name for source in new), values, strict=True))
         return [self.read[source.name] for source in sources]
 
@@ -204,8 +232,22 @@ class Predicted:
 
     @cached_property
     def fold(self) -> Index:
-        """The fold that scores each row."""
+        """Each row's fold in the first split."""
         return self.predictor.split.fold(self.block)
+
+    @cached_property
+    def _folds(self) -> tuple[Index, ...]:
+        """The folds whose models score each row."""
+        return self.predictor.split.scoring_folds(self.block)
+
+    def in_fold(self, fold: int) -> Mask:
+        """Tell which rows a fold's models score."""
+        return np.any([own == fold for own in self._folds], axis=0)
+
+    def put_in(self, folds: tuple[Index, ...]) -> None:
+        """Choose the folds of rows that are in no split."""
+        self.fold = folds[0]
+        self._folds = folds
 
     @property
     def survey(self) -> Vector:
@@ -244,10 +286,16 @@ class Copies(Predicted):
     """
 
     def __init__(
-        self, predictor: Predictor, block: Block, fold: Index, *, target_weight: float = 1.0, of_seen: bool = False
+        self,
+        predictor: Predictor,
+        block: Block,
+        folds: tuple[Index, ...],
+        *,
+        target_weight: float = 1.0,
+        of_seen: bool = False,
     ) -> None:
         super().__init__(predictor, block)
-        self.fold = fold
+        self.put_in(folds)
         self.target_weight = target_weight
         #: The probability of its imputed covariates.
         self.probability: Vector = np.ones(len(block))

@@ -24,9 +24,9 @@ def stratum_offsets(seen: Predicted, probabilities: Matrix) -> tuple[Vector, ...
     split = seen.predictor.split
     residual = rows.residual
     offsets = np.zeros_like(mu)
-    for fold in range(split.n_folds):
-        held_out = seen.fold == fold
+    for fold in split.all_folds:
+        held_out = seen.in_fold(fold)
         for arm in range(mu.shape[1]):
             own = split.trains(fold, seen.block) & rows.in_arm(arm)
-            offsets[held_out, arm] = strata[held_out] @ ridge_fit(strata[own], residual[own], counts[own], penalty)
-    return tuple(offsets.T)
+            offsets[held_out, arm] += strata[held_out] @ ridge_fit(strata[own], residual[own], counts[own], penalty)
+    return tuple(offsets.T / split.n_splits)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from semidml.nuisances.base import Nuisance
 from semidml.nuisances.completion import Completion, InnerFit
 from semidml.nuisances.hazards import CensoringHazard, EventHazards, Exits
 from semidml.nuisances.horizon import Horizon
-from semidml.nuisances.predicted import Predicted
+from semidml.nuisances.predicted import Predicted, mean_over_splits
 from semidml.nuisances.recipe import Nuisances
 from semidml.scores import Rows
 from semidml.scores.censoring import augmentation, still_followed
@@ -33,6 +34,13 @@ class Completed:
     outcomes: Matrix
     weights: Matrix
     clipped: Mask
+
+    @classmethod
+    def mean(cls, by_split: list["Completed"]) -> "Completed":
+        """Average those of several splits. A row counts as clipped if it is in most of them."""
+        fields = zip(*((one.outcomes, one.weights, one.clipped) for one in by_split), strict=True)
+        outcomes, weights, clipped = map(mean_over_splits, fields)
+        return cls(outcomes, weights, clipped > 0.5)
 
 
 @dataclass(frozen=True)
@@ -114,23 +122,27 @@ class Survival(Completion):
 
     def without_fold(self, seen: Predicted, fold: int, inner_fit: InnerFit) -> Vector:
         """Return their pseudo-outcomes from the models that never saw a fold."""
-        return self.completed(seen, self.horizon, fold=np.full(len(seen), fold)).outcomes[0]
+        return self._completed(seen, self.horizon, np.full(len(seen), fold), seen.d, seen.block.follow_up).outcomes[0]
+
+    def completed(
+        self, rows: Predicted, horizon: Horizon, *, d: Vector | None = None, follow_up: FollowUp | None = None
+    ) -> Completed:
+        """Return the values at some times. The keywords take the place of the rows' own arms and follow-up."""
+        d = rows.d if d is None else d
+        follow_up = follow_up or rows.block.follow_up
+        return Completed.mean([self._completed(rows, horizon, fold, d, follow_up) for fold in rows._folds])
 
     @one_thread()
-    def completed(
+    def _completed(
         self,
         rows: Predicted,
         horizon: Horizon,
-        *,
-        fold: Index | None = None,
-        d: Vector | None = None,
-        follow_up: FollowUp | None = None,
+        fold: Index,
+        d: Vector,
+        follow_up: FollowUp | None,
         within: "_Baselines | None" = None,
     ) -> Completed:
-        """Return the values at some times. The keywords take the place of the rows' own folds, arms and follow-up."""
-        fold = rows.fold if fold is None else fold
-        d = rows.d if d is None else d
-        follow_up = follow_up or rows.block.follow_up
+        """Return them from one fold's models for each row."""
         assert follow_up is not None
         times = horizon.times[:, None]
         is_known = ~np.isnan(follow_up.time)
@@ -185,14 +197,18 @@ class Survival(Completion):
         spells = [self.horizon.grid.spells(follow_up, end) for end in (*self.default_events.ends, End.CENSORED)]
         cells = np.arange(len(self.horizon.grid))[:, None]
         exits, expected = np.zeros((2, len(spells), stratum.max() + 1, len(cells)))
-        for own, _, _, hazards in self._hazards(seen, seen.fold, seen.d, is_known):
+        of_splits = (self._hazards(seen, fold, seen.d, is_known) for fold in seen._folds)
+        for own, _, _, hazards in chain.from_iterable(of_splits):
             for number, (hazard, (length, has_exit)) in enumerate(zip(hazards, spells, strict=True)):
                 at_risk = weights[own] * (cells < length[own])
                 in_last_cell = has_exit[own] & (cells == length[own] - 1)
                 exits[number] += totals_by(stratum[own], (at_risk * in_last_cell).T, len(exits[0]))
                 expected[number] += totals_by(stratum[own], (at_risk * (hazard + _LEAST_HAZARD)).T, len(exits[0]))
         ratios = np.divide(exits, expected, out=np.ones_like(exits), where=expected > 0)
-        completed = self.completed(seen, self.horizon, within=_Baselines(stratum, ratios))
+        baselines = _Baselines(stratum, ratios)
+        completed = Completed.mean(
+            [self._completed(seen, self.horizon, fold, seen.d, follow_up, baselines) for fold in seen._folds]
+        )
         counts = is_known & (weights > 0)
         longest, of_censored = np.zeros((2, len(exits[0])))
         np.maximum.at(longest, stratum[counts], follow_up.time[counts])
@@ -224,16 +240,17 @@ class _Risks:
     by_cell: Matrix | None
 
     def __call__(self, rows: Rows) -> Matrix:
-        risks = np.empty((len(self.models[0]), 1 if self.by_cell is None else len(self.by_cell), len(rows)))
+        risks = np.zeros((len(self.models[0]), 1 if self.by_cell is None else len(self.by_cell), len(rows)))
         forms = {model.as_frame: model for by_arm in self.models for model, _ in by_arm}
         x = {as_frame: model.encoder.frame(rows.frame) if as_frame else rows.x for as_frame, model in forms.items()}
-        for fold in np.unique(rows.fold):
-            own = rows.fold == fold
+        folds = np.array(rows._folds)
+        for fold in np.unique(folds):
+            own = (folds == fold).any(axis=0)
             done: dict[int, Matrix] = {}  # the default model serves every arm
             for arm, (model, place) in enumerate(self.models[fold]):
                 if id(model) not in done:
                     done[id(model)] = model.expected(model.formed(take(x[model.as_frame], own)), self.by_cell)
-                risks[arm][:, own] = done[id(model)][place]
+                risks[arm][:, own] += done[id(model)][place] / len(folds)
         return risks
 
 

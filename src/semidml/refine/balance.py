@@ -11,11 +11,15 @@ from sklearn.base import BaseEstimator
 from semidml._typing import Index, Mask, Matrix, Vector
 from semidml.learners.threads import one_thread
 from semidml.nuisances.completion import Imputed
-from semidml.refine.calibration import ArmBalance, ImputedRows
+from semidml.refine.calibration import ArmBalance, ImputedRows, cap_of, trimmed
 from semidml.refine.context import Context
+from semidml.refine.joint import Groups, JointFit, pair_factor, within_penalty
 from semidml.scores.leverage import unabsorbed
 from semidml.scores.rows import Later, Rows, without_offset
-from semidml.superlearners.features import STRATUM_PENALTY, side_by_side, stratum_features, unexplained
+from semidml.superlearners.features import FOR_COVARIATES, STRATUM_PENALTY, side_by_side, stratum_features, unexplained
+
+#: With fewer rows in an arm, slopes on what the outcome model left add more noise than they remove. Tuned on trials.
+_ROWS_OF_DOUBT = 60
 
 
 @dataclass(frozen=True)
@@ -49,8 +53,12 @@ class Balance(BaseEstimator):
     This is augmented balancing, or regression calibration (GREG). The features are the predicted outcomes, the
     covariates, the terms of an adaptive spline basis for the outcome, and the strata of a known ``ml_m``. The
     regression is weighted by the arm's residual weights, and has a ridge that is firmer for covariates that the outcome
-    hardly follows. The very largest fitted weights are trimmed; survey weights and known probabilities never are. The
-    standard error uses the calibrated weights, and residuals from fits that left their row, or its cluster, out.
+    hardly follows, and where all weights are known. The very largest fitted weights are trimmed; survey weights and
+    known probabilities never are. The standard error uses the calibrated weights, and residuals from fits that left
+    their row, or its cluster, out.
+
+    With a trial's blocks, or a confounding category of few rows to a level, one regression serves all arms. It has an
+    effect for each block or level, and the standard error corrects its residuals for their leverage.
 
     Parameters
     ----------
@@ -81,6 +89,10 @@ class Balance(BaseEstimator):
         self.features_ = context.features(rows.y, np.column_stack(rows.mu), design, search_rows=self.search_rows)
         copies = context.copies
         regression = self._regression(context, rows, strata, copies)
+        self._joint = None
+        if (within := context.within).exist:
+            self._joint = self._within_groups(context, rows, regression, within)
+            return self
         residual = rows.residual
         self._arms = []
         self._held_out = np.full(len(rows), np.nan)
@@ -95,6 +107,30 @@ class Balance(BaseEstimator):
             self._residual_scale[own] = np.sqrt(unabsorbed(1 / len(np.unique(units))))
         return self
 
+    def _within_groups(self, context: Context, rows: Rows, regression: _Regression, within: Groups) -> JointFit:
+        """Fit all arms at once, with an effect for each block or level."""
+        start = np.zeros(len(rows))
+        for arm, (fitted, fixed) in enumerate(self._parts(rows)):
+            own = rows.in_arm(arm)
+            start[own] = (rows.survey * fixed)[own] * trimmed(fitted[own], cap_of(fitted[own]))
+        if within.confound:
+            start *= pair_factor(rows.design_weight, within)
+        # A covariate that follows the groups has another slope within them than the outcome model found.
+        for_slopes = within_penalty(regression.phi, rows.residual, np.abs(start), within)
+        ridge = np.minimum(regression.ridge, _firmer(for_slopes) if context.has_known_weights else for_slopes)
+        return JointFit.of(
+            rows,
+            context.score,
+            regression.phi,
+            regression.totals,
+            ridge,
+            within,
+            start=start,
+            metric=np.abs(start),
+            clusters=context.groups,
+            fixed_effects=within.confound,
+        )
+
     def _regression(self, context: Context, rows: Rows, strata: Matrix, copies: list[Rows]) -> _Regression:
         """Return the seen rows' features, strata included, and the target's totals of them. Keep the strata's."""
         score = context.score
@@ -108,8 +144,10 @@ class Balance(BaseEstimator):
             stands_for = score.seen_mass(rows)
             self._strata = unexplained(strata, phi, stands_for, self.features_.penalty)
             totals = np.append(totals, stands_for @ self._strata)
-        ridge = _with_strata(self.features_.penalty, strata)
-        return _Regression(side_by_side(phi, self._strata), totals, ridge, context.groups)
+        ridge = self.features_.penalty
+        if context.has_known_weights:
+            ridge = np.append(ridge[0], _firmer(ridge[1:]))
+        return _Regression(side_by_side(phi, self._strata), totals, _with_strata(ridge, strata), context.groups)
 
     def _imputed_rows(self, rows: Rows, copies: list[Rows], arm: int, n_strata: int) -> ImputedRows | None:
         """Return the copies that are in an arm, if a subsample has any. They are in no stratum."""
@@ -173,6 +211,8 @@ class Balance(BaseEstimator):
 
     def transform(self, rows: Rows) -> Rows:
         """Move the regressions, and calibrate the weights."""
+        if self._joint is not None:
+            return self._transform_within_groups(rows, self._joint)
         # One pass over the features serves each arm's regression and its calibration.
         by_arm = np.transpose([*(fit.coef for fit in self._arms), *(fit.multipliers for fit in self._arms)])
         of_covariates, of_strata = np.split(by_arm, [len(self.features_.penalty)])
@@ -189,9 +229,24 @@ class Balance(BaseEstimator):
                 changed["y"] = Later(partial(self._on_seen, self._pseudo_outcome, rows, np.nan))
         return rows.replace(mu=[before + shift for before, shift in zip(rows.mu, shifts.T, strict=True)], **changed)
 
+    def _transform_within_groups(self, rows: Rows, joint: JointFit) -> Rows:
+        of_covariates, of_strata = np.split(joint.coef, [len(self.features_.penalty)])
+        mu = np.column_stack(rows.mu)
+        changed: dict[str, Any] = {"mu": (mu + self.features_.times(rows, mu, of_covariates)).T}
+        if rows.seen.any():
+            changed |= joint.columns(rows) | {"offset": (self._strata @ of_strata).T}
+            if self._pseudo_outcome is not None:
+                changed["y"] = self._pseudo_outcome
+        return rows.replace(**changed)
+
     def _weights(self, rows: Rows, changes: Matrix) -> tuple[Vector, ...]:
         parts = zip(self._arms, self._parts(rows), changes.T, strict=True)
         return tuple(fixed * fit.changed(fitted, change) for fit, (fitted, fixed), change in parts)
+
+
+def _firmer(ridge: Any) -> Any:
+    """Return the penalties for weights that are known. Those leave no bias to take out, so only the variance counts."""
+    return ridge / FOR_COVARIATES + _ROWS_OF_DOUBT
 
 
 def _with_strata(ridge: Vector, strata: Matrix) -> Vector:

@@ -14,7 +14,7 @@ from semidml.scores.leverage import capped
 from semidml.toolkit import caps
 from semidml.toolkit.solver import invert
 
-_CHUNK_VALUES = 1_000_000  # 8 MB
+CHUNK_VALUES = 1_000_000  # 8 MB
 
 
 @dataclass(frozen=True)
@@ -33,8 +33,8 @@ class ImputedRows:
         """
         sums = []
         for phi, residual, a, fixed in self.blocks():
-            weights = fixed * _trimmed(a, cap)
-            sums.append((_gram(phi, weights), weights @ phi, (weights * residual) @ phi))
+            weights = fixed * trimmed(a, cap)
+            sums.append((gram_of(phi, weights), weights @ phi, (weights * residual) @ phi))
         gram, totals, products = (np.sum(parts, axis=0) for parts in zip(*sums, strict=True))
         values, vectors = np.linalg.eigh(gram)
         return (vectors * np.maximum(values, 0)) @ vectors.T, totals, products
@@ -69,12 +69,11 @@ class ArmBalance:
         A row's weight is ``a`` times ``fixed``. Only ``a`` is capped: no feature can restore the rest.
         ``design`` is the part of ``fixed`` that may follow the outcome.
         """
-        n_rows = int(np.count_nonzero(a))
-        cap = caps.largest_multiple(n_rows) * np.abs(a).sum() / n_rows
-        start = fixed * _trimmed(a, cap)
+        cap = cap_of(a)
+        start = fixed * trimmed(a, cap)
         weights = np.abs(start)
         one_row = weights @ weights / weights.sum()  # the weight of one row of the effective sample size
-        gram = _gram(phi, weights) + np.diag(one_row * ridge)
+        gram = gram_of(phi, weights) + np.diag(one_row * ridge)
         products, imbalance = (weights * residual) @ phi, totals - start @ phi
         if imputed is not None:
             more_gram, more_totals, more_products = imputed.sums(cap)
@@ -104,23 +103,30 @@ class ArmBalance:
 
     def changed(self, a: Vector, change: Vector) -> Vector:
         """Return the same from each weight's relative change."""
-        start = _trimmed(a, self.cap)
+        start = trimmed(a, self.cap)
         return start + np.abs(start) * change
 
 
-def _trimmed(a: Vector, cap: float) -> Vector:
+def cap_of(a: Vector) -> float:
+    """Return the size at which an arm's fitted weights are trimmed."""
+    n_rows = int(np.count_nonzero(a))
+    return float(caps.largest_multiple(n_rows) * np.abs(a).sum() / n_rows)
+
+
+def trimmed(a: Vector, cap: float) -> Vector:
     """Trim the weights smoothly. Calibration gives back what that takes from the features."""
     return a / np.sqrt(1 + (a / cap) ** 2)
 
 
-def _gram(phi: Matrix, weights: Vector) -> Matrix:
+def gram_of(phi: Matrix, weights: Vector) -> Matrix:
+    """Return the weighted cross-products of the features."""
     dense = np.zeros((phi.shape[1],) * 2)  # the features may be sparse
     return sum(((phi[rows].T * weights[rows]) @ phi[rows] for rows in _chunks(phi)), dense)
 
 
 def _chunks(phi: Matrix) -> list[slice]:
     """Split the rows, so that no product as large as all of the features is held."""
-    step = 1 + _CHUNK_VALUES // phi.shape[1]
+    step = 1 + CHUNK_VALUES // phi.shape[1]
     return [slice(start, start + step) for start in range(0, phi.shape[0], step)]
 
 

@@ -15,11 +15,14 @@ from semidml.inference.estimate import Estimate
 from semidml.learners.prepare import seeded
 from semidml.nuisances.completion import Imputed
 from semidml.refine.features import FeatureMap
+from semidml.refine.joint import Groups
 from semidml.scores.rows import Later, Rows, changes, read_only
 from semidml.scores.sampling import Moments
 from semidml.superlearners.features import Features
 
 _BY_ARM = ("mu", "a", "offset")
+#: Only the built-in steps set these.
+_PRIVATE = ("_cross_weights",)
 _CHANGEABLE = (*_BY_ARM, "y", "w", "propensity", "power", "residual_scale")
 #: Turns the name of a Riesz learner into one.
 Lookup = Callable[[str], Learner]
@@ -77,6 +80,18 @@ class Context:
         return self._fit.nuisances.known_factors.assignment(self._fit.seen)
 
     @property
+    def has_known_weights(self) -> bool:
+        """Whether the design fixes every factor of ``a``, as it does in a trial with no drop-outs."""
+        study = self._fit.study
+        return not any(stage.is_assumed(self._fit) for stage in study.stages if stage not in study.outcome.stages)
+
+    @property
+    def within(self) -> Groups:
+        """A trial's blocks or a confounder's levels, for the built-in steps. ``of_row`` has each row's, or -1."""
+        fit = self._fit  # a score with ``elements`` of its own would not read the cross weights
+        return fit.study.assigned.groups_to_adjust(fit) if fit.score.has_signals else Groups.none(len(self.rows))
+
+    @property
     def imputation(self) -> Imputed | None:
         """With proxies, the parts of the pseudo-outcome ``rows.y``, as they were before any step."""
         return self._fit.nuisances.completion.imputed(self._fit.seen)
@@ -105,7 +120,18 @@ class Context:
         """
         table = self._fit.table
         inputs = table.seen.inputs(proxies=proxies)
-        return FeatureMap(Features(inputs, y, table.arm_ranks, predictions, weights, self.groups, search_rows), proxies)
+        features = Features(
+            inputs,
+            y,
+            table.arm_ranks,
+            predictions,
+            weights,
+            self.groups,
+            search_rows,
+            n_splits=self._fit.split.n_splits,
+            hidden=() if proxies else self._fit.study.assigned.hidden,
+        )
+        return FeatureMap(features, proxies)
 
     def moments(self, columns: Callable[[Rows], Sequence[Vector]]) -> Moments:
         """Average some columns over all N rows. On streamed data each call reads them once.
@@ -240,7 +266,7 @@ def _checked_transform(step: Step, label: str, rows: Rows) -> dict[str, Any]:
         changed = changes(rows, step.transform(rows))
     if changed is None:
         raise TypeError(f"Refinement step {label} must return rows.replace(...) from transform.")
-    if forbidden := [name for name in changed if name not in _CHANGEABLE]:
+    if forbidden := [name for name in changed if name not in _CHANGEABLE + _PRIVATE]:
         raise ValueError(f"Refinement step {label} changed {forbidden[0]}. It may change only {_CHANGEABLE}.")
     return {
         name: Later(partial(_checked, label, rows, name, column))
@@ -254,7 +280,7 @@ def _checked(label: str, rows: Rows, name: str, column: Any) -> Any:
     """Return one changed column, if it has the right shape and is finite."""
     column = column.value if isinstance(column, Later) else column
     parts = {name: column}
-    if name in _BY_ARM:
+    if name in _BY_ARM + _PRIVATE:
         column = tuple(map(np.asarray, column))
         if len(column) != len(rows.mu):
             raise ValueError(

@@ -20,6 +20,7 @@ _DEFAULTS = {
     "reweighting": 1.0,
     "_fixed_mass": None,
     "_augmentation": None,
+    "_cross_weights": None,
     "_copy_of_seen": None,
     "_uncensored": 1.0,
 }
@@ -76,7 +77,7 @@ class Rows:
     position : ndarray of int
         Each row's number among the N.
     fold : ndarray of int
-        The fold whose models score the row.
+        The row's fold. Where ``n_rep="auto"`` averages several splits, it is that in the first.
     target : ndarray
         The target weight t, with mean 1 over the N rows.
     mu : tuple of ndarray
@@ -123,6 +124,8 @@ class Rows:
     power: float
     residual_scale: Vector | float
     _unclipped: Vector
+    #: The folds whose models score the row: an array for each split that is averaged.
+    _folds: tuple[Index, ...]
     _compact: Matrix
     _compact_with_proxies: Matrix
     #: Streamed rows as they were read.
@@ -138,6 +141,8 @@ class Rows:
     #: Set only on imputed copies of rows: what is added to each arm's pseudo-outcome, and whether they copy seen rows.
     _augmentation: tuple[Vector, ...] | None
     _copy_of_seen: Mask | None
+    #: Set where the arms are compared within groups: a further weight of each seen row's residual in each arm's mean.
+    _cross_weights: tuple[Vector, ...] | None
 
     mu0 = _view("mu0")
     mu1 = _view("mu1")

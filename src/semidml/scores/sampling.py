@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from semidml._typing import Index, Mask, Matrix, Vector
+from semidml.scores.groups import GroupVariance
 from semidml.scores.matching import Matching
 from semidml.scores.survey import Stratified, totals_by
 
@@ -186,6 +187,7 @@ class VarianceFormula:
     strata: Stratified | None = None
     units: Index | None = None
     matching: Matching | None = None
+    groups: GroupVariance | None = None
 
     def centre(self, values: Matrix) -> Matrix:
         """Return the means plus each row's influence, so that a plain mean square, by cluster, is the variance."""
@@ -193,9 +195,13 @@ class VarianceFormula:
             centred = self._within_samples(values)
         else:
             centred = values.mean(axis=0) + self.matching.residuals(values)
-        if self.strata is None:
+        if self.strata is None and self.groups is None:
             return centred
         mean = values.mean(axis=0)
+        if self.groups is not None:
+            centred = mean + self.groups.among(np.arange(len(values)), centred - mean)
+        if self.strata is None:
+            return centred
         units = np.arange(len(values)) if self.units is None else self.units
         return mean + self.strata.deviations(centred - mean, units)
 
@@ -228,7 +234,7 @@ class VarianceFormula:
         if self.clustering is not None:
             moments = self.clustering.moments(self.centre(values))
             return replace(moments, covariance=moments.covariance + margins.T @ margins / len(values) ** 2)
-        if self.strata is not None or self.matching is not None:
+        if any(part is not None for part in (self.strata, self.matching, self.groups)):
             mean = values.mean(axis=0)
             return Moments(mean, self.covariance(np.vstack([self.centre(values) - mean, margins])))
         seen = Sums.of(values[self.seen], self.survey[self.seen])

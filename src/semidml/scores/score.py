@@ -61,12 +61,15 @@ class Score:
 
         b_d = u mu_d + 1[D = d] a_d (Y - mu_d - o_d) + S w h o_d, where o_d is ``rows.offset`` and usually 0. Both a_d
         and w are multiplied by the survey weight. With a subsample, imputed copies of the rows add a further term.
+        Where the arms are compared within groups, a row's residual also has a weight in the other arms' means.
         """
         mass = self.mass(rows)
         signals = [mass * mu for mu in rows.mu]
         if rows.labeled.any():
             correction = rows.weight * rows.residual
             signals = [signal + (rows.d == arm) * correction for arm, signal in enumerate(signals)]
+        if rows._cross_weights is not None:
+            signals = list(signals + np.array(rows._cross_weights) * rows.residual)
         if rows.seen.any() and any(offset.any() for offset in rows.offset):
             # Unlabeled rows have no offset, so the weighted seen rows give its mean.
             stands_for = self.seen_mass(rows)

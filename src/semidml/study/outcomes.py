@@ -33,6 +33,8 @@ class Outcome(Part):
     arguments = frozenset({"ml_tau"})
     #: Whether the arms' means are risks.
     is_risk: ClassVar[bool] = False
+    #: Whether ``ml_g="linear"`` can model it.
+    has_linear_analysis: ClassVar[bool] = True
     #: The measures of the effect beside the difference, by their name in ``effects()``.
     ratios: ClassVar[Mapping[str, RatioMeasure]] = {"ratio": RATIO}
     #: Learners that ``tune`` cannot search, each with its error message.

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from semidml._typing import Matrix
+from semidml._typing import Index, Matrix
 from semidml.analyses.names import Names
 from semidml.crossfit.folds import ClusterSplit, DrawnSplit, Folds, GivenSplit, draw_cluster_folds
 from semidml.crossfit.result import FitResult
@@ -33,9 +33,11 @@ class Sampling(Part):
         """Whether each block's sums are enough for the variance, so that no column of all N rows is needed."""
         return self.strata is None
 
-    def draw_split(self, table: Table, n_folds: int, rng: np.random.Generator) -> Folds:
-        """Deal the units into folds."""
-        return DrawnSplit(table, n_folds, rng)
+    def draw_split(
+        self, table: Table, n_folds: int, rng: np.random.Generator, together: Index | None, features: Matrix | None
+    ) -> Folds:
+        """Deal the units into folds. The last two arguments are those of ``DrawnSplit``."""
+        return DrawnSplit(table, n_folds, rng, together, features)
 
     def units(self, fit: FitResult, blocks: list[Predicted]) -> Units:
         """Return the independent units of some blocks' rows, end to end. They set the degrees of freedom."""
@@ -78,11 +80,13 @@ class Clusters(Sampling):
         """True for one variable."""
         return len(self.counts) == 1
 
-    def draw_split(self, table: Table, n_folds: int, rng: np.random.Generator) -> Folds:
+    def draw_split(
+        self, table: Table, n_folds: int, rng: np.random.Generator, together: Index | None, features: Matrix | None
+    ) -> Folds:
         """Keep each cluster in one fold. Only rows in memory can be listed, as DoubleML lists them."""
         if table.stream is not None:
-            return ClusterSplit(table, n_folds, rng)
-        return GivenSplit(*draw_cluster_folds(table, n_folds, rng))
+            return ClusterSplit(table, n_folds, rng, features)
+        return GivenSplit(*draw_cluster_folds(table, n_folds, rng, features))
 
     def units(self, fit: FitResult, blocks: list[Predicted]) -> Units:
         """Return the clusters. Of two variables, the one with the smaller effective number counts."""
@@ -98,7 +102,7 @@ class Clusters(Sampling):
         table = fit.table
         assert table.clusters is not None
         return replace(
-            independent, clustering=Clustering(table.clusters, fit.folds, _fold_counts(fit), min(self.counts))
+            independent, clustering=Clustering(table.clusters, fit.folds[0], _fold_counts(fit), min(self.counts))
         )
 
     def moments_of_sums(self, fit: FitResult, seen: Any, unlabeled: list[Any]) -> Moments:

@@ -11,10 +11,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from semidml._typing import Vector
+from semidml._typing import Index, Vector
 from semidml.analyses.names import Names
 from semidml.crossfit.result import FitResult
+from semidml.data.table import Table
 from semidml.diagnostics import checks, values
+from semidml.diagnostics.blocks import strata_like_blocks
 from semidml.diagnostics.stakes import Stakes
 from semidml.display.prose import listed
 from semidml.findings import Finding
@@ -25,6 +27,8 @@ from semidml.nuisances.choice import Choice
 from semidml.nuisances.completion import OutcomeModels
 from semidml.nuisances.factors import Selection
 from semidml.nuisances.response import Response
+from semidml.refine.joint import Groups
+from semidml.scores.groups import GroupVariance
 from semidml.study.outcomes import Outcome
 from semidml.study.part import Part, in_use
 
@@ -195,6 +199,23 @@ class Assigned(Stage):
     arguments = frozenset({"ml_m", "calibration_method"})
     loses_outcomes = False
 
+    def groups(self, table: Table) -> Index | None:
+        """Return the number of each seen row's group, if the arms are compared within groups."""
+        return None
+
+    def groups_to_adjust(self, fit: FitResult) -> Groups:
+        """Return those of them whose effects a step estimates."""
+        return Groups.none(len(fit.seen))
+
+    def group_variance(self, fit: FitResult) -> GroupVariance | None:
+        """Return what takes their effects out of the variance."""
+        return None
+
+    @property
+    def hidden(self) -> tuple[Hashable, ...]:
+        """The covariates that the default models of the outcome and of the treatment leave out."""
+        return ()
+
     def is_assumed(self, fit: FitResult) -> bool:
         """Tell whether treatment was not randomized with known probabilities."""
         return not fit.has_known_assignment
@@ -225,8 +246,10 @@ class Assigned(Stage):
         return remedy
 
     def checks(self, stakes: Stakes) -> Iterable[Finding]:
-        """Find an ``ml_m`` that missed the design's weights."""
-        return checks.unweighted_propensity(stakes.fit)
+        """Find an ``ml_m`` that missed the design's weights, and a trial's blocks that were given as strata."""
+        yield from checks.unweighted_propensity(stakes.fit)
+        if stakes.fit.table.blocks is None and len(stakes.fit.table.all_levels) > 1:
+            yield from strata_like_blocks(stakes.fit)
 
     def models(self, fit: FitResult, used: frozenset[str]) -> dict[str, list[Nuisance]]:
         """Return the propensity scores."""

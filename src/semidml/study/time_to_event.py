@@ -103,6 +103,7 @@ class TimeToEvent(Outcome):
         for name in ("ml_g", "ml_c")
     }
     observed_text = "were followed"
+    has_linear_analysis = False
 
     status: Hashable
     horizon: Horizon

@@ -4,12 +4,12 @@ A feature's ridge penalty is in rows: with n rows and a penalty k, about n / (n 
 Each feature that is balanced makes the weights noisier, so those that the outcome hardly follows get a high penalty.
 """
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 
 import numpy as np
 from scipy import sparse
 
-from semidml._typing import Index, Matrix, Vector
+from semidml._typing import Index, Mask, Matrix, Vector
 from semidml.data.encoding import Covariates
 from semidml.data.layout import Layout
 from semidml.learners.forms import MOST_LEVELS
@@ -30,7 +30,7 @@ _TERM_PENALTY = 1.0  # the outcome is known to follow these
 _PREDICTION_PENALTY, _PER_COVARIATE = 3.0, 0.5
 #: Shares of the penalty that would predict best, tuned on simulations. They are under 1 because bias costs a confidence
 #: interval more than noise does. Levels get less, since the outcome model and the propensity both shrink them.
-_FOR_COVARIATES, _FOR_LEVELS = 0.2, 0.1
+FOR_COVARIATES, _FOR_LEVELS = 0.2, 0.1
 _DOUBT = 1  # standard error, by which a group may explain more than it seems to
 
 
@@ -52,11 +52,21 @@ def best_penalty(columns: Matrix, residual: Vector, weights: Vector) -> float:
 class Features:
     """An intercept, the covariates, the predicted outcomes and the outcome's terms, standardised, and any levels.
 
-    With a category of many levels the features are sparse. ``ridge`` holds each one's penalty.
+    With a category of many levels the features are sparse. ``ridge`` holds each one's penalty. The levels of a
+    ``hidden`` category are no features.
     """
 
     def __init__(
-        self, x: Covariates, y: Vector, d: Index, mu: Matrix, weights: Vector, groups: Index | None, search_rows: int
+        self,
+        x: Covariates,
+        y: Vector,
+        d: Index,
+        mu: Matrix,
+        weights: Vector,
+        groups: Index | None,
+        search_rows: int,
+        n_splits: int = 1,
+        hidden: tuple[Hashable, ...] = (),
     ) -> None:
         rng = np.random.default_rng(0)
         layout = x.encoder.layout
@@ -79,17 +89,20 @@ class Features:
         self.terms = in_all_arms(terms)
         residual = sample.y - sample.family.mean(sample.own_arm(Glm(sample, terms, ridge=False)(sample.z)))
         of_covariates = self._pick_covariates(sample, residual)
-        of_levels = self._pick_levels(layout, x.compact, sample, residual)
+        is_shown = np.repeat([name not in hidden for name in x.encoder.coded], layout.n_codes)
+        of_levels = self._pick_levels(layout, x.compact, is_shown, sample, residual)
         # With many levels, a prediction is mostly their noisy effects, and balancing it would undo the outcome model.
-        self.predictions = np.arange(0 if layout.blocks else mu.shape[1])
+        self.predictions = np.arange(0 if len(self.levels) else mu.shape[1])
         # A fold's predictions hold the other folds' noise, and so give away that of its own. That noise comes in
-        # clusters, so the penalty that keeps it out counts clusters too.
+        # clusters, so the penalty that keeps it out counts clusters too. A mean over several splits gives away the
+        # noise of the row's fold in each.
         cluster_size = 1.0 if groups is None else len(labeled) / len(np.unique(groups[labeled]))
+        of_predictions = n_splits * cluster_size * (_PREDICTION_PENALTY + _PER_COVARIATE * len(self.kept))
         self.ridge = np.concatenate(
             [
                 [_INTERCEPT_PENALTY],
                 of_covariates,
-                np.full(len(self.predictions), cluster_size * (_PREDICTION_PENALTY + _PER_COVARIATE * len(self.kept))),
+                np.full(len(self.predictions), of_predictions),
                 np.full(len(self.terms), _TERM_PENALTY),
                 of_levels,
             ]
@@ -105,14 +118,15 @@ class Features:
         in_terms = np.array(self.columns.clean_of(columns_of(self.terms)), dtype=int)
         self.kept = np.union1d(in_terms, most_related(sample, residual))
         others = np.delete(sample.z[:, : self.columns.n_clean], in_terms, axis=1)
-        penalty = _FOR_COVARIATES * best_penalty(others, residual, sample.weights)
+        penalty = FOR_COVARIATES * best_penalty(others, residual, sample.weights)
         return np.where(np.isin(self.kept, in_terms), _TERM_PENALTY, penalty)
 
-    def _pick_levels(self, layout: Layout, x: Matrix, sample: Sample, residual: Vector) -> Vector:
+    def _pick_levels(self, layout: Layout, x: Matrix, is_shown: Mask, sample: Sample, residual: Vector) -> Vector:
         """Keep the levels that some row has, the commonest first, and return their penalties."""
-        if not layout.blocks:
+        self.levels = np.arange(0)
+        if not is_shown.any():
             return np.empty(0)
-        counts = _indicators(layout, x).sum(axis=0)
+        counts = _indicators(layout, x).sum(axis=0) * is_shown
         self.levels = np.argsort(-counts, kind="stable")[: min(np.count_nonzero(counts), MOST_LEVELS)]
         penalty = _FOR_LEVELS * best_penalty(_indicators(layout, sample.z)[:, self.levels], residual, sample.weights)
         return np.full(len(self.levels), penalty)
@@ -126,11 +140,11 @@ class Features:
             z = self.columns(x[start : start + _CHUNK])
             extra = (self._extra(z, mu[start : start + _CHUNK]) - self.centre) / self.spread
             phi = np.hstack([np.ones((len(z), 1)), z[:, self.kept], extra])
-            yield side_by_side(phi, _indicators(layout, z)[:, self.levels]) if layout.blocks else phi
+            yield side_by_side(phi, _indicators(layout, z)[:, self.levels]) if len(self.levels) else phi
 
     def __call__(self, x: Matrix, mu: Matrix) -> Matrix:
         """Return the features of a compact matrix."""
-        if self.columns.layout.blocks:
+        if len(self.levels):
             return sparse.vstack(list(self._chunks(x, mu)))
         phi = np.empty((len(x), len(self.ridge)))
         for number, chunk in enumerate(self._chunks(x, mu)):

@@ -9,8 +9,10 @@ from semidml.display.prose import listed, sentence_case
 from semidml.learners.parts import is_default, is_pretrained
 from semidml.nuisances.base import Nuisance
 from semidml.refine import TMLE, Balance, Iterative, PowerTuning
+from semidml.refine.linear import LinearWeights
 from semidml.render.page.contents import Contents
 from semidml.render.page.references import cited_in
+from semidml.superlearners.linear import LeastSquares, is_plain_regression
 
 _MOST_NAMED = 20  # covariates; the baseline table has them all
 _STEPS = {
@@ -54,11 +56,21 @@ def _estimator(contents: Contents) -> Iterator[str]:
         f"We used {kind if fit.score.has_signals else f'the score {type(fit.score).__name__}'}, with adjustment for "
         f"{adjusted}."
     )
-    is_learned = any(nuisance.learner is not None and not is_pretrained(nuisance.learner) for nuisance in fit.nuisances)
+    learners = (nuisance.learner for nuisance in fit.nuisances if nuisance.learner is not None)
+    is_learned = any(not (is_pretrained(learner) or is_plain_regression(learner)) for learner in learners)
+    is_linear = any(isinstance(step, LinearWeights) for step in fit.steps)
+    if is_linear:
+        yield (
+            "The outcome was regressed on the covariates in each arm (Lin, 2013), with no cross-fitting, and with "
+            "standard errors that are robust to heteroskedasticity (HC2)."
+        )
     if is_learned and fit.split.n_folds > 1:
         n_rep = len(contents.result.estimates)
         repeated = f", and the results are medians over {n_rep} repetitions" if n_rep > 1 else ""
-        yield f"Models were cross-fitted in {fit.split.n_folds} folds (Chernozhukov et al., 2018){repeated}."
+        if fit.split.n_splits > 1:
+            repeated = f", and the out-of-fold predictions were averaged over {fit.split.n_splits} splits"
+        which = "Other models" if is_linear else "Models"
+        yield f"{which} were cross-fitted in {fit.split.n_folds} folds (Chernozhukov et al., 2018){repeated}."
     elif is_learned:
         yield "Models were not cross-fitted."
     if fit.setup.weights is not None:
@@ -77,6 +89,9 @@ def _source(nuisances: Sequence[Nuisance]) -> str:
             texts.append("derived from the weights")
         elif is_default(nuisance.learner):
             texts.append("estimated by a super learner")
+        elif is_plain_regression(nuisance.learner):
+            kind = "linear" if isinstance(nuisance.learner, LeastSquares) else "logistic"
+            texts.append(f"estimated by {kind} regression on all covariates")
         elif is_pretrained(nuisance.learner):
             texts.append("taken from a pretrained model")
         else:
@@ -106,13 +121,14 @@ def _models(fit: FitResult, used: frozenset[str]) -> Iterator[str]:
             + ("; the super learners impute and flag those values" if nuisances.default_outcomes.exists else "")
             + "."
         )
-    if steps := [_STEPS.get(type(step), f"the step {type(step).__name__}") for step in fit.steps]:
+    kinds = [type(step) for step in fit.steps if not isinstance(step, LinearWeights)]
+    if steps := [_STEPS.get(kind, f"the step {kind.__name__}") for kind in kinds]:
         yield f"The fit was refined by {', and then by '.join(steps)}."
 
 
 def _intervals(contents: Contents) -> Iterator[str]:
     fit = contents.fit
-    parts = fit.study.sampling, fit.target
+    parts = fit.study.sampling, fit.study.assigned, fit.target
     allowed = [source for part in parts for source in part.variance_sources(fit, contents.names)]
     allowance = f", and allow for {listed(allowed)}" if allowed else ""
     yield f"Confidence intervals come from the influence function{allowance}."

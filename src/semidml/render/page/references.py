@@ -5,6 +5,8 @@ REFERENCES = {
     "regressors are not always observed. Journal of the American Statistical Association 89, 846-866.",
     "Chernozhukov et al., 2018": "Chernozhukov, Chetverikov, Demirer, Duflo, Hansen, Newey and Robins (2018). "
     "Double/debiased machine learning for treatment and structural parameters. The Econometrics Journal 21, C1-C68.",
+    "Lin, 2013": "Lin (2013). Agnostic notes on regression adjustments to experimental data: reexamining Freedman's "
+    "critique. The Annals of Applied Statistics 7, 295-318.",
     "Kato, 2025": "Kato (2025). Semi-supervised treatment effect estimation with unlabeled covariates for "
     "prediction-powered causal inference. arXiv:2511.08303v2.",
     "Dahabreh et al., 2020": "Dahabreh, Robertson, Steingrimsson, Stuart and Hernán (2020). Extending inferences from "

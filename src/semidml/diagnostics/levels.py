@@ -1,0 +1,104 @@
+"""Find a category with few rows to a level that confounds, such as a doctor, a school or a firm.
+
+A learner cannot estimate the effect of a level from a few rows, and shrinks it toward 0. If the levels drive both the
+treatment and the outcome, most of their confounding then stays. With the residuals d of the treatment and y of the
+outcome given the other covariates, three sums over the pairs of rows i != j in a level show that:
+
+    d_i d_j  (the levels drive the treatment),    y_i y_j  (the outcome),    d_i y_j  (both, in the same direction).
+
+The last is Hausman's (1978) test of random against fixed effects. None of them depends on a seed.
+"""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+
+from semidml._typing import Index, Matrix, Vector
+from semidml.data.table import Table
+from semidml.toolkit.columns import Columns
+from semidml.toolkit.glm import Glm
+from semidml.toolkit.sample import GAUSSIAN, Sample
+
+#: A category is sparse if half of the rows are in levels with at most so many. Larger ones are left to the learners.
+SPARSE_ROWS = 25
+_SUGGESTIVE, _CLEAR = 2.0, 3.0  # z statistics
+
+
+@dataclass(frozen=True)
+class LevelEvidence:
+    """A sparse category's three z statistics. Of several arms, the largest counts."""
+
+    column: Hashable
+    on_treatment: float
+    on_outcome: float
+    on_both: float
+
+    @property
+    def strength(self) -> float:
+        """The second largest statistic, since the levels confound only if they drive both."""
+        return sorted([self.on_treatment, self.on_outcome, self.on_both])[1]
+
+    @property
+    def confounds(self) -> bool:
+        """Whether two of the statistics are suggestive."""
+        return self.strength > _SUGGESTIVE
+
+    @property
+    def may_confound(self) -> bool:
+        """Whether it does, or clearly drives the outcome. Then too slight a pull on the treatment to see is a bias."""
+        return self.confounds or self.on_outcome > _CLEAR
+
+
+def level_codes(table: Table, column: Hashable) -> Index:
+    """Return the level of each seen row, for a category of many levels. A gap counts as one more level."""
+    encoder = table.encoder
+    return encoder.layout.codes(table.seen.covariates.compact)[list(encoder.coded).index(column)]
+
+
+def sparse_categories(table: Table) -> list[Hashable]:
+    """Return the categories of many levels that have few seen rows to a level."""
+    codes = {column: level_codes(table, column) for column in table.encoder.coded}
+    return [column for column, level in codes.items() if np.median(np.bincount(level)[level]) <= SPARSE_ROWS]
+
+
+def level_evidence(table: Table) -> list[LevelEvidence]:
+    """Test each sparse category. The strongest evidence comes first."""
+    if not (columns := sparse_categories(table)):
+        return []
+    seen = table.seen
+    x = table.encoder.layout.numbers(seen.covariates.compact)
+    # With two arms, the first one's residuals repeat the second's.
+    ranks = range(len(table.all_levels) == 2, table.n_arms)
+    treatments = [_residuals(x, 1.0 * (table.arm_ranks == rank), np.zeros(len(x), dtype=int)) for rank in ranks]
+    outcome = _residuals(x, seen.y, table.arm_ranks)
+    evidence = []
+    for column in columns:
+        level = level_codes(table, column)
+        on_treatment = max(_pair_statistic(level, treatment, treatment) for treatment in treatments)
+        on_both = max(abs(_pair_statistic(level, treatment, outcome)) for treatment in treatments)
+        evidence.append(LevelEvidence(column, on_treatment, _pair_statistic(level, outcome, outcome), on_both))
+    return sorted(evidence, key=lambda found: -found.strength)
+
+
+def _residuals(x: Matrix, y: Vector, arm: Index) -> Vector:
+    """Return the residuals of a ridge regression with slopes for each arm, and 0 where y is missing."""
+    known = ~np.isnan(y)
+    columns = Columns(x[known])
+    scores = (y[known] - y[known].mean()) / (y[known].std() or 1.0)
+    arms = np.unique(arm[known], return_inverse=True)[1]
+    sample = Sample(columns, columns(x[known]), GAUSSIAN, scores, arms, arms.max() + 1, np.ones(len(arms)), None)
+    residuals = np.zeros(len(y))
+    residuals[known] = scores - sample.own_arm(Glm(sample, ridge=True)(sample.z))
+    return residuals
+
+
+def _pair_statistic(level: Index, first: Vector, second: Vector) -> float:
+    """Return the z statistic of the sum over pairs of first_i second_j / n, where n is their level's size."""
+
+    def over_pairs(left: Vector, right: Vector) -> Vector:
+        return np.bincount(level, left) * np.bincount(level, right) - np.bincount(level, left * right)
+
+    weights = 1 / np.maximum(np.bincount(level), 1)
+    variance = weights**2 @ (over_pairs(first**2, second**2) + over_pairs(first * second, first * second))
+    return float(weights @ over_pairs(first, second) / np.sqrt(variance)) if variance > 0 else 0.0

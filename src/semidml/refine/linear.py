@@ -1,0 +1,50 @@
+"""The step that belongs to ``ml_g="linear"``."""
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from semidml._typing import Matrix
+from semidml.learners.threads import one_thread
+from semidml.refine.context import Context
+from semidml.refine.joint import JointFit
+from semidml.scores.rows import Rows
+from semidml.superlearners.linear import Design
+
+_RIDGE = 1e-7  # in rows; it only lets collinear covariates through
+
+
+class LinearWeights(BaseEstimator):
+    """Give each outcome the weight that it has in the regression estimate, and correct its residual for leverage.
+
+    A regression's residuals are orthogonal to its covariates. So calibrating the weights on those does not move the
+    estimate, and it turns the standard error into the regression's own (HC2). A trial's blocks join as fixed effects.
+    """
+
+    @one_thread()
+    def fit(self, context: Context) -> "LinearWeights":
+        """Fit the regression of the residuals."""
+        rows = context.rows
+        self._design = Design(rows.x)
+        phi = self._design(rows.x)
+        totals = context.score.mass(rows) @ phi
+        for block in filter(len, [context.sample, *context.copies]):
+            totals += context.score.mass(block) @ self._design(block.x)
+        self._fit = JointFit.of(
+            rows,
+            context.score,
+            phi,
+            totals,
+            np.full(phi.shape[1], _RIDGE),
+            context.within,
+            start=rows.weight,
+            metric=rows.design_weight,
+            clusters=context.groups,
+            fixed_effects=True,
+        )
+        return self
+
+    def transform(self, rows: Rows) -> Rows:
+        """Move the regressions, and set the seen rows' weights."""
+        shifts: Matrix = self._design(rows.x) @ self._fit.coef
+        changed = self._fit.columns(rows) if rows.seen.any() else {}
+        return rows.replace(mu=np.array(rows.mu) + shifts.T, **changed)
