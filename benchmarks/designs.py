@@ -29,7 +29,7 @@ OPTIONS = {
     "survey": {False: 2, True: 1},
     "clusters": {False: 3, True: 1},
     "binary": {False: 2, True: 1},
-    "n_rep": {1: 9, 3: 1},
+    "n_rep": {1: 7, "auto": 2, 3: 1},
     "riesz": {False: 9, True: 1},
     "step": {"balance": 6, "none": 2, "tmle": 2, "power": 1, "balance, power": 1, "iterative": 1},
     "recording": {"alike": 3, "rounded": 1},
@@ -40,15 +40,18 @@ OPTIONS = {
     "margins": {"no": 2, "exact": 1, "of 200 people": 2},
     "strata": {False: 4, True: 1},
     "subsample": {"none": 9, "treatment": 2, "confounder": 2, "not in the target": 2},
+    "blocks": {"none": 3, "4 sites": 1, "of 6": 1, "pairs": 1},
+    "sparse_levels": {False: 1, True: 1},
 }
 #: These are drawn from a stream of their own, so that a seed gives the same other options and rows without them.
-DRAWN_APART = ("survival", "competing", "margins", "strata", "subsample")
+DRAWN_APART = ("survival", "competing", "margins", "strata", "subsample", "blocks", "sparse_levels")
 #: A plain trial of 600 with a real outcome, from which other studies set out.
 TRIAL = {
     **dict.fromkeys(["proxies", "survey", "clusters", "binary", "riesz", "competing", "strata"], False),
     **{"population": "nhefs", "outcomes": 600, "sampling": "no unlabeled rows", "arms": "2", "score": "ATE"},
     **{"assignment": "known constant", "response": "complete", "n_rep": 1, "step": "balance", "category": "none"},
     **{"survival": "no", "margins": "no", "recording": "alike", "finite_population": False, "subsample": "none"},
+    **{"blocks": "none", "sparse_levels": None},
 }
 
 STRATUM_SHARES = np.array([0.35, 0.35, 0.3])
@@ -61,6 +64,8 @@ LEVELS = np.array(["control", "dose 1", "dose 2"])
 CLUSTER_SD = 0.3
 #: What each level of the category adds to the outcome, and to the log odds of treatment.
 PLACES = np.linspace(-0.5, 0.5, 40)
+#: A sparse category has a level for so many outcomes. Its effects are these, in turn.
+OUTCOMES_PER_LEVEL, DOCTORS = 4, np.linspace(-1.2, 1.2, 7)
 #: A binary outcome is 1 where the real one, plus normal noise, passes a threshold. About a third do.
 THRESHOLD, LATENT_SD = 1.3, 0.7
 #: A time to event is log-normal, exp(SPEED (THRESHOLD - latent)). So it passes this horizon where that outcome is 0.
@@ -95,6 +100,12 @@ def settled(**options):
         design.assignment = None
         if design.margins == "no" and design.response == "complete":  # with nothing missing, it is a plain mean
             design.response = "fitted"
+    if design.assignment in (None, "fitted"):
+        design.blocks = None
+    # Any other fit warns that it cannot adjust for them.
+    has_defaults = design.assignment == "fitted" and design.step == "balance" and not design.riesz
+    if not has_defaults or design.subsample in ("treatment", "confounder"):
+        design.sparse_levels = None
     if design.response == "complete":
         design.proxies = False
     if design.survival == "no":
@@ -158,6 +169,10 @@ class Study:
         if design.category != "none":
             self.x["place"] = np.char.add("place ", (person % len(PLACES)).astype(str))
             place = PLACES[person % len(PLACES)]
+        if design.sparse_levels:
+            doctor = person % (design.outcomes // OUTCOMES_PER_LEVEL)
+            self.x["doctor"] = np.char.add("doctor ", doctor.astype(str))
+            place = place + DOCTORS[doctor % len(DOCTORS)]
         untreated += place
         effect = 0.5 + 0.4 * b + 0.25 * c + np.array([0.6, 0.0, -0.6])[self.stratum]
         self.latent = untreated[:, None] + np.outer(effect, np.linspace(0, 1, self.n_arms))
@@ -278,7 +293,8 @@ class Study:
         else:
             unit = rng.choice(len(self.x), n, p=self.share)
         stratum = self.stratum[unit]
-        arm = (rng.random(n)[:, None] > self.assigned[unit].cumsum(axis=1)[:, :-1]).sum(axis=1)
+        block, uniform = self._blocks(unit, rng)
+        arm = (uniform[:, None] > self.assigned[unit].cumsum(axis=1)[:, :-1]).sum(axis=1)
         cluster = np.arange(n) % (BANDS * UNITS * scale) if design.strata else rng.integers(100 * scale, size=n)
         shocks = design.clusters * CLUSTER_SD * rng.normal(size=(100 * scale, self.n_arms))
         latent = self.latent[unit, arm] + shocks[cluster, arm]
@@ -290,7 +306,7 @@ class Study:
         drawn = np.where(high, 0.75, 0.3) + 0.1 * (stratum == 2) if design.survey else np.ones(n)
         rows = self.x.iloc[unit].reset_index(drop=True)
         rows = rows.assign(y=1.0 * high if design.binary else latent, d=LEVELS[arm], proxy=proxy, cluster=cluster)
-        rows["person"] = unit // 3
+        rows = rows.assign(person=unit // 3, block=block)
         if design.strata:  # the units' ids start anew in each
             rows = rows.assign(band=band, cluster=cluster // BANDS)
         if self.is_survival:
@@ -306,6 +322,21 @@ class Study:
             rows["validated"] = rng.random(n) < np.where(is_case, 0.7, 0.4)
             rows["cheap"] = costly + 0.4 * rng.normal(size=n) + 0.2 * high
         return rows[rng.random(n) < drawn].reset_index(drop=True)
+
+    def _blocks(self, unit, rng):
+        """Return each row's block, and the uniform number that picks its arm.
+
+        Blocks follow the outcome without treatment, and no covariate shows them. Their rows' numbers are evenly
+        spaced, so each arm has its share of a block as nearly as can be.
+        """
+        if self.design.blocks in (None, "none"):
+            return np.zeros(len(unit), dtype=int), rng.random(len(unit))
+        stratum = self.stratum[unit] * (self.design.assignment == "known by stratum")
+        rank = pd.Series(self.latent[unit, 0] + rng.normal(size=len(unit))).groupby(stratum).rank
+        in_stratum = (rank() - 1) // {"of 6": 6, "pairs": 2}.get(self.design.blocks, np.bincount(stratum)[stratum] / 4)
+        block = pd.factorize(3 * in_stratum + stratum)[0]
+        place = pd.Series(rng.random(len(unit))).groupby(block).rank().to_numpy() - 1
+        return block, (place + rng.random(block.max() + 1)[block]) / np.bincount(block)[block]
 
     def observed(self, rows):
         """Hide what the design does not observe."""
@@ -359,6 +390,7 @@ class Study:
             "proxy_cols": ["proxy"] * design.proxies + ["cheap"] * self.has_cheap,
             "sample_weights": "weight" if design.survey else None,
             "strata_cols": "band" if design.strata else None,
+            "block_cols": None if design.blocks in (None, "none") else "block",
             "unlabeled": self.margins(rows) if self.has_margins else None,
         }
         if self.costly is not None:

@@ -119,7 +119,7 @@ def test_the_unit_of_time_scales_restricted_means_and_leaves_risks(seed, measure
     assert_agree(scaled.curves()["coef"], curves["coef"])
     risks = curves.loc["risk", "coef"].unstack("arm")
     assert (risks.diff()[1:] >= 0).all(axis=None) and risks.min(axis=None) >= 0 and risks.max(axis=None) <= 1
-    if measure == "risk" and study.design.n_rep == 1 and lines(model).loc["mean", "coef"].between(0, 1).all():
+    if measure == "risk" and study.design.n_rep != 3 and lines(model).loc["mean", "coef"].between(0, 1).all():
         assert_agree(curves.xs(HORIZON, level="time"), model.effects()[: len(study.levels) * 2 - 1])
 
 

@@ -45,7 +45,7 @@ def default(unlabeled=CENSUS, **roles):
 
 @pytest.fixture(scope="module")
 def fitted():
-    return default().fit(store_models=True)
+    return default().fit()
 
 
 def test_a_category_of_many_levels_is_adjusted_for(fitted):
@@ -66,8 +66,10 @@ def test_it_can_be_streamed(fitted, tmp_path):
     assert_same(default(tmp_path).fit(), fitted)
 
 
-def test_a_stored_model_still_takes_the_indicators(fitted):
-    x = DoubleMLSemiData(STUDY, "y", "d", unlabeled=CENSUS).x[fitted.smpls[0][0][1]]
+def test_a_stored_model_still_takes_the_indicators():
+    data = DoubleMLSemiData(STUDY, "y", "d", unlabeled=CENSUS)
+    fitted = DoubleMLSemiIRM(data, n_folds=3, n_rep=1, beta=0.0, random_state=0).fit(store_models=True)
+    x = data.x[fitted.smpls[0][0][1]]
     propensity = fitted.models["ml_m"]["d"][0][0].predict(x)
     assert_allclose(np.clip(propensity, 0.01, 0.99), column(fitted, "ml_m")[fitted.smpls[0][0][1]])
 

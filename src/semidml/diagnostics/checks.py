@@ -23,9 +23,13 @@ from semidml.nuisances.labeling import Labeling
 from semidml.nuisances.predicted import Predicted, Unavailable
 from semidml.scores import Rows
 from semidml.scores.rows import own_arm
+from semidml.superlearners.linear import is_plain_regression
+from semidml.toolkit.sample import effective_size
 
 _IMBALANCE_LEVEL = 0.003  # of the test of all covariates together
 _MOST_PARTIALLED = 200  # covariates, for the sake of time
+_EXACT, _MOST_EXACT = 1e-5, 0.25  # a risk that no finite coefficients give, and the share of an arm that may have one
+_UNEVEN, _ROWS_PER_COEFFICIENT = 0.8, 5  # weights that leave less of the rows need so many for each coefficient
 
 
 def _differ_in(names: tuple[Hashable, ...]) -> str:
@@ -211,6 +215,32 @@ def one_outcome_model(fit: FitResult) -> Iterator[Finding]:
             "Give each arm its own, as ml_g={0: control_model, 1: treated_model}.",
             UNBOUNDED,
         )
+
+
+def overfitted_regression(fit: FitResult) -> Iterator[Finding]:
+    """Find a regression of ``ml_g="linear"`` whose residuals hide more of the noise than their leverage says."""
+    y = fit.table.seen.y
+    for regression in (*fit.nuisances.completion.inputs, *fit.nuisances.outcomes):
+        if not is_plain_regression(regression.learner):
+            continue
+        own = fit.table.seen.in_arm(regression.arm)
+        is_exact = np.abs(y - fit.seen.raw(regression)[0])[own] < _EXACT
+        size = effective_size(regression.design_weight(fit.seen)[own])
+        n_coefficients = 1 + len(fit.table.encoder.names)
+        if fit.study.outcome.is_risk and np.ptp(y[own]) and is_exact.mean() > _MOST_EXACT:
+            fault = f"predicts {is_exact.sum():,} of its {own.sum():,} outcomes exactly (separation)"
+        elif size < _UNEVEN * own.sum() and size < _ROWS_PER_COEFFICIENT * n_coefficients:
+            fault = f"has {n_coefficients} coefficients, and its weighted outcomes are worth only {size:.0f}"
+        else:
+            continue
+        yield Finding(
+            "overfitted_regression",
+            f"The regression of the {fit.table.arm_names[regression.arm]} arm {fault}, so the confidence interval may "
+            "be too short.",
+            "Name fewer covariates in x_cols, or use ml_g='auto'.",
+            UNBOUNDED,
+        )
+        return
 
 
 def cluster_effects(fit: FitResult) -> Iterator[Finding]:

@@ -49,6 +49,7 @@ def _checks(stakes: Stakes) -> Iterator[Finding]:
     yield from checks.known_probabilities(stakes)
     yield from checks.unused_outcomes(stakes)
     yield from checks.one_outcome_model(fit)
+    yield from checks.overfitted_regression(fit)
     yield from checks.given_values(stakes)
     yield from checks.weights_scale(stakes)
     yield from positivity.checks(stakes)

@@ -18,6 +18,7 @@ from semidml.crossfit.trainer import cross_fit
 from semidml.data.phases import PhasedRows
 from semidml.data.scan import Scan
 from semidml.data.table import Table
+from semidml.diagnostics.checks import overfitted_regression
 from semidml.diagnostics.review import review
 from semidml.findings import Finding, give, hold_warnings
 from semidml.fitting.arguments import Arguments
@@ -265,7 +266,8 @@ class Settings:
         learners = with_regressions(self._default_learners, self.table, self.study)
         settings = replace(self, learners=learners, steps=resolve_steps(None, learners), seed=0)
         with hold_warnings():  # the first fit has said what is wrong with the data
-            return settings._solve([Repetition(0, result.first.split.first, self.score, {}, {})], None)
+            linear = settings._solve([Repetition(0, result.first.split.first, self.score, {}, {})], None)
+        return None if any(overfitted_regression(linear.first)) else linear
 
     def with_defaults(self, result: Result) -> Result:
         """Refit a result's question on its folds, with the default learners in place of the user's."""

@@ -53,7 +53,7 @@ class Balance(BaseEstimator):
     This is augmented balancing, or regression calibration (GREG). The features are the predicted outcomes, the
     covariates, the terms of an adaptive spline basis for the outcome, and the strata of a known ``ml_m``. The
     regression is weighted by the arm's residual weights, and has a ridge that is firmer for covariates that the outcome
-    hardly follows, and where all weights are known. The very largest fitted weights are trimmed; survey weights and
+    hardly follows, and firmer still in a plain trial. The very largest fitted weights are trimmed; survey weights and
     known probabilities never are. The standard error uses the calibrated weights, and residuals from fits that left
     their row, or its cluster, out.
 
@@ -90,7 +90,7 @@ class Balance(BaseEstimator):
         copies = context.copies
         regression = self._regression(context, rows, strata, copies)
         self._joint = None
-        if (within := context.within).exist:
+        if (within := context._within).exist:
             self._joint = self._within_groups(context, rows, regression, within)
             return self
         residual = rows.residual
@@ -117,7 +117,7 @@ class Balance(BaseEstimator):
             start *= pair_factor(rows.design_weight, within)
         # A covariate that follows the groups has another slope within them than the outcome model found.
         for_slopes = within_penalty(regression.phi, rows.residual, np.abs(start), within)
-        ridge = np.minimum(regression.ridge, _firmer(for_slopes) if context.has_known_weights else for_slopes)
+        ridge = np.minimum(regression.ridge, _penalty(for_slopes, context))
         return JointFit.of(
             rows,
             context.score,
@@ -144,9 +144,8 @@ class Balance(BaseEstimator):
             stands_for = score.seen_mass(rows)
             self._strata = unexplained(strata, phi, stands_for, self.features_.penalty)
             totals = np.append(totals, stands_for @ self._strata)
-        ridge = self.features_.penalty
-        if context.has_known_weights:
-            ridge = np.append(ridge[0], _firmer(ridge[1:]))
+        of_intercept, *of_features = self.features_.penalty
+        ridge = np.append(of_intercept, _penalty(np.array(of_features), context))
         return _Regression(side_by_side(phi, self._strata), totals, _with_strata(ridge, strata), context.groups)
 
     def _imputed_rows(self, rows: Rows, copies: list[Rows], arm: int, n_strata: int) -> ImputedRows | None:
@@ -244,9 +243,9 @@ class Balance(BaseEstimator):
         return tuple(fixed * fit.changed(fitted, change) for fit, (fitted, fixed), change in parts)
 
 
-def _firmer(ridge: Any) -> Any:
-    """Return the penalties for weights that are known. Those leave no bias to take out, so only the variance counts."""
-    return ridge / FOR_COVARIATES + _ROWS_OF_DOUBT
+def _penalty(ridge: Any, context: Context) -> Any:
+    """Make some penalties firmer in a trial. It has no bias to take out, so only the variance counts."""
+    return ridge / FOR_COVARIATES + _ROWS_OF_DOUBT if context._is_default_fit_of_a_trial else ridge
 
 
 def _with_strata(ridge: Vector, strata: Matrix) -> Vector:

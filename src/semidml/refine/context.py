@@ -14,6 +14,7 @@ from semidml.crossfit.result import FitResult
 from semidml.inference.estimate import Estimate
 from semidml.learners.prepare import seeded
 from semidml.nuisances.completion import Imputed
+from semidml.nuisances.factors import Selection
 from semidml.refine.features import FeatureMap
 from semidml.refine.joint import Groups
 from semidml.scores.rows import Later, Rows, changes, read_only
@@ -80,14 +81,18 @@ class Context:
         return self._fit.nuisances.known_factors.assignment(self._fit.seen)
 
     @property
-    def has_known_weights(self) -> bool:
-        """Whether the design fixes every factor of ``a``, as it does in a trial with no drop-outs."""
-        study = self._fit.study
-        return not any(stage.is_assumed(self._fit) for stage in study.stages if stage not in study.outcome.stages)
+    def _is_default_fit_of_a_trial(self) -> bool:
+        """Whether the outcome model is the default one, and the randomization is all that there is to ``a``."""
+        fit = self._fit
+        stages = (stage for stage in fit.study.stages if stage not in fit.study.outcome.stages)
+        varying = fit.nuisances.known_factors.varying(Selection.OBSERVED)
+        is_weighted = np.ptp(self.rows.survey) or any(factor.stage is not Selection.ASSIGNED for factor in varying)
+        is_known = not any(stage.is_assumed(fit) for stage in stages)
+        return is_known and not is_weighted and fit.nuisances.default_outcomes.exists
 
     @property
-    def within(self) -> Groups:
-        """A trial's blocks or a confounder's levels, for the built-in steps. ``of_row`` has each row's, or -1."""
+    def _within(self) -> Groups:
+        """A trial's blocks or a confounder's levels, within which the built-in steps compare the arms."""
         fit = self._fit  # a score with ``elements`` of its own would not read the cross weights
         return fit.study.assigned.groups_to_adjust(fit) if fit.score.has_signals else Groups.none(len(self.rows))
 

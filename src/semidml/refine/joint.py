@@ -19,7 +19,7 @@ from scipy.linalg import block_diag
 from semidml._typing import Index, Matrix, Vector
 from semidml.refine.calibration import CHUNK_VALUES, gram_of
 from semidml.scores.leverage import unabsorbed
-from semidml.scores.rows import Rows
+from semidml.scores.rows import Rows, own_arm
 from semidml.scores.score import Score
 from semidml.superlearners.features import FOR_COVARIATES, best_penalty
 from semidml.toolkit.sample import effective_weights
@@ -105,7 +105,10 @@ class JointFit:
         # What each arm's weights lack of the target's totals: of the arm's own features, and of the groups.
         of_features = block_diag(*(totals[:, None] - reached[:, None] for reached in by_arm(start)))
         starts = start[:, None] * np.transpose(in_arms)
-        of_groups = _group_totals(rows, score, indicators, sizes, totals[0])[:, None] - indicators.T @ starts
+        of_groups = (
+            _group_totals(_stands_for(rows, score, groups), indicators, sizes, totals[0])[:, None]
+            - indicators.T @ starts
+        )
         multipliers = inverse @ (of_features - means.T @ of_groups)
         changes = indicators @ (shrunk[:, None] * of_groups - means @ multipliers)
         leverage = np.zeros(len(rows))
@@ -175,9 +178,20 @@ def _variance_ratio(residual: Vector, weights: Vector, indicators: sparse.csr_ar
     return max(total - between, _LEAST_NOISE * total) / between if between > 0 else np.inf
 
 
-def _group_totals(rows: Rows, score: Score, indicators: sparse.csr_array, sizes: Vector, total: float) -> Vector:
-    """Return each group's part of the target, as the seen rows show it. Groups with no outcome have none."""
+def _stands_for(rows: Rows, score: Score, groups: Groups) -> Vector:
+    """Return each seen row's part of the target.
+
+    A level's few outcomes cannot speak for its drop-outs, where the weights may follow the outcome: a weighted mean of
+    a few rows is biased. So there the rows with an outcome stand for the drop-outs of all levels.
+    """
     mass = score.mass(rows.replace(power=0.0))
+    if groups.confound and np.isnan(rows.y[rows.d < len(rows.mu)]).any():
+        return np.where(rows.labeled, mass / own_arm(rows.d, rows._response), 0.0)
+    return mass
+
+
+def _group_totals(mass: Vector, indicators: sparse.csr_array, sizes: Vector, total: float) -> Vector:
+    """Return each group's part of the target's ``total``. Groups with no outcome have none."""
     by_group = indicators.T @ mass
     return by_group * (sizes > 0) * total / (mass.sum() - by_group[sizes == 0].sum())
 

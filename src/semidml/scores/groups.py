@@ -8,22 +8,28 @@ residuals e and the leverages h. With q the residuals of a constant on alpha, th
     the total       sum(psi_i) = sum(q_i e_i) + c sum(alpha_i),
     the variance    sum(q_i^2 e_i^2 / (1 - h_i)) + (c sum(alpha_i))^2.
 
-The second term is whatever the group's imbalance leaves of c. For pairs this is the variance of the paired t-test, and
-for balanced blocks that of a regression with block effects and HC2 errors. It needs no two units of one arm in a group.
+The second term is whatever the group's imbalance leaves of c. For balanced blocks this is the variance of a regression
+with block effects and HC2 errors. But a unit that is alone in its arm, or that outweighs the rest, leaves too little
+residual to show its noise. Its group then counts as a cluster, with the variance sum(psi_i)^2. For pairs that gives the
+paired t-test.
 
 References
 ----------
 Bugni, Canay and Shaikh (2018), Inference under covariate-adaptive randomization.
+
+Pashley and Miratrix (2021), Insights on variance estimation for blocked and matched pairs designs, for treating large
+and small blocks apart.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from semidml._typing import Index, Matrix, Vector
+from semidml._typing import Index, Mask, Matrix, Vector
 from semidml.scores.survey import totals_by
 
-_ROUNDING = 1e-10  # of the largest eigenvalue, and of a leverage of 1
+_ROUNDING = 1e-10  # of the largest eigenvalue
+_MOST_LEVERAGE = 0.34  # that of two units in each of three arms, or of two against four
 
 
 @dataclass(frozen=True)
@@ -39,6 +45,8 @@ class GroupVariance:
     alpha: Matrix
     solved: Matrix
     scale: Vector
+    #: By unit, whether its group counts as a cluster.
+    is_in_cluster: Mask
     #: The share of the degrees of freedom that the regressions leave.
     df_share: float
 
@@ -52,14 +60,15 @@ class GroupVariance:
         grams = totals_by(group, np.einsum("ij,ik->ijk", alpha, alpha).reshape(len(alpha), -1))
         inverses = np.linalg.pinv(grams.reshape(-1, width, width), rtol=_ROUNDING, hermitian=True)
         solved = np.einsum("ij,ijk->ik", alpha, inverses[group])
-        unabsorbed = 1 - (alpha * solved).sum(axis=1)
-        has_residual = unabsorbed > np.sqrt(_ROUNDING)
-        inflation = np.divide(1, unabsorbed, out=np.zeros(len(alpha)), where=has_residual)
+        leverage = (alpha * solved).sum(axis=1)
+        is_in_cluster = np.bincount(group, leverage > _MOST_LEVERAGE)[group] > 0
+        inflation = 1 / (1 - leverage * ~is_in_cluster)
         of_constant = 1 - (solved * totals_by(group, alpha)[group]).sum(axis=1)
-        # A unit that is all there is to its group keeps its own degree of freedom.
+        # Satterthwaite's degrees of freedom are inverse to the sum of the squared variances of the independent parts.
         variances = (alpha**2).sum(axis=1)
-        df_share = variances.sum() / (variances @ np.where(has_residual, inflation, 1.0))
-        return cls(position, unit, group, alpha, solved, of_constant * np.sqrt(inflation), float(df_share))
+        squares = variances * np.where(is_in_cluster, np.bincount(group, variances)[group], variances * inflation)
+        df_share = float(variances @ variances / squares.sum())
+        return cls(position, unit, group, alpha, solved, of_constant * np.sqrt(inflation), is_in_cluster, df_share)
 
     def __call__(self, influence: Matrix) -> Matrix:
         """Return columns of these rows with the same totals, whose units' squared totals add up to the variance."""
@@ -70,7 +79,10 @@ class GroupVariance:
             slopes = totals_by(self.group, solved[:, None] * totals)[self.group]
             residuals -= alpha[:, None] * slopes
             left_over += (np.bincount(self.group, alpha) / root_sizes)[self.group, None] * slopes
-        change = self.scale[:, None] * residuals + left_over - totals
+        as_clusters = (totals_by(self.group, totals) / root_sizes[:, None])[self.group]
+        change = (
+            np.where(self.is_in_cluster[:, None], as_clusters, self.scale[:, None] * residuals + left_over) - totals
+        )
         change = (change - change.mean(axis=0)) / np.bincount(self.unit)[:, None]
         return influence + change[self.unit].reshape(influence.shape)
 
