@@ -22,7 +22,10 @@ STRENGTHS = {
     "drives the treatment alone": (1.0, 0.0),
     "irrelevant": (0.0, 0.0),
 }
-SCENARIOS = {f"{kind}, {size}": (kind, size) for kind in STRENGTHS for size in ROWS_PER_LEVEL}
+AT_EVERY_SIZE = ("confounds strongly", "confounds moderately", "irrelevant")
+SCENARIOS = {
+    f"{kind}, {size}": (kind, size) for kind in STRENGTHS for size in (ROWS_PER_LEVEL if kind in AT_EVERY_SIZE else [3])
+}
 POPULATIONS = ("nhefs", "cps", "401k")
 
 

@@ -13,7 +13,9 @@ from semidml import DoubleMLSemiData, DoubleMLSemiIRM
 SIZES = (40, 100, 200)
 #: Each design's number of rows in a block, given the trial's.
 BLOCK_SIZES = {"simple": None, "4 strata": lambda n: n // 4, "blocks of 4": lambda n: 4, "pairs": lambda n: 2}
-SCENARIOS = {f"{design}, {n}": (design, n) for design in BLOCK_SIZES for n in SIZES}
+SCENARIOS = {
+    f"{design}, {n}": (design, n) for design in BLOCK_SIZES for n in ([100] if design == "blocks of 4" else SIZES)
+}
 #: The outcomes take turns. Each has the covariate that blocks are formed on, and those that the analysis adjusts for.
 OUTCOMES = {
     "grades": ("gcsescore", ["age", "gender"]),

@@ -15,14 +15,16 @@ ClusterPairs = list[tuple[list[Vector], list[Vector]]]
 
 #: With more unlabeled rows than this for each seen row, one model's noise averages out over those rows.
 _MANY_UNLABELED = 4
+#: A block or a level is small if it has at most so many rows, and at most half of a fold's.
+_SMALL_GROUP = 20
 
 
 class DrawnSplit(Split):
     """Folds stratified by kind of row and arm.
 
     An unlabeled row's fold is a function of its rank, so it is the same however the rows are stored,
-    and a worker can find it alone. ``together`` numbers any units of seen rows that stay in one fold, and ``features``
-    are columns of the seen rows to balance over the folds.
+    and a worker can find it alone. ``groups`` are the seen rows' blocks or levels, if any, and ``features`` are columns
+    of those rows to balance over the folds.
     """
 
     counts: Matrix | None = None
@@ -32,15 +34,14 @@ class DrawnSplit(Split):
         table: Table,
         n_folds: int,
         rng: np.random.Generator,
-        together: Index | None = None,
+        groups: Index | None = None,
         features: Matrix | None = None,
     ) -> None:
         self.n_folds = n_folds
-        if together is None:
+        if groups is None:
             self.seen_fold = deal(2 * table.arm_ranks + table.seen.lacks_outcome, n_folds, rng, features)
         else:
-            is_dealt = np.ones(together.max() + 1, dtype=bool)
-            self.seen_fold = _deal_units(table, together, is_dealt, n_folds, rng, features)[together]
+            self.seen_fold = _deal_groups(table, groups, n_folds, rng, features)
         self.key = rng.integers(2**63, dtype=np.uint64)
 
     def fold(self, block: Block) -> Index:
@@ -205,21 +206,28 @@ def _deal_clusters(
             f"{n_clusters} clusters are too few for {n_folds} folds. "
             "If their ids start anew in each of a survey's strata, give strata_cols. If not, lower n_folds."
         )
-    return _deal_units(table, seen, in_study, n_folds, rng, features)
-
-
-def _deal_units(
-    table: Table, unit: Index, is_dealt: Mask, n_folds: int, rng: np.random.Generator, features: Matrix | None
-) -> Index:
-    """Return the fold of each unit. ``unit`` and ``features`` run over the seen rows."""
-    # A unit's stratum is the set of arms that it holds. In Gray's order, an arm's units stay together.
-    held = sum(
-        2**arm * (np.bincount(unit[table.arm_ranks == arm], minlength=len(is_dealt)) > 0) for arm in range(table.n_arms)
-    )
-    totals = None if features is None else totals_by(unit, features, len(is_dealt))[is_dealt]
-    folds = np.zeros(len(is_dealt), dtype=np.int32)
-    folds[is_dealt] = deal(_gray_rank(np.asarray(held)[is_dealt]), n_folds, rng, totals)
+    totals = None if features is None else totals_by(seen, features, len(in_study))[in_study]
+    folds = np.zeros(len(in_study), dtype=np.int32)
+    folds[in_study] = deal(_arms_held(table, seen, len(in_study))[in_study], n_folds, rng, totals)
     return folds
+
+
+def _deal_groups(table: Table, groups: Index, n_folds: int, rng: np.random.Generator, features: Matrix | None) -> Index:
+    """Return the seen rows' folds. A small block or level stays in one, and a large one is spread evenly over all.
+
+    A group's rows share its effect on the outcome. Either way, no model's error on a row then follows that effect.
+    """
+    is_small = np.bincount(groups)[groups] <= min(_SMALL_GROUP, len(groups) / (2 * n_folds))
+    _, first, unit = np.unique(np.where(is_small, groups, -1 - np.arange(len(groups))), True, True)
+    large_group = np.where(is_small, 0, 1 + groups)[first]
+    strata = _arms_held(table, unit, len(first)) * (1 + large_group.max()) + large_group
+    return deal(strata, n_folds, rng, None if features is None else totals_by(unit, features))[unit]
+
+
+def _arms_held(table: Table, unit: Index, n_units: int) -> Index:
+    """Return a number for the set of arms that each unit holds. In Gray's order, an arm's units stay together."""
+    held = [np.bincount(unit[table.arm_ranks == arm], minlength=n_units) > 0 for arm in range(table.n_arms)]
+    return _gray_rank(2 ** np.arange(table.n_arms) @ held)
 
 
 def _gray_rank(code: Index) -> Index:

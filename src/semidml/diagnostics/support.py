@@ -51,7 +51,8 @@ def uncovered(fit: FitResult, arm: Arm) -> Iterator[Uncovered]:
     if not encoder.levels:
         return
     frame = fit.pool.covariates(as_frame=True)
-    for name in encoder.levels:
+    # A comparison within levels needs no level to have every arm, and says how many lack one.
+    for name in (name for name in encoder.levels if name not in fit.study.assigned.hidden):
         if found := _absent_levels(name, frame[name].iloc[own], frame[name].iloc[target], mass):
             yield found
 

@@ -30,7 +30,7 @@ class DoubleMLSemiAPOS(SemiModel):
     Parameters
     ----------
     obj_dml_data : DoubleMLSemiData or doubleml.DoubleMLData
-    ml_g : "auto", estimator or dict of them by level, default="auto"
+    ml_g : "auto", "linear", estimator or dict of them by level, default="auto"
     ml_m : "auto", classifier, Known, dict of numbers by level, or None, default="auto"
         A classifier is fitted for each arm against the rest. A pretrained one is read by its classes.
     treatment_levels : level or list of levels, optional

@@ -33,13 +33,18 @@ class DoubleMLSemiIRM(SemiModel):
     Parameters
     ----------
     obj_dml_data : DoubleMLSemiData or doubleml.DoubleMLData
-    ml_g : "auto", regressor, classifier for a binary outcome, or dict of them, default="auto"
+    ml_g : "auto", "linear", regressor, classifier for a binary outcome, or dict of them, default="auto"
         The outcome regression. ``"auto"`` is a super learner. A learner of yours is fitted in each arm;
         a dict gives each arm its own, by the treatment's levels or by 0 and 1. With ``event_col`` it models the
         hazard, and takes what ``ml_c`` takes.
+
+        ``"linear"`` is a regression on all covariates in each arm, logistic for a binary outcome, with HC2 standard
+        errors. Any of ``ml_m``, ``ml_s`` and ``ml_r`` that is left at its default becomes a logistic regression. None
+        of these is cross-fitted, so ``n_folds``, ``n_rep`` and ``random_state`` do not change them.
     ml_m : "auto", classifier, number, Known or None, default="auto"
         The propensity score: the probability of treatment. None needs its external predictions, or ``riesz``, whose
-        weights then give the ATT's propensity score.
+        weights then give the ATT's propensity score. If the data has ``block_cols``, ``"auto"`` is the share of the
+        row's block that was treated.
     n_folds : int, default=5
     n_rep : "auto" or int, default="auto"
         ``"auto"`` averages the out-of-fold predictions of four splits into folds, so that the result hardly depends on

@@ -41,10 +41,11 @@ def estimand(score: object, settings: Settings) -> str:
 
 
 def additions(settings: Settings, result: Result | None, losses: Mapping[str, Matrix]) -> str:
-    """Name the effect model, the Riesz losses, and the refinement steps with the numbers that they learned."""
+    """Name the effect model, the Riesz losses, any comparison within levels, and the steps with what they learned."""
     ml_tau = settings.learners.ml_tau
     lines = [] if ml_tau is None else [f"Effect model: {type(ml_tau).__name__}"]
     lines += [f"Learner {name} Bregman loss: {loss}" for name, loss in losses.items() if name.startswith("riesz")]
+    lines += [note] if result and (note := settings.study.assigned.note(result.first)) else []
     for number, step in enumerate(settings.steps):
         fitted = [vars(fit.steps[number]) for fit in result.fits] if result else [{}]
         learned = [key for key, value in fitted[0].items() if key.endswith("_") and isinstance(value, float)]

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
 from numbers import Integral
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from semidml.nuisances.known import Known
 from semidml.refine.context import Step
 from semidml.scores import Score
 
-OutcomeLearner: TypeAlias = Learner | Mapping[Any, Learner] | Auto
+OutcomeLearner: TypeAlias = Learner | Mapping[Any, Learner] | Literal["auto", "linear"]
 Probability: TypeAlias = Known | Mapping[Any, Known | float] | float
 PropensityLearner: TypeAlias = Learner | Probability | Auto | None
 #: A name is that of a Riesz learner, which a plugin may offer.

@@ -22,7 +22,7 @@ _FITS = 0.25  # of the rows: by how many the weights of a known probability may 
 def choose_subsample(table: Table, outcome: Outcome, arguments: Arguments) -> tuple[Table, SubsampleChoice]:
     """Return the table of the complete rows, which is the same table if nothing is on a subsample."""
     roles = table.roles
-    is_randomized = isinstance(as_known(arguments.ml_m), Known) or len(table.all_levels) == 1
+    is_randomized = isinstance(as_known(arguments.ml_m), Known) or len(table.all_levels) == 1 or bool(roles.blocks)
     proxies, is_mostly_coded = _proxies_without_treatment(table)
     named = roles.subsample
     if named is None:

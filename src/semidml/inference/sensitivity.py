@@ -19,9 +19,14 @@ from semidml.scores.score import Contrast
 _NOT_POSITIVE = "The debiased nu2 is not positive, so the representer's mean square is used. Check the weights."
 
 
+def _can_debias(result: Result) -> bool:
+    """Tell whether the weights are a function of the covariates. A regression of all arms sets them row by row."""
+    return result.first.rows()._cross_weights is None
+
+
 def sensitivity_elements(result: Result) -> dict[str, Matrix]:
     """Return DoubleML's five arrays, with a column per repetition."""
-    reps = [_elements(estimate, debias=True) for estimate in result.estimates]
+    reps = [_elements(estimate, debias=_can_debias(result)) for estimate in result.estimates]
     if any(rep["nu2"] <= 0 for rep in reps):
         warn(_NOT_POSITIVE)
         reps = [_elements(estimate, debias=False) for estimate in result.estimates]
@@ -77,10 +82,11 @@ def _elements(estimate: Estimate, *, debias: bool) -> dict[str, Vector]:
 def largest_bias(result: Result) -> tuple[Vector, Matrix]:
     """Return, by repetition and from sums alone, the largest bias and its covariance with the estimate's score."""
     reps = [estimate.fit.moments(_summed_columns_of(estimate)) for estimate in result.estimates]
-    of_nu2 = np.array([0.0, 0, -1, 2])
+    mean_square = np.array([0.0, 0, 1, 0])
+    of_nu2 = np.array([0.0, 0, -1, 2]) if _can_debias(result) else mean_square
     if any(moments.plain_mean @ of_nu2 <= 0 for moments in reps):
         warn(_NOT_POSITIVE)
-        of_nu2 = np.array([0.0, 0, 1, 0])
+        of_nu2 = mean_square
     of_score, of_sigma2 = np.eye(4)[:2]
     biases = []
     covariances = []

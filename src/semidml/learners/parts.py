@@ -116,8 +116,9 @@ def require_learner(learner: Any, argument: str, method: str) -> None:
     """Refuse anything but "auto", or an instance of an estimator that has some ``method``."""
     if isinstance(learner, str):
         if not is_auto(learner):
+            names = "'auto', 'linear'" if argument == "ml_g" else "'auto'"
             raise ValueError(
-                f"Unknown {argument}={learner!r}. Pass 'auto', an estimator or, for a column, Known(name)."
+                f"Unknown {argument}={learner!r}. Pass {names}, an estimator or, for a column, Known(name)."
             )
         return
     if isinstance(learner, type):

@@ -117,7 +117,7 @@ class Balance(BaseEstimator):
             start *= pair_factor(rows.design_weight, within)
         # A covariate that follows the groups has another slope within them than the outcome model found.
         for_slopes = within_penalty(regression.phi, rows.residual, np.abs(start), within)
-        ridge = np.minimum(regression.ridge, _penalty(for_slopes, context))
+        ridge = np.minimum(regression.ridge, for_slopes * (FOR_COVARIATES if within.confound else 1.0))
         return JointFit.of(
             rows,
             context.score,
@@ -144,8 +144,9 @@ class Balance(BaseEstimator):
             stands_for = score.seen_mass(rows)
             self._strata = unexplained(strata, phi, stands_for, self.features_.penalty)
             totals = np.append(totals, stands_for @ self._strata)
-        of_intercept, *of_features = self.features_.penalty
-        ridge = np.append(of_intercept, _penalty(np.array(of_features), context))
+        ridge = self.features_.penalty
+        if context._is_default_fit_of_a_trial:  # it has no bias to take out, so only the variance counts
+            ridge = np.append(ridge[0], ridge[1:] / FOR_COVARIATES + _ROWS_OF_DOUBT)
         return _Regression(side_by_side(phi, self._strata), totals, _with_strata(ridge, strata), context.groups)
 
     def _imputed_rows(self, rows: Rows, copies: list[Rows], arm: int, n_strata: int) -> ImputedRows | None:
@@ -241,11 +242,6 @@ class Balance(BaseEstimator):
     def _weights(self, rows: Rows, changes: Matrix) -> tuple[Vector, ...]:
         parts = zip(self._arms, self._parts(rows), changes.T, strict=True)
         return tuple(fixed * fit.changed(fitted, change) for fit, (fitted, fixed), change in parts)
-
-
-def _penalty(ridge: Any, context: Context) -> Any:
-    """Make some penalties firmer in a trial. It has no bias to take out, so only the variance counts."""
-    return ridge / FOR_COVARIATES + _ROWS_OF_DOUBT if context._is_default_fit_of_a_trial else ridge
 
 
 def _with_strata(ridge: Vector, strata: Matrix) -> Vector:

@@ -21,7 +21,7 @@ from semidml.refine.calibration import CHUNK_VALUES, gram_of
 from semidml.scores.leverage import unabsorbed
 from semidml.scores.rows import Rows, own_arm
 from semidml.scores.score import Score
-from semidml.superlearners.features import FOR_COVARIATES, best_penalty
+from semidml.superlearners.features import best_penalty
 from semidml.toolkit.sample import effective_weights
 from semidml.toolkit.solver import invert
 
@@ -146,14 +146,14 @@ def pair_factor(design_weight: Vector, groups: Groups) -> Vector:
 
 
 def within_penalty(phi: Matrix, residual: Vector, weights: Vector, groups: Groups) -> float:
-    """Return the ridge penalty that suits the features' slopes within groups. Sparse features keep their own."""
+    """Return the ridge penalty that would predict best within groups. Sparse features keep their own."""
     if sparse.issparse(phi):
         return np.inf
     indicators = groups.indicators()
     weighted = indicators.T * weights
     columns = np.column_stack([phi[:, 1:], residual])
     columns -= indicators @ (weighted @ columns / np.maximum(weighted.sum(axis=1), np.finfo(float).tiny)[:, None])
-    return FOR_COVARIATES * best_penalty(columns[:, :-1], columns[:, -1], effective_weights(weights, len(weights)))
+    return best_penalty(columns[:, :-1], columns[:, -1], effective_weights(weights, len(weights)))
 
 
 def _dense(values: Matrix) -> Matrix:

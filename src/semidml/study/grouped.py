@@ -117,7 +117,7 @@ class Blocked(Assigned):
         yield f"Treatment was randomized within {np.count_nonzero(sizes):,} {kind}, given by {columns}."
         if self.uses_shares:
             yield "The probability of each arm was taken to be its share of the block."
-        if fit.rows()._cross_weights is not None:
+        if fit.rows()._cross_weights is not None and self.groups_to_adjust(fit).exist:
             yield "The estimate was adjusted for the blocks."
 
     def variance_sources(self, fit: FitResult, names: Names) -> Iterator[str]:

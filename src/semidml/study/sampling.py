@@ -34,10 +34,10 @@ class Sampling(Part):
         return self.strata is None
 
     def draw_split(
-        self, table: Table, n_folds: int, rng: np.random.Generator, together: Index | None, features: Matrix | None
+        self, table: Table, n_folds: int, rng: np.random.Generator, groups: Index | None, features: Matrix | None
     ) -> Folds:
         """Deal the units into folds. The last two arguments are those of ``DrawnSplit``."""
-        return DrawnSplit(table, n_folds, rng, together, features)
+        return DrawnSplit(table, n_folds, rng, groups, features)
 
     def units(self, fit: FitResult, blocks: list[Predicted]) -> Units:
         """Return the independent units of some blocks' rows, end to end. They set the degrees of freedom."""
@@ -81,7 +81,7 @@ class Clusters(Sampling):
         return len(self.counts) == 1
 
     def draw_split(
-        self, table: Table, n_folds: int, rng: np.random.Generator, together: Index | None, features: Matrix | None
+        self, table: Table, n_folds: int, rng: np.random.Generator, groups: Index | None, features: Matrix | None
     ) -> Folds:
         """Keep each cluster in one fold. Only rows in memory can be listed, as DoubleML lists them."""
         if table.stream is not None:
