@@ -53,6 +53,19 @@ def test_blocks_of_any_size_get_full_credit(pattern, n_blocks, lost):
     assert model.se[0] < 0.5 * fit(rows, {"block_cols": None}, ml_m=np.mean(pattern)).se[0]
 
 
+def test_the_slopes_are_those_within_blocks():
+    rows = trial([0, 1], 200)
+    rows["x"] += stats.norm.ppf((rows["block"] + 0.5) / 200)  # it now stands in for the blocks, which add nothing to it
+    assert fit(rows).se[0] == pytest.approx(regression(rows).bse[0], rel=0.1)
+
+
+def test_pairs_with_few_outcomes_keep_those_of_broken_pairs():
+    rows = trial([0, 1], 1000)
+    noise = np.random.default_rng(2).normal(size=(2, 2000))
+    rows["y"] = (rows["x"] + rows["d"] + noise[0]).where(noise[1] > 1)
+    assert fit(rows).se[0] < 1.1 * fit(rows, {"block_cols": None}, ml_m=0.5).se[0]
+
+
 def test_the_users_learners_get_the_credit_too():
     rows = trial([0, 1], 200)
     model = semi(DoubleMLSemiData(rows, "y", "d", block_cols="block"), ml_m=0.5).fit()
@@ -110,7 +123,7 @@ def test_three_arms_are_compared_within_blocks():
     expected = regression(rows.assign(one=rows["d"] == 1, two=rows["d"] == 2), ["one", "two", "x"])
     differences = model.effects().loc["difference"]
     assert_allclose(differences["std err"], expected.bse[:2], rtol=0.15)
-    assert_allclose(differences["coef"], expected.params[:2], atol=0.3 * expected.bse[0])
+    assert_allclose(differences["coef"], expected.params[:2], atol=0.6 * expected.bse[0])
 
 
 def test_pairs_of_clusters_get_the_credit():

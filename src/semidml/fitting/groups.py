@@ -71,8 +71,7 @@ def within_levels(table: Table, study: Study, *, has_defaults: bool) -> tuple[St
 
 
 def _has_comparisons(table: Table, evidence: LevelEvidence) -> bool:
-    counts = ~np.isnan(table.seen.y) | bool(table.roles.proxies)
-    return bool(has_every_arm(table, level_codes(table, evidence.column), counts).sum() >= _FEWEST_COMPARISONS)
+    return bool(has_every_arm(table, level_codes(table, evidence.column)).sum() >= _FEWEST_COMPARISONS)
 
 
 def _holds(table: Table, outer: LevelEvidence, inner: LevelEvidence) -> bool:

@@ -128,7 +128,6 @@ class Balance(BaseEstimator):
             start=start,
             metric=np.abs(start),
             clusters=context.groups,
-            fixed_effects=within.confound,
         )
 
     def _regression(self, context: Context, rows: Rows, strata: Matrix, copies: list[Rows]) -> _Regression:

@@ -34,13 +34,15 @@ class Groups:
 
     #: Each row's number, or -1 if it is in none.
     of_row: Index
-    #: Whether their effects may follow the treatment, and so must not be shrunk.
-    confound: bool
+    #: Whether their effects are fixed, and not random.
+    are_fixed: bool = True
+    #: Whether their effects may follow the treatment.
+    confound: bool = False
 
     @classmethod
     def none(cls, n_rows: int) -> "Groups":
         """Put no row in any."""
-        return cls(np.full(n_rows, -1), confound=False)
+        return cls(np.full(n_rows, -1))
 
     @property
     def exist(self) -> bool:
@@ -78,7 +80,6 @@ class JointFit:
         start: Vector,
         metric: Vector,
         clusters: Index | None,
-        fixed_effects: bool,
     ) -> "JointFit":
         """Calibrate the weights ``start`` to the target's ``totals`` of the features, whose first is the intercept.
 
@@ -89,7 +90,7 @@ class JointFit:
         indicators = groups.indicators()
         weighted = (indicators.T * metric).tocsr()
         sizes = weighted.sum(axis=1)
-        penalty = 0.0 if fixed_effects else _one_row(metric) * _variance_ratio(residual, metric, indicators)
+        penalty = 0.0 if groups.are_fixed else _one_row(metric) * _variance_ratio(residual, metric, indicators)
         shrunk = np.divide(1, sizes + penalty, out=np.zeros(len(sizes)), where=sizes > 0)
         sums = np.hstack([_dense(weighted[:, own] @ phi[own]) for own in in_arms])
         means = shrunk[:, None] * sums

@@ -22,7 +22,7 @@ class LinearWeights(BaseEstimator):
     """Give each outcome the weight that it has in the regression estimate, and correct its residual for leverage.
 
     A regression's residuals are orthogonal to its covariates. So calibrating the weights on those does not move the
-    estimate, and it turns the standard error into the regression's own (HC2). A trial's blocks join as fixed effects.
+    estimate, and it turns the standard error into the regression's own (HC2). Each block of a trial gets an effect.
     """
 
     @one_thread()
@@ -44,7 +44,6 @@ class LinearWeights(BaseEstimator):
             start=rows.weight,
             metric=rows.design_weight,
             clusters=context.groups,
-            fixed_effects=True,
         )
         if (imputation := context.imputation) is not None:
             scale = self._fit.residual_scale * _for_imputation(rows, imputation, phi.shape[1])

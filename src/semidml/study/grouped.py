@@ -24,10 +24,18 @@ from semidml.scores.groups import GroupVariance
 from semidml.study.stages import Assigned
 
 _LARGE_BLOCK = 30  # outcomes, from which weights may be calibrated within a block with next to no bias
+#: Fixed effects lose the outcomes of a block that lacks an arm. Unless they keep this share, the effects are random.
+_FIXED_SHARE = 0.9
 
 
-def has_every_arm(table: Table, group: Index, counts: Mask | bool = True) -> Mask:
-    """Tell which groups of the seen rows have, in every arm, a row that ``counts``."""
+def _has_outcome(table: Table) -> Mask:
+    """Tell which seen rows have an outcome, or get one from proxies."""
+    return ~np.isnan(table.seen.y) | (table.seen.lacks_outcome & bool(table.roles.proxies))
+
+
+def has_every_arm(table: Table, group: Index) -> Mask:
+    """Tell which groups of the seen rows have an outcome in every arm."""
+    counts = _has_outcome(table)
     return np.all([np.bincount(group, counts & (table.seen.d == arm)) > 0 for arm in range(table.n_arms)], axis=0)
 
 
@@ -89,7 +97,9 @@ class Blocked(Assigned):
         is_for_others = fit.target.uses_unlabeled_rows and not fit.target.same_population
         if has_own_weights or is_for_others or any(factor.stage is not Selection.ASSIGNED for factor in known):
             block = np.where(np.bincount(block, ~np.isnan(table.seen.y))[block] >= _LARGE_BLOCK, block, -1)
-        return Groups(block, confound=False)
+        counts = _has_outcome(table) & (block >= 0)
+        is_compared = has_every_arm(table, self.groups(table))[self.groups(table)]
+        return Groups(block, are_fixed=bool(np.sum(is_compared & counts) >= _FIXED_SHARE * counts.sum()))
 
     def group_variance(self, fit: FitResult) -> GroupVariance | None:
         """Take the blocks' effects out. With a covariate on a subsample, the incomplete rows count too."""
@@ -156,7 +166,7 @@ class WithinLevels(Assigned):
     def _text(self, table: Table, name: str) -> str:
         level = self.groups(table)
         sizes = np.bincount(level)
-        lacks_arm = ~has_every_arm(table, level, ~np.isnan(table.seen.y) | bool(table.roles.proxies))[sizes > 0]
+        lacks_arm = ~has_every_arm(table, level)[sizes > 0]
         share_of_rows = sizes[sizes > 0] @ lacks_arm / len(level)
         return (
             f"The arms were compared within the levels of {name}, which may confound and has too few rows to a level "
