@@ -45,6 +45,7 @@ nav:
   - Guides:
       - guides/more-rows.md
       - guides/trial.md
+      - guides/prespecify.md
       - guides/survival.md
       - guides/margins.md
       - guides/proxies.md
