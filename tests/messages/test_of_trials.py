@@ -32,6 +32,12 @@ separated = TRIAL.assign(y=1.0 * (TRIAL["x"] + TRIAL["site"] > 2))
 times = TRIAL.assign(y=np.exp(TRIAL["y"] / 4), status=1)
 survival = {"data": {"event_col": "status"}, "horizon": 3.0, "truth": None}
 
+
+def with_others(**options):
+    rows = uneven.assign(p=shares)
+    return job(rows, rows[["x", "p"]], data={"x_cols": ["x"], "block_cols": "site"}, **options)
+
+
 DOCTOR, NURSE = RNG.integers(150, size=(2, 600))
 SKILL, CARE = RNG.normal(size=(2, 150))
 
@@ -63,6 +69,7 @@ CASES = [
     ("If whole groups were randomized, name them in cluster_cols", trial(by_ward, {"block_cols": "ward"}, ml_m="auto"),
      trial(by_ward, {"cluster_cols": "ward"}, ml_m="auto")),
     ("Give each row its own block's probability", trial(uneven), trial(uneven, ml_m=Known(shares)), trial(uneven, ml_m=DEFAULT)),
+    ("on the unlabeled rows too. Give it as ml_m", with_others(score="ATT", ml_m="auto"), with_others(score="ATT", ml_m=Known("p")), with_others(ml_m="auto")),
     ("name them in block_cols instead", trial(data={"block_cols": None, "strata_cols": "site"}), good),
     ("Pass ml_g='linear'", trial(ml_g={0: "linear", 1: "auto"}), trial(ml_g="linear")),
     ("cannot give ml_g='linear' its standard error", trial(data={"block_cols": None}, ml_g="linear", score=lambda **_: None),

@@ -6,7 +6,7 @@ import pytest
 from helpers import assert_finds, codes, finds, semi
 from scipy.special import expit
 
-from semidml import DoubleMLSemiAPOS, DoubleMLSemiData, DoubleMLSemiIRM
+from semidml import DoubleMLSemiAPOS, DoubleMLSemiData, DoubleMLSemiIRM, OverlapWarning
 
 
 def doctors(on_treatment=1.0, on_outcome=1.5, n=1500, levels=500, seed=0):
@@ -121,3 +121,29 @@ def test_the_users_learners_get_a_warning_and_a_second_opinion():
         model = semi(DoubleMLSemiData(rows, "y", "d", ["age", "doctor"]), n_folds=3).fit()
     line = model.compare(second_opinion=True).loc["default learners"]
     assert abs(line["coef"] - fixed_effects(rows)[0]) < line["std err"]
+
+
+def test_a_subgroup_that_is_one_small_level_gets_no_interval_that_is_too_short():
+    with pytest.warns(OverlapWarning):
+        table = pd.DataFrame(fit(doctors(n=400, levels=80)).effects(by="doctor")).xs("difference", level="measure")
+    assert not (table["std err"] < 0.05).any()
+
+
+def test_the_bound_on_a_confounder_leaves_out_what_the_levels_explain(model):
+    assert model.sensitivity_elements["sigma2"].item() == pytest.approx(1.0, rel=0.15)
+
+
+def test_with_no_unlabeled_rows_it_claims_no_gain_from_them(model):
+    assert model.efficiency().equivalent_labeled_rows == pytest.approx(len(ROWS), rel=0.01)
+    assert "do not adjust for 'doctor'" in " ".join(repr(model.compare()).split())
+
+
+def test_a_category_of_few_levels_can_be_sparse_too():
+    rows = doctors(n=150, levels=28)
+    model, (coef, se) = fit(rows), fixed_effects(rows)
+    assert is_within(model) and abs(model.coef[0] - coef) < se
+
+
+def test_a_centred_column_leaves_a_projections_intercept_alone(model):
+    basis = pd.DataFrame({"one": 1.0, "z": np.resize([-1.0, -0.4, 0.4, 1.0], len(ROWS))})
+    assert model.cate(basis).summary["std err"].iloc[0] == pytest.approx(model.se[0], rel=0.1)

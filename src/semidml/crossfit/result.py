@@ -82,6 +82,8 @@ class FitResult:
     augmentations: tuple[Augmentation, ...] = ()
     #: The copies of the seen rows that make up for covariates which the target lacks.
     corrections: tuple[Copies, ...] = ()
+    #: The result that this one is ``unrefined`` from, whose weights say how any blocks or levels cancel.
+    refined: "FitResult | None" = None
 
     @property
     def score(self) -> Score:
@@ -148,7 +150,7 @@ class FitResult:
     @property
     def unrefined(self) -> "FitResult":
         """The result before any refinement step."""
-        return replace(self, steps=(), transforms=())
+        return replace(self, steps=(), transforms=(), refined=self.refined or self)
 
     def before(self, is_wanted: Callable[[object], bool]) -> "FitResult":
         """Return the result as it was before the first step of some kind."""
@@ -157,7 +159,7 @@ class FitResult:
 
     def with_step(self, step: object, transform: Transform) -> "FitResult":
         """Return the result after one more refinement step."""
-        return replace(self, steps=(*self.steps, step), transforms=(*self.transforms, transform))
+        return replace(self, steps=(*self.steps, step), transforms=(*self.transforms, transform), refined=None)
 
     def rows(self, block: Predicted | None = None) -> Rows:
         """Return a block, or else the seen rows, as scores and steps see it."""
@@ -178,7 +180,8 @@ class FitResult:
     @property
     def group_variance(self) -> GroupVariance | None:
         """What takes the effects of any blocks or levels out of a variance."""
-        return self.seen.once(("group variance", self.transforms), lambda: self.study.assigned.group_variance(self))
+        fit = self.refined or self
+        return self.seen.once(("group variance", fit.transforms), lambda: self.study.assigned.group_variance(fit))
 
     @property
     def with_fixed_target(self) -> "FitResult":

@@ -34,15 +34,15 @@ def frame_of_arrays(
         names["event_col"] = attach(status, str(getattr(status, "name", None) or "status"), "event_col")
     if strata is not None:
         names["strata_cols"] = attach(strata, "stratum", "strata_cols")
-    if blocks is not None:
-        names["block_cols"] = attach(blocks, "block", "block_cols")
-    if cluster_vars is not None:
-        ids = frame_of(cluster_vars, "cluster_vars")
-        suffixes = [""] if ids.shape[1] == 1 else range(1, ids.shape[1] + 1)
-        names["cluster_cols"] = [
-            attach(ids[column], f"cluster_var{suffix}", "cluster_vars")
-            for column, suffix in zip(ids, suffixes, strict=True)
-        ]
+    for values, argument, role, stem in [
+        (blocks, "block_cols", "block_cols", "block"),
+        (cluster_vars, "cluster_vars", "cluster_cols", "cluster_var"),
+    ]:
+        if values is not None:
+            ids = frame_of(values, argument)
+            suffixes = [""] if ids.shape[1] == 1 else range(1, ids.shape[1] + 1)
+            columns = zip(ids, suffixes, strict=True)
+            names[role] = [attach(ids[column], f"{stem}{suffix}", argument) for column, suffix in columns]
     return frame, names
 
 

@@ -13,6 +13,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from semidml._typing import Index, Matrix, Vector
 from semidml.data.table import Table
@@ -21,7 +22,9 @@ from semidml.toolkit.glm import Glm
 from semidml.toolkit.sample import GAUSSIAN, Sample
 
 #: A category is sparse if half of the rows are in levels with at most so many. Larger ones are left to the learners.
-SPARSE_ROWS = 25
+#: With at most 30 levels the study is small, and its standard error outweighs the bias from a smaller size on.
+_SPARSE_ROWS, _SPARSE_ROWS_OF_FEW_LEVELS = 25, 10
+FEWEST_LEVELS = 10  # with every arm, to compare within
 _SUGGESTIVE, _CLEAR = 2.0, 3.0  # z statistics
 
 
@@ -51,15 +54,22 @@ class LevelEvidence:
 
 
 def level_codes(table: Table, column: Hashable) -> Index:
-    """Return the level of each seen row, for a category of many levels. A gap counts as one more level."""
-    encoder = table.encoder
-    return encoder.layout.codes(table.seen.covariates.compact)[list(encoder.coded).index(column)]
+    """Return the number of each seen row's level. A gap counts as one more level."""
+    return pd.factorize(table.seen.covariates.frame[column], sort=True, use_na_sentinel=False)[0]
 
 
 def sparse_categories(table: Table) -> list[Hashable]:
-    """Return the categories of many levels that have few seen rows to a level."""
-    codes = {column: level_codes(table, column) for column in table.encoder.coded}
-    return [column for column, level in codes.items() if np.median(np.bincount(level)[level]) <= SPARSE_ROWS]
+    """Return the categories that have many levels, and few seen rows to a level."""
+    encoder = table.encoder
+
+    def is_sparse(column: Hashable) -> bool:
+        level = level_codes(table, column)
+        most_rows = _SPARSE_ROWS if column in encoder.coded else _SPARSE_ROWS_OF_FEW_LEVELS
+        return bool(np.median(np.bincount(level)[level]) <= most_rows)
+
+    # Half of the rows must fit into such levels, which spares a large table the count.
+    counts = {column: len(levels) + 1 for column, levels in encoder.levels.items() if len(levels) >= FEWEST_LEVELS}
+    return [column for column, count in counts.items() if table.m <= 2 * _SPARSE_ROWS * count and is_sparse(column)]
 
 
 def level_evidence(table: Table) -> list[LevelEvidence]:
@@ -67,7 +77,7 @@ def level_evidence(table: Table) -> list[LevelEvidence]:
     if not (columns := sparse_categories(table)):
         return []
     seen = table.seen
-    x = table.encoder.layout.numbers(seen.covariates.compact)
+    x = table.encoder.layout.numbers(table.encoder.with_constant(seen.covariates.compact, tuple(columns)))
     # With two arms, the first one's residuals repeat the second's.
     ranks = range(len(table.all_levels) == 2, table.n_arms)
     treatments = [_residuals(x, 1.0 * (table.arm_ranks == rank), np.zeros(len(x), dtype=int)) for rank in ranks]

@@ -14,7 +14,7 @@ from semidml.exceptions import OverlapWarning
 from semidml.findings import MATERIAL, UNBOUNDED, Finding
 from semidml.inference.result import Result
 from semidml.nuisances.base import Nuisance
-from semidml.refine.balance import is_balance
+from semidml.refine.linear import is_calibration
 from semidml.toolkit.sample import effective_size
 
 _FEW_EFFECTIVE = 10
@@ -138,7 +138,7 @@ def effective_sizes(stakes: Stakes) -> Iterator[Finding]:
 
 def totals(stakes: Stakes) -> Iterator[Finding]:
     """Find weights of the wrong size, which leave that much of the target to ``ml_g``. Balancing puts them right."""
-    is_balanced = any(map(is_balance, stakes.fit.steps))
+    is_balanced = any(map(is_calibration, stakes.fit.steps))
     for arm in stakes.arms:
         if arm.has_wrong_total:
             yield Finding(
@@ -172,7 +172,7 @@ def clipping(result: Result) -> Iterator[Finding]:
 def _scores_unlabeled_rows(fit: FitResult, nuisance: Nuisance) -> bool:
     """Tell whether a weight enters their score: a tilt's propensity does, and all do once TMLE moves the outcomes."""
     tilts = nuisance is fit.nuisances.propensity and not fit.score.tilt.constant
-    return tilts or fit.before(is_balance).rows().mu is not fit.seen.mu
+    return tilts or fit.before(is_calibration).rows().mu is not fit.seen.mu
 
 
 def one_cluster(stakes: Stakes) -> Iterator[Finding]:

@@ -9,7 +9,7 @@ from semidml.diagnostics.overlap import Arm, arms
 from semidml.inference.estimate import Estimate
 from semidml.inference.reference import quantile
 from semidml.inference.result import Result
-from semidml.refine.balance import is_balance
+from semidml.refine.linear import is_calibration
 
 #: A hole with no more at stake is not even listed. The tails of most covariates leave about that much.
 NEGLIGIBLE = 0.15
@@ -29,7 +29,7 @@ class Stakes:
     @cached_property
     def arms(self) -> list[Arm]:
         """Each arm's weights before any balance step, since that trims the weights that show weak overlap."""
-        return arms(self.fit.before(is_balance))
+        return arms(self.fit.before(is_calibration))
 
     def of_move(self, move: float, contrast: Estimate) -> float:
         """Return the stake of a move in the outcome's units."""

@@ -17,7 +17,7 @@ from semidml.display.parts import Display, Shown
 from semidml.display.plain import Exported
 from semidml.findings import Finding
 from semidml.inference.result import Result
-from semidml.refine.balance import is_balance
+from semidml.refine.linear import is_calibration
 
 _LARGEST = 5
 _BINS = 30
@@ -135,7 +135,7 @@ def diagnose(result: Result, rep: int) -> Diagnostics:
     if rep not in range(len(result.estimates)):
         raise ValueError(f"rep must be from 0 to {len(result.estimates) - 1}, got {rep!r}.")
     fit = result.fits[rep]
-    found = {arm.name: arm for arm in arms(fit.before(is_balance))}
+    found = {arm.name: arm for arm in arms(fit.before(is_calibration))}
     summary = {
         word: (
             len(arm.weights),
@@ -171,7 +171,7 @@ def diagnose(result: Result, rep: int) -> Diagnostics:
         findings=list(result.findings),
         members=_base_learners(fit),
         population=fit.target.description,
-        follow_up=TextSafe(fit.study.outcome.follow_up_table(fit.before(is_balance))),
+        follow_up=TextSafe(fit.study.outcome.follow_up_table(fit.before(is_calibration))),
         margins=TextSafe(fit.target.margins_table(fit)),
         effective_sample_size=fit.target.effective_size(sum(arm.effective_rows for arm in found.values())),
         weights=weights.sort_index().rename_axis("row"),

@@ -234,8 +234,8 @@ class SemiModel(Reports, Shown, LinearScoreMixin, DoubleML):
         learners = {name: self._learner[name.rstrip("0123456789")] for name in params if params[name]}
         if fixed := [name for name, learner in learners.items() if isinstance(learner, str | Known)]:
             raise ValueError(
-                f"Parameters are set for {fixed}, but 'auto' has none, nor has a known probability. Pass a learner of "
-                "your own."
+                f"Parameters are set for {fixed}, but 'auto' has none, nor has 'linear' or a known probability. Pass a "
+                "learner of your own."
             )
         split = self._splits[rep].first if external else self._splits[rep]  # given predictions are for ``smpls``
         return Repetition(rep, split, self._settings.score, params, external)

@@ -67,7 +67,7 @@ def _projection(result: Result, basis: Basis | Rule, is_gate: bool, base: int, o
     levels = fit.table.levels
     results = {f"{levels[arm]} vs {levels[base]}": effect for arm, effect in against(result, base).items()}
     is_plain = fit.table.is_simple_sample and not fit.finite_population and fit.score.tilt.constant
-    is_least_squares = is_plain and len(results) == 1
+    is_least_squares = is_plain and len(results) == 1 and fit.group_variance is None
     is_least_squares &= fit.table.clusters is None or options.get("cov_type") == "cluster"
     if is_least_squares and options not in ({}, {"cov_type": "HC0"}):
         (result,) = results.values()

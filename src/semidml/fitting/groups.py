@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from semidml.data.table import Table
-from semidml.diagnostics.levels import LevelEvidence, level_codes, level_evidence
+from semidml.diagnostics.levels import FEWEST_LEVELS, LevelEvidence, level_codes, level_evidence
 from semidml.exceptions import BiasWarning
 from semidml.findings import UNBOUNDED, Finding
 from semidml.fitting.arguments import Arguments
+from semidml.fitting.resolve import resolve_score
 from semidml.learners.parts import is_auto
 from semidml.nuisances.known import Known
 from semidml.study import Study
@@ -16,7 +17,6 @@ from semidml.study.grouped import WithinLevels, has_every_arm
 from semidml.study.stages import Assigned
 
 _MOST_WITHOUT_AN_ARM = 0.25  # of the rows, in blocks that are unfinished or have lost a member
-_FEWEST_COMPARISONS = 10  # levels that have every arm
 
 
 def with_block_shares(table: Table, arguments: Arguments) -> Arguments:
@@ -48,6 +48,11 @@ def with_block_shares(table: Table, arguments: Arguments) -> Arguments:
     shares = np.where(lacks_arm[:, None], overall, counts / np.maximum(counts.sum(axis=1, keepdims=True), 1))
     if np.allclose(shares, overall):  # then it holds for the unlabeled rows too
         return replace(arguments, ml_m=Known(dict(zip(table.all_levels, overall.tolist(), strict=True))))
+    if table.l and arguments.beta != 1 and not resolve_score(arguments.score, table).tilt.constant:
+        raise ValueError(
+            f"The arms' shares differ between the blocks of {names}, and this score needs the probability of "
+            "treatment on the unlabeled rows too. Give it as ml_m, or use score='ATE'."
+        )
     on_rows = table.scatter(shares[block], np.nan, np.nan)
     return replace(arguments, ml_m=Known(dict(zip(table.all_levels, on_rows.T, strict=True))))
 
@@ -71,7 +76,7 @@ def within_levels(table: Table, study: Study, *, has_defaults: bool) -> tuple[St
 
 
 def _has_comparisons(table: Table, evidence: LevelEvidence) -> bool:
-    return bool(has_every_arm(table, level_codes(table, evidence.column)).sum() >= _FEWEST_COMPARISONS)
+    return bool(has_every_arm(table, level_codes(table, evidence.column)).sum() >= FEWEST_LEVELS)
 
 
 def _holds(table: Table, outer: LevelEvidence, inner: LevelEvidence) -> bool:

@@ -39,6 +39,8 @@ def group_numbers(members: Mask) -> Index:
 def fewest_units(fit: FitResult, on_seen: Mask) -> Vector:
     """Return each group's number of uncensored outcomes, or of clusters with any, in the arm that has fewest."""
     variables = [] if fit.table.clusters is None else list(fit.table.clusters[fit.seen.position].T)
+    if (groups := fit.group_variance) is not None:  # a small block or level counts as a cluster
+        variables.append(groups.independent_units(fit.seen.position))
     outcomes = Outcomes.of(fit)
     counts = []
     for arm in range(fit.table.n_arms):

@@ -80,10 +80,12 @@ class JointFit:
         start: Vector,
         metric: Vector,
         clusters: Index | None,
+        between_arms: Matrix | float = 0.0,
     ) -> "JointFit":
         """Calibrate the weights ``start`` to the target's ``totals`` of the features, whose first is the intercept.
 
-        ``metric`` is W, and ``ridge`` holds each feature's penalty in rows.
+        ``metric`` is W, and ``ridge`` holds each feature's penalty in rows. ``between_arms`` is any further
+        penalty on all arms' coefficients together.
         """
         in_arms = [rows.in_arm(arm) for arm in range(len(rows.mu))]
         residual = rows.residual
@@ -95,7 +97,7 @@ class JointFit:
         sums = np.hstack([_dense(weighted[:, own] @ phi[own]) for own in in_arms])
         means = shrunk[:, None] * sums
         grams = [gram_of(phi[own], metric[own]) + np.diag(_one_row(metric[own]) * ridge) for own in in_arms]
-        inverse = invert(block_diag(*grams) - sums.T @ means)
+        inverse = invert(block_diag(*grams) + between_arms - sums.T @ means)
 
         def by_arm(values: Vector) -> list[Vector]:
             return [values[own] @ phi[own] for own in in_arms]

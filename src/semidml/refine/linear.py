@@ -3,11 +3,14 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import block_diag, null_space, pinvh
+from scipy.special import expit, logit
 from sklearn.base import BaseEstimator
 
-from semidml._typing import Vector
+from semidml._typing import Matrix, Vector
 from semidml.learners.threads import one_thread
 from semidml.nuisances.completion import Imputed
+from semidml.refine.balance import is_balance
 from semidml.refine.context import Context
 from semidml.refine.joint import JointFit
 from semidml.scores.leverage import unabsorbed
@@ -15,7 +18,11 @@ from semidml.scores.rows import Rows
 from semidml.superlearners.linear import Design
 from semidml.toolkit.sample import effective_size
 
-_RIDGE = 1e-7  # in rows; it only lets collinear covariates through
+#: Penalties for each row of the study. The first lets collinear covariates through. The second is on the variance of
+#: the predicted effects, and counts only where an arm's own rows leave a slope open.
+_RIDGE, _ON_HETEROGENEITY = 1e-13, 1e-9
+_OPEN = 1e-9  # of the largest singular value
+_LEAST_RISK = 1e-15  # keeps the log odds finite
 
 
 class LinearWeights(BaseEstimator):
@@ -23,6 +30,9 @@ class LinearWeights(BaseEstimator):
 
     A regression's residuals are orthogonal to its covariates. So calibrating the weights on those does not move the
     estimate, and it turns the standard error into the regression's own (HC2). Each block of a trial gets an effect.
+
+    A covariate may be constant in one arm, as a rare level's indicator often is. That arm then takes the slope that
+    leaves the predicted effects most alike. So the result does not depend on how the covariates are coded.
     """
 
     @one_thread()
@@ -31,6 +41,11 @@ class LinearWeights(BaseEstimator):
         rows = context.rows
         self._design = Design(rows.x)
         phi = self._design(rows.x)
+        n_arms = len(rows.mu)
+        heterogeneity = np.kron(np.eye(n_arms) - 1 / n_arms, np.cov(phi.T, ddof=0))
+        self._is_logistic = bool(np.isin(rows.y[rows.labeled], (0, 1)).all())
+        self._borrowed = _borrowed_slopes(rows, phi, self._linked(rows), heterogeneity)
+        rows = self._with_borrowed_slopes(rows, phi)
         totals = context.score.mass(rows) @ phi
         for block in filter(len, [context.sample, *context.copies]):
             totals += context.score.mass(block) @ self._design(block.x)
@@ -39,11 +54,12 @@ class LinearWeights(BaseEstimator):
             context.score,
             phi,
             totals,
-            np.full(phi.shape[1], _RIDGE),
+            np.full(phi.shape[1], _RIDGE * len(rows)),
             context._within,
             start=rows.weight,
             metric=rows.design_weight,
             clusters=context.groups,
+            between_arms=_ON_HETEROGENEITY * rows.design_weight.sum() * heterogeneity,
         )
         if (imputation := context.imputation) is not None:
             scale = self._fit.residual_scale * _for_imputation(rows, imputation, phi.shape[1])
@@ -52,9 +68,36 @@ class LinearWeights(BaseEstimator):
 
     def transform(self, rows: Rows) -> Rows:
         """Move the regressions, and set the seen rows' weights."""
-        shifts = self._design(rows.x) @ self._fit.coef
+        phi = self._design(rows.x)
+        rows = self._with_borrowed_slopes(rows, phi)
         changed = self._fit.columns(rows) if rows.seen.any() else {}
-        return rows.replace(mu=np.array(rows.mu) + shifts.T, **changed)
+        return rows.replace(mu=np.array(rows.mu) + (phi @ self._fit.coef).T, **changed)
+
+    def _linked(self, rows: Rows) -> Matrix:
+        """Return the linear predictors, with a column for each arm."""
+        mu = np.column_stack(rows.mu)
+        return logit(np.clip(mu, _LEAST_RISK, 1 - _LEAST_RISK)) if self._is_logistic else mu
+
+    def _with_borrowed_slopes(self, rows: Rows, phi: Matrix) -> Rows:
+        if not self._borrowed.any():
+            return rows
+        linked = self._linked(rows) + phi @ self._borrowed
+        return rows.replace(mu=(expit(linked) if self._is_logistic else linked).T)
+
+
+def _borrowed_slopes(rows: Rows, phi: Matrix, linked: Matrix, heterogeneity: Matrix) -> Matrix:
+    """Return what to add to each arm's coefficients, in the directions that its own rows leave open."""
+    in_arms = (phi[rows.in_arm(arm)] for arm in range(len(rows.mu)))
+    open_directions = block_diag(*(null_space(own.T @ own, rcond=_OPEN) for own in in_arms))
+    coef = np.linalg.lstsq(phi, linked, rcond=_OPEN)[0].T.ravel()
+    along = open_directions.T @ heterogeneity
+    steps = -pinvh(along @ open_directions, atol=_OPEN) @ along @ coef if len(along) else np.zeros(0)
+    return (open_directions @ steps).reshape(len(rows.mu), -1).T
+
+
+def is_calibration(step: object) -> bool:
+    """Tell the steps that calibrate the weights, and so hide what the checks of overlap look for."""
+    return is_balance(step) or isinstance(step, LinearWeights)
 
 
 def _for_imputation(rows: Rows, imputation: Imputed, n_coefficients: int) -> Vector:

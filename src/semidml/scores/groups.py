@@ -86,6 +86,13 @@ class GroupVariance:
         change = (change - change.mean(axis=0)) / np.bincount(self.unit)[:, None]
         return influence + change[self.unit].reshape(influence.shape)
 
+    def independent_units(self, position: Index) -> Index:
+        """Return, for rows at some sorted positions, a number that the rows of a group share if it is a cluster."""
+        numbers = -1 - np.arange(len(position))
+        is_wanted = self.is_in_cluster[self.unit] & np.isin(self.position, position)
+        numbers[np.searchsorted(position, self.position[is_wanted])] = self.group[self.unit[is_wanted]]
+        return numbers
+
     def among(self, position: Index, influence: Matrix) -> Matrix:
         """Do the same to columns of more rows, whose sorted positions include these rows'."""
         own = np.searchsorted(position, self.position)

@@ -17,6 +17,7 @@ from semidml.diagnostics.blocks import uneven_blocks
 from semidml.diagnostics.levels import level_codes
 from semidml.diagnostics.stakes import Stakes
 from semidml.findings import Finding
+from semidml.nuisances.base import Nuisance
 from semidml.nuisances.factors import Selection
 from semidml.nuisances.predicted import Predicted
 from semidml.refine.joint import Groups
@@ -116,6 +117,10 @@ class Blocked(Assigned):
         yield from super().checks(stakes)
         if not self.uses_shares:
             yield from uneven_blocks(stakes.fit, self.groups(stakes.fit.table))
+
+    def models(self, fit: FitResult, used: frozenset[str]) -> dict[str, list[Nuisance]]:
+        """Return the propensity scores, unless ``methods`` says where they come from."""
+        return {} if self.uses_shares else super().models(fit, used)
 
     def methods(self, fit: FitResult, names: Names) -> Iterator[str]:
         """Describe the blocks."""
