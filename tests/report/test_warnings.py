@@ -1,13 +1,14 @@
 """One cause gets one warning, which names it."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from causaldata import nhefs, nsw_mixtape
 from helpers import codes, external, semi, study_and_census, warned
 from hypothesis import given
 from hypothesis import strategies as st
 
-from semidml import DoubleMLSemiData
+from semidml import DoubleMLSemiData, DoubleMLSemiIRM
 from semidml.diagnostics.missing_codes import missing_codes
 
 STUDY, CENSUS = study_and_census()
@@ -133,3 +134,16 @@ def test_a_mistyped_covariate_is_named():
 def test_one_cluster_that_carries_the_variance():
     study = STUDY.assign(village=STUDY.index // 5, y=STUDY["y"] + 100 * (STUDY.index // 5 == 3) * (2 * STUDY["d"] - 1))
     assert "One cluster, 'village' = 3" in the_warning(study, CENSUS.assign(village=CENSUS.index // 5), "village")
+
+
+def test_a_hole_is_not_blamed_on_what_the_survey_oversampled():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"age": rng.normal(size=1500), "oversampled": rng.integers(2, size=1500)})
+    rows["weight"] = np.where(rows["oversampled"], 1, 20)
+    rows["d"] = rng.binomial(1, np.where(rows["age"] < -0.7, 0, 0.5))
+    rows["y"] = rows["age"] + rng.normal(size=1500)
+    data = DoubleMLSemiData(rows, "y", "d", ["age", "oversampled"], sample_weights="weight")
+    fitted = DoubleMLSemiIRM(data, n_rep=1, random_state=0)
+    assert codes(warned(fitted.fit)) == ["weak_overlap"]
+    hole = next(finding for finding in fitted.diagnostics().findings if finding.code == "hole")
+    assert hole.columns == ("age",)

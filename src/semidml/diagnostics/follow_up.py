@@ -128,7 +128,8 @@ def _values_without(fit: FitResult, seen_rows: Mask) -> Iterator[tuple[Hashable,
 def _hole(stakes: Stakes, arm: Arm, mass: Vector, weights: Vector, followed: Vector) -> Finding:
     """Cut along the fitted probability of being followed, which shows what several covariates mark out together."""
     fit = stakes.fit
-    hole = widest_hole(None, 1 / np.maximum(followed, np.finfo(float).eps), mass, weights * fit.seen._uncensored)
+    factor = 1 / np.maximum(followed, np.finfo(float).eps)
+    hole = widest_hole(None, factor, mass, weights * fit.seen._uncensored, fit.seen.survey)
     stake = stakes.of_guess(hole.excess * mass.sum() / arm.mass.sum(), arm.number)
     names = covariates_along(fit, followed) if stake >= MATERIAL else ()
     text = (

@@ -10,6 +10,7 @@ from semidml.crossfit.result import FitResult
 from semidml.data.encoding import MOST_INDICATORS, Encoder
 from semidml.diagnostics.overlap import Arm
 from semidml.toolkit.columns import CONSTANT, Imputer
+from semidml.toolkit.sample import effective_size
 
 _RIVAL = 0.7  # of the largest difference
 
@@ -88,9 +89,11 @@ def blamed_covariates(fit: FitResult, arms: list[Arm]) -> tuple[Hashable, ...]:
     x, origins = checked_columns(fit)
     scores = _scores(x)
     target = arms[0].debiased_mass @ scores / arms[0].debiased_mass.sum()
-    differences = [
-        np.abs(scores[: fit.table.m][arm.own].mean(axis=0) - target) - 3 / np.sqrt(arm.own.sum()) for arm in arms
-    ]
+    differences = []
+    for arm in arms:
+        survey = fit.seen.survey[arm.own]
+        means = survey @ scores[: fit.table.m][arm.own] / survey.sum()
+        differences.append(np.abs(means - target) - 3 / np.sqrt(effective_size(survey)))
     return _widest(origins, np.max(differences, axis=0))
 
 

@@ -92,7 +92,7 @@ def arms(fit: FitResult) -> list[Arm]:
     for arm, name in enumerate(fit.table.arm_names):
         own = fit.table.seen.in_arm(arm)
         weights = fit.outcome_weights(arm)
-        holes = (widest_hole(*factor, weights) for factor in _factors(fit, arm, mass))
+        holes = (widest_hole(*factor, weights, fit.seen.survey) for factor in _factors(fit, arm, mass))
         hole = max(
             holes, key=lambda candidate: round(candidate.excess, 2), default=None
         )  # the earliest stage wins a tie
@@ -113,12 +113,15 @@ def _factors(fit: FitResult, arm: int, mass: Vector) -> Iterator[tuple["Stage | 
         yield None, fit.pool.join(lambda block: fitted_weights(fit.rows(block))[arm]), mass
 
 
-def widest_hole(stage: "Stage | None", factor: Vector, mass: Vector, weights: Vector) -> Hole:
-    """Cut the target at each of the arm's highest rows in a factor. Take the part that its outcomes leave most of."""
+def widest_hole(stage: "Stage | None", factor: Vector, mass: Vector, weights: Vector, survey: Vector) -> Hole:
+    """Cut the target at each of the arm's highest rows in a factor. Take the part that its outcomes leave most of.
+
+    Uneven ``survey`` weights leave wider gaps by chance, so the arm counts by its effective sample size under them.
+    """
     own = np.flatnonzero(weights)
     highest = own[pd.Series(factor[own]).nlargest(_HEAVIEST + 1).index]
     carried = np.minimum(np.abs(weights[highest] / weights.sum()), _MOST_PER_OUTCOME)
-    stand_for = np.cumsum(np.maximum(carried, _SCARCER / len(own)))
+    stand_for = np.cumsum(np.maximum(carried, _SCARCER / effective_size(survey[own])))
     # A clip makes ties, so cut both above a row and below it.
     cuts = np.unique(factor[highest] + np.outer([-_TIE, _TIE], np.abs(factor[highest])))
     above = factor > cuts[0]
