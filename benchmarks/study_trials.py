@@ -1,7 +1,5 @@
 """Small trials on real outcomes with no effect, under simple, blocked and paired randomization, beside ANCOVA."""
 
-from functools import cache
-
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
@@ -28,7 +26,6 @@ OUTCOMES = {
 FEWEST_IN_ARM = 12
 
 
-@cache
 def people(name):
     blocked_on, covariates = OUTCOMES[name]
     source = public_data(name)
@@ -41,7 +38,8 @@ def trial(design, n, seed):
     rng = np.random.default_rng([seed, n, *design.encode()])
     name = list(OUTCOMES)[seed % len(OUTCOMES)]
     blocked_on, covariates = OUTCOMES[name]
-    rows = people(name).iloc[rng.integers(len(people(name)), size=n)]
+    everyone = people(name)
+    rows = everyone.iloc[rng.integers(len(everyone), size=n)]
     if BLOCK_SIZES[design] is None:
         while not FEWEST_IN_ARM <= (d := rng.integers(2, size=n)).sum() <= n - FEWEST_IN_ARM:
             pass
