@@ -200,8 +200,8 @@ def balance(name, seed):
     patches = {
         "the outcome's terms": mock.patch.object(features, "in_all_arms", lambda terms: []),
         "the predictions": mock.patch.object(features, "_PREDICTION_PENALTY", 1e9),
-        "the other covariates": mock.patch.object(features, "_FOR_COVARIATES", 1e9),
-        "their firmer penalty": mock.patch.object(features, "_FOR_COVARIATES", 0.01),
+        "the other covariates": mock.patch.object(features, "FOR_COVARIATES", 1e9),
+        "their firmer penalty": mock.patch.object(features, "FOR_COVARIATES", 0.01),
         "the jackknife's bias correction": mock.patch.object(calibration, "_ratio_bias", lambda *rows: 0.0),
     }
     for device, patch in patches.items():
