@@ -90,7 +90,7 @@ class Balance(BaseEstimator):
         copies = context.copies
         regression = self._regression(context, rows, strata, copies)
         self._joint = None
-        if (within := context._within).exist:
+        if (within := context.within).exist:
             self._joint = self._within_groups(context, rows, regression, within)
             return self
         residual = rows.residual
@@ -144,7 +144,7 @@ class Balance(BaseEstimator):
             self._strata = unexplained(strata, phi, stands_for, self.features_.penalty)
             totals = np.append(totals, stands_for @ self._strata)
         ridge = self.features_.penalty
-        if context._is_default_fit_of_a_trial:  # it has no bias to take out, so only the variance counts
+        if context.is_default_fit_of_a_trial:  # it has no bias to take out, so only the variance counts
             ridge = np.append(ridge[0], ridge[1:] / FOR_COVARIATES + _ROWS_OF_DOUBT)
         return _Regression(side_by_side(phi, self._strata), totals, _with_strata(ridge, strata), context.groups)
 

@@ -81,7 +81,7 @@ class Context:
         return self._fit.nuisances.known_factors.assignment(self._fit.seen)
 
     @property
-    def _is_default_fit_of_a_trial(self) -> bool:
+    def is_default_fit_of_a_trial(self) -> bool:
         """Whether the outcome model is the default one, and the randomization is all that there is to ``a``."""
         fit = self._fit
         stages = (stage for stage in fit.study.stages if stage not in fit.study.outcome.stages)
@@ -91,8 +91,11 @@ class Context:
         return is_known and not is_weighted and fit.nuisances.default_outcomes.exists
 
     @property
-    def _within(self) -> Groups:
-        """A trial's blocks or a confounder's levels, within which the built-in steps compare the arms."""
+    def within(self) -> Groups:
+        """A trial's blocks or a confounder's levels, within which a step should compare the arms.
+
+        Its ``of_row`` numbers the group of each of ``rows``, and is -1 for a row in none.
+        """
         fit = self._fit  # a score with ``elements`` of its own would not read the cross weights
         return fit.study.assigned.groups_to_adjust(fit) if fit.score.has_signals else Groups.none(len(self.rows))
 

@@ -55,7 +55,7 @@ class LinearWeights(BaseEstimator):
             phi,
             totals,
             np.full(phi.shape[1], _RIDGE * len(rows)),
-            context._within,
+            context.within,
             start=rows.weight,
             metric=rows.design_weight,
             clusters=context.groups,
