@@ -62,7 +62,8 @@ def test_the_arms_means_count_the_levels_that_lack_an_arm(score):
 @pytest.mark.usefixtures("undrawn")
 def test_the_result_states_the_assumption_and_the_levels_that_lack_an_arm(model, tmp_path):
     share = (ROWS.groupby("doctor")["d"].nunique() == 1).mean()
-    for text in (str(model._display()), str(model), model.report(tmp_path / "page.html").read_text("utf-8")):
+    page = model.report(tmp_path / "page.html").read_text("utf-8")
+    for text in (repr(model), str(model), repr(model.effects()), page):
         text = " ".join(text.split())
         assert (
             "does not vary with the level" in text and f"{share:.0%} of its {ROWS['doctor'].nunique()} levels" in text

@@ -73,7 +73,9 @@ def test_neither_a_seed_nor_the_order_of_the_rows_changes_it():
     study, others = TRIAL[::2], TRIAL[1::2].drop(columns=["y", "d"])
     first = linear(study, {"unlabeled": others}, ml_m="auto", beta=0.0)
     shuffled = {"unlabeled": others.sample(frac=1, random_state=1)}
-    second = linear(study.sample(frac=1, random_state=1), shuffled, ml_m="auto", beta=0.0, random_state=5, n_folds=3)
+    second = linear(
+        study.sample(frac=1, random_state=1), shuffled, ml_m="auto", beta=0.0, random_state=5, n_folds=3, n_rep=2
+    )
     assert_allclose(first.summary, second.summary, rtol=1e-7)
 
 
@@ -104,6 +106,11 @@ def test_a_separated_logistic_regression_warns_and_is_not_compared():
 def test_the_methods_text_says_what_was_done(tmp_path):
     page = linear().report(tmp_path / "page.html").read_text("utf-8")
     assert "(Lin, 2013), with no cross-fitting" in page and "cross-fitted" not in page and "super learner" not in page
+
+
+def test_the_printed_model_does_not_call_its_losses_out_of_sample():
+    text = str(linear())
+    assert "Out-of-sample" not in text and "in-sample" in text and "fitted once on all rows" in text
 
 
 @pytest.mark.parametrize("is_binary", [False, True])

@@ -20,7 +20,7 @@ def default(data=DATA, **settings):
 
 
 def n_splits(model):
-    return model._splits[0].n_splits
+    return model._n_splits
 
 
 @pytest.fixture(scope="module")
@@ -54,7 +54,7 @@ def test_the_result_has_the_shapes_of_one_repetition(transported):
     assert transported.n_rep == 1 and transported.all_coef.shape == (1, 1)
     assert transported.psi.shape == transported.predictions["ml_m"].shape == (1050, 1, 1)
     assert np.shape(transported.models["ml_m"]["d"]) == (1, 3) and len(transported.smpls[0]) == 3
-    assert transported.to_dict()["settings"]["n_rep"] == "auto"
+    assert transported.to_dict()["settings"]["n_rep"] == "auto" and "mean of 4 splits" in str(transported)
     assert len(transported.policy_tree("age").predict(STUDY[["age"]])) == 150
 
 

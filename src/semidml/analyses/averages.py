@@ -217,12 +217,12 @@ def keeps_label_weights(fit: FitResult) -> bool:
 
 def aipw_has_the_target(fit: FitResult) -> bool:
     """Tell whether the labeled rows alone stand for the target population."""
-    return fit.target.same_population or keeps_label_weights(fit) or bool(fit.study.assigned.hidden)
+    return fit.target.same_population or keeps_label_weights(fit) or fit.study.assigned.needs_refined_weights
 
 
 def labeled_only(fit: FitResult) -> Rows:
     """Return the seen rows as AIPW takes them: standing for themselves alone, unless ``keeps_label_weights``."""
-    if fit.study.assigned.hidden:  # only the fit's own weights adjust for that category
+    if fit.study.assigned.needs_refined_weights:
         return fit.rows().replace(y=_without_proxies(fit), power=0.0)
     seen = fit.seen
     setup = fit.setup

@@ -127,9 +127,9 @@ def _notes(result: Result, *, is_one_estimand: bool) -> Iterator[str]:
     """Explain blank limits, and an estimate that the steps have moved away from the other rows."""
     if result.inference.has_few_events.any():
         yield "With few events the other rows' confidence intervals would be too short, so they are blank."
-    if hidden := result.study.assigned.hidden:
-        yield f"IPW and regression adjustment do not adjust for {hidden[0]!r}."
-    elif result.first.steps and is_one_estimand:
+    assigned = result.study.assigned
+    yield from assigned.comparison_notes()
+    if result.first.steps and is_one_estimand and not assigned.needs_refined_weights:
         before = np.median([averages(estimate).effect("unrefined")[0] for estimate in result.estimates])
         if abs(before - result.effect) > MATERIAL * result.se:
             yield f"With refine=None the estimate would be {like(before, result.se)}."

@@ -66,7 +66,8 @@ def arm_means(result: Result) -> str:
 
 def effects(result: Result, lines: Effects) -> str:
     """Introduce the table of ``effects()``."""
-    return " ".join(filter(None, [arm_means(result), limits_note(lines), effects_notes(result)]))
+    within_levels = result.study.assigned.note(result.first)
+    return " ".join(filter(None, [arm_means(result), within_levels, limits_note(lines), effects_notes(result)]))
 
 
 def curves(result: Result, event: str, joint: bool) -> str:

@@ -1,6 +1,6 @@
 """What cross-fitting returns. Everything after it reads this and nothing else."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
@@ -114,6 +114,11 @@ class FitResult:
     def unaugmented(self) -> "FitResult":
         """The result in which a subsample stands for the other rows by its weights alone."""
         return replace(self, augmentations=tuple(replace(phase, copies=()) for phase in self.augmentations))
+
+    @property
+    def modelled_categories(self) -> list[Hashable]:
+        """The categorical covariates, but for one within whose levels the arms are compared."""
+        return [name for name in self.table.encoder.levels if name not in self.study.assigned.hidden]
 
     @property
     def folds(self) -> list[Index]:

@@ -1,6 +1,6 @@
 """Cross-fitting: every fold of every nuisance, whatever those are."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from functools import partial
 
 import numpy as np
@@ -66,10 +66,11 @@ class Trainer:
         if learned:
             self._check_arms()
         folds = self.result.split.all_folds
-        models = iter(self.run(job for nuisance in learned for job in self._jobs(nuisance)))
-        for nuisance in learned:
-            is_cross_fitted = not is_plain_regression(nuisance.learner)
-            nuisance.models = [next(models) for _ in folds] if is_cross_fitted else [next(models)] * len(folds)
+        # A plain regression is fitted once on all rows, and serves every fold.
+        to_fit = [(nuisance, [None] if is_plain_regression(nuisance.learner) else folds) for nuisance in learned]
+        models = iter(self.run(self._job(nuisance, fold) for nuisance, own in to_fit for fold in own))
+        for nuisance, own in to_fit:
+            nuisance.models = [next(models) for _ in own] * (len(folds) // len(own))
         for nuisance in nuisances:
             nuisance.settle(self)
 
@@ -77,13 +78,11 @@ class Trainer:
         """Fit a nuisance that was put off."""
         self.fit([nuisance])
 
-    def _jobs(self, nuisance: Nuisance) -> Iterator[tuple[Model, Examples, Index]]:
-        """Yield a fit for each fold or, for a plain regression, one on all rows."""
-        is_cross_fitted = not is_plain_regression(nuisance.learner)
-        for fold in self.result.split.all_folds if is_cross_fitted else [0]:
-            examples = nuisance.fold_examples(self, fold)
-            rows = examples.rows(fold) if is_cross_fitted else np.flatnonzero(examples.usable)
-            yield self.model(nuisance, fold, examples, rows), examples, rows
+    def _job(self, nuisance: Nuisance, fold: int | None) -> tuple[Model, Examples, Index]:
+        """Return the fit on a fold's training rows or, with no fold, on all rows."""
+        examples = nuisance.fold_examples(self, fold or 0)
+        rows = np.flatnonzero(examples.usable) if fold is None else examples.rows(fold)
+        return self.model(nuisance, fold or 0, examples, rows), examples, rows
 
     def model(self, nuisance: Nuisance, fold: int, examples: Examples, rows: Index) -> Model:
         """Return a fold's unfitted model."""

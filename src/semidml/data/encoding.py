@@ -182,16 +182,19 @@ class Encoder:
         return pd.DataFrame(columns)
 
     def with_constant(self, x: Any, names: tuple[Hashable, ...]) -> Any:
-        """Return a matrix, a compact one or a frame in which some columns are 0, or at their first level."""
+        """Return an encoded matrix or frame in which some columns are 0, or at their first level."""
         if not names:
             return x
         if not isinstance(x, pd.DataFrame):
-            origins = self.origins if x.shape[1] == len(self.origins) else [*self.number_origins, *self.coded]
-            return np.where([origin in names for origin in origins], 0.0, x)
+            return np.where([origin in names for origin in self.origins], 0.0, x)
         x = x.copy(deep=False)
         for name in names:
             x[name] = pd.Series(self.levels.get(name, [0])[0], x.index).astype(x[name].dtype)
         return x
+
+    def compact_with_constant(self, x: Matrix, names: tuple[Hashable, ...]) -> Matrix:
+        """Do the same to a compact matrix."""
+        return np.where([origin in names for origin in (*self.number_origins, *self.coded)], 0.0, x) if names else x
 
     def floats(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Return a clean frame with every number as float64."""

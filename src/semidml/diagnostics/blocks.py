@@ -5,16 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import chdtr, chdtrc
 
-from semidml._typing import Index, Vector
+from semidml._typing import Index
 from semidml.crossfit.result import FitResult
 from semidml.findings import UNBOUNDED, Finding
+from semidml.toolkit.groups import is_nested
 
 #: The tail probabilities that count as clear, and as suggestive in a study that is known to be a trial.
 _CLEAR, _SUGGESTIVE = 0.0005, 0.05
-
-
-def _treats_whole_clusters(cluster: Index, arm: Vector) -> bool:
-    return len(np.unique([cluster, arm], axis=1).T) == len(np.unique(cluster))
 
 
 def _imbalance(fit: FitResult, group: Index) -> tuple[float, int] | None:
@@ -29,7 +26,7 @@ def _imbalance(fit: FitResult, group: Index) -> tuple[float, int] | None:
     rows = np.arange(len(seen))
     if (cluster := seen.block.cluster) is not None:
         first = np.unique(cluster, return_index=True)[1]
-        rows = first if _treats_whole_clusters(cluster, seen.d) else rows
+        rows = first if is_nested(cluster, seen.d) else rows
     group = np.unique(group[rows], return_inverse=True)[1]
     probability = representers[-1].propensity.probability(seen, representers[-1].arm)[rows]
     errors = np.bincount(group, (seen.d[rows] == representers[-1].arm) - probability)
@@ -54,7 +51,7 @@ def strata_like_blocks(fit: FitResult) -> Iterator[Finding]:
     table = fit.table
     if table.strata is None or not any(name in table.frames[0] for name in table.roles.strata):
         return
-    if table.seen.cluster is not None and not _treats_whole_clusters(table.seen.cluster, table.seen.d):
+    if table.seen.cluster is not None and not is_nested(table.seen.cluster, table.seen.d):
         return  # the clusters' variance has the credit for any randomization within them
     unit = fit.seen.position if table.seen.cluster is None else table.seen.cluster
     imbalance = _imbalance(fit, table.strata.of_unit[unit])

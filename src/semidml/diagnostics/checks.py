@@ -24,6 +24,7 @@ from semidml.nuisances.predicted import Predicted, Unavailable
 from semidml.scores import Rows
 from semidml.scores.rows import own_arm
 from semidml.superlearners.linear import is_plain_regression
+from semidml.toolkit.groups import is_nested
 from semidml.toolkit.sample import effective_size
 
 _IMBALANCE_LEVEL = 0.003  # of the test of all covariates together
@@ -247,10 +248,9 @@ def cluster_effects(fit: FitResult) -> Iterator[Finding]:
     """Find a categorical covariate that names the clusters, as fixed effects do."""
     if (cluster := fit.table.seen.cluster) is None:
         return
-    n_clusters = len(np.unique(cluster))
-    for name in (name for name in fit.table.encoder.levels if name not in fit.study.assigned.hidden):
+    for name in fit.modelled_categories:
         codes = pd.factorize(fit.seen.frame[name])[0]
-        if len(np.unique(codes)) == n_clusters == len(np.unique([codes, cluster], axis=1).T):
+        if is_nested(codes, cluster) and is_nested(cluster, codes):
             yield Finding(
                 "cluster_levels",
                 f"{name!r} has a level for each cluster. A cluster stays in one fold, so no learner sees the levels "

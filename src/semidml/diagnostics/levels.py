@@ -19,6 +19,7 @@ from semidml._typing import Index, Matrix, Vector
 from semidml.data.table import Table
 from semidml.toolkit.columns import Columns
 from semidml.toolkit.glm import Glm
+from semidml.toolkit.groups import pair_totals
 from semidml.toolkit.sample import GAUSSIAN, Sample
 
 #: A category is sparse if half of the rows are in levels with at most so many. Larger ones are left to the learners.
@@ -28,11 +29,13 @@ FEWEST_LEVELS = 10  # with every arm, to compare within
 _SUGGESTIVE, _CLEAR = 2.0, 3.0  # z statistics
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class LevelEvidence:
     """A sparse category's three z statistics. Of several arms, the largest counts."""
 
     column: Hashable
+    #: The number of each seen row's level.
+    level: Index
     on_treatment: float
     on_outcome: float
     on_both: float
@@ -58,36 +61,35 @@ def level_codes(table: Table, column: Hashable) -> Index:
     return pd.factorize(table.seen.covariates.frame[column], sort=True, use_na_sentinel=False)[0]
 
 
-def sparse_categories(table: Table) -> list[Hashable]:
-    """Return the categories that have many levels, and few seen rows to a level."""
+def _sparse_categories(table: Table) -> dict[Hashable, Index]:
+    """Return the ``level_codes`` of the categories that have many levels, and few seen rows to a level."""
     encoder = table.encoder
-
-    def is_sparse(column: Hashable) -> bool:
-        level = level_codes(table, column)
-        most_rows = _SPARSE_ROWS if column in encoder.coded else _SPARSE_ROWS_OF_FEW_LEVELS
-        return bool(np.median(np.bincount(level)[level]) <= most_rows)
-
-    # Half of the rows must fit into such levels, which spares a large table the count.
-    counts = {column: len(levels) + 1 for column, levels in encoder.levels.items() if len(levels) >= FEWEST_LEVELS}
-    return [column for column, count in counts.items() if table.m <= 2 * _SPARSE_ROWS * count and is_sparse(column)]
+    sparse = {}
+    for column, levels in encoder.levels.items():
+        # Half of the rows must fit into such levels, which spares a large table the count.
+        if len(levels) >= FEWEST_LEVELS and table.m <= 2 * _SPARSE_ROWS * (len(levels) + 1):
+            level = level_codes(table, column)
+            most_rows = _SPARSE_ROWS if column in encoder.coded else _SPARSE_ROWS_OF_FEW_LEVELS
+            if np.median(np.bincount(level)[level]) <= most_rows:
+                sparse[column] = level
+    return sparse
 
 
 def level_evidence(table: Table) -> list[LevelEvidence]:
     """Test each sparse category. The strongest evidence comes first."""
-    if not (columns := sparse_categories(table)):
+    if not (sparse := _sparse_categories(table)):
         return []
     seen = table.seen
-    x = table.encoder.layout.numbers(table.encoder.with_constant(seen.covariates.compact, tuple(columns)))
+    x = table.encoder.layout.numbers(table.encoder.compact_with_constant(seen.covariates.compact, tuple(sparse)))
     # With two arms, the first one's residuals repeat the second's.
     ranks = range(len(table.all_levels) == 2, table.n_arms)
     treatments = [_residuals(x, 1.0 * (table.arm_ranks == rank), np.zeros(len(x), dtype=int)) for rank in ranks]
     outcome = _residuals(x, seen.y, table.arm_ranks)
     evidence = []
-    for column in columns:
-        level = level_codes(table, column)
+    for column, level in sparse.items():
         on_treatment = max(_pair_statistic(level, treatment, treatment) for treatment in treatments)
         on_both = max(abs(_pair_statistic(level, treatment, outcome)) for treatment in treatments)
-        evidence.append(LevelEvidence(column, on_treatment, _pair_statistic(level, outcome, outcome), on_both))
+        evidence.append(LevelEvidence(column, level, on_treatment, _pair_statistic(level, outcome, outcome), on_both))
     return sorted(evidence, key=lambda found: -found.strength)
 
 
@@ -105,10 +107,7 @@ def _residuals(x: Matrix, y: Vector, arm: Index) -> Vector:
 
 def _pair_statistic(level: Index, first: Vector, second: Vector) -> float:
     """Return the z statistic of the sum over pairs of first_i second_j / n, where n is their level's size."""
-
-    def over_pairs(left: Vector, right: Vector) -> Vector:
-        return np.bincount(level, left) * np.bincount(level, right) - np.bincount(level, left * right)
-
     weights = 1 / np.maximum(np.bincount(level), 1)
-    variance = weights**2 @ (over_pairs(first**2, second**2) + over_pairs(first * second, first * second))
-    return float(weights @ over_pairs(first, second) / np.sqrt(variance)) if variance > 0 else 0.0
+    products = first * second
+    variance = weights**2 @ (pair_totals(level, first**2, second**2) + pair_totals(level, products, products))
+    return float(weights @ pair_totals(level, first, second) / np.sqrt(variance)) if variance > 0 else 0.0

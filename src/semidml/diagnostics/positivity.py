@@ -14,7 +14,7 @@ from semidml.exceptions import OverlapWarning
 from semidml.findings import MATERIAL, UNBOUNDED, Finding
 from semidml.inference.result import Result
 from semidml.nuisances.base import Nuisance
-from semidml.refine.linear import is_calibration
+from semidml.refine.calibration import is_calibration
 from semidml.toolkit.sample import effective_size
 
 _FEW_EFFECTIVE = 10

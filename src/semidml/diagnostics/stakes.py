@@ -9,7 +9,7 @@ from semidml.diagnostics.overlap import Arm, arms
 from semidml.inference.estimate import Estimate
 from semidml.inference.reference import quantile
 from semidml.inference.result import Result
-from semidml.refine.linear import is_calibration
+from semidml.refine.calibration import is_calibration
 
 #: A hole with no more at stake is not even listed. The tails of most covariates leave about that much.
 NEGLIGIBLE = 0.15

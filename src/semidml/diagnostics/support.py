@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -48,11 +49,10 @@ def uncovered(fit: FitResult, arm: Arm) -> Iterator[Uncovered]:
     for j, name in enumerate(encoder.number_origins):
         if name not in encoder.levels and (found := _far_numbers(name, x[own, j], x[target, j], mass, n_units)):
             yield found
-    if not encoder.levels:
+    if not (categories := fit.modelled_categories):
         return
-    frame = fit.pool.covariates(as_frame=True)
-    # A comparison within levels needs no level to have every arm, and says how many lack one.
-    for name in (name for name in encoder.levels if name not in fit.study.assigned.hidden):
+    frame: Any = fit.pool.covariates(as_frame=True)
+    for name in categories:
         if found := _absent_levels(name, frame[name].iloc[own], frame[name].iloc[target], mass):
             yield found
 

@@ -17,7 +17,7 @@ from semidml.display.parts import Display, Shown
 from semidml.display.plain import Exported
 from semidml.findings import Finding
 from semidml.inference.result import Result
-from semidml.refine.linear import is_calibration
+from semidml.refine.calibration import is_calibration
 
 _LARGEST = 5
 _BINS = 30

@@ -9,7 +9,6 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 from doubleml import DoubleMLData
-from doubleml.double_ml import DoubleML
 from doubleml.double_ml_score_mixins import LinearScoreMixin
 from doubleml.utils.blp import DoubleMLBLP
 from doubleml.utils.propensity_score_processing import PSProcessor, PSProcessorConfig
@@ -18,7 +17,7 @@ from sklearn.metrics import root_mean_squared_error
 from semidml._typing import Auto, Matrix, Seed, Vector
 from semidml.analyses import words
 from semidml.analyses.export import export
-from semidml.crossfit.folds import DrawnSplit, Folds, GivenSplit, Pairs, check_fold_sizes
+from semidml.crossfit.folds import Pairs
 from semidml.data.convert import role_arguments
 from semidml.data.semi_data import DoubleMLSemiData
 from semidml.data.table import Table
@@ -30,12 +29,13 @@ from semidml.dml.clipping import deprecate
 from semidml.dml.framework import Framework, Sensitivity, framework_of
 from semidml.dml.groups import cate, gate
 from semidml.dml.reports import Reports
+from semidml.dml.splitting import Splitting
 from semidml.dml.stored import Stored, where_known
 from semidml.dml.tuning import Tuner
 from semidml.fitting.arguments import Arguments, check_flags, resolve_seed
 from semidml.fitting.reading import read_data
 from semidml.fitting.settings import Repetition, Settings
-from semidml.fitting.splits import automatic_splits, check_n_rep, draw_folds
+from semidml.fitting.splits import check_n_rep
 from semidml.inference.result import Result, against
 from semidml.learners.parts import is_auto
 from semidml.nuisances.known import Known
@@ -45,11 +45,10 @@ from semidml.scores.score import Contrast, main_contrast
 Self = TypeVar("Self", bound="SemiModel")
 
 
-class SemiModel(Reports, Shown, LinearScoreMixin, DoubleML):
+class SemiModel(Reports, Shown, LinearScoreMixin, Splitting):
     """Holds the settings, the folds and, after ``fit``, a result. A subclass is a list of arguments."""
 
     _framework: Any
-    _smpls_cluster: Any
     _strata: Vector | None
     _score_dim: tuple[int, int, int]
 
@@ -90,10 +89,6 @@ class SemiModel(Reports, Shown, LinearScoreMixin, DoubleML):
         self._learner = settings.named_learners
         self._initialize_ml_nuisance_params()
 
-    @property
-    def _table(self) -> Table:
-        return self._settings.table
-
     def _arms_of(self, table: Table) -> Table:
         """Return the table with the arms that this model estimates."""
         raise NotImplementedError
@@ -114,88 +109,6 @@ class SemiModel(Reports, Shown, LinearScoreMixin, DoubleML):
     def _initialize_ml_nuisance_params(self) -> None:
         names = [name for argument in self._learner for name in self._settings.nuisance_names(argument)]
         self._params = {name: {self._dml_data.d_cols[0]: [None] * self.n_rep} for name in names}
-
-    # The folds
-
-    @property
-    def _smpls(self) -> list[Pairs] | None:
-        # Row lists cost n_folds numbers a row, so drawn folds are spelled out only on request.
-        if self._pairs is None and self._splits:
-            self._table.require_memory("smpls")
-            self._pairs: list[Pairs] | None = [split.pairs(self._table) for split in self._splits]
-        return self._pairs
-
-    @_smpls.setter
-    def _smpls(self, pairs: list[Pairs] | None) -> None:
-        self._pairs = pairs
-        self._splits: list[Folds] = []
-
-    def _adopt_pairs(self) -> None:
-        """Turn folds in DoubleML's form into splits."""
-        clusters = self._smpls_cluster if self._is_cluster_data else [None] * self.n_rep
-        self._splits = [GivenSplit(pairs, ids) for pairs, ids in zip(self._pairs or [], clusters, strict=True)]
-
-    def _new_rng(self) -> np.random.Generator | None:
-        return None if self._random_state is None else np.random.default_rng(self._random_state)
-
-    def draw_sample_splitting(self: Self) -> Self:
-        """Draw new folds, stratified by kind of row and arm. A cluster stays in one fold.
-
-        Returns
-        -------
-        self
-        """
-        table = self._table
-        n_folds = self._n_folds_per_cluster if self._is_cluster_data else self.n_folds
-        check_fold_sizes(table, n_folds)
-        if self._settings.seed is None:
-            super().draw_sample_splitting()
-            self._adopt_pairs()
-            return self
-        rng = np.random.default_rng(0) if self._settings.learners.needs_no_seed else self._rng
-        rng = rng or np.random.default_rng(np.random.randint(2**31))
-        self._smpls = None
-        n_splits = automatic_splits(table, self._settings.learners) if self._has_automatic_splits else 1
-        self._splits = [draw_folds(table, self._settings.study, n_folds, n_splits, rng) for _ in range(self.n_rep)]
-        if listed := [split.first for split in self._splits if isinstance(split.first, GivenSplit)]:
-            self._smpls_cluster = [split.ids for split in listed]
-        return self
-
-    def set_sample_splitting(self: Self, all_smpls: Any, all_smpls_cluster: Any = None) -> Self:
-        """Set the folds, as in DoubleML. Row numbers run over all N rows.
-
-        Parameters
-        ----------
-        all_smpls : list or tuple
-            ``(train, test)`` pairs, or a list of them per repetition.
-        all_smpls_cluster : list, optional
-            The cluster ids on each side, for clustered data.
-
-        Returns
-        -------
-        self
-        """
-        self._table.require_memory("set_sample_splitting")
-        try:
-            super().set_sample_splitting(all_smpls, all_smpls_cluster)
-        except ValueError as error:
-            raise ValueError(f"{error} The folds must cover all {self.n_obs} rows, labeled or not.") from error
-        self._adopt_pairs()
-        self._has_automatic_splits &= self.n_rep == 1
-        return self
-
-    def _cluster_dict(self) -> dict[str, Any] | None:
-        if not self._is_cluster_data:
-            return None
-        if self._table.stream is not None:  # DoubleML wants these keys, and our framework reads none of them
-            return {
-                "smpls": [],
-                "smpls_cluster": [],
-                "cluster_vars": np.empty((0, 1)),
-                "n_folds_per_cluster": self.n_folds,
-            }
-        folds = {"smpls": self._smpls, "smpls_cluster": self._smpls_cluster}
-        return folds | {"cluster_vars": self._dml_data.cluster_vars, "n_folds_per_cluster": self._n_folds_per_cluster}
 
     # The fit
 
@@ -219,13 +132,7 @@ class SemiModel(Reports, Shown, LinearScoreMixin, DoubleML):
         self._n_obs = data.n_obs
         if changed or before.is_stale:
             self._initialize_dml_model()  # an earlier result is of other data
-        has_other_rows = not np.array_equal(self._table.seen.position, before.seen.position)  # those that are complete
-        if has_other_rows and self._splits and isinstance(self._splits[0].first, DrawnSplit):
-            self._rng = self._new_rng()
-            self.draw_sample_splitting()
-        if self._table.cluster_codes != before.cluster_codes and self._splits:  # the streamed rows have other clusters
-            self._rng = self._new_rng()
-            self.draw_sample_splitting()
+        self._follow_table(before)
 
     def _repetition(self, rep: int, external: Mapping[str, Vector]) -> Repetition:
         if not self._splits:
@@ -426,7 +333,7 @@ class SemiModel(Reports, Shown, LinearScoreMixin, DoubleML):
 
     @property
     def nuisance_loss(self) -> dict[str, Matrix] | None:
-        """Each learner's held-out RMSE, log loss or Bregman loss."""
+        """Each learner's held-out RMSE, log loss or Bregman loss. Those of ``ml_g="linear"`` are in-sample."""
         return None if self._stored is None else self._stored.losses
 
     def evaluate_learners(
@@ -591,10 +498,9 @@ class SemiModel(Reports, Shown, LinearScoreMixin, DoubleML):
         return Display(answer, [self.summary, ("Warnings", messages) if messages else ""])
 
     def _setting_values(self) -> dict[str, Any]:
-        is_averaged = any(split.n_splits > 1 for split in self._splits)
         folds = {
             "n_folds": self.n_folds,
-            "n_rep": "auto" if is_averaged else self.n_rep,
+            "n_rep": "auto" if self._n_splits > 1 else self.n_rep,
             "random_state": self._random_state,
         }
         return printing.settings(self._settings, self.score) | folds
@@ -607,6 +513,12 @@ class SemiModel(Reports, Shown, LinearScoreMixin, DoubleML):
         return (
             super()._format_score_info_str() if callable(self.score) else printing.estimand(self.score, self._settings)
         )
+
+    def _format_learner_info_str(self) -> str:
+        text: str = super()._format_learner_info_str()
+        if self._settings.learners.is_linear:
+            return text.replace("Out-of-sample Performance", "Performance (in-sample for the plain regressions)")
+        return text
 
     def _format_additional_info_str(self) -> str:
         additions = printing.additions(self._settings, self.result, self.nuisance_loss or {})

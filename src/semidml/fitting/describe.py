@@ -6,22 +6,20 @@ from semidml.data.table import Table
 from semidml.fitting.arguments import Arguments
 from semidml.fitting.readings import SubsampleChoice
 from semidml.fitting.subsample import choose_subsample, inclusion_learners
-from semidml.nuisances.known import Known, as_known
+from semidml.nuisances.known import BlockShares, Known, as_known
 from semidml.study import Stage, Study, Target
 from semidml.study.grouped import Blocked
 from semidml.study.margins import PublishedMargins
 from semidml.study.outcomes import Binary, Outcome
 from semidml.study.proxies import ObservedWithProxies
 from semidml.study.sampling import sampling_of
-from semidml.study.stages import Assigned, Observed, OneArm, Randomized
+from semidml.study.stages import Assigned, Observed, OneArm
 from semidml.study.subsampled import NotInTarget, Subsampled
 from semidml.study.targets import AllRows, SecondSample
 from semidml.study.time_to_event import time_to_event
 
 
-def describe_study(
-    table: Table, arguments: Arguments, *, uses_block_shares: bool = False
-) -> tuple[Table, Study, SubsampleChoice]:
+def describe_study(table: Table, arguments: Arguments) -> tuple[Table, Study, SubsampleChoice]:
     """Return the table as the estimator reads it, the study, and how its gaps were read.
 
     Refuse an argument that the study has no use for.
@@ -33,7 +31,7 @@ def describe_study(
     study = Study(
         target=replace(_target(table.whole, arguments), has_drop_outs=table.seen.has_missing_outcomes),
         outcome=outcome,
-        assigned=_assigned(table, arguments, uses_block_shares),
+        assigned=_assigned(table, arguments),
         observed=_observed(table, choice, arguments),
         sampling=sampling_of(table),
         recorded=_recorded(table, choice, arguments),
@@ -59,13 +57,13 @@ def _target(table: Table, arguments: Arguments) -> Target:
     return AllRows.of(table, **stated)
 
 
-def _assigned(table: Table, arguments: Arguments, uses_block_shares: bool) -> Assigned:
+def _assigned(table: Table, arguments: Arguments) -> Assigned:
     if len(table.all_levels) == 1:
-        return OneArm()
+        return OneArm(is_known=True)
     is_known = isinstance(as_known(arguments.ml_m), Known)
     if table.blocks is not None:
-        return Blocked(table.roles.blocks, is_known, uses_block_shares)
-    return Randomized() if is_known else Assigned()
+        return Blocked(is_known, table.roles.blocks, uses_shares=isinstance(arguments.ml_m, BlockShares))
+    return Assigned(is_known)
 
 
 def _observed(table: Table, choice: SubsampleChoice, arguments: Arguments) -> Observed:

@@ -5,16 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from semidml.data.table import Table
-from semidml.diagnostics.levels import FEWEST_LEVELS, LevelEvidence, level_codes, level_evidence
+from semidml.diagnostics.levels import FEWEST_LEVELS, LevelEvidence, level_evidence
 from semidml.exceptions import BiasWarning
 from semidml.findings import UNBOUNDED, Finding
 from semidml.fitting.arguments import Arguments
 from semidml.fitting.resolve import resolve_score
 from semidml.learners.parts import is_auto
-from semidml.nuisances.known import Known
+from semidml.nuisances.known import BlockShares
 from semidml.study import Study
 from semidml.study.grouped import WithinLevels, has_every_arm
-from semidml.study.stages import Assigned
+from semidml.toolkit.groups import is_nested
 
 _MOST_WITHOUT_AN_ARM = 0.25  # of the rows, in blocks that are unfinished or have lost a member
 
@@ -47,14 +47,14 @@ def with_block_shares(table: Table, arguments: Arguments) -> Arguments:
     overall = counts.sum(axis=0) / len(block)
     shares = np.where(lacks_arm[:, None], overall, counts / np.maximum(counts.sum(axis=1, keepdims=True), 1))
     if np.allclose(shares, overall):  # then it holds for the unlabeled rows too
-        return replace(arguments, ml_m=Known(dict(zip(table.all_levels, overall.tolist(), strict=True))))
+        return replace(arguments, ml_m=BlockShares(dict(zip(table.all_levels, overall.tolist(), strict=True))))
     if table.l and arguments.beta != 1 and not resolve_score(arguments.score, table).tilt.constant:
         raise ValueError(
             f"The arms' shares differ between the blocks of {names}, and this score needs the probability of "
             "treatment on the unlabeled rows too. Give it as ml_m, or use score='ATE'."
         )
     on_rows = table.scatter(shares[block], np.nan, np.nan)
-    return replace(arguments, ml_m=Known(dict(zip(table.all_levels, on_rows.T, strict=True))))
+    return replace(arguments, ml_m=BlockShares(dict(zip(table.all_levels, on_rows.T, strict=True))))
 
 
 def within_levels(table: Table, study: Study, *, has_defaults: bool) -> tuple[Study, tuple[Finding, ...]]:
@@ -62,27 +62,21 @@ def within_levels(table: Table, study: Study, *, has_defaults: bool) -> tuple[St
 
     That takes the default learners and the balance step. Also return a finding for each category that is left.
     """
-    if type(study.assigned) is not Assigned or table.n_arms == 1:
+    if study.assigned.is_known or table.blocks is not None or table.n_arms == 1:
         return study, ()
     suspects = [evidence for evidence in level_evidence(table) if evidence.may_confound]
     confounders = [evidence for evidence in suspects if evidence.confounds]
     comparable = [evidence for evidence in suspects if _has_comparisons(table, evidence)]
     if comparable and has_defaults and not table.subsample_columns:
         # Comparing within doctors also compares within the hospitals that hold them.
-        best = max(comparable, key=lambda inner: sum(_holds(table, outer, inner) for outer in confounders))
-        confounders = [evidence for evidence in confounders if not _holds(table, evidence, best)]
-        study = replace(study, assigned=WithinLevels(best.column))
+        best = max(comparable, key=lambda inner: sum(is_nested(inner.level, outer.level) for outer in confounders))
+        confounders = [evidence for evidence in confounders if not is_nested(best.level, evidence.level)]
+        study = replace(study, assigned=WithinLevels(is_known=False, column=best.column))
     return study, tuple(_left(table, evidence, has_defaults) for evidence in confounders)
 
 
 def _has_comparisons(table: Table, evidence: LevelEvidence) -> bool:
-    return bool(has_every_arm(table, level_codes(table, evidence.column)).sum() >= FEWEST_LEVELS)
-
-
-def _holds(table: Table, outer: LevelEvidence, inner: LevelEvidence) -> bool:
-    """Tell whether each level of one category lies within one level of another."""
-    codes = [level_codes(table, evidence.column) for evidence in (inner, outer)]
-    return len(np.unique(codes[0])) == len(np.unique(codes, axis=1).T)
+    return bool(has_every_arm(table, evidence.level).sum() >= FEWEST_LEVELS)
 
 
 def _left(table: Table, evidence: LevelEvidence, has_defaults: bool) -> Finding:

@@ -80,7 +80,7 @@ class Settings:
         """Describe the study, and check every argument against it."""
         table.require_outcomes()
         in_blocks = with_block_shares(table, arguments)
-        table, study, subsample = describe_study(table, in_blocks, uses_block_shares=in_blocks is not arguments)
+        table, study, subsample = describe_study(table, in_blocks)
         is_callable = callable(arguments.score)
         score = resolve_score(arguments.score, table)
         learners = resolve_learners(table, study, subsample, in_blocks)

@@ -36,8 +36,8 @@ def sensitivity_elements(result: Result) -> dict[str, Matrix]:
 def _squared_residuals(fit: FitResult) -> Vector:
     """Return those of the seen rows. With fixed effects they are taken within groups, and scaled by n / (n - 1)."""
     rows = fit.rows()
-    groups = fit.study.assigned.groups_to_adjust(fit)
-    if rows._cross_weights is None or not groups.exist or not groups.are_fixed:
+    groups = fit.study.assigned.adjusted_groups(fit)
+    if not (groups.exist and groups.are_fixed):
         return rows.residual**2
     indicators = groups.indicators()
     sizes, totals = (indicators @ (indicators.T @ values) for values in (1.0 * rows.labeled, rows.residual))
@@ -48,8 +48,8 @@ def _squared_residuals(fit: FitResult) -> Vector:
     return squares
 
 
-def _columns(score: Score, contrast: Contrast, on_seen: Vector, rows: Rows) -> list[Vector]:
-    """Return the labeled rows' weight, the squared residual, alpha, its square and the functional at alpha.
+def _columns(score: Score, contrast: Contrast, rows: Rows) -> list[Vector]:
+    """Return the labeled rows' weight, alpha, its square and the functional at alpha.
 
     A survey weight or a known factor only says how many rows a row stands for. So it weights the residuals and enters
     alpha's square once, and the functional is that of the fitted part.
@@ -58,7 +58,7 @@ def _columns(score: Score, contrast: Contrast, on_seen: Vector, rows: Rows) -> l
     alpha = rows.signed_weight(contrast)
     functional = score.mass(rows) * (np.square(contrast) @ fitted_weights(rows))
     squared = np.divide(alpha**2, counts, out=np.zeros(len(rows)), where=alpha != 0)
-    return [counts, counts * (on_seen if rows.seen.any() else 0.0), alpha, squared, functional]
+    return [counts, alpha, squared, functional]
 
 
 def _left_out(fit: FitResult) -> Vector:
@@ -78,9 +78,8 @@ def _elements(estimate: Estimate, *, debias: bool) -> dict[str, Vector]:
     from the first factor to the second, so that sigma2 is the residual variance that benchmarks expect.
     """
     fit = estimate.fit
-    counts, squares, alpha, squared, functional = fit.columns(
-        partial(_columns, fit.score, estimate.contrast, _squared_residuals(fit))
-    ).T
+    counts, alpha, squared, functional = fit.columns(partial(_columns, fit.score, estimate.contrast)).T
+    squares = fit.spread(fit.rows().design_weight * _squared_residuals(fit))
     sigma2 = squares.mean() / counts.mean()
     labeled = counts + fit.spread(_left_out(fit))
     share = labeled.mean()
@@ -121,7 +120,8 @@ def largest_bias(result: Result) -> tuple[Vector, Matrix]:
 def _summed_columns_of(estimate: Estimate) -> Columns:
     """Spread the squared residuals over the arms that are left out too, as ``_elements`` does through the share."""
     fit = estimate.fit
-    counts, squares, *_ = _columns(fit.score, estimate.contrast, _squared_residuals(fit), fit.rows())
+    counts = fit.rows().design_weight
+    squares = counts * _squared_residuals(fit)
     left_out = _left_out(fit)
     sigma2 = squares.sum() / counts.sum()
     squares = (squares - counts * sigma2) * (1 + left_out.sum() / counts.sum()) + sigma2 * (counts + left_out)
@@ -129,7 +129,7 @@ def _summed_columns_of(estimate: Estimate) -> Columns:
 
 
 def _summed_columns(score: Score, contrast: Contrast, ratio: float, on_seen: Vector, rows: Rows) -> list[Vector]:
-    *_, squared, functional = _columns(score, contrast, on_seen, rows)
+    *_, squared, functional = _columns(score, contrast, rows)
     squares = on_seen if rows.seen.any() else np.zeros(len(rows))
     return [score.around(rows, contrast, ratio)[0], squares, squared, functional]
 

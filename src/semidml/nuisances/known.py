@@ -49,6 +49,10 @@ class Known:
         return f"Known({shown(self.values)})"
 
 
+class BlockShares(Known):
+    """Each arm's share of the row's block, which ``ml_m="auto"`` stands for in a trial with blocks."""
+
+
 def as_known(argument: object) -> object:
     """Read a bare number, or a dict of numbers and ``Known``, as ``Known``."""
     if isinstance(argument, Mapping) and argument and all(isinstance(item, Real | Known) for item in argument.values()):

@@ -6,12 +6,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from sklearn.base import BaseEstimator
 
 from semidml._typing import Index, Mask, Matrix, Vector
 from semidml.learners.threads import one_thread
 from semidml.nuisances.completion import Imputed
-from semidml.refine.calibration import ArmBalance, ImputedRows, cap_of, trimmed
+from semidml.refine.calibration import ArmBalance, Calibration, ImputedRows, cap_of, trimmed
 from semidml.refine.context import Context
 from semidml.refine.joint import Groups, JointFit, pair_factor, within_penalty
 from semidml.scores.leverage import unabsorbed
@@ -47,7 +46,7 @@ class _Regression:
         )
 
 
-class Balance(BaseEstimator):
+class Balance(Calibration):
     """Regress each arm's out-of-fold residuals on features of the covariates, and add the fit to its regression.
 
     This is augmented balancing, or regression calibration (GREG). The features are the predicted outcomes, the
@@ -210,13 +209,22 @@ class Balance(BaseEstimator):
 
     def transform(self, rows: Rows) -> Rows:
         """Move the regressions, and calibrate the weights."""
-        if self._joint is not None:
-            return self._transform_within_groups(rows, self._joint)
+        changed = self._by_arm(rows) if self._joint is None else self._jointly(rows, self._joint)
+        if rows.seen.any() and self._pseudo_outcome is not None:
+            changed["y"] = Later(partial(self._on_seen, self._pseudo_outcome, rows, np.nan))
+        return rows.replace(**changed)
+
+    def _times(self, rows: Rows, coef: Matrix) -> tuple[Matrix, Matrix]:
+        """Return the features times some coefficients: the covariates' part, and the strata's."""
+        of_covariates, of_strata = np.split(coef, [len(self.features_.penalty)])
+        by_stratum = self._on_seen(self._strata, rows, 0.0) @ of_strata
+        return self.features_.times(rows, np.column_stack(rows.mu), of_covariates), by_stratum
+
+    def _by_arm(self, rows: Rows) -> dict[str, Any]:
+        """Return the columns that a regression in each arm changes."""
         # One pass over the features serves each arm's regression and its calibration.
         by_arm = np.transpose([*(fit.coef for fit in self._arms), *(fit.multipliers for fit in self._arms)])
-        of_covariates, of_strata = np.split(by_arm, [len(self.features_.penalty)])
-        shifts, changes = np.hsplit(self.features_.times(rows, np.column_stack(rows.mu), of_covariates), 2)
-        offsets, by_stratum = np.hsplit(self._on_seen(self._strata, rows, 0.0) @ of_strata, 2)
+        (shifts, changes), (offsets, by_stratum) = (np.hsplit(part, 2) for part in self._times(rows, by_arm))
         changed: dict[str, Any] = {"a": Later(partial(self._weights, rows, changes + by_stratum))}
         if rows.seen.any():
             # In its own arm a labeled row gets the fit that left it out. That holds the strata's part already.
@@ -224,19 +232,13 @@ class Balance(BaseEstimator):
             shifts[own] = self._on_seen(self._held_out, rows, np.nan)[rows.labeled] - offsets[own]
             changed["residual_scale"] = Later(partial(self._on_seen, self._residual_scale, rows, 1.0))
             changed["offset"] = Later(partial(tuple, offsets.T))
-            if self._pseudo_outcome is not None:
-                changed["y"] = Later(partial(self._on_seen, self._pseudo_outcome, rows, np.nan))
-        return rows.replace(mu=[before + shift for before, shift in zip(rows.mu, shifts.T, strict=True)], **changed)
+        return changed | {"mu": [before + shift for before, shift in zip(rows.mu, shifts.T, strict=True)]}
 
-    def _transform_within_groups(self, rows: Rows, joint: JointFit) -> Rows:
-        of_covariates, of_strata = np.split(joint.coef, [len(self.features_.penalty)])
-        mu = np.column_stack(rows.mu)
-        changed: dict[str, Any] = {"mu": (mu + self.features_.times(rows, mu, of_covariates)).T}
-        if rows.seen.any():
-            changed |= joint.columns(rows) | {"offset": (self._strata @ of_strata).T}
-            if self._pseudo_outcome is not None:
-                changed["y"] = self._pseudo_outcome
-        return rows.replace(**changed)
+    def _jointly(self, rows: Rows, joint: JointFit) -> dict[str, Any]:
+        """Return the columns that one regression of all arms changes."""
+        shifts, offsets = self._times(rows, joint.coef)
+        of_seen = joint.columns(rows) | {"offset": offsets.T} if rows.seen.any() else {}
+        return of_seen | {"mu": np.array(rows.mu) + shifts.T}
 
     def _weights(self, rows: Rows, changes: Matrix) -> tuple[Vector, ...]:
         parts = zip(self._arms, self._parts(rows), changes.T, strict=True)

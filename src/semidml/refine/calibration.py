@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from sklearn.base import BaseEstimator
 
 from semidml._typing import Index, Matrix, Vector
 from semidml.scores.leverage import capped
@@ -15,6 +16,15 @@ from semidml.toolkit import caps
 from semidml.toolkit.solver import invert
 
 CHUNK_VALUES = 1_000_000  # 8 MB
+
+
+class Calibration(BaseEstimator):
+    """A step that calibrates the weights, and so hides what the checks of overlap look for."""
+
+
+def is_calibration(step: object) -> bool:
+    """Tell such steps from others."""
+    return isinstance(step, Calibration)
 
 
 @dataclass(frozen=True)
@@ -72,8 +82,7 @@ class ArmBalance:
         cap = cap_of(a)
         start = fixed * trimmed(a, cap)
         weights = np.abs(start)
-        one_row = weights @ weights / weights.sum()  # the weight of one row of the effective sample size
-        gram = gram_of(phi, weights) + np.diag(one_row * ridge)
+        gram = ridge_gram(phi, weights, ridge)
         products, imbalance = (weights * residual) @ phi, totals - start @ phi
         if imputed is not None:
             more_gram, more_totals, more_products = imputed.sums(cap)
@@ -122,6 +131,16 @@ def gram_of(phi: Matrix, weights: Vector) -> Matrix:
     """Return the weighted cross-products of the features."""
     dense = np.zeros((phi.shape[1],) * 2)  # the features may be sparse
     return sum(((phi[rows].T * weights[rows]) @ phi[rows] for rows in _chunks(phi)), dense)
+
+
+def one_row(weights: Vector) -> float:
+    """Return the weight of one row of the effective sample size."""
+    return float(weights @ weights / weights.sum())
+
+
+def ridge_gram(phi: Matrix, weights: Vector, ridge: Vector) -> Matrix:
+    """Return the weighted cross-products, plus each feature's penalty in rows."""
+    return gram_of(phi, weights) + np.diag(one_row(weights) * ridge)
 
 
 def _chunks(phi: Matrix) -> list[slice]:

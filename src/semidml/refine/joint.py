@@ -17,11 +17,12 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from semidml._typing import Index, Matrix, Vector
-from semidml.refine.calibration import CHUNK_VALUES, gram_of
+from semidml.refine.calibration import CHUNK_VALUES, one_row, ridge_gram
 from semidml.scores.leverage import unabsorbed
 from semidml.scores.rows import Rows, own_arm
 from semidml.scores.score import Score
 from semidml.superlearners.features import best_penalty
+from semidml.toolkit.groups import pair_totals
 from semidml.toolkit.sample import effective_weights
 from semidml.toolkit.solver import invert
 
@@ -92,11 +93,11 @@ class JointFit:
         indicators = groups.indicators()
         weighted = (indicators.T * metric).tocsr()
         sizes = weighted.sum(axis=1)
-        penalty = 0.0 if groups.are_fixed else _one_row(metric) * _variance_ratio(residual, metric, indicators)
+        penalty = 0.0 if groups.are_fixed else one_row(metric) * _variance_ratio(residual, metric, groups)
         shrunk = np.divide(1, sizes + penalty, out=np.zeros(len(sizes)), where=sizes > 0)
         sums = np.hstack([_dense(weighted[:, own] @ phi[own]) for own in in_arms])
         means = shrunk[:, None] * sums
-        grams = [gram_of(phi[own], metric[own]) + np.diag(_one_row(metric[own]) * ridge) for own in in_arms]
+        grams = [ridge_gram(phi[own], metric[own], ridge) for own in in_arms]
         inverse = invert(block_diag(*grams) + between_arms - sums.T @ means)
 
         def by_arm(values: Vector) -> list[Vector]:
@@ -163,17 +164,14 @@ def _dense(values: Matrix) -> Matrix:
     return values.toarray() if sparse.issparse(values) else values  # type: ignore[attr-defined]
 
 
-def _one_row(weights: Vector) -> float:
-    """Return the weight of one row of the effective sample size."""
-    return float(weights @ weights / weights.sum())
-
-
-def _variance_ratio(residual: Vector, weights: Vector, indicators: sparse.csr_array) -> float:
+def _variance_ratio(residual: Vector, weights: Vector, groups: Groups) -> float:
     """Return the noise's variance over the groups', from the covariance of two residuals in one group."""
+    is_grouped = groups.of_row >= 0
+    group = groups.of_row[is_grouped]
+    sizes = np.maximum(np.bincount(group, weights[is_grouped] > 0), 1)
 
     def over_pairs(values: Vector) -> float:
-        by_group = (indicators.T @ values) ** 2 - indicators.T @ values**2
-        return float(by_group @ (1 / np.maximum(indicators.T @ (weights > 0), 1)))
+        return float(np.sum(pair_totals(group, values[is_grouped], values[is_grouped]) / sizes))
 
     residual = residual - np.average(residual, weights=weights)
     total = np.average(residual**2, weights=weights)

@@ -5,12 +5,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag, null_space, pinvh
 from scipy.special import expit, logit
-from sklearn.base import BaseEstimator
 
 from semidml._typing import Matrix, Vector
 from semidml.learners.threads import one_thread
 from semidml.nuisances.completion import Imputed
-from semidml.refine.balance import is_balance
+from semidml.refine.calibration import Calibration
 from semidml.refine.context import Context
 from semidml.refine.joint import JointFit
 from semidml.scores.leverage import unabsorbed
@@ -25,7 +24,7 @@ _OPEN = 1e-9  # of the largest singular value
 _LEAST_RISK = 1e-15  # keeps the log odds finite
 
 
-class LinearWeights(BaseEstimator):
+class LinearWeights(Calibration):
     """Give each outcome the weight that it has in the regression estimate, and correct its residual for leverage.
 
     A regression's residuals are orthogonal to its covariates. So calibrating the weights on those does not move the
@@ -93,11 +92,6 @@ def _borrowed_slopes(rows: Rows, phi: Matrix, linked: Matrix, heterogeneity: Mat
     along = open_directions.T @ heterogeneity
     steps = -pinvh(along @ open_directions, atol=_OPEN) @ along @ coef if len(along) else np.zeros(0)
     return (open_directions @ steps).reshape(len(rows.mu), -1).T
-
-
-def is_calibration(step: object) -> bool:
-    """Tell the steps that calibrate the weights, and so hide what the checks of overlap look for."""
-    return is_balance(step) or isinstance(step, LinearWeights)
 
 
 def _for_imputation(rows: Rows, imputation: Imputed, n_coefficients: int) -> Vector:

@@ -69,13 +69,8 @@ class Blocked(Assigned):
     """Treatment was randomized within strata, blocks or pairs."""
 
     columns: tuple[Hashable, ...]
-    #: Whether the probability of each arm is known, and whether it is the arm's share of the row's block.
-    is_known: bool
+    #: Whether the probability of each arm is its share of the row's block.
     uses_shares: bool
-
-    def why_unused(self, argument: str) -> str:
-        """Say that there is nothing to calibrate."""
-        return "ml_m is known" if argument == "calibration_method" and self.is_known else ""
 
     def groups(self, table: Table) -> Index:
         """Return the blocks."""
@@ -93,13 +88,13 @@ class Blocked(Assigned):
         if table.subsample_columns or table.n_arms == 1:
             return super().groups_to_adjust(fit)
         block = self.groups(table)
+        is_compared = has_every_arm(table, block)[block]
         known = fit.nuisances.known_factors.varying(Selection.OBSERVED)
         has_own_weights = table.is_weighted or fit.setup.weights is not None or fit.setup.target_weights is not None
         is_for_others = fit.target.uses_unlabeled_rows and not fit.target.same_population
         if has_own_weights or is_for_others or any(factor.stage is not Selection.ASSIGNED for factor in known):
             block = np.where(np.bincount(block, ~np.isnan(table.seen.y))[block] >= _LARGE_BLOCK, block, -1)
         counts = _has_outcome(table) & (block >= 0)
-        is_compared = has_every_arm(table, self.groups(table))[self.groups(table)]
         return Groups(block, are_fixed=bool(np.sum(is_compared & counts) >= _FIXED_SHARE * counts.sum()))
 
     def group_variance(self, fit: FitResult) -> GroupVariance | None:
@@ -132,7 +127,7 @@ class Blocked(Assigned):
         yield f"Treatment was randomized within {np.count_nonzero(sizes):,} {kind}, given by {columns}."
         if self.uses_shares:
             yield "The probability of each arm was taken to be its share of the block."
-        if fit.rows()._cross_weights is not None and self.groups_to_adjust(fit).exist:
+        if self.adjusted_groups(fit).exist:
             yield "The estimate was adjusted for the blocks."
 
     def variance_sources(self, fit: FitResult, names: Names) -> Iterator[str]:
@@ -148,6 +143,8 @@ class WithinLevels(Assigned):
     The models of the outcome and of the treatment do not see the category. Their guess at a level's effect would rest
     on the very rows that are compared.
     """
+
+    needs_refined_weights = True
 
     column: Hashable
 
@@ -182,6 +179,10 @@ class WithinLevels(Assigned):
     def note(self, fit: FitResult) -> str:
         """Say what was done and what it assumes."""
         return self._text(fit.table, repr(self.column))
+
+    def comparison_notes(self) -> Iterator[str]:
+        """Name the rows that come from the nuisances alone."""
+        yield f"IPW and regression adjustment do not adjust for {self.column!r}."
 
     def checks(self, stakes: Stakes) -> Iterator[Finding]:
         """List that among the findings."""

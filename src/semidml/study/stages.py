@@ -193,19 +193,33 @@ class LabeledAtRandom(Labeled):
         yield "The rows with covariates alone are a random draw from the study's own population."
 
 
+@dataclass(frozen=True)
 class Assigned(Stage):
     """The row is in an arm. Its factor is h / e_d, from the propensity score."""
 
     arguments = frozenset({"ml_m", "calibration_method"})
     loses_outcomes = False
+    #: Whether only the refined weights adjust for some confounder, so that AIPW from the nuisances would be biased.
+    needs_refined_weights: ClassVar[bool] = False
+
+    #: Whether the probability of each arm is known, and so is used as it is.
+    is_known: bool
+
+    def why_unused(self, argument: str) -> str:
+        """Say that there is nothing to calibrate."""
+        return "ml_m is known" if argument == "calibration_method" and self.is_known else ""
 
     def groups(self, table: Table) -> Index | None:
         """Return the number of each seen row's group, if the arms are compared within groups."""
         return None
 
     def groups_to_adjust(self, fit: FitResult) -> Groups:
-        """Return those of them whose effects a step estimates."""
+        """Return those of them whose effects a step should estimate."""
         return Groups.none(len(fit.seen))
+
+    def adjusted_groups(self, fit: FitResult) -> Groups:
+        """Return those for which a step has done so. Such a step leaves cross weights on the rows."""
+        return Groups.none(len(fit.seen)) if fit.rows()._cross_weights is None else self.groups_to_adjust(fit)
 
     def group_variance(self, fit: FitResult) -> GroupVariance | None:
         """Return what takes their effects out of the variance."""
@@ -214,6 +228,10 @@ class Assigned(Stage):
     @property
     def hidden(self) -> tuple[Hashable, ...]:
         """The covariates that the default models of the outcome and of the treatment leave out."""
+        return ()
+
+    def comparison_notes(self) -> Iterable[str]:
+        """Return what ``compare()`` must say of its other estimators."""
         return ()
 
     def is_assumed(self, fit: FitResult) -> bool:
@@ -272,14 +290,6 @@ class Assigned(Stage):
         if any(factor.varies for factor in factors):
             probabilities = "known probabilities that differ between people"
         yield f"Treatment was assigned at random, with {probabilities}."
-
-
-class Randomized(Assigned):
-    """The probability of each arm is known, and is used as it is."""
-
-    def why_unused(self, argument: str) -> str:
-        """Say that there is nothing to calibrate."""
-        return "ml_m is known" if argument == "calibration_method" else ""
 
 
 class OneArm(Assigned):

@@ -70,7 +70,9 @@ class Features:
     ) -> None:
         rng = np.random.default_rng(0)
         layout = x.encoder.layout
-        self.columns = Columns(x.encoder.with_constant(x.compact[at_most(MOST_ROWS, len(y), rng)], hidden), layout)
+        self.columns = Columns(
+            x.encoder.compact_with_constant(x.compact[at_most(MOST_ROWS, len(y), rng)], hidden), layout
+        )
         labeled = np.flatnonzero(~np.isnan(y) & (weights > 0))
         rows = labeled[at_most(search_rows or _PENALTY_ROWS, len(labeled), rng)]
         spread = y[labeled].std() or 1.0
