@@ -31,6 +31,7 @@ _IMBALANCE_LEVEL = 0.003  # of the test of all covariates together
 _MOST_PARTIALLED = 200  # covariates, for the sake of time
 _EXACT, _MOST_EXACT = 1e-5, 0.25  # a risk that no finite coefficients give, and the share of an arm that may have one
 _UNEVEN, _ROWS_PER_COEFFICIENT = 0.8, 5  # weights that leave less of the rows need so many for each coefficient
+_MOST_BIAS = 1.5  # of p cv / sqrt(n), from which weighted regressions on real outcomes began to miss
 
 
 def _differ_in(names: tuple[Hashable, ...]) -> str:
@@ -219,7 +220,12 @@ def one_outcome_model(fit: FitResult) -> Iterator[Finding]:
 
 
 def overfitted_regression(fit: FitResult) -> Iterator[Finding]:
-    """Find a regression of ``ml_g="linear"`` whose residuals hide more of the noise than their leverage says."""
+    """Find a regression of ``ml_g="linear"`` that has too many coefficients for its outcomes.
+
+    Its residuals may then hide more of the noise than their leverage says. And if its weights follow the residuals, it
+    has a bias of the order p cv / sqrt(n) standard errors: with p coefficients, the weights' coefficient of variation
+    cv, and the effective sample size n.
+    """
     y = fit.table.seen.y
     for regression in (*fit.nuisances.completion.inputs, *fit.nuisances.outcomes):
         if not is_plain_regression(regression.learner):
@@ -228,16 +234,18 @@ def overfitted_regression(fit: FitResult) -> Iterator[Finding]:
         is_exact = np.abs(y - fit.seen.raw(regression)[0])[own] < _EXACT
         size = effective_size(regression.design_weight(fit.seen)[own])
         n_coefficients = 1 + len(fit.table.encoder.names)
+        is_small = size < _UNEVEN * own.sum() and size < _ROWS_PER_COEFFICIENT * n_coefficients
+        squared_cv = own.sum() / size - 1
         if fit.study.outcome.is_risk and np.ptp(y[own]) and is_exact.mean() > _MOST_EXACT:
             fault = f"predicts {is_exact.sum():,} of its {own.sum():,} outcomes exactly (separation)"
-        elif size < _UNEVEN * own.sum() and size < _ROWS_PER_COEFFICIENT * n_coefficients:
+        elif is_small or n_coefficients**2 * squared_cv / size > _MOST_BIAS**2:
             fault = f"has {n_coefficients} coefficients, and its weighted outcomes are worth only {size:.0f}"
         else:
             continue
         yield Finding(
             "overfitted_regression",
-            f"The regression of the {fit.table.arm_names[regression.arm]} arm {fault}, so the confidence interval may "
-            "be too short.",
+            f"The regression of the {fit.table.arm_names[regression.arm]} arm {fault}, so the estimate may be biased "
+            "and its confidence interval too short.",
             "Name fewer covariates in x_cols, or use ml_g='auto'.",
             UNBOUNDED,
         )
