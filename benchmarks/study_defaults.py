@@ -6,7 +6,6 @@ import faults
 import numpy as np
 import pandas as pd
 import scenarios
-from doubleml.utils import PSProcessorConfig
 from lightgbm import LGBMClassifier, LGBMRegressor
 from matplotlib import pyplot
 from simulation import HERE, given, learners, numbers_of, options, publish, record, simulate, summarise
@@ -41,19 +40,12 @@ def fit(frame, design, score, seed, pair=(), external=None, **settings):
 
 
 def defaults(scenario, seed):
-    """The nuisances do not depend on the score, so one cross-fit serves all four."""
+    """The four scores have the same nuisances, so all but the first find their models saved."""
     frame, truth = scenarios.draw(scenario, seed)
     effects = scenarios.population(scenario)[1]
-    first, _ = fit(frame, "one-sample", "ATT", seed)
-    # Given propensities are clipped on both sides, as the default's are for the ATE. The ATT's must stay as they are.
-    clips = {"ATE": PSProcessorConfig(), "ATT": PSProcessorConfig(clipping_threshold=1e-9)}
-    result = first.result.first.unrefined
-    shared = {"ml_s": first.predictions["ml_s"][:, :, 0], "ml_m": first.predictions["ml_m"][:, :, 0]}
-    shared |= {f"ml_g{arm}": values[:, None] for arm, values in enumerate(result.columns(lambda rows: rows.mu).T)}
     rows = []
     for design, score in scenarios.SCORES:
-        is_first = (design, score) == ("one-sample", "ATT")
-        model = first if is_first else fit(frame, design, score, seed, (), shared, ps_processor_config=clips[score])[0]
+        model, _ = fit(frame, design, score, seed)
         ideal = scenarios.with_true_nuisances(frame, truth, design, score) - effects[design, score]
         rows.append(record(effects[design, score], *numbers_of(model), score=f"{design} {score}", ideal=ideal))
     return rows
@@ -149,11 +141,11 @@ if __name__ == "__main__":
     parts = [simulate("defaults", defaults, names, args, round(OTHER_SHARE * args.runs))]
     parts = [parts[0][parts[0]["scenario"].isin(others)], simulate("defaults", defaults, HEADLINE, args)]
     records = pd.concat(parts[::-1])
-    theirs = simulate("users", users, names, args, round(TREES_SHARE * args.runs))
     table = by_scenario(records)
     publish("defaults-scenarios", table, args)
     if not args.quick:
         picture(table[:-1]).savefig(HERE.parent / "docs/img/evidence.png", dpi=110, metadata={"Software": None})
+    theirs = simulate("users", users, names, args, round(TREES_SHARE * args.runs))
     publish("defaults-users", against_users(records, theirs), args)
     real = simulate("real-outcomes", real_outcomes, list(faults.POPULATIONS), args, round(0.6 * args.runs))
     publish("defaults-real", sharpness(real, ["scenario"]).rename_axis("outcome").reset_index(), args)

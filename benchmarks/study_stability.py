@@ -1,21 +1,17 @@
-"""How far the default fit moves with the seed and the order of the rows, and what its several splits cost and gain."""
+"""How far the default fit moves with the seed and the order of the rows, and what its several splits cost."""
 
 import time
 import warnings
 
 import numpy as np
 import pandas as pd
-import scenarios
 from real_studies import STUDIES, shuffled_model
-from simulation import numbers_of, options, publish, record, simulate
-from study_defaults import by_scenario, fit
+from simulation import numbers_of, options, publish, simulate
 
 from semidml import DoubleMLSemiIRM
 from semidml.datasets import make_one_sample
 
 N_REPS = {"default": "auto", "one split": 1}
-#: The runs of each real study, as a share of those of each scenario.
-SEEDS_SHARE = 0.5
 TIMED_ROWS, TIMINGS = (100, 500, 2000, 4500, 9000, 11_000), 2
 
 
@@ -38,24 +34,6 @@ def spreads(records):
     return table.rename_axis("study").reset_index()
 
 
-def known_truth(scenario, seed):
-    """The four scores have the same nuisances, so all but the first find their models saved."""
-    frame, truth = scenarios.draw(scenario, seed)
-    effects = scenarios.population(scenario)[1]
-    records = []
-    for design, score in scenarios.SCORES:
-        ideal = scenarios.with_true_nuisances(frame, truth, design, score) - effects[design, score]
-        for label, n_rep in N_REPS.items():
-            values = numbers_of(fit(frame, design, score, seed, n_rep=n_rep)[0])
-            records.append(record(effects[design, score], *values, score=f"{design} {score}", ideal=ideal, fit=label))
-    return records
-
-
-def accuracy(records):
-    default, one = (by_scenario(records[records["fit"] == label]) for label in N_REPS)
-    return default[["scenario", "coverage", "MSE ratio"]].join(one[["coverage", "MSE ratio"]].add_suffix(", one split"))
-
-
 def seconds(data, n_rep):
     start = time.perf_counter()
     DoubleMLSemiIRM(data, n_rep=n_rep, random_state=0).fit()
@@ -75,14 +53,11 @@ def timing(n_labeled, repeats):
 
 
 if __name__ == "__main__":
-    args = options(__doc__, runs=60)
+    args = options(__doc__, runs=30)
     every = 1 if not args.quick else 100  # a quick run takes only the first of each list
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         timings = [timing(rows, 1 if args.quick else TIMINGS) for rows in TIMED_ROWS[::every]]
     publish("splits-time", pd.DataFrame(timings), args)
-    seeds = simulate("stability", reshuffled, list(STUDIES)[::every], args, round(SEEDS_SHARE * args.runs))
+    seeds = simulate("stability", reshuffled, list(STUDIES)[::every], args)
     publish("stability", spreads(seeds), args)
-    publish(
-        "splits-accuracy", accuracy(simulate("splits", known_truth, list(scenarios.SCENARIOS)[::every], args)), args
-    )
