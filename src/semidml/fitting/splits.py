@@ -13,6 +13,7 @@ from semidml.study import Study
 from semidml.toolkit.columns import Columns
 
 #: The number of splits, by the most rows with a treatment that get it. The noise of one split falls as the rows grow.
+#: One split with more folds would cost as much and be as accurate, but its estimate would move more with the seed.
 SPLITS = {5000: 4, 9999: 2}
 _MOST_BALANCED = 100  # covariates; a few folds cannot be made alike in more
 
