@@ -49,6 +49,7 @@ def uncovered(fit: FitResult, arm: Arm) -> Iterator[Uncovered]:
     for j, name in enumerate(encoder.number_origins):
         if name not in encoder.levels and (found := _far_numbers(name, x[own, j], x[target, j], mass, n_units)):
             yield found
+    # A comparison within levels needs no level to have every arm, and says how many lack one.
     if not (categories := fit.modelled_categories):
         return
     frame: Any = fit.pool.covariates(as_frame=True)

@@ -144,8 +144,6 @@ class WithinLevels(Assigned):
     on the very rows that are compared.
     """
 
-    needs_refined_weights = True
-
     column: Hashable
 
     @property
@@ -179,10 +177,6 @@ class WithinLevels(Assigned):
     def note(self, fit: FitResult) -> str:
         """Say what was done and what it assumes."""
         return self._text(fit.table, repr(self.column))
-
-    def comparison_notes(self) -> Iterator[str]:
-        """Name the rows that come from the nuisances alone."""
-        yield f"IPW and regression adjustment do not adjust for {self.column!r}."
 
     def checks(self, stakes: Stakes) -> Iterator[Finding]:
         """List that among the findings."""

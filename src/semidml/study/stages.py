@@ -199,8 +199,6 @@ class Assigned(Stage):
 
     arguments = frozenset({"ml_m", "calibration_method"})
     loses_outcomes = False
-    #: Whether only the refined weights adjust for some confounder, so that AIPW from the nuisances would be biased.
-    needs_refined_weights: ClassVar[bool] = False
 
     #: Whether the probability of each arm is known, and so is used as it is.
     is_known: bool
@@ -230,9 +228,15 @@ class Assigned(Stage):
         """The covariates that the default models of the outcome and of the treatment leave out."""
         return ()
 
-    def comparison_notes(self) -> Iterable[str]:
-        """Return what ``compare()`` must say of its other estimators."""
-        return ()
+    @property
+    def needs_refined_weights(self) -> bool:
+        """Whether only the refined weights adjust for some covariate, so that AIPW from the nuisances is biased."""
+        return bool(self.hidden)
+
+    def comparison_notes(self) -> Iterator[str]:
+        """Say which rows of ``compare()`` come from the nuisances alone, and so miss those covariates."""
+        for name in self.hidden:
+            yield f"IPW and regression adjustment do not adjust for {name!r}."
 
     def is_assumed(self, fit: FitResult) -> bool:
         """Tell whether treatment was not randomized with known probabilities."""
