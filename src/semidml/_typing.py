@@ -30,6 +30,7 @@ class Learner(Protocol):
 Auto: TypeAlias = Literal["auto"]
 Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
 DesignName: TypeAlias = Literal["one-sample", "two-sample"]
+Borrow: TypeAlias = Literal["safe", "pooled"]
 InferenceName: TypeAlias = Literal["auto", "normal"]
 SurvivalMeasure: TypeAlias = Literal["risk", "rmst"]
 

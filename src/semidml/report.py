@@ -1,6 +1,7 @@
 """What the reports return, the table of several outcomes, and the plots."""
 
 from semidml.analyses.baseline import Baseline
+from semidml.analyses.borrowing import Borrowing
 from semidml.analyses.curves import Curves
 from semidml.analyses.efficiency import Efficiency
 from semidml.analyses.joint import joint_effects
@@ -16,6 +17,7 @@ from semidml.render.tipping_plot import plot_tipping_point
 
 __all__ = [
     "Baseline",
+    "Borrowing",
     "Curves",
     "Diagnostics",
     "Efficiency",

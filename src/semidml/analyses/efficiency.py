@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from semidml.analyses.averages import averages
+from semidml.analyses.borrowing import worth_text
 from semidml.analyses.comparison import SUBSAMPLE_ALONE, WITHOUT_PROXIES, Comparison, Estimators
 from semidml.analyses.outcome_planning import OutcomeCurve
 from semidml.analyses.planning import VarianceModel
@@ -196,6 +197,7 @@ def efficiency(result: Result) -> Efficiency:
         verdict="",
     )
     sentences = [
+        worth_text(result) if result.first.table.external else "",
         report._of_subsample(comparison),
         report._of_proxies(comparison),
         report._of_unlabeled_rows(result, comparison),

@@ -54,7 +54,6 @@ class OverlapRule(Shown, Exported):
 
 def overlap_rule(result: Result, refit: Refit) -> OverlapRule:
     """Search for the rule. Outcomes are read only afterwards, for the size of their noise."""
-    result.first.target.require_rows("overlap_rule()")
     whole = Narrowed.of(np.ones(len(result.first.pool), dtype=bool), result.first, refit)
     best = search(whole, partial(Narrowed.of, original=result.first, refit=refit))
     names = whole.fit.table.encoder.columns

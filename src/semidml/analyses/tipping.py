@@ -1,4 +1,4 @@
-"""How far the missing outcomes would have to differ to change the conclusion."""
+"""How far the outcomes that were not observed would have to differ to change the conclusion."""
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
@@ -11,6 +11,7 @@ import pandas as pd
 from scipy.optimize import brentq
 
 from semidml._typing import Matrix, Vector
+from semidml.analyses.departures import Departure, MissingOutcomes
 from semidml.analyses.limits import limits_note
 from semidml.analyses.names import Names
 from semidml.analyses.tipping_words import Wording
@@ -30,14 +31,21 @@ _SIZES = np.append(0, 2.0 ** np.arange(-4, 24, 0.5))
 _STEPS = 3  # of the default grid on each side of 0
 _ROUND_STEPS = np.array([1, 1.5, 2, 2.5, 3, 4, 5, 7.5, 10])
 _OPPOSITE = "both, in opposite directions"
+#: By ``among``, what a study must have.
+_LACKING = {
+    "lost": "missing outcomes, and no row with a treatment lacks one",
+    "censored": "the hazard after censoring, and no row is censored before a horizon",
+    "external": "pooled external controls, and this fit pools none",
+}
 
 
 @dataclass(frozen=True, repr=False)
 class TippingPoint(Shown, Exported):
-    """The estimate if the people with no outcome differ from like people who have one.
+    """The estimate if some people differ from the like people whose outcomes stand in for theirs.
 
-    A shift is added to their mean outcome or, for a risk, to their log odds. The conclusion is whether the confidence
-    interval holds ``null``, and if not, on which side of it the interval lies.
+    A shift is added to their mean outcome or, for a risk, to their log odds. For the censored it is added to their log
+    hazard. The conclusion is whether the confidence interval holds ``null``, and if not, on which side of it the
+    interval lies.
 
     Attributes
     ----------
@@ -50,7 +58,7 @@ class TippingPoint(Shown, Exported):
     points : Series
         That shift for each arm alone, and for the other arm when the reference arm gets the opposite one.
     shares : Series
-        By arm, the share of the target that would have no outcome in it.
+        By arm, the share of the target whose outcome is shifted.
     null : float
     verdict : str
         The same in words.
@@ -66,8 +74,9 @@ class TippingPoint(Shown, Exported):
     #: The line of the table with no shift.
     _unshifted: pd.Series
     _names: Names
-    #: What the two arms are called, the reference first.
+    #: What the shifted arms are called, the reference first, and what is shifted in them.
     _arms: tuple[str, ...]
+    _scale: str
     #: What kind of limits the unshifted estimate has, unless they are the normal ones.
     _limits: str
 
@@ -105,34 +114,52 @@ class TippingPoint(Shown, Exported):
 
 def read_question(
     result: Result, among: object, null: object, arm: Hashable | None, base: int
-) -> tuple[list[int], float, bool]:
-    """Check the arguments of ``tipping_point()``. Return the arms, the null, and whether unlabeled rows are shifted."""
-    fit = result.first
-    table = fit.table
-    if not (among is None or (isinstance(among, str) and among == "lost")):
-        raise ValueError(f"Unknown among={among!r}. Use 'lost' for the drop-outs alone, or None for all.")
-    if not (fit.target.has_drop_outs or (among is None and not fit.target.is_the_study)):
-        censored = " Censored rows have a follow-up time, and are not shifted." if table.seen.censored.any() else ""
-        whose = "row with a treatment" if among else "row of the target"
-        raise ValueError(f"tipping_point() shifts missing outcomes, and no {whose} lacks one.{censored}")
+) -> tuple[list[int], float, Departure]:
+    """Check the arguments of ``tipping_point()``. Return the arms, the null, and what is shifted."""
+    table = result.first.table
+    departure = _read_departure(result.first, among)
     others = [other for other in range(table.n_arms) if other != base]
     compared = others[-1:] if arm is None else [table.arm_of(arm, "arm")]
     if others and base in compared:
         raise ValueError(f"arm={arm!r} is the reference. Name another level as one of them.")
+    arms = [base, *compared] if others else [base]
+    if not departure.arms(result.first, arms):
+        raise ValueError(
+            "Neither arm has external controls, so a drift changes nothing. Make the control the reference."
+        )
     if null is None:
         null = 0.0 if others else np.nan
     elif not (isinstance(null, Real) and np.isfinite(float(null))):
         raise ValueError(f"null must be a finite number, got {null!r}.")
-    return [base, *compared] if others else [base], float(null), among is None
+    return arms, float(null), departure
+
+
+def _read_departure(fit: FitResult, among: object) -> Departure:
+    """Return the one that ``among`` names. By default it is the first that the study has."""
+    if not (among is None or (isinstance(among, str) and among in _LACKING)):
+        raise ValueError(f"Unknown among={among!r}. Use one of {list(_LACKING)}, or None.")
+    has_missing = fit.target.has_drop_outs or (among is None and not fit.target.is_the_study)
+    offered: list[Departure] = [MissingOutcomes("", shifts_unlabeled=among is None)] if has_missing else []
+    offered += [departure for stage in fit.study.stages for departure in stage.departures(fit)]
+    for departure in offered:
+        if among in (None, departure.among):
+            return departure
+    lack = _LACKING.get(str(among), "missing outcomes, and no row of the target lacks one")
+    remedy = f" Use among={offered[0].among!r}." if offered else ""
+    raise ValueError(f"tipping_point() shifts {lack}.{remedy}")
 
 
 def tipping_point(
-    result: Result, arms: list[int], shifts: Any, level: float, null: float, shifts_unlabeled: bool, names: Names
+    result: Result, compared: list[int], shifts: Any, level: float, null: float, departure: Departure, names: Names
 ) -> TippingPoint:
-    """Shift the contrast of the last of ``arms`` against any first. A ``null`` of NaN leaves no conclusion."""
-    table = result.first.table
-    given = None if shifts is None else _read_shifts(shifts, arms, result.first)
-    shifted = Shifted.of(result.at(contrast_of(table.n_arms, *arms[::-1])), arms, shifts_unlabeled=shifts_unlabeled)
+    """Shift the contrast of the last arm that is ``compared`` against any first. A ``null`` of NaN has no conclusion."""
+    fit = result.first
+    table = fit.table
+    arms = departure.arms(fit, compared)
+    is_log_scale = departure.is_log_scale(fit)
+    given = None if shifts is None else _read_shifts(shifts, arms, table, may_be_infinite=is_log_scale)
+    contrast = contrast_of(table.n_arms, *compared[::-1])
+    shifted = Shifted.of(result.at(contrast), arms, departure.score, is_log_scale=is_log_scale)
     directions = dict(zip([table.levels[arm] for arm in arms], np.eye(len(arms)), strict=True))
     directions |= {_OPPOSITE: np.array([-1.0, 1.0])} if len(arms) == 2 else {}
     points = pd.Series(
@@ -151,9 +178,13 @@ def tipping_point(
     unshifted = pd.Series(line(np.zeros(len(arms))), summary_names(level))
     shares = pd.Series(shifted.shares, points.index[: len(arms)], name="share with no outcome")
     called = tuple(names.arms[arm] for arm in arms)
-    wording = Wording(result.first, names, called, level)
-    sentences = [wording.estimate(unshifted), wording.supposition(shares, shifts_unlabeled=shifts_unlabeled)]
-    sentences += wording.tipping(unshifted, points.to_numpy(), nearest, null)
+    wording = Wording(fit, names, departure, called)
+    sentences = [
+        wording.estimate(unshifted, compared, level),
+        departure.supposition(fit, names, dict(zip(called, shares, strict=True))),
+    ]
+    at_point = line(np.eye(len(arms))[nearest] * alone[nearest])[0] if np.isfinite(alone[nearest]) else np.nan
+    sentences += wording.tipping(unshifted, points.to_numpy(), nearest, null, rises=at_point > unshifted["coef"])
     return TippingPoint(
         table=Estimates.of(lines, "", names.outcome),
         shift=float(alone[nearest]),
@@ -165,6 +196,7 @@ def tipping_point(
         _unshifted=unshifted,
         _names=names,
         _arms=called,
+        _scale=departure.scale(names),
         _limits=limits_note([shifted.result.inference]),
     )
 
@@ -173,9 +205,8 @@ def _index_name(table: Table, arm: int) -> str:
     return table.arm_names[arm] if table.has_treated else str(table.levels[arm])
 
 
-def _read_shifts(shifts: Any, arms: list[int], fit: FitResult) -> Matrix:
+def _read_shifts(shifts: Any, arms: list[int], table: Table, *, may_be_infinite: bool) -> Matrix:
     """Return a row for each pair, from numbers for both arms, numbers by level, or the pairs themselves."""
-    table = fit.table
     if isinstance(shifts, Mapping):
         by_arm = {table.arm_of(level, "shifts"): np.atleast_1d(values) for level, values in shifts.items()}
         pairs = list(product(*(by_arm.pop(arm, [0.0]) for arm in arms)))
@@ -185,7 +216,7 @@ def _read_shifts(shifts: Any, arms: list[int], fit: FitResult) -> Matrix:
     except (TypeError, ValueError):
         values = np.empty(0)
     values = np.array(list(product(values, repeat=len(arms)))) if values.ndim == 1 else values
-    is_number = ~np.isnan(values) if fit.study.outcome.is_risk else np.isfinite(values)
+    is_number = ~np.isnan(values) if may_be_infinite else np.isfinite(values)
     if values.shape[1:] != (len(arms),) or not is_number.all():
         raise ValueError(
             f"shifts cannot be read for the arms {[table.levels[arm] for arm in arms]}. Give a list of numbers for "
@@ -209,7 +240,7 @@ def _nearest(shifted: Shifted, direction: Vector, level: float, null: float) -> 
         """Return how far the interval is from another conclusion."""
         return float(clearances(size)[is_clear][0] if is_clear.any() else -clearances(size).max())
 
-    sizes = _SIZES[_SIZES < CERTAIN] if shifted.is_risk else _SIZES * shifted.result.se
+    sizes = _SIZES[_SIZES < CERTAIN] if shifted.is_log_scale else _SIZES * shifted.result.se
     return min((_first_root(room, sign * sizes) for sign in (1, -1)), key=abs)
 
 
@@ -222,7 +253,7 @@ def _first_root(room: Callable[[float], float], sizes: Vector) -> float:
 
 def _default_shifts(shifted: Shifted, tipping: float) -> Matrix:
     """Return a grid of round shifts that reaches past the tipping point or, with none, to a large shift."""
-    large = 3.0 if shifted.is_risk else 2 * float(np.nanstd(shifted.result.first.table.seen.y))
+    large = 3.0 if shifted.is_log_scale else 2 * float(np.nanstd(shifted.result.first.table.seen.y))
     step = (1.5 * abs(tipping) if 0 < abs(tipping) < np.inf else large or 1.0) / _STEPS
     steps = _ROUND_STEPS * 10 ** np.floor(np.log10(step))
     values = [float(f"{steps[steps >= step][0] * multiple:.6g}") for multiple in range(-_STEPS, _STEPS + 1)]

@@ -30,7 +30,7 @@ def crude_weights(fit: FitResult) -> Vector:
 def is_weighted_by_design(fit: FitResult) -> bool:
     """Tell whether the crude figures have weights beyond any that the user gave as survey weights."""
     rows = crude_rows(fit)
-    given = fit.survey[rows.position] * ~np.isnan(rows.block.y)
+    given = fit.survey[rows.position] * ~np.isnan(rows.block.y) * ~fit.table.added_controls
     weights = crude_weights(fit)
     return not np.allclose(weights / weights.sum(), given / given.sum(), rtol=1e-6, atol=0)
 
@@ -42,7 +42,7 @@ def unadjusted(fit: FitResult, contrast: Contrast) -> tuple[float, Vector]:
     value = 0.0
     influence = np.zeros(len(block))
     for arm, sign in enumerate(contrast):
-        own = block.in_arm(arm)
+        own = block.in_arm(arm) & (all_weights > 0)
         weights = all_weights[own] / all_weights[own].sum()
         mean, deviations = fit.study.outcome.unadjusted(block, own, weights)
         value += sign * mean

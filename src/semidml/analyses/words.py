@@ -47,8 +47,12 @@ def answer(result: Result, limits: str) -> str:
     if result.first.finite_population:
         sentence += " Confidence intervals are for the target's own rows, and not for a population behind them."
     warned = "The fit gave warnings: read them first." if result.warnings else ""
-    notes = [stage.note(result.first) for stage in result.study.stages]
-    return " ".join(filter(None, [sentence, result.study.outcome.note, *notes, limits, warned]))
+    return " ".join(filter(None, [sentence, result.study.outcome.note, *stage_notes(result), limits, warned]))
+
+
+def stage_notes(result: Result) -> list[str]:
+    """Return the sentences that the study's stages want every printed result to repeat."""
+    return [note for stage in result.study.stages if (note := stage.note(result))]
 
 
 def arm_means(result: Result) -> str:
@@ -66,8 +70,7 @@ def arm_means(result: Result) -> str:
 
 def effects(result: Result, lines: Effects) -> str:
     """Introduce the table of ``effects()``."""
-    within_levels = result.study.assigned.note(result.first)
-    return " ".join(filter(None, [arm_means(result), within_levels, limits_note(lines), effects_notes(result)]))
+    return " ".join(filter(None, [arm_means(result), *stage_notes(result), limits_note(lines), effects_notes(result)]))
 
 
 def curves(result: Result, event: str, joint: bool) -> str:

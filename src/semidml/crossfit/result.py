@@ -136,16 +136,18 @@ class FitResult:
 
     @property
     def has_known_assignment(self) -> bool:
-        """Whether the design fixed each arm's probability."""
-        return all(representer.propensity.is_known for representer in self.nuisances.representers)
+        """Whether the design fixed each arm's probability. It did not if an arm has only external controls."""
+        is_known = all(representer.propensity.is_known for representer in self.nuisances.representers)
+        return is_known and not (self.table.is_pooled and self.table.has_one_treatment)
 
     def sampling_weights(self, seen: Predicted) -> Vector:
         """Return the weights under which some seen rows are a fair sample of the study, before any adjustment.
 
-        They are the survey weights, with those of any subsample and, in one sample, of a known ``ml_s``.
+        They are the survey weights, with those of any subsample and, in one sample, of a known ``ml_s``. External
+        controls that are added to the trial's own have none.
         """
         through = Selection.SAMPLED if self.target.two_sample else Selection.LABELED
-        return self.nuisances.known_factors.design_weight(seen, through)
+        return self.nuisances.known_factors.design_weight(seen, through) * ~self.table.added_controls
 
     def outcome_weights(self, arm: int) -> Vector:
         """Return the whole weight of an arm's observed outcomes over the seen rows. With proxies, ``a`` lacks 1 / r."""

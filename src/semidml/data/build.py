@@ -24,12 +24,14 @@ from semidml.data.survey import Strata, UnitColumn, check_design_columns, read_u
 from semidml.data.table import MISSED_ROWS, Block, Table
 
 
-def build_table(sources: Sources, roles: Roles) -> Table:
+def build_table(sources: Sources, roles: Roles, *, may_have_one_arm: bool = False) -> Table:
     """Read and check every column, and part the rows: seen, unlabeled, and outside the study with the weight 0."""
     weights = sources.weights(roles)
     in_study = weights > 0
     data = sources.frames[0]
-    labels = read_labels(data, roles, in_study[: len(data)], has_target=sources.has_target)
+    in_trial = np.arange(len(data)) < len(data) - sources.n_external
+    may_have_one_arm |= sources.has_target or sources.external_controls is not None
+    labels = read_labels(data, roles, in_study[: len(data)], may_have_one_arm=may_have_one_arm)
     is_seen = sources.pad(~np.isnan(labels.d), False)
     # A row whose treatment was only not recorded is in the same sample as those that have one.
     is_of_study = sources.pad(in_study[: len(data)], False) if roles.has_subsampled_treatment else is_seen
@@ -62,6 +64,7 @@ def build_table(sources: Sources, roles: Roles) -> Table:
             seen=True,
             with_proxies=_read_proxies(frames[0], roles, seen_rows, labels, encoder),
             follow_up=labels.follow_up and labels.follow_up.take(seen),
+            is_external=~in_trial[seen] if sources.n_external else np.False_,
         ),
         rest=block(np.flatnonzero(in_study & ~is_seen), rest_rows, len(seen)),
         outside=block(np.flatnonzero(~in_study), rest_rows[:0], len(seen)),
@@ -83,7 +86,7 @@ def build_table(sources: Sources, roles: Roles) -> Table:
         unused_outcomes=labels.unused,
         follow_up=labels.follow_up,
         strata=strata,
-        blocks=read_blocks(data, roles, is_of_study[: len(data)]),
+        blocks=read_blocks(data, roles, is_of_study[: len(data)] & in_trial),
         margins=None if sources.margins is None else Published.of(sources.margins, encoder.frame(covariates[0])),
     )
     if sources.unlabeled_weights is not None and table.n_outside and not table.l:

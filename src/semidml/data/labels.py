@@ -54,8 +54,8 @@ def lacks_treatment(data: pd.DataFrame, roles: Roles) -> Mask:
     return _arms(data, roles)[0] < 0
 
 
-def read_labels(data: pd.DataFrame, roles: Roles, in_study: Mask, *, has_target: bool) -> Labels:
-    """Read both columns on the rows ``in_study``, and give others NaN. One arm needs a target or missing outcomes."""
+def read_labels(data: pd.DataFrame, roles: Roles, in_study: Mask, *, may_have_one_arm: bool) -> Labels:
+    """Read both columns on the rows ``in_study``, and give others NaN. With missing outcomes, one arm is enough."""
     data = data[list(roles.after_treatment)][in_study]
     outcome, treatment = data[roles.outcome], data[roles.treatment]
     d, levels, has_treated = _read_treatment(data, roles)
@@ -69,7 +69,7 @@ def read_labels(data: pd.DataFrame, roles: Roles, in_study: Mask, *, has_target:
         raise ValueError(
             f"data has no labeled rows: none{among} has both {treatment.name!r} and {outcome.name!r}. Add some."
         )
-    if len(levels) < 2 and (has_target or not labeled.all()):
+    if len(levels) < 2 and (may_have_one_arm or not labeled.all()):
         d, has_treated = 0 * d, False
     elif len(levels) < 2:
         raise ValueError(

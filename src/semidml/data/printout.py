@@ -11,13 +11,19 @@ from semidml.display.parts import Display
 
 def display(table: Table, sources: Sources) -> Display:
     """Count the labeled rows, and list the facts."""
-    labeled = np.count_nonzero(~np.isnan(table.seen.y))
-    verdict = f"{labeled:,} of {table.m + table.l:,} rows have a treatment and an outcome."
+    own = _own_rows(table)
+    labeled = np.count_nonzero(~np.isnan(own.seen.y))
+    verdict = f"{labeled:,} of {own.m + own.l:,} rows have a treatment and an outcome."
     return Display(verdict, [facts(table, sources)])
+
+
+def _own_rows(table: Table) -> Table:
+    return table if table.external is None else table.external.trial
 
 
 def facts(table: Table, sources: Sources) -> dict[str, str]:
     """Return the columns' roles, the design and the numbers of rows."""
+    external, table = table.external, _own_rows(table)
     roles = table.roles
     drop_outs = int(table.seen.lacks_outcome.sum())
     unused = table.n_unused_outcomes
@@ -41,6 +47,7 @@ def facts(table: Table, sources: Sources) -> dict[str, str]:
         "Unlabeled rows" if is_unused or not unused else "Rows with no treatment": f"{table.l}"
         + (", streamed" if table.stream is not None else "")
         + (f", of which {unused} have an outcome{' that is not used' if is_unused else ''}" if unused else ""),
+        "External controls": external and external.table.m,
         "Rows of weight 0, outside the study": table.n_outside or None,
     }
     return {name: str(value) for name, value in found.items() if value is not None}

@@ -12,6 +12,7 @@ from doubleml.data.base_data import DoubleMLBaseData, DoubleMLData
 from semidml._typing import DesignName, Matrix, Vector
 from semidml.data.build import build_table
 from semidml.data.convert import frame_of_arrays, frame_of_doubleml, has_all_columns_as_covariates
+from semidml.data.external import read_external_controls, stacked
 from semidml.data.frames import as_frame, frame_of
 from semidml.data.io.stream import is_streamed
 from semidml.data.io.textfile import codec_name, refuse_unused_encoding
@@ -93,6 +94,11 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
         The strata, blocks or pairs within which treatment was randomized. Several columns are crossed. The estimate
         and its confidence interval then get the credit for that design. With ``ml_m="auto"``, the probability of each
         arm is its share of the block. Only rows with a treatment need a block.
+    external_controls : pandas or Polars DataFrame, optional
+        Untreated patients from outside the trial, with the trial's covariates and outcome. The model's ``borrow`` says
+        how they are used. The trial may then have a single arm. They need no treatment column, unless it has to say
+        which of several arms is the control. They are not among the N rows, but a model that pools them has a row for
+        each after those of ``data``.
     encoding : str, default="utf-8"
         The encoding of the CSV files that ``unlabeled`` names, such as ``"cp1252"`` or ``"utf-16"``.
 
@@ -132,6 +138,7 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
         strata_cols: str | list[str] | None = None,
         single_unit: Literal["centered", "certainty"] | None = None,
         block_cols: str | list[str] | None = None,
+        external_controls: Any = None,
         encoding: str = "utf-8",
     ) -> None:
         super().__init__(as_frame(data, "data").copy(deep=False))
@@ -155,9 +162,10 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
         encoding = codec_name(encoding)
         if streamed is None:
             refuse_unused_encoding(encoding)
-        self._sources = Sources(
-            frames, streamed, margins, sample_weights, unlabeled_weights, design, single_unit, encoding
-        )
+        if external_controls is not None:
+            external_controls = as_frame(external_controls, "external_controls").copy(deep=False)
+        weights = sample_weights, unlabeled_weights
+        self._sources = Sources(frames, streamed, margins, *weights, design, single_unit, encoding, external_controls)
         if event_col is None and not (event is None and censored is None):
             raise ValueError("event= and censored= name levels of event_col, which is not set. Name that column too.")
         self._finite = {"x": force_all_x_finite, "d": force_all_d_finite}
@@ -281,6 +289,8 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
         with hold_warnings() as notices:
             table = build_table(self._sources, roles)
             table.inspection.warn_of_unused_values(roles)
+            if (external := self._sources.external_controls) is not None:
+                table = replace(table, external=read_external_controls(external, table))
         for part, rule in self._finite.items():
             check_finite(part, rule, table)
         for notice in dict.fromkeys(notices):
@@ -291,6 +301,12 @@ class DoubleMLSemiData(Shown, DoubleMLBaseData):
         self.design = table.design
         self.binary_outcome = table.seen.is_binary and roles.event is None
         self.__dict__.pop("data", None)
+
+    def _pooled(self) -> "DoubleMLSemiData":
+        """Return a copy whose rows end with the external controls. Its roles are not to be set again."""
+        pooled = copy.copy(self)
+        pooled.data, pooled.table = stacked(self._sources, self.table)
+        return pooled
 
     def _without(self, names: list[str]) -> "DoubleMLSemiData":
         """Return a copy that lacks some covariates, and any margins of those."""

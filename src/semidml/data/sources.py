@@ -22,13 +22,16 @@ class Sources:
     """``frames`` has ``data``, and ``unlabeled`` if it is in memory. The other fields are the user's arguments."""
 
     frames: list[pd.DataFrame]
-    streamed: Any
-    margins: Margins | None
-    sample_weights: Any
-    unlabeled_weights: Any
-    design: Any
-    single_unit: str | None
-    encoding: str
+    streamed: Any = None
+    margins: Margins | None = None
+    sample_weights: Any = None
+    unlabeled_weights: Any = None
+    design: Any = None
+    single_unit: str | None = None
+    encoding: str = "utf-8"
+    external_controls: pd.DataFrame | None = None
+    #: The number of those that were stacked under the rows of ``data``, to be pooled.
+    n_external: int = 0
 
     @property
     def index(self) -> pd.Index:

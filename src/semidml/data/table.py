@@ -47,6 +47,8 @@ class Block:
     follow_up: FollowUp | None = None
     #: The rows whose outcome at the horizon is unknown, although they were followed.
     censored: Mask | np.bool_ = np.False_
+    #: The external controls, if those are pooled with the trial's.
+    is_external: Mask | np.bool_ = np.False_
     #: Streamed rows as they were read, with any columns that are no covariates.
     batch: pd.DataFrame | None = None
 
@@ -59,7 +61,7 @@ class Block:
 
     def take(self, rows: Mask, *, first_rank: int) -> "Block":
         """Return some of the rows, ranked anew."""
-        by_row = ("position", "y", "d", "survey", "cluster", "left_out", "censored")
+        by_row = ("position", "y", "d", "survey", "cluster", "left_out", "censored", "is_external")
         taken = {name: values[rows] for name in by_row if np.ndim(values := getattr(self, name))}
         return replace(
             self,
@@ -126,6 +128,22 @@ class BatchReader:
         return replace(Block.unlabeled(covariates, position, rank, survey, cluster), batch=batch)
 
 
+@dataclass(frozen=True)
+class ExternalControls:
+    """Untreated patients from outside the trial."""
+
+    #: As the user gave them.
+    frame: pd.DataFrame
+    #: Their covariates, spelled as the trial's are.
+    covariates: pd.DataFrame
+    #: They alone, as a study of one arm.
+    table: "Table"
+    #: The level of the treatment that they had, or None if that is not known.
+    level: Hashable | None
+    #: The trial without them.
+    trial: "Table"
+
+
 @dataclass
 class Table:
     """All N rows. The study is the m seen and the l unlabeled ones. Any others have the survey weight 0.
@@ -170,6 +188,23 @@ class Table:
     blocks: Index | None = None
     margins: Published | None = None
     subsample: "Subsample | None" = None
+    #: Only if they are pooled are they also among the ``seen`` rows.
+    external: ExternalControls | None = None
+
+    @property
+    def is_pooled(self) -> bool:
+        """Whether external controls are among the seen rows."""
+        return bool(self.seen.is_external.any())
+
+    @property
+    def has_one_treatment(self) -> bool:
+        """Whether all of the study's own patients had the same treatment. External controls may be a second arm."""
+        return len((self.external.trial if self.external else self).all_levels) == 1
+
+    @property
+    def added_controls(self) -> Mask | np.bool_:
+        """Which seen rows are external controls that join an arm of the trial's own."""
+        return np.False_ if self.has_one_treatment else self.seen.is_external
 
     @property
     def whole(self) -> "Table":
@@ -308,8 +343,8 @@ class Table:
 
     @property
     def is_simple_sample(self) -> bool:
-        """The seen rows are the whole target, with no weights, strata or blocks."""
-        parts = self.strata, self.blocks, self.margins, self.subsample
+        """The seen rows are the whole target, with no weights, strata, blocks or external controls."""
+        parts = self.strata, self.blocks, self.margins, self.subsample, self.external
         return not self.l and not self.is_weighted and all(part is None for part in parts)
 
     @property

@@ -20,6 +20,8 @@ CODES = (
     "strata_or_blocks",
     "sparse_levels",
     "within_levels",
+    "external_drift",
+    "single_arm",
     "unused_outcomes",
     "unclear_gap",
     "gap_reading",

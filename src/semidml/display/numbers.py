@@ -50,6 +50,12 @@ def with_interval(line: pd.Series, form: str = "{} ({} to {})") -> str:
     return form.format(*(like(value, error) for value in (line["coef"], low, high)))
 
 
+def with_limits(line: pd.Series, level: float, unit: str = "", more: str = "", name: str = "CI") -> str:
+    """Write the same for a sentence, as "0.4 kg (95% CI 0.1 to 0.7)". ``more`` goes inside the brackets."""
+    estimate, *limits = with_interval(line, "{} {} {}").split(" ")
+    return f"{estimate}{unit} ({100 * level:g}% {name} {' to '.join(limits)}{more})" if limits else estimate + unit
+
+
 def literal(value: object) -> str:
     """Return a repr on one line, in which NumPy's numbers are plain ones."""
     with np.printoptions(legacy="1.25"):

@@ -8,7 +8,7 @@ import pandas as pd
 from doubleml import DoubleMLData
 from doubleml.utils.propensity_score_processing import PSProcessorConfig
 
-from semidml._typing import Auto, InferenceName, Learner, Matrix, Seed, SurvivalMeasure, Vector
+from semidml._typing import Auto, Borrow, InferenceName, Learner, Matrix, Seed, SurvivalMeasure, Vector
 from semidml.data.semi_data import DoubleMLSemiData
 from semidml.data.table import Table
 from semidml.dml.base import SemiModel
@@ -42,7 +42,7 @@ class DoubleMLSemiAPOS(SemiModel):
     score : "APO"
     beta, same_population, ml_s, ml_r, riesz, refine, random_state, finite_population, horizon, measure, ml_c
         As in ``DoubleMLSemiIRM``.
-    inference : {"auto", "normal"}, default="auto"
+    inference, borrow
         As in ``DoubleMLSemiIRM``.
 
     References
@@ -79,6 +79,7 @@ class DoubleMLSemiAPOS(SemiModel):
         measure: SurvivalMeasure = "risk",
         ml_c: Learner | Auto = "auto",
         inference: InferenceName = "auto",
+        borrow: Borrow = "safe",
     ) -> None:
         if not (isinstance(score, str) and score == "APO"):
             raise ValueError(f"score must be 'APO', got {score!r}. For the effect on the treated use DoubleMLSemiIRM.")
@@ -100,6 +101,7 @@ class DoubleMLSemiAPOS(SemiModel):
             horizon=horizon,
             measure=measure,
             inference=inference,
+            borrow=borrow,
             normalize_ipw=normalize_ipw,
             clipping_threshold=config.clipping_threshold,
             calibration_method=config.calibration_method,

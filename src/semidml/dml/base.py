@@ -77,6 +77,8 @@ class SemiModel(Reports, Shown, LinearScoreMixin, Splitting):
         self._random_state = resolve_seed(random_state)
         self._rng = self._new_rng()
         settings = Settings.of(table, arguments, self._random_state)
+        if table.is_pooled and weights is not None:
+            raise NotImplementedError("External controls cannot be pooled in a fit with weights. Leave that out.")
         if callable(score) and weights is not None:
             raise ValueError("A callable score never sees weights. Drop them, or use a named score.")
         self._settings = replace(settings, weights=resolve_weights(weights, settings.score, data, n_rep))
@@ -459,7 +461,7 @@ class SemiModel(Reports, Shown, LinearScoreMixin, Splitting):
         short = copy.copy(self)
         short._given_data = self._dml_data._without(sensitivity.read_benchmark(self._dml_data.x_cols, benchmarking_set))
         short.fit(**(fit_args or {}))
-        return pd.DataFrame(sensitivity.gains(self, short, result.first.rows()), index=self._coefficient_names())
+        return pd.DataFrame(sensitivity.gains(self, short, result.first), index=self._coefficient_names())
 
     def _confounding(self, result: Result, base: int) -> list[Confounding]:
         """Bound each arm's effect for the page. A trial needs no bound, unless the user has asked for one."""
@@ -532,7 +534,7 @@ class SemiModel(Reports, Shown, LinearScoreMixin, Splitting):
     @property
     def refiners(self) -> list[list[Any]]:
         """The fitted refinement steps: a list per repetition, in the order of ``refine``."""
-        return [] if self.result is None else [list(fit.steps) for fit in self.result.fits]
+        return [] if self.result is None else [printing.own_steps(self._settings, fit) for fit in self.result.fits]
 
     @property
     def normalize_ipw(self) -> bool:

@@ -9,7 +9,7 @@ from doubleml import DoubleMLData
 from doubleml.utils.policytree import DoubleMLPolicyTree
 from doubleml.utils.propensity_score_processing import PSProcessorConfig
 
-from semidml._typing import Auto, InferenceName, Learner, Matrix, Seed, SurvivalMeasure, Vector
+from semidml._typing import Auto, Borrow, InferenceName, Learner, Matrix, Seed, SurvivalMeasure, Vector
 from semidml.data.semi_data import DoubleMLSemiData
 from semidml.data.table import Table
 from semidml.data.values import zero_or_one
@@ -102,6 +102,12 @@ class DoubleMLSemiIRM(SemiModel):
         ``"auto"`` gives standard errors, limits and p-values that allow for few rows, clusters or events, for uneven
         weights and for a skewed outcome. Where that would hardly change them, they are DoubleML's. ``"normal"`` always
         gives DoubleML's. The estimate is the same with either.
+    borrow : {"safe", "pooled"}, default="safe"
+        How the data's ``external_controls`` are used. ``"safe"`` learns a prognostic score from them and adjusts the
+        trial's own estimate for it, so it is valid whatever their outcomes are. ``"pooled"`` counts them as controls.
+        That gains more, and assumes that like controls have the same mean outcome in both sources. ``borrowing()``
+        tests this. A single-arm trial is always pooled. In a pooled fit, ``ml_s`` is the probability of being in the
+        trial.
 
     References
     ----------
@@ -155,6 +161,7 @@ class DoubleMLSemiIRM(SemiModel):
         measure: SurvivalMeasure = "risk",
         ml_c: Learner | Auto = "auto",
         inference: InferenceName = "auto",
+        borrow: Borrow = "safe",
     ) -> None:
         config = resolve_clipping(ps_processor_config, trimming_rule, trimming_threshold)
         arguments = Arguments(
@@ -173,6 +180,7 @@ class DoubleMLSemiIRM(SemiModel):
             horizon=horizon,
             measure=measure,
             inference=inference,
+            borrow=borrow,
             normalize_ipw=normalize_ipw,
             clipping_threshold=config.clipping_threshold,
             calibration_method=config.calibration_method,

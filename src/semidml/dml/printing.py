@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from semidml._typing import Matrix
+from semidml.analyses.words import stage_notes
+from semidml.crossfit.result import FitResult
 from semidml.fitting.settings import Settings
 from semidml.inference.result import Result
 from semidml.nuisances.known import Known
@@ -41,17 +43,22 @@ def estimand(score: object, settings: Settings) -> str:
 
 
 def additions(settings: Settings, result: Result | None, losses: Mapping[str, Matrix]) -> str:
-    """Name the effect model, the Riesz losses, any comparison within levels, and the steps with what they learned."""
+    """Name the effect model, the Riesz losses, the stages' notes, and the steps with what they learned."""
     ml_tau = settings.learners.ml_tau
     lines = [] if ml_tau is None else [f"Effect model: {type(ml_tau).__name__}"]
     lines += [f"Learner {name} Bregman loss: {loss}" for name, loss in losses.items() if name.startswith("riesz")]
-    lines += [note] if result and (note := settings.study.assigned.note(result.first)) else []
+    lines += stage_notes(result) if result else []
     for number, step in enumerate(settings.steps):
-        fitted = [vars(fit.steps[number]) for fit in result.fits] if result else [{}]
+        fitted = [vars(own_steps(settings, fit)[number]) for fit in result.fits] if result else [{}]
         learned = [key for key, value in fitted[0].items() if key.endswith("_") and isinstance(value, float)]
         details = [f"{key[:-1]} = {', '.join(f'{rep[key]:.3g}' for rep in fitted)}" for key in learned]
         lines.append("; ".join([f"Refinement: {step!r}", *details]))
     return "\n".join(lines)
+
+
+def own_steps(settings: Settings, fit: FitResult) -> list[object]:
+    """Return the fitted steps of ``refine``. The one that adjusts for a prognostic score comes before them."""
+    return list(fit.steps[len(fit.steps) - len(settings.steps) :])
 
 
 def settings(settings: Settings, score: object) -> dict[str, Any]:
@@ -66,6 +73,7 @@ def settings(settings: Settings, score: object) -> dict[str, Any]:
         "same_population": study.target.same_population,
         "finite_population": study.target.is_finite,
         "inference": arguments.inference,
+        **({"borrow": "pooled" if settings.table.is_pooled else "safe"} if study.takes("borrow") else {}),
         "normalize_ipw": bool(arguments.normalize_ipw),
         "clipping_threshold": arguments.clipping_threshold,
         **{

@@ -12,6 +12,7 @@ import pandas as pd
 from semidml._typing import Seed
 from semidml.analyses import baseline, efficiency, tipping, words
 from semidml.analyses.baseline import Baseline
+from semidml.analyses.borrowing import Borrowing, borrowing
 from semidml.analyses.comparison import Comparison
 from semidml.analyses.curves import Curves
 from semidml.analyses.efficiency import Efficiency
@@ -60,6 +61,7 @@ class Reports:
             raise NotImplementedError(
                 f"{what} needs the parts of the score, which a callable hides. Use a named score."
             )
+        result.study.require_offered(what)
         return result
 
     def _base(self, reference: Hashable | None) -> int:
@@ -139,26 +141,28 @@ class Reports:
         self,
         shifts: Any = None,
         *,
-        among: Literal["lost"] | None = None,
+        among: Literal["lost", "censored", "external"] | None = None,
         level: float = 0.95,
         null: float | None = None,
         arm: Hashable | None = None,
         reference: Hashable | None = None,
     ) -> TippingPoint:
-        """Ask how far the missing outcomes would have to differ to change the conclusion.
+        """Ask how far the outcomes that were not observed would have to differ to change the conclusion.
 
         In each arm, the people with no outcome differ by a shift from those who have one and are like them in the
-        covariates and any proxies. The shift is in the mean or, for a risk, in the log odds. Censored rows have a
-        follow-up time, and are not shifted.
+        covariates and any proxies. The shift is in the mean or, for a risk, in the log odds.
 
         Parameters
         ----------
         shifts : list of numbers, dict of such lists by level, or list of pairs, optional
             The shifts to tabulate. Lists are crossed. A pair has the reference arm's first. The default is a grid that
             reaches past the tipping point.
-        among : {"lost"}, optional
+        among : {"lost", "external", "censored"}, optional
             By default drop-outs and unlabeled rows are both shifted. ``"lost"`` shifts the drop-outs alone, and takes
-            the target to have as many as the study has, given the covariates.
+            the target to have as many as the study has, given the covariates. ``"external"`` shifts the trial's
+            patients, as controls, from like pooled external controls. ``"censored"`` shifts the log hazard of the
+            event for everyone who was censored before the horizon, from that time on. With no missing outcome, the
+            default is the first of those two that applies.
         level : float, default=0.95
         null : float, optional
             The value that the conclusion is about, such as a non-inferiority margin. The default is 0 for a difference,
@@ -176,9 +180,9 @@ class Reports:
         models. Journal of the American Statistical Association 94, 1096-1120.
         """
         result, level, base = self._question_of("tipping_point()", level, reference)
-        arms, null, shifts_unlabeled = tipping.read_question(result, among, null, arm, base)
+        arms, null, departure = tipping.read_question(result, among, null, arm, base)
         names = Names.of(result.first)
-        return tipping.tipping_point(result.normalised, arms, shifts, level, null, shifts_unlabeled, names)
+        return tipping.tipping_point(result.normalised, arms, shifts, level, null, departure, names)
 
     def compare(self, level: float = 0.95, *, second_opinion: bool = False) -> Comparison:
         """Set the estimate beside the unadjusted one, labeled-only AIPW, IPW and regression adjustment.
@@ -232,6 +236,29 @@ class Reports:
         inference. arXiv:2511.08303v2.
         """
         return efficiency.efficiency(self._fitted("efficiency()"))
+
+    def borrowing(self, level: float = 0.95) -> Borrowing:
+        """Say how many controls the external ones were worth and, if they were pooled, test that the sources agree.
+
+        Of several arms it describes the last against the first.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+
+        Returns
+        -------
+        semidml.report.Borrowing
+
+        References
+        ----------
+        Li, Miao, Lu and Zhou (2023). Improving efficiency of inference in clinical trials with external control data.
+        Biometrics 79, 394-403.
+        """
+        result = self._fitted("borrowing()")
+        if result.first.table.external is None:
+            raise ValueError("borrowing() needs external controls. Give them to DoubleMLSemiData as external_controls.")
+        return borrowing(result, check_level(level), Names.of(result.first))
 
     def plan(
         self,

@@ -8,9 +8,9 @@ from doubleml.double_ml import DoubleML
 from doubleml.utils.gain_statistics import gain_statistics
 
 from semidml._typing import Vector
+from semidml.crossfit.result import FitResult
 from semidml.dml.framework import Framework
 from semidml.render.page.contents import LEVEL, Confounding
-from semidml.scores.rows import Rows
 
 #: DoubleML's default scenario.
 _SCENARIO = {"cf_y": 0.03, "cf_d": 0.03, "rho": 1.0}
@@ -26,9 +26,12 @@ def read_benchmark(covariates: list[str], benchmarking_set: object) -> list[str]
     return names
 
 
-def gains(long: DoubleML, short: DoubleML, rows: Rows) -> dict[str, Vector]:
+def gains(long: DoubleML, short: DoubleML, fit: FitResult) -> dict[str, Vector]:
     """Return DoubleML's gain statistics, with the outcome's variance weighted as the residuals' is."""
-    spread = np.sqrt(np.cov(np.nan_to_num(rows.y), aweights=rows.design_weight, ddof=0))
+    rows = fit.rows()
+    y, weights = np.nan_to_num(rows.y), rows.design_weight
+    squares = fit.nuisances.completion.squared_distances(fit.seen, y, np.average(y, weights=weights))
+    spread = np.sqrt(np.average(np.nan_to_num(squares), weights=weights))
     data = SimpleNamespace(y=np.array([-spread, spread]))  # it takes the plain variance of these
     return gain_statistics(SimpleNamespace(framework=long.framework, all_coef=long.all_coef, _dml_data=data), short)
 

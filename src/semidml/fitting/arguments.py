@@ -8,7 +8,7 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from semidml._typing import Auto, InferenceName, Learner, Seed, SurvivalMeasure, Vector
+from semidml._typing import Auto, Borrow, InferenceName, Learner, Seed, SurvivalMeasure, Vector
 from semidml.learners.parts import is_auto
 from semidml.nuisances.known import Known
 from semidml.refine.context import Step
@@ -42,6 +42,7 @@ class Arguments:
     horizon: float | timedelta | None
     measure: SurvivalMeasure
     inference: InferenceName
+    borrow: Borrow
     normalize_ipw: bool
     #: Those of DoubleML's ``ps_processor_config``.
     clipping_threshold: float
@@ -57,16 +58,22 @@ class Arguments:
             finite_population=self.finite_population,
         )
         check_inference(self.inference)
+        if not (isinstance(self.borrow, str) and self.borrow in ("safe", "pooled")):
+            raise ValueError(
+                f"Unknown borrow={self.borrow!r}. Use 'safe', which is valid whatever the external outcomes are, or "
+                "'pooled', which assumes that the sources agree."
+            )
 
     @property
     def given(self) -> set[str]:
-        """The names of those that ask for something: they are neither None, False, "auto" nor the usual measure."""
+        """The names of those that ask for something: they are neither None, False, "auto" nor another default."""
 
         def is_default(value: object) -> bool:
             return value is None or value is False or value is np.False_ or is_auto(value)
 
         names = {name for name, value in vars(self).items() if not is_default(value)}
-        return names - {"measure"} if isinstance(self.measure, str) and self.measure == "risk" else names
+        usual = {"measure": isinstance(self.measure, str) and self.measure == "risk", "borrow": self.borrow == "safe"}
+        return {name for name in names if not usual.get(name)}
 
 
 def check_flags(**flags: object) -> None:

@@ -8,6 +8,14 @@ from semidml.fitting.readings import SubsampleChoice
 from semidml.fitting.subsample import choose_subsample, inclusion_learners
 from semidml.nuisances.known import BlockShares, Known, as_known
 from semidml.study import Stage, Study, Target
+from semidml.study.external import (
+    AgainstExternalControls,
+    ExternalStage,
+    OnlyControls,
+    Pooled,
+    Prognostic,
+    TrialPopulation,
+)
 from semidml.study.grouped import Blocked
 from semidml.study.margins import PublishedMargins
 from semidml.study.outcomes import Binary, Outcome
@@ -35,6 +43,7 @@ def describe_study(table: Table, arguments: Arguments) -> tuple[Table, Study, Su
         observed=_observed(table, choice, arguments),
         sampling=sampling_of(table),
         recorded=_recorded(table, choice, arguments),
+        external=_external(table),
     )
     study.refuse_foreign(arguments.given)
     if table.subsample is not None:
@@ -51,6 +60,8 @@ def _outcome(table: Table, arguments: Arguments) -> tuple[Table, Outcome]:
 def _target(table: Table, arguments: Arguments) -> Target:
     if table.margins is not None:
         return PublishedMargins.of(table, table.margins, arguments.beta)
+    if table.is_pooled:
+        return TrialPopulation.of_trial(table)
     stated = {"same_population": bool(arguments.same_population), "is_finite": bool(arguments.finite_population)}
     if table.design == "two-sample":
         return SecondSample.of(table, arguments.beta, **stated)
@@ -58,10 +69,10 @@ def _target(table: Table, arguments: Arguments) -> Target:
 
 
 def _assigned(table: Table, arguments: Arguments) -> Assigned:
-    if len(table.all_levels) == 1:
-        return OneArm(is_known=True)
     is_known = isinstance(as_known(arguments.ml_m), Known)
-    if table.blocks is not None:
+    if table.has_one_treatment:
+        return AgainstExternalControls(is_known) if table.is_pooled else OneArm(is_known=True)
+    if table.blocks is not None and not table.is_pooled:  # external controls cannot be compared within blocks
         return Blocked(is_known, table.roles.blocks, uses_shares=isinstance(arguments.ml_m, BlockShares))
     return Assigned(is_known)
 
@@ -79,6 +90,19 @@ def _observed(table: Table, choice: SubsampleChoice, arguments: Arguments) -> Ob
     has_drop_outs = table.seen.has_missing_outcomes
     kind = ObservedWithProxies if roles.proxies and roles.event is None and has_drop_outs else Observed
     return kind(has_drop_outs, is_known=isinstance(as_known(arguments.ml_r), Known))
+
+
+def _external(table: Table) -> ExternalStage:
+    if table.external is None:
+        return ExternalStage()
+    if not table.is_pooled:
+        return Prognostic(table.external.table.m)
+    if table.external.level not in table.levels or table.n_arms == 1:
+        raise ValueError(
+            f"Pooling needs the control arm, {table.external.level!r}, and another. Name both in treatment_levels."
+        )
+    kind = OnlyControls if table.has_one_treatment else Pooled
+    return kind(table.external.table.m, table.levels.index(table.external.level))
 
 
 def _recorded(table: Table, choice: SubsampleChoice, arguments: Arguments) -> tuple[Stage, ...]:

@@ -27,7 +27,7 @@ def with_block_shares(table: Table, arguments: Arguments) -> Arguments:
     if table.blocks is None:
         return arguments
     names = list(table.roles.blocks)
-    if len(table.all_levels) == 1:
+    if table.has_one_treatment:
         raise ValueError(f"block_cols={names} says that treatment was randomized, but there is one arm. Drop it.")
     if not is_auto(arguments.ml_m):
         return arguments
@@ -37,7 +37,8 @@ def with_block_shares(table: Table, arguments: Arguments) -> Arguments:
             "the probability of treatment as ml_m."
         )
     block = table.blocks[table.seen.position]
-    counts = np.column_stack([np.bincount(block, table.seen.d == arm) for arm in range(len(table.all_levels))])
+    block, d = block[block >= 0], table.seen.d[block >= 0]
+    counts = np.column_stack([np.bincount(block, d == arm) for arm in range(len(table.all_levels))])
     lacks_arm = (counts == 0).any(axis=1)
     if (share := lacks_arm[block].mean()) > _MOST_WITHOUT_AN_ARM:
         raise ValueError(
@@ -53,7 +54,7 @@ def with_block_shares(table: Table, arguments: Arguments) -> Arguments:
             f"The arms' shares differ between the blocks of {names}, and this score needs the probability of "
             "treatment on the unlabeled rows too. Give it as ml_m, or use score='ATE'."
         )
-    on_rows = table.scatter(shares[block], np.nan, np.nan)
+    on_rows = table.scatter(shares[table.blocks[table.seen.position]], np.nan, np.nan)
     return replace(arguments, ml_m=BlockShares(dict(zip(table.all_levels, on_rows.T, strict=True))))
 
 
@@ -62,7 +63,7 @@ def within_levels(table: Table, study: Study, *, has_defaults: bool) -> tuple[St
 
     That takes the default learners and the balance step. Also return a finding for each category that is left.
     """
-    if study.assigned.is_known or table.blocks is not None or table.n_arms == 1:
+    if study.assigned.is_known or table.blocks is not None or table.n_arms == 1 or table.is_pooled:
         return study, ()
     suspects = [evidence for evidence in level_evidence(table) if evidence.may_confound]
     confounders = [evidence for evidence in suspects if evidence.confounds]

@@ -10,6 +10,7 @@ from doubleml import DoubleMLData
 from semidml.data.roles import columns_to_leave_out
 from semidml.data.semi_data import DoubleMLSemiData
 from semidml.fitting.arguments import Arguments
+from semidml.fitting.external import pools, require_poolable
 from semidml.nuisances.known import Known, as_known, forms_of
 
 
@@ -21,7 +22,10 @@ def read_data(given: DoubleMLSemiData | DoubleMLData, arguments: Arguments) -> D
     if data.table.is_stale:
         data._assign(data.table.roles)
     _set_known_columns_aside(data, arguments)
-    return data
+    if not pools(data.table, arguments):
+        return data
+    require_poolable(data.table, arguments)
+    return data._pooled()
 
 
 def _set_known_columns_aside(data: DoubleMLSemiData, arguments: Arguments) -> None:

@@ -61,10 +61,11 @@ def resolve_learners(table: Table, study: Study, subsample: SubsampleChoice, arg
         assignment(ml_m, table, of_treated=not arguments.per_arm)
     elif ml_m is not None:
         require_learner(ml_m, "ml_m", "predict_proba")
-    if len(table.all_levels) == 1:
+    if table.has_one_treatment:
         ml_m = Known(1.0)
     by_phase = inclusion_learners(table, subsample, arguments.ml_s)
-    ml_s = _probability("auto" if arguments.ml_s is None or by_phase or subsample.known else arguments.ml_s, "ml_s")
+    given_ml_s = study.external.source_learner(arguments.ml_s, as_known(arguments.ml_m))
+    ml_s = _probability("auto" if given_ml_s is None or by_phase or subsample.known else given_ml_s, "ml_s")
     inclusion = {number: _probability(given, "ml_s") for number, given in by_phase.items()}
     ml_r = None if arguments.ml_r is None else _probability(arguments.ml_r, "ml_r")
     for known in (one for one in (ml_s, *inclusion.values()) if isinstance(one, Known)):
@@ -80,7 +81,7 @@ def resolve_learners(table: Table, study: Study, subsample: SubsampleChoice, arg
     if ml_tau is not None and (isinstance(ml_tau, type) or not hasattr(ml_tau, "effect")):
         raise TypeError(f"ml_tau must be an EconML estimator, with fit(Y, T, X=) and effect(X); got {ml_tau!r}.")
     needs_w = isinstance(ml_s, Known) or (study.target.uses_unlabeled_rows and not study.target.same_population)
-    ml_s_of_labels = ml_s if needs_w else None
+    ml_s_of_labels = ml_s if needs_w or table.is_pooled else None
     learners = Learners(ml_g, ml_m, ml_s_of_labels, ml_r, riesz, ml_tau, arguments.per_arm, arguments.ml_c, inclusion)
     return with_regressions(learners, table, study) if is_linear else learners
 

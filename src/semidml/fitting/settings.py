@@ -10,7 +10,7 @@ import numpy as np
 
 from semidml._typing import Vector
 from semidml.crossfit.augmentation import augmented, with_copies
-from semidml.crossfit.folds import DrawnSplit
+from semidml.crossfit.folds import DrawnSplit, check_fold_sizes
 from semidml.crossfit.inclusion import InclusionSource
 from semidml.crossfit.result import FitResult, Running
 from semidml.crossfit.subsampling import Subsampling
@@ -23,6 +23,7 @@ from semidml.diagnostics.review import review
 from semidml.findings import Finding, give, hold_warnings
 from semidml.fitting.arguments import Arguments
 from semidml.fitting.describe import describe_study
+from semidml.fitting.external import for_pooling, for_prognosis, with_prognosis
 from semidml.fitting.groups import with_block_shares, within_levels
 from semidml.fitting.linear import obstacle, with_regressions
 from semidml.fitting.readings import SubsampleChoice
@@ -36,6 +37,7 @@ from semidml.nuisances.known import Known, known_values
 from semidml.nuisances.predicted import Setup, Split
 from semidml.refine.balance import Balance, is_balance
 from semidml.refine.context import Step, refine
+from semidml.refine.prognosis import PrognosticScore
 from semidml.registry import describe, riesz_learner, run_checks
 from semidml.scores import Score
 from semidml.scores.score import main_contrast
@@ -43,6 +45,7 @@ from semidml.study import Study, Target
 from semidml.study.outcomes import Outcome
 from semidml.study.stages import Observed
 
+_PROGNOSIS_FOLDS = 5
 _MOST_COMPARED_COLUMNS = 100  # nobody would pre-specify a regression on more, and it would slow compare()
 
 
@@ -79,6 +82,7 @@ class Settings:
     def of(cls, table: Table, arguments: Arguments, seed: int | None) -> "Settings":
         """Describe the study, and check every argument against it."""
         table.require_outcomes()
+        arguments = for_pooling(table, arguments)
         in_blocks = with_block_shares(table, arguments)
         table, study, subsample = describe_study(table, in_blocks)
         is_callable = callable(arguments.score)
@@ -187,13 +191,32 @@ class Settings:
         subsampling = self.subsampling(reps[0], n_jobs)
         weighted = replace(self, table=subsampling.table)
         scan = Scan.of(weighted.table, self.seed or 0)
-        fits = []
-        for rep in reps:
-            fit = with_copies(weighted.cross_fit(scan, rep, n_jobs), subsampling)
-            fits.append(augmented(refine(fit, self.steps, riesz_learner)))
+        fits = [weighted.cross_fit(scan, rep, n_jobs) for rep in reps]
+        result = self._refined(fits, subsampling, self.steps)
+        if self.table.external is None or self.table.is_pooled:
+            return result
+        score = self._prognostic_score(self.table.external.table, n_jobs)
+        steps = self.steps if score is None else with_prognosis(self.steps, score)
+        return replace(self._refined(fits, subsampling, steps), trial_alone=result)
+
+    def _prognostic_score(self, external: Table, n_jobs: int | None) -> PrognosticScore | None:
+        """Cross-fit the default outcome model to the external controls, which sets its base learners' weights."""
+        if (arguments := for_prognosis(external, self.arguments)) is None:
+            return None
+        seed = self.seed or 0
+        settings = Settings.of(external, arguments, seed)
+        split = draw_folds(settings.table, settings.study, _PROGNOSIS_FOLDS, 1, np.random.default_rng(seed))
+        rep = Repetition(0, split, settings.score, {}, {})
+        fit = settings.cross_fit(Scan.of(settings.table, seed), rep, n_jobs, lazy=True)
+        fit.seen.raw(fit.nuisances.default_outcomes)
+        return PrognosticScore(fit.nuisances.default_outcomes.models)
+
+    def _refined(self, cross_fits: list[FitResult], subsampling: Subsampling, steps: Sequence[Step]) -> Result:
+        """Refine each repetition, and solve its score."""
+        fits = [augmented(refine(with_copies(fit, subsampling), steps, riesz_learner)) for fit in cross_fits]
         is_finite = self.study.target.is_finite
         # DoubleML's weights for the folds only add noise, so they are kept only where DoubleML has this estimate.
-        weighs_folds = self.table.is_plain and not self.steps and not is_finite
+        weighs_folds = self.table.is_plain and not steps and not is_finite
         inference = self.arguments.inference
         fits = [
             replace(fit, finite_population=is_finite, inference=inference, weighs_folds=weighs_folds) for fit in fits
@@ -205,6 +228,8 @@ class Settings:
         """Cross-fit, refine and solve every repetition. Then warn once of each cause for doubt."""
         with hold_warnings() as held:
             result = self._solve(reps, n_jobs)
+            if self.table.is_pooled:
+                result = replace(result, trial_alone=self._without_pooling(reps, n_jobs))
             unused = self.study.unused_arguments(self.arguments.given, self._replaced(result))
             other = self.with_other_reading(reps, n_jobs) if self.subsample.in_doubt else None
             further = [*unused, *self.level_findings, *self.subsample.findings(result, other)]
@@ -255,6 +280,26 @@ class Settings:
                 draw = partial(draw_folds, settings.table, settings.study, split.n_folds, split.n_splits, rng)
                 reps = [replace(rep, split=draw()) for rep in reps]
             return settings._solve(reps, n_jobs)
+        return None
+
+    def _without_pooling(self, reps: Sequence[Repetition], n_jobs: int | None) -> Result | None:
+        """Fit the trial's own rows. Return None if they have too few controls for that."""
+        assert self.table.external is not None
+        trial = self.table.external.trial
+        if self.table.has_one_treatment:
+            return None
+        if self.table.levels != trial.levels:
+            trial = trial.with_arms([trial.levels.index(level) for level in self.table.levels])
+        seed = self.seed or 0
+        split = reps[0].split
+        n_folds = round(split.n_folds ** (1 / max(len(trial.cluster_codes), 1)))
+        with hold_warnings(), suppress(ValueError):  # the pooled fit speaks for the data
+            check_fold_sizes(trial, n_folds)
+            settings = Settings.of(trial, replace(self.arguments, borrow="safe", ml_s=None), seed)
+            draw = partial(
+                draw_folds, settings.table, settings.study, n_folds, split.n_splits, np.random.default_rng(seed)
+            )
+            return settings._solve([replace(rep, split=draw(), external={}) for rep in reps], n_jobs)
         return None
 
     def with_linear_analysis(self, result: Result) -> Result | None:

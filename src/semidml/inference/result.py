@@ -28,6 +28,8 @@ class Result:
     warnings: tuple[Finding, ...] = ()
     #: The nuisances that the estimate read. Checks and reports may read others.
     used: frozenset[str] = frozenset()
+    #: With external controls, the same analysis without them, if the trial has enough controls of its own.
+    trial_alone: "Result | None" = None
 
     @property
     def study(self) -> "Study":
@@ -102,7 +104,8 @@ class Result:
 
     def at(self, contrast: Contrast) -> "Result":
         """Return another contrast of the same arm means."""
-        return replace(self, estimates=tuple(estimate.at(contrast) for estimate in self.estimates))
+        estimates = tuple(estimate.at(contrast) for estimate in self.estimates)
+        return replace(self, estimates=estimates, trial_alone=self.trial_alone and self.trial_alone.at(contrast))
 
 
 def against(result: Result, base: int) -> dict[int, Result]:

@@ -34,7 +34,16 @@ def sensitivity_elements(result: Result) -> dict[str, Matrix]:
 
 
 def _squared_residuals(fit: FitResult) -> Vector:
-    """Return those of the seen rows. With fixed effects they are taken within groups, and scaled by n / (n - 1)."""
+    """Return those of the seen rows, less the noise that completing censored outcomes adds."""
+    rows = fit.rows()
+    y = np.nan_to_num(rows.y)
+    distances = fit.nuisances.completion.squared_distances(fit.seen, y, y - rows.residual)
+    from_censoring = np.where(rows.labeled, rows.residual**2 - distances, 0.0)
+    return _squared_within_groups(fit) - from_censoring
+
+
+def _squared_within_groups(fit: FitResult) -> Vector:
+    """Return the squared residuals. With fixed effects they are taken within groups, and scaled by n / (n - 1)."""
     rows = fit.rows()
     groups = fit.study.assigned.adjusted_groups(fit)
     if not (groups.exist and groups.are_fixed):

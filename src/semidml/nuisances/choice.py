@@ -19,7 +19,6 @@ from semidml.nuisances.outcome import ArmRegression, EffectModel
 from semidml.nuisances.predicted import Setup
 from semidml.nuisances.propensity import Propensity
 from semidml.nuisances.recipe import Nuisances
-from semidml.nuisances.representer import Representer
 from semidml.nuisances.response import Response
 from semidml.riesz import AutoRiesz
 from semidml.superlearners.linear import is_plain_regression
@@ -95,12 +94,12 @@ class Choice:
         if is_joint:
             arm_weights, propensity, labeling = self._from_ate_weights()
         else:
-            labeling = Labeling(**self._labeling_source())
+            labeling = study.external.sampling_score(**self._labeling_source())
         if labeling.learner is not None and not self._needs_labeling(is_joint):
             labeling.wave = None  # it is fitted only if a step or a report asks for it
         propensities = arm_propensities or [propensity] * self.table.n_arms
         representers = [
-            Representer(
+            study.external.representer(arm)(
                 **({"name": f"a{arm}"} if is_joint else self._riesz_source(arm)),  # a name alone: no learner
                 **self._of(arm),
                 wave=(propensities[arm].wave or 0) + int(self._is_tilted),  # a tilted target is fitted after e

@@ -92,6 +92,10 @@ class Completion:
         """Return one over the probability of being uncensored, and 0 on a censored row."""
         return 1.0
 
+    def squared_distances(self, seen: Predicted, y: Vector, centre: Vector | float) -> Vector:
+        """Return values whose mean is that of (Y - centre)^2, from the pseudo-outcomes ``y``."""
+        return (y - centre) ** 2
+
     def imputed(self, seen: Predicted) -> Imputed | None:
         """Return the parts of a pseudo-outcome that rests on proxies."""
         return None

@@ -123,5 +123,7 @@ class KnownFactors:
         """Return the known probabilities of the arms that differ between rows, a column each, to fit offsets on."""
         wanted = [factor for factor in self.factors if factor.varies and factor.stage is Selection.ASSIGNED]
         # A score with ``elements`` of its own would not add an offset back.
-        columns = [factor.probability(seen) for factor in wanted if seen.setup.score.has_signals]
+        # And external controls are in no stratum, so the strata's effects would take up all that they say.
+        has_strata = seen.setup.score.has_signals and not seen.block.is_external.any()
+        columns = [factor.probability(seen) for factor in wanted if has_strata]
         return np.reshape(columns, (len(columns), len(seen))).T

@@ -108,6 +108,24 @@ class Horizon:
         return np.array(totals) / np.maximum(np.bincount(cell, minlength=len(self.grid)), 1)
 
 
+class Squared(Horizon):
+    """The square of the same outcome."""
+
+    @classmethod
+    def of_horizon(cls, horizon: Horizon) -> "Squared":
+        """Take its times, measure and grid."""
+        return cls(horizon.times, horizon.measure, horizon.grid, horizon.event_times)
+
+    @property
+    def start(self) -> Matrix:
+        """The square of the outcome of someone with no event."""
+        return super().start ** 2
+
+    def change(self, event_times: Vector) -> Matrix:
+        """Return what events at some times add to that."""
+        return (super().start + super().change(event_times)) ** 2 - self.start
+
+
 def aalen_johansen(follow_up: FollowUp, weights: Vector, horizon: Horizon) -> tuple[float, Vector]:
     """Return the crude estimate at the horizon, and its derivative in each row's weight."""
     times, place = np.unique(follow_up.time, return_inverse=True)

@@ -83,6 +83,8 @@ class KnownValues:
         if self.values.ndim == 0:
             return np.full(len(block), float(self.values))
         values = np.append(self.values, np.nan)[np.minimum(block.position, len(self.values))]
+        if block.is_external.any():  # the design gave them none, and any number will do
+            values = np.where(block.is_external, np.nanmedian(values[~block.is_external]), values)
         if self.column is not None and np.isnan(values).any():
             values = _checked(
                 as_numbers(block.covariates.frame[self.column], f"The known {self.argument}"), self.argument
@@ -112,7 +114,8 @@ def known_values(values: Any, argument: str, table: Table) -> KnownValues:
         if not isinstance(values, Real) or np.isnan(float(values)):
             raise TypeError(f"{argument}=Known({values!r}) must hold a number, a column's name or an array.")
         return KnownValues(argument, _checked(np.array(float(values)), argument))
-    if np.ndim(values) != 1 or len(values) not in (len(table.index), len(table.frames[0])):
+    n_own = len(table.frames[0]) - np.count_nonzero(table.whole.seen.is_external)
+    if np.ndim(values) != 1 or len(values) not in (len(table.index), n_own):
         raise ValueError(
             f"The known {argument} has shape {np.shape(values)}. Give one for each of the {len(table.index)} rows."
         )
@@ -160,8 +163,9 @@ def by_level(known: Known, argument: str, table: Table, levels: tuple[Hashable, 
 
 def assignment(known: Known, table: Table, *, of_treated: bool) -> list[KnownValues]:
     """Return each arm's known probability. With ``of_treated``, a single value is the second of two arms'."""
-    if len(table.all_levels) == 1:  # everyone was sure of the only arm
-        return [KnownValues("ml_m", np.array(1.0))]
+    if table.has_one_treatment:  # everyone in the study was sure of it
+        own = table.seen.d[np.argmin(table.seen.is_external)]
+        return [KnownValues("ml_m", np.array(float(arm == own))) for arm in range(table.n_arms)]
     values = known.values
     if of_treated and (not isinstance(values, Mapping) or len(values) == 1):
         given_for = 0 if isinstance(values, Mapping) and places(list(values), table.levels[:1]) is not None else 1

@@ -56,7 +56,7 @@ class Setup:
     @property
     def residual_weights(self) -> Vector | None:
         """The same for its a."""
-        return self.target.reweighted(self.weights_bar)
+        return self.target.reweighted_residuals(self.weights_bar)
 
 
 class Split(Protocol):

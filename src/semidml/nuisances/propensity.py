@@ -23,7 +23,7 @@ _NEARLY_ZERO = 1e-9  # keeps h / e from being 0 / 0 on a side that is not clippe
 
 @dataclass(eq=False)
 class Propensity(Nuisance):
-    """The probability of an arm, fitted on every seen row, calibrated and clipped. One model serves two arms."""
+    """The probability of an arm, fitted on the seen rows, calibrated and clipped. One model serves two arms."""
 
     seed = 2
     clip_text = "The propensity ml_m was clipped to [{low:g}, {high:g}]{for_arm}"
@@ -60,9 +60,8 @@ class Propensity(Nuisance):
 
     def examples(self, pool: Pool) -> Examples:
         """Return the arms."""
-        d = pool.seen.d
-        labels = ((d == self.arm).astype(int),)
-        return Examples(pool.only_seen, np.ones(len(d), dtype=bool), labels, self.design_weight(pool.seen))
+        truth = self.truth(pool.seen)
+        return Examples(pool.only_seen, ~np.isnan(truth), ((truth == 1).astype(int),), self.design_weight(pool.seen))
 
     def model(self, blank: Model, examples: Examples, rows: Index, fold: int) -> Model:
         """Read probabilities, by the treatment's levels."""
@@ -80,7 +79,7 @@ class Propensity(Nuisance):
             return
         raw = self.raw(seen)
         for fold in range(seen.predictor.split.n_folds):
-            own = pool.trains(fold) | (seen.setup.calibration == "pooled")
+            own = (pool.trains(fold) | (seen.setup.calibration == "pooled")) & ~seen.block.is_external
             self.calibrators.append(self._calibrator(seen, raw, own))
 
     def raw(self, rows: Predicted) -> Vector:
@@ -145,8 +144,8 @@ class Propensity(Nuisance):
         return self.probability(predicted, self.arm) if self.against_rest else rows.propensity
 
     def truth(self, predicted: Predicted) -> Vector:
-        """Tell who is in the arm."""
-        return np.where(np.isnan(predicted.d), np.nan, predicted.d == self.arm)
+        """Tell who is in the arm. External controls were not assigned to theirs."""
+        return np.where(np.isnan(predicted.d) | predicted.block.is_external, np.nan, predicted.d == self.arm)
 
 
 def _inside(values: Vector) -> Vector:

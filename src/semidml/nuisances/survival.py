@@ -15,11 +15,11 @@ from semidml.learners.threads import one_thread
 from semidml.nuisances.base import Nuisance
 from semidml.nuisances.completion import Completion, InnerFit
 from semidml.nuisances.hazards import CensoringHazard, EventHazards, Exits
-from semidml.nuisances.horizon import Horizon
+from semidml.nuisances.horizon import Horizon, Squared
 from semidml.nuisances.predicted import Predicted, mean_over_splits
 from semidml.nuisances.recipe import Nuisances
 from semidml.scores import Rows
-from semidml.scores.censoring import augmentation, still_followed
+from semidml.scores.censoring import Course, augmentation, informative_pseudo_outcome, still_followed
 from semidml.scores.survey import totals_by
 from semidml.superlearners.hazard import HazardSuperLearner
 from semidml.toolkit import caps
@@ -165,6 +165,39 @@ class Survival(Completion):
             weights[:, own] *= inverse[np.minimum(last[own], horizon.grid.outlasted(times)), columns]
             clipped[own] = followed[last[own], columns] < floor[last[own], 0]
         return Completed(horizon.start + observed, weights, clipped)
+
+    @one_thread()
+    def if_informative(self, seen: Predicted, arm: int, hazard_ratios: Vector) -> Matrix:
+        """Return what some hazard ratios after censoring add to an arm's pseudo-outcomes, with a row for each.
+
+        The hazards are those of the first split. The others would hardly change so small a term.
+        """
+        follow_up = seen.block.follow_up
+        assert follow_up is not None
+        in_arm = seen.block.in_arm(arm)
+        last, end = self.horizon.grid.place(follow_up)
+        at_risk = np.count_nonzero(last[in_arm] > np.arange(len(self.horizon.grid))[:, None], axis=1)
+        ratios = np.append(1.0, hazard_ratios)[:, None]
+        added = np.zeros((len(hazard_ratios), len(seen)))
+        for own, k, _, (hazard, *competing, censoring) in self._hazards(seen, seen.fold, seen.d, in_arm):
+            followed = np.maximum(still_followed(censoring), self.censoring[arm].floor(k))
+            ends = (end[own] == kind for kind in (End.EVENT, End.COMPETING, End.CENSORED))
+            course = Course(last[own], *ends, one_event=1 / np.maximum(at_risk, 1))  # type: ignore[misc]
+            hazards = hazard, sum(competing, np.zeros_like(hazard))
+            values = informative_pseudo_outcome(ratios, hazards, followed, course, self.horizon.by_cell[0])
+            added[:, own] = values[1:] - values[0]
+        return added
+
+    def squared_distances(self, seen: Predicted, y: Vector, centre: Vector | float) -> Vector:
+        """Return Y2* - 2 c Y* + c^2, where Y2* is the pseudo-outcome of the squared outcome.
+
+        The square of Y* itself would count the noise of censoring as the outcome's.
+        """
+        if self.horizon.measure == "risk":
+            squares = y
+        else:
+            squares = seen.once("squares", lambda: self.completed(seen, Squared.of_horizon(self.horizon)).outcomes[0])
+        return squares - 2 * centre * y + centre**2
 
     def _hazards(
         self, rows: Predicted, fold: Index, d: Vector, is_known: Mask

@@ -12,6 +12,7 @@ from semidml.nuisances.completion import Imputed
 from semidml.refine.calibration import Calibration
 from semidml.refine.context import Context
 from semidml.refine.joint import JointFit
+from semidml.refine.prognosis import PrognosticScore
 from semidml.scores.leverage import unabsorbed
 from semidml.scores.rows import Rows
 from semidml.superlearners.linear import Design
@@ -32,14 +33,23 @@ class LinearWeights(Calibration):
 
     A covariate may be constant in one arm, as a rare level's indicator often is. That arm then takes the slope that
     leaves the predicted effects most alike. So the result does not depend on how the covariates are coded.
+
+    A ``prognosis`` is a score from external controls, and joins the covariates.
     """
+
+    def __init__(self, prognosis: PrognosticScore | None = None) -> None:
+        self.prognosis = prognosis
+
+    def _covariates(self, rows: Rows) -> Matrix:
+        return rows.x if self.prognosis is None else np.column_stack([rows.x, self.prognosis(rows)])
 
     @one_thread()
     def fit(self, context: Context) -> "LinearWeights":
         """Fit the regression of the residuals."""
         rows = context.rows
-        self._design = Design(rows.x)
-        phi = self._design(rows.x)
+        covariates = self._covariates(rows)
+        self._design = Design(covariates)
+        phi = self._design(covariates)
         n_arms = len(rows.mu)
         heterogeneity = np.kron(np.eye(n_arms) - 1 / n_arms, np.cov(phi.T, ddof=0))
         self._is_logistic = bool(np.isin(rows.y[rows.labeled], (0, 1)).all())
@@ -47,7 +57,7 @@ class LinearWeights(Calibration):
         rows = self._with_borrowed_slopes(rows, phi)
         totals = context.score.mass(rows) @ phi
         for block in filter(len, [context.sample, *context.copies]):
-            totals += context.score.mass(block) @ self._design(block.x)
+            totals += context.score.mass(block) @ self._design(self._covariates(block))
         self._fit = JointFit.of(
             rows,
             context.score,
@@ -67,7 +77,7 @@ class LinearWeights(Calibration):
 
     def transform(self, rows: Rows) -> Rows:
         """Move the regressions, and set the seen rows' weights."""
-        phi = self._design(rows.x)
+        phi = self._design(self._covariates(rows))
         rows = self._with_borrowed_slopes(rows, phi)
         changed = self._fit.columns(rows) if rows.seen.any() else {}
         return rows.replace(mu=np.array(rows.mu) + (phi @ self._fit.coef).T, **changed)

@@ -33,9 +33,9 @@ def plot_tipping_point(tipping_point: Any, ax: Any = None) -> Any:
     # An infinite shift of the log odds has no place on an axis.
     is_drawn = np.isfinite(table.index.to_frame()).all(axis=1).to_numpy() & ~table.index.duplicated()
     shifts = table.index.to_frame()[is_drawn].to_numpy()
-    scale = "log odds" if names.is_risk else f"mean,{names.unit}" if names.unit else "mean"
+    scale = f"mean,{names.unit}" if found._scale == "mean" and names.unit else found._scale
     labels = [plain(f"Shift with {arm} ({scale})") for arm in found._arms]
-    measure = plain(sentence_case(names.of_measure("difference" if len(labels) > 1 else "mean")))
+    measure = plain(sentence_case(names.of_measure("difference" if len(names.arms) > 1 else "mean")))
     varying = [j for j, column in enumerate(shifts.T) if len(set(column)) > 1] or [len(labels) - 1]
     if len(varying) == 1:
         _plot_line(ax, table[is_drawn].set_axis(shifts[:, varying[0]]).sort_index(), found.null)

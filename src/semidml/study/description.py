@@ -1,9 +1,10 @@
 """The study as a whole."""
 
 from collections.abc import Iterator, Set
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from semidml.findings import UNBOUNDED, Finding
+from semidml.study.external import ExternalStage
 from semidml.study.outcomes import Outcome
 from semidml.study.part import Part
 from semidml.study.sampling import Sampling
@@ -18,6 +19,8 @@ _NO_EVENT_COL = (
 OPTIONAL_ARGUMENTS = {
     "beta": "is for the two-sample design; a one-sample design targets the population of all rows. Drop beta, or pass "
     "design='two-sample' to the data.",
+    "borrow": "is for external controls, and the data has none. Give them to DoubleMLSemiData as external_controls, or "
+    "drop it.",
     **dict.fromkeys(["horizon", "measure", "ml_c"], _NO_EVENT_COL),
     **dict.fromkeys(
         ["same_population", "finite_population", "ml_m", "calibration_method", "ml_s", "ml_r", "ml_tau"],
@@ -37,10 +40,11 @@ class Study:
     sampling: Sampling
     #: Those of any columns that only some rows have.
     recorded: tuple[Stage, ...] = ()
+    external: ExternalStage = field(default_factory=ExternalStage)
 
     @property
     def _all_stages(self) -> list[Stage]:
-        return [self.target.stage, *self.recorded, self.assigned, self.observed, *self.outcome.stages]
+        return [self.target.stage, *self.recorded, self.assigned, self.external, self.observed, *self.outcome.stages]
 
     @property
     def stages(self) -> list[Stage]:
@@ -78,6 +82,11 @@ class Study:
                     raise ValueError(part.refusals[argument])
             if not self.takes(argument):
                 raise ValueError(f"{argument} {OPTIONAL_ARGUMENTS[argument]}")
+
+    def require_offered(self, method: str) -> None:
+        """Refuse a method of the model that some part has no form for."""
+        for part in (part for part in self.parts if method in part.unoffered):
+            raise NotImplementedError(f"{method} {part.unoffered[method]}")
 
     def unused_arguments(self, given: Set[str], replaced: Set[str]) -> Iterator[Finding]:
         """Find those that are valid, but that these rows leave with nothing to do, or that ``riesz`` has replaced."""

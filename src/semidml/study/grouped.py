@@ -17,6 +17,7 @@ from semidml.diagnostics.blocks import uneven_blocks
 from semidml.diagnostics.levels import level_codes
 from semidml.diagnostics.stakes import Stakes
 from semidml.findings import Finding
+from semidml.inference.result import Result
 from semidml.nuisances.base import Nuisance
 from semidml.nuisances.factors import Selection
 from semidml.nuisances.predicted import Predicted
@@ -174,14 +175,14 @@ class WithinLevels(Assigned):
             f"{len(lacks_arm):,} levels lack an arm, and they hold {share_of_rows:.0%} of the rows."
         )
 
-    def note(self, fit: FitResult) -> str:
+    def note(self, result: Result) -> str:
         """Say what was done and what it assumes."""
-        return self._text(fit.table, repr(self.column))
+        return self._text(result.first.table, repr(self.column))
 
     def checks(self, stakes: Stakes) -> Iterator[Finding]:
         """List that among the findings."""
         yield from super().checks(stakes)
-        yield Finding("within_levels", self.note(stakes.fit), columns=self.hidden)
+        yield Finding("within_levels", self.note(stakes.result), columns=self.hidden)
 
     def methods(self, fit: FitResult, names: Names) -> Iterator[str]:
         """Say it in the paper's names."""

@@ -1,6 +1,6 @@
 """A target that is known only by its published margins. The study's rows are reweighted until they match those."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any, ClassVar
@@ -10,6 +10,7 @@ import pandas as pd
 
 from semidml._typing import Mask, Vector
 from semidml.analyses.baseline import MEDIAN, STATISTICS, TO_TARGET
+from semidml.analyses.departures import Departure, MissingOutcomes
 from semidml.analyses.names import Names
 from semidml.crossfit.result import FitResult
 from semidml.data.margins import Published
@@ -36,9 +37,9 @@ class Matched(Stage):
         """Name the shift."""
         return "how the target differs from the study"
 
-    def tipping(self, fit: FitResult) -> dict[str, bool]:
+    def departures(self, fit: FitResult) -> Iterable[Departure]:
         """Shift the whole target."""
-        return {"Transport to the target": True}
+        return [MissingOutcomes("Transport to the target", shifts_unlabeled=True)]
 
     def assumptions(self, fit: FitResult, names: Names) -> Iterator[str]:
         """State that the margins suffice."""
@@ -58,6 +59,9 @@ class PublishedMargins(Target):
         "n=None the margins count as exact.",
         "same_population": "same_population=True says that the study is a random part of the target, and Margins "
         "reweight the study because it is not. Drop one.",
+    }
+    unoffered: ClassVar = {
+        "overlap_rule()": "needs the target's rows, and Margins has none. Read diagnostics().margins."
     }
     two_sample = True
     narrowing_remedy = "Match fewer margins: only those that may change the effect."
@@ -147,10 +151,6 @@ class PublishedMargins(Target):
         return (
             self.labeled_population if people is None else replace(self.labeled_population, l=round(people), beta=0.0)
         )
-
-    def require_rows(self, what: str) -> None:
-        """Refuse."""
-        raise NotImplementedError(f"{what} needs the target's rows, and Margins has none. Match fewer margins.")
 
     def size(self, n_rows: int | None) -> float | None:
         """Return the number of people behind the margins."""

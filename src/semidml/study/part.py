@@ -20,6 +20,8 @@ class Part:
     arguments: ClassVar[frozenset[str]] = frozenset()
     #: Arguments that contradict it, each with its error message.
     refusals: ClassVar[Mapping[str, str]] = {}
+    #: The model's methods that have no form for it, each with the rest of its error message.
+    unoffered: ClassVar[Mapping[str, str]] = {}
 
     def why_unused(self, argument: str) -> str:
         """Say why these rows leave one of its ``arguments`` nothing to do, if they do. The fit then warns."""

@@ -12,6 +12,7 @@ from typing import ClassVar
 import numpy as np
 
 from semidml._typing import Index, Vector
+from semidml.analyses.departures import Departure, MissingOutcomes
 from semidml.analyses.names import Names
 from semidml.crossfit.result import FitResult
 from semidml.data.table import Table
@@ -74,9 +75,9 @@ class Stage(Part):
         """Say what to do about such a hole."""
         return fit.target.narrowing_remedy
 
-    def tipping(self, fit: FitResult) -> dict[str, bool]:
-        """Return the heading of the page's tipping point for it, and whether that shifts the unlabeled rows too."""
-        return {}
+    def departures(self, fit: FitResult) -> Iterable[Departure]:
+        """Return the failures of its assumption that the page has a tipping point for."""
+        return ()
 
     def other_estimators(self, result: Result) -> dict[str, Repeated | float]:
         """Return further rows for ``compare()``: an inference or, with no valid standard error, a value."""
@@ -86,7 +87,7 @@ class Stage(Part):
         """Name any assumption of its own that the page has no sensitivity analysis for."""
         return ()
 
-    def note(self, fit: FitResult) -> str:
+    def note(self, result: Result) -> str:
         """Return a sentence that the printed result repeats, if it has one."""
         return ""
 
@@ -128,10 +129,10 @@ class Labeled(Stage):
             return None
         return fit.pool.join(labeling.weight), mass
 
-    def tipping(self, fit: FitResult) -> dict[str, bool]:
+    def departures(self, fit: FitResult) -> Iterable[Departure]:
         """Shift the unlabeled rows, unless the design left them out at random."""
         heading = "Transport to the target" if fit.target.is_transported else "All rows with no outcome"
-        return {heading: True} if self.is_assumed(fit) else {}
+        return [MissingOutcomes(heading, shifts_unlabeled=True)] if self.is_assumed(fit) else []
 
     def checks(self, stakes: Stakes) -> Iterable[Finding]:
         """Find covariates that the labeled and the unlabeled rows record differently."""
@@ -270,7 +271,7 @@ class Assigned(Stage):
     def checks(self, stakes: Stakes) -> Iterable[Finding]:
         """Find an ``ml_m`` that missed the design's weights, and a trial's blocks that were given as strata."""
         yield from checks.unweighted_propensity(stakes.fit)
-        if stakes.fit.table.blocks is None and len(stakes.fit.table.all_levels) > 1:
+        if stakes.fit.table.blocks is None and not stakes.fit.table.has_one_treatment:
             yield from strata_like_blocks(stakes.fit)
 
     def models(self, fit: FitResult, used: frozenset[str]) -> dict[str, list[Nuisance]]:
@@ -364,9 +365,9 @@ class Observed(Stage):
         """Ask for the outcomes first."""
         return f"Collect some of the outcomes that are missing there. Or {super().remedy(fit, arm).lower()}"
 
-    def tipping(self, fit: FitResult) -> dict[str, bool]:
+    def departures(self, fit: FitResult) -> Iterable[Departure]:
         """Shift the drop-outs, unless the design left them out at random."""
-        return {} if self.is_known else {"Missing outcomes in the study": False}
+        return [] if self.is_known else [MissingOutcomes("Missing outcomes in the study", shifts_unlabeled=False)]
 
     def models(self, fit: FitResult, used: frozenset[str]) -> dict[str, list[Nuisance]]:
         """Return the response probabilities."""

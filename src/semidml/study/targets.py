@@ -98,9 +98,13 @@ class Target(Part):
         """Multiply the user's ``weights`` of the N rows by any row weights of the target's own. None stands for 1.
 
         They multiply both t and a_d. So every row needs one, as a function of its covariates, with mean 1 over the
-        target. If they are estimated, also override the next four members.
+        target. If they are estimated, also override the four members from ``variance`` on.
         """
         return weights
+
+    def reweighted_residuals(self, weights: Vector | None) -> Vector | None:
+        """Do the same for a_d. It differs only if some rows that are outside the target stand for it."""
+        return self.reweighted(weights)
 
     def variance(self, fit: FitResult, formula: VarianceFormula) -> VarianceFormula:
         """Return the design's variance formula with the error of those weights added."""
@@ -130,9 +134,6 @@ class Target(Part):
     def for_planning(self) -> "Target":
         """The target as ``plan()`` counts it, with whatever describes it as the l unlabeled rows."""
         return self
-
-    def require_rows(self, what: str) -> None:
-        """Refuse an analysis that needs the target's rows, if there are none."""
 
     def size(self, n_rows: int | None) -> float | None:
         """Return the number of people in its column of the baseline table. ``n_rows`` is that of its rows."""

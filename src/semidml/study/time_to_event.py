@@ -10,6 +10,7 @@ from pandas.api.types import is_list_like
 
 from semidml._typing import Mask, Vector
 from semidml.analyses.curves import Curves, risk_curves
+from semidml.analyses.departures import Departure, InformativeCensoring
 from semidml.analyses.names import Names, OutcomeNames, quoted
 from semidml.crossfit.result import FitResult
 from semidml.data.events import DAY, ROUNDING, End, FollowUp
@@ -59,16 +60,9 @@ class Uncensored(Stage):
         yield from sorted(follow_up_checks.short_follow_up(stakes), key=lambda finding: -finding.stake)
         yield from follow_up_checks.censoring_totals(stakes)
 
-    def sensitivity_gap(self) -> tuple[str, str]:
-        """Say that a censored row has no residual."""
-        return "censored outcomes", (
-            "a censored row has none. Its bound would take the noise of censoring for variance that a confounder can "
-            "explain."
-        )
-
-    def not_assessed(self) -> Iterator[str]:
-        """Name informative censoring."""
-        yield "Informative censoring"
+    def departures(self, fit: FitResult) -> Iterator[Departure]:
+        """Change the hazard of the censored."""
+        yield InformativeCensoring()
 
     def models(self, fit: FitResult, used: frozenset[str]) -> dict[str, list[Nuisance]]:
         """Return the hazards of censoring."""

@@ -9,6 +9,7 @@ import pandas as pd
 
 from semidml.analyses.comparison import Comparison, Estimators
 from semidml.analyses.curves import Curves
+from semidml.analyses.departures import Departure
 from semidml.analyses.grouping import factors_of
 from semidml.analyses.names import Names
 from semidml.analyses.subgroups import Subgroups
@@ -61,8 +62,8 @@ class Contents:
     curves: Curves | None
     risks: Curves | None
     subgroups: Subgroups | None
-    #: By heading, for each arm that is compared.
-    tipping: dict[str, list[TippingPoint]]
+    #: For each arm that is compared.
+    tipping: dict[Departure, list[TippingPoint]]
     confounding: list[Confounding]
 
     @classmethod
@@ -158,14 +159,17 @@ def _curves(result: Result, base: int) -> tuple[Curves | None, Curves | None]:
     return every_time, outcome.curves(result, outcome.times_to_tabulate(), LEVEL, False, base)
 
 
-def _tipping_points(result: Result, base: int, names: Names) -> dict[str, list[TippingPoint]]:
-    """Shift the outcomes that each stage loses, from the last stage to the first."""
+def _tipping_points(result: Result, base: int, names: Names) -> dict[Departure, list[TippingPoint]]:
+    """Let each stage's assumption fail, from the last stage to the first."""
+    fit = result.first
     pairs = [list(dict.fromkeys([base, arm])) for arm in against(result, base)]
-    return {
-        heading: [
-            tipping_point(result, arms, None, LEVEL, 0.0 if len(arms) > 1 else np.nan, shifts_unlabeled, names)
+    points = {
+        departure: [
+            tipping_point(result, arms, None, LEVEL, 0.0 if len(arms) > 1 else np.nan, departure, names)
             for arms in pairs
+            if departure.arms(fit, arms)
         ]
         for stage in reversed(result.study.stages)
-        for heading, shifts_unlabeled in stage.tipping(result.first).items()
+        for departure in stage.departures(fit)
     }
+    return {departure: found for departure, found in points.items() if found}

@@ -10,6 +10,7 @@ from semidml.learners.parts import is_default, is_pretrained
 from semidml.nuisances.base import Nuisance
 from semidml.refine import TMLE, Balance, Iterative, PowerTuning
 from semidml.refine.linear import LinearWeights
+from semidml.refine.prognosis import Prognosis
 from semidml.render.page.contents import Contents
 from semidml.render.page.references import cited_in
 from semidml.superlearners.linear import LeastSquares, is_plain_regression
@@ -121,7 +122,7 @@ def _models(fit: FitResult, used: frozenset[str]) -> Iterator[str]:
             + ("; the super learners impute and flag those values" if nuisances.default_outcomes.exists else "")
             + "."
         )
-    kinds = [type(step) for step in fit.steps if not isinstance(step, LinearWeights)]
+    kinds = [type(step) for step in fit.steps if not isinstance(step, LinearWeights | Prognosis)]
     if steps := [_STEPS.get(kind, f"the step {kind.__name__}") for kind in kinds]:
         yield f"The fit was refined by {', and then by '.join(steps)}."
 
@@ -160,12 +161,7 @@ def _further(contents: Contents) -> Iterator[str]:
         if len(contents.subgroups.heterogeneity):
             hotelling = ", as an approximate Hotelling's T-squared (Pustejovsky and Tipton, 2018)"
             yield f"Heterogeneity was tested by a Wald test{hotelling if fit.inference == 'auto' else ''}."
-    if contents.tipping:
-        scale = "log odds" if contents.names.is_risk else "mean"
-        yield (
-            f"A tipping-point analysis shifted the {scale} of the outcomes that were not observed, in the spirit of "
-            "sensitivity analyses for nonignorable drop-out (Scharfstein et al., 1999)."
-        )
+    yield from dict.fromkeys(departure.methods(contents.names) for departure in contents.tipping)
     if contents.confounding:
         yield "The bias from an omitted confounder was bounded (Chernozhukov et al., 2022)."
 

@@ -161,8 +161,8 @@ def _sizes_table(contents: Contents, hidden: list[Hashable]) -> pd.DataFrame:
 def sensitivity(contents: Contents) -> Display:
     """Say how far each assumption that cannot be tested would have to fail."""
     parts: list[Part | Titled] = []
-    for heading, points in contents.tipping.items():
-        parts += [(heading, points[0].verdict), *(point.verdict for point in points[1:])]
+    for departure, points in contents.tipping.items():
+        parts += [(departure.heading, points[0].verdict), *(point.verdict for point in points[1:])]
         if len(points) == 1:
             parts.append(
                 picture(partial(plot_tipping_point, points[0]), "The estimate and its conclusion at each shift")
