@@ -4,6 +4,7 @@ from semidml.analyses.baseline import Baseline
 from semidml.analyses.borrowing import Borrowing
 from semidml.analyses.curves import Curves
 from semidml.analyses.efficiency import Efficiency
+from semidml.analyses.indirect import Indirect
 from semidml.analyses.joint import joint_effects
 from semidml.analyses.overlap_rule import OverlapRule
 from semidml.analyses.planning import Plan
@@ -22,6 +23,7 @@ __all__ = [
     "Diagnostics",
     "Efficiency",
     "Finding",
+    "Indirect",
     "OverlapRule",
     "Plan",
     "Subgroups",

@@ -1,4 +1,4 @@
-"""The baseline table of a paper, and the flow of rows above it."""
+"""The baseline table of a paper."""
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
@@ -8,15 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semidml._typing import Matrix, Vector
+from semidml._typing import Mask, Matrix, Vector
+from semidml.analyses.flow import EXTERNAL, EXTERNAL_HEADER, flow_of, own_arms
 from semidml.analyses.names import Names
+from semidml.analyses.quartiles import QUARTILES, Group, quartiles, skewed_covariates
 from semidml.analyses.subgroups import MISSING
 from semidml.analyses.unadjusted import crude_rows
 from semidml.crossfit.result import FitResult
 from semidml.data.encoding import MISSING as MISSING_LEVEL
 from semidml.data.table import Table
 from semidml.diagnostics import smd
-from semidml.display.estimates import Estimates
+from semidml.display.estimates import Estimates, TextSafe
 from semidml.display.numbers import like
 from semidml.display.parts import Display
 from semidml.display.prose import distinct_labels
@@ -45,15 +47,18 @@ class _Covariate:
     centre: float = 0.0
 
     @classmethod
-    def of(cls, fit: FitResult, column: pd.Series) -> "_Covariate":
-        """Choose them from the ``column`` of the seen rows and the sample."""
+    def of(cls, fit: FitResult, column: pd.Series, external: pd.DataFrame | None) -> "_Covariate":
+        """Choose them from the ``column`` of the seen rows and the sample, and from any external controls."""
         name = column.name
         encoder = fit.table.encoder
         new = {level for covariate, level in fit.new_levels if covariate == name and fit.target.uses_unlabeled_rows}
         has_missing = (name not in encoder.complete or MISSING_LEVEL in new) and name not in fit.table.subsample_columns
+        outside = column[:0] if external is None else external[name]
+        has_missing |= bool(outside.isna().any())
         if name not in encoder.levels:
-            is_binary = bool(column.dropna().isin([0, 1]).all())
+            is_binary = all(values.dropna().isin([0, 1]).all() for values in (column, outside))
             return cls(name, [1] if is_binary else None, False, has_missing, 0.0 if is_binary else column.mean())
+        new |= set(outside.dropna().unique()) - set(encoder.levels[name])
         counts = column.value_counts()
         common = counts[counts.index.isin(encoder.levels[name])].index[:_MOST_LEVELS].tolist()
         levels = [level for level in encoder.shown[name] if level in common]
@@ -100,18 +105,22 @@ def _target_sums(score: Score, covariates: list[_Covariate], block: Predicted, r
 class Baseline(Estimates):
     """A DataFrame by ``(covariate, level)``. It prints as a paper has it, under the flow of rows.
 
-    Each arm and the ``"target"`` have the columns ``n``, ``mean`` and ``SD``. A level's ``n`` is its count, and its
-    mean its share of the rows that have a value. ``"SMD between arms"`` and ``"SMD to target"`` are the largest
-    standardized mean differences, ``before`` and ``after`` weighting.
+    Each arm, the ``"target"`` and any ``"external"`` controls have the columns ``n``, ``mean`` and ``SD``. A level's
+    ``n`` is its count, and its mean its share of the rows that have a value. ``"SMD between arms"`` and
+    ``"SMD to target"`` are the largest standardized mean differences, ``before`` and ``after`` weighting.
 
     Attributes
     ----------
     flow : DataFrame
         By arm and in ``total``: all rows, those whose treatment and whose outcome is observed, and any events.
+    quartiles : DataFrame
+        For each covariate with a skewness above 1 in size, the median and the quartiles in the same groups. Of more
+        than 50,000 unlabeled rows, a random sample gives the target's.
     """
 
-    _metadata = [*Estimates._metadata, "flow", "_headers", "_names", "_shown_smds", "_notes"]  # noqa: RUF012
+    _metadata = [*Estimates._metadata, "flow", "quartiles", "_headers", "_names", "_shown_smds", "_notes"]  # noqa: RUF012
     flow: pd.DataFrame = None
+    quartiles: pd.DataFrame = None
     _headers: tuple[str, ...] = ()
     _names: Names | None = None
     _shown_smds: tuple[str, ...] = ()
@@ -142,6 +151,9 @@ class Baseline(Estimates):
         for label, level, own, (_, line) in zip(labels, levels, figures, rows.iterrows(), strict=True):
             smds = [" / ".join(map(_smd, line[heading].to_numpy())).strip(" /") for heading in self._shown_smds]
             yield label, [*(_cell(level, count, mean, sd, spread) for count, mean, sd in own), *smds]
+            if level == "" and name in self.quartiles.index and MEDIAN not in levels:
+                by_group = self.quartiles.loc[[name]].to_numpy().reshape(-1, len(QUARTILES))
+                yield f"{INDENT}median (quartiles)", [*(_quartiles(*own) for own in by_group), *[""] * len(smds)]
 
     def _display(self) -> Display:
         if self._names is None:
@@ -149,6 +161,11 @@ class Baseline(Estimates):
         return Display(
             "", [("Flow of rows", self.flow._printed()), ("Baseline characteristics", self._printed()), self._notes]
         )
+
+
+def _quartiles(lower: float, median: float, upper: float) -> str:
+    cells = [like(value, (upper - lower) / 4) for value in (median, lower, upper)]
+    return "" if np.isnan(median) else "{} ({} to {})".format(*cells)
 
 
 def _smd(value: float) -> str:
@@ -165,62 +182,37 @@ def _cell(level: Hashable, count: float, mean: float, sd: float, spread: float) 
     return percent if np.isnan(count) else f"{count:,.0f} ({percent})"
 
 
-class Flow(Estimates):
-    """Counts of rows, which are blank where an arm has none to count."""
-
-    _metadata = [*Estimates._metadata, "_headers"]  # noqa: RUF012
-    _headers: tuple[str, ...] | None = None
-
-    def _printed(self) -> pd.DataFrame:
-        cells = super()._printed()
-        return cells if self._headers is None else cells.set_axis(self._headers, axis=1)
-
-
-def _flow(fit: FitResult, names: Names) -> Flow:
-    table = fit.table.recorded
-    seen = table.seen
-    stages = {"treatment observed": np.ones(table.m, dtype=bool), "outcome observed": ~np.isnan(seen.y)}
-    if (had_event := fit.study.outcome.had_event(seen)) is not None:
-        stages["events"] = had_event
-    stages |= fit.study.outcome.flow(seen)
-    if fit.table.m < table.m:
-        stages["all covariates observed"] = np.isin(seen.position, fit.seen.position)
-    lines = {"all rows": [*[np.nan] * table.n_arms, table.m + table.l]}
-    for stage, rows in stages.items():
-        lines[stage] = [*np.bincount(seen.d.astype(int), rows)[: table.n_arms], rows.sum()]
-    if fit.table.whole.m > table.m:
-        lines["outcome but no treatment"] = [*[np.nan] * table.n_arms, table.n_unused_outcomes]
-    flow = Flow(pd.DataFrame.from_dict(lines, orient="index", columns=[*table.levels, "total"], dtype=float))
-    flow._headers = (*names.arms, "total")
-    return flow
-
-
 def describe(fit: FitResult, names: Names) -> Baseline:
-    """Describe the arms, and the target with one pass over all of its rows."""
+    """Describe the arms and any external controls, and the target with one pass over all of its rows."""
     table = fit.table
     pooled = fit.pool.join(lambda rows: rows.frame)
-    covariates = [_Covariate.of(fit, pooled[name]) for name in table.encoder.columns]
-    blocks = fit.visit(partial(_target_sums, fit.score, covariates))
-    of_target = np.sum([sums for sums, _ in blocks], axis=0)
-    n_rows, total, squares = np.sum([sizes for _, sizes in blocks], axis=0)
-    # Only then is a count in the target in step with its percentage.
-    is_even = bool(np.isclose(total**2, n_rows * squares)) and fit.target.reweighted(None) is None
-    if table.subsample is not None:  # the sums hold imputed copies of the rows
-        is_even = False
-        n_rows = table.whole.m * (fit.target.weight(seen=True) > 0) + table.whole.l * fit.target.uses_unlabeled_rows
-    of_target[:, :, 0] *= 1 if is_even else np.nan
+    external = None if table.external is None else table.encoder.floats(table.external.covariates)
+    covariates = [_Covariate.of(fit, pooled[name], external) for name in table.encoder.columns]
+    of_target, n_target, is_even = _target_column(fit, covariates)
     of_arms, before = _arms_sums(fit, covariates)
     frame = _figures(covariates, np.hstack([of_arms, of_target]), table)
     published = fit.target.published(frame, before)
-    baseline = Baseline(frame if published is None else published)
-    baseline.flow = _flow(fit, names)
-    n_target = fit.target.size(n_rows if is_even or fit.score.tilt.constant else None)
-    sizes = zip(
-        [*names.arms, "all" if _is_all(fit) else "target"],
-        [*baseline.flow.loc["treatment observed"].iloc[:-1], n_target],
-        strict=True,
+    frame = frame if published is None else published
+
+    labels = frame.columns.unique(0)
+    own_rows = table.encoder.floats(table.whole.seen.covariates.frame)
+    mass = fit.pool.join(lambda rows: rows.target * fit.score.h(unclipped(Rows(rows))))
+    groups: dict[Hashable, Group | None] = {labels[arm]: (own_rows, before[arm]) for arm in own_arms(fit)}
+    groups["target"] = (pooled, mass) if published is None else None
+    flow = flow_of(fit, names)
+    headers = [*(names.arms[arm] for arm in own_arms(fit)), "all" if _is_all(fit) else "target"]
+    sizes = [*flow.loc["treatment observed"].iloc[: len(headers) - 1], n_target]
+    if external is not None:
+        label = distinct_labels([*labels, EXTERNAL])[-1]
+        frame = frame.join(_external_column(covariates, external, label))
+        groups[label] = external, np.ones(len(external))
+        headers, sizes = [*headers, EXTERNAL_HEADER], [*sizes, len(external)]
+    baseline = Baseline(frame[[*groups, BETWEEN, TO_TARGET]])
+    baseline.flow = flow
+    baseline.quartiles = TextSafe(quartiles(skewed_covariates(own_rows[np.any(before, axis=0)]), groups))
+    baseline._headers = tuple(
+        name if size is None else f"{name} (n = {size:,.0f})" for name, size in zip(headers, sizes, strict=True)
     )
-    baseline._headers = tuple(name if size is None else f"{name} (n = {size:,.0f})" for name, size in sizes)
     baseline._names = names
     has_other_target = not fit.target.is_the_study or fit.setup.weights is not None or table.n_arms == 1
     baseline._shown_smds = tuple(
@@ -230,6 +222,41 @@ def describe(fit: FitResult, names: Names) -> Baseline:
         _notes(fit, names, baseline._shown_smds, is_even=is_even, is_published=published is not None)
     )
     return baseline
+
+
+def _target_column(fit: FitResult, covariates: list[_Covariate]) -> tuple[Matrix, float | None, bool]:
+    """Return the sums in the target, its number of people, and whether those all have the same weight."""
+    table = fit.table
+    blocks = fit.visit(partial(_target_sums, fit.score, covariates))
+    sums = np.sum([sums for sums, _ in blocks], axis=0)
+    n_rows, total, squares = np.sum([sizes for _, sizes in blocks], axis=0)
+    # Only then is a count in the target in step with its percentage.
+    is_even = bool(np.isclose(total**2, n_rows * squares)) and fit.target.matching_weights is None
+    if table.subsample is not None:  # the sums hold imputed copies of the rows
+        is_even = False
+        n_rows = table.whole.m * (fit.target.weight(seen=True) > 0) + table.whole.l * fit.target.uses_unlabeled_rows
+    sums[:, :, 0] *= 1 if is_even else np.nan
+    return sums, fit.target.size(n_rows if is_even or fit.score.tilt.constant else None), is_even
+
+
+def _external_column(covariates: list[_Covariate], rows: pd.DataFrame, label: Hashable) -> pd.DataFrame:
+    """Describe the external controls, with no weights."""
+    return pd.DataFrame(_statistics(covariates, _sums(covariates, rows, np.ones((1, len(rows))))[:, 0], label))
+
+
+def _lines_of(covariates: list[_Covariate]) -> tuple[pd.MultiIndex, Mask]:
+    """Return the table's index, and which of its lines are shares."""
+    lines = [(covariate.name, label) for covariate in covariates for label in covariate.labels]
+    return pd.MultiIndex.from_tuples(lines, names=["covariate", "level"]), np.array([label != "" for _, label in lines])
+
+
+def _statistics(covariates: list[_Covariate], sums: Matrix, label: Hashable) -> dict[tuple[Hashable, str], pd.Series]:
+    """Return one group's columns from its sums."""
+    index, is_share = _lines_of(covariates)
+    centres = np.where(is_share, 0.0, [covariate.centre for covariate in covariates for _ in covariate.labels])
+    group = smd.Description.of_sums(sums[:, 1:].T, is_share)
+    columns = sums[:, 0], group.mean + centres, np.where(is_share, np.nan, group.sd)
+    return {(label, name): pd.Series(values, index) for name, values in zip(STATISTICS, columns, strict=True)}
 
 
 def _arms_sums(fit: FitResult, covariates: list[_Covariate]) -> tuple[Matrix, list[Vector]]:
@@ -267,24 +294,18 @@ def _is_all(fit: FitResult) -> bool:
 
 def _figures(covariates: list[_Covariate], sums: Matrix, table: Table) -> pd.DataFrame:
     """Tabulate the sums under each arm's weights before, then after, and then under the target's."""
-    lines = [(covariate, label) for covariate in covariates for label in covariate.labels]
-    is_share = np.array([label != "" for _, label in lines])
-    centres = np.where(is_share, 0.0, [covariate.centre for covariate, _ in lines])
+    index, is_share = _lines_of(covariates)
     groups = [smd.Description.of_sums(sums[:, place, 1:].T, is_share) for place in range(sums.shape[1])]
-    columns: dict[tuple[Hashable, str], Vector] = {}
+    columns: dict[tuple[Hashable, str], Vector | pd.Series] = {}
     headers = [f"arm {level}" if level == "target" else level for level in table.levels]
     for place, header in (*enumerate(headers), (-1, "target")):
-        own = sums[:, place, 0], groups[place].mean + centres, np.where(is_share, np.nan, groups[place].sd)
-        columns |= {(header, name): values for name, values in zip(STATISTICS, own, strict=True)}
+        columns |= _statistics(covariates, sums[:, place], header)
     unweighted, weighted, target = groups[: table.n_arms], groups[table.n_arms : -1], groups[-1]
     means = {"before": [arm.mean for arm in unweighted], "after": [arm.mean for arm in weighted]}
     for when, by_arm in means.items():
-        columns[BETWEEN, when] = smd.largest(smd.between_arms(by_arm, unweighted) or [np.full(len(lines), np.nan)])
+        columns[BETWEEN, when] = smd.largest(smd.between_arms(by_arm, unweighted) or [np.full(len(index), np.nan)])
     for when, by_arm in means.items():
         columns[TO_TARGET, when] = smd.largest([smd.to_target(mean, target, unweighted) for mean in by_arm])
-    index = pd.MultiIndex.from_tuples(
-        [(covariate.name, label) for covariate, label in lines], names=["covariate", "level"]
-    )
     return pd.DataFrame(columns, index)
 
 
@@ -296,6 +317,9 @@ def _notes(fit: FitResult, names: Names, smds: tuple[str, ...], *, is_even: bool
         yield f"{target}, and has only the figures that were published."
     elif not _is_all(fit):
         yield f"{target}." if is_even else f"{target}, and its figures are weighted."
+    if table.external is not None:
+        pooled = " After weighting, the control arm includes them." if table.is_pooled else ""
+        yield f"The external controls' column is not weighted.{pooled}"
     if table.is_weighted:
         yield "Means and percentages use the survey weights, and their counts do not."
     if fit.nuisances.known_factors.varying(Selection.LABELED) and not fit.target.two_sample:

@@ -55,7 +55,7 @@ def borrowing(result: Result, level: float, names: Names) -> Borrowing:
     fit = result.first
     lines = {
         WITH_EXTERNAL: result.inference,
-        TRIAL_ALONE: result.trial_alone and result.trial_alone.inference,
+        TRIAL_ALONE: None if result.trial_alone is None else result.trial_alone.inference,
         DRIFT: drift(result) if fit.table.is_pooled else None,
     }
     rows = {name: line.lines(level)[0] for name, line in lines.items() if line is not None}

@@ -113,8 +113,8 @@ class Drift(Departure):
         """Name the two sources."""
         (share,) = shares.values()
         return (
-            f"The external controls have {share:.0%} of the control arm's weight. Suppose that the trial's patients, as "
-            "controls, would differ from external ones with the same covariates."
+            f"The external controls have {share:.0%} of the control arm's weight. Suppose that the trial's patients, "
+            "as controls, would differ from external ones with the same covariates."
         )
 
     def methods(self, names: Names) -> str:

@@ -27,6 +27,11 @@ class OutcomeNames:
     time: str
     horizon: str
 
+    def of_measure(self, measure: str) -> str:
+        """Return the field's word for a measure of ``effects()``."""
+        words = {"mean": self.summary, "difference": f"{self.summary} difference", "ratio": f"{self.summary} ratio"}
+        return words.get(measure, measure)
+
 
 @dataclass(frozen=True)
 class Names(OutcomeNames):
@@ -104,11 +109,6 @@ class Names(OutcomeNames):
     def effect_unit(self) -> str:
         """The unit of a mean or a difference. A risk has none."""
         return "" if self.is_risk else self.unit
-
-    def of_measure(self, measure: str) -> str:
-        """Return the field's word for a measure of ``effects()``."""
-        words = {"mean": self.summary, "difference": f"{self.summary} difference", "ratio": f"{self.summary} ratio"}
-        return words.get(measure, measure)
 
     def for_arm(self, arm: int) -> str:
         """Say which arm a contrast is for, if there is more than one contrast."""

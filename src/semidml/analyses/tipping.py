@@ -152,7 +152,7 @@ def _read_departure(fit: FitResult, among: object) -> Departure:
 def tipping_point(
     result: Result, compared: list[int], shifts: Any, level: float, null: float, departure: Departure, names: Names
 ) -> TippingPoint:
-    """Shift the contrast of the last arm that is ``compared`` against any first. A ``null`` of NaN has no conclusion."""
+    """Shift the contrast of the last arm that is ``compared`` against any first. A NaN ``null`` has no conclusion."""
     fit = result.first
     table = fit.table
     arms = departure.arms(fit, compared)

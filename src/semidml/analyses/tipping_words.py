@@ -48,7 +48,8 @@ class Wording:
         else:
             change = f"lie {'above' if rises else 'below'}" if holds_null else "include"
             where = f" with {self.arms[nearest]}, and unchanged with {self.arms[1 - nearest]}" if is_pair else ""
-            yield f"The confidence interval would {change} {null:g} if {self.departure.change(self.names, shift)}{where}."
+            cause = self.departure.change(self.names, shift)
+            yield f"The confidence interval would {change} {null:g} if {cause}{where}."
             yield from self.departure.yardstick(self.fit, self.names, shift)
         if is_pair and abs(both := points[-1]) < abs(shift) * _WHOLE:
             is_log_scale = self.departure.is_log_scale(self.fit)

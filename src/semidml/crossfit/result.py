@@ -193,8 +193,11 @@ class FitResult:
     @property
     def with_fixed_target(self) -> "FitResult":
         """The result whose variance takes the target's row weights as given. It is this one if there are none."""
-        if (target := self.target.with_fixed_weights) is self.target:
-            return self
+        target = self.target.with_fixed_weights
+        return self if target is self.target else self.with_target(target)
+
+    def with_target(self, target: "Target") -> "FitResult":
+        """Return the result with the variance of another target. The rows keep their weights."""
         return replace(self, setup=replace(self.setup, study=replace(self.study, target=target)))
 
     def columns(self, columns: Columns) -> Matrix:

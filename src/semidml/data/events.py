@@ -77,6 +77,17 @@ class FollowUp:
         """Tell who had the event at or before a time."""
         return (self.end == End.EVENT) & (self.time <= time)
 
+    def median(self) -> float:
+        """Return the median follow-up by the reverse Kaplan-Meier method, or infinity if events hide it.
+
+        That is the median time to censoring, where an event ends the observation of that time.
+        """
+        known = ~np.isnan(self.time)
+        times, place = np.unique(self.time[known], return_inverse=True)
+        at_risk = np.cumsum(np.bincount(place)[::-1])[::-1]
+        followed = np.cumprod(1 - np.bincount(place, self.end[known] == End.CENSORED) / at_risk)
+        return float(np.append(times[followed <= 0.5 + ROUNDING], np.inf)[0])
+
     def read_time(self, value: object, argument: str) -> float:
         """Read a time of the user's, which must be a duration if and only if the follow-up times are."""
         is_duration = isinstance(value, timedelta | np.timedelta64)

@@ -1,5 +1,6 @@
 """Tables of weights, balance and support."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,7 @@ from semidml.diagnostics.support import unsupported
 from semidml.display.estimates import TextSafe
 from semidml.display.parts import Display, Shown
 from semidml.display.plain import Exported
+from semidml.display.prose import listed
 from semidml.findings import Finding
 from semidml.inference.result import Result
 from semidml.refine.calibration import is_calibration
@@ -95,19 +97,27 @@ class Diagnostics(Shown, Exported):
         found = "no fault that chance does not explain"
         if count:
             found = f"{count} {'findings' if count > 1 else 'finding'}, listed below"
+        sizes = self._sizes_text([f"the {name} arm" for name in self.arms.index], "in")
+        return f"The checks found {found}. Weighted to stand for {self.population}, {sizes}."
+
+    def _sizes_text(self, arms: Sequence[str], preposition: str = "with") -> str:
+        """Give the outcomes' effective sample size. A match has its own, so there each arm's is given instead."""
         rows, effective = self.arms[["rows", "effective rows"]].sum()
-        censored = f", and {self.follow_up['effective rows'].sum():,.0f} after censoring" if len(self.follow_up) else ""
-        return (
-            f"The checks found {found}. Weighted to stand for {self.population}, the {rows:,.0f} observed outcomes "
-            f"have an effective sample size of {effective:,.0f}{censored}."
-        )
+        after_censoring = self.follow_up.get("effective rows")
+        if not len(self.margins):
+            censored = "" if after_censoring is None else f", and {after_censoring.sum():,.0f} after censoring"
+            return f"the {rows:,.0f} observed outcomes have an effective sample size of {effective:,.0f}{censored}"
+        sizes = self.arms["effective rows"] if after_censoring is None else after_censoring
+        by_arm = listed([f"{size:,.0f} {preposition} {arm}" for size, arm in zip(sizes, arms, strict=True)])
+        censored = "" if after_censoring is None else ", allowing for censoring"
+        return f"the {rows:,.0f} observed outcomes count as {by_arm}{censored}"
 
     def _display(self) -> Display:
         return Display(self._verdict(), list(self._parts(individuals=True).items()))
 
     def _parts(self, *, individuals: bool) -> dict[str, pd.DataFrame | list[str]]:
         worst = self.balance.abs().max(axis=1).sort_values(ascending=False, kind="stable").index[:10]
-        matched = f"Margins: matching leaves an effective sample size of {self.effective_sample_size:,.1f}"
+        matched = f"Margins: matching leaves an effective sample size of {self.effective_sample_size:,.0f}"
         of_rows = {
             "Largest weights, before any balance step": self.largest_weights,
             "Most influential rows, after all steps": self.influential_rows,

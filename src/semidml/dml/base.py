@@ -23,12 +23,12 @@ from semidml.data.semi_data import DoubleMLSemiData
 from semidml.data.table import Table
 from semidml.display.numbers import literal
 from semidml.display.parts import Display, Shown
-from semidml.dml import printing, sensitivity
+from semidml.dml import printing
 from semidml.dml.arrays import resolve_external, resolve_weights
 from semidml.dml.clipping import deprecate
+from semidml.dml.confounding import OmittedConfounder
 from semidml.dml.framework import Framework, Sensitivity, framework_of
 from semidml.dml.groups import cate, gate
-from semidml.dml.reports import Reports
 from semidml.dml.splitting import Splitting
 from semidml.dml.stored import Stored, where_known
 from semidml.dml.tuning import Tuner
@@ -36,16 +36,15 @@ from semidml.fitting.arguments import Arguments, check_flags, resolve_seed
 from semidml.fitting.reading import read_data
 from semidml.fitting.settings import Repetition, Settings
 from semidml.fitting.splits import check_n_rep
-from semidml.inference.result import Result, against
+from semidml.inference.result import Result
 from semidml.learners.parts import is_auto
 from semidml.nuisances.known import Known
-from semidml.render.page.contents import Confounding
 from semidml.scores.score import Contrast, main_contrast
 
 Self = TypeVar("Self", bound="SemiModel")
 
 
-class SemiModel(Reports, Shown, LinearScoreMixin, Splitting):
+class SemiModel(OmittedConfounder, Shown, LinearScoreMixin, Splitting):
     """Holds the settings, the folds and, after ``fit``, a result. A subclass is a list of arguments."""
 
     _framework: Any
@@ -387,92 +386,6 @@ class SemiModel(Reports, Shown, LinearScoreMixin, Splitting):
     ) -> dict[str, Any]:
         return self._tuner().optuna(optuna_params, scoring_methods or {}, cv, optuna_settings)
 
-    # Sensitivity to an omitted confounder
-
-    def _require_sensitivity(self, what: str) -> Result:
-        result = self._fitted(what)
-        if (gap := result.study.sensitivity_gap) is not None:
-            raise NotImplementedError(f"{what} needs each row's residual, and {gap[1]}")
-        if self._sensitivity is None:
-            raise ValueError(f"{what} needs every nuisance on all N rows. Fill the NaN in external_predictions.")
-        return result
-
-    def _sensitivity_element_est(self, preds: object = None) -> dict[str, Matrix] | None:
-        return None if self._sensitivity is None else self._sensitivity.elements
-
-    @property
-    def sensitivity_elements(self) -> dict[str, Matrix] | None:
-        """``sigma2``, ``nu2``, their influence functions and the Riesz representer."""
-        self._table.require_memory("sensitivity_elements")
-        return self._sensitivity_element_est()
-
-    def sensitivity_analysis(
-        self: Self,
-        cf_y: float = 0.03,
-        cf_d: float = 0.03,
-        rho: float = 1.0,
-        level: float = 0.95,
-        null_hypothesis: float = 0.0,
-    ) -> Self:
-        """Bound the bias from an omitted covariate that drives the outcome, and treatment or labeling.
-
-        Parameters
-        ----------
-        cf_y, cf_d : float, default=0.03
-            The shares of what the covariates leave unexplained that it explains: of the outcome, and of the weights
-            (the Riesz representer), which is to say of who is treated or labeled.
-        rho : float, default=1.0
-            The correlation of the two errors.
-        level : float, default=0.95
-            Each confidence limit is one-sided, as in DoubleML, so 0.975 matches a 95% confidence interval.
-        null_hypothesis : float, default=0.0
-
-        Returns
-        -------
-        self
-
-        References
-        ----------
-        Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis (2022). Long story short: omitted variable bias in causal
-        machine learning. NBER Working Paper 30302.
-        """
-        self._require_sensitivity("sensitivity_analysis()")
-        self._framework.sensitivity_analysis(cf_y, cf_d, rho, level, null_hypothesis)
-        return self
-
-    def sensitivity_benchmark(
-        self, benchmarking_set: str | list[str], fit_args: dict[str, Any] | None = None
-    ) -> pd.DataFrame:
-        """Refit without some covariates, to measure how strong a confounder they are.
-
-        Parameters
-        ----------
-        benchmarking_set : str or list of str
-        fit_args : dict, optional
-            Passed to ``fit``.
-
-        Returns
-        -------
-        DataFrame
-            ``cf_y``, ``cf_d``, ``rho`` and ``delta_theta``.
-        """
-        result = self._require_sensitivity("sensitivity_benchmark()")
-        self._table.require_memory("sensitivity_benchmark()")
-        short = copy.copy(self)
-        short._given_data = self._dml_data._without(sensitivity.read_benchmark(self._dml_data.x_cols, benchmarking_set))
-        short.fit(**(fit_args or {}))
-        return pd.DataFrame(sensitivity.gains(self, short, result.first), index=self._coefficient_names())
-
-    def _confounding(self, result: Result, base: int) -> list[Confounding]:
-        """Bound each arm's effect for the page. A trial needs no bound, unless the user has asked for one."""
-        own = self._framework.sensitivity_params
-        if self._sensitivity is None or self._table.n_arms == 1 or (result.first.has_known_assignment and own is None):
-            return []
-        effects = against(result, base)
-        contrasts = [effect.estimates[0].contrast for effect in effects.values()]
-        framework = self._framework_of(result, contrasts, list(map(str, effects)))
-        return sensitivity.confounding(framework, list(effects), own)
-
     # Printing, and the settings
 
     def to_dict(self) -> dict[str, Any]:
@@ -530,6 +443,14 @@ class SemiModel(Reports, Shown, LinearScoreMixin, Splitting):
     def beta(self) -> float | None:
         """The labeled population's share of the target; None in the one-sample design."""
         return self._settings.study.target.settings.get("beta")
+
+    @property
+    def matching_weights(self) -> Vector | None:
+        """With ``Margins``, each row's weight from matching alone, for a model of your own. Otherwise None.
+
+        They have mean 1, and need no fit. Multiply them by any survey weights.
+        """
+        return self._settings.study.target.matching_weights
 
     @property
     def refiners(self) -> list[list[Any]]:

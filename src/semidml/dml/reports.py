@@ -17,6 +17,7 @@ from semidml.analyses.comparison import Comparison
 from semidml.analyses.curves import Curves
 from semidml.analyses.efficiency import Efficiency
 from semidml.analyses.grouping import factors_of, warn_of_thin_groups
+from semidml.analyses.indirect import Indirect, PublishedFigure, compare_with, published_in
 from semidml.analyses.labels import Among, choose_labels
 from semidml.analyses.names import Names
 from semidml.analyses.overlap_rule import OverlapRule, overlap_rule
@@ -34,6 +35,7 @@ from semidml.inference.effects import Effects, require_arm_means
 from semidml.inference.result import Result
 from semidml.render.page.assembly import page
 from semidml.render.page.contents import Confounding, Contents
+from semidml.render.page.protocol import Protocol
 from semidml.scores.score import contrast_of
 
 
@@ -47,7 +49,7 @@ class Reports:
     _random_state: int | None
     _repetitions: list[Repetition]
     _setting_texts: Callable[[], dict[str, str]]
-    _confounding: Callable[[Result, int], list[Confounding]]
+    _confounding: Callable[[Result, int, float, float], list[Confounding]]
 
     def _require_result(self, what: str) -> Result:
         if self.result is None:
@@ -101,8 +103,59 @@ class Reports:
             warn_of_thin_groups([f"{factor.name} = {group}" for factor in factors for group in factor.thin])
             return Subgroups._from(factors, result, level, base, Names.of(result.first))
         effects = Effects.of(result.means, result.first, base)
-        effects.warn_of_missing_ratios()
+        effects.warn_of_missing_ratios("effects()")
         return Estimates.of(effects.table(level), words.effects(result, effects), result.study.outcome.label)
+
+    def versus(
+        self,
+        measure: str,
+        value: float,
+        *,
+        interval: tuple[float, float] | None = None,
+        se: float | None = None,
+        n: float | None = None,
+        level: float = 0.95,
+        reference: Hashable | None = None,
+    ) -> Indirect:
+        """Compare the arms with a treatment of another study, of which only a published figure is known.
+
+        Fit to that study's ``Margins`` first, so that both figures are for one population. The published figure must be
+        unadjusted or marginal, and at the same horizon.
+
+        Parameters
+        ----------
+        measure : {"mean", "difference", "ratio", "odds ratio"}
+            ``"mean"`` is the comparator's own mean or risk, and gives an unanchored comparison. Any other is its
+            contrast with an arm that both studies have, and gives an anchored one on that scale. With ``event_col``
+            write ``"risk ratio"`` or ``"restricted mean ratio"``, since a hazard ratio cannot be compared. A risk is
+            that of the event, and so 1 less the survival.
+        value : float
+        interval : pair of floats, optional
+            Its 95% confidence interval. Give one of ``interval``, ``se`` and ``n``.
+        se : float, optional
+            Its standard error or, for a ratio, that of its logarithm.
+        n : number, optional
+            The number of people behind the mean of an uncensored binary outcome.
+        level : float, default=0.95
+            That of the intervals that are returned.
+        reference : level of the treatment, optional
+            In an anchored comparison, the shared arm. The default is the control, or the first level.
+
+        Returns
+        -------
+        semidml.report.Indirect
+            A DataFrame like that of ``effects()``, in which each contrast is against the comparator.
+
+        References
+        ----------
+        Phillippo, Ades, Dias, Palmer, Abrams and Welton (2018). Methods for population-adjusted indirect comparisons in
+        health technology appraisal. Medical Decision Making 38, 200-211.
+        """
+        result, level, base = self._question_of("versus()", level, reference)
+        figure = PublishedFigure.of(result.first, measure, value, interval, se, n)
+        if reference is not None and not figure.is_anchored:
+            raise ValueError("A published mean is compared with every arm, so there is no reference. Drop it.")
+        return compare_with(result, figure, level, base, Names.of(result.first))
 
     def curves(
         self, times: Any = None, level: float = 0.95, joint: bool = False, *, reference: Hashable | None = None
@@ -394,6 +447,10 @@ class Reports:
         population: str | None = None,
         unit: str | None = None,
         individuals: bool = False,
+        level: float = 0.95,
+        margin: float | Mapping[str, float] | None = None,
+        estimand: Mapping[str, str] | None = None,
+        versus: Indirect | list[Indirect] | None = None,
     ) -> Path:
         """Write one self-contained HTML page that reads like a results section.
 
@@ -414,6 +471,17 @@ class Reports:
             That of the outcome or, with ``event_col``, of time.
         individuals : bool, default=False
             If True, the page also shows the most influential rows with their outcomes, and groups of a few people.
+        level : float, default=0.95
+            That of every confidence interval on the page.
+        margin : float or dict, optional
+            A non-inferiority margin: the worst difference that is still acceptable, with its sign. So -0.1 says that
+            lower values are worse, and 0.1 that higher ones are. The tipping points and the bound on confounding are
+            then about it, and not about 0. For a ratio write ``{"risk ratio": 1.3}``.
+        estimand : dict, optional
+            Your words for any of the attributes of ICH E9(R1): ``"population"``, ``"treatment"``, ``"variable"``,
+            ``"intercurrent events"`` and ``"summary"``. They change no number.
+        versus : table or list of tables, optional
+            What this model's ``versus()`` returned.
 
         Returns
         -------
@@ -425,12 +493,15 @@ class Reports:
             raise ValueError(f"path={str(path)!r} must name an .html file in a folder that exists.")
         check_flags(individuals=individuals)
         base = self._base(reference)
+        protocol = Protocol.of(result.first, check_level(level), margin, estimand)
         contents = Contents.of(
             result,
             Names.of(result.first, names, population, unit),
             base,
+            protocol=protocol,
             by=by,
-            confounding=partial(self._confounding, result, base),
+            published=published_in(versus, result),
+            confounding=partial(self._confounding, result, base, protocol.level, protocol.null),
             data=self._dml_data._display(),
             settings=self._setting_texts(),
             individuals=bool(individuals),

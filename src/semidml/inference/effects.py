@@ -1,6 +1,6 @@
 """Arm means, and their differences, ratios and odds ratios."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,14 +49,20 @@ class Effects:
     @classmethod
     def of(cls, means: Repeated, fit: FitResult, base: int) -> "Effects":
         """Take every arm's mean, and each other arm against the arm ``base``."""
-        table = fit.table
-        arms = list(enumerate(table.levels))
-        others = {level: (arm, contrast_of(table.n_arms, arm, base)) for arm, level in arms if arm != base}
+        return cls.of_levels(means, fit.table.levels, fit.study.outcome.ratios, base)
+
+    @classmethod
+    def of_levels(
+        cls, means: Repeated, levels: Sequence[object], ratios: Mapping[str, RatioMeasure], base: int
+    ) -> "Effects":
+        """Do the same for the means of any arms."""
+        arms = list(enumerate(levels))
+        others = {level: (arm, contrast_of(len(arms), arm, base)) for arm, level in arms if arm != base}
         lines: dict[tuple[str, object], Repeated | None] = {
-            **{("mean", level): means.contrast(contrast_of(table.n_arms, arm)) for arm, level in arms},
+            **{("mean", level): means.contrast(contrast_of(len(arms), arm)) for arm, level in arms},
             **{("difference", level): means.contrast(contrast) for level, (_, contrast) in others.items()},
         }
-        for name, ratio in fit.study.outcome.ratios.items():
+        for name, ratio in ratios.items():
             holds = ratio.holds(means)
             for level, (arm, contrast) in others.items():
                 lines[name, level] = means.contrast(contrast, ratio.link) if holds[arm] and holds[base] else None
@@ -77,12 +83,12 @@ class Effects:
         index = pd.MultiIndex.from_tuples(lines, names=["measure", "arm"])
         return pd.DataFrame(list(lines.values()), index, summary_names(level))
 
-    def warn_of_missing_ratios(self) -> None:
+    def warn_of_missing_ratios(self, method: str) -> None:
         """Name the ratios that are left out."""
         if refused := [f"the {name} for {level!r}" for (name, level), line in self.lines.items() if line is None]:
             has_odds = any(measure == "odds ratio" for measure, _ in self.lines)
             warn(
-                f"effects() leaves out {', '.join(refused)}: a mean is not clearly above 0"
+                f"{method} leaves out {', '.join(refused)}: a mean is not clearly above 0"
                 f"{' or below 1' if has_odds else ''}, so no confidence interval would hold. "
                 "Report the difference."
             )

@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import chdtrc, fdtrc, logit
+from scipy.special import chdtrc, expit, fdtrc, logit
 
 from semidml._typing import Mask, Matrix, Vector
 from semidml.inference.components import Components
@@ -23,9 +23,10 @@ _CONTRASTS_AT_ONCE = 4096
 
 @dataclass(frozen=True)
 class Link:
-    """The scale on which means are compared, with its first and second derivatives."""
+    """The scale on which means are compared, with its inverse and its first and second derivatives."""
 
     value: Callable[[Vector], Vector]
+    inverse: Callable[[Vector], Vector]
     slope: Callable[[Vector], Vector]
     curvature: Callable[[Vector], Vector]
 
@@ -42,9 +43,9 @@ def _logit_curvature(p: Vector) -> Vector:
     return (2 * p - 1) * _logit_slope(p) ** 2
 
 
-IDENTITY = Link(np.asarray, np.ones_like, np.zeros_like)
-LOG = Link(np.log, np.reciprocal, _log_curvature)
-LOGIT = Link(logit, _logit_slope, _logit_curvature)
+IDENTITY = Link(np.asarray, np.asarray, np.ones_like, np.zeros_like)
+LOG = Link(np.log, np.exp, np.reciprocal, _log_curvature)
+LOGIT = Link(logit, expit, _logit_slope, _logit_curvature)
 
 
 class Corrections(Protocol):

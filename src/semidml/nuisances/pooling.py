@@ -61,7 +61,7 @@ class InTrial(Labeling):
 
     def truth(self, predicted: Predicted) -> Vector:
         """Return S."""
-        return 1.0 - predicted.block.is_external
+        return np.ones(len(predicted)) - predicted.block.is_external
 
     def loss(self, pool: Pool, refined: Callable[[Predicted], Rows]) -> float:
         """Return the log loss."""

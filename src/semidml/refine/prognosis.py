@@ -58,7 +58,8 @@ class Prognosis(BaseEstimator):
     1. Take each row's fitted effect out of its outcome: Z = Y - mu_D + mu.
     2. Regress Z on the arm, the score and, with a ridge, the covariates. Call the fit g(x).
     3. Add lambda (g - mu) to every mu_d. The ``share_`` lambda, from 0 to 1, has the least squared error when each
-       row's g comes from the fit that left that row, or its cluster, out.
+       row's g comes from the fit that left that row, or its cluster, out. It is lowered by one standard error, so that
+       a useless score seldom changes anything.
     """
 
     def __init__(self, score: PrognosticScore) -> None:
@@ -99,7 +100,7 @@ class Prognosis(BaseEstimator):
 
         move = self._move(rows, score)[own]
         along = within_arms(move)
-        self.share_ = float(np.clip((weights * along) @ within_arms(z - common) / (weights @ along**2 or 1.0), 0, 1))
+        self.share_ = _cautious_slope(along, within_arms(z - common), weights)
         self._mean_move = np.average(move, weights=weights)
         return self
 
@@ -119,6 +120,13 @@ class Prognosis(BaseEstimator):
             return rows.replace()
         move = self.share_ * (self._move(rows, self.score(rows)) - self._mean_move)
         return rows.replace(mu=np.array(rows.mu) + move)
+
+
+def _cautious_slope(x: Vector, y: Vector, weights: Vector) -> float:
+    """Return the weighted slope of y on x, less its standard error, within [0, 1]."""
+    squares = weights @ x**2 or 1.0
+    slope = (weights * x) @ y / squares
+    return float(np.clip(slope - np.linalg.norm(weights * x * (y - slope * x)) / squares, 0, 1))
 
 
 def _no_columns(rows: Rows) -> Matrix:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from semidml._typing import Vector
 from semidml.analyses.baseline import TO_TARGET
 from semidml.analyses.comparison import Comparison
 from semidml.analyses.curves import Curves
@@ -26,6 +27,16 @@ from semidml.render.drawing import (
 )
 
 _FEWEST_STEPS = 12
+_BINS = 40
+
+
+def plot_matching_weights(weights: Vector) -> Any:
+    """Draw their histogram."""
+    ax = bare_axes(None, (6.2, 2.6))
+    ax.hist(weights, bins=_BINS, range=(0, max(weights.max(), 2)), color=BLUE)
+    ax.axvline(1, color=GREY, linestyle=":")
+    ax.set(xlabel="Matching weight", ylabel="People")
+    return ax
 
 
 def plot_curves(curves: Any, axes: Any = None) -> Any:

@@ -69,8 +69,8 @@ def informative_pseudo_outcome(
     """Return the part of the pseudo-outcome that a hazard ratio after censoring changes, with a row for each ratio.
 
     With the hazard h of the event in a cell, the censored have h' = 1 - (1 - h)^ratio. Any competing hazard g stays as
-    it is. An event in cell k is worth v_k, so the censored can expect V_k = h' v_k + (1 - h') (1 - g) V_(k+1) from there
-    on. A censored row gets that. The other terms correct for the error in h and in g:
+    it is. An event in cell k is worth v_k, so the censored can expect V_k = h' v_k + (1 - h') (1 - g) V_(k+1) from
+    there on. A censored row gets that. The other terms correct for the error in h and in g:
 
         (R_k / G_k) [dh'/dh (v_k - (1 - g) V_(k+1)) dM_k - (1 - h') / (1 - h) V_(k+1) dM'_k]
 

@@ -12,6 +12,8 @@ Särndal (2007), The calibration approach in survey theory and practice.
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from semidml._typing import Matrix, Vector
 
 
@@ -23,22 +25,34 @@ class Matching:
     weights: Vector
     #: q times the survey weight, with mean 1.
     mass: Vector
-    #: c - c0, on axes along which the matched rows are uncorrelated and have variance 1.
+    #: c - c0, on axes along which the matched rows are uncorrelated and have variance 1. The first ``n_matched`` were
+    #: matched. Any others belong to bounds that hold by so little that their error counts too.
     features: Matrix
-    #: R, with R'R = Cov(c0) on those axes. It has no rows if the margins are exact.
-    error: Matrix
+    n_matched: int
+    #: R, with R'R = Cov(c0) on those axes: from sampling the people behind the margins, and from ties at a median.
+    sampling_error: Matrix
+    error_from_ties: Matrix
+
+    @property
+    def error(self) -> Matrix:
+        """Both parts of R. It has no rows if the margins are exact."""
+        return np.vstack([self.error_from_ties, self.sampling_error])
+
+    @property
+    def _matched(self) -> Matrix:
+        return self.features[:, : self.n_matched]
 
     @property
     def leverage(self) -> Vector:
         """Each row's leverage on the slope g."""
-        return self.mass * (self.features**2).sum(axis=1) / len(self.mass)
+        return self.mass * (self._matched**2).sum(axis=1) / len(self.mass)
 
     def _slopes(self, values: Matrix) -> Matrix:
         return self.features.T @ values / len(values)
 
     def residuals(self, values: Matrix) -> Matrix:
         """Return each row's influence on the means."""
-        fitted = values.mean(axis=0) + self.features @ self._slopes(values)
+        fitted = values.mean(axis=0) + self._matched @ self._slopes(values)[: self.n_matched]
         return (values.T - self.mass * fitted.T).T
 
     def of_margins(self, values: Matrix) -> Matrix:

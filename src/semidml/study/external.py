@@ -84,7 +84,10 @@ class Prognostic(_WithControls):
     @property
     def use_text(self) -> str:
         """Say that they are no controls."""
-        return f"{self.count:,} external controls gave a prognostic score, and the result does not assume that they are like the trial's."
+        return (
+            f"{self.count:,} external controls gave a prognostic score. The result does not assume that they are like "
+            "the trial's own."
+        )
 
     def is_assumed(self, fit: FitResult) -> bool:
         """Return False."""
@@ -104,7 +107,7 @@ class Prognostic(_WithControls):
 
 @dataclass(frozen=True)
 class Pooled(_WithControls):
-    """They join the control ``arm``. Their factor of its weight comes from q(x), the probability of being in the trial."""
+    """They join the control ``arm``. Their factor of its weight comes from q(x), in ``nuisances/pooling.py``."""
 
     arguments = _WithControls.arguments | {"ml_s"}
     unoffered: ClassVar = dict.fromkeys(
@@ -143,9 +146,10 @@ class Pooled(_WithControls):
         stake = stakes.of_arm(size * external_share(stakes.fit), self.arm)
         yield Finding(
             "external_drift",
-            f"The external controls differ from like controls in the trial: in {stakes.fit.study.outcome.quantity_text} "
-            f"they are {'higher' if size > 0 else 'lower'} by {like(abs(size), found.se.item())} ({p_text(p)}). Pooling "
-            f"assumes no such drift, and this one moves the estimate by {stake:.1f} standard errors.",
+            f"Among the external controls, {stakes.fit.study.outcome.quantity_text} is "
+            f"{'higher' if size > 0 else 'lower'} by {like(abs(size), found.se.item())} than among like controls in "
+            f"the trial ({p_text(p)}). Pooling assumes no such drift, and this one moves the estimate by {stake:.1f} "
+            "standard errors.",
             "Report it, with tipping_point(among='external'). borrow='safe' is valid whatever the drift.",
             stake,
             category=BiasWarning,
@@ -252,15 +256,13 @@ class AgainstExternalControls(Assigned):
 class TrialPopulation(AllRows):
     """The rows are the trial's and the pooled external ones, and the target is the trial's population: t = S."""
 
-    narrowing_remedy = "Keep only the trial's patients who have like controls, or find more controls like them."
-
     in_trial: Vector = field(repr=False)
 
     @classmethod
     def of_trial(cls, table: Table) -> "TrialPopulation":
         """Tell the sources apart."""
         rows = AllRows.of(table, same_population=False, is_finite=False)
-        return cls(**vars(rows), in_trial=1.0 - table.seen.is_external)
+        return cls(**vars(rows), in_trial=np.ones(table.m) - table.seen.is_external)
 
     def reweighted(self, weights: Vector | None) -> Vector:
         """Multiply by S."""
@@ -269,6 +271,11 @@ class TrialPopulation(AllRows):
     def reweighted_residuals(self, weights: Vector | None) -> Vector | None:
         """Leave the residuals' weights alone, since the external rows stand for the trial's."""
         return weights
+
+    @property
+    def narrowing_remedy(self) -> str:
+        """Offer the two ways to overlap."""
+        return "Keep only the trial's patients who have like controls, or find more controls like them."
 
     @property
     def description(self) -> str:

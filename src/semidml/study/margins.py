@@ -64,10 +64,10 @@ class PublishedMargins(Target):
         "overlap_rule()": "needs the target's rows, and Margins has none. Read diagnostics().margins."
     }
     two_sample = True
-    narrowing_remedy = "Match fewer margins: only those that may change the effect."
 
     figures: Published = field(repr=False)
     matching: Matching = field(repr=False)
+    has_one_arm: bool
 
     @classmethod
     def of(cls, table: Table, figures: Published, beta: object) -> "PublishedMargins":
@@ -82,6 +82,7 @@ class PublishedMargins(Target):
             has_drop_outs=table.seen.has_missing_outcomes,
             figures=figures,
             matching=match(table, figures),
+            has_one_arm=table.n_arms == 1,
         )
 
     @property
@@ -133,6 +134,11 @@ class PublishedMargins(Target):
         """The study's own rows."""
         return self.labeled_population
 
+    @property
+    def without_sampling_error(self) -> Target:
+        """The same with exact margins, but for the doubt that ties leave."""
+        return replace(self, matching=replace(self.matching, sampling_error=self.matching.sampling_error[:0]))
+
     def error_sources(self, rows: Mask) -> list[Any]:
         """Return the number of figures with an error, and q."""
         return [len(self.matching.error), self.matching.weights[rows]]
@@ -151,6 +157,11 @@ class PublishedMargins(Target):
         return (
             self.labeled_population if people is None else replace(self.labeled_population, l=round(people), beta=0.0)
         )
+
+    @property
+    def matching_weights(self) -> Vector:
+        """q, which is 0 on rows outside the study."""
+        return np.nan_to_num(self.matching.weights)
 
     def size(self, n_rows: int | None) -> float | None:
         """Return the number of people behind the margins."""
@@ -212,6 +223,20 @@ class PublishedMargins(Target):
         return {"beta": self.beta}
 
     @property
+    def narrowing_remedy(self) -> str:
+        """Keep every prognostic factor if there is one arm, since nothing else then protects a comparison."""
+        if self.has_one_arm:
+            return (
+                "With one arm, every covariate that predicts the outcome must stay matched. Report that the studies "
+                "overlap too little for a reliable comparison, or look for a closer comparator."
+            )
+        return "Match fewer margins: only those that may change the effect."
+
+    def adjusted_for(self, fit: FitResult) -> list[Hashable]:
+        """Return only those with a margin if there is one arm, since there is no confounding to adjust for."""
+        return self._covariates if self.has_one_arm else super().adjusted_for(fit)
+
+    @property
     def planning_note(self) -> str:
         """What l counts."""
         if self.figures.n is None:
@@ -236,7 +261,8 @@ class PublishedMargins(Target):
     def basis_text(self) -> str:
         """Give the effective sample size of the match."""
         return (
-            f"The study is matched to the target's published figures for {len(self._covariates)} of them, at an "
+            f"The study is matched to the target's published figures for {len(self._covariates)} "
+            f"{'covariates' if len(self._covariates) > 1 else 'covariate'}, at an "
             f"effective sample size of {effective_size(self.matching.mass):,.0f}."
         )
 
@@ -247,6 +273,12 @@ class PublishedMargins(Target):
             f"{names.columns(self._covariates)}, with the weights of a matching-adjusted indirect comparison "
             "(Signorovitch et al., 2010)."
         )
+        if others := [name for name in fit.table.encoder.columns if name not in self.adjusted_for(fit)]:
+            lost = fit.table.seen.has_missing_outcomes or fit.table.seen.censored.any()
+            yield (
+                f"There is no published figure for {names.columns(others)}, so any difference to the target there "
+                f"remains{', and they serve only to model the outcomes that were not observed' if lost else ''}."
+            )
 
     def variance_sources(self, fit: FitResult, names: Names) -> Iterator[str]:
         """Name the margins' sampling error."""

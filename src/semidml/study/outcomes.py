@@ -33,6 +33,8 @@ class Outcome(Part):
     arguments = frozenset({"ml_tau"})
     #: Whether the arms' means are risks.
     is_risk: ClassVar[bool] = False
+    #: Whether a published mean is a plain proportion, whose number of people gives its standard error.
+    is_proportion: ClassVar[bool] = False
     #: Whether ``ml_g="linear"`` can model it.
     has_linear_analysis: ClassVar[bool] = True
     #: The measures of the effect beside the difference, by their name in ``effects()``.
@@ -128,6 +130,20 @@ class Outcome(Part):
             "curves() is for a time-to-event outcome. Give the data an event_col, and the model a horizon."
         )
 
+    def read_measure(self, given: object, argument: str) -> str:
+        """Return the line of ``effects()`` that the user means, by its own name or by the field's word for it."""
+        words = self._measure_words()
+        if not (isinstance(given, str) and given.lower() in words):
+            raise ValueError(
+                f"{argument} names {given!r}, which this outcome has no line for. Use one of {list(words)}."
+            )
+        return words[given.lower()]
+
+    def _measure_words(self) -> dict[str, str]:
+        names = self.names({}, "")
+        measures = ["mean", "difference", *self.ratios]
+        return {word: measure for measure in measures for word in (measure, names.of_measure(measure))}
+
     def times_to_tabulate(self) -> list[Any]:
         """Return the few times at which the page tabulates the curves, or none if there are no curves."""
         return []
@@ -192,7 +208,7 @@ class Outcome(Part):
 class Binary(Outcome):
     """An outcome of 0 and 1, whose mean is a risk. It may be that nobody had the event, or everybody."""
 
-    is_risk = True
+    is_risk = is_proportion = True
     ratios: ClassVar = {"ratio": RATIO, "odds ratio": ODDS_RATIO}
 
     @property

@@ -61,8 +61,9 @@ class Subsampled(Stage):
         """Name selection on what is missing."""
         return ["Selection of the subsample by its unrecorded values"]
 
-    def note(self, fit: FitResult) -> str:
+    def note(self, result: Result) -> str:
         """Say which columns are on a subsample."""
+        fit = result.first
         return (
             f"The columns {list(self.columns)} are taken as recorded on a subsample, so that "
             f"{fit.table.m + fit.table.l:,} complete rows stand for all {fit.target.n:,}."
@@ -132,7 +133,7 @@ class NotInTarget(Stage):
         """Name the covariates' distribution."""
         return f"the target's values of {listed(list(map(repr, self.columns)))}"
 
-    def note(self, fit: FitResult) -> str:
+    def note(self, result: Result) -> str:
         """Say what is assumed of them."""
         return (
             f"The unlabeled rows lack {list(self.columns)}, and are taken to have the values of labeled rows like them."

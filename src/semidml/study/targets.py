@@ -29,8 +29,6 @@ class Target(Part):
     arguments = frozenset({"finite_population"})
     #: Whether the target was sampled apart from the labeled rows, so that m and l are fixed.
     two_sample: ClassVar[bool] = False
-    #: How to mend a lack of overlap.
-    narrowing_remedy: ClassVar[str] = "Narrow the target by a rule on the covariates: overlap_rule() finds one."
 
     #: The numbers of seen and of unlabeled rows.
     m: int
@@ -119,6 +117,11 @@ class Target(Part):
         """The target whose variance takes those weights as given. It is this one only if they add no error."""
         return self
 
+    @property
+    def without_sampling_error(self) -> "Target":
+        """The very people behind any published figures, and not the population that they were drawn from."""
+        return self
+
     def error_sources(self, rows: Mask) -> list[Any]:
         """Return what two fits must share, on some of the N rows, for the covariance of their errors to be known."""
         return []
@@ -134,6 +137,11 @@ class Target(Part):
     def for_planning(self) -> "Target":
         """The target as ``plan()`` counts it, with whatever describes it as the l unlabeled rows."""
         return self
+
+    @property
+    def matching_weights(self) -> Vector | None:
+        """Those of the N rows, if they were matched to published figures."""
+        return None
 
     def size(self, n_rows: int | None) -> float | None:
         """Return the number of people in its column of the baseline table. ``n_rows`` is that of its rows."""
@@ -164,6 +172,15 @@ class Target(Part):
     def name(self) -> str:
         """What a paper calls it."""
         return "the population of all rows" if self.uses_unlabeled_rows else "the study population"
+
+    @property
+    def narrowing_remedy(self) -> str:
+        """How to mend a lack of overlap."""
+        return "Narrow the target by a rule on the covariates: overlap_rule() finds one."
+
+    def adjusted_for(self, fit: FitResult) -> list[Hashable]:
+        """Return the covariates that the estimate is adjusted for."""
+        return list(fit.table.encoder.columns)
 
     @property
     def settings(self) -> dict[str, float]:

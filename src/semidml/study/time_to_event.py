@@ -17,6 +17,7 @@ from semidml.data.events import DAY, ROUNDING, End, FollowUp
 from semidml.data.table import Block, Table
 from semidml.diagnostics import follow_up as follow_up_checks
 from semidml.diagnostics.stakes import Stakes
+from semidml.display.numbers import number
 from semidml.display.prose import listed
 from semidml.findings import Finding
 from semidml.inference.curves import usual_times
@@ -205,6 +206,19 @@ class TimeToEvent(Outcome):
             )
         return np.unique(numbers)
 
+    def read_measure(self, given: object, argument: str) -> str:
+        """Refuse a bare "ratio", since most published ratios are of hazards."""
+        if isinstance(given, str) and given.lower() in ("ratio", "hazard ratio", "hr"):
+            word = self.names({}, "").of_measure("ratio")
+            raise ValueError(
+                f"{argument} names {given!r}, and this fit has no hazard ratio. If yours is a {word} at the same "
+                f"horizon, write {word!r}. For a hazard ratio, fit a Cox model of your own, with any matching_weights."
+            )
+        return super().read_measure(given, argument)
+
+    def _measure_words(self) -> dict[str, str]:
+        return {word: measure for word, measure in super()._measure_words().items() if word != "ratio"}
+
     def times_to_tabulate(self) -> list[Any]:
         """Return a few round times, and the horizon."""
         from matplotlib.ticker import MaxNLocator
@@ -283,8 +297,19 @@ class TimeToEvent(Outcome):
             yield f"Competing events ({levels}) were not treated as censoring, so a risk is a cumulative incidence."
 
     def flow_notes(self, fit: FitResult, names: Names) -> Iterator[str]:
-        """Say what counts as an outcome and as an event."""
+        """Say what counts as an outcome and as an event, and give the median follow-up."""
         yield f"An observed outcome is a follow-up time. The events are those {names.horizon}, the horizon."
+        table = fit.table.recorded
+        medians = {"": _follow_up(table.seen).median()}
+        if (external := table.external) is not None:
+            medians = {
+                " in the trial": _follow_up(external.trial.seen).median(),
+                " among the external controls": _follow_up(external.table.seen).median(),
+            }
+        if texts := [number(time) + names.unit + where for where, time in medians.items() if np.isfinite(time)]:
+            yield f"The median follow-up was {listed(texts)}, by the reverse Kaplan-Meier method."
+        else:
+            yield "Too few were censored for a median follow-up by the reverse Kaplan-Meier method."
 
 
 class RiskByHorizon(TimeToEvent):

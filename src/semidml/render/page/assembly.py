@@ -13,8 +13,8 @@ from semidml.display.parts import Display, Part, Titled, template
 from semidml.display.prose import sentence_case
 from semidml.render import plots
 from semidml.render.drawing import picture
-from semidml.render.page import results
-from semidml.render.page.answer import answer, question
+from semidml.render.page import comparisons, results
+from semidml.render.page.answer import answer, estimand, question
 from semidml.render.page.contents import Contents
 from semidml.render.page.methods import methods
 
@@ -33,8 +33,12 @@ def page(contents: Contents) -> str:
     """Return the HTML."""
     baseline = describe(contents.fit, contents.names)
     sections = {
+        "Estimand": estimand(contents),
         "Participants": results.participants(contents, baseline),
+        "Match to the published figures": comparisons.match(contents),
         "Effects" if contents.compared else "Estimate": results.effects(contents),
+        "External controls": comparisons.external_controls(contents),
+        "Indirect comparison": comparisons.indirect(contents),
         "Risks over time": results.curves(contents),
         "Subgroups": results.subgroups(contents),
         "Sensitivity": results.sensitivity(contents),
@@ -64,14 +68,14 @@ def _estimators(contents: Contents) -> Display:
         lines = pd.DataFrame(comparison).loc[list(comparison._labels or ())]
         lines["std err"] = lines["std err"].fillna(lines["std err"].iloc[0])  # for the rounding
         heading = sentence_case(names.of_arm("difference" if contents.compared else "mean", arm))
-        columns[f"{heading} (95% CI)"] = pd.Series({name: with_interval(line) for name, line in lines.iterrows()})
+        columns[contents.heading(heading)] = pd.Series({name: with_interval(line) for name, line in lines.iterrows()})
     lead = "These are cross-checks. Those with no confidence interval have no valid one."
     return Display(lead, [pd.DataFrame(columns).fillna("").rename(index=_ESTIMATORS)])
 
 
 def _diagnostics(contents: Contents) -> Display:
     found = contents.diagnostics
-    found = replace(found, findings=[], population=contents.names.people)
+    found = replace(found, findings=[], margins=found.margins[:0], population=contents.names.people)
     pictures: list[Part | Titled] = [
         picture(partial(plots.plot_balance, found), "Standardized mean differences before and after weighting")
     ]

@@ -50,7 +50,7 @@ def _estimand(contents: Contents) -> str:
 
 def _estimator(contents: Contents) -> Iterator[str]:
     fit = contents.fit
-    covariates = fit.table.encoder.columns
+    covariates = fit.target.adjusted_for(fit)
     adjusted = contents.names.columns(covariates) if len(covariates) <= _MOST_NAMED else f"{len(covariates)} covariates"
     kind = "augmented inverse probability weighting, which is doubly robust (Robins et al., 1994)"
     yield (
@@ -164,6 +164,14 @@ def _further(contents: Contents) -> Iterator[str]:
     yield from dict.fromkeys(departure.methods(contents.names) for departure in contents.tipping)
     if contents.confounding:
         yield "The bias from an omitted confounder was bounded (Chernozhukov et al., 2022)."
+    if contents.e_values_apply:
+        yield "E-values were computed for the ratios (VanderWeele and Ding, 2017)."
+    for is_anchored in dict.fromkeys(table._figure.is_anchored for table in contents.indirect if table._figure):
+        scale = "on the published scale" if is_anchored else "whose sampling error stands for that of any margins too"
+        yield (
+            f"The {'anchored' if is_anchored else 'unanchored'} comparison set the estimate against a published one, "
+            f"{scale}, and took the two studies to be independent (Phillippo et al., 2018)."
+        )
 
 
 def _assumptions(contents: Contents) -> Iterator[str]:

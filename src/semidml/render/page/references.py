@@ -31,6 +31,18 @@ REFERENCES = {
     "semiparametric nonresponse models. Journal of the American Statistical Association 94, 1096-1120.",
     "Chernozhukov et al., 2022": "Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis (2022). Long story short: omitted "
     "variable bias in causal machine learning. NBER Working Paper 30302.",
+    "VanderWeele and Ding, 2017": "VanderWeele and Ding (2017). Sensitivity analysis in observational research: "
+    "introducing the E-value. Annals of Internal Medicine 167, 268-274.",
+    "Jackson et al., 2014": "Jackson, White, Seaman, Evans, Baisley and Carpenter (2014). Relaxing the independent "
+    "censoring assumption in the Cox proportional hazards model using multiple imputation. Statistics in Medicine 33, "
+    "4681-4694.",
+    "Schuler et al., 2022": "Schuler, Walsh, Hall, Walsh and Fisher (2022). Increasing the efficiency of randomized "
+    "trial estimates via linear adjustment for a prognostic score. The International Journal of Biostatistics 18, "
+    "329-356.",
+    "Li et al., 2023": "Li, Miao, Lu and Zhou (2023). Improving efficiency of inference in clinical trials with "
+    "external control data. Biometrics 79, 394-403.",
+    "Phillippo et al., 2018": "Phillippo, Ades, Dias, Palmer, Abrams and Welton (2018). Methods for "
+    "population-adjusted indirect comparisons in health technology appraisal. Medical Decision Making 38, 200-211.",
 }
 
 

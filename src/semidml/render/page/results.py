@@ -16,10 +16,10 @@ from semidml.display.parts import Display, Part, Titled
 from semidml.display.prose import listed, sentence_case
 from semidml.render import forest, plots
 from semidml.render.drawing import picture
+from semidml.render.page.comparisons import e_value_text
 from semidml.render.page.contents import Confounding, Contents
 from semidml.render.tipping_plot import plot_tipping_point
 
-_ESTIMATE = "Estimate (95% CI)"
 _IMBALANCE = 0.1  # the usual limit of a standardized mean difference
 _MOST_NAMED = 6  # covariates in a sentence
 
@@ -56,10 +56,10 @@ def effects(contents: Contents) -> Display:
             label = sentence_case(names.of_arm(measure, arm))
             if (line := contents.line(measure, arm)) is not None:
                 lines[label + unit * (measure == "difference")] = [with_interval(line), p_value(line["P>|t|"])]
-    table = pd.DataFrame.from_dict(lines, orient="index", columns=[_ESTIMATE, "p"])
+    table = pd.DataFrame.from_dict(lines, orient="index", columns=[contents.heading("Estimate"), "p"])
     lead = f"{sentence_case(names.quantity)} {names.where}."
     lead += f" Each contrast is against {names.arms[contents.base]}." if contents.compared else ""
-    return Display(lead, [table if contents.compared else table[[_ESTIMATE]], " ".join(_effect_notes(contents))])
+    return Display(lead, [table if contents.compared else table.iloc[:, :1], " ".join(_effect_notes(contents))])
 
 
 def _effect_notes(contents: Contents) -> Iterator[str]:
@@ -106,7 +106,10 @@ def curves(contents: Contents) -> Display:
         pd.DataFrame(columns, index)
         for columns in ([risks | differences] if len(levels) <= 2 else [risks, differences])
     ]
-    lead = f"The risk of {names.event} by each time, {names.where}. Each 95% confidence interval is for its time alone."
+    lead = (
+        f"The risk of {names.event} by each time, {names.where}. Each {contents.protocol.percent} confidence interval "
+        "is for its time alone."
+    )
     drawn = picture(
         partial(plots.plot_curves, contents.curves._named(names)), "The risks over time, as in the table below"
     )
@@ -126,8 +129,9 @@ def subgroups(contents: Contents) -> Display:
     if "ratio" in contents.measures and names.is_risk:
         tables.append(_groups_table(contents, "ratio", hidden))
     recorded = "complete data" if contents.fit.augmentations else "an outcome"
+    whose = "the people" if contents.fit.table.is_pooled else "the study's own people"
     notes = [
-        f"The counts are of the study's own people with {recorded}, and the estimates are adjusted.",
+        f"The counts are of {whose} with {recorded}, and the estimates are adjusted.",
         "The tests are not corrected for their number, so one small p among several may be chance.",
         table._notes,
         "The events of the smallest groups are not shown." if bool(hidden) and "events" in table.counts else "",
@@ -146,7 +150,7 @@ def _groups_table(contents: Contents, measure: str, hidden: list[Hashable]) -> p
     columns = {}
     for arm in contents.compared or [contents.base]:
         rows = list(forest.rows_of(contents.subgroups, measure, [contents.fit.table.levels[arm]], hidden))
-        columns[f"{sentence_case(names.of_arm(measure, arm))} (95% CI)"] = [row.estimate for row in rows]
+        columns[contents.heading(sentence_case(names.of_arm(measure, arm)))] = [row.estimate for row in rows]
     return pd.DataFrame(columns | {"p for heterogeneity": [row.p_value for row in rows]}, [row.label for row in rows])
 
 
@@ -172,6 +176,13 @@ def sensitivity(contents: Contents) -> Display:
     if not texts and contents.compared and not contents.fit.has_known_assignment:
         why, _ = study.sensitivity_gap or ("this fit", "")
         texts = [f"This was not assessed, since the software has no such analysis for {why}."]
+    if contents.e_values_apply:
+        ratios = {arm: contents.line("ratio", arm) for arm in contents.compared}
+        texts += [
+            e_value_text(contents, line, "the treatment", contents.names.for_arm(arm))
+            for arm, line in ratios.items()
+            if line is not None
+        ]
     parts += [("Unmeasured confounding", text) if not number else text for number, text in enumerate(texts)]
     parts += [(heading, "This was not assessed.") for stage in study.stages for heading in stage.not_assessed()]
     return Display("", parts)
@@ -183,11 +194,13 @@ def _of_confounding(contents: Contents, found: Confounding) -> str:
     assert line is not None
     low, high = (like(bound, line["std err"]) for bound in found.bounds)
     subject = names.of_arm("difference", found.arm)
-    interval = f"{found.for_interval:.1%} to make its interval include 0"
-    interval = f", and {interval}." if line.iloc[-2] > 0 or line.iloc[-1] < 0 else ". Its interval includes 0 already."
+    null = contents.protocol.null
+    interval = f", and {found.for_interval:.1%} to make its interval include {null:g}."
+    if line.iloc[-2] <= null <= line.iloc[-1]:
+        interval = f". Its interval includes {null:g} already."
     correlation = "" if abs(found.rho) == 1 else f", with a correlation of {found.rho:g} between the two errors"
     return (
-        f"To move the {subject} to 0, a confounder that was not measured would have to explain at least "
+        f"To move the {subject} to {null:g}, a confounder that was not measured would have to explain at least "
         f"{found.for_estimate:.1%} of the remaining variance of both the outcome and the inverse probability weights "
         f"(the robustness value){interval} For example, one that explains {100 * found.cf_y:.3g}% of the first and "
         f"{100 * found.cf_d:.3g}% of the second{correlation} could move the estimate as far as {low} or "
@@ -198,11 +211,7 @@ def _of_confounding(contents: Contents, found: Confounding) -> str:
 def checks(contents: Contents, baseline: Baseline) -> Display:
     """Give the effective sample size, the imbalance that is left, and whatever the fit's checks found."""
     found = contents.diagnostics
-    outcomes, effective = found.arms[["rows", "effective rows"]].sum()
-    censored = f", and {found.follow_up['effective rows'].sum():,.0f} after censoring" if len(found.follow_up) else ""
-    sentences = [
-        f"Once weighted, the {outcomes:,.0f} outcomes have an effective sample size of {effective:,.0f}{censored}."
-    ]
+    sentences = [f"Once weighted, {found._sizes_text(contents.names.arms)}."]
     smds = baseline[[(name, "after") for name in baseline._shown_smds]].abs().max(axis=1)
     if names := smds.index[smds > _IMBALANCE].unique("covariate").tolist():
         which = contents.names.columns(names) if len(names) <= _MOST_NAMED else f"{len(names)} covariates"

@@ -1,0 +1,74 @@
+"""A fit's means beside a figure that another study published, as one inference. The two studies are independent.
+
+References
+----------
+Bucher, Guyatt, Griffith and Walter (1997), The results of direct and indirect treatment comparisons in meta-analysis of
+randomized controlled trials.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from semidml.inference.risks import Risk
+from semidml.inference.value import IDENTITY, Inference, Link
+
+
+@dataclass(frozen=True)
+class _Normal(Risk):
+    """Stands among risks for a published contrast, whose limits are the normal ones on the scale of a ``link``."""
+
+    link: Link = IDENTITY
+
+    @property
+    def range(self) -> list[float]:
+        return [-abs(self.span), abs(self.span)]
+
+    @property
+    def mean(self) -> float:
+        return self.value
+
+    @property
+    def is_rare(self) -> bool:
+        return False
+
+    def limits(self, z: float) -> list[float]:
+        centre = np.array([self.value])
+        reach = z * self.se * self.link.slope(centre)
+        return list(self.link.inverse(self.link.value(centre) + reach * [-1, 1]))
+
+
+def with_published_mean(means: Inference, mean: float, se: float, n: float | None) -> Inference:
+    """Append a comparator's mean. A risk counts as from ``n`` people, or from as many as give its standard error."""
+    if not means.risks:
+        return _appended(means, mean, se, None)
+    origin, span = means.risks[0].origin, means.risks[0].span
+    share, error = (mean - origin) / span, se / abs(span)
+    size = n or max(share * (1 - share) / error**2, 1.0)
+    counts = round(size * share), round(size * (1 - share)), round(size)
+    return _appended(means, mean, se, Risk(share, error, 1 / size, *counts, origin=origin, span=span))
+
+
+def with_published_contrast(means: Inference, value: float, se: float, link: Link) -> Inference:
+    """Append the mean whose linked value is a published contrast. ``value`` and ``se`` are on that scale."""
+    mean = link.inverse(np.array([value]))
+    error = se / link.slope(mean).item()
+    if not means.risks:
+        return _appended(means, mean.item(), error, None)
+    first = means.risks[0]
+    many = max(risk.outcomes for risk in means.risks)
+    return _appended(means, mean.item(), error, _Normal(mean.item(), error, 0.0, many, many, many, 0, first.span, link))
+
+
+def _appended(means: Inference, mean: float, se: float, risk: Risk | None) -> Inference:
+    loadings = None if means.loadings is None else np.pad(means.loadings, [(0, 1), (0, 0)])
+    return replace(
+        means,
+        parameters=np.append(means.parameters, mean),
+        parameter_covariance=block_diag(means.parameter_covariance, se**2),
+        to_means=block_diag(means.to_means, 1.0),
+        contrasts=np.eye(len(means) + 1),
+        loadings=loadings,
+        risks=() if risk is None else [*means.risks, risk],
+    )
