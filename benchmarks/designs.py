@@ -5,6 +5,7 @@ effect and every known probability, so a fit that ignores a known factor is bias
 covariates alone. A new feature joins with an entry in ``OPTIONS`` and a few lines in ``Study``.
 """
 
+import copy
 from functools import cache
 from types import SimpleNamespace
 
@@ -42,16 +43,23 @@ OPTIONS = {
     "subsample": {"none": 9, "treatment": 2, "confounder": 2, "not in the target": 2},
     "blocks": {"none": 3, "4 sites": 1, "of 6": 1, "pairs": 1},
     "sparse_levels": {False: 1, True: 1},
+    "external": {"none": 3, "safe": 1, "pooled": 1, "single arm": 0},  # few designs can pool, so those are swept apart
 }
 #: These are drawn from a stream of their own, so that a seed gives the same other options and rows without them.
-DRAWN_APART = ("survival", "competing", "margins", "strata", "subsample", "blocks", "sparse_levels")
+DRAWN_APART = ("survival", "competing", "margins", "strata", "subsample", "blocks", "sparse_levels", "external")
 #: A plain trial of 600 with a real outcome, from which other studies set out.
 TRIAL = {
     **dict.fromkeys(["proxies", "survey", "clusters", "binary", "riesz", "competing", "strata"], False),
     **{"population": "nhefs", "outcomes": 600, "sampling": "no unlabeled rows", "arms": "2", "score": "ATE"},
     **{"assignment": "known constant", "response": "complete", "n_rep": 1, "step": "balance", "category": "none"},
     **{"survival": "no", "margins": "no", "recording": "alike", "finite_population": False, "subsample": "none"},
-    **{"blocks": "none", "sparse_levels": None},
+    **{"blocks": "none", "sparse_levels": None, "external": "none"},
+}
+#: By option, the values with which external controls can be pooled.
+POOLABLE = {
+    **dict.fromkeys(["survey", "strata", "proxies", "riesz", "finite_population"], (False, None)),
+    **{"sampling": ("no unlabeled rows",), "margins": ("no",), "subsample": ("none",), "score": ("ATE",)},
+    **{"response": ("complete", "fitted"), "arms": ("2", "3", "2 of 3"), "sparse_levels": (False, None)},
 }
 
 STRATUM_SHARES = np.array([0.35, 0.35, 0.3])
@@ -113,6 +121,10 @@ def settled(**options):
     else:
         design.binary = None
         design.proxies = False
+    if design.external == "pooled" and not all(getattr(design, name) in values for name, values in POOLABLE.items()):
+        design.external = "safe"
+    if design.arms == "1":  # the external controls would be its second arm
+        design.external = None
     return design
 
 
@@ -125,6 +137,15 @@ def random_design(rng, **fixed):
         return list(odds)[(apart if name in DRAWN_APART else rng).choice(len(odds), p=shares)]
 
     return settled(**{name: pick(name, odds) for name, odds in OPTIONS.items()} | fixed)
+
+
+def pooled_design(rng, **fixed):
+    """Draw a design with pooled external controls. In a quarter of them the trial has a single arm."""
+    own = {name: values[0] for name, values in POOLABLE.items() if name not in ("response", "arms")}
+    own |= {"response": rng.choice(POOLABLE["response"]).item(), "external": "pooled"}
+    if rng.random() < 0.25:
+        own |= {"external": "single arm", "arms": "2", "assignment": None}
+    return random_design(rng, **own | fixed)
 
 
 @cache
@@ -364,6 +385,28 @@ class Study:
             rows = pd.concat([rows[seen], rows[~seen]], ignore_index=True)
         return rows
 
+    def register(self, rows):
+        """Return any external controls, which are drawn apart from the rows that seed them.
+
+        They are twice as many as the study's outcomes, and differ from it in two covariates. Unless they are pooled,
+        their outcomes also have a drift that varies with the covariates.
+        """
+        design = self.design
+        if design.external in (None, "none"):
+            return None
+        outside = copy.copy(self)
+        plain = {"survey": False, "strata": False, "blocks": None, "labeling": None, "outcomes": 2 * design.outcomes}
+        outside.design = SimpleNamespace(**vars(design) | plain)
+        a, b = (np.clip(_standard(self.x.iloc[:, j]), -2.5, 2.5) for j in range(2))
+        outside.share = self.share * np.exp(0.4 * a - 0.3 * b) / (self.share @ np.exp(0.4 * a - 0.3 * b))
+        outside.assigned = np.eye(self.n_arms)[np.zeros(len(a), dtype=int)]
+        outside.labeled, outside.has_subsample = np.ones(len(a)), False
+        outside.latent = self.latent + (design.external == "safe") * (0.5 + 0.4 * b)[:, None]
+        outside.leaves = 1.5 * self.leaves
+        drawn = outside.sample(np.random.default_rng([rows["person"].sum(), 1]))
+        outcomes = {name: drawn[name].where(drawn["responds"]) for name in drawn.filter(["y", "status"])}
+        return drawn[[*self.x, "d"]].assign(**outcomes, cluster=-1 - drawn["cluster"])
+
     def margins(self, rows):
         """Return the target's table, which is drawn apart from the rows that seed it."""
         weights = self.share * self.shift / np.sum(self.share * self.shift)
@@ -392,6 +435,7 @@ class Study:
             "strata_cols": "band" if design.strata else None,
             "block_cols": None if design.blocks in (None, "none") else "block",
             "unlabeled": self.margins(rows) if self.has_margins else None,
+            "external_controls": self.register(rows),
         }
         if self.costly is not None:
             options["subsample_cols"] = self.costly
@@ -411,6 +455,8 @@ class Study:
         settings["finite_population"] = bool(design.finite_population)
         settings["riesz"] = "auto" if design.riesz else None
         settings["beta"] = None if design.beta == "default" else design.beta
+        if design.external == "pooled":
+            settings["borrow"] = "pooled"
         if self.is_survival:
             settings |= {"horizon": HORIZON, "measure": design.survival}
         if design.assignment not in (None, "fitted"):

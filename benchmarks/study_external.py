@@ -1,7 +1,7 @@
-"""External controls: safe borrowing under any drift, and pooling with its test. It takes about an hour and a half on two cores.
+"""External controls: safe borrowing under any drift, and pooling with its test.
 
-A trial randomizes 2:1. The register's patients differ from the trial's in three covariates. Every learner is
-the default, and the trial's probability of treatment is given.
+It takes about an hour and a half on two cores. A trial randomizes 2:1. The register's patients differ from the trial's
+in three covariates. Every learner is the default, and the trial's probability of treatment is given.
 """
 
 import numpy as np

@@ -1,11 +1,12 @@
 """The default fit on random designs: z = (estimate - truth) / SE must be standard normal within every option."""
 
+from functools import partial
 from itertools import combinations
 from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
-from designs import HORIZON, OPTIONS, Study, random_design
+from designs import HORIZON, OPTIONS, Study, pooled_design, random_design
 from scipy.special import logit
 from simulation import numbers, options, publish, record, simulate
 
@@ -15,6 +16,8 @@ PLANNED = 4
 FEWEST_DESIGNS = 100
 #: The designs with one arm, as a share of the others.
 ONE_ARM_SHARE = 0.2
+#: The same for each way of borrowing from external controls.
+EXTERNAL_SHARE = 0.12
 
 
 def contrasts(means):
@@ -115,14 +118,20 @@ def judged(study, rng, seed):
             yield record(treated - control, *numbers(line), quantity="gate")
     yield from subgroups(study, model, rows)
     yield from tipping(study, model, rows, means)
-    if seed % PLANNED == 0 and len(means) > 1:
+    if seed % PLANNED == 0 and len(means) > 1 and not model.result.first.table.is_pooled:
         yield plan(study, model, rows, rng, seed)
 
 
 def design_of(scenario, seed):
     """Return a design, and the generator that draws its rows."""
     rng = np.random.default_rng([seed, 21])
-    return random_design(rng, arms="1") if scenario == "one arm" else random_design(rng), rng
+    kinds = {
+        "random designs": random_design,
+        "one arm": partial(random_design, arms="1"),
+        "safe": partial(random_design, external="safe"),
+        "pooled": pooled_design,
+    }
+    return kinds[scenario](rng), rng
 
 
 def draw(scenario, seed):
@@ -185,6 +194,16 @@ def worst_pairs(records, fewest, count=5):
     return table.head(count)
 
 
+def with_external_controls(args):
+    """Sweep each way of borrowing, and tabulate all that was judged."""
+    records = simulate("sweep-external", draw, ["safe", "pooled"], args, round(EXTERNAL_SHARE * args.runs))
+    print(by_option(records).round(3).to_string(index=False))
+    shown = records[~records["quantity"].str.contains("plan|ratio|mean")]
+    tables = {name: by_quantity(own) for name, own in shown.groupby("scenario", sort=False)}
+    publish("sweep-external", pd.concat(tables, names=["borrow"]).reset_index(0), args)
+    return records
+
+
 if __name__ == "__main__":
     args = options(__doc__, runs=2500)
     records = simulate("sweep", draw, ["random designs"], args)
@@ -194,5 +213,5 @@ if __name__ == "__main__":
     publish("sweep-pairs", worst_pairs(records, 1 if args.quick else FEWEST_DESIGNS), args)
     one_arm = simulate("sweep-one-arm", draw, ["one arm"], args, round(ONE_ARM_SHARE * args.runs))
     publish("sweep-one-arm", by_quantity(one_arm[one_arm["quantity"] != "effects(): mean"]), args)
-    if "message" in (records := pd.concat([records, one_arm])):
+    if "message" in (records := pd.concat([records, one_arm, with_external_controls(args)])):
         raise SystemExit(records[["scenario", "seed", "message"]].dropna().to_string())

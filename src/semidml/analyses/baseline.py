@@ -209,7 +209,9 @@ def describe(fit: FitResult, names: Names) -> Baseline:
         headers, sizes = [*headers, EXTERNAL_HEADER], [*sizes, len(external)]
     baseline = Baseline(frame[[*groups, BETWEEN, TO_TARGET]])
     baseline.flow = flow
-    baseline.quartiles = TextSafe(quartiles(skewed_covariates(own_rows[np.any(before, axis=0)]), groups))
+    baseline.quartiles = TextSafe(
+        quartiles(skewed_covariates(own_rows[np.any([before[arm] for arm in own_arms(fit)], axis=0)]), groups)
+    )
     baseline._headers = tuple(
         name if size is None else f"{name} (n = {size:,.0f})" for name, size in zip(headers, sizes, strict=True)
     )

@@ -120,11 +120,12 @@ def _remedy(fit: FitResult, arm: Arm) -> str:
 def effective_sizes(stakes: Stakes) -> Iterator[Finding]:
     """Find arms with a small effective sample size, under the weights that the standard error uses."""
     fit = stakes.fit
+    when = " under the calibrated weights" if any(map(is_calibration, fit.steps)) else ""
     for arm in stakes.arms:
         weights = fit.outcome_weights(arm.number)
         count = np.count_nonzero(weights)
         size = effective_size(weights)
-        text = f"The {count} outcomes in the {arm.name} arm have an effective sample size of {size:.1f}"
+        text = f"The {count} outcomes in the {arm.name} arm have an effective sample size of {size:.1f}{when}"
         if size < min(_FEW_EFFECTIVE, count / 2):
             yield Finding(
                 "effective_size",

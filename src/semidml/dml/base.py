@@ -146,7 +146,7 @@ class SemiModel(OmittedConfounder, Shown, LinearScoreMixin, Splitting):
                 "learner of your own."
             )
         split = self._splits[rep].first if external else self._splits[rep]  # given predictions are for ``smpls``
-        return Repetition(rep, split, self._settings.score, params, external)
+        return Repetition(rep, split, self._settings.score, params, external, self._has_automatic_splits)
 
     def _nuisance_est(self, *args: object, **kwargs: object) -> None:
         raise NotImplementedError("DoubleML's own fit is replaced as a whole.")

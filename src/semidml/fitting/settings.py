@@ -28,7 +28,7 @@ from semidml.fitting.groups import with_block_shares, within_levels
 from semidml.fitting.linear import obstacle, with_regressions
 from semidml.fitting.readings import SubsampleChoice
 from semidml.fitting.resolve import resolve_learners, resolve_score, resolve_steps
-from semidml.fitting.splits import draw_folds
+from semidml.fitting.splits import automatic_splits, draw_folds
 from semidml.inference.estimate import Estimate
 from semidml.inference.result import Result
 from semidml.learners.parts import is_auto
@@ -58,6 +58,8 @@ class Repetition:
     score: Score
     params: Mapping[str, Any]
     external: Mapping[str, Vector]
+    #: Whether the number of splits was left to ``n_rep="auto"``.
+    is_automatic: bool = False
 
 
 @dataclass(frozen=True)
@@ -291,14 +293,12 @@ class Settings:
         if self.table.levels != trial.levels:
             trial = trial.with_arms([trial.levels.index(level) for level in self.table.levels])
         seed = self.seed or 0
-        split = reps[0].split
-        n_folds = round(split.n_folds ** (1 / max(len(trial.cluster_codes), 1)))
+        n_folds = round(reps[0].split.n_folds ** (1 / max(len(trial.cluster_codes), 1)))
         with hold_warnings(), suppress(ValueError):  # the pooled fit speaks for the data
             check_fold_sizes(trial, n_folds)
             settings = Settings.of(trial, replace(self.arguments, borrow="safe", ml_s=None), seed)
-            draw = partial(
-                draw_folds, settings.table, settings.study, n_folds, split.n_splits, np.random.default_rng(seed)
-            )
+            n_splits = automatic_splits(trial, settings.learners) if reps[0].is_automatic else 1
+            draw = partial(draw_folds, settings.table, settings.study, n_folds, n_splits, np.random.default_rng(seed))
             return settings._solve([replace(rep, split=draw(), external={}) for rep in reps], n_jobs)
         return None
 

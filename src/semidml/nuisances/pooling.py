@@ -94,6 +94,10 @@ class PooledControls(Representer):
         """Return what is no function of the covariates: r on external rows, and the design's part on the trial's."""
         return np.where(rows.block.is_external, self.variance_ratio, super().known(rows))
 
+    def design_weight(self, rows: Predicted) -> Vector:
+        """Return that, for a step that fits the rest of the weight again."""
+        return rows.survey * self.known(rows)
+
     def _control_probability(self, rows: Predicted) -> Vector:
         """Return e_0 as a function of the covariates. One that is known and varies counts with its usual value."""
         return self._probability(rows) * super().known(rows)

@@ -81,11 +81,11 @@ class Representer(Ratio):
         source = self._source(pool)
         # A labeled row stands at least for itself. Taking that out gives the paper's KL-Riesz. What a known factor
         # leaves of a weight has no such floor.
-        is_whole = not self.known_factors.varying(self.selected_by, self.arm)
+        # Nor has that of an external control, which is no part of the target.
+        is_whole = not (self.known_factors.varying(self.selected_by, self.arm) or pool.seen.block.is_external.any())
         floor = pool.seen.setup.target.weight(seen=True) if is_whole else 0.0
-        return replace(
-            RatioExamples.of(pool, source, pool.join(lambda rows: rows.design_target) - floor * source), floor=floor
-        )
+        target = pool.join(lambda rows: rows.design_target * ~rows.block.is_external)
+        return replace(RatioExamples.of(pool, source, target - floor * source), floor=floor)
 
     def settle(self, trainer: Training) -> None:
         """Apply ``normalize_ipw``."""

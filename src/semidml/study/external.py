@@ -4,6 +4,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
+import numpy as np
+
 from semidml._typing import Vector
 from semidml.analyses.borrowing import TRIAL_ALONE, worth_text
 from semidml.analyses.departures import Departure, Drift
