@@ -3,7 +3,7 @@ PYTHON ?= python3
 PLUGINS = matching estimands calibration ratios
 PROJECTS = pyproject.toml $(wildcard plugins/*/pyproject.toml)
 EDITABLE = $(foreach name,$(PLUGINS),-e plugins/semidml-$(name))
-STUDIES = defaults stability trials levels libraries sweep intervals warnings events survival references margins surveys overlap subgroups tipping outcomes proxies subsamples judge riesz refine paper ablation
+STUDIES = defaults stability trials levels libraries sweep intervals warnings events survival references margins indirect external surveys overlap subgroups tipping censoring outcomes proxies subsamples judge riesz refine paper ablation
 # For example TORCH=torch==2.13.0, to pick a build that is at hand.
 TORCH ?= torch
 BIN = .venv/bin
