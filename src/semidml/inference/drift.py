@@ -30,8 +30,11 @@ def pooled_controls(fit: FitResult) -> PooledControls:
 
 
 def external_share(fit: FitResult) -> float:
-    """Return the external rows' share of the control arm's final weights."""
-    weights = fit.outcome_weights(pooled_controls(fit).arm)
+    """Return the external rows' share of the control arm's final weights, once the uncensored stand for the censored.
+
+    If the trial is followed less than the register, its censored rows are completed from the register too.
+    """
+    weights = np.nan_to_num(fit.outcome_weights(pooled_controls(fit).arm) * fit.seen._uncensored)
     return float(weights @ fit.table.seen.is_external / weights.sum())
 
 

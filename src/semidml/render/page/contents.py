@@ -100,7 +100,9 @@ class Contents:
                 effects = Effects(
                     {("difference", fit.table.levels[arm]): own.inference for arm, own in contrasts.items()}
                 )
-            tipping = _tipping_points(result, base, names, protocol) if fit.score.has_signals else {}
+            # One arm has no effect to test, but may have a comparator's mean to stay clear of.
+            null = protocol.null if fit.table.n_arms > 1 else published[0][0].value if published else np.nan
+            tipping = _tipping_points(result, base, names, level, null) if fit.score.has_signals else {}
             subgroups = None
             if by is not None:
                 require_arm_means(result, "by")
@@ -192,15 +194,15 @@ def _curves(result: Result, base: int, level: float) -> tuple[Curves | None, Cur
     return every_time, outcome.curves(result, outcome.times_to_tabulate(), level, False, base)
 
 
-def _tipping_points(result: Result, base: int, names: Names, protocol: Protocol) -> dict[Departure, list[TippingPoint]]:
+def _tipping_points(
+    result: Result, base: int, names: Names, level: float, null: float
+) -> dict[Departure, list[TippingPoint]]:
     """Let each stage's assumption fail, from the last stage to the first."""
     fit = result.first
     pairs = [list(dict.fromkeys([base, arm])) for arm in against(result, base)]
     points = {
         departure: [
-            tipping_point(
-                result, arms, None, protocol.level, protocol.null if len(arms) > 1 else np.nan, departure, names
-            )
+            tipping_point(result, arms, None, level, null, departure, names)
             for arms in pairs
             if departure.arms(fit, arms)
         ]

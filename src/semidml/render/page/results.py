@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterator
 from functools import partial
 
+import numpy as np
 import pandas as pd
 
 from semidml.analyses import words
@@ -70,7 +71,8 @@ def _effect_notes(contents: Contents) -> Iterator[str]:
     leads = {"unadjusted": fit.study.outcome.unadjusted_text + weighted}
     if fit.augmentations:
         leads[SUBSAMPLE_ALONE] = "From the weighted subsample alone"
-    if fit.target.is_transported and not aipw_has_the_target(fit):
+    has_adjustment = contents.compared or fit.table.seen.has_missing_outcomes or fit.table.seen.censored.any()
+    if fit.target.is_transported and has_adjustment and not aipw_has_the_target(fit):
         leads["labeled-only AIPW"] = "Adjusted, but in the study's own population"
     if fit.study.observed.has_proxies:
         leads[WITHOUT_PROXIES] = "Without the proxies"
@@ -167,6 +169,8 @@ def sensitivity(contents: Contents) -> Display:
     parts: list[Part | Titled] = []
     for departure, points in contents.tipping.items():
         parts += [(departure.heading, points[0].verdict), *(point.verdict for point in points[1:])]
+        if not contents.compared and np.isfinite(points[0].null):
+            parts.append("That takes the comparator's published figure as exact.")
         if len(points) == 1:
             parts.append(
                 picture(partial(plot_tipping_point, points[0]), "The estimate and its conclusion at each shift")
