@@ -47,6 +47,7 @@ nav:
       - guides/trial.md
       - guides/prespecify.md
       - guides/survival.md
+      - guides/external.md
       - guides/margins.md
       - guides/proxies.md
       - guides/judge.md

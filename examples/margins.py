@@ -25,16 +25,13 @@ print(found.margins.round(2))
 print(f"Effective sample size: {found.effective_sample_size:.0f} of {len(trial)}")
 
 # %% An anchored comparison
-import numpy as np
-
-ours = model.effects().loc["ratio"].iloc[0]
-log_ratio = np.log(ours["coef"] / 0.85)
-se = np.hypot(ours["std err"] / ours["coef"], np.log(1.06 / 0.68) / (2 * 1.96))
-print("Our drug against theirs: {:.2f} ({:.2f} to {:.2f})".format(*np.exp(log_ratio + np.array([0, -1.96, 1.96]) * se)))
+anchored = model.versus("risk ratio", 0.85, interval=(0.68, 1.06))
+print(anchored)
+model.report("comparison.html", versus=anchored)
 
 # %% An unanchored comparison
 from semidml import DoubleMLSemiAPOS
 
 one_arm = colon[colon["rx"] == "Lev+5FU"]
 data = DoubleMLSemiData(one_arm, "time", "rx", covariates, event_col="status", unlabeled=rival)
-print(repr(DoubleMLSemiAPOS(data, horizon=1826, random_state=0).fit()))
+print(DoubleMLSemiAPOS(data, horizon=1826, random_state=0).fit().versus("risk", 0.47, interval=(0.42, 0.52)))

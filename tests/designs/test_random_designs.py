@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from designs import HORIZON, LEVELS, Study, random_design
+from designs import HORIZON, LEVELS, Study, pooled_design, random_design
 from helpers import semi
 from hypothesis import HealthCheck, assume, example, given, settings
 from hypothesis import strategies as st
@@ -27,12 +27,21 @@ KNOWN = ("known by stratum", "known by outcome")
 
 def small_study(seed, **forced):
     rng = np.random.default_rng(seed)
-    study = Study(random_design(rng, outcomes=160, **forced))
+    design = random_design(rng, outcomes=160, **forced)
+    design.external = "safe" if design.external == "pooled" else design.external  # it has a test of its own
+    study = Study(design)
     return study, study.observed(study.sample(rng))
 
 
 def fit(study, rows, data=None, **changes):
     return study.model(study.data(rows, **data or {}), 0, n_folds=2, **changes).fit()
+
+
+def in_other_units(study, rows, shift, unit):
+    """Return the rows and the data's arguments with a new origin and unit of the outcome."""
+    register = study.register(rows)
+    register = register if register is None else register.assign(y=shift + unit * register["y"])
+    return rows.assign(y=shift + unit * rows["y"]), {"external_controls": register}
 
 
 def lines(model, **options):
@@ -68,8 +77,7 @@ def test_a_column_that_is_constant_in_each_arm_is_those_numbers(seed):
     numbers["ml_m"] = {LEVELS[arm]: study.assigned[0, arm] for arm in study.levels}
     columns, constants = fit(study, rows), fit(study, rows, **numbers)
     assert_agree(lines(columns), lines(constants))
-    if not study.is_survival:
-        assert_agree(*(model.sensitivity_elements["nu2"] for model in (columns, constants)))
+    assert_agree(*(model.sensitivity_elements["nu2"] for model in (columns, constants)))
     assert_agree(*(model.diagnostics().arms for model in (columns, constants)))
 
 
@@ -105,7 +113,7 @@ def test_the_outcomes_origin_moves_only_the_means_and_its_unit_scales_all(seed, 
     assume(outcome_kind(shift + unit * rows["y"].dropna().to_numpy()) == "real")
     expected = unit * lines(fit(study, rows))
     expected.loc[["mean"], "coef"] += shift
-    assert_agree(lines(fit(study, rows.assign(y=shift + unit * rows["y"]))), expected)
+    assert_agree(lines(fit(study, *in_other_units(study, rows, shift, unit))), expected)
 
 
 @pytest.mark.slow
@@ -113,7 +121,7 @@ def test_the_outcomes_origin_moves_only_the_means_and_its_unit_scales_all(seed, 
 @given(seeds, st.sampled_from(["risk", "rmst"]), st.floats(0.01, 1000))
 def test_the_unit_of_time_scales_restricted_means_and_leaves_risks(seed, measure, unit):
     study, rows = small_study(seed, survival=measure)
-    model, scaled = fit(study, rows), fit(study, rows.assign(y=unit * rows["y"]), horizon=unit * HORIZON)
+    model, scaled = fit(study, rows), fit(study, *in_other_units(study, rows, 0, unit), horizon=unit * HORIZON)
     assert_agree(lines(scaled), lines(model) * (unit if measure == "rmst" else 1))
     curves = model.curves()
     assert_agree(scaled.curves()["coef"], curves["coef"])
@@ -166,8 +174,7 @@ def test_every_report_runs_or_refuses_with_a_reason(tmp_path_factory, seed):
         assert_agree(model.tipping_point([0]).table.iloc[0], model.effects().loc["difference"].iloc[-1])
     for_missing = design.proxies or design.sampling == "no unlabeled rows"
     refusals = {
-        model.sensitivity_analysis: (design.proxies and "with proxy_cols most are imputed")
-        or (study.is_survival and "a censored row has none"),
+        model.sensitivity_analysis: design.proxies and "with proxy_cols most are imputed",
         model.curves: not study.is_survival and "is for a time-to-event outcome",
         model.overlap_rule: study.has_margins and "Margins has none",
         model.bootstrap: design.clusters and "cluster",
@@ -184,7 +191,7 @@ def test_every_report_runs_or_refuses_with_a_reason(tmp_path_factory, seed):
                 report()
         else:
             report()
-    if not design.proxies and not study.is_survival:
+    if not design.proxies:
         bounds = model.sensitivity_params["theta"]
         assert (bounds["lower"] < bounds["upper"]).all()
 
@@ -203,7 +210,7 @@ def test_streamed_rows_give_the_same_answers(tmp_path_factory, seed, survival):
     assert_agree(lines(loaded), lines(streamed))
     if study.is_survival:
         assert_agree(loaded.curves(joint=True), streamed.curves(joint=True))
-        return
+        assert_agree(*(model.tipping_point([1], among="censored").table for model in (loaded, streamed)))
     bounds = (model.sensitivity_analysis().sensitivity_params for model in (loaded, streamed))
     assert_agree(*([each["theta"]["upper"], each["se"]["upper"]] for each in bounds))
 
@@ -236,3 +243,24 @@ def test_one_arm_has_every_report(seed):
     assert_agree(model.tipping_point([0]).table.iloc[0, :2], line)
     assert_agree(model.compare().iloc[0, :2].astype(float), line)
     assert model.efficiency().variance == pytest.approx(line.iloc[1] ** 2)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("undrawn")
+@settings(max_examples=10, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(seeds)
+def test_pooled_external_controls_have_every_report(tmp_path_factory, seed):
+    rng = np.random.default_rng(seed)
+    study = Study(pooled_design(rng, outcomes=160))
+    rows = study.observed(study.sample(rng))
+    model = fit(study, rows)
+    line = model.effects().loc["difference"].iloc[-1]
+    assert np.isfinite(line).all() and np.isfinite(lines(model, by=study.groups)).all(axis=None)
+    assert_agree(model.tipping_point([0], among="external").table.iloc[0], line)
+    assert_agree(model.borrowing().table.iloc[0], line)
+    assert np.isfinite(model.compare()["coef"]).all() and np.isfinite(model.diagnostics().arms).all(axis=None)
+    assert len(model.psi) == len(rows) + len(study.register(rows))
+    assert_agree(lines(pickle.loads(pickle.dumps(model))), lines(model))
+    page = model.report(tmp_path_factory.mktemp("report") / "page.html").read_text("utf-8")
+    assert "<h2>External controls" in page and not re.search(r"\b(nan|np\.)\b", page)
+    pyplot.close("all")

@@ -41,6 +41,7 @@ OTHER_VALUES = {
     "finite_population": {"finite_population": True},
     "horizon": {"horizon": 0.8},
     "measure": {"measure": "rmst"},
+    "borrow": {"borrow": "pooled"},
     "calibration_method": {"ps_processor_config": PSProcessorConfig(calibration_method="isotonic")},
     "ml_tau": {"ml_tau": ConstantEffect()},
     **{name: {name: DummyClassifier()} for name in ("ml_m", "ml_s", "ml_r", "ml_c")},
@@ -85,7 +86,7 @@ def test_an_argument_is_used_or_objected_to(seed, is_one_arm):
             continue
         try:
             after = fitted(**change)
-        except ValueError as error:
+        except (ValueError, NotImplementedError) as error:
             assert name in str(error)
             continue
         is_named = any(finding.code == "unused_argument" and name in finding for finding in after.result.findings)

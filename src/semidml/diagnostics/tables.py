@@ -117,7 +117,7 @@ class Diagnostics(Shown, Exported):
 
     def _parts(self, *, individuals: bool) -> dict[str, pd.DataFrame | list[str]]:
         worst = self.balance.abs().max(axis=1).sort_values(ascending=False, kind="stable").index[:10]
-        matched = f"Margins: matching leaves an effective sample size of {self.effective_sample_size:,.0f}"
+        matched = f"Margins: matching leaves an effective sample size of {self.effective_sample_size:,.1f}"
         of_rows = {
             "Largest weights, before any balance step": self.largest_weights,
             "Most influential rows, after all steps": self.influential_rows,

@@ -77,7 +77,7 @@ class SemiModel(OmittedConfounder, Shown, LinearScoreMixin, Splitting):
         self._rng = self._new_rng()
         settings = Settings.of(table, arguments, self._random_state)
         if table.is_pooled and weights is not None:
-            raise NotImplementedError("External controls cannot be pooled in a fit with weights. Leave that out.")
+            raise NotImplementedError("External controls cannot be pooled in a fit with weights. Leave those out.")
         if callable(score) and weights is not None:
             raise ValueError("A callable score never sees weights. Drop them, or use a named score.")
         self._settings = replace(settings, weights=resolve_weights(weights, settings.score, data, n_rep))

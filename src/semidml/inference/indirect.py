@@ -1,10 +1,4 @@
-"""A fit's means beside a figure that another study published, as one inference. The two studies are independent.
-
-References
-----------
-Bucher, Guyatt, Griffith and Walter (1997), The results of direct and indirect treatment comparisons in meta-analysis of
-randomized controlled trials.
-"""
+"""A fit's means beside a figure that another study published, as one inference. The two studies are independent."""
 
 from dataclasses import dataclass, replace
 

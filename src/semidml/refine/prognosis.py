@@ -8,7 +8,7 @@ References
 Schuler, Walsh, Hall, Walsh and Fisher (2022), Increasing the efficiency of randomized trial estimates via linear
 adjustment for a prognostic score.
 
-Karlsson, Wang, De Bartolomeis, Krijthe and Dahabreh (2024), Robust integration of external control data in randomized
+Karlsson, Wang, Krijthe and Dahabreh (2024), Robust integration of external control data in randomized
 trials, for mixing the estimates with and without the external rows.
 """
 
