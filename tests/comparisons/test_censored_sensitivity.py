@@ -63,7 +63,7 @@ def test_the_tipping_point_names_the_hazard_and_reaches_the_null():
     shift = {found.arm: [found.shift]}
     assert model.tipping_point(shift).table.iloc[0, -2] == pytest.approx(0, abs=1e-8)
     assert (found.shift > 0) == (found.arm == 1) and "their hazard of 'end' = 0 were" in found.verdict
-    in_control = (LEAVES < np.minimum(EVENT, 1))[D == 0]
+    in_control = (np.minimum(EVENT, 1) > LEAVES)[D == 0]
     assert found.shares[0] == pytest.approx(np.average(in_control, weights=1 / expit(-0.6 * X[D == 0, 0])), abs=0.02)
 
 

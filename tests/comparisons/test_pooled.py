@@ -160,3 +160,51 @@ def test_a_register_with_other_follow_up_gives_the_uncensored_answer():
 def test_a_benchmark_refits_both_sources():
     gains = fit(TREATED, ml_g=LinearRegression(), ml_m=LogisticRegression()).sensitivity_benchmark(["age"])
     assert gains["cf_y"].item() == pytest.approx(1.0, abs=0.2) and gains["delta_theta"].item() < -0.3
+
+
+@pytest.mark.parametrize("trial", [TRIAL, TREATED], ids=["hybrid", "single arm"])
+def test_plain_aipw_in_the_comparison_is_the_fit_with_no_refinement(trial):
+    line = fit(trial, **PLAIN).compare().loc["labeled-only AIPW"]
+    plain = fit(trial, **PLAIN, refine=None)
+    assert_allclose([line["coef"], line["std err"]], [plain.coef[0], plain.se[0]], rtol=0.01)
+
+
+@pytest.mark.parametrize("dtype", ["str", object, "category"])
+def test_a_gap_in_the_register_alone_changes_little(dtype):
+    register = REGISTER.assign(sex=REGISTER["sex"].mask(REGISTER.index < 2).astype(dtype))
+    whole, gapped = (fit(TREATED, rows, ml_g="linear") for rows in (REGISTER, register))
+    assert abs(gapped.coef - whole.coef) < 0.2 * whole.se
+
+
+@pytest.mark.parametrize(("factor", "warns"), [(1, False), (30.4, True), (1 / 12, True)])
+def test_a_single_arm_trial_warns_of_follow_up_in_another_unit(factor, warns, recwarn):
+    register = timed(REGISTER, 0.2).eval(f"y = y * {factor}")
+    found = fit(timed(TREATED, 0.2), register, horizon=1.0)
+    assert ("external_scale" in [finding.code for finding in found.result.warnings]) == warns
+
+
+def test_longer_follow_up_alone_is_no_other_unit():
+    found = fit(timed(TREATED, 8.0), timed(REGISTER, 0.05), horizon=0.1)
+    assert "external_scale" not in [finding.code for finding in found.result.findings]
+
+
+def test_two_codings_of_a_binary_outcome_are_refused_either_way():
+    trial, register = (rows.assign(y=1 * (rows["y"] > 1)) for rows in (TREATED, REGISTER))
+    for pair in (trial.eval("y = y + 1"), register), (trial, register.eval("y = y + 1")):
+        with pytest.raises(ValueError, match="Code it alike"):
+            model(*pair)
+
+
+def test_a_register_that_says_yes_holds_no_controls():
+    trial = TRIAL.assign(d=TRIAL["d"].map({0: "placebo", 1: "drug"}))
+    with pytest.raises(ValueError, match="must hold controls alone"):
+        model(trial, REGISTER.assign(d=1), {"treated": "drug"})
+
+
+def test_the_arm_that_the_register_joins_is_the_reference():
+    trial = TRIAL.assign(d=TRIAL["d"].map({0: "placebo", 1: "active"}))
+    found = fit(trial, REGISTER.assign(d="placebo"), kind=DoubleMLSemiAPOS, ml_m="auto", **PLAIN)
+    effect = found.effects().loc[("difference", "active"), "coef"]
+    assert effect > 0.5
+    assert_allclose(found.borrowing().table["coef"].iloc[0], effect)
+    assert "active minus placebo" in found.borrowing().verdict

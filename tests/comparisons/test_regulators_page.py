@@ -89,3 +89,21 @@ def test_one_arm_is_adjusted_only_for_what_was_matched(text_of):
     text = text_of(model, versus=model.versus("mean", 1.2, se=0.1))
     assert "adjusted for 2 covariates" in text and "with adjustment for 'age' and 'sex'." in text
     assert "no published figure for 'score'" in text and "In an unanchored indirect comparison" in text
+
+
+@pytest.mark.parametrize("value", [1.1, 3.2])
+def test_one_arms_tipping_point_is_that_of_the_indirect_comparison(text_of, value):
+    model = fit(TRIAL.query("d == 1"), None, {"unlabeled": RIVAL}, DoubleMLSemiAPOS, ml_g="linear")
+    table = model.versus("mean", value, se=0.3)
+    estimate, low, high = table.loc["difference"].iloc[0, [0, 4, 5]]
+    text = text_of(model, versus=table)
+    assert f"minus the comparator, is {estimate:.2f} (95% CI {low:.2f} to {high:.2f})" in text
+    shift = float(re.search(r"would (?:include|lie \w+) 0 if their mean outcome were \w+ by (\d\.\d+)", text)[1])
+    assert shift == pytest.approx(min(abs(low), abs(high)), rel=0.06)
+
+
+def test_the_sensitivity_analyses_say_that_they_are_not_about_a_ratios_margin(text_of):
+    trial, register = (rows.assign(y=1 * (rows["y"] > 1)) for rows in (TRIAL, REGISTER))
+    model = fit(trial, register, ml_g="linear", borrow="pooled")
+    assert "and not that about the margin" in text_of(model, margin={"risk ratio": 0.8})
+    assert "and not that about the margin" not in text_of(model, margin=-0.1)

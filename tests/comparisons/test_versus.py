@@ -1,5 +1,6 @@
 """Indirect comparisons, the matching weights and tied medians."""
 
+import warnings
 from itertools import permutations
 
 import numpy as np
@@ -126,3 +127,24 @@ def test_a_tied_median_has_its_sampling_error_unless_it_is_far_from_binding():
     assert holds[1] > 1.03 * holds[0]
     assert_allclose(holds, binds, rtol=0.05)
     assert_allclose(far, plain)
+
+
+@pytest.mark.parametrize("events", [0, 1, 20])
+def test_an_exact_published_interval_is_as_good_as_its_count(events):
+    model = one_arm(ROWS[:400])
+    exact = stats.binomtest(events, 20).proportion_ci()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "versus.. leaves out")
+        by_interval, by_count = (
+            model.versus("mean", events / 20, **given) for given in ({"interval": exact}, {"n": 20})
+        )
+    assert_allclose(by_interval.loc["mean", "comparator"].iloc[-2:], exact, atol=1e-6)
+    assert_allclose(by_interval.loc["difference"].iloc[:, -2:], by_count.loc["difference"].iloc[:, -2:], atol=0.005)
+
+
+@pytest.mark.parametrize("below", [0, 1])
+def test_a_median_at_the_edge_of_the_study_takes_half_of_the_weight(below):
+    rows = ROWS[ROWS["d"] == 1][:200].assign(prior=np.repeat([-1, 0, 1, 2], [below, 18 - below, 100, 82]))
+    weights = one_arm(rows, values={}, medians={"prior": 0}).matching_weights
+    assert_allclose(np.average(rows["prior"] > 0, weights=weights), 0.5, atol=1e-4)
+    assert_allclose(np.ptp(weights[rows["prior"] <= 0]), 0, atol=1e-6)

@@ -15,7 +15,7 @@ BINARY, BINARY_REGISTER = (rows.assign(y=1 * (rows["y"] > 1)) for rows in (TRIAL
 TIMES, REGISTER_TIMES = timed(TRIAL, 0.2), timed(REGISTER, 0.2)
 ARMS = TRIAL.assign(d=np.where(TRIAL["d"] == 0, "usual", np.resize(["low", "high"], len(TRIAL))))
 CLUSTERED = {"cluster_cols": "site"}
-SITES = TRIAL.assign(site=np.arange(len(TRIAL)) // 3)
+SITES = TRIAL.assign(site=np.arange(len(TRIAL)) // 3, region=np.resize(["north", "south"], len(TRIAL)))
 APART = patients(600, 1, 0.0, older=-4.0).drop(columns="d")
 
 
@@ -55,6 +55,10 @@ def own_table(found):
     found.report("page.html", versus=found.versus("difference", 0.1, se=0.1))
 
 
+def by_region(found):
+    found.effects(by="region")
+
+
 good, pooled = job(), job(borrow="pooled")
 compared = ask("versus", "mean", 0.4, n=200)
 in_days = TIMES.assign(y=pd.to_timedelta(TIMES["y"].clip(upper=99), unit="D"))
@@ -67,11 +71,16 @@ CASES = [
     ("Add some, or leave them out", job(register=REGISTER[:5]), good, job(register=None)),
     ("every covariate is missing on every row", job(register=REGISTER.assign(**dict.fromkeys(X, np.nan))), good),
     ("and the trial has {}. Code it alike", job(register=REGISTER.replace({"f": "woman", "m": "man"})), good),
-    ("is 0 or 1 in the trial", job(BINARY, BINARY_REGISTER.eval("y = y + 1")), job(BINARY, BINARY_REGISTER, truth=None)),
+    ("in the trial, and {} in external_controls. Code it alike", job(BINARY, BINARY_REGISTER.eval("y = y + 1")), job(BINARY, BINARY_REGISTER, truth=None)),
     ("Give both in the same form", built(in_days, REGISTER_TIMES), built(TIMES, REGISTER_TIMES)),
     ("If that is wrong, code it alike", built(TIMES, REGISTER_TIMES.eval("status = status + 1"), NAMED), built(TIMES, REGISTER_TIMES, NAMED)),
     ("so nobody was treated", job(TRIAL[TRIAL["d"] == 0]), good),
     ("must hold controls alone", job(register=patients(300, 1)), job(register=patients(300, 1).query("d == 0"))),
+    ("code it alike or drop the column", job(register=REGISTER.assign(d=2)), job(register=REGISTER.assign(d=0)), good),
+    ("give both on one scale", job(TREATED, REGISTER.eval("y = 10 * y")), job(TREATED)),
+    ("Give them the column and add it to x_cols", job(SITES, borrow="pooled", then=by_region), job(SITES, then=by_region)),
+    ("Check the three figures against their source", ask("versus", "ratio", 0.8, interval=(0.79, 3)), ask("versus", "ratio", 0.8, interval=(0.6, 1.07))),
+    ("Give interval, or any n", ask("versus", "mean", 0, se=0.1), ask("versus", "mean", 0.4, se=0.1)),
     ("the external controls join. Give them a column", several(REGISTER), several(REGISTER.assign(d="usual"))),
     ("Name both in treatment_levels", several(REGISTER.assign(d="usual"), treatment_levels=["low", "high"]),
      several(REGISTER.assign(d="usual"), treatment_levels=["usual", "high"])),
@@ -91,7 +100,7 @@ CASES = [
     ("or find more controls like them", job(TREATED, APART), job(TREATED, pd.concat([APART, REGISTER]))),
     ("Use among={}", job(borrow="pooled", then=lambda found: found.tipping_point(among="lost")),
      job(borrow="pooled", then=lambda found: found.tipping_point(among="external"))),
-    ("Make the control the reference", several(REGISTER.assign(d="usual"), then=lambda found: found.tipping_point(arm="low")),
+    ("Make the control the reference", several(REGISTER.assign(d="usual"), then=lambda found: found.tipping_point(arm="low", reference="high")),
      several(REGISTER.assign(d="usual"), then=lambda found: found.tipping_point(arm="low", reference="usual"))),
     ("Use sensitivity_analysis()", ask("e_values", rows=TRIAL), ask("sensitivity_analysis", rows=TRIAL)),
     ("Give one of interval, se and n", ask("versus", "mean", 0.4), compared),

@@ -242,4 +242,5 @@ def labeled_only(fit: FitResult) -> Rows:
             continue
         scale, probability_scale = representer.normalisers(seen, w, mass) if setup.normalize else (1.0, 1.0)
         weights.append(seen.times(scale * representer.inverse(seen, w, probability_scale), setup.weights_bar))
-    return Rows(seen, y=_without_proxies(fit.unrefined), power=0.0, w=seen.times(w, setup.weights), a=weights)
+    stands_for = seen.times(w * ~seen.block.is_external, setup.weights)  # external controls are no part of any target
+    return Rows(seen, y=_without_proxies(fit.unrefined), power=0.0, w=stands_for, a=weights)

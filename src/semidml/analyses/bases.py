@@ -38,10 +38,8 @@ def all_rows(given: Any, argument: str, table: Table) -> pd.DataFrame:
     """Read a frame that must have all N rows, in their order."""
     frame = as_frame(given.to_frame() if hasattr(type(given), "to_frame") else given, argument)
     if len(frame) != len(table.index):
-        raise ValueError(
-            f"{argument} has {len(frame)} rows. Give all {len(table.index)}: those of data, then those of unlabeled. "
-            "The data object's .data holds them in that order."
-        )
+        where = "" if table.is_pooled else " The data object's .data holds them in that order."
+        raise ValueError(f"{argument} has {len(frame)} rows. Give all {len(table.index)}: {table.order_text}.{where}")
     renumbered = frame.index.is_unique and not table.index.is_unique  # as .data is, if the frames' indexes overlap
     warn_if_reordered({"data.data": pd.RangeIndex(len(frame)) if renumbered else table.index, argument: frame})
     return frame

@@ -62,18 +62,25 @@ def borrowing(result: Result, level: float, names: Names) -> Borrowing:
     table = Estimates.of(pd.DataFrame.from_dict(rows, "index", columns=summary_names(level)), "", names.outcome)
     share = external_share(fit) if fit.table.is_pooled else 0.0
     sentences = [worth_text(result), *_agreement(fit, table, share, level, names)]
+    if not fit.table.has_treated and fit.table.n_arms > 1:
+        base, arm = (names.arms[result.estimates[0].contrast.index(sign)] for sign in (-1, 1))
+        sentences.append(f"The estimates are of {arm} minus {base}.")
     return Borrowing(table, worth(result), share, " ".join(sentences))
 
 
 def worth(result: Result) -> float:
-    """Return n_0 (v / v' - 1): for n_0 controls whose weighted residuals have the variance v alone, and else v'."""
+    """Return n_0 (v / v' - 1): for n_0 controls whose weighted residuals have the variance v alone, and else v'.
+
+    The ratio is noisy, so it is cut off at the number of external controls.
+    """
     fit = result.first
-    arm = fit.study.external.control_arm(fit.table)
+    arm = fit.table.control_arm
+    assert fit.table.external is not None
     if (alone := result.trial_alone) is None:
         return effective_size(fit.outcome_weights(arm) * fit.table.seen.is_external)
     before, after = (np.mean([_noise(own, arm) for own in one.fits]) for one in (alone, result))
     n_controls = np.count_nonzero(alone.first.table.whole.seen.in_arm(arm))
-    return float(max(n_controls * (before / after - 1), 0.0)) if after else 0.0
+    return float(np.clip(n_controls * (before / after - 1), 0, len(fit.table.external.frame))) if after else 0.0
 
 
 def _noise(fit: FitResult, arm: int) -> float:
@@ -102,7 +109,8 @@ def _agreement(fit: FitResult, table: pd.DataFrame, share: float, level: float, 
     if not fit.table.is_pooled:
         return
     if DRIFT not in table.index:
-        yield "The trial has too few controls of its own to test that the sources agree."
+        if not fit.table.has_one_treatment:
+            yield "One source has too few controls with a known outcome to test that the two agree."
         return
     line = table.loc[DRIFT]
     size = with_limits(line, level, names.effect_unit, f"; {p_text(line['P>|t|'])}")

@@ -1,7 +1,7 @@
 """An indirect comparison with a figure that another study published."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -12,16 +12,17 @@ from semidml.analyses.names import Names
 from semidml.crossfit.result import FitResult
 from semidml.display.estimates import Estimates
 from semidml.display.prose import distinct_labels
+from semidml.findings import warn
 from semidml.inference.effects import Effects
 from semidml.inference.estimate import Estimate
-from semidml.inference.indirect import with_published_contrast, with_published_mean
+from semidml.inference.indirect import PUBLISHED_LEVEL, with_published_contrast, with_published_mean
 from semidml.inference.reference import quantile
 from semidml.inference.repeated import Repeated
 from semidml.inference.result import Result
-from semidml.inference.value import IDENTITY, Link
+from semidml.inference.value import IDENTITY, Inference, Link
 
 COMPARATOR = "comparator"
-_PUBLISHED_LEVEL = 0.95
+_OFF_CENTRE = 0.25  # of the interval's width
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,7 @@ class PublishedFigure:
         link = outcome.ratios[measure].link if measure in outcome.ratios else IDENTITY
         value = _number(value, "value", *_possible(fit, measure))
         to_scale = np.log if measure in outcome.ratios else float
+        is_risk = measure == "mean" and outcome.risk_scale is not None
         if n is not None:
             if measure != "mean" or not outcome.is_proportion:
                 raise ValueError(
@@ -69,7 +71,15 @@ class PublishedFigure:
             if not (low <= value <= high and low < high):
                 raise ValueError(f"interval={interval!r} does not hold value={value:g}. Check both, and their order.")
             interval = low, high
-            se = (to_scale(high) - to_scale(low)) / (2 * quantile(_PUBLISHED_LEVEL))
+            start, centre, end = map(to_scale, (low, value, high))
+            se = (end - start) / (2 * quantile(PUBLISHED_LEVEL))
+            if not is_risk and abs((centre - start) / (end - start) - 0.5) > _OFF_CENTRE:
+                warn(
+                    f"value={value:g} is far from the centre of interval={interval!r}, and only the width is used. "
+                    "Check the three figures against their source."
+                )
+        elif is_risk and value in _possible(fit, measure):
+            raise ValueError(f"A mean of {value:g} is at its limit, where se says too little. Give interval, or any n.")
         largest = 1.0 if outcome.is_risk and measure not in outcome.ratios else np.inf
         return cls(measure, value, _number(se, "se", np.finfo(float).tiny, largest), link, interval, None)
 
@@ -77,6 +87,11 @@ class PublishedFigure:
     def is_anchored(self) -> bool:
         """Whether it is a contrast with an arm that both studies have."""
         return self.measure != "mean"
+
+    def after(self, means: Inference) -> Inference:
+        """Return some arms' means, followed by this one."""
+        width = None if self.interval is None else self.interval[1] - self.interval[0]
+        return with_published_mean(means, self.value, self.se, self.n, width)
 
     def text(self, names: Names) -> str:
         """Repeat it as it was given."""
@@ -163,22 +178,24 @@ def _anchored(result: Result, figure: PublishedFigure, base: int) -> Effects:
 
 
 def _unanchored(result: Result, figure: PublishedFigure, base: int) -> Effects:
-    """Return the effects with the comparator as one more arm, which is the reference.
-
-    Its published mean and its margins are of the same people, so their errors cancel as far as the covariates predict
-    its outcome. The margins' error is therefore left out, and the mean's is kept whole. For those people's population
-    that errs on the wide side, unless the comparator's outcome follows the covariates under half as steeply as ours.
-    """
-    means = Repeated.of(
-        with_published_mean(_for_its_people(estimate).means, figure.value, figure.se, figure.n)
-        for estimate in result.estimates
-    )
+    """Return the effects with the comparator as one more arm, which is the reference."""
+    means = Repeated.of(map(figure.after, for_the_comparator(result).means.reps))
     levels = distinct_labels([*result.first.table.levels, COMPARATOR])
     effects = Effects.of_levels(means, levels, result.study.outcome.ratios, len(levels) - 1)
     own_means = {
         key: line for key, line in Effects.of(result.means, result.first, base).lines.items() if key[0] == "mean"
     }
     return Effects(effects.lines | own_means)
+
+
+def for_the_comparator(result: Result) -> Result:
+    """Return the result to set against the comparator's mean, which has no error from its margins.
+
+    Its published mean and its margins are of the same people, so their errors cancel as far as the covariates predict
+    its outcome. The margins' error is therefore left out, and the mean's is kept whole. For those people's population
+    that errs on the wide side, unless the comparator's outcome follows the covariates under half as steeply as ours.
+    """
+    return replace(result, estimates=tuple(map(_for_its_people, result.estimates)))
 
 
 def _for_its_people(estimate: Estimate) -> Estimate:
@@ -193,7 +210,7 @@ def description(fit: FitResult, figure: PublishedFigure, base: int, names: Names
     if figure.is_anchored:
         yield (
             f"This is an anchored indirect comparison of {names.quantity} {names.where}. The comparator has a "
-            f"published {figure.text(names)} against {names.arms[base]}, which is taken to be the same in both studies."
+            f"published {figure.text(names)} against {names.arms[base]}. Both studies are taken to share that arm."
         )
     else:
         yield (

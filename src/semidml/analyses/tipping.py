@@ -1,7 +1,7 @@
 """How far the outcomes that were not observed would have to differ to change the conclusion."""
 
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise, product
 from numbers import Real
 from typing import Any
@@ -12,6 +12,7 @@ from scipy.optimize import brentq
 
 from semidml._typing import Matrix, Vector
 from semidml.analyses.departures import Departure, MissingOutcomes
+from semidml.analyses.indirect import COMPARATOR, PublishedFigure, for_the_comparator
 from semidml.analyses.limits import limits_note
 from semidml.analyses.names import Names
 from semidml.analyses.tipping_words import Wording
@@ -77,6 +78,8 @@ class TippingPoint(Shown, Exported):
     #: What the shifted arms are called, the reference first, and what is shifted in them.
     _arms: tuple[str, ...]
     _scale: str
+    #: The line of ``effects()`` that the table holds.
+    _measure: str
     #: What kind of limits the unshifted estimate has, unless they are the normal ones.
     _limits: str
 
@@ -150,9 +153,20 @@ def _read_departure(fit: FitResult, among: object) -> Departure:
 
 
 def tipping_point(
-    result: Result, compared: list[int], shifts: Any, level: float, null: float, departure: Departure, names: Names
+    result: Result,
+    compared: list[int],
+    shifts: Any,
+    level: float,
+    null: float,
+    departure: Departure,
+    names: Names,
+    comparator: PublishedFigure | None = None,
 ) -> TippingPoint:
-    """Shift the contrast of the last arm that is ``compared`` against any first. A NaN ``null`` has no conclusion."""
+    """Shift the contrast of the last arm that is ``compared`` against any first, or against a ``comparator``'s mean.
+
+    A NaN ``null`` has no conclusion.
+    """
+    result = result if comparator is None else for_the_comparator(result)
     fit = result.first
     table = fit.table
     arms = departure.arms(fit, compared)
@@ -160,6 +174,7 @@ def tipping_point(
     given = None if shifts is None else _read_shifts(shifts, arms, table, may_be_infinite=is_log_scale)
     contrast = contrast_of(table.n_arms, *compared[::-1])
     shifted = Shifted.of(result.at(contrast), arms, departure.score, is_log_scale=is_log_scale)
+    shifted = shifted if comparator is None else replace(shifted, comparator=comparator.after)
     directions = dict(zip([table.levels[arm] for arm in arms], np.eye(len(arms)), strict=True))
     directions |= {_OPPOSITE: np.array([-1.0, 1.0])} if len(arms) == 2 else {}
     points = pd.Series(
@@ -179,8 +194,9 @@ def tipping_point(
     shares = pd.Series(shifted.shares, points.index[: len(arms)], name="share with no outcome")
     called = tuple(names.arms[arm] for arm in arms)
     wording = Wording(fit, names, departure, called)
+    terms = [f"the {COMPARATOR}"] * (comparator is not None) + [names.arms[arm] for arm in compared]
     sentences = [
-        wording.estimate(unshifted, compared, level),
+        wording.estimate(unshifted, terms, level),
         departure.supposition(fit, names, dict(zip(called, shares, strict=True))),
     ]
     at_point = line(np.eye(len(arms))[nearest] * alone[nearest])[0] if np.isfinite(alone[nearest]) else np.nan
@@ -196,8 +212,9 @@ def tipping_point(
         _unshifted=unshifted,
         _names=names,
         _arms=called,
+        _measure="difference" if len(terms) > 1 else "mean",
         _scale=departure.scale(names),
-        _limits=limits_note([shifted.result.inference]),
+        _limits=limits_note([shifted.at({})]),
     )
 
 

@@ -24,11 +24,11 @@ class Wording:
     departure: Departure
     arms: tuple[str, ...]
 
-    def estimate(self, line: pd.Series, compared: list[int], level: float) -> str:
-        """State the result with no shift."""
+    def estimate(self, line: pd.Series, terms: list[str], level: float) -> str:
+        """State the result with no shift. It is the last of the ``terms``, less any first."""
         subject = self.names.summary
-        if len(compared) > 1:
-            base, arm = (self.names.arms[arm] for arm in compared)
+        if len(terms) > 1:
+            base, arm = terms
             subject = f"{self.names.of_measure('difference')}, {arm} minus {base},"
         return f"The {subject} is {with_limits(line, level)}."
 

@@ -71,10 +71,10 @@ def _require_same_outcome(external: Table, trial: Table) -> None:
     """Refuse an outcome that is plainly coded in another way than the trial's."""
     roles = trial.roles
     if external.follow_up is None or trial.follow_up is None:
-        if trial.seen.is_binary and not external.seen.is_zero_one:
-            values = np.unique(external.seen.y[~np.isnan(external.seen.y)])[:5].tolist()
+        own, other = (np.unique(y[~np.isnan(y)]).tolist() for y in (trial.seen.y, external.seen.y))
+        if not set(other) <= set(own) and (trial.seen.is_binary or len(own) == len(other) == 2):
             raise ValueError(
-                f"{roles.outcome!r} is 0 or 1 in the trial, and has the values {values} in {_ARGUMENT}. Code it alike."
+                f"{roles.outcome!r} has the values {own} in the trial, and {other[:5]} in {_ARGUMENT}. Code it alike."
             )
         return
     if external.follow_up.is_duration != trial.follow_up.is_duration:
@@ -105,11 +105,18 @@ def _control_level(frame: pd.DataFrame, trial: Table) -> Hashable | None:
         return trial.levels[0]
     stated = list(dict.fromkeys(map(Levels(f"Treatment {name!r}", trial.levels), stated)))
     treated = trial.levels[-1:] if is_single_arm or trial.has_treated else ()
-    if len(stated) > 1 or set(stated) & set(treated):
+    foreign = [level for level in stated if level not in trial.levels and zero_or_one(level) != 0]
+    says_yes = isinstance(trial.levels[0], str) and any(zero_or_one(level) for level in foreign)
+    if len(stated) > 1 or set(stated) & set(treated) or says_yes:
         raise ValueError(
             f"{_ARGUMENT} has the levels {stated[:5]} of {name!r}, and must hold controls alone. Keep only those rows."
         )
-    if trial.has_treated:  # a register may have its own word for no treatment
+    if trial.has_treated:
+        if foreign:  # a register may have its own word for no treatment
+            warn(
+                f"{name!r} is {foreign[0]!r} in {_ARGUMENT}, which is taken to mean the trial's control, "
+                f"{trial.levels[0]!r}. If it does, code it alike or drop the column."
+            )
         return trial.levels[0]
     if stated:
         return stated[0] if is_single_arm or stated[0] in trial.levels else None

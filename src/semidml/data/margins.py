@@ -20,7 +20,7 @@ from semidml.exceptions import BalanceError
 _ROUNDING = 0.005  # of a share that was published as a whole percentage
 _MOST_ROUNDING = 0.03  # of their sum, however many levels there are
 _SD_ROUNDING = 0.045  # of a 0/1 column's, which may have been published with one decimal
-_MOST_TIED = 0.1  # of the rows; with more at the median, the two sides may differ a lot in size
+_MOST_TIED = 0.1  # of the weighted rows; with more at the median, the two sides may differ a lot in size
 _JUST_UNDER_HALF = 0.5 - 1e-6  # so that the weighted median is the published one
 _LISTED = 10
 
@@ -232,10 +232,12 @@ def _median(column: pd.Series, median: float) -> list[Margin]:
     values = _numbers(column, "median", median)
     side = np.sign(values - median) * ~np.isclose(values, median, rtol=1e-7, atol=0)  # single precision rounds
     # The halfway point may lie anywhere among the tied rows. The doubt is its root mean square distance.
-    tied = float(np.mean(side == 0))
+    below, tied, above = (float(np.mean(side == each)) for each in (-1, 0, 1))
     margin = partial(Margin, column.name, "median", median, values)
-    if tied <= _MOST_TIED:
+    # Weights that make the two sides equal leave each with sqrt(below * above), beside the tied rows.
+    if tied / (tied + 2 * np.sqrt(below * above)) <= _MOST_TIED:
         return [margin(side / 2, tied / np.sqrt(12))]
+    tied *= max(0.5 / (1 - max(below, above)), 1.0)  # their share once the larger side is cut to a half
     return [margin((side == each) - _JUST_UNDER_HALF, tied / np.sqrt(3), is_bound=True) for each in (-1, 1)]
 
 

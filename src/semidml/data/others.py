@@ -54,6 +54,12 @@ def labeled_columns(table: Table, names: list[Hashable], argument: str) -> Other
     require_baseline(table, names, argument)
     data = table.frames[0]
     require_columns(data, names, "data", f"Check {argument}.")
+    outside = data.iloc[table.seen.position[table.seen.is_external]] if table.is_pooled else None
+    if lacking := [name for name in names if outside is not None and outside[name].isna().all()]:
+        raise ValueError(
+            f"{argument} names {lacking}, which the pooled external controls lack or, as blocks, are in none of. Give "
+            "them the column and add it to x_cols, or use borrow='safe'."
+        )
     positions = table.study_rows[0]
     data = data[names].take(positions)
     for name, column in data.items():

@@ -202,6 +202,17 @@ class Table:
         return len((self.external.trial if self.external else self).all_levels) == 1
 
     @property
+    def control_arm(self) -> int:
+        """The arm that had the external rows' treatment or, if none is known to, the first."""
+        level = self.external and self.external.level
+        return self.levels.index(level) if level in self.levels else 0
+
+    @property
+    def order_text(self) -> str:
+        """Which of the user's rows the N rows are."""
+        return f"those of data, then those of {'external_controls' if self.is_pooled else 'unlabeled'}"
+
+    @property
     def added_controls(self) -> Mask | np.bool_:
         """Which seen rows are external controls that join an arm of the trial's own."""
         return np.False_ if self.has_one_treatment else self.seen.is_external

@@ -20,6 +20,7 @@ CODES = (
     "strata_or_blocks",
     "sparse_levels",
     "within_levels",
+    "external_scale",
     "external_drift",
     "single_arm",
     "unused_outcomes",

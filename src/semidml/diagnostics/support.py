@@ -108,7 +108,7 @@ def _absent_levels(name: Hashable, own: pd.Series, target: pd.Series, mass: Vect
     own, target = (column.astype(object).where(column.notna(), MISSING) for column in (own, target))
     counts = own.value_counts()
     shares = pd.Series(mass).groupby(target.to_numpy(), sort=False).sum()
-    absent = shares[~shares.index.isin(counts.index)].sort_values(ascending=False, kind="stable")
+    absent = shares[~shares.index.astype(object).isin(counts.index)].sort_values(ascending=False, kind="stable")
     # Good and Turing: the levels that were never drawn hold about as much as those that were drawn once.
     once = np.count_nonzero(counts == 1)
     common = absent[absent > MISSED_ROWS / len(own)].sum()

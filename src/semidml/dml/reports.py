@@ -32,7 +32,7 @@ from semidml.findings import hold_warnings
 from semidml.fitting.arguments import check_flags, check_level, resolve_seed
 from semidml.fitting.settings import Repetition, Settings
 from semidml.inference.effects import Effects, require_arm_means
-from semidml.inference.result import Result
+from semidml.inference.result import Result, against
 from semidml.render.page.assembly import page
 from semidml.render.page.contents import Confounding, Contents
 from semidml.render.page.protocol import Protocol
@@ -67,7 +67,8 @@ class Reports:
         return result
 
     def _base(self, reference: Hashable | None) -> int:
-        return 0 if reference is None else self._settings.table.arm_of(reference, "reference")
+        table = self._settings.table
+        return table.control_arm if reference is None else table.arm_of(reference, "reference")
 
     def _question_of(self, what: str, level: float, reference: Hashable | None) -> tuple[Result, float, int]:
         """Return a result that has the arms' means, the confidence level and the reference arm."""
@@ -293,7 +294,7 @@ class Reports:
     def borrowing(self, level: float = 0.95) -> Borrowing:
         """Say how many controls the external ones were worth and, if they were pooled, test that the sources agree.
 
-        Of several arms it describes the last against the first.
+        Of several arms it describes the last against the controls. ``report()`` has them all.
 
         Parameters
         ----------
@@ -311,7 +312,8 @@ class Reports:
         result = self._fitted("borrowing()")
         if result.first.table.external is None:
             raise ValueError("borrowing() needs external controls. Give them to DoubleMLSemiData as external_controls.")
-        return borrowing(result, check_level(level), Names.of(result.first))
+        *_, last = against(result, self._base(None)).values()
+        return borrowing(last, check_level(level), Names.of(result.first))
 
     def plan(
         self,
@@ -476,7 +478,7 @@ class Reports:
         margin : float or dict, optional
             A non-inferiority margin: the worst difference that is still acceptable, with its sign. So -0.1 says that
             lower values are worse, and 0.1 that higher ones are. The tipping points and the bound on confounding are
-            then about it, and not about 0. For a ratio write ``{"risk ratio": 1.3}``.
+            then about it, and not about 0. For a ratio write ``{"risk ratio": 1.3}``; those analyses then stay about 0.
         estimand : dict, optional
             Your words for any of the attributes of ICH E9(R1): ``"population"``, ``"treatment"``, ``"variable"``,
             ``"intercurrent events"`` and ``"summary"``. They change no number.

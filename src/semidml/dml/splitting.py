@@ -89,7 +89,8 @@ class Splitting(DoubleML):
         try:
             super().set_sample_splitting(all_smpls, all_smpls_cluster)
         except ValueError as error:
-            raise ValueError(f"{error} The folds must cover all {self.n_obs} rows, labeled or not.") from error
+            remedy = f"The folds must cover all {self.n_obs} rows: {self._table.order_text}."
+            raise ValueError(f"{error} {remedy}") from error
         self._adopt_pairs()
         self._has_automatic_splits &= self.n_rep == 1
         return self

@@ -4,9 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.optimize import brentq
 
+from semidml.inference.reference import quantile
 from semidml.inference.risks import Risk
 from semidml.inference.value import IDENTITY, Inference, Link
+
+PUBLISHED_LEVEL = 0.95
+_LOG_MOST_PEOPLE = 23.0
 
 
 @dataclass(frozen=True)
@@ -33,15 +38,33 @@ class _Normal(Risk):
         return list(self.link.inverse(self.link.value(centre) + reach * [-1, 1]))
 
 
-def with_published_mean(means: Inference, mean: float, se: float, n: float | None) -> Inference:
-    """Append a comparator's mean. A risk counts as from ``n`` people, or from as many as give its standard error."""
+def with_published_mean(means: Inference, mean: float, se: float, n: float | None, width: float | None) -> Inference:
+    """Append a comparator's mean.
+
+    A risk counts as a proportion: of ``n`` people, or of as many as give an exact 95% confidence interval the published
+    ``width``, or else of as many as give its standard error.
+    """
     if not means.risks:
         return _appended(means, mean, se, None)
     origin, span = means.risks[0].origin, means.risks[0].span
-    share, error = (mean - origin) / span, se / abs(span)
-    size = n or max(share * (1 - share) / error**2, 1.0)
-    counts = round(size * share), round(size * (1 - share)), round(size)
-    return _appended(means, mean, se, Risk(share, error, 1 / size, *counts, origin=origin, span=span))
+    share = (mean - origin) / span
+    if n is None:
+        n = share * (1 - share) * (span / se) ** 2 if width is None else _size_for(share, width / abs(span))
+    return _appended(means, mean, se, replace(_proportion(share, max(n, 1.0)), origin=origin, span=span))
+
+
+def _proportion(share: float, size: float) -> Risk:
+    counts = (int(np.ceil(size * part)) for part in (share, 1 - share, 1))
+    return Risk(share, np.sqrt(share * (1 - share) / size), 1 / size, *counts)
+
+
+def _size_for(share: float, width: float) -> float:
+    def excess(log_size: float) -> float:
+        return np.ptp(_proportion(share, np.exp(log_size)).limits(quantile(PUBLISHED_LEVEL))) - width
+
+    if not excess(0.0) > 0 > excess(_LOG_MOST_PEOPLE):
+        return 1.0 if excess(0.0) <= 0 else np.exp(_LOG_MOST_PEOPLE)
+    return float(np.exp(brentq(excess, 0.0, _LOG_MOST_PEOPLE)))
 
 
 def with_published_contrast(means: Inference, value: float, se: float, link: Link) -> Inference:

@@ -19,6 +19,7 @@ from semidml.inference.means import arm_means
 from semidml.inference.repeated import Repeated
 from semidml.inference.result import Result
 from semidml.inference.risks import Risk
+from semidml.inference.value import Inference
 from semidml.scores import Rows
 from semidml.scores.sampling import Moments
 
@@ -74,6 +75,8 @@ class Shifted:
     moments: list[Moments]
     #: Whether a shift is of the log odds or the log hazard, and not of the mean.
     is_log_scale: bool
+    #: Appends another study's mean to the arms' own. It is then subtracted from the contrast.
+    comparator: Callable[[Inference], Inference] | None = None
 
     @classmethod
     def of(
@@ -110,7 +113,11 @@ class Shifted:
                 moves = means.estimate - estimate.means.estimate
                 triples = zip(estimate.means.risks, means.risks, moves, strict=False)
                 risks = [replace(risk, origin=risk.origin + move, se=moved.se) for risk, moved, move in triples]
-            reps.append(replace(means, risks=risks).contrast(estimate.contrast))
+            means = replace(means, risks=risks)
+            if self.comparator is None:
+                reps.append(means.contrast(estimate.contrast))
+            else:
+                reps.append(self.comparator(means).contrast([*estimate.contrast, -1]))
         return Repeated.of(reps)
 
     def _shifted(self, risk: Risk, arm: int, shift: float) -> Risk:

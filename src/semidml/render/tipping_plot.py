@@ -35,7 +35,7 @@ def plot_tipping_point(tipping_point: Any, ax: Any = None) -> Any:
     shifts = table.index.to_frame()[is_drawn].to_numpy()
     scale = f"mean,{names.unit}" if found._scale == "mean" and names.unit else found._scale
     labels = [plain(f"Shift with {arm} ({scale})") for arm in found._arms]
-    measure = plain(sentence_case(names.of_measure("difference" if len(names.arms) > 1 else "mean")))
+    measure = plain(sentence_case(names.of_measure(found._measure)))
     varying = [j for j, column in enumerate(shifts.T) if len(set(column)) > 1] or [len(labels) - 1]
     if len(varying) == 1:
         _plot_line(ax, table[is_drawn].set_axis(shifts[:, varying[0]]).sort_index(), found.null)

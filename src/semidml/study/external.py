@@ -12,6 +12,7 @@ from semidml.analyses.departures import Departure, Drift
 from semidml.analyses.names import Names
 from semidml.crossfit.result import FitResult
 from semidml.data.table import Table
+from semidml.diagnostics.external import other_scale
 from semidml.diagnostics.stakes import Stakes
 from semidml.display.numbers import like, p_text
 from semidml.exceptions import BiasWarning
@@ -56,11 +57,6 @@ class ExternalStage(Stage):
     def source_learner(self, ml_s: Any, ml_m: Any) -> Any:
         """Return which of the user's learners fits the sampling score."""
         return ml_s
-
-    def control_arm(self, table: Table) -> int:
-        """Return the arm that had the external rows' treatment or, if none is known to, the first."""
-        level = table.external and table.external.level
-        return table.levels.index(level) if level in table.levels else 0
 
 
 @dataclass(frozen=True)
@@ -142,7 +138,10 @@ class Pooled(_WithControls):
 
     def checks(self, stakes: Stakes) -> Iterator[Finding]:
         """Test that the sources agree. What is at stake is the move that the drift gives the estimate."""
-        if (found := drift(stakes.result)) is None or not (p := found.tests()[1].item()) < _TEST_LEVEL:
+        if (found := drift(stakes.result)) is None:
+            yield from other_scale(stakes.fit.table)
+            return
+        if not (p := found.tests()[1].item()) < _TEST_LEVEL:
             return
         size = found.estimate.item()
         stake = stakes.of_arm(size * external_share(stakes.fit), self.arm)
@@ -211,6 +210,7 @@ class OnlyControls(Pooled):
 
     def checks(self, stakes: Stakes) -> Iterator[Finding]:
         """List that assumption among the findings."""
+        yield from super().checks(stakes)
         yield Finding("single_arm", self.use_text)
 
     def methods(self, fit: FitResult, names: Names) -> Iterator[str]:

@@ -100,9 +100,8 @@ class Contents:
                 effects = Effects(
                     {("difference", fit.table.levels[arm]): own.inference for arm, own in contrasts.items()}
                 )
-            # One arm has no effect to test, but may have a comparator's mean to stay clear of.
-            null = protocol.null if fit.table.n_arms > 1 else published[0][0].value if published else np.nan
-            tipping = _tipping_points(result, base, names, level, null) if fit.score.has_signals else {}
+            comparator = published[0][0] if published and fit.table.n_arms == 1 else None
+            tipping = _tipping_points(result, base, names, protocol, comparator) if fit.score.has_signals else {}
             subgroups = None
             if by is not None:
                 require_arm_means(result, "by")
@@ -195,14 +194,15 @@ def _curves(result: Result, base: int, level: float) -> tuple[Curves | None, Cur
 
 
 def _tipping_points(
-    result: Result, base: int, names: Names, level: float, null: float
+    result: Result, base: int, names: Names, protocol: Protocol, comparator: PublishedFigure | None
 ) -> dict[Departure, list[TippingPoint]]:
-    """Let each stage's assumption fail, from the last stage to the first."""
+    """Let each stage's assumption fail, from the last stage to the first. One arm needs a ``comparator`` to test."""
     fit = result.first
+    null = protocol.null if fit.table.n_arms > 1 or comparator else np.nan
     pairs = [list(dict.fromkeys([base, arm])) for arm in against(result, base)]
     points = {
         departure: [
-            tipping_point(result, arms, None, level, null, departure, names)
+            tipping_point(result, arms, None, protocol.level, null, departure, names, comparator)
             for arms in pairs
             if departure.arms(fit, arms)
         ]

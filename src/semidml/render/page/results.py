@@ -3,7 +3,6 @@
 from collections.abc import Hashable, Iterator
 from functools import partial
 
-import numpy as np
 import pandas as pd
 
 from semidml.analyses import words
@@ -169,8 +168,6 @@ def sensitivity(contents: Contents) -> Display:
     parts: list[Part | Titled] = []
     for departure, points in contents.tipping.items():
         parts += [(departure.heading, points[0].verdict), *(point.verdict for point in points[1:])]
-        if not contents.compared and np.isfinite(points[0].null):
-            parts.append("That takes the comparator's published figure as exact.")
         if len(points) == 1:
             parts.append(
                 picture(partial(plot_tipping_point, points[0]), "The estimate and its conclusion at each shift")
@@ -188,8 +185,11 @@ def sensitivity(contents: Contents) -> Display:
             if line is not None
         ]
     parts += [("Unmeasured confounding", text) if not number else text for number, text in enumerate(texts)]
+    margin = contents.protocol.margin
+    is_about_no_effect = parts and margin is not None and margin.measure != "difference"
     parts += [(heading, "This was not assessed.") for stage in study.stages for heading in stage.not_assessed()]
-    return Display("", parts)
+    caveat = "These analyses ask what would change the conclusion about no effect, and not that about the margin."
+    return Display(caveat if is_about_no_effect else "", parts)
 
 
 def _of_confounding(contents: Contents, found: Confounding) -> str:
