@@ -18,7 +18,7 @@ def export(result: Result, answer: str, summary: pd.DataFrame, settings: Mapping
     """Return the model's ``to_dict()``. A score that hides the arms' means has no ``effects``."""
     fit = result.first
     table = fit.table
-    recorded = table.external.trial if table.is_pooled and table.external else table.recorded
+    recorded = table.without_external.recorded
     roles = table.roles
     data = {
         "outcome": roles.outcome,
@@ -42,7 +42,7 @@ def export(result: Result, answer: str, summary: pd.DataFrame, settings: Mapping
         "n_labeled": recorded.m,
         "n_outcomes": np.count_nonzero(~np.isnan(recorded.seen.y)),
         "n_unlabeled": recorded.l,
-        "n_complete": table.m - np.count_nonzero(table.seen.is_external),
+        "n_complete": table.without_external.m,
         "n_external": table.external.table.m if table.external else 0,
     }
     return plain_data(

@@ -25,8 +25,7 @@ class Flow(Estimates):
 
 def own_arms(fit: FitResult) -> list[int]:
     """Return the arms that hold any of the study's own patients. A single-arm trial's control arm has none."""
-    seen = fit.table.seen
-    return [arm for arm in range(fit.table.n_arms) if ((seen.d == arm) & ~seen.is_external).any()]
+    return [fit.table.levels.index(level) for level in fit.table.without_external.levels]
 
 
 def _stages(fit: FitResult, seen: Block) -> dict[str, Mask]:
@@ -39,23 +38,23 @@ def _stages(fit: FitResult, seen: Block) -> dict[str, Mask]:
 
 def flow_of(fit: FitResult, names: Names) -> Flow:
     """Count the study's rows by arm and in total, and then any external controls."""
-    table = fit.table.recorded
+    own = fit.table.without_external
+    table = own.recorded
     seen = table.seen
     arms = own_arms(fit)
     stages = _stages(fit, seen)
-    if fit.table.m < table.m:
+    if own.m < table.m:
         stages["all covariates observed"] = np.isin(seen.position, fit.seen.position)
-    lines = {"all rows": [*[np.nan] * len(arms), table.m + table.l - np.count_nonzero(seen.is_external)]}
+    lines = {"all rows": [*[np.nan] * len(arms), table.m + table.l]}
     for stage, rows in stages.items():
-        own = rows & ~seen.is_external
-        lines[stage] = [*np.bincount(seen.d.astype(int), own)[arms], own.sum()]
-    if fit.table.whole.m > table.m:
+        lines[stage] = [*np.bincount(seen.d.astype(int), rows)[: len(arms)], rows.sum()]
+    if own.whole.m > table.m:
         lines["outcome but no treatment"] = [*[np.nan] * len(arms), table.n_unused_outcomes]
-    columns = [*(table.levels[arm] for arm in arms), "total"]
+    columns = [*table.levels, "total"]
     counts = pd.DataFrame.from_dict(lines, orient="index", columns=columns, dtype=float)
     headers = [*(names.arms[arm] for arm in arms), "total"]
-    if table.external is not None:
-        external = table.external.table
+    if fit.table.external is not None:
+        external = fit.table.external.table
         outside = {"all rows": external.m} | {name: rows.sum() for name, rows in _stages(fit, external.seen).items()}
         counts.insert(len(columns), EXTERNAL, pd.Series(outside, dtype=float), allow_duplicates=True)
         headers.append(EXTERNAL_HEADER)

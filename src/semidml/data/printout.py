@@ -11,19 +11,15 @@ from semidml.display.parts import Display
 
 def display(table: Table, sources: Sources) -> Display:
     """Count the labeled rows, and list the facts."""
-    own = _own_rows(table)
+    own = table.without_external
     labeled = np.count_nonzero(~np.isnan(own.seen.y))
     verdict = f"{labeled:,} of {own.m + own.l:,} rows have a treatment and an outcome."
     return Display(verdict, [facts(table, sources)])
 
 
-def _own_rows(table: Table) -> Table:
-    return table if table.external is None else table.external.trial
-
-
 def facts(table: Table, sources: Sources) -> dict[str, str]:
     """Return the columns' roles, the design and the numbers of rows."""
-    external, table = table.external, _own_rows(table)
+    external, table = table.external, table.without_external
     roles = table.roles
     drop_outs = int(table.seen.lacks_outcome.sum())
     unused = table.n_unused_outcomes

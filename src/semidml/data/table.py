@@ -202,6 +202,15 @@ class Table:
         return len((self.external.trial if self.external else self).all_levels) == 1
 
     @property
+    def without_external(self) -> "Table":
+        """The study's own patients, with those of its arms that hold any. Whatever counts people reads this."""
+        if self.external is None or not self.is_pooled:
+            return self
+        trial = self.external.trial
+        arms = [trial.levels.index(level) for level in self.levels if level in trial.levels]
+        return trial if arms == list(range(trial.n_arms)) else trial.with_arms(arms)
+
+    @property
     def control_arm(self) -> int:
         """The arm that had the external rows' treatment or, if none is known to, the first."""
         level = self.external and self.external.level

@@ -286,12 +286,9 @@ class Settings:
 
     def _without_pooling(self, reps: Sequence[Repetition], n_jobs: int | None) -> Result | None:
         """Fit the trial's own rows. Return None if they have too few controls for that."""
-        assert self.table.external is not None
-        trial = self.table.external.trial
         if self.table.has_one_treatment:
             return None
-        if self.table.levels != trial.levels:
-            trial = trial.with_arms([trial.levels.index(level) for level in self.table.levels])
+        trial = self.table.without_external
         seed = self.seed or 0
         n_folds = round(reps[0].split.n_folds ** (1 / max(len(trial.cluster_codes), 1)))
         with hold_warnings(), suppress(ValueError):  # the pooled fit speaks for the data

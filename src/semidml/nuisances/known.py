@@ -114,7 +114,7 @@ def known_values(values: Any, argument: str, table: Table) -> KnownValues:
         if not isinstance(values, Real) or np.isnan(float(values)):
             raise TypeError(f"{argument}=Known({values!r}) must hold a number, a column's name or an array.")
         return KnownValues(argument, _checked(np.array(float(values)), argument))
-    n_own = len(table.frames[0]) - np.count_nonzero(table.whole.seen.is_external)
+    n_own = len(table.without_external.frames[0])
     if np.ndim(values) != 1 or len(values) not in (len(table.index), n_own):
         raise ValueError(
             f"The known {argument} has shape {np.shape(values)}. Give one for each of the {len(table.index)} rows."

@@ -152,15 +152,16 @@ def _basis(contents: Contents) -> Iterator[str]:
 
 
 def _numbers(contents: Contents) -> str:
-    table = contents.fit.table.recorded
-    own = table.seen.take(np.ones(table.m, dtype=bool) & ~table.seen.is_external, first_rank=0)
+    study = contents.fit.table.without_external
+    table = study.recorded
+    own = table.seen
     people = len(own) - np.count_nonzero(own.left_out)
     outcomes = np.count_nonzero(~np.isnan(own.y))
     outcome = contents.fit.study.outcome
     have = outcome.observed_text
-    if (n_rows := contents.fit.table.whole.m) > table.m:  # some treatments were not recorded
+    if (n_rows := study.whole.m) > table.m:  # some treatments were not recorded
         return f"Of {n_rows:,} people, {np.count_nonzero(~np.isnan(table.outcomes)):,} {have}."
-    who = f"{people:,} people{' in the trial' if table.external else ''}"
+    who = f"{people:,} people{' in the trial' if contents.fit.table.external else ''}"
     text = f"All {who} {have}" if outcomes == people else f"Of {who}, {outcomes:,} {have}"
     if counts := outcome.counts_text(own):
         text += f"; {listed(counts)} {contents.names.horizon}".rstrip()
