@@ -71,7 +71,7 @@ CASES = [
     ("Add some, or leave them out", job(register=REGISTER[:5]), good, job(register=None)),
     ("every covariate is missing on every row", job(register=REGISTER.assign(**dict.fromkeys(X, np.nan))), good),
     ("and the trial has {}. Code it alike", job(register=REGISTER.replace({"f": "woman", "m": "man"})), good),
-    ("in the trial, and {} in external_controls. Code it alike", job(BINARY, BINARY_REGISTER.eval("y = y + 1")), job(BINARY, BINARY_REGISTER, truth=None)),
+    ("in the trial, and {} in {}. Code it alike", job(BINARY, BINARY_REGISTER.eval("y = y + 1")), job(BINARY, BINARY_REGISTER, truth=None)),
     ("Give both in the same form", built(in_days, REGISTER_TIMES), built(TIMES, REGISTER_TIMES)),
     ("If that is wrong, code it alike", built(TIMES, REGISTER_TIMES.eval("status = status + 1"), NAMED), built(TIMES, REGISTER_TIMES, NAMED)),
     ("so nobody was treated", job(TRIAL[TRIAL["d"] == 0]), good),

@@ -143,7 +143,8 @@ def _read_departure(fit: FitResult, among: object) -> Departure:
         raise ValueError(f"Unknown among={among!r}. Use one of {list(_LACKING)}, or None.")
     has_missing = fit.target.has_drop_outs or (among is None and not fit.target.is_the_study)
     offered: list[Departure] = [MissingOutcomes("", shifts_unlabeled=among is None)] if has_missing else []
-    offered += [departure for stage in fit.study.stages for departure in stage.departures(fit)]
+    of_stages = [departure for stage in fit.study.stages for departure in stage.departures(fit)]
+    offered += [departure for departure in of_stages if not isinstance(departure, MissingOutcomes)]
     for departure in offered:
         if among in (None, departure.among):
             return departure
