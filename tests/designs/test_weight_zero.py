@@ -51,7 +51,8 @@ def test_on_any_design_they_change_no_table(seed):
     rows = study.observed(study.sample(rng)).assign(other=lambda rows: np.where(rows["person"] % 3, "a", "b"))
     # In a stratified survey they stay in their units, which all have other rows.
     mixed = with_outsiders(rows, rng, keep=["cluster", "band"] if study.design.strata else [])
-    options = {"unlabeled": study.margins(rows)} if study.has_margins else {}
+    options = {"external_controls": study.register(rows)}
+    options |= {"unlabeled": study.margins(rows)} if study.has_margins else {}
     clean, dirty = (study.model(study.data(each, **options), 0, n_folds=2).fit() for each in (rows, mixed))
     for one, other in zip(tables(clean, study), tables(dirty, study), strict=True):
         pd.testing.assert_frame_equal(one, other, rtol=1e-6, atol=1e-9)

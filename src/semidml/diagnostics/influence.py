@@ -50,9 +50,13 @@ def heaviest_cluster(estimate: Estimate) -> tuple[Hashable, object, float]:
     table = estimate.fit.table
     if table.clusters is None:
         return None, None, 0.0
-    influence, blocks = _influence(estimate)
-    stands_for = np.concatenate([np.full(len(block), block.stands_for) for block in blocks])
-    squares = np.bincount(np.concatenate([block.block.cluster for block in blocks]), stands_for * influence) ** 2
+    if table.stream is None:  # a stratum's centring lies on all of its rows, those with no weight too
+        codes, influence = table.clusters[:, 0], estimate.influence()
+    else:
+        influence, blocks = _influence(estimate)
+        influence *= np.concatenate([np.full(len(block), block.stands_for) for block in blocks])
+        codes = np.concatenate([block.block.cluster for block in blocks])
+    squares = np.bincount(codes, influence) ** 2
     top = np.argmax(squares)
     return table.roles.clusters[0], table.cluster_codes[0].ids[top], squares[top] / (squares.sum() or 1)
 
